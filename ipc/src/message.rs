@@ -1,0 +1,165 @@
+//! Every message between processes.
+//!
+//! After an upgrade, a new master talks to draining children of an older release. postcard is not
+//! self-describing, so all of [`ToMaster`] and the first six [`ToChild`] variants are frozen: add variants at
+//! the end, and change none. The golden bytes below hold us to that.
+
+use std::net::{IpAddr, SocketAddr};
+use std::time::Duration;
+
+use serde::{Deserialize, Serialize};
+
+use crate::descriptor::Descriptor;
+use crate::report::{Connections, Event, RequestLabels, RequestTally};
+use crate::settings::LogTarget;
+use crate::start::{Certificates, Routes, Start, TicketKeys};
+
+/// How often a child sends [`ToMaster::Heartbeat`].
+pub const HEARTBEAT: Duration = Duration::from_millis(500);
+
+#[derive(Serialize, Deserialize)]
+pub enum ToChild {
+    /// Accept nothing more, and exit once all connections have ended. Idle ones get `grace` to send a last request.
+    Drain {
+        grace: Duration,
+    },
+    /// Abort what is still in flight, flush the logs and exit.
+    Quit,
+    /// Answer with [`ToMaster::Passed`], which shows that all earlier messages have taken effect.
+    Barrier(u64),
+    ReopenLogs(Vec<(LogTarget, Descriptor)>),
+    /// The answer to [`ToMaster::WantMetrics`].
+    MetricsPage(String),
+    /// Whether requests are being served, for `/healthz`.
+    Health(bool),
+
+    /// The first message.
+    Start(Box<Start>),
+    /// Begin to accept. Until then a generation can be abandoned without a client noticing.
+    Activate,
+    Certificates(Certificates),
+    TicketKeys(TicketKeys),
+    Routes(Routes),
+}
+
+#[derive(Debug, PartialEq, Serialize, Deserialize)]
+pub enum ToMaster {
+    /// Confined and able to serve.
+    Ready(Layers),
+    /// One reason why this child cannot start. It exits after the last.
+    Fault(String),
+    Heartbeat(Connections),
+    Passed(u64),
+    /// A line for the error log, which children cannot write.
+    Log {
+        level: Level,
+        fields: Vec<(String, String)>,
+    },
+    Requests(Vec<(RequestLabels, RequestTally)>),
+    Events(Vec<(Event, u64)>),
+    /// Someone sent this child SIGTERM.
+    Terminated,
+    /// Only from the metrics child.
+    WantMetrics,
+}
+
+/// From the router to a worker. `listener` is an index into the child's listeners.
+#[derive(Serialize, Deserialize)]
+pub enum Delivery {
+    Stream { listener: usize, peer: SocketAddr, socket: Descriptor },
+    Datagram { listener: usize, peer: SocketAddr, local: Option<IpAddr>, bytes: Vec<u8> },
+}
+
+/// The sandbox in force in a child.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Serialize, Deserialize)]
+pub struct Layers {
+    pub uid: u32,
+    /// The Landlock ABI whose rules apply; 0 for none.
+    pub landlock: u8,
+    pub seccomp: bool,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
+pub enum Level {
+    Info,
+    Warn,
+    Error,
+}
+
+impl Layers {
+    /// Each layer's name, and whether it is in force.
+    pub fn each(&self) -> [(&'static str, bool); 4] {
+        [
+            ("landlock-files", self.landlock >= 1),
+            ("landlock-tcp", self.landlock >= 4),
+            ("landlock-scopes", self.landlock >= 6),
+            ("seccomp", self.seccomp),
+        ]
+    }
+
+    pub fn names(&self, in_force: bool) -> Vec<&'static str> {
+        self.each().into_iter().filter(|layer| layer.1 == in_force).map(|layer| layer.0).collect()
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use proptest::prelude::*;
+    use proptest::test_runner::RngSeed;
+
+    use super::*;
+    use crate::channel::decode;
+    use crate::descriptor::collect;
+    use crate::report::Protocol;
+
+    fn bytes(message: &impl Serialize) -> Vec<u8> {
+        collect(|| postcard::to_stdvec(message).unwrap()).0
+    }
+
+    #[test]
+    fn what_a_new_master_says_to_old_children_is_frozen() {
+        let null = || Descriptor::new(std::fs::File::open("/dev/null").unwrap());
+        assert_eq!(bytes(&ToChild::Drain { grace: Duration::new(5, 1) }), [0, 5, 1]);
+        assert_eq!(bytes(&ToChild::Quit), [1]);
+        assert_eq!(bytes(&ToChild::Barrier(300)), [2, 0xac, 2]);
+        let logs = vec![(LogTarget::Stderr, null()), (LogTarget::File("/l".into()), null())];
+        assert_eq!(bytes(&ToChild::ReopenLogs(logs)), [3, 2, 0, 0, 1, 2, b'/', b'l', 1]);
+        assert_eq!(bytes(&ToChild::MetricsPage("m".into())), [4, 1, b'm']);
+        assert_eq!(bytes(&ToChild::Health(true)), [5, 1]);
+    }
+
+    #[test]
+    fn what_old_children_say_to_a_new_master_is_frozen() {
+        let labels = RequestLabels { vhost: "a".into(), protocol: Protocol::Http3, class: 4 };
+        let tally = RequestTally { bytes: 7, micros: 8, buckets: [0, 1, 2, 3, 4, 5, 6, 7, 8, 9] };
+        let events = Event::ALL.into_iter().map(|event| (event, 1)).collect();
+        let golden: [(&[u8], ToMaster); 9] = [
+            (&[0, 33, 6, 1], ToMaster::Ready(Layers { uid: 33, landlock: 6, seccomp: true })),
+            (&[1, 1, b'x'], ToMaster::Fault("x".into())),
+            (&[2, 3, 4], ToMaster::Heartbeat(Connections { tcp: 3, quic: 4 })),
+            (&[3, 9], ToMaster::Passed(9)),
+            (
+                &[4, 2, 1, 1, b'k', 1, b'v'],
+                ToMaster::Log { level: Level::Error, fields: vec![("k".into(), "v".into())] },
+            ),
+            (&[5, 1, 1, b'a', 2, 4, 7, 8, 0, 1, 2, 3, 4, 5, 6, 7, 8, 9], ToMaster::Requests(vec![(labels, tally)])),
+            (&[6, 10, 0, 1, 1, 1, 2, 1, 3, 1, 4, 1, 5, 1, 6, 1, 7, 1, 8, 1, 9, 1], ToMaster::Events(events)),
+            (&[7], ToMaster::Terminated),
+            (&[8], ToMaster::WantMetrics),
+        ];
+        for (encoded, message) in golden {
+            assert_eq!(decode::<ToMaster>(encoded, Vec::new()).unwrap(), message);
+        }
+    }
+
+    proptest! {
+        #![proptest_config(ProptestConfig { rng_seed: RngSeed::Fixed(1), ..ProptestConfig::default() })]
+
+        #[test]
+        fn whatever_a_child_sends_is_refused_or_round_trips(tag in 0_u8..10, rest in prop::collection::vec(0_u8..12, 0..24)) {
+            if let Ok(message) = decode::<ToMaster>(&[&[tag], &rest[..]].concat(), Vec::new()) {
+                prop_assert_eq!(decode::<ToMaster>(&bytes(&message), Vec::new()).unwrap(), message);
+            }
+        }
+    }
+}

@@ -1,0 +1,166 @@
+//! All that a child is given: its rights, its role, and that role's descriptors and secrets.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use serde::{Deserialize, Serialize};
+use zeroize::Zeroizing;
+
+use crate::descriptor::Descriptor;
+use crate::names::ServerName;
+use crate::settings::{CertCompression, LogTarget, PoolSettings, Proxies};
+
+pub type Secret = Zeroizing<[u8; 32]>;
+
+#[derive(Serialize, Deserialize)]
+pub struct Start {
+    pub confinement: Confinement,
+    pub role: Role,
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct Confinement {
+    /// Who to become. None when the master is not root.
+    pub account: Option<Account>,
+    pub sandbox: SandboxMode,
+    pub memory_limit: Option<u64>,
+    /// Roots are resolved with the account's rights rather than the master's, and threads are capped.
+    pub tenant: bool,
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct Account {
+    pub name: String,
+    pub uid: u32,
+    pub gid: u32,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
+pub enum SandboxMode {
+    Auto,
+    Required,
+    Off,
+}
+
+#[derive(Serialize, Deserialize)]
+pub enum Role {
+    Worker(Box<WorkerStart>),
+    Router(RouterStart),
+    Metrics(Vec<Descriptor>),
+}
+
+#[derive(Serialize, Deserialize)]
+pub struct WorkerStart {
+    pub settings: Arc<PoolSettings>,
+    /// This worker's place among `seats`, and its row in the ledger.
+    pub seat: usize,
+    pub seats: usize,
+    pub listeners: Vec<Listener>,
+    /// Where the router delivers, if there is one.
+    pub inbox: Option<Descriptor>,
+    pub certificates: Certificates,
+    pub ticket_keys: TicketKeys,
+    /// Stateless-reset and address-token keys derive from it.
+    pub quic_secret: Secret,
+    pub logs: Vec<(LogTarget, Descriptor)>,
+    /// Shared memory of [`ledger_size`] bytes, in which the pool's workers count connections.
+    pub ledger: Descriptor,
+    /// Shared memory for QUIC sessions. It outlives reloads and upgrades.
+    pub sessions: Descriptor,
+}
+
+#[derive(Serialize, Deserialize)]
+pub struct RouterStart {
+    pub listeners: Vec<Listener>,
+    pub hello_timeout: Duration,
+    pub proxies: Proxies,
+}
+
+/// One listen address. The HTTPS ones come first, in the same order for every child.
+#[derive(Serialize, Deserialize)]
+pub struct Listener {
+    pub kind: ListenerKind,
+    pub port: u16,
+    /// None for a worker whose connections come through the router.
+    pub stream: Option<Descriptor>,
+    pub slot: Option<Slot>,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
+pub enum ListenerKind {
+    Https,
+    Redirect,
+    Unix,
+}
+
+/// A UDP socket on loan, and its place in the address's `SO_REUSEPORT` group.
+#[derive(Clone, Serialize, Deserialize)]
+pub struct Slot {
+    pub number: u16,
+    pub socket: Descriptor,
+}
+
+#[derive(Clone, Default, PartialEq, Serialize, Deserialize)]
+pub struct Certificates {
+    pub distinct: Vec<Arc<Certificate>>,
+    /// For each vhost, an index into `distinct`.
+    pub by_vhost: Vec<usize>,
+}
+
+#[derive(PartialEq, Serialize, Deserialize)]
+pub struct Certificate {
+    /// DER, leaf first.
+    pub chain: Vec<Vec<u8>>,
+    /// DER, in PKCS#8, SEC1 or PKCS#1.
+    pub key: Zeroizing<Vec<u8>>,
+    pub names: Vec<ServerName>,
+    /// Seconds since 1970.
+    pub not_after: i64,
+    /// [`certificate_message`], compressed (RFC 8879).
+    pub compressed: Vec<(CertCompression, Vec<u8>)>,
+}
+
+#[derive(Clone, Serialize, Deserialize)]
+pub struct TicketKeys {
+    pub current: Secret,
+    pub previous: Secret,
+}
+
+/// The router's table.
+#[derive(Default, Serialize, Deserialize)]
+pub struct Routes {
+    pub pools: Vec<Route>,
+    /// The pool for clients that send no SNI.
+    pub first: usize,
+}
+
+#[derive(Serialize, Deserialize)]
+pub struct Route {
+    pub names: Vec<ServerName>,
+    /// One for each worker; none while the pool is down.
+    pub inboxes: Vec<Descriptor>,
+}
+
+/// How often the master replaces a ticket key. A key decrypts for one more period.
+pub const TICKET_KEY_PERIOD: Duration = Duration::from_secs(6 * 3600);
+
+/// Clients are counted in this many hashed buckets for `max_connections_per_ip`.
+pub const LEDGER_BUCKETS: usize = 65_536;
+
+/// A ledger row is 64-bit counters: the worker's connections, those of each listener, those of each bucket.
+pub fn ledger_row(listeners: usize) -> usize {
+    1 + listeners + LEDGER_BUCKETS
+}
+
+pub fn ledger_size(seats: usize, listeners: usize) -> u64 {
+    (seats * ledger_row(listeners) * size_of::<u64>()) as u64
+}
+
+/// The body of the TLS Certificate message for `chain` (RFC 8446 §4.4.2), which is what gets compressed.
+pub fn certificate_message(chain: &[Vec<u8>]) -> Vec<u8> {
+    let with_length = |bytes: &[u8]| [&(bytes.len() as u32).to_be_bytes()[1..], bytes].concat();
+    let no_extensions = [0, 0];
+    let entries: Vec<u8> = chain.iter().flat_map(|der| with_length(der).into_iter().chain(no_extensions)).collect();
+    let no_context = [0];
+    [&no_context[..], &with_length(&entries)].concat()
+}
