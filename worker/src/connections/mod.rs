@@ -1,0 +1,251 @@
+//! A worker's open connections: admitting them under the caps, making room, and telling them to drain.
+
+mod ledger;
+pub mod watchdog;
+
+use std::cell::{Cell, RefCell};
+use std::collections::HashMap;
+use std::net::IpAddr;
+use std::rc::Rc;
+use std::task::Waker;
+use std::time::{Duration, Instant};
+
+use foldhash::fast::RandomState;
+use taberna_ipc::message::ToMaster;
+use taberna_ipc::report::{self, Event};
+use tokio::sync::Notify;
+
+pub use self::ledger::{Caps, Ledger};
+use self::watchdog::Standing;
+use crate::metrics::tally;
+
+pub struct Connections {
+    ledger: Ledger,
+    open: RefCell<HashMap<u64, Rc<Activity>, RandomState>>,
+    next_id: Cell<u64>,
+    counts: Cell<report::Connections>,
+    drain: Cell<Option<Drain>>,
+    drain_started: Notify,
+    last_closed: Notify,
+}
+
+#[derive(Clone, Copy)]
+pub struct Drain {
+    pub since: Instant,
+    pub grace: Duration,
+}
+
+#[derive(Clone, Copy, PartialEq)]
+pub enum Transport {
+    Tcp,
+    Quic,
+}
+
+/// A connection's place. Dropping it gives the place back.
+pub struct Admission {
+    connections: &'static Connections,
+    id: u64,
+    transport: Transport,
+    activity: Rc<Activity>,
+}
+
+/// What a connection is doing, shared between its task, its requests and the table.
+pub struct Activity {
+    listener: usize,
+    client_bucket: Cell<Option<usize>>,
+    /// Its place has gone to another; it closes when next polled.
+    evicted: Cell<bool>,
+    standing: Cell<Option<Standing>>,
+    waker: RefCell<Waker>,
+    requests: Cell<u32>,
+    /// Those of `requests` that are still arriving.
+    arriving: Cell<u32>,
+    finished: Cell<u64>,
+}
+
+/// Counts a request for as long as it lives.
+pub struct InFlight {
+    activity: Rc<Activity>,
+    arriving: bool,
+}
+
+impl Connections {
+    pub fn new(ledger: Ledger) -> Self {
+        Self {
+            ledger,
+            open: RefCell::default(),
+            next_id: Cell::new(0),
+            counts: Cell::default(),
+            drain: Cell::new(None),
+            drain_started: Notify::new(),
+            last_closed: Notify::new(),
+        }
+    }
+
+    pub fn ledger(&self) -> &Ledger {
+        &self.ledger
+    }
+
+    /// Whether [`admit`](Self::admit) would succeed now.
+    pub fn can_admit(&self, listener: usize) -> bool {
+        !self.ledger.is_full(listener) || self.least_needed(Some(listener)).is_some()
+    }
+
+    /// Takes a place, at the cap by closing the connection that needs its own least.
+    pub fn admit(&'static self, listener: usize, transport: Transport) -> Option<Admission> {
+        while !self.ledger.enter(listener) {
+            self.evict(Some(listener))?;
+        }
+        let activity = Rc::new(Activity {
+            listener,
+            client_bucket: Cell::new(None),
+            evicted: Cell::new(false),
+            standing: Cell::new(None),
+            waker: Waker::noop().clone().into(),
+            requests: Cell::new(0),
+            arriving: Cell::new(0),
+            finished: Cell::new(0),
+        });
+        let id = self.next_id.replace(self.next_id.get() + 1);
+        self.open.borrow_mut().insert(id, Rc::clone(&activity));
+        self.count(transport, 1);
+        Some(Admission { connections: self, id, transport, activity })
+    }
+
+    /// Closes one connection that counts against `listener`'s cap, or any one.
+    pub fn evict(&self, listener: Option<usize>) -> Option<()> {
+        let victim = self.least_needed(listener)?;
+        self.dismiss(&victim);
+        tally::count(Event::ConnectionEvicted);
+        Some(())
+    }
+
+    pub fn abort_all(&self) {
+        self.open.borrow().values().for_each(|activity| self.dismiss(activity));
+    }
+
+    pub fn start_drain(&self, grace: Duration) {
+        let since = self.drain.get().map_or_else(Instant::now, |drain| drain.since);
+        self.drain.set(Some(Drain { since, grace }));
+        self.open.borrow().values().for_each(|activity| activity.wake());
+        self.drain_started.notify_waiters();
+    }
+
+    /// Waits for a drain to start.
+    pub async fn draining(&self) -> Drain {
+        loop {
+            match self.drain() {
+                Some(drain) => return drain,
+                None => self.drain_started.notified().await,
+            }
+        }
+    }
+
+    pub fn drain(&self) -> Option<Drain> {
+        self.drain.get()
+    }
+
+    pub fn is_empty(&self) -> bool {
+        self.open.borrow().is_empty()
+    }
+
+    /// Resolves when [`is_empty`](Self::is_empty) may have become true during a drain.
+    pub async fn emptied(&self) {
+        self.last_closed.notified().await;
+    }
+
+    pub fn heartbeat(&self) -> ToMaster {
+        ToMaster::Heartbeat(self.counts.get())
+    }
+
+    fn least_needed(&self, listener: Option<usize>) -> Option<Rc<Activity>> {
+        let now = Instant::now();
+        let open = self.open.borrow();
+        let candidates = open.values().filter(|activity| {
+            !activity.evicted.get()
+                && listener.is_none_or(|listener| self.ledger.share_a_cap(listener, activity.listener))
+                && activity.standing.get().is_some_and(|standing| standing.evictable_at <= now)
+        });
+        candidates.min_by_key(|activity| activity.standing.get()).cloned()
+    }
+
+    fn dismiss(&self, activity: &Activity) {
+        self.release(activity);
+        activity.evicted.set(true);
+        activity.wake();
+    }
+
+    fn release(&self, activity: &Activity) {
+        if !activity.evicted.get() {
+            self.ledger.leave(activity.listener, activity.client_bucket.take());
+        }
+    }
+
+    fn count(&self, transport: Transport, change: i32) {
+        let mut counts = self.counts.get();
+        let count = if transport == Transport::Tcp { &mut counts.tcp } else { &mut counts.quic };
+        *count = count.saturating_add_signed(change);
+        self.counts.set(counts);
+    }
+}
+
+impl Admission {
+    /// Counts the connection against its client's cap, and says whether it is within that.
+    pub fn attribute_to(&self, client: IpAddr) -> bool {
+        let entered = if self.activity.evicted.get() { Ok(None) } else { self.connections.ledger.enter_client(client) };
+        match entered {
+            Ok(bucket) => self.activity.client_bucket.set(bucket),
+            Err(_) => tally::count(Event::ConnectionRefused),
+        }
+        entered.is_ok()
+    }
+}
+
+impl Drop for Admission {
+    fn drop(&mut self) {
+        let connections = self.connections;
+        connections.release(&self.activity);
+        connections.count(self.transport, -1);
+        connections.open.borrow_mut().remove(&self.id);
+        if connections.drain().is_some() && connections.is_empty() {
+            connections.last_closed.notify_one();
+        }
+    }
+}
+
+impl Activity {
+    /// Counts a request, as arriving until [`InFlight::arrived`].
+    pub fn begin_request(self: &Rc<Self>) -> InFlight {
+        self.requests.set(self.requests.get() + 1);
+        self.arriving.set(self.arriving.get() + 1);
+        InFlight { activity: Rc::clone(self), arriving: true }
+    }
+
+    pub fn requests(&self) -> u32 {
+        self.requests.get()
+    }
+
+    /// Has the connection's task look at its state again.
+    pub fn wake(&self) {
+        self.waker.borrow().wake_by_ref();
+    }
+}
+
+impl InFlight {
+    pub fn arrived(&mut self) {
+        if std::mem::take(&mut self.arriving) {
+            self.activity.arriving.set(self.activity.arriving.get() - 1);
+        }
+    }
+}
+
+impl Drop for InFlight {
+    fn drop(&mut self) {
+        let activity = &self.activity;
+        if self.arriving {
+            activity.arriving.set(activity.arriving.get() - 1);
+        }
+        activity.requests.set(activity.requests.get() - 1);
+        activity.finished.set(activity.finished.get() + 1);
+    }
+}

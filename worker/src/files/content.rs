@@ -1,0 +1,230 @@
+//! One representation, ready to send: its bytes or its open file, and header values that describe exactly them.
+
+use std::cell::{Cell, OnceCell};
+use std::io::{self, ErrorKind};
+use std::os::fd::{AsFd, OwnedFd};
+use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+use std::time::{Duration, UNIX_EPOCH};
+
+use base64::Engine;
+use base64::engine::general_purpose::URL_SAFE_NO_PAD;
+use bytes::Bytes;
+use http::HeaderValue;
+use nix::sys::stat::fstat;
+use sha2::{Digest as _, Sha256};
+
+use super::Digest;
+use super::entry::{HashCell, Variant};
+use super::offload::Patience;
+use super::open_file::{self, OpenFile, read_up_to};
+use super::root::Root;
+use super::sidecars::{self, Coding, DCZ_MAGIC};
+use super::version::{Maturity, Stamp, Version};
+use crate::http::fields::header_value;
+
+/// Larger files are not hashed before their first byte is sent, and their ETag comes from size and mtime.
+const MAX_HASHED_AHEAD: u64 = 16 * 1024 * 1024;
+/// Hashing more takes longer than a trip to a helper thread.
+const MAX_HASHED_INLINE: u64 = 64 * 1024;
+const ATTEMPTS: usize = 3;
+
+pub struct Content {
+    pub source: Source,
+    pub length: u64,
+    pub content_length: HeaderValue,
+    pub etag: HeaderValue,
+    /// Seconds since 1970, and the same as a date.
+    pub modified: Option<(u64, HeaderValue)>,
+    /// The file may be half-written under a stamp that will not change again, so a transfer must check the digest.
+    pub unsettled: bool,
+    /// A transfer is working out the digest of this large file.
+    pub being_hashed: Cell<bool>,
+    hash: Arc<HashCell>,
+    digest_field: OnceCell<HeaderValue>,
+}
+
+pub enum Source {
+    Memory(Bytes),
+    File(Arc<OpenFile>),
+}
+
+/// A [`Content`] before it has come back to the event loop.
+pub struct Loaded {
+    source: Source,
+    length: u64,
+    pub version: Version,
+    hash: Arc<HashCell>,
+}
+
+/// Counts bytes until the last transport has let go of them.
+pub struct Meter(AtomicU64);
+
+struct Metered(Vec<u8>, &'static Meter);
+
+/// The bodies of files that are in memory, in the cache or in flight.
+pub static BODIES: Meter = Meter::new();
+
+/// Reads or opens `variant` of the file at `path`. If that has just changed, the result describes what is there now.
+pub fn load(
+    root: &'static Root,
+    path: &[u8],
+    variant: &Variant,
+    opened: Option<OwnedFd>,
+    in_memory: bool,
+    patience: Patience,
+) -> io::Result<Loaded> {
+    let path = [path, variant.coding.suffix().as_bytes()].concat();
+    let header = variant.dictionary.as_ref().filter(|dictionary| dictionary.lacks_header);
+    let prefix = header.map(|dictionary| [DCZ_MAGIC, &dictionary.hash].concat()).unwrap_or_default();
+    let (file, mut stat, mut version) = match opened {
+        // The survey has just looked at it. The check after the read catches a change since.
+        Some(file) if in_memory => (file, None, variant.version),
+        _ => {
+            let (file, stat) = root.open_file(&path, patience)?;
+            (file, Some(stat), Version::of(&stat))
+        }
+    };
+
+    for attempt in 1.. {
+        let size = version.stamp.size;
+        let as_surveyed = variant.version.holds_at(&version);
+        let hash = if as_surveyed { Arc::clone(&variant.hash) } else { Arc::default() };
+        let must_hash = hash.digest.get().is_none() && size <= MAX_HASHED_AHEAD;
+        if must_hash && size > MAX_HASHED_INLINE && patience == Patience::NoWait {
+            return Err(ErrorKind::WouldBlock.into());
+        }
+
+        let mut bytes = None;
+        if in_memory && size <= variant.version.stamp.size.max(MAX_HASHED_INLINE) {
+            read_up_to(file.as_fd(), bytes.insert(prefix.clone()), size as usize, 0, patience)?;
+        }
+        let digest = match &bytes {
+            _ if !must_hash => None,
+            Some(bytes) => Some(Sha256::digest(bytes).into()),
+            None => Some(open_file::hash(file.as_fd(), &prefix, size, patience)?),
+        };
+
+        let after = fstat(&file)?;
+        let steady = Stamp::of(&after) == version.stamp;
+        if !steady && attempt < ATTEMPTS {
+            (stat, version) = (Some(after), Version::of(&after));
+            continue;
+        }
+        if !steady {
+            // A file that never rests, such as a log. What we read is served once, and checked as it is sent.
+            version.maturity = Maturity::Racy;
+        }
+        digest.inspect(|digest| _ = hash.digest.set(*digest));
+        let (length, source) = match bytes {
+            Some(bytes) => (bytes.len() as u64, Source::Memory(BODIES.track(bytes))),
+            None => {
+                let length = prefix.len() as u64 + size;
+                let recheck = hash.digest.get().copied().filter(|_| size <= MAX_HASHED_AHEAD);
+                (
+                    length,
+                    Source::File(Arc::new(OpenFile::new(file, stat.unwrap_or(after), root, path, prefix, recheck))),
+                )
+            }
+        };
+        return Ok(Loaded { source, length, version, hash });
+    }
+    unreachable!("the last attempt returns")
+}
+
+impl Content {
+    pub fn new(loaded: Loaded, coding: Coding) -> Self {
+        let stamp = loaded.version.stamp;
+        let mut etag = String::with_capacity(48);
+        etag.push('"');
+        match loaded.hash.digest.get().filter(|_| stamp.size <= MAX_HASHED_AHEAD) {
+            Some(digest) => push_tag(&mut etag, digest),
+            None => etag += &format!("{:x}-{:x}", stamp.size, stamp.modified),
+        }
+        if coding != Coding::Identity {
+            etag.extend(["-", coding.name()]);
+        }
+        etag.push('"');
+        // Reproducible builds set 0 or 1, which would validate every version of the file.
+        let second = u64::try_from(stamp.modified_second()).ok().filter(|&second| second > 1);
+        let date = |second: u64| header_value(httpdate::fmt_http_date(UNIX_EPOCH + Duration::from_secs(second)));
+        Self {
+            modified: second.map(|second| (second, date(second))),
+            unsettled: loaded.version.maturity != Maturity::Settled && stamp.size <= MAX_HASHED_AHEAD,
+            ..Self::of(loaded.source, loaded.length, etag, loaded.hash)
+        }
+    }
+
+    /// A page that we made, such as a listing.
+    pub fn generated(bytes: Bytes, digest: Digest) -> Self {
+        let mut etag = String::from('"');
+        push_tag(&mut etag, &digest);
+        etag.push('"');
+        let hash = HashCell { digest: digest.into(), ..HashCell::default() };
+        Self::of(Source::Memory(bytes.clone()), bytes.len() as u64, etag, Arc::new(hash))
+    }
+
+    fn of(source: Source, length: u64, etag: String, hash: Arc<HashCell>) -> Self {
+        Self {
+            source,
+            length,
+            content_length: length.into(),
+            etag: header_value(etag),
+            modified: None,
+            unsettled: false,
+            being_hashed: Cell::new(false),
+            hash,
+            digest_field: OnceCell::new(),
+        }
+    }
+
+    pub fn digest(&self) -> Option<&Digest> {
+        self.hash.digest.get()
+    }
+
+    /// Records the digest of all the bytes, and says whether it agrees with the one known before.
+    pub fn confirm_digest(&self, digest: Digest) -> bool {
+        *self.hash.digest.get_or_init(|| digest) == digest
+    }
+
+    /// The value of Content-Digest and Repr-Digest, once known.
+    pub fn digest_field(&self) -> Option<HeaderValue> {
+        let digest = self.digest()?;
+        Some(
+            self.digest_field
+                .get_or_init(|| header_value(format!("sha-256={}", sidecars::format_hash(digest))))
+                .clone(),
+        )
+    }
+}
+
+fn push_tag(etag: &mut String, digest: &Digest) {
+    URL_SAFE_NO_PAD.encode_string(&digest[..15], etag);
+}
+
+impl Meter {
+    pub const fn new() -> Self {
+        Self(AtomicU64::new(0))
+    }
+
+    pub fn bytes(&self) -> u64 {
+        self.0.load(Relaxed)
+    }
+
+    pub fn track(&'static self, bytes: Vec<u8>) -> Bytes {
+        self.0.fetch_add(bytes.capacity() as u64, Relaxed);
+        Bytes::from_owner(Metered(bytes, self))
+    }
+}
+
+impl AsRef<[u8]> for Metered {
+    fn as_ref(&self) -> &[u8] {
+        &self.0
+    }
+}
+
+impl Drop for Metered {
+    fn drop(&mut self) {
+        self.1.0.fetch_sub(self.0.capacity() as u64, Relaxed);
+    }
+}

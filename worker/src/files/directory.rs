@@ -1,0 +1,50 @@
+//! Reads a directory for a listing. It waits for the disk, so it runs on a helper thread.
+
+use std::io;
+
+use nix::dir::Dir;
+use nix::fcntl::{AtFlags, OFlag};
+use nix::sys::stat::{fstat, fstatat};
+
+use super::offload::Patience;
+use super::root::Root;
+
+pub const MAX_ITEMS: usize = 200_000;
+
+pub struct Item {
+    pub name: Vec<u8>,
+    /// None for a directory.
+    pub size: Option<u64>,
+    /// Seconds since 1970.
+    pub modified: i64,
+}
+
+/// The files and directories that a request could reach, and whether there were more than [`MAX_ITEMS`].
+/// `path` ends in a slash.
+pub fn read(root: &Root, path: &[u8], is_shown: impl Fn(&[u8]) -> bool) -> io::Result<(Vec<Item>, bool)> {
+    let mut directory = Dir::from_fd(root.open_with(path, OFlag::O_RDONLY | OFlag::O_DIRECTORY, Patience::Wait)?)?;
+    let mut names = Vec::new();
+    for entry in directory.iter() {
+        let name = entry?.file_name().to_bytes().to_vec();
+        if name != b"." && name != b".." && is_shown(&name) {
+            names.push(name);
+        }
+        if names.len() > MAX_ITEMS {
+            break;
+        }
+    }
+    let truncated = names.len() > MAX_ITEMS;
+    let items = names.into_iter().take(MAX_ITEMS).filter_map(|name| {
+        let mut stat = fstatat(&directory, &name[..], AtFlags::AT_SYMLINK_NOFOLLOW).ok()?;
+        if stat.st_mode & libc::S_IFMT == libc::S_IFLNK {
+            stat = fstat(root.open_with(&[path, &name].concat(), OFlag::O_PATH, Patience::Wait).ok()?).ok()?;
+        }
+        let size = match stat.st_mode & libc::S_IFMT {
+            libc::S_IFREG => Some(stat.st_size as u64),
+            libc::S_IFDIR => None,
+            _ => return None,
+        };
+        Some(Item { name, size, modified: stat.st_mtime })
+    });
+    Ok((items.collect(), truncated))
+}

@@ -1,0 +1,202 @@
+//! What is known of one version of a file and its sidecars, and finding out whether it still holds.
+
+use std::collections::HashSet;
+use std::io;
+use std::os::fd::{AsFd, OwnedFd};
+use std::sync::{Arc, Mutex, OnceLock, PoisonError};
+
+use http::HeaderValue;
+
+use super::offload::Patience;
+use super::open_file::read_up_to;
+use super::root::Root;
+use super::sidecars::{self, Coding, Dictionary};
+use super::version::{Stamp, Version};
+use super::{Digest, Miss};
+
+const MAX_REMEMBERED_WARNINGS: usize = 4096;
+
+pub struct Entry {
+    pub plain: Variant,
+    sidecars: Option<Box<Sidecars>>,
+    /// While the directory is unchanged, no sidecar has been added, and none needs looking for.
+    directory: Option<Version>,
+}
+
+/// The file in one coding.
+pub struct Variant {
+    pub coding: Coding,
+    pub version: Version,
+    pub dictionary: Option<Box<Dictionary>>,
+    pub hash: Arc<HashCell>,
+}
+
+/// A version's digest, which outlives its cached bytes.
+#[derive(Default)]
+pub struct HashCell {
+    pub digest: OnceLock<Digest>,
+    /// Held while hashing, so that concurrent requests do it once.
+    pub turn: tokio::sync::Mutex<()>,
+}
+
+#[derive(Default)]
+struct Sidecars {
+    /// In order of preference.
+    coded: Vec<Variant>,
+    hints: Vec<HeaderValue>,
+    use_as_dictionary: Option<HeaderValue>,
+    /// Every sidecar name that exists, usable or not, and what it led to.
+    watched: Vec<(&'static str, Option<Version>)>,
+}
+
+/// Looks at the file system. Returns `known` if it still holds, and the open file either way.
+pub fn survey(
+    root: &Root,
+    path: &[u8],
+    known: Option<&Arc<Entry>>,
+    patience: Patience,
+) -> io::Result<(Arc<Entry>, OwnedFd)> {
+    let (file, stat) = root.open_file(path, patience)?;
+    let version = Version::of(&stat);
+    let parent = &path[..path.iter().rposition(|&byte| byte == b'/').unwrap_or(0)];
+    let directory = version_at(root, parent);
+    let still_holds = |entry: &&Arc<Entry>| {
+        let watched = entry.sidecars.as_ref().map_or(&[][..], |sidecars| &sidecars.watched);
+        entry.plain.version.holds_at(&version)
+            && holds(entry.directory, directory)
+            && watched.iter().all(|(suffix, seen)| holds(*seen, version_at(root, &[path, suffix.as_bytes()].concat())))
+    };
+    if let Some(entry) = known.filter(still_holds) {
+        return Ok((Arc::clone(entry), file));
+    }
+
+    let mut search = Search { root, path, patience, known: known.map(Arc::as_ref), found: Sidecars::default() };
+    search.run(&version.stamp)?;
+    let plain = search.variant(Coding::Identity, version, None);
+    let sidecars = (!search.found.watched.is_empty()).then(|| Box::new(search.found));
+    Ok((Arc::new(Entry { plain, sidecars, directory }), file))
+}
+
+impl Entry {
+    /// In order of preference.
+    pub fn coded(&self) -> &[Variant] {
+        self.sidecars.as_ref().map_or(&[], |sidecars| &sidecars.coded)
+    }
+
+    pub fn hints(&self) -> &[HeaderValue] {
+        self.sidecars.as_ref().map_or(&[], |sidecars| &sidecars.hints)
+    }
+
+    pub fn use_as_dictionary(&self) -> Option<&HeaderValue> {
+        self.sidecars.as_ref()?.use_as_dictionary.as_ref()
+    }
+
+    /// Roughly the memory it takes.
+    pub fn weight(&self) -> usize {
+        let of_variant = size_of::<Variant>() + size_of::<HashCell>() + 32;
+        let texts = self.hints().iter().chain(self.use_as_dictionary()).map(|value| value.len() + 64).sum::<usize>();
+        let watched =
+            self.sidecars.as_ref().map_or(0, |sidecars| size_of::<Sidecars>() + sidecars.watched.capacity() * 64);
+        size_of::<Self>() + (1 + self.coded().len()) * of_variant + texts + watched
+    }
+}
+
+struct Search<'a> {
+    root: &'a Root,
+    path: &'a [u8],
+    patience: Patience,
+    known: Option<&'a Entry>,
+    found: Sidecars,
+}
+
+impl Search<'_> {
+    fn run(&mut self, original: &Stamp) -> io::Result<()> {
+        let declared = self.text(".dh", sidecars::parse_dh)?;
+        self.found.use_as_dictionary = self.text(".dict", sidecars::parse_dict)?;
+        if let Some((links, complaint)) = self.text(".hints", sidecars::parse_hints)? {
+            self.found.hints = links;
+            complaint.inspect(|complaint| self.warn("skipping part of a sidecar", complaint));
+        }
+        for coding in Coding::OF_SIDECARS {
+            let Some((version, head)) = self.read(coding.suffix(), sidecars::HEAD_LENGTH)? else { continue };
+            // Whole seconds, because archivers and some compressors drop the fraction.
+            if version.stamp.modified_second() < original.modified_second() {
+                self.warn("skipping a sidecar", "it is older than its file; run taberna compress, or delete it");
+                continue;
+            }
+            match sidecars::check_compressed(coding, &head, declared) {
+                Ok(dictionary) => self.found.coded.push(self.variant(coding, version, dictionary)),
+                Err(reason) => self.warn("skipping a sidecar", &reason),
+            }
+        }
+        Ok(())
+    }
+
+    fn text<T>(&mut self, suffix: &'static str, parse: fn(&[u8]) -> Result<T, String>) -> io::Result<Option<T>> {
+        let Some((_, bytes)) = self.read(suffix, sidecars::MAX_TEXT + 1)? else { return Ok(None) };
+        let parsed = if bytes.len() > sidecars::MAX_TEXT { Err("it is over 64 KiB".into()) } else { parse(&bytes) };
+        Ok(parsed.inspect_err(|reason| self.warn("skipping a sidecar", reason)).ok())
+    }
+
+    /// The start of a sidecar, if it exists and can be read.
+    fn read(&mut self, suffix: &'static str, limit: usize) -> io::Result<Option<(Version, Vec<u8>)>> {
+        let path = [self.path, suffix.as_bytes()].concat();
+        if !self.root.has(&path, self.patience)? {
+            return Ok(None);
+        }
+        self.found.watched.push((suffix, version_at(self.root, &path)));
+        let read = self.root.open_file(&path, self.patience).and_then(|(file, stat)| {
+            let mut bytes = Vec::new();
+            read_up_to(file.as_fd(), &mut bytes, limit.min(stat.st_size as usize), 0, self.patience)?;
+            Ok((Version::of(&stat), bytes))
+        });
+        match read {
+            Ok(read) => Ok(Some(read)),
+            Err(error) if error.kind() == io::ErrorKind::WouldBlock => Err(error),
+            Err(error) => {
+                let reason = format!("it cannot be read: {error}");
+                if Miss::from(error) == Miss::Busy {
+                    return Err(io::Error::from_raw_os_error(libc::EMFILE));
+                }
+                self.warn("skipping a sidecar", &reason);
+                Ok(None)
+            }
+        }
+    }
+
+    /// Keeps the digest of a variant that has not itself changed.
+    fn variant(&self, coding: Coding, version: Version, dictionary: Option<Dictionary>) -> Variant {
+        let dictionary = dictionary.map(Box::new);
+        let mut known = self.known.into_iter().flat_map(|entry| entry.coded().iter().chain([&entry.plain]));
+        let same =
+            known.find(|old| old.coding == coding && old.version.holds_at(&version) && old.dictionary == dictionary);
+        Variant { coding, version, dictionary, hash: same.map(|old| Arc::clone(&old.hash)).unwrap_or_default() }
+    }
+
+    /// Warns about the sidecar that was read last, once for each of its versions.
+    fn warn(&self, message: &str, reason: &str) {
+        static WARNED: Mutex<Option<HashSet<(Vec<u8>, Option<Stamp>)>>> = Mutex::new(None);
+        let Some((suffix, version)) = self.found.watched.last() else { return };
+        let path = [self.root.path.as_os_str().as_encoded_bytes(), self.path, suffix.as_bytes()].concat();
+        let mut warned = WARNED.lock().unwrap_or_else(PoisonError::into_inner);
+        let warned = warned.get_or_insert_default();
+        if warned.len() == MAX_REMEMBERED_WARNINGS {
+            warned.clear();
+        }
+        if warned.insert((path.clone(), version.map(|version| version.stamp))) {
+            tracing::warn!(path = %String::from_utf8_lossy(&path), reason, "{message}");
+        }
+    }
+}
+
+fn version_at(root: &Root, path: &[u8]) -> Option<Version> {
+    root.stat_unchecked(path).as_ref().map(Version::of)
+}
+
+fn holds(seen: Option<Version>, current: Option<Version>) -> bool {
+    match (seen, current) {
+        (Some(seen), Some(current)) => seen.holds_at(&current),
+        (None, None) => true,
+        _ => false,
+    }
+}

@@ -1,0 +1,21 @@
+//! The request core: from a request head to a response, with no knowledge of the transport.
+//!
+//! A transport makes an [`exchange::Exchange`] and calls `respond`, which is in `dispatch`.
+
+pub(crate) mod body;
+pub mod client_address;
+pub(crate) mod core;
+mod dispatch;
+pub(crate) mod exchange;
+pub mod fields;
+pub mod host;
+mod listing;
+pub mod media_types;
+pub mod negotiation;
+pub mod path;
+pub mod preconditions;
+pub mod range;
+mod representation;
+pub(crate) mod response;
+pub mod rules;
+pub(crate) mod site;

@@ -1,0 +1,69 @@
+//! The plan for a response, which a transport carries out.
+
+use bytes::Bytes;
+use http::StatusCode;
+use http::header::{self, HeaderMap, HeaderName, HeaderValue};
+
+use super::body::Body;
+use crate::files::Miss;
+
+/// Room for a file's headers and the default security headers without growing.
+const USUAL_HEADERS: usize = 24;
+pub const ALLOWED_METHODS: HeaderValue = HeaderValue::from_static("GET, HEAD, OPTIONS");
+
+pub struct Response {
+    pub status: StatusCode,
+    pub headers: HeaderMap,
+    /// To be sent first, in a 103.
+    pub early_hints: Vec<HeaderValue>,
+    pub body: Body,
+}
+
+impl Response {
+    pub fn new(status: StatusCode) -> Self {
+        Self { status, headers: HeaderMap::with_capacity(USUAL_HEADERS), early_hints: Vec::new(), body: Body::empty() }
+    }
+
+    /// A status and a line of text that names it.
+    pub fn plain(status: StatusCode) -> Self {
+        let text = Bytes::from(format!("{status}\n"));
+        let mut response = Self::new(status);
+        response.set(header::CONTENT_TYPE, const { HeaderValue::from_static("text/plain; charset=utf-8") });
+        response.set(header::CONTENT_LENGTH, text.len().into());
+        response.body = Body::of_bytes(text);
+        match status {
+            StatusCode::METHOD_NOT_ALLOWED => response.set(header::ALLOW, ALLOWED_METHODS),
+            StatusCode::SERVICE_UNAVAILABLE => response.set(header::RETRY_AFTER, 1.into()),
+            _ => {}
+        }
+        response
+    }
+
+    pub fn set(&mut self, name: HeaderName, value: HeaderValue) {
+        self.headers.insert(name, value);
+    }
+
+    pub fn with(mut self, name: HeaderName, value: HeaderValue) -> Self {
+        self.set(name, value);
+        self
+    }
+
+    /// The head as the http crate has it, and the body.
+    pub fn into_parts(self) -> (http::Response<()>, Body) {
+        let mut head = http::Response::new(());
+        *head.status_mut() = self.status;
+        *head.headers_mut() = self.headers;
+        (head, self.body)
+    }
+}
+
+impl From<Miss> for Response {
+    fn from(miss: Miss) -> Self {
+        Self::plain(match miss {
+            Miss::Missing | Miss::Directory => StatusCode::NOT_FOUND,
+            Miss::Forbidden => StatusCode::FORBIDDEN,
+            Miss::Busy => StatusCode::SERVICE_UNAVAILABLE,
+            Miss::Broken => StatusCode::INTERNAL_SERVER_ERROR,
+        })
+    }
+}

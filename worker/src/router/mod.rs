@@ -1,0 +1,114 @@
+//! The router: with tenants, it reads the SNI of each new connection and hands that to the pool that has the name.
+//!
+//! It has no keys and no files, and sees nothing of a connection after its ClientHello.
+
+pub mod hello;
+pub mod initial;
+mod quic;
+mod table;
+
+use std::os::fd::OwnedFd;
+use std::time::Duration;
+
+use anyhow::{Context, Result};
+use nix::sys::resource::{Resource, getrlimit};
+use taberna_ipc::message::{Delivery, ToChild, ToMaster};
+use taberna_ipc::report::{Connections, Event};
+use taberna_ipc::settings::Proxies;
+use taberna_ipc::start::{Confinement, RouterStart};
+use tokio::task::JoinSet;
+
+use self::table::Table;
+use crate::child;
+use crate::link::{self, Cue, Link};
+use crate::metrics::tally;
+use crate::sandbox::policy::Rights;
+use crate::transport::pending::Pending;
+use crate::transport::proxy_protocol;
+use crate::transport::socket::{Socket, TcpListener};
+use crate::transport::udp::SlotSocket;
+
+/// TCP connections whose ClientHello is still arriving. Their bytes stay in the kernel.
+const MAX_PENDING: usize = 4096;
+/// A fatal `unrecognized_name` alert, as a TLS record.
+const UNRECOGNIZED_NAME: [u8; 7] = [21, 3, 3, 0, 2, 2, 112];
+
+struct Router {
+    table: Table,
+    pending: Pending,
+    proxies: Proxies,
+    hello_timeout: Duration,
+}
+
+pub(crate) async fn run(start: RouterStart, confinement: &Confinement, mut link: Link) -> Result<()> {
+    let mut sockets = Vec::new();
+    for listener in start.listeners {
+        let (stream, slot) = listener.stream.zip(listener.slot).context("a listener lacks a socket")?;
+        sockets.push((TcpListener::new(stream)?, SlotSocket::new(slot)?));
+    }
+    let capacity =
+        getrlimit(Resource::RLIMIT_NOFILE).map_or(MAX_PENDING, |(soft, _)| MAX_PENDING.min(soft as usize / 2));
+    child::become_unprivileged(c"taberna-router", confinement)?;
+    child::confine(confinement, Rights::Sockets, &[])?;
+
+    let (proxies, hello_timeout) = (start.proxies, start.hello_timeout);
+    let pending = Pending::new(capacity, hello_timeout);
+    let router: &Router = Box::leak(Box::new(Router { table: Table::default(), pending, proxies, hello_timeout }));
+    let (mut acceptors, mut draining) = (JoinSet::new(), false);
+    loop {
+        let cue = tokio::select! {
+            cue = link.cue() => cue,
+            () = tokio::time::sleep(Duration::from_millis(50)), if draining => match router.pending.len() {
+                0 => break,
+                _ => continue,
+            },
+        };
+        match cue {
+            Cue::Order(ToChild::Routes(routes)) => router.table.replace(routes),
+            Cue::Order(ToChild::Activate) => {
+                for (listener, (stream, slot)) in sockets.drain(..).enumerate() {
+                    acceptors.spawn_local(accept(router, listener, stream));
+                    // It goes on during a drain, for the datagrams that are already queued.
+                    tokio::task::spawn_local(quic::route(router, listener, slot));
+                }
+            }
+            Cue::Order(ToChild::Drain { .. }) => {
+                acceptors.shutdown().await;
+                draining = true;
+            }
+            Cue::Order(ToChild::Quit) => break,
+            Cue::Order(_) => {}
+            Cue::Beat => {
+                link::tell(&ToMaster::Heartbeat(Connections { tcp: router.pending.len() as u32, quic: 0 }));
+                tally::report(&[]);
+            }
+        }
+    }
+    Ok(())
+}
+
+async fn accept(router: &'static Router, listener: usize, stream: TcpListener) {
+    loop {
+        let socket = stream.accept(|| _ = router.pending.abort_oldest()).await;
+        router.pending.spawn(route_stream(router, listener, socket)).await;
+    }
+}
+
+async fn route_stream(router: &Router, listener: usize, socket: OwnedFd) -> Option<()> {
+    let socket = Socket::new(socket).ok()?;
+    let peer = proxy_protocol::client(&socket, &router.proxies).await?;
+    let (sni, length) = socket.peek_until(hello::in_records).await?;
+    let Some(pool) = router.table.pool(sni.as_deref()) else {
+        tally::count(Event::TcpHandshakeFailed);
+        // Closing with the hello unread would send a reset, which overtakes the alert.
+        socket.skip(length).ok()?;
+        socket.send_last_words(&UNRECOGNIZED_NAME);
+        return None;
+    };
+    let delivery = Delivery::Stream { listener, peer, socket: socket.into_descriptor() };
+    // A pool that is down or stuck loses the connection. Waiting for it would hold the others up.
+    if !pool.deliver_to_any(&delivery) {
+        tally::count(Event::ConnectionRefused);
+    }
+    Some(())
+}

@@ -1,0 +1,147 @@
+//! What a child may do. Any other system call kills it.
+
+use landlock::{ABI, AccessFs, BitFlags, make_bitflags};
+use libc::*;
+
+/// Everything this ABI can restrict is denied: all file access but [`ON_ROOTS`], TCP bind and connect, and signals
+/// and abstract sockets that leave the process. Later ABIs can restrict UDP sends, which QUIC needs.
+pub(super) const LANDLOCK_ABI: ABI = ABI::V6;
+pub(super) const ON_ROOTS: BitFlags<AccessFs> = make_bitflags!(AccessFs::{ReadFile | ReadDir});
+
+/// Calls that libc tries and can do without.
+pub(super) const REFUSED_SOFTLY: [(c_long, c_int); 2] = [
+    // Its flags are out of a filter's sight; libc falls back to `clone`.
+    (SYS_clone3, ENOSYS),
+    // malloc looks up CPU counts and overcommit settings. Our own opens use `openat2`.
+    (SYS_openat, EACCES),
+];
+
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum Rights {
+    /// The router and the metrics endpoint: the sockets they were given, and nothing else.
+    Sockets,
+    /// A worker: files too, and threads to wait for them.
+    SocketsAndFiles,
+}
+
+/// When a call is allowed.
+pub(super) enum Only {
+    Always,
+    /// The argument at this index has one of these values.
+    OneOf(u8, Vec<c_int>),
+    Bits(Vec<BitTest>),
+}
+
+pub(super) struct BitTest {
+    pub argument: u8,
+    pub set: c_int,
+    pub clear: c_int,
+}
+
+pub(super) fn allowed(rights: Rights) -> Vec<(c_long, Only)> {
+    let mut calls = runtime();
+    calls.extend(sockets());
+    if rights == Rights::SocketsAndFiles {
+        calls.extend(files());
+        calls.extend(threads());
+    }
+    calls
+}
+
+fn runtime() -> Vec<(c_long, Only)> {
+    vec![
+        // The heap. Nothing becomes executable, and nothing is of a kind that escapes `memory_limit`.
+        (SYS_brk, Only::Always),
+        (SYS_mmap, Only::Bits(vec![without(2, PROT_EXEC), without(3, MAP_SHARED | MAP_GROWSDOWN)])),
+        (SYS_mprotect, Only::Bits(vec![without(2, PROT_EXEC)])),
+        (SYS_mremap, Only::Always),
+        (SYS_munmap, Only::Always),
+        // Returning memory, aws-lc's fork detection, and the guard pages of thread stacks.
+        (SYS_madvise, Only::OneOf(2, vec![MADV_DONTNEED, MADV_FREE, MADV_WIPEONFORK, MADV_GUARD_INSTALL])),
+        // The event loop, its wake-up descriptor, the signal descriptor, and log writes.
+        (SYS_epoll_ctl, Only::Always),
+        (SYS_epoll_pwait, Only::Always),
+        #[cfg(target_arch = "x86_64")]
+        (SYS_epoll_wait, Only::Always),
+        (SYS_read, Only::Always),
+        (SYS_write, Only::Always),
+        (SYS_close, Only::Always),
+        // Waiting for room in a log pipe or the master's channel.
+        (SYS_ppoll, Only::Always),
+        #[cfg(target_arch = "x86_64")]
+        (SYS_poll, Only::Always),
+        // std checks descriptors before closing them, and `fdopendir` checks and marks its own.
+        (SYS_fcntl, Only::OneOf(1, vec![F_GETFD, F_SETFD, F_GETFL])),
+        // Locks.
+        (SYS_futex, Only::Always),
+        (SYS_sched_yield, Only::Always),
+        // Keys and nonces; clocks where the vDSO does not serve them.
+        (SYS_getrandom, Only::Always),
+        (SYS_clock_gettime, Only::Always),
+        // Resuming a wait after SIGSTOP.
+        (SYS_restart_syscall, Only::Always),
+        // Exiting, and `abort`, which signals this process only.
+        (SYS_exit_group, Only::Always),
+        (SYS_getpid, Only::Always),
+        (SYS_gettid, Only::Always),
+        (SYS_tgkill, Only::OneOf(0, vec![std::process::id() as c_int])),
+        (SYS_rt_sigaction, Only::Always),
+        (SYS_rt_sigprocmask, Only::Always),
+        (SYS_rt_sigreturn, Only::Always),
+        (SYS_sigaltstack, Only::Always),
+    ]
+}
+
+/// No `socket`, `bind`, `connect` or `setsockopt`: the master made and configured every socket.
+fn sockets() -> Vec<(c_long, Only)> {
+    vec![
+        (SYS_accept4, Only::Always),
+        (SYS_getpeername, Only::Always),
+        (SYS_recvfrom, Only::Always),
+        (SYS_recvmsg, Only::Always),
+        (SYS_recvmmsg, Only::Always),
+        // A send with MSG_FASTOPEN is a connect.
+        (SYS_sendto, Only::Bits(vec![without(3, MSG_FASTOPEN)])),
+        (SYS_sendmsg, Only::Bits(vec![without(2, MSG_FASTOPEN)])),
+        // Ending a response. Shutting down reads would stop a listener for every worker.
+        (SYS_shutdown, Only::OneOf(1, vec![SHUT_WR])),
+        // Telling a slow reader from a stalled one.
+        (SYS_ioctl, Only::OneOf(1, vec![TIOCOUTQ as c_int])),
+    ]
+}
+
+/// Landlock decides what `openat2` may open.
+fn files() -> Vec<(c_long, Only)> {
+    vec![
+        (SYS_openat2, Only::Always),
+        (SYS_fstat, Only::Always),
+        (SYS_newfstatat, Only::Always),
+        (SYS_preadv2, Only::Always),
+        // Resolving absolute symlinks, and listing directories; nix rewinds a directory after reading it.
+        (SYS_readlinkat, Only::Always),
+        (SYS_getdents64, Only::Always),
+        (SYS_lseek, Only::OneOf(1, vec![0])),
+    ]
+}
+
+/// Threads, never processes or namespaces.
+fn threads() -> Vec<(c_long, Only)> {
+    let namespaces =
+        CLONE_NEWUSER | CLONE_NEWNS | CLONE_NEWNET | CLONE_NEWPID | CLONE_NEWIPC | CLONE_NEWUTS | CLONE_NEWCGROUP;
+    vec![
+        (SYS_clone, Only::Bits(vec![BitTest { argument: 0, set: CLONE_THREAD | CLONE_VM, clear: namespaces }])),
+        (SYS_exit, Only::Always),
+        // libc and std set a thread up with these.
+        (SYS_set_robust_list, Only::Always),
+        (SYS_rseq, Only::Always),
+        (SYS_sched_getaffinity, Only::Always),
+        (SYS_prctl, Only::OneOf(0, vec![PR_SET_NAME])),
+    ]
+}
+
+/// glibc 2.42 and later; the libc crate does not name it yet.
+const MADV_GUARD_INSTALL: c_int = 102;
+
+fn without(argument: u8, flags: c_int) -> BitTest {
+    BitTest { argument, set: 0, clear: flags }
+}

@@ -1,0 +1,66 @@
+//! Compiles the policy's system call lists into seccomp filters.
+
+use std::collections::BTreeMap;
+
+use anyhow::Result;
+use seccompiler::{
+    BpfProgram, SeccompAction, SeccompCmpArgLen, SeccompCmpOp, SeccompCondition, SeccompFilter, SeccompRule, TargetArch,
+};
+
+use super::policy::{self, Only, Rights};
+
+/// Returns false if this kernel or architecture has no seccomp filters.
+pub fn restrict(rights: Rights) -> Result<bool> {
+    let Ok(architecture) = TargetArch::try_from(std::env::consts::ARCH) else { return Ok(false) };
+
+    // A filter has one action for a match, and the strictest verdict of all filters wins. So each soft refusal is
+    // a filter of its own, and the allow-list, which comes last, lets those calls through to it.
+    let mut filters = Vec::new();
+    let mut allowed = BTreeMap::new();
+    for (call, errno) in policy::REFUSED_SOFTLY {
+        let rules = BTreeMap::from([(call, Vec::new())]);
+        filters.push(SeccompFilter::new(
+            rules,
+            SeccompAction::Allow,
+            SeccompAction::Errno(errno as u32),
+            architecture,
+        )?);
+        allowed.insert(call, Vec::new());
+    }
+    for (call, only) in policy::allowed(rights) {
+        allowed.insert(call, rules(&only)?);
+    }
+    filters.push(SeccompFilter::new(allowed, SeccompAction::KillProcess, SeccompAction::Allow, architecture)?);
+
+    for filter in filters {
+        match seccompiler::apply_filter(&BpfProgram::try_from(filter)?) {
+            Err(seccompiler::Error::Seccomp(error))
+                if matches!(error.raw_os_error(), Some(libc::ENOSYS | libc::EINVAL)) =>
+            {
+                return Ok(false);
+            }
+            applied => applied?,
+        }
+    }
+    Ok(true)
+}
+
+/// A call is allowed if any one rule holds, or if there are none.
+fn rules(only: &Only) -> Result<Vec<SeccompRule>> {
+    let condition = |argument: u8, comparison: SeccompCmpOp, value: i32| {
+        SeccompCondition::new(argument, SeccompCmpArgLen::Dword, comparison, u64::from(value as u32))
+    };
+    Ok(match only {
+        Only::Always => Vec::new(),
+        Only::OneOf(argument, values) => values
+            .iter()
+            .map(|&value| SeccompRule::new(vec![condition(*argument, SeccompCmpOp::Eq, value)?]))
+            .collect::<Result<_, _>>()?,
+        Only::Bits(tests) => {
+            let conditions = tests.iter().map(|test| {
+                condition(test.argument, SeccompCmpOp::MaskedEq(u64::from((test.set | test.clear) as u32)), test.set)
+            });
+            vec![SeccompRule::new(conditions.collect::<Result<_, _>>()?)?]
+        }
+    })
+}

@@ -1,0 +1,79 @@
+//! TLS 1.3 for TCP and for QUIC, over certificates and ticket keys that the master replaces while we run.
+
+mod compression;
+mod identities;
+mod sessions;
+mod tickets;
+
+use std::os::fd::BorrowedFd;
+use std::sync::Arc;
+
+use anyhow::Result;
+use rustls::ServerConfig;
+use rustls::compress::CompressionCache;
+use rustls::crypto::CryptoProvider;
+use rustls::crypto::aws_lc_rs::{default_provider, kx_group};
+use rustls::server::NoServerSessionStorage;
+use taberna_ipc::settings::TlsSettings;
+use taberna_ipc::start::{Certificates, TicketKeys};
+
+use self::identities::Identities;
+use self::sessions::SharedSessions;
+use self::tickets::Tickets;
+use crate::http::core::Names;
+use crate::http::exchange::Handshake;
+
+pub struct Tls {
+    pub tcp: Arc<ServerConfig>,
+    pub quic: Arc<ServerConfig>,
+    identities: Arc<Identities>,
+    tickets: Arc<Tickets>,
+}
+
+impl Tls {
+    pub fn new(
+        settings: &TlsSettings,
+        names: &'static Names,
+        ticket_keys: &TicketKeys,
+        sessions: BorrowedFd,
+    ) -> Result<Self> {
+        // No P-384: a client that lists it early but sends no share for it would pay a round trip.
+        let kx_groups = vec![kx_group::X25519MLKEM768, kx_group::X25519, kx_group::SECP256R1];
+        let provider = Arc::new(CryptoProvider { kx_groups, ..default_provider() });
+        let identities = Arc::new(Identities::new(names));
+        let tickets = Arc::new(Tickets::new(ticket_keys));
+
+        let mut tcp = ServerConfig::builder_with_provider(provider)
+            .with_protocol_versions(&[&rustls::version::TLS13])?
+            .with_no_client_auth()
+            .with_cert_resolver(identities.clone());
+        tcp.cert_compressors = settings.cert_compression.iter().copied().map(compression::compressor).collect();
+        tcp.cert_compression_cache = Arc::new(CompressionCache::Disabled);
+
+        // rustls allows 0-RTT only with stored sessions, each of which can be taken once.
+        let mut quic = tcp.clone();
+        quic.alpn_protocols = vec![b"h3".to_vec()];
+        quic.session_storage = Arc::new(SharedSessions::new(sessions)?);
+        quic.max_early_data_size = if settings.early_data { u32::MAX } else { 0 };
+
+        tcp.alpn_protocols = vec![b"h2".to_vec(), b"http/1.1".to_vec(), b"http/1.0".to_vec()];
+        tcp.session_storage = Arc::new(NoServerSessionStorage {});
+        tcp.ticketer = tickets.clone();
+        Ok(Self { tcp: Arc::new(tcp), quic: Arc::new(quic), identities, tickets })
+    }
+
+    pub fn set_certificates(&self, certificates: &Certificates) {
+        compression::publish(&certificates.distinct);
+        self.identities.replace(certificates);
+    }
+
+    pub fn set_ticket_keys(&self, keys: &TicketKeys) {
+        self.tickets.replace(keys);
+    }
+
+    /// What a handshake with this SNI has established.
+    pub fn handshake(&self, sni: Option<&str>) -> Option<Handshake> {
+        let (site, identity) = self.identities.find(sni)?;
+        Some(Handshake { sni: sni.map(str::to_owned), site, certificate: Arc::clone(&identity.certificate) })
+    }
+}

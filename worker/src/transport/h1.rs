@@ -1,0 +1,240 @@
+//! HTTP/1.1 and 1.0, through hyper.
+
+use std::cell::{Cell, RefCell};
+use std::convert::Infallible;
+use std::future::{Future, poll_fn};
+use std::io;
+use std::pin::Pin;
+use std::rc::Rc;
+use std::task::{Context, Poll, Waker, ready};
+use std::time::Duration;
+
+use bytes::Bytes;
+use http::header::{self, HeaderMap, HeaderValue};
+use http::{Request, StatusCode, Version};
+use hyper::body::{Body as _, Frame, Incoming, SizeHint};
+use hyper::server::conn::http1;
+
+use super::requests::{self, MAX_DISCARDED_BODY};
+use super::scan::LengthLine;
+use super::tcp::{Ending, Line, until};
+use super::wire::{Observer, Wire, WireIo};
+use crate::connections::watchdog::{Alarm, Phase};
+use crate::connections::{Activity, InFlight};
+use crate::http::body::{Body, CHUNK};
+use crate::http::exchange::{Client, Exchange};
+use crate::http::fields::{CONTENT_DIGEST, MAX_FIELDS};
+use crate::http::response::Response;
+use crate::worker::Worker;
+
+const LINGER: Duration = Duration::from_secs(2);
+
+/// Shared by the connection's task, its requests and its view of the wire.
+struct Session {
+    worker: &'static Worker,
+    client: Rc<Client>,
+    activity: Rc<Activity>,
+    /// Bytes have come since the last request was complete.
+    head_begun: Cell<bool>,
+    length_line: Cell<LengthLine>,
+    /// A 103 that waits for hyper to write out earlier responses, and the request that waits for it.
+    interim: RefCell<Option<(Vec<u8>, Waker)>>,
+    /// We, not the client, ended the connection, so the client may still be sending.
+    cut_short: Cell<bool>,
+}
+
+/// What came of a request's body.
+enum Intake {
+    Complete,
+    Unread,
+    Refused(StatusCode),
+}
+
+struct ResponseBody {
+    body: Body,
+    exchange: Exchange,
+    _in_flight: InFlight,
+}
+
+pub async fn serve(worker: &'static Worker, line: &mut Line, client: Rc<Client>) -> Ending {
+    let session = Rc::new(Session {
+        worker,
+        client,
+        activity: Rc::clone(line.watchdog.activity()),
+        head_begun: Cell::new(true),
+        length_line: Cell::default(),
+        interim: RefCell::default(),
+        cut_short: Cell::new(false),
+    });
+    let max_header_bytes = worker.core.settings.limits.max_header_bytes;
+    let mut connection = http1::Builder::new()
+        .half_close(true)
+        .auto_date_header(false)
+        .max_headers(MAX_FIELDS)
+        .max_header_size(max_header_bytes)
+        .max_buf_size(max_header_bytes.max(CHUNK))
+        .serve_connection(
+            WireIo { wire: Rc::clone(&line.wire), observer: Rc::clone(&session) },
+            hyper::service::service_fn(|request| answer(Rc::clone(&session), request)),
+        );
+    let outcome = line.drive(|context, _| until(Pin::new(&mut connection).poll(context), session.phase())).await;
+    match outcome {
+        Ok(Ok(())) if session.cut_short.get() => Ending::Linger(LINGER),
+        Ok(Ok(())) | Err(Alarm::Retire) => Ending::Orderly,
+        Ok(Err(error)) if error.is_parse() => {
+            session.replace_refusal(&mut line.wire.borrow_mut(), &error);
+            Ending::Linger(LINGER)
+        }
+        Err(Alarm::Evicted) if session.activity.phase().is_none() => {
+            line.wire.borrow_mut().say_goodbye();
+            Ending::Abrupt
+        }
+        Ok(Err(_)) | Err(_) => Ending::Abrupt,
+    }
+}
+
+async fn answer(session: Rc<Session>, request: Request<Incoming>) -> Result<http::Response<ResponseBody>, Infallible> {
+    let mut in_flight = session.activity.begin_request();
+    let (head, incoming) = request.into_parts();
+    let mut exchange = Exchange::new(&session.worker.core, Rc::clone(&session.client), head);
+    let intake = match incoming.is_end_stream() {
+        true => Intake::Complete,
+        false => Box::pin(session.discard(&exchange.request.headers, incoming)).await,
+    };
+    session.head_begun.set(false);
+    if session.length_line.get().seen && exchange.request.headers.contains_key(header::CONTENT_LENGTH) {
+        session.length_line.take();
+    }
+    in_flight.arrived();
+
+    let mut response = match intake {
+        Intake::Refused(status) => exchange.refuse(status),
+        Intake::Complete | Intake::Unread => exchange.respond().await,
+    };
+    // Closing an idle connection races with the client's next request; closing after a response does not.
+    if !matches!(intake, Intake::Complete) || session.worker.connections.drain().is_some() {
+        response.set(header::CONNECTION, const { HeaderValue::from_static("close") });
+        session.cut_short.set(true);
+    }
+    if !response.early_hints.is_empty() {
+        session.send_early_hints(&response.early_hints).await;
+    }
+    let (head, body) = response.into_parts();
+    Ok(head.map(|()| ResponseBody { body, exchange, _in_flight: in_flight }))
+}
+
+impl Session {
+    fn phase(&self) -> Phase {
+        self.activity.phase().unwrap_or(if self.head_begun.get() { Phase::Head } else { Phase::Idle })
+    }
+
+    async fn discard(&self, headers: &HeaderMap, mut incoming: Incoming) -> Intake {
+        // RFC 9112 §6.3: two framings in one request are how requests are smuggled.
+        if headers.contains_key(header::TRANSFER_ENCODING) && self.length_line.get().seen {
+            return Intake::Refused(StatusCode::BAD_REQUEST);
+        }
+        if requests::should_skip_body(headers) {
+            return Intake::Unread;
+        }
+        let read_all = async {
+            let mut total = 0;
+            while total <= MAX_DISCARDED_BODY {
+                match poll_fn(|context| Pin::new(&mut incoming).poll_frame(context)).await {
+                    Some(Ok(frame)) => total += frame.data_ref().map_or(0, |data| data.len() as u64),
+                    Some(Err(_)) => return Intake::Refused(StatusCode::BAD_REQUEST),
+                    None => return Intake::Complete,
+                }
+            }
+            Intake::Unread
+        };
+        let timeout = self.worker.core.settings.timeouts.read;
+        requests::within(timeout, read_all).await.unwrap_or(Intake::Refused(StatusCode::REQUEST_TIMEOUT))
+    }
+
+    /// hyper cannot send a 103. It goes on the wire when hyper next flushes, behind all earlier responses.
+    async fn send_early_hints(&self, links: &[HeaderValue]) {
+        let mut head = Some(encode_head(StatusCode::EARLY_HINTS, links.iter().map(|link| (&header::LINK, link))));
+        poll_fn(|context| {
+            let mut interim = self.interim.borrow_mut();
+            if let Some(head) = head.take() {
+                *interim = Some((head, context.waker().clone()));
+            }
+            if interim.is_some() { Poll::Pending } else { Poll::Ready(()) }
+        })
+        .await;
+    }
+
+    /// hyper answers a head that it cannot parse by itself, without our headers. Its answer has not left yet.
+    fn replace_refusal(&self, wire: &mut Wire, error: &hyper::Error) {
+        const START: &[u8] = b"HTTP/1.1 4";
+        let gathered = wire.gathered();
+        let start = memchr::memmem::rfind(gathered, START).filter(|_| !error.is_parse_version_h2());
+        let status =
+            start.and_then(|start| StatusCode::from_bytes(gathered.get(start + START.len() - 1..)?.get(..3)?).ok());
+        let (Some(start), Some(status)) = (start, status) else { return };
+        gathered.truncate(start);
+
+        let mut exchange = Exchange::unparsed(&self.worker.core, Rc::clone(&self.client), Version::HTTP_11);
+        let Response { headers, mut body, .. } =
+            exchange.refuse(status).with(header::CONNECTION, HeaderValue::from_static("close"));
+        wire.push(&encode_head(status, headers.iter()));
+        if let Poll::Ready(Ok(text)) = body.poll_chunk(&mut Context::from_waker(Waker::noop()), CHUNK) {
+            exchange.bytes_sent = text.len() as u64;
+            wire.push(&text);
+        }
+    }
+}
+
+impl Observer for Session {
+    fn received(&self, bytes: &[u8]) {
+        self.head_begun.set(self.head_begun.get() || !bytes.is_empty());
+        let mut scanner = self.length_line.get();
+        scanner.feed(bytes);
+        self.length_line.set(scanner);
+    }
+
+    fn flushed(&self, wire: &mut Wire) {
+        if let Some((head, request)) = self.interim.take() {
+            wire.push(&head);
+            request.wake();
+        }
+    }
+}
+
+fn encode_head<'a>(
+    status: StatusCode,
+    fields: impl Iterator<Item = (&'a header::HeaderName, &'a HeaderValue)>,
+) -> Vec<u8> {
+    let mut head = format!("HTTP/1.1 {status}\r\n").into_bytes();
+    for (name, value) in fields {
+        head.extend([name.as_str().as_bytes(), b": ", value.as_bytes(), b"\r\n"].concat());
+    }
+    head.extend(b"\r\n");
+    head
+}
+
+impl hyper::body::Body for ResponseBody {
+    type Data = Bytes;
+    type Error = io::Error;
+
+    fn poll_frame(mut self: Pin<&mut Self>, context: &mut Context) -> Poll<Option<io::Result<Frame<Bytes>>>> {
+        if self.body.remaining() == 0 {
+            return Poll::Ready(
+                self.body
+                    .take_trailer()
+                    .map(|digest| Ok(Frame::trailers([(CONTENT_DIGEST, digest)].into_iter().collect()))),
+            );
+        }
+        let chunk = ready!(self.body.poll_chunk(context, CHUNK))?;
+        self.exchange.bytes_sent += chunk.len() as u64;
+        Poll::Ready(Some(Ok(Frame::data(chunk))))
+    }
+
+    fn is_end_stream(&self) -> bool {
+        self.body.remaining() == 0 && !self.body.has_trailer()
+    }
+
+    fn size_hint(&self) -> SizeHint {
+        if self.body.has_trailer() { SizeHint::default() } else { SizeHint::with_exact(self.body.remaining()) }
+    }
+}

@@ -1,0 +1,211 @@
+//! HTTP/2, through h2.
+
+use std::cell::Cell;
+use std::future::{Future, poll_fn};
+use std::ops::ControlFlow;
+use std::pin::{Pin, pin};
+use std::rc::Rc;
+use std::sync::Arc;
+use std::task::{Context, Poll};
+use std::time::Duration;
+
+use bytes::Bytes;
+use h2::server::SendResponse;
+use h2::{Reason, RecvStream, SendStream};
+use http::{Request, StatusCode, header};
+use tokio::sync::{OwnedSemaphorePermit, Semaphore};
+
+use super::requests::{self, MAX_DISCARDED_BODY, MAX_STREAMS};
+use super::scan::H2Frames;
+use super::tcp::{Ending, Line, until};
+use super::wire::{Observer, WireIo};
+use crate::connections::InFlight;
+use crate::connections::watchdog::{Alarm, Phase, Watchdog};
+use crate::http::body::{Body, CHUNK};
+use crate::http::exchange::{Client, Exchange};
+use crate::http::fields::CONTENT_DIGEST;
+use crate::worker::Worker;
+
+/// How many chunks of files a connection may hold, whatever windows its client announces.
+const BUFFERED_CHUNKS: usize = 4;
+/// A cached body up to this size is queued whole: that takes no memory, and saves the request a task.
+const QUEUED_WHOLE: u64 = 128 * 1024;
+
+struct Session {
+    worker: &'static Worker,
+    client: Rc<Client>,
+    frames: Cell<H2Frames>,
+    chunks: Arc<Semaphore>,
+}
+
+/// Gives its place back when h2 has written it.
+struct BufferedChunk {
+    bytes: Bytes,
+    _place: OwnedSemaphorePermit,
+}
+
+pub async fn serve(worker: &'static Worker, line: &mut Line, client: Rc<Client>) -> Ending {
+    let session =
+        Rc::new(Session { worker, client, frames: Cell::default(), chunks: Arc::new(Semaphore::new(BUFFERED_CHUNKS)) });
+    let mut connection = {
+        let mut preface = Box::pin(
+            h2::server::Builder::new()
+                .max_concurrent_streams(MAX_STREAMS)
+                .max_pending_accept_reset_streams(MAX_STREAMS as usize)
+                .max_header_list_size(requests::library_head_limit(worker.core.settings.limits.max_header_bytes) as u32)
+                .max_send_buffer_size(2 * CHUNK)
+                .handshake::<_, Bytes>(WireIo { wire: Rc::clone(&line.wire), observer: Rc::clone(&session) }),
+        );
+        match line.drive(|context, _| until(preface.as_mut().poll(context), Phase::Head)).await {
+            Ok(Ok(connection)) => connection,
+            Ok(Err(_)) | Err(_) => return Ending::Abrupt,
+        }
+    };
+
+    let mut going_away = false;
+    let step = |context: &mut Context, watchdog: &Watchdog| {
+        let activity = watchdog.activity();
+        if watchdog.drain().is_some() && !std::mem::replace(&mut going_away, true) {
+            // Two GOAWAYs with a ping between, so that requests already on their way are served.
+            connection.graceful_shutdown();
+        }
+        while let Poll::Ready(accepted) = connection.poll_accept(context) {
+            let Some(Ok((request, reply))) = accepted else { return ControlFlow::Break(()) };
+            requests::start(
+                context,
+                activity,
+                Box::pin(answer(Rc::clone(&session), request, reply, activity.begin_request())),
+            );
+        }
+        ControlFlow::Continue(match activity.phase() {
+            Some(phase) => phase,
+            None if connection.has_streams() => Phase::Sending,
+            None if session.frames.get().in_header_block() => Phase::Head,
+            None => Phase::Idle,
+        })
+    };
+    let outcome = line.drive(step).await;
+    if outcome.is_err() {
+        connection.abrupt_shutdown(Reason::NO_ERROR);
+        poll_fn(|context| Poll::Ready(drop(connection.poll_closed(context)))).await;
+    }
+    // A client that is still working through a download sends window updates, and needs them not to be reset.
+    let downloading = line.wire.borrow().sent() > QUEUED_WHOLE;
+    match outcome {
+        Ok(()) | Err(Alarm::Retire) if downloading => Ending::Linger(Duration::from_secs(30)),
+        Ok(()) | Err(Alarm::Retire) => Ending::Linger(Duration::from_millis(500)),
+        Err(Alarm::Abort | Alarm::Evicted) => Ending::Abrupt,
+    }
+}
+
+/// Dropping `reply` or the stream unfinished resets the stream.
+async fn answer(
+    session: Rc<Session>,
+    request: Request<RecvStream>,
+    mut reply: SendResponse<Bytes>,
+    mut in_flight: InFlight,
+) -> Option<()> {
+    let (head, mut incoming) = request.into_parts();
+    if requests::has_forbidden_fields(&head.headers)
+        || head.uri.path_and_query().is_none() && head.method != http::Method::CONNECT
+    {
+        reply.send_reset(Reason::PROTOCOL_ERROR);
+        return None;
+    }
+    let core = &session.worker.core;
+    let mut exchange = Exchange::new(core, Rc::clone(&session.client), head);
+    let nothing_to_read = incoming.is_end_stream() || requests::should_skip_body(&exchange.request.headers);
+    let in_time = nothing_to_read
+        || Box::pin(requests::within(core.settings.timeouts.read, discard(&mut incoming)))
+            .await
+            .transpose()
+            .ok()?
+            .is_some();
+    in_flight.arrived();
+
+    let response = match in_time {
+        true => unless_reset(pin!(exchange.respond()), |context| reply.poll_reset(context).is_ready()).await?,
+        false => exchange.refuse(StatusCode::REQUEST_TIMEOUT),
+    };
+    if !response.early_hints.is_empty() {
+        let mut hints = http::Response::new(());
+        *hints.status_mut() = StatusCode::EARLY_HINTS;
+        *hints.headers_mut() = response.early_hints.iter().map(|link| (header::LINK, link.clone())).collect();
+        reply.send_informational(hints).ok()?;
+    }
+    let (head, mut body) = response.into_parts();
+    let mut stream = reply.send_response(head, body.remaining() == 0 && !body.has_trailer()).ok()?;
+
+    let queue_whole = body.is_in_memory() && body.remaining() <= QUEUED_WHOLE;
+    while body.remaining() > 0 {
+        let chunk = match queue_whole {
+            true => body.chunk(QUEUED_WHOLE as usize).await.ok(),
+            false => Box::pin(chunk_within_window(&session, &mut stream, &mut body)).await,
+        };
+        let Some(chunk) = chunk else {
+            stream.send_reset(Reason::INTERNAL_ERROR);
+            return None;
+        };
+        exchange.bytes_sent += chunk.len() as u64;
+        stream.send_data(chunk, body.remaining() == 0 && !body.has_trailer()).ok()?;
+    }
+    if let Some(digest) = body.take_trailer() {
+        stream.send_trailers([(CONTENT_DIGEST, digest)].into_iter().collect()).ok()?;
+    }
+    Some(())
+}
+
+async fn discard(incoming: &mut RecvStream) -> Result<(), h2::Error> {
+    let mut total = 0;
+    while let Some(data) = incoming.data().await.transpose()? {
+        incoming.flow_control().release_capacity(data.len())?;
+        total += data.len() as u64;
+        if total > MAX_DISCARDED_BODY {
+            return Ok(());
+        }
+    }
+    incoming.trailers().await.map(drop)
+}
+
+/// Reads only what the client's window takes, so that a stalled stream holds no buffer.
+async fn chunk_within_window(session: &Session, stream: &mut SendStream<Bytes>, body: &mut Body) -> Option<Bytes> {
+    stream.reserve_capacity(body.remaining().min(CHUNK as u64) as usize);
+    while stream.capacity() == 0 {
+        poll_fn(|context| stream.poll_capacity(context)).await?.ok()?;
+    }
+    let limit = stream.capacity().min(CHUNK);
+    let read = async {
+        if body.is_in_memory() {
+            return body.chunk(limit).await.ok();
+        }
+        let place = Arc::clone(&session.chunks).acquire_owned().await.ok()?;
+        Some(Bytes::from_owner(BufferedChunk { bytes: body.chunk(limit).await.ok()?, _place: place }))
+    };
+    unless_reset(pin!(read), |context| stream.poll_reset(context).is_ready()).await?
+}
+
+/// A reset frees the client to open another stream, so the work has to stop with it.
+async fn unless_reset<T>(
+    mut work: Pin<&mut impl Future<Output = T>>,
+    mut is_reset: impl FnMut(&mut Context) -> bool,
+) -> Option<T> {
+    poll_fn(|context| match work.as_mut().poll(context) {
+        Poll::Pending if is_reset(context) => Poll::Ready(None),
+        progress => progress.map(Some),
+    })
+    .await
+}
+
+impl Observer for Session {
+    fn received(&self, bytes: &[u8]) {
+        let mut frames = self.frames.get();
+        frames.feed(bytes);
+        self.frames.set(frames);
+    }
+}
+
+impl AsRef<[u8]> for BufferedChunk {
+    fn as_ref(&self) -> &[u8] {
+        &self.bytes
+    }
+}

@@ -1,0 +1,180 @@
+//! Non-blocking stream sockets, TCP or Unix, on the event loop.
+
+use std::io::{self, ErrorKind, IoSlice, Read, Write};
+use std::net::{SocketAddr, TcpStream};
+use std::os::fd::{AsFd, AsRawFd, OwnedFd};
+use std::task::{Context, Poll, ready};
+use std::time::Duration;
+
+use nix::sys::socket::{MsgFlags, SockFlag, accept4, sendmsg};
+use taberna_ipc::descriptor::Descriptor;
+use tokio::io::Interest;
+use tokio::io::unix::AsyncFd;
+
+use super::Parsed;
+use crate::sys;
+
+/// The most that [`Socket::peek_until`] looks at.
+pub const MAX_PEEK: usize = 32 * 1024;
+const PAUSE_WHEN_EXHAUSTED: Duration = Duration::from_millis(25);
+
+pub struct TcpListener(AsyncFd<OwnedFd>);
+
+/// A Unix socket answers the same calls, so std's TCP type serves for both.
+pub struct Socket(AsyncFd<TcpStream>);
+
+impl TcpListener {
+    pub fn new(listener: Descriptor) -> io::Result<Self> {
+        sys::register(listener.into_owned()?, Interest::READABLE).map(Self)
+    }
+
+    /// Resolves when a connection may be waiting.
+    pub async fn readable(&self) {
+        _ = self.0.readable().await;
+    }
+
+    pub async fn accept(&self, free_a_descriptor: impl Fn()) -> OwnedFd {
+        loop {
+            if let Some(socket) = self.try_accept(&free_a_descriptor).await {
+                return socket;
+            }
+        }
+    }
+
+    /// None if another worker was quicker, or descriptors have run out.
+    pub async fn try_accept(&self, free_a_descriptor: impl Fn()) -> Option<OwnedFd> {
+        // A flood of connections must not starve those we have.
+        tokio::task::coop::consume_budget().await;
+        let flags = SockFlag::SOCK_NONBLOCK | SockFlag::SOCK_CLOEXEC;
+        let accepted = self.0.readable().await.ok()?.try_io(|listener| Ok(accept4(listener, flags)?)).ok()?;
+        if accepted.as_ref().is_err_and(|error| error.kind() != ErrorKind::ConnectionAborted) {
+            // The listener stays readable, so trying again at once would spin.
+            free_a_descriptor();
+            tokio::time::sleep(PAUSE_WHEN_EXHAUSTED).await;
+        }
+        accepted.ok()
+    }
+}
+
+impl Socket {
+    pub fn new(socket: OwnedFd) -> io::Result<Self> {
+        sys::register(socket.into(), Interest::READABLE | Interest::WRITABLE).map(Self)
+    }
+
+    /// Takes it off this process's event loop.
+    pub fn into_descriptor(self) -> Descriptor {
+        Descriptor::new(self.0.into_inner())
+    }
+
+    pub fn peer(&self) -> io::Result<SocketAddr> {
+        self.0.get_ref().peer_addr()
+    }
+
+    /// Looks at what has arrived, without taking it, until `parse` has seen enough.
+    pub async fn peek_until<T>(&self, parse: impl Fn(&[u8]) -> Parsed<T>) -> Option<T> {
+        let peek = || {
+            let mut buffer = [0; MAX_PEEK];
+            match self.0.get_ref().peek(&mut buffer).map(|length| (length, parse(&buffer[..length]))) {
+                Ok((MAX_PEEK, Parsed::Incomplete)) => Parsed::Invalid,
+                Ok((_, parsed)) => parsed,
+                Err(error) if error.kind() == ErrorKind::WouldBlock => Parsed::Incomplete,
+                Err(_) => Parsed::Invalid,
+            }
+        };
+        loop {
+            let mut ready = self.0.readable().await.ok()?;
+            match peek() {
+                Parsed::Complete(value) => return Some(value),
+                // Readiness is edge-triggered: the next byte wakes us, though these stay unread.
+                Parsed::Incomplete if !ready.ready().is_read_closed() => ready.clear_ready(),
+                Parsed::Incomplete | Parsed::Invalid => return None,
+            }
+        }
+    }
+
+    /// Takes bytes that a peek has shown to be there.
+    pub fn skip(&self, count: usize) -> io::Result<()> {
+        self.0.get_ref().read_exact(&mut vec![0; count])
+    }
+
+    /// Sends a few bytes if there is room.
+    pub fn send_last_words(&self, bytes: &[u8]) {
+        _ = self.0.get_ref().write(bytes);
+    }
+
+    pub fn shut_down_writes(&self) {
+        _ = self.0.get_ref().shutdown(std::net::Shutdown::Write);
+    }
+
+    pub fn unacknowledged(&self) -> u64 {
+        sys::unacknowledged(self.0.as_fd())
+    }
+
+    pub fn poll_read(
+        &self,
+        context: &mut Context,
+        mut read: impl FnMut(&mut dyn Read) -> io::Result<usize>,
+    ) -> Poll<io::Result<usize>> {
+        loop {
+            let mut ready = ready!(self.0.poll_read_ready(context))?;
+            let mut reader = Reader { stream: self.0.get_ref(), drained: false };
+            let result = read(&mut reader);
+            if reader.drained {
+                ready.clear_ready();
+            }
+            if !result.as_ref().is_err_and(|error| error.kind() == ErrorKind::WouldBlock) {
+                return Poll::Ready(result);
+            }
+        }
+    }
+
+    pub fn poll_write(
+        &self,
+        context: &mut Context,
+        mut write: impl FnMut(&mut dyn Write) -> io::Result<usize>,
+    ) -> Poll<io::Result<usize>> {
+        loop {
+            if let Ok(result) =
+                ready!(self.0.poll_write_ready(context))?.try_io(|stream| write(&mut Writer(stream.get_ref())))
+            {
+                return Poll::Ready(result);
+            }
+        }
+    }
+}
+
+/// Notices a short read, which saves the system call that would only say "nothing more".
+struct Reader<'a> {
+    stream: &'a TcpStream,
+    drained: bool,
+}
+
+impl Read for Reader<'_> {
+    fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
+        let result = self.stream.read(buffer);
+        self.drained = match &result {
+            Ok(count) => (1..buffer.len()).contains(count),
+            Err(error) => error.kind() == ErrorKind::WouldBlock,
+        };
+        result
+    }
+}
+
+struct Writer<'a>(&'a TcpStream);
+
+impl Write for Writer<'_> {
+    fn write(&mut self, bytes: &[u8]) -> io::Result<usize> {
+        self.0.write(bytes)
+    }
+
+    fn write_vectored(&mut self, slices: &[IoSlice]) -> io::Result<usize> {
+        match slices {
+            [only] => self.write(only),
+            _ => Ok(sendmsg::<()>(self.0.as_raw_fd(), slices, &[], MsgFlags::MSG_NOSIGNAL, None)?),
+        }
+    }
+
+    fn flush(&mut self) -> io::Result<()> {
+        Ok(())
+    }
+}

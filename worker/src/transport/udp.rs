@@ -1,0 +1,145 @@
+//! A UDP slot as quinn's socket. It also yields the datagrams that the router forwards.
+
+use std::collections::VecDeque;
+use std::future::Future;
+use std::io::{self, IoSliceMut};
+use std::net::{IpAddr, SocketAddr};
+use std::pin::Pin;
+use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
+use std::task::{Context, Poll, Waker, ready};
+
+use quinn::udp::{RecvMeta, Transmit, UdpSocketState};
+use quinn::{AsyncUdpSocket, UdpPoller};
+use taberna_ipc::start::Slot;
+use tokio::io::Interest;
+use tokio::net::UdpSocket;
+
+const MAX_INJECTED: usize = 512;
+
+#[derive(Debug)]
+pub struct SlotSocket {
+    pub number: u16,
+    socket: UdpSocket,
+    state: UdpSocketState,
+    address: SocketAddr,
+    injected: Mutex<Injected>,
+}
+
+#[derive(Debug, Default)]
+struct Injected {
+    datagrams: VecDeque<(RecvMeta, Vec<u8>)>,
+    reader: Option<Waker>,
+}
+
+/// Each connection waits for room on its own; the socket's poll method would remember only one of them.
+struct Writable {
+    slot: Arc<SlotSocket>,
+    waiting: Option<Pin<Box<dyn Future<Output = io::Result<()>> + Send + Sync>>>,
+}
+
+impl SlotSocket {
+    /// Call it before the sandbox: quinn sets options here, and makes sockets to probe for offloads.
+    pub fn new(slot: Slot) -> io::Result<Arc<Self>> {
+        let socket = std::net::UdpSocket::from(slot.socket.into_owned()?);
+        let (state, address) = (UdpSocketState::new((&socket).into())?, socket.local_addr()?);
+        Ok(Arc::new(Self {
+            number: slot.number,
+            socket: UdpSocket::from_std(socket)?,
+            state,
+            address,
+            injected: Mutex::default(),
+        }))
+    }
+
+    pub fn inject(&self, peer: SocketAddr, local: Option<IpAddr>, bytes: &[u8]) {
+        let mut injected = self.injected();
+        if injected.datagrams.len() < MAX_INJECTED && !bytes.is_empty() {
+            let meta = RecvMeta { addr: peer, len: bytes.len(), stride: bytes.len(), ecn: None, dst_ip: local };
+            injected.datagrams.push_back((meta, bytes.to_vec()));
+            injected.reader.take().into_iter().for_each(Waker::wake);
+        }
+    }
+
+    fn injected(&self) -> MutexGuard<'_, Injected> {
+        self.injected.lock().unwrap_or_else(PoisonError::into_inner)
+    }
+}
+
+impl AsyncUdpSocket for SlotSocket {
+    fn poll_recv(
+        &self,
+        context: &mut Context,
+        buffers: &mut [IoSliceMut],
+        metas: &mut [RecvMeta],
+    ) -> Poll<io::Result<usize>> {
+        let mut injected = self.injected();
+        while let Some((meta, bytes)) = injected.datagrams.pop_front() {
+            if let Some(room) = buffers[0].get_mut(..bytes.len()) {
+                room.copy_from_slice(&bytes);
+                metas[0] = meta;
+                return Poll::Ready(Ok(1));
+            }
+        }
+        injected.reader.get_or_insert_with(|| context.waker().clone());
+        loop {
+            ready!(self.socket.poll_recv_ready(context))?;
+            let mut count = 0;
+            // An error here would end the endpoint, and none is lasting.
+            _ = self.socket.try_io(Interest::READABLE, || {
+                count = self.state.recv((&self.socket).into(), buffers, metas)?;
+                // A short batch has emptied the queue; saying so saves the call that would find that out.
+                if count < buffers.len() { Err(io::ErrorKind::WouldBlock.into()) } else { Ok(()) }
+            });
+            if count > 0 {
+                return Poll::Ready(Ok(count));
+            }
+        }
+    }
+
+    fn try_send(&self, transmit: &Transmit) -> io::Result<()> {
+        self.socket.try_io(Interest::WRITABLE, || self.state.send((&self.socket).into(), transmit))
+    }
+
+    fn create_io_poller(self: Arc<Self>) -> Pin<Box<dyn UdpPoller>> {
+        Box::pin(Writable { slot: self, waiting: None })
+    }
+
+    fn local_addr(&self) -> io::Result<SocketAddr> {
+        Ok(self.address)
+    }
+
+    fn max_transmit_segments(&self) -> usize {
+        self.state.max_gso_segments()
+    }
+
+    fn max_receive_segments(&self) -> usize {
+        self.state.gro_segments()
+    }
+
+    fn may_fragment(&self) -> bool {
+        self.state.may_fragment()
+    }
+}
+
+impl UdpPoller for Writable {
+    fn poll_writable(self: Pin<&mut Self>, context: &mut Context) -> Poll<io::Result<()>> {
+        let Self { slot, waiting } = self.get_mut();
+        if slot.socket.try_io(Interest::WRITABLE, || Ok(())).is_err() {
+            let slot = Arc::clone(slot);
+            ready!(
+                waiting
+                    .get_or_insert_with(|| Box::pin(async move { slot.socket.writable().await }))
+                    .as_mut()
+                    .poll(context)
+            )?;
+        }
+        *waiting = None;
+        Poll::Ready(Ok(()))
+    }
+}
+
+impl std::fmt::Debug for Writable {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        f.debug_struct("Writable").finish_non_exhaustive()
+    }
+}

@@ -1,0 +1,221 @@
+//! A worker: sets its parts up, enters the sandbox, and then follows the master's orders.
+
+use std::cell::OnceCell;
+use std::net::SocketAddr;
+use std::os::fd::{AsFd, BorrowedFd};
+use std::rc::Rc;
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use anyhow::{Context, Error, Result};
+use http::HeaderValue;
+use taberna_ipc::channel::Peer;
+use taberna_ipc::message::ToChild;
+use taberna_ipc::report::Event;
+use taberna_ipc::settings::PoolSettings;
+use taberna_ipc::start::{Confinement, Listener, ListenerKind, WorkerStart};
+use tokio::task::JoinSet;
+
+use crate::child;
+use crate::connections::{Caps, Connections, Ledger};
+use crate::files::root::Root;
+use crate::http::core::Core;
+use crate::http::exchange::{Client, Handshake};
+use crate::http::fields::lasting_value;
+use crate::http::site;
+use crate::link::{self, Cue, Link, Receiver};
+use crate::log::access::AccessLogs;
+use crate::metrics::tally;
+use crate::sandbox::policy::Rights;
+use crate::tls::Tls;
+use crate::transport::socket::TcpListener;
+use crate::transport::udp::SlotSocket;
+use crate::transport::{inbox, quic, tcp};
+
+const DROP_REPORT_INTERVAL: Duration = Duration::from_secs(10);
+
+pub struct Worker {
+    pub core: Core,
+    pub connections: Connections,
+    pub tls: Tls,
+    /// One for each listener.
+    pub doors: Vec<Door>,
+}
+
+/// What clients of one listener are told.
+pub struct Door {
+    pub kind: ListenerKind,
+    https_port: u16,
+    alt_svc: Option<HeaderValue>,
+}
+
+/// The sockets, until the master says to use them.
+#[derive(Default)]
+struct Sockets {
+    streams: Vec<(usize, TcpListener)>,
+    slots: Vec<Arc<SlotSocket>>,
+    inbox: Option<Receiver>,
+}
+
+pub async fn run(start: WorkerStart, confinement: &Confinement, link: Link) -> Result<()> {
+    let pool: &'static PoolSettings = Box::leak(Box::new(Arc::unwrap_or_clone(start.settings)));
+    let limits = pool.server.limits;
+    let caps = Caps {
+        connections: limits.max_connections,
+        spans_listeners: confinement.tenant,
+        per_client: limits.max_connections_per_ip,
+    };
+    let ledger = Ledger::new(start.ledger.as_fd(), start.listeners.len(), start.seat, caps, &*start.quic_secret);
+    let ledger = ledger.context("cannot map the connection ledger")?;
+    let doors = start.listeners.iter().map(|listener| Door::new(listener, &start.listeners[0], pool)).collect();
+    let mut sockets = Sockets {
+        inbox: start.inbox.map(|inbox| Receiver::new(inbox, Peer::Router)).transpose()?,
+        ..Sockets::default()
+    };
+    for (index, listener) in start.listeners.into_iter().enumerate() {
+        sockets.streams.extend(listener.stream.map(TcpListener::new).transpose()?.map(|stream| (index, stream)));
+        sockets.slots.extend(listener.slot.map(SlotSocket::new).transpose().context("cannot set up a QUIC socket")?);
+    }
+
+    let roots = open_roots_and_drop_privileges(pool, confinement)?;
+    let core = Core::new(pool, &roots, AccessLogs::new(start.logs));
+    let tls = Tls::new(&pool.server.tls, core.names, &start.ticket_keys, start.sessions.as_fd())
+        .context("cannot set up TLS")?;
+    tls.set_certificates(&start.certificates);
+    drop((start.certificates, start.ticket_keys, start.ledger, start.sessions));
+    let worker: &Worker = Box::leak(Box::new(Worker { core, connections: Connections::new(ledger), tls, doors }));
+    let quic = quic::Setup::new(worker, start.quic_secret)?;
+
+    let mut root_descriptors: Vec<BorrowedFd> = Vec::new();
+    for root in roots {
+        // Ids count up as new roots appear.
+        if root.id as usize == root_descriptors.len() {
+            root_descriptors.push(root.as_fd());
+        }
+    }
+    child::confine(confinement, Rights::SocketsAndFiles, &root_descriptors)?;
+    serve(worker, pool, sockets, &quic, link).await
+}
+
+/// The operator's roots may lie under directories that the worker cannot enter. A tenant's may not.
+fn open_roots_and_drop_privileges(pool: &PoolSettings, confinement: &Confinement) -> Result<Vec<&'static Root>> {
+    let user =
+        confinement.account.as_ref().map_or_else(|| nix::unistd::geteuid().to_string(), |account| account.name.clone());
+    let early = (!confinement.tenant).then(|| site::open_roots(&pool.vhosts, &user));
+    child::become_unprivileged(c"taberna-worker", confinement)?;
+    let roots = early.unwrap_or_else(|| site::open_roots(&pool.vhosts, &user)).map_err(report_all)?;
+    site::check_roots(&pool.vhosts, &roots, &user).map_err(report_all)?;
+    Ok(roots)
+}
+
+/// Reports all but the last fault, and returns that one to be reported like any other.
+fn report_all(mut faults: Vec<Error>) -> Error {
+    let last = faults.pop().unwrap_or_else(|| Error::msg("a root cannot be read"));
+    faults.iter().for_each(child::report_fault);
+    last
+}
+
+async fn serve(
+    worker: &'static Worker,
+    pool: &PoolSettings,
+    mut sockets: Sockets,
+    quic: &quic::Setup,
+    mut link: Link,
+) -> Result<()> {
+    let mut acceptors = JoinSet::new();
+    // These end by themselves during a drain, once nothing more can be on its way to them.
+    let mut stragglers = JoinSet::new();
+    let mut endpoints = Vec::new();
+    let mut dropped_lines = DroppedLines::default();
+    while !(worker.connections.drain().is_some() && stragglers.is_empty() && worker.connections.is_empty()) {
+        let cue = tokio::select! {
+            cue = link.cue() => cue,
+            Some(_) = stragglers.join_next() => continue,
+            () = worker.connections.emptied() => continue,
+        };
+        match cue {
+            Cue::Order(ToChild::Activate) => {
+                let Sockets { streams, slots, inbox } = std::mem::take(&mut sockets);
+                for (listener, stream) in streams {
+                    acceptors.spawn_local(tcp::accept(worker, listener, stream));
+                }
+                for (listener, slot) in slots.iter().enumerate() {
+                    let endpoint = quic.endpoint(slot)?;
+                    stragglers.spawn_local(quic::accept(worker, listener, endpoint.clone()));
+                    endpoints.push(endpoint);
+                }
+                if let Some(inbox) = inbox {
+                    stragglers.spawn_local(inbox::receive(worker, inbox, slots));
+                }
+            }
+            Cue::Order(ToChild::Drain { grace }) => {
+                acceptors.shutdown().await;
+                worker.connections.start_drain(grace);
+            }
+            Cue::Order(ToChild::Quit) => break,
+            Cue::Order(ToChild::ReopenLogs(logs)) => worker.core.logs.reopen(logs),
+            Cue::Order(ToChild::Certificates(certificates)) => worker.tls.set_certificates(&certificates),
+            Cue::Order(ToChild::TicketKeys(keys)) => worker.tls.set_ticket_keys(&keys),
+            Cue::Order(_) => {}
+            Cue::Beat => {
+                link::tell(&worker.connections.heartbeat());
+                worker.core.logs.flush();
+                dropped_lines.note(worker, false);
+                tally::report(&pool.vhosts);
+            }
+        }
+    }
+
+    // Requests that are cut off are logged as their tasks end.
+    drop((acceptors, stragglers));
+    worker.connections.abort_all();
+    quic::close(&endpoints).await;
+    worker.core.logs.flush();
+    worker.core.logs.writer().finish();
+    dropped_lines.note(worker, true);
+    tally::report(&pool.vhosts);
+    Ok(())
+}
+
+#[derive(Default)]
+struct DroppedLines {
+    unreported: u64,
+    reported_at: Option<Instant>,
+}
+
+impl DroppedLines {
+    fn note(&mut self, worker: &Worker, exiting: bool) {
+        let dropped = worker.core.logs.writer().take_dropped();
+        tally::add(Event::LogLineDropped, dropped);
+        self.unreported += dropped;
+        if self.unreported > 0 && (exiting || self.reported_at.is_none_or(|at| at.elapsed() > DROP_REPORT_INTERVAL)) {
+            let reason = "the disk is full or the log's reader is stalled";
+            tracing::warn!(lines = std::mem::take(&mut self.unreported), reason, "dropped access log lines");
+            self.reported_at = Some(Instant::now());
+        }
+    }
+}
+
+impl Door {
+    fn new(listener: &Listener, first_https: &Listener, pool: &PoolSettings) -> Self {
+        let is_https = listener.kind == ListenerKind::Https;
+        let https_port = pool.server.public_port.unwrap_or(if is_https { listener.port } else { first_https.port });
+        let alt_svc = is_https.then(|| lasting_value(&format!("h3=\":{https_port}\"; ma=86400")));
+        Self { kind: listener.kind, https_port, alt_svc }
+    }
+
+    pub fn tcp_client(&self, peer: Option<SocketAddr>, handshake: Option<Handshake>) -> Rc<Client> {
+        Rc::new(Client { alt_svc: self.alt_svc.clone(), ..self.client(peer, handshake) })
+    }
+
+    pub fn client(&self, peer: Option<SocketAddr>, handshake: Option<Handshake>) -> Client {
+        Client {
+            peer,
+            kind: self.kind,
+            https_port: self.https_port,
+            alt_svc: None,
+            handshake,
+            peer_text: OnceCell::new(),
+        }
+    }
+}
