@@ -1,0 +1,59 @@
+//! The certificate for localhost that `taberna serve` makes, and keeps in the user's state directory.
+
+use std::fs::{self, DirBuilder, File};
+use std::io::Write;
+use std::os::unix::fs::DirBuilderExt;
+use std::path::{Path, PathBuf};
+
+use anyhow::{Context, Result};
+use jiff::{SignedDuration, Timestamp};
+use rcgen::{CertificateParams, DnType, ExtendedKeyUsagePurpose, KeyPair};
+
+use super::{identity, pem};
+use crate::config::KeyFiles;
+
+/// Apple's clients refuse one that lasts over 825 days.
+const LIFETIME_DAYS: i64 = 820;
+const RENEW_BEFORE: i64 = 30 * 86_400;
+
+/// Returns the files, made anew if they are missing, broken or about to expire.
+pub fn for_localhost() -> Result<KeyFiles> {
+    let absolute = |variable| std::env::var_os(variable).map(PathBuf::from).filter(|path| path.is_absolute());
+    let state = absolute("XDG_STATE_HOME").or_else(|| Some(absolute("HOME")?.join(".local/state")));
+    let cure = "set XDG_STATE_HOME to a folder you can write, or give --cert and --key";
+    let folder = state
+        .with_context(|| format!("HOME is not set, so there is no place for a certificate; {cure}"))?
+        .join("taberna");
+    let files = KeyFiles { cert: folder.join("localhost.crt"), key: folder.join("localhost.key"), chain: None };
+    ensure_in(&folder, &files)
+        .map_err(|error| anyhow::anyhow!("cannot keep a certificate in {folder:?}: {error:#}; {cure}"))?;
+    Ok(files)
+}
+
+fn ensure_in(folder: &Path, files: &KeyFiles) -> Result<()> {
+    DirBuilder::new().recursive(true).mode(0o700).create(folder)?;
+    // Two servers that start together must not each write half of a pair.
+    let lock = File::open(folder)?;
+    lock.lock()?;
+    let existing =
+        || identity::prepare(pem::certificates(&fs::read(&files.cert)?)?, pem::key(&fs::read(&files.key)?)?, &[]);
+    if existing().is_ok_and(|certificate| certificate.not_after > Timestamp::now().as_second() + RENEW_BEFORE) {
+        return Ok(());
+    }
+
+    let mut parameters = CertificateParams::new(["localhost", "127.0.0.1", "::1"].map(String::from))?;
+    parameters.distinguished_name.push(DnType::CommonName, "taberna on localhost");
+    parameters.extended_key_usages = vec![ExtendedKeyUsagePurpose::ServerAuth];
+    let in_days = |days: i64| {
+        let date = jiff::tz::Offset::UTC.to_datetime(Timestamp::now() + SignedDuration::from_hours(24 * days));
+        rcgen::date_time_ymd(date.year().into(), date.month() as u8, date.day() as u8)
+    };
+    (parameters.not_before, parameters.not_after) = (in_days(-1), in_days(LIFETIME_DAYS));
+    let key = KeyPair::generate()?;
+    for (path, text) in [(&files.key, key.serialize_pem()), (&files.cert, parameters.self_signed(&key)?.pem())] {
+        let mut file = tempfile::NamedTempFile::new_in(folder)?;
+        file.write_all(text.as_bytes())?;
+        file.persist(path)?;
+    }
+    Ok(())
+}

@@ -1,0 +1,64 @@
+//! Starts one child of each unit, with no listener, to see whether it can: `check` and the upgrade probe do this.
+
+use std::collections::BTreeMap;
+use std::io::ErrorKind;
+use std::os::fd::AsFd;
+use std::time::{Duration, Instant};
+
+use anyhow::{Context, Result};
+use nix::poll::{PollFd, PollFlags, poll};
+use nix::sys::signal::{Signal, kill};
+use nix::sys::wait::waitpid;
+use taberna_ipc::channel::Channel;
+use taberna_ipc::message::{Layers, ToMaster};
+
+use super::executable::Executable;
+use super::kit::Kit;
+use super::recipe::{self, Recipe};
+use super::secrets::Secrets;
+use crate::faults::Faults;
+use crate::listeners::Listeners;
+use crate::plan::{Plan, Unit};
+use crate::supervisor::CohortId;
+
+const TIME_LIMIT: Duration = Duration::from_secs(20);
+
+pub fn run(plan: &Plan, executable: &Executable) -> BTreeMap<Unit, Result<Layers, Faults>> {
+    let recipes: Vec<(Unit, Recipe)> = recipe::for_plan(plan, &Listeners::default()).into_iter().collect();
+    let outcomes = crate::parallel::map(&recipes, |(unit, recipe)| Ok(try_unit(unit, recipe, executable)?));
+    recipes.into_iter().map(|(unit, _)| unit).zip(outcomes).collect()
+}
+
+fn try_unit(unit: &Unit, recipe: &Recipe, executable: &Executable) -> Result<Layers> {
+    let spawn = || {
+        let kit = Kit::new(CohortId(0), unit, Recipe { seats: 1, ..recipe.clone() }, &mut Default::default())?;
+        executable.spawn(unit, kit.start(unit, 0, &mut Secrets::default())?)
+    };
+    let (pid, mut channel) = spawn().with_context(|| format!("cannot start a {unit}"))?;
+    let mut faults = Faults::default();
+    let layers = await_verdict(&mut channel, |fault| faults.push(unit.blame(&fault)));
+    _ = kill(pid, Signal::SIGKILL);
+    let end = super::describe_end(waitpid(pid, None)?);
+    if layers.is_none() && faults.is_empty() {
+        faults.push(format!("a {unit} {end} before it was ready"));
+    }
+    layers.ok_or(faults.into())
+}
+
+fn await_verdict(channel: &mut Channel, mut note_fault: impl FnMut(String)) -> Option<Layers> {
+    let deadline = Instant::now() + TIME_LIMIT;
+    while Instant::now() < deadline {
+        _ = channel.flush();
+        match channel.receive() {
+            Ok(ToMaster::Ready(layers)) => return Some(layers),
+            Ok(ToMaster::Fault(fault)) => note_fault(fault),
+            Ok(_) => {}
+            Err(error) if error.kind() == ErrorKind::WouldBlock => {
+                let writable = if channel.has_queued() { PollFlags::POLLOUT } else { PollFlags::empty() };
+                _ = poll(&mut [PollFd::new(channel.as_fd(), PollFlags::POLLIN | writable)], 1000_u16);
+            }
+            Err(_) => break,
+        }
+    }
+    None
+}

@@ -1,0 +1,140 @@
+//! The configuration: what it says, once read and checked. Nothing here looks at keys, roots or users.
+
+mod addresses;
+mod document;
+mod media_types;
+mod server;
+mod sites;
+mod values;
+
+use std::net::SocketAddr;
+use std::path::{Path, PathBuf};
+use std::time::Duration;
+
+use taberna_ipc::settings::{LogTarget, ServerSettings, Vhost};
+use taberna_ipc::start::SandboxMode;
+
+pub use self::addresses::{overlap, parse as parse_address};
+use self::document::{Document, Reading};
+pub use self::media_types::parse as parse_media_types;
+use crate::faults::Faults;
+
+#[derive(Clone, Debug, PartialEq)]
+pub struct Config {
+    pub listen: Listen,
+    pub process: Process,
+    pub server: ServerSettings,
+    pub sites: Vec<Site>,
+    pub tenants: Vec<Tenant>,
+}
+
+/// A list is empty where its section is not enabled.
+#[derive(Clone, Debug, PartialEq)]
+pub struct Listen {
+    pub https: Vec<SocketAddr>,
+    pub redirect: Vec<SocketAddr>,
+    pub metrics: Vec<SocketAddr>,
+    pub unix: Option<UnixSocket>,
+}
+
+#[derive(Clone, Debug, PartialEq)]
+pub struct UnixSocket {
+    pub path: PathBuf,
+    pub mode: u32,
+    pub group: Option<String>,
+}
+
+#[derive(Clone, Debug, PartialEq)]
+pub struct Process {
+    pub workers: usize,
+    pub user: Option<String>,
+    pub group: Option<String>,
+    pub sandbox: SandboxMode,
+    pub drain_timeout: Duration,
+    pub shutdown_timeout: Duration,
+    pub pid_file: Option<PathBuf>,
+    pub control_socket: Option<PathBuf>,
+    pub error_log: Option<LogTarget>,
+}
+
+#[derive(Clone, Debug, PartialEq)]
+pub struct Site {
+    pub vhost: Vhost,
+    /// None if that part of the configuration is faulty.
+    pub tls: Option<KeyFiles>,
+    pub tenant: Option<String>,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, Hash)]
+pub struct KeyFiles {
+    pub cert: PathBuf,
+    pub key: PathBuf,
+    pub chain: Option<PathBuf>,
+}
+
+#[derive(Clone, Debug, PartialEq)]
+pub struct Tenant {
+    pub name: String,
+    pub user: String,
+    pub group: Option<String>,
+    pub workers: usize,
+    pub max_connections: Option<u32>,
+    pub memory_limit: Option<u64>,
+}
+
+/// Reads the file and those it includes. Relative paths start at `base`.
+///
+/// A faulty key is added to `faults` and left at its default, so that the caller can go on to find more. None if
+/// the file is not even TOML.
+pub fn load(path: &Path, base: &Path, faults: &mut Faults) -> Option<Config> {
+    let document = Document::open(path, base).map_err(|fault| faults.push(fault)).ok()?;
+    read(&document, base, faults)
+}
+
+/// As [`load`], for a text that stands in no file.
+pub fn parse(text: &str, base: &Path, faults: &mut Faults) -> Option<Config> {
+    read(&Document::new(Path::new("taberna.toml"), text.to_owned()), base, faults)
+}
+
+/// The control socket's path, even from a file that is broken elsewhere.
+pub fn control_socket(path: &Path, base: &Path) -> Result<Option<PathBuf>, Faults> {
+    let document = Document::open(path, base)?;
+    match document.salvage(&["server", "process", "control_socket"]) {
+        Some(socket) if !socket.is_empty() => Ok(Some(base.join(socket))),
+        _ => {
+            let reading = Reading::new(base);
+            let is_toml = document.read(&reading, |_| ()).is_some();
+            if is_toml { Ok(None) } else { Err(reading.into_faults()) }
+        }
+    }
+}
+
+/// A configuration without vhosts, with every key at its default.
+pub fn defaults() -> Config {
+    parse("", Path::new("/"), &mut Faults::default()).expect("an empty text is TOML")
+}
+
+/// The dotted name of every key.
+pub fn known_keys() -> Vec<String> {
+    let reading = Reading::recording_keys();
+    read_all(&Document::new(Path::new(""), "[[vhost]]\n[[vhost.headers]]\n[[tenant]]".into()), &reading);
+    reading.into_keys()
+}
+
+fn read(document: &Document, base: &Path, faults: &mut Faults) -> Option<Config> {
+    let reading = Reading::new(base);
+    let config = read_all(document, &reading);
+    faults.extend(reading.into_faults());
+    config
+}
+
+fn read_all(document: &Document, reading: &Reading) -> Option<Config> {
+    document.read(reading, |top| {
+        let (listen, process, server) = top.table("server", server::read);
+        let (sites, tenants) = sites::read(top, &server);
+        Config { listen, process, server, sites, tenants }
+    })
+}
+
+#[cfg(test)]
+mod tests;

@@ -1,0 +1,237 @@
+//! `[[vhost]]` and `[[tenant]]` blocks, from the main file and those it includes.
+
+use std::collections::{HashMap, HashSet};
+use std::path::{Path, PathBuf};
+
+use http::HeaderName;
+use taberna_ipc::names::ServerName;
+use taberna_ipc::settings::{HeaderRule, ServerSettings, Vhost};
+use taberna_worker::http::rules;
+use toml::de::DeValue;
+
+use super::document::{self, Document, Parsed, Place, Table};
+use super::server::{self, DEFAULT_MAX_CONNECTIONS, MAX_WORKERS};
+use super::values::{self, boolean};
+use super::{KeyFiles, Site, Tenant};
+
+/// What one worker needs to start and serve a few connections.
+const MIN_MEMORY_PER_WORKER: u64 = 16 << 20;
+
+struct Blocks<'a> {
+    server: &'a ServerSettings,
+    vhosts_written: usize,
+    /// Each with the place of its `tenant` key.
+    sites: Vec<(Site, Place)>,
+    tenants: Vec<Tenant>,
+    names: HashMap<ServerName, Place>,
+    tenant_names: HashMap<String, Place>,
+}
+
+pub fn read(top: &mut Table, server: &ServerSettings) -> (Vec<Site>, Vec<Tenant>) {
+    let mut blocks = Blocks {
+        server,
+        vhosts_written: 0,
+        sites: Vec::new(),
+        tenants: Vec::new(),
+        names: HashMap::new(),
+        tenant_names: HashMap::new(),
+    };
+    blocks.read(top);
+    let (reading, main) = (top.reading, top.document);
+    let folder = reading.base.join(main.path.parent().unwrap_or(Path::new("")));
+    // Patterns may overlap, or match the main file.
+    let mut seen = HashSet::from([reading.base.join(&main.path).components().collect::<PathBuf>()]);
+    let mut all_read = true;
+    for path in top.list("include", |value, _| expand(&folder, values::string(value)?)).unwrap_or_default().concat() {
+        if seen.insert(path.components().collect()) {
+            let document = Document::open(&path, reading.base).map_err(|fault| reading.fault(fault));
+            all_read &= document.is_ok_and(|document| document.read(reading, |top| blocks.read(top)).is_some());
+        }
+    }
+    if blocks.vhosts_written == 0 && all_read {
+        top.fault("vhost", "missing; add a [[vhost]] with server_names, document_root and [vhost.tls]");
+    }
+
+    let known: Vec<&str> = blocks.tenant_names.keys().map(String::as_str).collect();
+    for (site, place) in &blocks.sites {
+        if let Some(name) = site.tenant.as_ref().filter(|name| !blocks.tenant_names.contains_key(*name)) {
+            let advice =
+                document::nearest(name, &known).map_or("add one".into(), |known| format!("did you mean {known:?}?"));
+            reading.fault(format!("{place}: vhost.tenant: no [[tenant]] has the name {name:?}; {advice}"));
+        }
+    }
+    (blocks.sites.into_iter().map(|(site, _)| site).collect(), blocks.tenants)
+}
+
+/// In the order of their names. A pattern may match nothing; a plain path must exist.
+fn expand(folder: &Path, pattern: &str) -> Parsed<Vec<PathBuf>> {
+    if !pattern.contains(['*', '?', '[']) {
+        return Ok(vec![folder.join(pattern)]);
+    }
+    let folder =
+        glob::Pattern::escape(folder.to_str().ok_or("the file's folder has a name that is not UTF-8; rename it")?);
+    let full = if pattern.starts_with('/') { pattern.to_owned() } else { format!("{folder}/{pattern}") };
+    let paths = glob::glob(&full).map_err(|error| format!("{pattern:?} is not a pattern: {}", error.msg))?;
+    let mut paths = paths
+        .collect::<Result<Vec<PathBuf>, _>>()
+        .map_err(|error| format!("cannot list {:?}: {}", error.path(), error.error()))?;
+    // Editors keep locks and copies in dotfiles.
+    paths.retain(|path| {
+        !path.file_name().is_some_and(|name| name.as_encoded_bytes().starts_with(b".")) && !path.is_dir()
+    });
+    Ok(paths)
+}
+
+impl Blocks<'_> {
+    fn read(&mut self, top: &mut Table) {
+        top.tables("vhost", |table| {
+            self.vhosts_written += 1;
+            let site = self.site(table);
+            self.sites.extend(site.map(|site| (site, table.place("tenant"))));
+        });
+        top.tables("tenant", |table| {
+            let tenant = self.tenant(table);
+            self.tenants.extend(tenant);
+        });
+    }
+
+    fn site(&mut self, table: &mut Table) -> Option<Site> {
+        let (base, server) = (table.reading.base, self.server);
+        let names = self.server_names(table);
+        let root = required_path(table, "document_root", "\"/var/www/example\"");
+        let mut flag = |key| table.get(key, boolean).unwrap_or(false);
+        let (dir_listing, dotfiles, cache_status, clean_urls) =
+            (flag("dir_listing"), flag("dotfiles"), flag("cache_status"), flag("clean_urls"));
+        let mut networks = |key| table.list(key, |value, _| values::network(value)).unwrap_or_default();
+        let (allow, deny) = (networks("allow"), networks("deny"));
+        let vhost = Vhost {
+            names,
+            root: root.clone().unwrap_or_default(),
+            dir_listing,
+            dotfiles,
+            cache_status,
+            clean_urls,
+            allow,
+            deny,
+            index_files: table
+                .list("index_files", |value, _| index_file(value))
+                .unwrap_or_else(|| vec!["index.html".into()]),
+            cache_max_age: table.optional("cache_max_age", values::duration),
+            fallback: table.optional("fallback", values::page),
+            error_pages: table.map("error_pages", error_page).into_iter().collect(),
+            access_log: table
+                .get("access_log", values::log(base, server.access_log.clone()))
+                .unwrap_or_else(|| server.access_log.clone()),
+            security_headers: table
+                .table("security", |table| server::security_headers(table, &server.security_headers)),
+            header_rules: table.tables("headers", header_rule).into_iter().flatten().collect(),
+        };
+        let (tls, tenant) = (table.table("tls", key_files), table.optional("tenant", values::text));
+        (root.is_some() && !vhost.names.is_empty()).then_some(Site { vhost, tls, tenant })
+    }
+
+    fn server_names(&mut self, table: &mut Table) -> Vec<ServerName> {
+        table.require("server_names", "[\"example.com\"]");
+        let mut written = 0;
+        let names = table.list("server_names", |value, place| {
+            written += 1;
+            let name = values::server_name(value)?;
+            match self.names.get(&name) {
+                Some(first) => Err(format!("{name} is already used at {first}; give each name to one vhost, once")),
+                None => Ok(self.names.entry(name).insert_entry(place).key().clone()),
+            }
+        });
+        if names.is_some() && written == 0 {
+            table.fault("server_names", "is empty; write server_names = [\"example.com\"]");
+        }
+        names.unwrap_or_default()
+    }
+
+    fn tenant(&mut self, table: &mut Table) -> Option<Tenant> {
+        table.require("name", "\"blue\"");
+        table.require("user", "\"site-blue\"");
+        let place = table.place("name");
+        let name = table.get("name", |value| {
+            let name = values::string(value)?;
+            if !(1..=64).contains(&name.chars().count())
+                || !name.chars().all(|c| c.is_alphanumeric() || "._-".contains(c))
+            {
+                return Err("must be 1 to 64 letters, digits, dots, dashes or underscores".into());
+            }
+            match self.tenant_names.get(name) {
+                Some(first) => Err(format!("{name:?} is already used at {first}; give each tenant its own name")),
+                None => Ok(self.tenant_names.entry(name.to_owned()).insert_entry(place).key().clone()),
+            }
+        });
+        let user =
+            table.get("user", |value| values::account(value)?.ok_or("is empty; name the tenant's own user".into()));
+        let workers = table.get("workers", values::integer(0..=MAX_WORKERS)).unwrap_or(1).max(1);
+        let memory_limit = table.get("memory_limit", values::size).unwrap_or(256 << 20);
+        let least = MIN_MEMORY_PER_WORKER * workers as u64;
+        if (1..least).contains(&memory_limit) {
+            table.fault(
+                "memory_limit",
+                format!(
+                    "is too small for {workers} worker(s); write \"{}MiB\" or more, or 0 for no limit",
+                    least >> 20
+                ),
+            );
+        }
+        let group = table.optional("group", values::account);
+        let max_connections =
+            table.get("max_connections", values::cap(DEFAULT_MAX_CONNECTIONS)).unwrap_or(DEFAULT_MAX_CONNECTIONS);
+        Some(Tenant {
+            name: name?,
+            user: user?,
+            group,
+            workers,
+            max_connections,
+            memory_limit: (memory_limit > 0).then_some(memory_limit),
+        })
+    }
+}
+
+fn required_path(table: &mut Table, key: &'static str, example: &str) -> Option<PathBuf> {
+    table.require(key, example);
+    let path = values::path(table.reading.base);
+    table.get(key, |value| path(value)?.ok_or_else(|| format!("is empty; write {key} = {example}")))
+}
+
+fn key_files(table: &mut Table) -> Option<KeyFiles> {
+    let cert = required_path(table, "cert", "\"fullchain.pem\" under [vhost.tls]");
+    let key = required_path(table, "key", "\"privkey.pem\" under [vhost.tls]");
+    let chain = table.optional("chain", values::path(table.reading.base));
+    Some(KeyFiles { cert: cert?, key: key?, chain })
+}
+
+fn index_file(value: &DeValue) -> Parsed<String> {
+    let name = values::text(value)?.filter(|name| !name.contains('/') && name != "." && name != "..");
+    name.ok_or_else(|| "must be a file name without a slash, such as \"index.html\"".into())
+}
+
+fn error_page(status: &str, page: &DeValue) -> Parsed<(u16, String)> {
+    let status = status.parse().ok().filter(|status| (400..600).contains(status));
+    let status = status.ok_or("is not an error status; use a number from 400 to 599, as in { 404 = \"/404.html\" }")?;
+    Ok((status, values::page(page)?.ok_or("is empty; write a path such as \"/404.html\"")?))
+}
+
+fn header_rule(table: &mut Table) -> Option<HeaderRule> {
+    table.require("path", "\"/assets/**\"");
+    table.require("set", "{ Cache-Control = \"no-cache\" }");
+    let glob = table.get("path", |value| match values::string(value)? {
+        glob if !glob.starts_with('/') && !glob.starts_with("**") => Err(format!(
+            "{glob:?} can match no path, since paths start with a slash; write \"/{glob}\" or \"**/{glob}\""
+        )),
+        glob => rules::parse_glob(glob)
+            .map(|_| glob.to_owned())
+            .map_err(|error| format!("{glob:?} is not a pattern: {}", error.kind())),
+    });
+    let set = table.map("set", |name, value| match name.parse::<HeaderName>() {
+        Err(_) => Err("is not a header name; use letters, digits and dashes".into()),
+        Ok(name) if rules::PROTECTED.contains(&name.as_str()) => {
+            Err("frames or identifies the response, so a rule cannot change it; remove it".into())
+        }
+        Ok(name) => Ok((name.as_str().to_owned(), values::header_value(value)?)),
+    });
+    Some(HeaderRule { glob: glob?, set })
+}

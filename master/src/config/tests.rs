@@ -1,0 +1,150 @@
+use proptest::prelude::*;
+
+use super::*;
+
+const VHOST: &str =
+    "[[vhost]]\nserver_names = [\"a.example\"]\ndocument_root = \"www\"\n[vhost.tls]\ncert = \"c\"\nkey = \"k\"\n";
+
+fn outcome(text: &str) -> (Option<Config>, Vec<String>) {
+    let mut faults = Faults::default();
+    let config = parse(text, Path::new("/base"), &mut faults);
+    (config, faults.iter().map(str::to_owned).collect())
+}
+
+fn sound(server: &str) -> Config {
+    let (config, faults) = outcome(&format!("{server}\n{VHOST}"));
+    assert_eq!(faults, [""; 0]);
+    config.unwrap()
+}
+
+#[test]
+fn zero_and_empty_values_mean_the_defaults() {
+    let spelled_out = "[server]\nread_timeout = 0\nidle_timeout = \"0\"\nmax_connections = 0\nmax_header_bytes = 0\naccess_log = \"\"\n\
+                       mime_types = \"\"\nalt_svc_port = 0\n[server.process]\nworkers = 0\nuser = \"\"\npid_file = \"\"";
+    let config = sound(spelled_out);
+    assert_eq!(config, sound(""));
+    assert_eq!(
+        (config.server.limits.max_connections, config.server.timeouts.idle),
+        (Some(512), Duration::from_secs(120))
+    );
+    assert_eq!(config.sites[0].vhost.root, Path::new("/base/www"));
+}
+
+#[test]
+fn a_socket_mode_is_octal_however_it_is_written() {
+    for mode in ["0640", "0o640", "\"0640\"", "\"640\"", "416", "0640 # mode = 0600"] {
+        let config =
+            sound(&format!("# mode = 0777\n[server.unix]\nenabled = true\npath = \"mode = 0111\"\nmode = {mode}"));
+        let unix = config.listen.unix.unwrap();
+        assert_eq!((unix.mode, unix.path.to_str().unwrap()), (0o640, "/base/mode = 0111"), "{mode}");
+    }
+}
+
+#[test]
+fn the_ipv6_wildcard_takes_ipv4_unless_that_is_listed() {
+    let listen = |list: &str| {
+        sound(&format!("[server]\nlisten = {list}")).listen.https.iter().map(ToString::to_string).collect::<Vec<_>>()
+    };
+    assert_eq!(listen(r#"["[::]:443"]"#), ["[::]:443", "0.0.0.0:443"]);
+    assert_eq!(listen(r#"["0.0.0.0:443", "[::]:443"]"#), ["0.0.0.0:443", "[::]:443"]);
+    assert_eq!(listen(r#"["*:443"]"#), listen(r#"["443"]"#));
+    assert_eq!(listen(r#"[":443"]"#)[0], "0.0.0.0:443");
+}
+
+#[test]
+fn names_become_punycode_and_security_headers_are_overridden_key_by_key() {
+    let vhost = VHOST.replace("a.example", "*.Bücher.example.");
+    let (config, _) =
+        outcome(&format!("[server.security]\nhsts = \"\"\n{vhost}[vhost.security]\nframe_options = \"SAMEORIGIN\""));
+    let vhost = &config.unwrap().sites[0].vhost;
+    assert_eq!(vhost.names[0].as_str(), "*.xn--bcher-kva.example");
+    let values: Vec<&str> = vhost.security_headers.iter().map(|header| header.1.as_str()).collect();
+    assert_eq!(values, ["nosniff", "SAMEORIGIN", "default-src 'self'", "strict-origin-when-cross-origin"]);
+}
+
+#[test]
+fn a_fault_gives_the_line_the_key_and_the_cure() {
+    for (text, expected) in [
+        ("[server]\nlisen = []", "taberna.toml:2: server.lisen: unknown key; did you mean listen?"),
+        (
+            "[server]\nworkers = 2",
+            "taberna.toml:2: server.workers: unknown key; it belongs in [server.process] or [[tenant]]",
+        ),
+        ("[server.unix]\nmode = 660", "taberna.toml:2: server.unix.mode: 660 is a decimal number; write 0o660"),
+        ("[server]\nidle_timeout = 30", "server.idle_timeout: 30 has no unit; write \"30s\" for seconds"),
+        ("[server]\nlisten = \"443\"", "must be a list; write listen = [\"443\"]"),
+        (
+            "[server]\nlisten = [\n\"1.2.3.4:1\",\n\"1.2.3.4:99999\"]",
+            "taberna.toml:4: server.listen: \"1.2.3.4:99999\" is not an address",
+        ),
+        ("[server]\nlisten = [\"0.0.0.0:1\", \"127.0.0.1:1\"]", "127.0.0.1:1 overlaps 0.0.0.0:1"),
+        ("[server]\nproxy_protocol = true", "trusted_proxies, which is empty"),
+        ("[server.security]\nhsts = \"a\\r\\nb: c\"", "cannot hold a line break"),
+        ("[server.process]\nsandbox = \"on\"", "must be one of \"auto\", \"required\", \"off\""),
+        ("[server.unix]\nenabled = true", "server.unix.path: missing"),
+        ("[server]\nlisten = [", "not valid TOML"),
+        (VHOST, "taberna.toml:9: vhost.server_names: a.example is already used at taberna.toml:2"),
+    ] {
+        let faults = outcome(&format!("{text}\n{VHOST}")).1;
+        assert!(faults[0].contains(expected), "{faults:?}");
+    }
+    for (rest, expected) in [
+        ("[[vhost.headers]]\npath = \"*.js\"\nset = {}", "write \"/*.js\" or \"**/*.js\""),
+        (
+            "[[vhost.headers]]\npath = \"/a\"\nset = { Content-Length = \"1\" }",
+            "vhost.headers.set.Content-Length: frames",
+        ),
+        ("dir_listing = true", "vhost.tls.dir_listing: unknown key; it belongs in [[vhost]]"),
+        ("[[tenant]]\nname = \"a\"\nuser = 7\nmemory_limit = 5", "write \"16MiB\" or more"),
+    ] {
+        let faults = outcome(&format!("{VHOST}{rest}")).1;
+        assert!(faults[0].contains(expected), "{faults:?}");
+    }
+}
+
+#[test]
+fn every_fault_is_reported() {
+    let faults =
+        outcome("[server]\nbogus = 1\nread_timeout = \"x\"\n[[vhost]]\ntenant = \"x\"\nserver_names = [\"a b\"]").1;
+    assert_eq!(faults.len(), 6, "{faults:#?}");
+}
+
+#[test]
+fn included_files_add_blocks_in_the_order_of_their_names() {
+    let folder = tempfile::Builder::new().prefix("a[1]").tempdir().unwrap();
+    let write = |name: &str, text: &str| std::fs::write(folder.path().join(name), text).unwrap();
+    write("main.toml", "include = [\"*.toml\", \"none/*.toml\", \"b.toml\"]");
+    write("b.toml", &VHOST.replace("a.example", "b.example"));
+    write("a.toml", VHOST);
+    write(".#a.toml", "not toml");
+    let mut faults = Faults::default();
+    let config = load(&folder.path().join("main.toml"), Path::new("/"), &mut faults).unwrap();
+    assert_eq!(faults, Faults::default());
+    assert_eq!(
+        config.sites.iter().map(|site| site.vhost.names[0].as_str()).collect::<Vec<_>>(),
+        ["a.example", "b.example"]
+    );
+
+    write("c.toml", VHOST);
+    load(&folder.path().join("main.toml"), Path::new("/"), &mut faults);
+    assert!(faults.to_string().contains("c.toml:2: ") && faults.to_string().contains("/a.toml:2;"), "{faults}");
+}
+
+proptest! {
+    #![proptest_config(crate::seeded())]
+
+    #[test]
+    fn a_key_with_a_slip_never_passes(key in prop::sample::select(known_keys()), at: prop::sample::Index) {
+        let (table, name) = key.rsplit_once('.').unwrap_or(("", &key));
+        let mut slip = name.to_owned();
+        slip.insert(at.index(name.len()), 'q');
+        let text = match table {
+            "" => format!("{slip} = 1"),
+            "vhost" | "tenant" => format!("[[{table}]]\n{slip} = 1"),
+            "vhost.headers" => format!("[[vhost]]\n[[{table}]]\n{slip} = 1"),
+            _ => format!("[[vhost]]\n[{table}]\n{slip} = 1"),
+        };
+        let (faults, expected) = (outcome(&text).1, format!("{slip}: unknown key; did you mean {name}?"));
+        prop_assert!(faults.iter().any(|fault| fault.ends_with(&expected)), "{:?}", faults);
+    }
+}

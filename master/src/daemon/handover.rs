@@ -1,0 +1,301 @@
+//! What a master leaves to the binary that replaces it: JSON in a sealed memfd, and the descriptors that it names.
+//!
+//! Every later release must read every earlier format. Add fields with defaults; for any other change, raise
+//! [`FORMAT`] and convert the old one here. `handover-1.json` holds us to that.
+
+use std::fs::File;
+use std::io::{Read, Seek, Write};
+use std::os::fd::{AsRawFd, OwnedFd, RawFd};
+use std::path::PathBuf;
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use anyhow::{Context, Result, ensure};
+use base64::Engine;
+use base64::engine::general_purpose::STANDARD;
+use nix::fcntl::{FcntlArg, SealFlag, fcntl};
+use nix::sys::memfd::{MFdFlags, memfd_create};
+use nix::sys::signalfd::SignalFd;
+use nix::unistd::Pid;
+use serde::{Deserialize, Serialize};
+use taberna_ipc::channel::{Channel, Peer};
+use taberna_ipc::descriptor::{self, Descriptor};
+use taberna_ipc::message::Layers;
+use taberna_ipc::settings::LogTarget;
+use taberna_ipc::start::Certificate;
+use zeroize::Zeroizing;
+
+use super::Daemon;
+use super::changes::Occasion;
+use super::cohorts::{Cohort, Facts, Process};
+use super::control::Waiters;
+use super::pid_file::PidFile;
+use crate::certificates::{Keyring, VhostKey};
+use crate::children::executable::Executable;
+use crate::children::secrets::Secrets;
+use crate::listeners::Listeners;
+use crate::listeners::slots::Slots;
+use crate::logs::error_log;
+use crate::metrics::Totals;
+use crate::plan::Source;
+use crate::supervisor::{CohortId, Generation, Phase};
+use crate::sys;
+
+pub const FORMAT: u32 = 1;
+/// Holds the memfd's number.
+pub const VARIABLE: &str = "TABERNA_HANDOVER";
+
+/// The first line of the memfd. The state follows.
+#[derive(Serialize, Deserialize)]
+struct Header {
+    format: u32,
+    descriptors: Vec<RawFd>,
+}
+
+#[derive(Serialize, Deserialize)]
+pub struct State {
+    pub source: Source,
+    pub start_path: PathBuf,
+    /// The new one.
+    executable: Executable,
+    generation: Generation,
+    last_cohort: CohortId,
+    pub cohorts: Vec<LivingCohort>,
+    listeners: Listeners,
+    slots: Slots,
+    pub logs: Vec<(LogTarget, Descriptor)>,
+    error_log: Option<Descriptor>,
+    secrets: Secrets,
+    certificates: Vec<KeptCertificate>,
+    pid_file: PidFile,
+    shutdown_timeout: Duration,
+    drain_timeout: Duration,
+    totals: Totals,
+    callers: Vec<Descriptor>,
+    waiters: Waiters,
+    wanted_upgrade: Option<Waiters>,
+}
+
+#[derive(Serialize, Deserialize)]
+pub struct LivingCohort {
+    id: CohortId,
+    pub facts: Facts,
+    children: Vec<LivingChild>,
+}
+
+#[derive(Serialize, Deserialize)]
+struct LivingChild {
+    pid: i32,
+    channel: Descriptor,
+    layers: Layers,
+    /// None while it serves.
+    drain_left: Option<Duration>,
+}
+
+/// For a vhost whose files are bad at the time of the upgrade. Chain and key are DER, in base64.
+#[derive(Serialize, Deserialize)]
+struct KeptCertificate {
+    vhosts: Vec<VhostKey>,
+    chain: Vec<String>,
+    key: Zeroizing<String>,
+    names: Vec<taberna_ipc::names::ServerName>,
+    not_after: i64,
+}
+
+/// The memfd, and duplicates of the descriptors that it names. Unlike the memfd, those stay open across an exec.
+pub fn write(state: &State, with_descriptors: bool) -> Result<(File, Vec<OwnedFd>)> {
+    let (json, table) = descriptor::collect(|| serde_json::to_vec(state).map(Zeroizing::new));
+    let duplicates: Vec<OwnedFd> =
+        table.iter().filter(|_| with_descriptors).map(nix::unistd::dup).collect::<Result<_, _>>()?;
+    let descriptors = (0..table.len()).map(|index| duplicates.get(index).map_or(-1, AsRawFd::as_raw_fd)).collect();
+    let mut memory = File::from(memfd_create("taberna-handover", MFdFlags::MFD_CLOEXEC | MFdFlags::MFD_ALLOW_SEALING)?);
+    writeln!(memory, "{}", serde_json::to_string(&Header { format: FORMAT, descriptors })?)?;
+    memory.write_all(&json?)?;
+    memory.rewind()?;
+    fcntl(
+        &memory,
+        FcntlArg::F_ADD_SEALS(
+            SealFlag::F_SEAL_WRITE | SealFlag::F_SEAL_GROW | SealFlag::F_SEAL_SHRINK | SealFlag::F_SEAL_SEAL,
+        ),
+    )?;
+    Ok((memory, duplicates))
+}
+
+/// `obtain` turns a number into a descriptor.
+pub fn read(mut input: impl Read, obtain: impl FnMut(RawFd) -> std::io::Result<OwnedFd>) -> Result<State> {
+    let mut text = Zeroizing::new(String::new());
+    input.read_to_string(&mut text)?;
+    let (header, state) = text.split_once('\n').context("it is cut short")?;
+    let Header { format, descriptors } = serde_json::from_str(header)?;
+    ensure!(
+        format == FORMAT,
+        "it has format {format}, and this binary knows only up to {FORMAT}; to go back this far, restart the server"
+    );
+    let table = descriptors.into_iter().map(obtain).collect::<Result<_, _>>()?;
+    Ok(descriptor::supply(table, || serde_json::from_str(state))?)
+}
+
+/// The previous binary's state, if this process is an upgrade.
+pub fn inherited() -> Result<Option<State>> {
+    let Ok(number) = std::env::var(VARIABLE) else { return Ok(None) };
+    read(File::from(sys::adopt(number.parse()?)?), sys::adopt).map(Some)
+}
+
+impl State {
+    pub fn keyring(&self) -> Keyring {
+        let mut keyring = Keyring::default();
+        for kept in &self.certificates {
+            let chain = kept.chain.iter().filter_map(|der| STANDARD.decode(der).ok()).collect();
+            let key = STANDARD.decode(&*kept.key).unwrap_or_default().into();
+            let certificate = Arc::new(Certificate {
+                chain,
+                key,
+                names: kept.names.clone(),
+                not_after: kept.not_after,
+                compressed: Vec::new(),
+            });
+            keyring.by_vhost.extend(kept.vhosts.iter().map(|vhost| (vhost.clone(), Arc::clone(&certificate))));
+        }
+        keyring
+    }
+}
+
+impl LivingCohort {
+    pub fn is_serving(&self) -> bool {
+        self.children.iter().any(|child| child.drain_left.is_none())
+    }
+}
+
+impl Daemon {
+    /// Children that are still starting are left out. They quit when their channel closes.
+    pub(super) fn state(&self, executable: Executable, waiters: Waiters) -> State {
+        let now = Instant::now();
+        let children = |cohort: CohortId| {
+            let members = self.processes.iter().filter(move |(_, process)| process.cohort == cohort);
+            members.filter_map(move |(&id, process)| {
+                let drain_left = self.supervisor.drain_left(id, now);
+                let (channel, layers) = (process.channel.as_ref()?.socket().clone(), process.layers?);
+                let is_alive = drain_left.is_some() || self.supervisor.phase(id) == Some(Phase::Serving);
+                is_alive.then(|| LivingChild { pid: process.pid.as_raw(), channel, layers, drain_left })
+            })
+        };
+        let cohorts = self.cohorts.iter().map(|(&id, cohort)| LivingCohort {
+            id,
+            facts: cohort.facts.clone(),
+            children: children(id).collect(),
+        });
+
+        let mut certificates = std::collections::HashMap::new();
+        for (vhost, certificate) in &self.keyring.by_vhost {
+            let kept = certificates.entry(Arc::as_ptr(certificate)).or_insert_with(|| KeptCertificate {
+                vhosts: Vec::new(),
+                chain: certificate.chain.iter().map(|der| STANDARD.encode(der)).collect(),
+                key: STANDARD.encode(&*certificate.key).into(),
+                names: certificate.names.clone(),
+                not_after: certificate.not_after,
+            });
+            kept.vhosts.push(vhost.clone());
+        }
+        State {
+            source: self.source.clone(),
+            start_path: self.start_path.clone(),
+            executable,
+            generation: self.generation,
+            last_cohort: self.last_cohort,
+            cohorts: cohorts.collect(),
+            listeners: self.listeners.clone(),
+            slots: self.slots.clone(),
+            logs: self.logs.clone().into_iter().collect(),
+            error_log: error_log::file(),
+            secrets: self.secrets.clone(),
+            certificates: certificates.into_values().collect(),
+            pid_file: self.pid_file.clone(),
+            shutdown_timeout: self.shutdown_timeout,
+            drain_timeout: self.supervisor.drain_timeout,
+            totals: self.totals.clone(),
+            callers: self.callers.descriptors(),
+            waiters,
+            wanted_upgrade: self.wanted_upgrade.clone(),
+        }
+    }
+
+    pub(super) fn resume(state: State, signals: SignalFd) -> Self {
+        let (now, keyring) = (Instant::now(), state.keyring());
+        error_log::redirect(state.error_log);
+        let mut daemon = Self {
+            keyring,
+            generation: state.generation,
+            last_cohort: state.last_cohort,
+            listeners: state.listeners,
+            slots: state.slots,
+            logs: state.logs.into_iter().collect(),
+            secrets: state.secrets,
+            pid_file: state.pid_file,
+            shutdown_timeout: state.shutdown_timeout,
+            totals: state.totals,
+            wanted_reload: Some((Occasion::Upgrade, state.waiters, now)),
+            wanted_upgrade: state.wanted_upgrade,
+            ..Self::new(state.source, state.start_path, state.executable, signals)
+        };
+        daemon.supervisor.drain_timeout = state.drain_timeout;
+        state.callers.into_iter().for_each(|caller| daemon.callers.add(caller));
+        for LivingCohort { id, facts, children } in state.cohorts {
+            if children.is_empty() {
+                daemon.slots.take_back(id);
+                continue;
+            }
+            for child in children {
+                let process = Process::new(
+                    Pid::from_raw(child.pid),
+                    id,
+                    Channel::new(child.channel, Peer::Child),
+                    Some(child.layers),
+                );
+                daemon.processes.insert(daemon.supervisor.inherit(id, &facts.unit, child.drain_left, now), process);
+            }
+            daemon.cohorts.insert(id, Cohort::new(facts, None));
+        }
+        daemon.reap();
+        daemon
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    const FIRST_FORMAT: &str = include_str!("handover-1.json");
+
+    fn read_text(text: &str) -> Result<State> {
+        read(text.as_bytes(), |_| Ok(File::open("/dev/null")?.into()))
+    }
+
+    /// Whether all that `old` holds is in `new`.
+    fn covers(new: &serde_json::Value, old: &serde_json::Value) -> bool {
+        use serde_json::Value::{Array, Object};
+        match (new, old) {
+            (Object(new), Object(old)) => old.iter().all(|(key, old)| new.get(key).is_some_and(|new| covers(new, old))),
+            (Array(new), Array(old)) => {
+                new.len() == old.len() && new.iter().zip(old).all(|(new, old)| covers(new, old))
+            }
+            _ => new == old,
+        }
+    }
+
+    #[test]
+    fn the_first_format_opens_whole() {
+        let state = read_text(FIRST_FORMAT).unwrap();
+        assert!(state.cohorts.iter().any(LivingCohort::is_serving) && !state.keyring().by_vhost.is_empty());
+        let (rewritten, _) = descriptor::collect(|| serde_json::to_value(&state).unwrap());
+        assert!(
+            covers(&rewritten, &serde_json::from_str(FIRST_FORMAT.split_once('\n').unwrap().1).unwrap()),
+            "{rewritten}"
+        );
+    }
+
+    #[test]
+    fn a_later_format_is_refused() {
+        let error = read_text(&FIRST_FORMAT.replacen("\"format\":1", "\"format\":999", 1)).err().unwrap();
+        assert!(error.to_string().contains("format 999"), "{error}");
+    }
+}

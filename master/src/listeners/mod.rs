@@ -1,0 +1,151 @@
+//! The listening sockets. The master keeps each for as long as it is configured, so no accept queue is ever lost.
+
+pub mod slots;
+mod steering;
+pub mod unix;
+
+use std::io::{self, ErrorKind};
+use std::net::SocketAddr;
+
+use anyhow::{Context, Error, Result, anyhow};
+use serde::{Deserialize, Serialize};
+use socket2::{Domain, SockRef, Socket, Type};
+use taberna_ipc::descriptor::Descriptor;
+
+use self::slots::Slots;
+use self::unix::UnixListener;
+use crate::config::overlap;
+use crate::faults::Faults;
+use crate::plan::Plan;
+
+/// The kernel lowers it to `net.core.somaxconn`.
+const BACKLOG: i32 = 65_535;
+/// Keeps a slow reader's queue short, so that the socket reports its progress.
+const MAX_UNSENT: u32 = 256 * 1024;
+/// For port 0: the port that TCP is given may be taken for UDP.
+const PORT_ATTEMPTS: usize = 16;
+
+/// Part of the upgrade handover.
+#[derive(Clone, Default, Serialize, Deserialize)]
+pub struct Listeners {
+    /// The HTTPS ones first.
+    pub tcp: Vec<TcpListener>,
+    pub unix: Option<UnixListener>,
+    pub control: Option<UnixListener>,
+}
+
+#[derive(Clone, Serialize, Deserialize)]
+pub struct TcpListener {
+    pub purpose: Purpose,
+    configured: SocketAddr,
+    pub address: SocketAddr,
+    pub socket: Descriptor,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
+pub enum Purpose {
+    Https,
+    Redirect,
+    Metrics,
+}
+
+impl Listeners {
+    /// The sockets for `plan`: those of `self` that it still names, and new ones.
+    pub fn for_plan(&self, plan: &Plan, slots: &mut Slots) -> Result<Self, Faults> {
+        let (listen, mut next, mut faults) = (&plan.listen, Self::default(), Faults::default());
+        for (purpose, addresses) in [
+            (Purpose::Https, &listen.https),
+            (Purpose::Redirect, &listen.redirect),
+            (Purpose::Metrics, &listen.metrics),
+        ] {
+            next.tcp.extend(addresses.iter().filter_map(|&address| faults.note(self.tcp_for(purpose, address, slots))));
+        }
+        // A second instance that lost the ports must not touch the first one's socket files.
+        if faults.is_empty() {
+            let mut unix =
+                |old: &Option<UnixListener>, path| faults.note(UnixListener::keep_or_bind(old.as_ref(), path));
+            next.unix = listen.unix.as_ref().and_then(|socket| unix(&self.unix, &socket.path));
+            next.control = plan.process.control_socket.as_ref().and_then(|path| unix(&self.control, path));
+        }
+        if !faults.is_empty() {
+            next.remove_files_not_in(self);
+        }
+        faults.into_result().map(|()| next)
+    }
+
+    pub fn https(&self) -> impl Iterator<Item = SocketAddr> {
+        self.tcp.iter().filter(|listener| listener.purpose == Purpose::Https).map(|listener| listener.address)
+    }
+
+    pub fn remove_files_not_in(&self, kept: &Self) {
+        let is_kept =
+            |own: &UnixListener| [&kept.unix, &kept.control].into_iter().flatten().any(|other| other.path == own.path);
+        [&self.unix, &self.control]
+            .into_iter()
+            .flatten()
+            .filter(|own| !is_kept(own))
+            .for_each(UnixListener::remove_file);
+    }
+
+    fn tcp_for(&self, purpose: Purpose, configured: SocketAddr, slots: &mut Slots) -> Result<TcpListener> {
+        let is_same =
+            |old: &&TcpListener| old.configured == configured && (configured.port() != 0 || old.purpose == purpose);
+        let kept = self.tcp.iter().find(is_same);
+        for attempt in 1.. {
+            let (address, socket) = match kept {
+                Some(old) => (old.address, old.socket.clone()),
+                None => self.bind_tcp(configured).map_err(|error| cannot_bind("TCP", configured, &error))?,
+            };
+            match (purpose == Purpose::Https).then(|| slots.open(address)) {
+                Some(Err(_)) if configured.port() == 0 && attempt < PORT_ATTEMPTS => {}
+                Some(Err(error)) => return Err(cannot_bind("UDP", address, &error)),
+                _ => return Ok(TcpListener { purpose, configured, address, socket }),
+            }
+        }
+        unreachable!("the last attempt returns")
+    }
+
+    fn bind_tcp(&self, address: SocketAddr) -> io::Result<(SocketAddr, Descriptor)> {
+        let socket = new_socket(address, Type::STREAM)?;
+        // Accepted sockets inherit these, and workers may not set options.
+        socket.set_tcp_nodelay(true)?;
+        socket.set_tcp_notsent_lowat(MAX_UNSENT)?;
+        socket.set_reuse_address(true)?;
+
+        // Sharing the port would let a second instance in. It is allowed just for the moment of a reload that
+        // moves from 0.0.0.0:443 to 192.0.2.1:443, or back.
+        let outgoing: Vec<SockRef> =
+            self.tcp.iter().filter(|old| overlap(old.address, address)).map(|old| SockRef::from(&old.socket)).collect();
+        let share =
+            |on| outgoing.iter().try_for_each(|old| old.set_reuse_port(on).and_then(|()| socket.set_reuse_port(on)));
+        let bound = share(true).and_then(|()| socket.bind(&address.into())).and_then(|()| socket.listen(BACKLOG));
+        share(false).and(bound)?;
+        Ok((socket.local_addr()?.as_socket().unwrap_or(address), Descriptor::new(socket)))
+    }
+}
+
+fn new_socket(address: SocketAddr, kind: Type) -> io::Result<Socket> {
+    let socket = Socket::new(Domain::for_address(address), kind.nonblocking(), None)?;
+    if address.is_ipv6() {
+        socket.set_only_v6(true)?;
+    }
+    Ok(socket)
+}
+
+fn cannot_bind(protocol: &str, address: SocketAddr, error: &io::Error) -> Error {
+    let cure = match error.kind() {
+        ErrorKind::AddrInUse => {
+            format!("stop the server that has the port (ss -lntup 'sport = :{}'), or listen on another", address.port())
+        }
+        ErrorKind::PermissionDenied => "start as root or with CAP_NET_BIND_SERVICE, or use a port above 1023".into(),
+        _ => "use an address that this machine has".into(),
+    };
+    anyhow!("cannot listen on {address} ({protocol}): {error}; {cure}")
+}
+
+/// What `for_plan` would find wrong with the paths, without binding.
+pub fn check_paths(plan: &Plan, faults: &mut Faults) {
+    for path in plan.listen.unix.iter().map(|unix| &unix.path).chain(&plan.process.control_socket) {
+        faults.note(unix::check(path).with_context(|| format!("cannot listen on {path:?}")));
+    }
+}

@@ -1,0 +1,332 @@
+//! From a configuration to what should be running: the units, each with its rights, its settings and its keys.
+
+use std::collections::{BTreeMap, HashMap};
+use std::fmt;
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+
+use anyhow::{Context, Result, ensure};
+use serde::{Deserialize, Serialize};
+use taberna_ipc::names::{NameTable, ServerName};
+use taberna_ipc::settings::{LogTarget, PoolSettings};
+use taberna_ipc::start::{Account, Certificate, Certificates, Confinement, SandboxMode};
+
+use crate::accounts::Accounts;
+use crate::certificates::{self, Keyring, Loaded};
+use crate::commands::serve::ServeOptions;
+use crate::config::{self, Config, Listen, Process, Site, Tenant};
+use crate::faults::Faults;
+
+/// Where the configuration comes from. It is part of the upgrade handover.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Source {
+    /// The working directory at start.
+    pub base: PathBuf,
+    pub origin: Origin,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub enum Origin {
+    File(PathBuf),
+    Serve(ServeOptions),
+}
+
+/// A job that one set of alike processes does. The router sorts first, because it must get the first UDP slot.
+#[derive(Clone, Debug, PartialEq, Eq, Hash, PartialOrd, Ord, Serialize, Deserialize)]
+pub enum Unit {
+    Router,
+    /// The workers for vhosts that have no tenant.
+    Main,
+    Tenant(String),
+    Metrics,
+}
+
+pub struct Plan {
+    pub listen: Listen,
+    pub unix_gid: Option<u32>,
+    pub process: Process,
+    /// The server's own, which vhosts use unless they name another.
+    pub access_log: Option<LogTarget>,
+    /// For the main pool, the router and the metrics endpoint.
+    pub confinement: Confinement,
+    pub pools: BTreeMap<Unit, Pool>,
+    /// The pool for clients that send no SNI.
+    pub first: Unit,
+    pub keyring: Keyring,
+    /// Each spoils one tenant or one renewal; the rest of the plan can go ahead.
+    pub local_faults: Faults,
+    pub warnings: Vec<String>,
+}
+
+pub struct Pool {
+    pub confinement: Confinement,
+    pub workers: usize,
+    pub settings: Arc<PoolSettings>,
+    pub certificates: Certificates,
+    /// False if a fault keeps it from starting. Its names stay its own.
+    pub viable: bool,
+}
+
+impl Source {
+    pub fn new(origin: Origin) -> Result<Self> {
+        let base =
+            std::env::current_dir().context("cannot find the working directory; start taberna from one that exists")?;
+        Ok(Self { base, origin })
+    }
+
+    /// The plan is fit to run only if this adds no fault. `keyring` has the certificates to fall back on.
+    pub fn plan(&self, keyring: &Keyring, faults: &mut Faults) -> Option<Plan> {
+        let config = match &self.origin {
+            Origin::File(path) => config::load(path, &self.base, faults)?,
+            Origin::Serve(options) => faults.note(options.config(&self.base))?,
+        };
+        Some(Plan::new(config, keyring, faults))
+    }
+}
+
+impl Plan {
+    fn new(config: Config, keyring: &Keyring, faults: &mut Faults) -> Self {
+        let accounts = Accounts::default();
+        let mut warnings = misplaced_files(&config);
+        let account = faults.note(main_account(&config.process, &accounts, &mut warnings)).flatten();
+        let confinement = Confinement { account, sandbox: config.process.sandbox, memory_limit: None, tenant: false };
+        let unix_group = config.listen.unix.as_ref().and_then(|unix| unix.group.as_deref());
+        let unix_gid = unix_group.and_then(|group| faults.note(accounts.gid(group).context("server.unix.group")));
+        let mut local_faults = Faults::default();
+        let tenant_accounts = tenant_accounts(&config, &confinement, &accounts, faults, &mut local_faults);
+
+        let (keyring, loaded) = keyring.renew(&config.sites, &config.server.tls.cert_compression);
+        let mut members: BTreeMap<Unit, Vec<(&Site, Option<Arc<Certificate>>)>> = BTreeMap::new();
+        // Someone has to answer on the plain listeners.
+        if !config.listen.redirect.is_empty() || config.listen.unix.is_some() {
+            members.insert(Unit::Main, Vec::new());
+        }
+        for (site, loaded) in config.sites.iter().zip(loaded) {
+            let (certificate, fault) = match loaded {
+                Loaded::Fresh(certificate) => (Some(certificate), None),
+                Loaded::Kept(certificate, fault) => (Some(certificate), Some(fault)),
+                Loaded::Failed(fault) => (None, fault),
+            };
+            match (fault, &site.tenant) {
+                (None, _) => {}
+                (Some(fault), Some(tenant)) => local_faults.push(format!("tenant {tenant}: {fault}")),
+                (Some(fault), None) if certificate.is_some() => local_faults.push(fault),
+                (Some(fault), None) => faults.push(fault),
+            }
+            if let Some(certificate) = certificate.as_ref().filter(|_| !config.server.any_host) {
+                warnings.extend(certificates::warnings(certificate, &site.vhost.names));
+            }
+            members.entry(Unit::of(site)).or_default().push((site, certificate));
+        }
+
+        let mut foreign_names = foreign_names(&config);
+        let tenants: HashMap<&str, &Tenant> =
+            config.tenants.iter().map(|tenant| (tenant.name.as_str(), tenant)).collect();
+        let mut pools = BTreeMap::new();
+        for (unit, members) in members {
+            let vhosts = members.iter().map(|member| member.0.vhost.clone()).collect();
+            let mut settings = PoolSettings {
+                server: config.server.clone(),
+                vhosts,
+                foreign_names: foreign_names.remove(&unit).unwrap_or_default(),
+            };
+            let certificates = gather(members.into_iter().map(|member| member.1));
+            let (mut confinement, mut workers, mut viable) =
+                (confinement.clone(), config.process.workers, certificates.is_some());
+            if let Some(name) = unit.tenant() {
+                let Some(tenant) = tenants.get(name) else { continue };
+                let memory_limit = tenant.memory_limit.map(|limit| limit / tenant.workers as u64);
+                confinement = Confinement {
+                    account: tenant_accounts.get(name).cloned(),
+                    memory_limit,
+                    tenant: true,
+                    ..confinement
+                };
+                (workers, viable) = (tenant.workers, viable && confinement.account.is_some());
+                settings.server.limits.max_connections = tenant.max_connections;
+                settings.server.files.cache_size =
+                    settings.server.files.cache_size.min(memory_limit.map_or(u64::MAX, |limit| limit / 4));
+                // A tenant whose vhosts have logs of their own gets no descriptor of the server's.
+                settings.server.access_log = settings.vhosts[0].access_log.clone();
+            }
+            pools.insert(
+                unit,
+                Pool {
+                    confinement,
+                    workers,
+                    settings: Arc::new(settings),
+                    certificates: certificates.unwrap_or_default(),
+                    viable,
+                },
+            );
+        }
+        let first = config.sites.first().map_or(Unit::Main, Unit::of);
+        Self {
+            listen: config.listen,
+            unix_gid,
+            process: config.process,
+            access_log: config.server.access_log,
+            confinement,
+            pools,
+            first,
+            keyring,
+            local_faults,
+            warnings,
+        }
+    }
+
+    pub fn roots(&self) -> impl Iterator<Item = &Path> {
+        self.pools.values().flat_map(|pool| &pool.settings.vhosts).map(|vhost| &*vhost.root)
+    }
+
+    pub fn has_tenants(&self) -> bool {
+        self.pools.keys().any(|unit| unit.tenant().is_some())
+    }
+}
+
+impl Unit {
+    fn of(site: &Site) -> Self {
+        site.tenant.clone().map_or(Self::Main, Self::Tenant)
+    }
+
+    pub fn tenant(&self) -> Option<&str> {
+        if let Self::Tenant(name) = self { Some(name) } else { None }
+    }
+
+    pub fn role(&self) -> &'static str {
+        match self {
+            Self::Router => "router",
+            Self::Main | Self::Tenant(_) => "worker",
+            Self::Metrics => "metrics",
+        }
+    }
+
+    /// Says whose fault it is, if a tenant's.
+    pub fn blame(&self, fault: &str) -> String {
+        self.tenant().map_or_else(|| fault.to_owned(), |tenant| format!("tenant {tenant}: {fault}"))
+    }
+}
+
+impl fmt::Display for Unit {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match self {
+            Self::Tenant(name) => write!(f, "worker of tenant {name}"),
+            _ => f.write_str(self.role()),
+        }
+    }
+}
+
+/// None if we are not root, and so stay who we are.
+fn main_account(process: &Process, accounts: &Accounts, warnings: &mut Vec<String>) -> Result<Option<Account>> {
+    let own_uid = nix::unistd::geteuid();
+    if !own_uid.is_root() && process.user.is_none() {
+        return Ok(None);
+    }
+    let account = accounts.account(process.user.as_deref(), process.group.as_deref()).context("the workers' user")?;
+    if !own_uid.is_root() && account.uid != own_uid.as_raw() {
+        warnings
+            .push(format!("the workers run as uid {own_uid}, not as user {}: only root can change user", account.name));
+    }
+    Ok(own_uid.is_root().then_some(account))
+}
+
+fn tenant_accounts<'a>(
+    config: &'a Config,
+    main: &Confinement,
+    accounts: &Accounts,
+    faults: &mut Faults,
+    local_faults: &mut Faults,
+) -> HashMap<&'a str, Account> {
+    let mut resolved = HashMap::new();
+    if config.tenants.is_empty() || faults.note(tenants_can_be_separated(main)).is_none() {
+        return resolved;
+    }
+    let mut holders = HashMap::from([(0, "root".to_owned())]);
+    holders.extend(
+        main.account.iter().map(|account| (account.uid, "the router and the vhosts without a tenant".to_owned())),
+    );
+    for Tenant { name, user, group, .. } in &config.tenants {
+        let account = accounts.account(Some(user), group.as_deref()).with_context(|| format!("tenant {name}"));
+        let Some(account) = local_faults.note(account) else { continue };
+        match holders.insert(account.uid, format!("tenant {name}")) {
+            Some(holder) => faults.push(format!(
+                "tenant {name} has the same uid ({}) as {holder}; give each tenant a user of its own",
+                account.uid
+            )),
+            None => drop(resolved.insert(name.as_str(), account)),
+        }
+    }
+    resolved
+}
+
+fn tenants_can_be_separated(main: &Confinement) -> Result<()> {
+    ensure!(
+        nix::unistd::geteuid().is_root(),
+        "tenants need root, since each runs under its own uid; start taberna as root, or remove [[tenant]]"
+    );
+    ensure!(
+        main.sandbox != SandboxMode::Off,
+        "tenants need the sandbox, which keeps them apart; set sandbox = \"required\", or remove [[tenant]]"
+    );
+    Ok(())
+}
+
+/// None if any vhost has no certificate.
+fn gather(of_vhosts: impl Iterator<Item = Option<Arc<Certificate>>>) -> Option<Certificates> {
+    let (mut certificates, mut indices) = (Certificates::default(), HashMap::new());
+    for certificate in of_vhosts {
+        let certificate = certificate?;
+        let index = *indices.entry(Arc::as_ptr(&certificate)).or_insert_with(|| {
+            certificates.distinct.push(certificate);
+            certificates.distinct.len() - 1
+        });
+        certificates.by_vhost.push(index);
+    }
+    Some(certificates)
+}
+
+/// A pool learns a neighbour's name only if it would otherwise answer for it, or has to redirect it.
+fn foreign_names(config: &Config) -> HashMap<Unit, Vec<ServerName>> {
+    let all = || config.sites.iter().flat_map(|site| site.vhost.names.iter().map(move |name| (name, site)));
+    let wildcards: NameTable<&Site> = all().filter(|(name, _)| name.as_str().starts_with("*.")).collect();
+    let mut foreign: HashMap<Unit, Vec<ServerName>> = HashMap::new();
+    for (name, site) in all() {
+        let shadowing =
+            wildcards.get(name.as_str()).filter(|other| other.tenant != site.tenant).map(|other| Unit::of(other));
+        let redirecting = (site.tenant.is_some() && !config.listen.redirect.is_empty()).then_some(Unit::Main);
+        for unit in shadowing.iter().chain(redirecting.iter().filter(|_| shadowing != redirecting)) {
+            foreign.entry(unit.clone()).or_default().push(name.clone());
+        }
+    }
+    foreign
+}
+
+/// Keys and other pools' roots that lie inside a document root, where the sandbox does not protect them.
+fn misplaced_files(config: &Config) -> Vec<String> {
+    let roots: HashMap<&Path, &Site> = config.sites.iter().map(|site| (&*site.vhost.root, site)).collect();
+    let mut warnings = Vec::new();
+    for site in &config.sites {
+        let (name, root) = (&site.vhost.names[0], &site.vhost.root);
+        let is_hidden = |path: &Path| path.iter().any(|part| part.as_encoded_bytes().starts_with(b"."));
+        let serves = |other: &&&Site, key: &Path| {
+            other.vhost.dotfiles || !key.strip_prefix(&other.vhost.root).is_ok_and(is_hidden)
+        };
+        if let Some(key) = site.tls.as_ref().map(|files| &files.key)
+            && let Some(other) = key.ancestors().filter_map(|folder| roots.get(folder)).find(|other| serves(other, key))
+        {
+            warnings.push(format!(
+                "the key {key:?} lies inside the document_root of vhost {}; move it out, or it may be served",
+                other.vhost.names[0]
+            ));
+        }
+        if let Some(other) =
+            root.ancestors().filter_map(|folder| roots.get(folder)).find(|other| other.tenant != site.tenant)
+        {
+            warnings.push(format!(
+                "the document_root of vhost {name} lies inside that of {}, which another pool serves; only file modes keep them apart",
+                other.vhost.names[0]
+            ));
+        }
+    }
+    warnings
+}

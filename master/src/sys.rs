@@ -1,0 +1,88 @@
+//! The crate's only `unsafe`: executing by descriptor, and descriptors that cross an exec.
+#![allow(unsafe_code)]
+
+use std::ffi::{CStr, CString, OsStr};
+use std::io;
+use std::os::fd::{AsRawFd, BorrowedFd, FromRawFd, OwnedFd, RawFd};
+use std::os::unix::ffi::OsStrExt;
+use std::os::unix::process::CommandExt;
+use std::path::PathBuf;
+use std::process::Command;
+
+/// Pointers to the strings that it holds, as exec wants them.
+struct StringList {
+    _strings: Vec<CString>,
+    pointers: Vec<usize>,
+}
+
+impl StringList {
+    fn new(strings: Vec<CString>) -> Self {
+        Self { pointers: strings.iter().map(|string| string.as_ptr() as usize).chain([0]).collect(), _strings: strings }
+    }
+
+    fn as_ptr(&self) -> *const *const libc::c_char {
+        self.pointers.as_ptr().cast()
+    }
+}
+
+/// A command that runs the open file `program`, which must stay open until the spawn.
+pub fn command_by_descriptor(
+    program: BorrowedFd,
+    arguments: &[&str],
+    environment: Vec<CString>,
+) -> io::Result<Command> {
+    let arguments =
+        StringList::new(arguments.iter().map(|&argument| CString::new(argument)).collect::<Result<_, _>>()?);
+    let (program, environment) = (program.as_raw_fd(), StringList::new(environment));
+    let execute = move || {
+        // SAFETY: both lists end in a null pointer, and own their strings.
+        unsafe { libc::fexecve(program, arguments.as_ptr(), environment.as_ptr()) };
+        Err(io::Error::last_os_error())
+    };
+    let mut command = Command::new("taberna");
+    // SAFETY: between fork and exec the closure allocates nothing and takes no lock.
+    unsafe { command.pre_exec(execute) };
+    Ok(command)
+}
+
+/// Takes over a descriptor that the previous master left open, and marks it close-on-exec again.
+/// Call it once for each number in the handover.
+pub fn adopt(number: RawFd) -> io::Result<OwnedFd> {
+    // SAFETY: the call fails unless the descriptor is open. It was inherited, so nothing in this process owns it.
+    unsafe {
+        if number <= libc::STDERR_FILENO || libc::fcntl(number, libc::F_SETFD, libc::FD_CLOEXEC) != 0 {
+            return Err(io::Error::other(format!("descriptor {number} was not inherited")));
+        }
+        Ok(OwnedFd::from_raw_fd(number))
+    }
+}
+
+/// The path that was given to exec, with its symlinks unresolved.
+pub fn executed_path() -> Option<PathBuf> {
+    // SAFETY: the kernel's value is null, or a string that lives as long as the process.
+    unsafe {
+        let name = libc::getauxval(libc::AT_EXECFN) as *const libc::c_char;
+        (!name.is_null()).then(|| OsStr::from_bytes(CStr::from_ptr(name).to_bytes()).into())
+    }
+}
+
+/// A static glibc crashes in name service modules that it loads at run time. These two are built in.
+pub fn use_built_in_resolver() {
+    #[cfg(all(target_env = "gnu", target_feature = "crt-static"))]
+    {
+        unsafe extern "C" {
+            fn __nss_configure_lookup(database: *const libc::c_char, services: *const libc::c_char) -> libc::c_int;
+        }
+        // SAFETY: both are C strings, and only this thread resolves names.
+        unsafe { __nss_configure_lookup(c"hosts".as_ptr(), c"files dns".as_ptr()) };
+    }
+}
+
+/// Gives freed memory back to the kernel, after work that needed much for a moment.
+pub fn trim_heap() {
+    #[cfg(target_env = "gnu")]
+    // SAFETY: it takes no pointers.
+    unsafe {
+        libc::malloc_trim(0);
+    }
+}

@@ -1,0 +1,82 @@
+# shellcheck shell=bash
+# Installs the clients and peers that tests and benchmarks use. Source it, then call what you need.
+# Packages come from apt. The rest goes into one cache folder, which TABERNA_TOOLS names for the tests.
+
+export TABERNA_TOOLS="${TABERNA_TOOLS:-${XDG_CACHE_HOME:-$HOME/.cache}/taberna-tools}"
+mkdir -p "$TABERNA_TOOLS/bin"
+
+as_root() {
+    if [ "$(id -u)" = 0 ]; then "$@"; else sudo "$@"; fi
+}
+
+# Lists those of the packages that a dpkg database lacks.
+lacking() {
+    local database=$1 package
+    shift
+    for package; do
+        [ "$(dpkg-query --admindir="$database" -W -f '${db:Status-Status}' "$package" 2>/dev/null)" = installed ] || echo "$package"
+    done
+}
+
+need_packages() {
+    if ! command -v apt-get >/dev/null; then
+        echo "This script installs with apt. On another system, install these yourself: $*" >&2
+        return
+    fi
+    local missing
+    mapfile -t missing < <(lacking /var/lib/dpkg "$@")
+    [ ${#missing[@]} = 0 ] && return
+    echo "Installing ${missing[*]}" >&2
+    as_root apt-get update -qq
+    as_root env DEBIAN_FRONTEND=noninteractive apt-get install -y -qq --no-install-recommends "${missing[@]}" >/dev/null
+}
+
+need_python() {
+    need_packages python3-venv
+    [ -x "$TABERNA_TOOLS/venv/bin/pip" ] || python3 -m venv "$TABERNA_TOOLS/venv"
+    "$TABERNA_TOOLS/venv/bin/pip" install --quiet --disable-pip-version-check "$@"
+}
+
+# The mirror that apt uses for Debian, or nothing, for debootstrap's own.
+debian_mirror() {
+    # shellcheck disable=SC2016  # The variable is apt's.
+    apt-get indextargets --format '$(REPO_URI)' 'Label: Debian' | sed -n 1p
+}
+
+# Debian 13 in a folder has curl and nginx with HTTP/3, and OpenSSL 3.5.
+need_trixie() {
+    local root=$TABERNA_TOOLS/trixie missing
+    if [ ! -x "$root/usr/sbin/policy-rc.d" ]; then
+        need_packages debootstrap debian-archive-keyring
+        echo "Setting up Debian 13 in $root" >&2
+        as_root rm -rf "$root"
+        as_root apt-get update -qq
+        # shellcheck disable=SC2046  # No mirror must be no argument.
+        as_root debootstrap --variant=minbase trixie "$root" $(debian_mirror) >/dev/null
+        # Installing a server must not start it.
+        printf '#!/bin/sh\nexit 101\n' | as_root install -m 755 /dev/stdin "$root/usr/sbin/policy-rc.d"
+    fi
+    mapfile -t missing < <(lacking "$root/var/lib/dpkg" "$@")
+    [ ${#missing[@]} = 0 ] && return
+    echo "Installing ${missing[*]} from Debian 13" >&2
+    as_root chroot "$root" apt-get update -qq
+    as_root env DEBIAN_FRONTEND=noninteractive chroot "$root" apt-get install -y -qq --no-install-recommends "${missing[@]}" &>/dev/null
+}
+
+# Makes the command NAME, which runs PROGRAM from Debian 13 without a chroot.
+trixie_command() {
+    local name=$1 program=$2 root=$TABERNA_TOOLS/trixie libraries loaders
+    libraries=$root/usr/lib/$(uname -m)-linux-gnu
+    loaders=("$libraries"/ld-linux*.so.*)
+    printf '#!/bin/sh\nOPENSSL_CONF=/dev/null exec "%s" --library-path "%s" "%s" "$@"\n' "${loaders[0]}" "$libraries" "$root$program" >"$TABERNA_TOOLS/bin/$name.new"
+    chmod +x "$TABERNA_TOOLS/bin/$name.new"
+    mv "$TABERNA_TOOLS/bin/$name.new" "$TABERNA_TOOLS/bin/$name"
+}
+
+need_test_clients() {
+    need_packages build-essential chromium curl fonts-dejavu-core haproxy nghttp2-client openssl slowhttptest wrk zstd
+    need_python aioquic redbot
+    need_trixie curl openssl
+    trixie_command curl-h3 /usr/bin/curl
+    trixie_command openssl-3.5 /usr/bin/openssl
+}
