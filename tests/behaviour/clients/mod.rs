@@ -1,0 +1,6 @@
+//! Clients and peers that we did not write.
+
+mod browser;
+mod command_line_tools;
+mod load_balancer;
+mod python;

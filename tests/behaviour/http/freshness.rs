@@ -1,0 +1,138 @@
+//! Files that change: seen at once, and never mixed.
+
+use std::fs::{self, File};
+use std::os::unix::fs::FileExt;
+use std::sync::Mutex;
+use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering::Relaxed};
+
+use taberna_tests::*;
+
+use super::{decode, encode, let_a_millisecond_pass};
+
+#[test]
+fn a_request_one_millisecond_after_any_change_sees_it() {
+    let server = Setup::new().start();
+    for mut connection in server.connections() {
+        let mut look = || {
+            let_a_millisecond_pass();
+            let response = connection.get(Request::get("/d/f").with("accept-encoding", "gzip"));
+            (
+                response.status,
+                response.header("content-encoding"),
+                response.early_hints.len(),
+                String::from_utf8(decode(&response)).unwrap(),
+            )
+        };
+        for round in 10..30 {
+            let text = format!("version {round}");
+            assert_eq!(look().0, 404);
+            server.put("d/f", "version 00");
+            assert_eq!(look().3, "version 00");
+            server.put("d/f", &text);
+            assert_eq!(look(), (200, String::new(), 0, text.clone()));
+            server.put("d/f.gz", encode("gzip", text.as_bytes()));
+            server.put("d/f.hints", "</a>; rel=preload");
+            assert_eq!(look(), (200, "gzip".into(), 1, text.clone()));
+            fs::remove_file(server.path("www/d/f.gz")).unwrap();
+            assert_eq!(look().1, "");
+            fs::rename(server.put("d/new", "renamed"), server.path("www/d/f")).unwrap();
+            assert_eq!(look().3, "renamed");
+            fs::rename(server.path("www/d"), server.path("www/old")).unwrap();
+            fs::remove_dir_all(server.path("www/old")).unwrap();
+        }
+    }
+}
+
+#[test]
+fn a_download_survives_a_rename_but_is_aborted_by_a_rewrite_or_truncation() {
+    let server = Setup::new().start();
+    for (protocol, length) in ALL.into_iter().flat_map(|protocol| [(protocol, 15 << 20), (protocol, 20 << 20)]) {
+        for change in ["replace", "rewrite", "truncate"] {
+            let name = format!("{protocol:?}-{length}-{change}");
+            let path = server.put_sparse(&name, length);
+            let (file, mut connection) = (File::options().write(true).open(&path).unwrap(), server.connect(protocol));
+            let mut download = connection.begin(format!("/{name}")).unwrap();
+            download.read(1).unwrap();
+            match change {
+                "replace" => fs::rename(server.put("new", "new"), &path),
+                "rewrite" => file.write_all_at(b"changed", length - 7),
+                _ => file.set_len(length - 1),
+            }
+            .unwrap();
+            let outcome = download.finish().map(|response| response.body == vec![0; length as usize]);
+            assert_eq!(outcome.ok(), (change == "replace").then_some(true), "{name}");
+        }
+    }
+}
+
+#[test]
+fn while_files_churn_every_complete_response_matches_its_length_etag_and_digest() {
+    let server = Setup::new().start();
+    let files = [
+        ("renamed", 3_000),
+        ("renamed", 1_200_000),
+        ("rewritten", 3_000),
+        ("rewritten", 1_200_000),
+        ("truncated", 200_000),
+        ("truncated", 1_200_000),
+    ];
+    let name = |(how, size): (&str, usize)| format!("{how}-{size}");
+    files.into_iter().for_each(|file| drop(server.put(&name(file), vec![0; file.1])));
+    let (stopped, etags) = (AtomicBool::new(false), Mutex::new(std::collections::HashMap::new()));
+    let completed = files.map(|_| AtomicUsize::new(0));
+    std::thread::scope(|scope| {
+        let fetch = |protocol| {
+            let mut connection = server.connect(protocol);
+            for (file, completed) in files.into_iter().zip(&completed).cycle().take_while(|_| !stopped.load(Relaxed)) {
+                let Ok(response) = connection.send(format!("/{}", name(file))) else {
+                    assert_ne!(file.0, "renamed", "a rename must abort nothing");
+                    connection = server.connect(protocol);
+                    continue;
+                };
+                let digest = digest_field(&response.body);
+                assert_eq!(
+                    (response.status, response.digest(), response.header("content-length")),
+                    (200, digest.clone(), response.body.len().to_string())
+                );
+                assert_eq!(*etags.lock().unwrap().entry(response.header("etag")).or_insert(digest.clone()), digest);
+                assert!(
+                    file.0 != "renamed"
+                        || response.body == vec![response.body[0]; file.1 + usize::from(response.body[0])]
+                );
+                completed.fetch_add(1, Relaxed);
+            }
+        };
+        let clients = ALL.map(|protocol| scope.spawn(move || fetch(protocol)));
+        let mut version = 0_u8;
+        while completed.iter().any(|count| count.load(Relaxed) < 30)
+            && !clients.iter().any(|client| client.is_finished())
+        {
+            version = version.wrapping_add(1);
+            // One file at a time, so that the others rest long enough for some responses to complete.
+            let file = files[usize::from(version) % files.len()];
+            let path = server.path(&format!("www/{}", name(file)));
+            match file.0 {
+                "renamed" => fs::rename(server.put(".next", vec![version; file.1 + usize::from(version)]), path),
+                "rewritten" => File::options().write(true).open(path).unwrap().write_all_at(&vec![version; file.1], 0),
+                _ => fs::write(path, vec![version; file.1]),
+            }
+            .unwrap();
+            std::thread::sleep(std::time::Duration::from_millis(u64::from(version % 13)));
+        }
+        stopped.store(true, Relaxed);
+    });
+    assert!(etags.lock().unwrap().len() > 12);
+}
+
+#[test]
+fn the_cache_stays_within_its_size() {
+    let server =
+        Setup::new().with("process.workers", 1).with("files.cache_size", "'4MiB'").with("access_log", "'off'").start();
+    (0..400).for_each(|number| drop(server.put(&number.to_string(), noise(number, 100_000))));
+    let (worker, mut connection) = (server.workers()[0], server.connect(H1));
+    let before = worker.kib("RssAnon");
+    for number in (0..400).chain(0..400) {
+        assert!(connection.get(format!("/{number}")).body == noise(number, 100_000));
+    }
+    assert!(worker.kib("RssAnon") - before < 8 * 1024, "grew by {} KiB", worker.kib("RssAnon") - before);
+}

@@ -1,0 +1,247 @@
+//! Bad load. In each case a well-behaved client is served, no process dies, and the worker stays under a memory cap.
+
+use std::net::UdpSocket;
+use std::sync::Arc;
+use std::time::Instant;
+
+use taberna_tests::client::block_on;
+use taberna_tests::client::raw_h2::{self, RawH2, block, frame, request_fields};
+use taberna_tests::client::raw_h3::{self, RawH3};
+use taberna_tests::load::Load;
+use taberna_tests::tools::{Background, external};
+use taberna_tests::*;
+
+/// The kernel refuses the worker more, and it would then die.
+const MEMORY_CAP_KIB: u64 = 128 * 1024;
+
+fn withstands(setup: Setup, flood: impl FnOnce(&Server)) -> Server {
+    setup.put_sparse("huge", 1 << 30);
+    let setup = setup.with("process.workers", 1);
+    setup.save();
+    let mut shell = std::process::Command::new("sh");
+    shell
+        .args(["-c", &format!("ulimit -d {MEMORY_CAP_KIB} && exec \"$0\"")])
+        .arg(tools::binary())
+        .current_dir(setup.path(""));
+    let server = setup.launch(shell);
+    let (workers, load) = (server.workers(), Load::start(server.target(), "<h1>home</h1>"));
+    flood(&server);
+    load.finish();
+    assert_eq!(server.workers(), workers);
+    eprintln!("the worker's peak was {} KiB", workers[0].kib("VmHWM"));
+    server
+}
+
+fn slowhttptest(server: &Server, arguments: &str) {
+    let mut command = external("slowhttptest");
+    command.args(arguments.split(' ')).args([
+        "-c",
+        "400",
+        "-r",
+        "200",
+        "-l",
+        "8",
+        "-u",
+        &server.url("/huge").replace("localhost", "127.0.0.1"),
+    ]);
+    let mut attack = Background(command.stdout(std::process::Stdio::null()).spawn().unwrap());
+    wait_until("its connections", || server.status()["processes"][1]["connections"].as_u64().unwrap() > 200);
+    assert!(attack.0.wait().unwrap().success());
+}
+
+#[test]
+#[ignore = "needs slowhttptest; run tests/run"]
+fn slow_headers() {
+    withstands(Setup::new(), |server| slowhttptest(server, "-H -i 1"));
+}
+
+#[test]
+#[ignore = "needs slowhttptest; run tests/run"]
+fn slow_reads() {
+    withstands(Setup::new(), |server| slowhttptest(server, "-X -w 10 -y 20 -n 1 -z 5 -k 3"));
+}
+
+#[test]
+fn silent_connections_beyond_the_cap() {
+    withstands(Setup::new().with("max_connections", 200).with("read_header_timeout", "'1h'"), |server| {
+        let silent: Vec<_> = (0..600).map(|_| server.target().tcp().unwrap()).collect();
+        server.target().home_page(H1).unwrap();
+        drop(silent);
+    });
+}
+
+#[test]
+fn http_2_reset_floods() {
+    withstands(Setup::new().with("access_log", "'off'"), |server| {
+        let request = block(&request_fields("/huge"));
+        let pair = |stream| {
+            [
+                frame(raw_h2::HEADERS, raw_h2::END_BOTH, stream, &request),
+                frame(raw_h2::RST_STREAM, 0, stream, &[0, 0, 0, 8]),
+            ]
+            .concat()
+        };
+        for batch in [1, 100, 5000].repeat(4) {
+            let mut client = RawH2::connect(&server.target(), &raw_h2::setting(4, 0));
+            let streams: Vec<u32> = (0..5000).map(|index| 2 * index + 1).collect();
+            _ = streams
+                .chunks(batch)
+                .try_for_each(|streams| client.send(&streams.iter().copied().flat_map(pair).collect::<Vec<u8>>()));
+        }
+    });
+}
+
+#[test]
+fn http_2_continuation_floods() {
+    withstands(Setup::new(), |server| {
+        for filler in [block(&[("a", &"x".repeat(16_000))]), block(&[("a", "b")]), Vec::new()].iter().cycle().take(30) {
+            let mut client = RawH2::connect(&server.target(), &[]);
+            client.send(&frame(raw_h2::HEADERS, 0, 1, &block(&request_fields("/")))).unwrap();
+            let continuations = frame(raw_h2::CONTINUATION, 0, 1, filler).repeat(100);
+            _ = (0..100).try_for_each(|_| client.send(&continuations));
+            assert!(!matches!(client.verdict(1), raw_h2::Verdict::Status(200)));
+        }
+    });
+}
+
+#[test]
+fn streams_that_take_nothing_of_a_large_file() {
+    withstands(Setup::new(), |server| {
+        let requests: Vec<u8> = (0..250)
+            .flat_map(|index| frame(raw_h2::HEADERS, raw_h2::END_BOTH, 2 * index + 1, &block(&request_fields("/huge"))))
+            .collect();
+        let mut held = Vec::new();
+        // With no window, and with a vast one on a socket that is never read.
+        for window in [0, i32::MAX as u32].repeat(15) {
+            let mut client = RawH2::connect(&server.target(), &raw_h2::setting(4, window));
+            client
+                .send(&[&frame(raw_h2::WINDOW_UPDATE, 0, 0, &(1_u32 << 30).to_be_bytes())[..], &requests].concat())
+                .unwrap();
+            assert_eq!(client.verdict(1), raw_h2::Verdict::Status(200));
+            held.push(client);
+        }
+
+        let mut transport = quinn::TransportConfig::default();
+        transport.stream_receive_window(1024_u32.into());
+        let mut config = quinn::ClientConfig::new(Arc::new(
+            quinn::crypto::rustls::QuicClientConfig::try_from(server.target().tls_config("h3")).unwrap(),
+        ));
+        config.transport_config(Arc::new(transport));
+        let stall = async |_| {
+            let endpoint = quinn::Endpoint::client(([127, 0, 0, 1], 0).into()).unwrap();
+            let client =
+                RawH3::over(endpoint.connect_with(config.clone(), server.address, "localhost").unwrap().await.unwrap())
+                    .await
+                    .unwrap();
+            let mut streams = Vec::new();
+            for _ in 0..250 {
+                let (mut send, receive) = client.connection.open_bi().await.unwrap();
+                send.write_all(&raw_h3::headers(&request_fields("/huge"))).await.unwrap();
+                streams.push(receive);
+            }
+            streams[0].read_exact(&mut [0]).await.unwrap();
+            (client, streams)
+        };
+        let _stalled: Vec<_> = (0..15).map(|index| block_on(stall(index))).collect();
+        server.get(H3, "/");
+    });
+}
+
+#[test]
+fn http_3_frames_that_declare_a_gibibyte() {
+    withstands(Setup::new(), |server| {
+        let request = raw_h3::headers(&request_fields("/"));
+        let giant = |kind| [raw_h3::frame_head(kind, 1 << 30), vec![0; 400_000]].concat();
+        for _ in 0..10 {
+            let mut client = RawH3::connect(&server.target());
+            assert_eq!(client.exchange(&giant(raw_h3::HEADERS), false), raw_h3::Verdict::Status(431));
+            assert_eq!(
+                client.exchange(&giant(0x21), false),
+                raw_h3::Verdict::Reset(h3::error::Code::H3_EXCESSIVE_LOAD)
+            );
+            for kind in [raw_h3::DATA, raw_h3::HEADERS] {
+                assert_eq!(
+                    client.exchange(&[&request[..], &giant(kind)].concat(), false),
+                    raw_h3::Verdict::Status(200)
+                );
+            }
+            _ = block_on(client.control.write_all(&giant(7)));
+            assert_eq!(block_on(client.closing()), raw_h3::Verdict::Closed(h3::error::Code::H3_EXCESSIVE_LOAD));
+        }
+    });
+}
+
+/// The datagrams with which each of `count` QUIC clients would begin.
+pub fn first_flights(target: &Target, count: usize) -> Vec<Vec<Vec<u8>>> {
+    let config = quinn::ClientConfig::new(Arc::new(
+        quinn::crypto::rustls::QuicClientConfig::try_from(target.tls_config("h3")).unwrap(),
+    ));
+    let mut endpoint = quinn_proto::Endpoint::new(Default::default(), None, false, None);
+    let flight = |_| {
+        let (_, mut connection) =
+            endpoint.connect(Instant::now(), config.clone(), target.address, &target.name).unwrap();
+        let datagram = || {
+            let mut bytes = Vec::new();
+            connection.poll_transmit(Instant::now(), 1, &mut bytes).map(|_| bytes)
+        };
+        std::iter::from_fn(datagram).collect()
+    };
+    (0..count).map(flight).collect()
+}
+
+#[test]
+fn a_burst_of_quic_handshakes_that_never_finish() {
+    let setup = Setup::new().with("metrics.enabled", true).with("metrics.listen", "['127.0.0.1:0']");
+    let server = withstands(setup, |server| {
+        let socket = UdpSocket::bind("127.0.0.1:0").unwrap();
+        for burst in first_flights(&server.target(), 5000).chunks(500) {
+            burst.iter().flatten().for_each(|datagram| _ = socket.send_to(datagram, server.address));
+            server.target().home_page(H3).unwrap();
+        }
+    });
+    wait_until("the flood to have met Retry", || server.metric("taberna_quic_retries_total") > 1000.0);
+}
+
+#[test]
+fn a_hundred_thousand_distinct_missing_paths() {
+    withstands(Setup::new().with("access_log", "'off'"), |server| {
+        let (worker, mut client) =
+            (server.workers()[0], client::h1::Client::new(server.target().tls_stream("").unwrap()));
+        let before = worker.kib("RssAnon");
+        for batch in 0..1000 {
+            client
+                .write(
+                    (0..100)
+                        .map(|n| format!("GET /missing/{batch}/{n} HTTP/1.1\r\nHost: localhost\r\n\r\n"))
+                        .collect::<String>(),
+                )
+                .unwrap();
+            (0..100).for_each(|_| assert_eq!(client.response().unwrap().status, 404));
+        }
+        assert!(worker.kib("RssAnon") < before + 8 * 1024);
+    });
+}
+
+fn drops_log_lines(setup: Setup) {
+    let mut server =
+        withstands(setup.with("metrics.enabled", true).with("metrics.listen", "['127.0.0.1:0']"), |server| {
+            let (mut connection, request) = (server.connect(H1), Request::get(&format!("/?{}", "x".repeat(2500))));
+            (0..5000).for_each(|_| assert_eq!(connection.get(request.clone()).status, 200));
+        });
+    wait_until("the loss to be counted", || server.metric("taberna_log_lines_dropped_total") > 0.0);
+    server.await_log("dropped access log lines", 1);
+    server.stop();
+}
+
+#[test]
+fn a_full_log_disk() {
+    drops_log_lines(Setup::new().with("access_log", "'/dev/full'"));
+}
+
+#[test]
+fn a_stalled_log_pipe() {
+    let setup = Setup::new().with("access_log", "'pipe'");
+    nix::unistd::mkfifo(&setup.path("pipe"), nix::sys::stat::Mode::S_IRWXU).unwrap();
+    let _never_read = std::fs::File::options().read(true).write(true).open(setup.path("pipe")).unwrap();
+    drops_log_lines(setup);
+}

@@ -1,0 +1,5 @@
+mod connections;
+pub mod floods;
+mod heads;
+mod scale;
+mod timeouts;

@@ -1,0 +1,12 @@
+//! What the real binary does, one file for each behaviour.
+//!
+//! Tests that need more than the Rust toolchain are ignored by plain `cargo test`, and run by `tests/run`. Those that
+//! need root have `as_root` in their path.
+
+mod clients;
+mod http;
+mod limits;
+mod operations;
+mod serving;
+#[path = "tenants/mod.rs"]
+mod tenants_as_root;

@@ -1,0 +1,112 @@
+//! Flags, exit codes, `serve` and `check`.
+
+use taberna_tests::tools::{exits_with, succeed};
+use taberna_tests::*;
+
+#[test]
+fn the_go_servers_flags_work_and_bad_usage_exits_2() {
+    let setup = Setup::new();
+    for flag in ["--version", "-version"] {
+        assert!(succeed(&mut setup.taberna(&[flag])).starts_with("taberna 0."));
+    }
+    for arguments in [
+        &["-config", "gone.toml"][..],
+        &["-config=gone.toml"],
+        &["-c", "gone.toml"],
+        &["--config=gone.toml", "check"],
+        &["check", "-config", "gone.toml"],
+    ] {
+        assert_contains(
+            exits_with(1, &mut setup.taberna(arguments)),
+            "cannot read the configuration \"gone.toml\": No such file",
+        );
+    }
+    for arguments in [
+        &["--bogus"][..],
+        &["bogus"],
+        &["serve", "--cert", "x"],
+        &["serve", "--listen", "x:y"],
+        &["delta", "a", "b"],
+        &["completions", "x"],
+    ] {
+        exits_with(2, &mut setup.taberna(arguments));
+    }
+    assert_contains(exits_with(1, setup.taberna(&[]).current_dir(setup.path("www"))), "taberna serve DIR");
+    assert_contains(succeed(&mut setup.taberna(&["completions", "bash"])), "compress");
+    assert_contains(exits_with(1, &mut setup.taberna(&["status"])), "taberna is not running");
+}
+
+#[test]
+fn serve_needs_no_configuration_or_root_and_reuses_its_certificate() {
+    let mut setup = Setup::new();
+    setup.put("sub/file", "x");
+    let command = super::without_root(&mut setup, &["serve", "www", "--listen", "127.0.0.1:0"]);
+    let mut server = setup.launch(command);
+    wait_until("the announcement", || server.read("stdout").contains("curl --cacert"));
+    assert_contains(server.read("stdout"), server.url("/"));
+
+    let certificate = server.read("state/taberna/localhost.crt");
+    let mut roots = rustls::RootCertStore::empty();
+    roots.add(taberna::certificates::pem::certificates(certificate.as_bytes()).unwrap().remove(0).into()).unwrap();
+    let mut target = server.target();
+    let verifier =
+        rustls::client::WebPkiServerVerifier::builder_with_provider(roots.into(), target.tls.crypto_provider().clone());
+    target.tls.dangerous().set_certificate_verifier(verifier.build().unwrap());
+    for protocol in ALL {
+        let listing = target.connect(protocol).unwrap().get(Request::get("/sub/").host("any.example"));
+        assert_contains(listing.text(), "href=\"file\"");
+        assert_eq!([listing.header("strict-transport-security"), listing.header("content-security-policy")], ["", ""]);
+    }
+    // A second one finds the port taken, after it has looked for a certificate.
+    assert_contains(
+        exits_with(1, &mut server.taberna(&["serve", "www", "--listen", &server.address.to_string()])),
+        "in use",
+    );
+    assert_eq!(server.read("state/taberna/localhost.crt"), certificate);
+    server.stop();
+}
+
+#[test]
+#[ignore = "needs root and curl; run tests/run"]
+fn as_root_serve_takes_the_uid_of_a_private_folders_owner_and_its_curl_line_works() {
+    tools::require_root();
+    for (owner, listen) in [(61_002, "127.0.0.1:0"), (0, "127.0.0.7:0")] {
+        let setup = Setup::new();
+        std::os::unix::fs::chown(setup.path("www"), Some(owner), None).unwrap();
+        setup.chmod("www", 0o700);
+        let command = setup.taberna(&["serve", "www", "--listen", listen]);
+        let server = setup.launch(command);
+        let printed = wait_for("the announcement", || Some(server.read("stdout")).filter(|text| text.contains("curl")));
+        assert_contains(&printed, format!("(uid {owner})"));
+        assert!(server.master().family()[1].status("Uid").starts_with(&format!("{owner}\t")));
+        assert_eq!(succeed(tools::external("sh").args(["-c", printed.lines().nth(1).unwrap()])), super::HOME);
+    }
+}
+
+#[test]
+fn check_describes_a_sound_configuration_beside_a_running_server() {
+    let mut server = Setup::new().start();
+    let address = server.address;
+    server.set("listen", format!("['{address}']"));
+    server.set("access_log", "'new.log'");
+    let report = succeed(&mut server.taberna(&["check"]));
+    for expected in ["vhost localhost a.test 127.0.0.1", "/www", "expires 2099-01-01", "landlock-files", "seccomp"] {
+        assert_contains(&report, expected);
+    }
+    assert!(!server.path("new.log").exists());
+    assert_eq!(server.get(H3, "/").status, 200);
+}
+
+#[test]
+fn check_reports_every_fault() {
+    let mut setup = Setup::new().with("idle_timout", "'1s'").with("error_log", "'no/such/folder'");
+    setup.add_site("rootless.test", "");
+    std::fs::remove_dir_all(setup.path("rootless.test")).unwrap();
+    setup.write("site.key", pki::issue(&["other"]).key.serialize_pem());
+    let report = exits_with(1, &mut setup.taberna(&["check"]));
+    for expected in
+        ["did you mean idle_timeout?", "cannot open log", "of vhost rootless.test: No such file", "does not match"]
+    {
+        assert_contains(&report, expected);
+    }
+}

@@ -1,0 +1,122 @@
+//! The access log and the error log.
+
+use std::io::Read;
+use std::os::unix::fs::MetadataExt;
+
+use nix::sys::signal::Signal;
+use serde_json::json;
+use taberna_tests::client::h1;
+use taberna_tests::load::Load;
+use taberna_tests::*;
+
+#[test]
+fn each_request_is_one_json_line_whatever_the_client_sent() {
+    let server = Setup::new().start();
+    for (index, (protocol, name)) in [(H1, "HTTP/1.1"), (H2, "HTTP/2.0"), (H3, "HTTP/3.0")].into_iter().enumerate() {
+        server.get(protocol, Request::get("/?q=%22").with("user-agent", "a \"b\" \\ é"));
+        let mut line = server.access_log("access.log", index + 1).remove(index);
+        let mut take = |key| line.as_object_mut().unwrap().remove(key).unwrap();
+        assert!(take("duration").is_u64() && take("time").as_str().unwrap().ends_with('Z'));
+        take("remote").as_str().unwrap().parse::<std::net::SocketAddr>().unwrap();
+        let expected = json!({
+            "level": "INFO", "msg": "request", "proto": name, "method": "GET", "uri": "/?q=%22", "status": 200,
+            "bytes": 13, "ua": "a \"b\" \\ é", "host": "localhost",
+        });
+        assert_eq!(line, expected);
+    }
+    let mut client = h1::Client::new(server.target().tls_stream("").unwrap());
+    client.write(b"GET / HTTP/1.1\r\nHost: localhost\r\nUser-Agent: \xff\xfe\t\"\r\n\r\n").unwrap();
+    assert_eq!(server.access_log("access.log", 4)[3]["ua"], "\u{fffd}\u{fffd}\t\"");
+    assert_eq!(server.path("access.log").metadata().unwrap().mode() & 0o777, 0o640);
+}
+
+#[test]
+fn an_aborted_download_is_logged_with_the_bytes_that_were_sent() {
+    let server = Setup::new().start();
+    server.put_sparse("huge", 1 << 30);
+    for mut connection in server.connections() {
+        connection.begin("/huge").unwrap().read(1).unwrap();
+    }
+    for line in server.access_log("access.log", 3) {
+        assert!((1..1 << 26).contains(&line["bytes"].as_u64().unwrap()), "{line}");
+    }
+}
+
+#[test]
+fn rotation_under_load_loses_no_line_and_exit_flushes_the_last() {
+    let mut server = Setup::new().with("error_log", "'error.log'").start();
+    let load = Load::start(server.target(), "<h1>home</h1>");
+    for round in 1..=3 {
+        std::fs::rename(server.path("access.log"), server.path(&format!("access.log.{round}"))).unwrap();
+        server.signal(if round == 2 { Signal::SIGHUP } else { Signal::SIGUSR1 });
+        server.access_log("access.log", 1);
+    }
+    let answered = load.finish().answered;
+    std::fs::rename(server.path("error.log"), server.path("error.log.1")).unwrap();
+    server.signal(Signal::SIGUSR1);
+    server.await_log("reopened logs", 1);
+    server.stop();
+    assert_eq!(
+        ["", ".1", ".2", ".3"]
+            .map(|suffix| server.access_log(&format!("access.log{suffix}"), 1).len())
+            .iter()
+            .sum::<usize>(),
+        answered
+    );
+    assert!(
+        server.read("stderr").is_empty()
+            && server.read("error.log.1").lines().all(|line| line.starts_with("time=") && line.contains(" level="))
+    );
+}
+
+#[test]
+fn lines_from_several_workers_into_one_pipe_stay_whole() {
+    let setup = Setup::new().with("access_log", "'pipe'").with("process.workers", 4);
+    let path = setup.path("pipe");
+    nix::unistd::mkfifo(&path, nix::sys::stat::Mode::S_IRWXU).unwrap();
+    let keeper = std::fs::File::options().read(true).write(true).open(&path).unwrap();
+    let mut pipe = std::fs::File::open(&path).unwrap();
+    let reader = std::thread::spawn(move || {
+        let mut text = String::new();
+        pipe.read_to_string(&mut text).map(|_| text)
+    });
+    let mut server = setup.start();
+    drop(keeper);
+    std::thread::scope(|scope| {
+        for _ in 0..8 {
+            let mut connection = server.connect(H1);
+            scope.spawn(move || (0..100).for_each(|n| drop(connection.get(format!("/?{}", "x".repeat(n * 80))))));
+        }
+    });
+    server.stop();
+    let text = reader.join().unwrap().unwrap();
+    assert_eq!(text.lines().filter(|line| serde_json::from_str::<serde_json::Value>(line).is_ok()).count(), 800);
+}
+
+#[test]
+fn a_vhost_can_have_its_own_log_or_none() {
+    let mut setup = Setup::new();
+    setup.add_site("own.test", "access_log = 'own.log'");
+    setup.add_site("quiet.test", "access_log = 'off'");
+    let mut server = setup.start();
+    ["localhost", "own.test", "quiet.test"]
+        .into_iter()
+        .for_each(|name| drop(server.target_for(name).home_page(H2).unwrap()));
+    server.stop();
+    let hosts = |file| server.access_log(file, 1).iter().map(|line| line["host"].clone()).collect::<Vec<_>>();
+    assert_eq!([hosts("access.log"), hosts("own.log")], [["localhost"], ["own.test"]]);
+}
+
+#[test]
+fn a_client_cannot_flood_the_error_log() {
+    let mut server = Setup::new().start();
+    let mut connection = server.connect(H2);
+    for number in 0..300 {
+        server.put(&format!("{number}"), "x");
+        server.put(&format!("{number}.gz"), "not gzip");
+        connection.get(format!("/{number}"));
+        drop(Target { preamble: noise(number, 200), ..server.target() }.tcp());
+    }
+    server.stop();
+    assert!((10..70).contains(&server.error_log().lines().count()), "{}", server.error_log());
+}

@@ -1,0 +1,10 @@
+mod book;
+mod directories;
+mod headers;
+mod listeners;
+mod logs;
+mod paths;
+mod sandbox;
+mod site_features;
+pub mod tls;
+mod vhosts;

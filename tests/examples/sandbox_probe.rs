@@ -1,0 +1,42 @@
+//! Confines itself with a worker's own code and policy, tries one thing, and exits with the errno.
+//!
+//! `sandbox_probe on|off ROOT ATTEMPT PATH`. With `off` the attempt must succeed, which shows that it is a real one.
+
+use std::os::fd::AsFd;
+use std::os::unix::process::CommandExt;
+use std::process::{Command, ExitCode};
+
+use anyhow::Result;
+use nix::fcntl::{AT_FDCWD, OFlag, OpenHow, openat2};
+use nix::sys::socket::{AddressFamily, SockFlag, SockType, socket};
+use taberna_ipc::start::{Confinement, SandboxMode};
+use taberna_worker::sandbox::{self, policy::Rights};
+
+fn main() -> Result<ExitCode> {
+    let arguments: Vec<String> = std::env::args().skip(1).collect();
+    let [mode, root, attempt, path] = &arguments[..] else { anyhow::bail!("wrong arguments") };
+    let (root, parent) = (std::fs::File::open(root)?, nix::unistd::getppid());
+    // The uid stays, so that file modes and signal permissions stop nothing: only the sandbox can.
+    let sandbox = if mode == "on" { SandboxMode::Required } else { SandboxMode::Off };
+    let confinement = Confinement { account: None, sandbox, memory_limit: None, tenant: false };
+    sandbox::drop_privileges(&confinement)?;
+    sandbox::confine(&confinement, Rights::SocketsAndFiles, &[root.as_fd()])?;
+
+    // By absolute path and without RESOLVE_BENEATH, so none of the server's path checks is in the way.
+    let open =
+        |flags| openat2(AT_FDCWD, path.as_str(), OpenHow::new().flags(flags)).map(drop).map_err(std::io::Error::from);
+    let outcome = match attempt.as_str() {
+        "read" => open(OFlag::O_RDONLY),
+        "write" => open(OFlag::O_WRONLY),
+        "create" => open(OFlag::O_WRONLY | OFlag::O_CREAT),
+        "truncate" => open(OFlag::O_RDONLY | OFlag::O_TRUNC),
+        "unlink" => std::fs::remove_file(path),
+        "socket" => {
+            socket(AddressFamily::Inet, SockType::Stream, SockFlag::empty(), None).map(drop).map_err(Into::into)
+        }
+        "execute" => Err(Command::new(path).exec()),
+        "signal" => nix::sys::signal::kill(parent, None).map_err(Into::into),
+        _ => anyhow::bail!("unknown attempt"),
+    };
+    Ok(ExitCode::from(outcome.map_or_else(|error| error.raw_os_error().unwrap_or(255) as u8, |()| 0)))
+}

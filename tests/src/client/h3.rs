@@ -1,0 +1,86 @@
+//! HTTP/3, through the h3 crate's client.
+
+use std::future::poll_fn;
+use std::net::{Ipv4Addr, Ipv6Addr};
+use std::sync::Arc;
+
+use anyhow::{Context, Error, Result};
+use bytes::{Buf, Bytes};
+use h3::client::{RequestStream, SendRequest};
+use h3::error::{Code, StreamError};
+use http::HeaderMap;
+use quinn::crypto::rustls::QuicClientConfig;
+use rustls::pki_types::CertificateDer;
+
+use super::{BodyReader, Download, Response, Target, Unprocessed, block_on};
+
+pub struct Client {
+    pub endpoint: quinn::Endpoint,
+    connection: quinn::Connection,
+    sender: SendRequest<h3_quinn::OpenStreams, Bytes>,
+}
+
+impl Target {
+    /// From a socket of its own. Call it on a runtime.
+    pub fn start_quic(&self) -> Result<(quinn::Endpoint, quinn::Connecting)> {
+        let any = if self.address.is_ipv4() { Ipv4Addr::UNSPECIFIED.into() } else { Ipv6Addr::UNSPECIFIED.into() };
+        let endpoint = quinn::Endpoint::client((self.source.unwrap_or(any), 0).into())?;
+        let config = quinn::ClientConfig::new(Arc::new(QuicClientConfig::try_from(self.tls_config("h3"))?));
+        let connecting = endpoint.connect_with(config, self.address, &self.name)?;
+        Ok((endpoint, connecting))
+    }
+}
+
+impl Client {
+    pub fn connect(target: &Target) -> Result<(Self, Vec<u8>)> {
+        block_on(async {
+            let (endpoint, connecting) = target.start_quic()?;
+            let connection = connecting.await?;
+            let chain = connection
+                .peer_identity()
+                .and_then(|chain| chain.downcast::<Vec<CertificateDer>>().ok())
+                .context("no certificate")?;
+            let (mut driver, sender) = h3::client::new(h3_quinn::Connection::new(connection.clone())).await?;
+            tokio::spawn(async move { poll_fn(|context| driver.poll_close(context)).await });
+            Ok((Self { endpoint, connection, sender }, chain[0].to_vec()))
+        })
+    }
+
+    pub fn begin(&mut self, request: http::Request<()>) -> Result<Download<'static>> {
+        let head = block_on(async {
+            let mut stream = self.sender.send_request(request).await?;
+            // The server may have answered and stopped the stream already.
+            _ = stream.finish().await;
+            let mut response = Response::default();
+            loop {
+                let head = stream.recv_response().await?.into_parts().0;
+                if !head.status.is_informational() {
+                    (response.status, response.headers) = (head.status.as_u16(), head.headers);
+                    return Ok(Download { response, body: Box::new(stream) });
+                }
+                response.early_hints.push(head.headers);
+            }
+        });
+        head.map_err(|error| match error {
+            StreamError::RemoteClosing | StreamError::RemoteTerminate { code: Code::H3_REQUEST_REJECTED } => {
+                Error::new(Unprocessed)
+            }
+            error => error.into(),
+        })
+    }
+
+    pub fn await_close(&mut self) {
+        let reason = block_on(self.connection.closed());
+        assert!(!matches!(reason, quinn::ConnectionError::TimedOut), "the server did not close the connection");
+    }
+}
+
+impl BodyReader for RequestStream<h3_quinn::BidiStream<Bytes>, Bytes> {
+    fn next(&mut self, trailers: &mut HeaderMap) -> Result<Option<Bytes>> {
+        let chunk = block_on(self.recv_data())?.map(|mut data| data.copy_to_bytes(data.remaining()));
+        if chunk.is_none() {
+            trailers.extend(block_on(self.recv_trailers())?.unwrap_or_default());
+        }
+        Ok(chunk)
+    }
+}

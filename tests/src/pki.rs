@@ -1,0 +1,61 @@
+//! A throwaway certificate authority.
+
+use std::sync::LazyLock;
+
+use rcgen::{
+    BasicConstraints, CertificateParams, CertifiedIssuer, DnType, IsCa, KeyPair, KeyUsagePurpose, PublicKeyData,
+};
+use rustls::RootCertStore;
+
+static AUTHORITY: LazyLock<CertifiedIssuer<'static, KeyPair>> = LazyLock::new(|| {
+    let mut parameters = CertificateParams::default();
+    parameters.distinguished_name.push(DnType::CommonName, "taberna test authority");
+    parameters.is_ca = IsCa::Ca(BasicConstraints::Unconstrained);
+    parameters.key_usages = vec![KeyUsagePurpose::KeyCertSign];
+    CertifiedIssuer::self_signed(parameters, KeyPair::generate().unwrap()).unwrap()
+});
+
+pub struct Identity {
+    /// The leaf and the authority, in PEM.
+    pub chain: String,
+    pub der: Vec<u8>,
+    pub key: KeyPair,
+}
+
+pub fn issue(names: &[&str]) -> Identity {
+    issue_until(names, 2099)
+}
+
+pub fn issue_until(names: &[&str], year: i32) -> Identity {
+    let mut parameters = CertificateParams::new(names.iter().map(|&name| name.to_owned()).collect::<Vec<_>>()).unwrap();
+    parameters.distinguished_name.push(DnType::CommonName, names[0]);
+    parameters.not_after = rcgen::date_time_ymd(year, 1, 1);
+    parameters.use_authority_key_identifier_extension = true;
+    let key = KeyPair::generate().unwrap();
+    let leaf = parameters.signed_by(&key, &*AUTHORITY).unwrap();
+    Identity { chain: leaf.pem() + &AUTHORITY.pem(), der: leaf.der().to_vec(), key }
+}
+
+pub fn authority_pem() -> String {
+    AUTHORITY.pem()
+}
+
+pub fn roots() -> RootCertStore {
+    let mut roots = RootCertStore::empty();
+    roots.add(AUTHORITY.der().clone()).unwrap();
+    roots
+}
+
+impl Identity {
+    /// For Chromium's `--ignore-certificate-errors-spki-list`.
+    pub fn key_hash(&self) -> String {
+        crate::hash_field(&self.key.subject_public_key_info()).trim_matches(':').to_owned()
+    }
+
+    /// The 32 bytes of a P-256 key that are secret.
+    pub fn private_scalar(&self) -> Vec<u8> {
+        const VERSION_THEN_SCALAR: [u8; 5] = [2, 1, 1, 4, 32];
+        let der = self.key.serialize_der();
+        der.windows(37).find_map(|window| window.strip_prefix(&VERSION_THEN_SCALAR)).unwrap().to_vec()
+    }
+}

@@ -1,0 +1,367 @@
+//! A configuration in a temporary folder, and the real binary running on it.
+
+use std::collections::BTreeMap;
+use std::fmt::Display;
+use std::fs::{self, File, Permissions};
+use std::net::SocketAddr;
+use std::ops::{Deref, DerefMut};
+use std::os::unix::fs::PermissionsExt;
+use std::os::unix::process::CommandExt;
+use std::path::{Path, PathBuf};
+use std::process::{Child, Command, ExitStatus, Stdio};
+use std::time::SystemTime;
+
+use nix::sys::signal::Signal;
+use serde_json::Value;
+use tempfile::TempDir;
+
+use crate::pki::{self, Identity};
+use crate::process::Process;
+use crate::tools::{self, succeed};
+use crate::{Connection, Protocol, Request, Response, Target, wait_for, wait_until};
+
+/// It starts with one vhost, `localhost`, whose root is `www` and has an `index.html`.
+pub struct Setup {
+    folder: TempDir,
+    /// Dotted keys under `[server]`.
+    keys: BTreeMap<String, String>,
+    /// More lines for the first vhost; None leaves it out.
+    pub vhost: Option<String>,
+    /// More blocks.
+    pub blocks: String,
+    pub identity: Identity,
+    pub program: PathBuf,
+}
+
+pub struct Server {
+    setup: Setup,
+    child: Child,
+    pub address: SocketAddr,
+    /// Otherwise a child's death fails the test, whatever the test is about.
+    pub expects_deaths: bool,
+}
+
+impl Default for Setup {
+    fn default() -> Self {
+        Self::new()
+    }
+}
+
+impl Setup {
+    pub fn new() -> Self {
+        // Workers run as other users, and have to read what tests write.
+        nix::sys::stat::umask(nix::sys::stat::Mode::from_bits_truncate(0o022));
+        let folder = tempfile::Builder::new()
+            .prefix("taberna-test-")
+            .permissions(Permissions::from_mode(0o755))
+            .tempdir()
+            .unwrap();
+        let identity = pki::issue(&["localhost", "a.test", "127.0.0.1"]);
+        let setup = Self {
+            folder,
+            keys: BTreeMap::new(),
+            vhost: Some(String::new()),
+            blocks: String::new(),
+            identity,
+            program: tools::binary(),
+        };
+        setup.install("site", &setup.identity);
+        setup.write("ca.pem", pki::authority_pem());
+        setup.put("index.html", "<h1>home</h1>");
+        let sandbox = "'required'";
+        setup
+            .with("listen", "['127.0.0.1:0']")
+            .with("access_log", "'access.log'")
+            .with("process.workers", 2)
+            .with("process.control_socket", "'control'")
+            .with("process.sandbox", sandbox)
+    }
+
+    /// Sets a key under `[server]` to a TOML value.
+    pub fn with(mut self, key: &str, value: impl Display) -> Self {
+        self.set(key, value);
+        self
+    }
+
+    pub fn set(&mut self, key: &str, value: impl Display) {
+        self.keys.insert(key.to_owned(), value.to_string());
+    }
+
+    pub fn with_vhost(mut self, lines: &str) -> Self {
+        self.vhost = Some(lines.to_owned());
+        self
+    }
+
+    /// Adds a vhost whose root, certificate and home page are named after it.
+    pub fn add_site(&mut self, name: &str, lines: &str) -> Identity {
+        let identity = pki::issue(&[name]);
+        self.install(name, &identity);
+        self.write(&format!("{name}/index.html"), name);
+        self.blocks += &format!(
+            "[[vhost]]\nserver_names = ['{name}']\ndocument_root = '{name}'\ntls = {{ cert = '{name}.crt', key = '{name}.key' }}\n{lines}\n"
+        );
+        identity
+    }
+
+    /// Adds a tenant with the vhost `NAME.test`, a root of mode 0700 and a log of its own.
+    pub fn add_tenant(&mut self, name: &str, uid: u32, lines: &str) -> Identity {
+        let identity = self.add_site(&format!("{name}.test"), &format!("tenant = '{name}'\naccess_log = '{name}.log'"));
+        std::os::unix::fs::chown(self.path(&format!("{name}.test")), Some(uid), Some(uid)).unwrap();
+        self.chmod(&format!("{name}.test"), 0o700);
+        self.blocks += &format!("[[tenant]]\nname = '{name}'\nuser = {uid}\n{lines}\n");
+        identity
+    }
+
+    /// Writes `STEM.crt` and `STEM.key`.
+    pub fn install(&self, stem: &str, identity: &Identity) {
+        self.write(&format!("{stem}.crt"), &identity.chain);
+        self.write(&format!("{stem}.key"), identity.key.serialize_pem());
+    }
+
+    pub fn path(&self, relative: &str) -> PathBuf {
+        self.folder.path().join(relative)
+    }
+
+    pub fn write(&self, relative: &str, bytes: impl AsRef<[u8]>) -> PathBuf {
+        let path = self.path(relative);
+        fs::create_dir_all(path.parent().unwrap()).unwrap();
+        fs::write(&path, bytes).unwrap();
+        path
+    }
+
+    /// Writes a file under the first vhost's root.
+    pub fn put(&self, relative: &str, bytes: impl AsRef<[u8]>) -> PathBuf {
+        self.write(&format!("www/{relative}"), bytes)
+    }
+
+    /// Adds a file of zeros that takes no disk.
+    pub fn put_sparse(&self, relative: &str, length: u64) -> PathBuf {
+        let path = self.put(relative, "");
+        File::options().write(true).open(&path).unwrap().set_len(length).unwrap();
+        path
+    }
+
+    pub fn read(&self, relative: &str) -> String {
+        String::from_utf8_lossy(&fs::read(self.path(relative)).unwrap_or_default()).into_owned()
+    }
+
+    pub fn chmod(&self, relative: &str, mode: u32) {
+        fs::set_permissions(self.path(relative), Permissions::from_mode(mode)).unwrap();
+    }
+
+    /// Makes or replaces a symlink in one step.
+    pub fn link(&self, relative: &str, target: impl AsRef<Path>) {
+        std::os::unix::fs::symlink(target, self.path(".link")).unwrap();
+        fs::rename(self.path(".link"), self.path(relative)).unwrap();
+    }
+
+    /// Puts a program at `bin/taberna` in one step, and starts from there.
+    pub fn install_program(&mut self, bytes: &[u8]) {
+        // `cp` writes it: a descriptor of ours could be inherited by another test's child, and make the file busy.
+        let draft = self.write("bin/draft", bytes);
+        succeed(Command::new("install").arg(draft).arg(self.path("bin/new")));
+        self.program = self.path("bin/taberna");
+        fs::rename(self.path("bin/new"), &self.program).unwrap();
+    }
+
+    pub fn save(&self) {
+        let keys: String = self.keys.iter().map(|(key, value)| format!("{key} = {value}\n")).collect();
+        let first = |lines| {
+            format!(
+                "[[vhost]]\nserver_names = ['localhost', 'a.test', '127.0.0.1']\ndocument_root = 'www'\ntls = {{ cert = 'site.crt', key = 'site.key' }}\n{lines}\n"
+            )
+        };
+        let draft = self.write(
+            ".draft",
+            format!("[server]\n{keys}{}{}", self.vhost.as_ref().map(first).unwrap_or_default(), self.blocks),
+        );
+        fs::rename(draft, self.path("taberna.toml")).unwrap();
+    }
+
+    /// The binary, in our folder, with the configuration saved.
+    pub fn taberna(&self, arguments: &[&str]) -> Command {
+        self.save();
+        let mut command = Command::new(&self.program);
+        command.args(arguments).current_dir(self.folder.path()).env("XDG_STATE_HOME", self.path("state"));
+        command
+    }
+
+    pub fn start(self) -> Server {
+        let command = self.taberna(&[]);
+        self.launch(command)
+    }
+
+    /// Runs `command` until its log says that it is ready.
+    pub fn launch(self, mut command: Command) -> Server {
+        let file = |name| File::options().create(true).append(true).open(self.path(name)).unwrap();
+        let child = command
+            .stdin(Stdio::null())
+            .stdout(file("stdout"))
+            .stderr(file("stderr"))
+            .process_group(0)
+            .spawn()
+            .unwrap();
+        let mut server = Server { setup: self, child, address: ([0; 4], 0).into(), expects_deaths: false };
+        wait_until("the server to be ready", || {
+            assert!(server.child.try_wait().unwrap().is_none(), "the server has exited");
+            server.error_log().contains("msg=ready")
+        });
+        server.address = server.listener("https");
+        server
+    }
+}
+
+impl Server {
+    pub fn master(&self) -> Process {
+        Process(self.child.id() as i32)
+    }
+
+    pub fn signal(&self, signal: Signal) {
+        self.master().signal(signal);
+    }
+
+    /// The newest address that serves `https`, `redirect` or `metrics`.
+    pub fn listener(&self, serves: &str) -> SocketAddr {
+        let address = |line: &str| {
+            line.strip_suffix(&format!(" serves={serves}"))?.split_once("msg=listening addr=")?.1.parse().ok()
+        };
+        self.error_log().lines().rev().find_map(address).unwrap()
+    }
+
+    pub fn target(&self) -> Target {
+        self.target_for("localhost")
+    }
+
+    pub fn target_for(&self, name: &str) -> Target {
+        Target::new(self.address, name)
+    }
+
+    pub fn url(&self, path: &str) -> String {
+        format!("https://localhost:{}{path}", self.address.port())
+    }
+
+    #[track_caller]
+    pub fn connect(&self, protocol: Protocol) -> Connection {
+        self.target().connect(protocol).unwrap()
+    }
+
+    /// On a connection of its own.
+    #[track_caller]
+    pub fn get(&self, protocol: Protocol, request: impl Into<Request>) -> Response {
+        self.connect(protocol).get(request)
+    }
+
+    /// One connection for each protocol.
+    pub fn connections(&self) -> Vec<Connection> {
+        crate::ALL.map(|protocol| self.connect(protocol)).into()
+    }
+
+    pub fn error_log(&self) -> String {
+        self.read("stderr") + &self.read("error.log")
+    }
+
+    #[track_caller]
+    pub fn await_log(&self, text: &str, count: usize) {
+        wait_until(&format!("{count} of {text:?} in the error log"), || {
+            self.error_log().matches(text).count() >= count
+        });
+    }
+
+    /// Waits for at least `count` lines.
+    #[track_caller]
+    pub fn access_log(&self, file: &str, count: usize) -> Vec<Value> {
+        let text =
+            wait_for("access log lines", || Some(self.read(file)).filter(|text| text.matches('\n').count() >= count));
+        // A read can overtake a write that is under way.
+        text.split_inclusive('\n')
+            .filter(|line| line.ends_with('\n'))
+            .map(|line| serde_json::from_str(line).unwrap())
+            .collect()
+    }
+
+    /// Saves the configuration and runs a control command, which must succeed.
+    #[track_caller]
+    pub fn order(&self, command: &str) -> String {
+        succeed(&mut self.taberna(&[command]))
+    }
+
+    pub fn status(&self) -> Value {
+        let mut command = Command::new(tools::binary());
+        serde_json::from_str(&succeed(command.args(["status", "--json"]).current_dir(self.path("")))).unwrap()
+    }
+
+    /// The processes whose status has all these values.
+    pub fn processes(&self, wanted: &[(&str, &str)]) -> Vec<Process> {
+        let status = self.status();
+        let chosen = status["processes"]
+            .as_array()
+            .unwrap()
+            .iter()
+            .filter(|process| wanted.iter().all(|(key, value)| process[key] == *value));
+        chosen.map(|process| Process(process["pid"].as_i64().unwrap() as i32)).collect()
+    }
+
+    pub fn workers(&self) -> Vec<Process> {
+        self.processes(&[("role", "worker"), ("state", "serving")])
+    }
+
+    pub fn worker_of(&self, tenant: &str) -> Process {
+        wait_for("the tenant's worker", || self.processes(&[("tenant", tenant), ("state", "serving")]).pop())
+    }
+
+    pub fn await_drained(&self) {
+        wait_until("old workers to leave", || {
+            ["draining", "stopping"].iter().all(|state| self.processes(&[("state", state)]).is_empty())
+        });
+    }
+
+    /// The value of one series.
+    pub fn metric(&self, series: &str) -> f64 {
+        let page = Target::new(self.listener("metrics"), "localhost").plain().get("/metrics").text();
+        page.lines().find_map(|line| line.strip_prefix(series)?.strip_prefix(' ')?.parse().ok()).unwrap_or(0.0)
+    }
+
+    pub fn await_exit(&mut self) -> ExitStatus {
+        wait_for("the master to exit", || self.child.try_wait().unwrap())
+    }
+
+    pub fn stop(&mut self) {
+        self.signal(Signal::SIGTERM);
+        assert!(self.await_exit().success());
+    }
+}
+
+impl Deref for Server {
+    type Target = Setup;
+
+    fn deref(&self) -> &Setup {
+        &self.setup
+    }
+}
+
+impl DerefMut for Server {
+    fn deref_mut(&mut self) -> &mut Setup {
+        &mut self.setup
+    }
+}
+
+impl Drop for Server {
+    fn drop(&mut self) {
+        let log = self.error_log();
+        if self.child.try_wait().unwrap().is_none() {
+            // Its process group, which has any frozen worker too.
+            Process(-self.master().0).signal(Signal::SIGKILL);
+            _ = self.child.wait();
+        }
+        if std::thread::panicking() {
+            let lines: Vec<&str> = log.lines().collect();
+            eprintln!("--- the end of the error log ---\n{}", lines[lines.len().saturating_sub(30)..].join("\n"));
+        } else {
+            assert!(!log.contains("panicked") && (self.expects_deaths || !log.contains("a child died")), "{log}");
+        }
+    }
+}
+
+pub fn set_mtime(path: &Path, time: SystemTime) {
+    File::open(path).unwrap().set_modified(time).unwrap();
+}
