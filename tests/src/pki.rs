@@ -12,7 +12,7 @@ static AUTHORITY: LazyLock<CertifiedIssuer<'static, KeyPair>> = LazyLock::new(||
     parameters.distinguished_name.push(DnType::CommonName, "taberna test authority");
     parameters.is_ca = IsCa::Ca(BasicConstraints::Unconstrained);
     parameters.key_usages = vec![KeyUsagePurpose::KeyCertSign];
-    CertifiedIssuer::self_signed(parameters, KeyPair::generate().unwrap()).unwrap()
+    CertifiedIssuer::self_signed(parameters, KeyPair::generate_for(&rcgen::PKCS_ECDSA_P256_SHA256).unwrap()).unwrap()
 });
 
 pub struct Identity {
@@ -31,7 +31,7 @@ pub fn issue_until(names: &[&str], year: i32) -> Identity {
     parameters.distinguished_name.push(DnType::CommonName, names[0]);
     parameters.not_after = rcgen::date_time_ymd(year, 1, 1);
     parameters.use_authority_key_identifier_extension = true;
-    let key = KeyPair::generate().unwrap();
+    let key = KeyPair::generate_for(&rcgen::PKCS_ECDSA_P256_SHA256).unwrap();
     let leaf = parameters.signed_by(&key, &*AUTHORITY).unwrap();
     Identity { chain: leaf.pem() + &AUTHORITY.pem(), der: leaf.der().to_vec(), key }
 }

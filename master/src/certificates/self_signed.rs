@@ -49,7 +49,7 @@ fn ensure_in(folder: &Path, files: &KeyFiles) -> Result<()> {
         rcgen::date_time_ymd(date.year().into(), date.month() as u8, date.day() as u8)
     };
     (parameters.not_before, parameters.not_after) = (in_days(-1), in_days(LIFETIME_DAYS));
-    let key = KeyPair::generate()?;
+    let key = KeyPair::generate_for(&rcgen::PKCS_ECDSA_P256_SHA256)?;
     for (path, text) in [(&files.key, key.serialize_pem()), (&files.cert, parameters.self_signed(&key)?.pem())] {
         let mut file = tempfile::NamedTempFile::new_in(folder)?;
         file.write_all(text.as_bytes())?;

@@ -17,14 +17,10 @@ const REPORT: &str = "const report = (...facts) => fetch('/report?' + facts.join
 
 fn chromium(server: &Server, protocol: Protocol, name: &str, identity: &Identity) -> Command {
     let mut chromium = external("chromium");
-    chromium.args([
-        "--headless",
-        "--no-sandbox",
-        "--disable-gpu",
-        "--no-proxy-server",
-        "--no-first-run",
-        "--disable-dev-shm-usage",
-    ]);
+    chromium.args(["--headless", "--disable-gpu", "--no-proxy-server", "--no-first-run", "--disable-dev-shm-usage"]);
+    chromium.args(["--disable-background-networking", "--disable-component-update", "--disable-sync"]);
+    // It refuses to run as root with its own sandbox on.
+    chromium.args(nix::unistd::geteuid().is_root().then_some("--no-sandbox"));
     chromium.arg(format!("--user-data-dir={}", server.path(&format!("profile-{protocol:?}-{name}")).display()));
     chromium.arg(format!("--ignore-certificate-errors-spki-list={}", identity.key_hash()));
     chromium.arg(format!("--host-resolver-rules=MAP {name} 127.0.0.1, MAP * ~NOTFOUND"));

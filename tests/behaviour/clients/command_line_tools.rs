@@ -81,8 +81,10 @@ fn openssl_gets_compressed_certificates_and_no_tls_1_2() {
 fn openssl_completes_a_quic_handshake_with_retry_on() {
     let server = Setup::new().with("tls.address_validation", "'always'").start();
     let trace = s_client(&server, &["-quic", "-alpn", "h3", "-trace"]);
+    // A first connection has a token only if a Retry brought one.
+    let has_token = |line: &str| line.starts_with("  Token: ") && !line.contains("zero length");
     assert!(
-        trace.contains("Retry") && trace.contains("ALPN protocol: h3") && trace.contains("Verification: OK"),
+        trace.lines().any(has_token) && trace.contains("ALPN protocol: h3") && trace.contains("Verification: OK"),
         "{trace}"
     );
 }

@@ -81,7 +81,9 @@ fn redbot_finds_no_fault_in_a_plain_or_a_precompressed_file() {
     server.put("packed.html.gz", crate::http::encode("gzip", text.as_bytes()));
     for file in ["/plain.html", "/packed.html"] {
         let report = succeed(
-            external("redbot").args(["-o", "har", &server.url(file)]).env("SSL_CERT_FILE", server.path("ca.pem")),
+            external("redbot")
+                .args(["-o", "har", &format!("https://{}{file}", server.address)])
+                .env("SSL_CERT_FILE", server.path("ca.pem")),
         );
         let report: serde_json::Value = serde_json::from_str(&report).unwrap();
         let notes = report["log"]["entries"][0]["_red_messages"].as_array().unwrap();
@@ -97,6 +99,7 @@ fn redbot_finds_no_fault_in_a_plain_or_a_precompressed_file() {
             .iter()
             .filter(|note| ["BAD", "WARN"].contains(&&*note["level"].as_str().unwrap().to_uppercase()))
             .collect();
-        assert!(faults.is_empty(), "{faults:#?}");
+        // `public` is what cache_max_age promises, and lets shared caches keep responses to authorized requests.
+        assert!(faults.iter().all(|note| note["note_id"] == "STORE_PUBLIC_UNNECESSARY"), "{faults:#?}");
     }
 }

@@ -19,6 +19,8 @@ fn a_malformed_request_is_reset_and_the_connection_goes_on() {
     }
     let too_much = [headers(&[&sound[..], &[("content-length", "1")]].concat()), frame(DATA, b"ab")].concat();
     assert_eq!(client.exchange(&too_much, true), Reset(Code::H3_MESSAGE_ERROR));
+    let pseudo_trailer = [headers(&sound), headers(&[(":method", "GET"), ("a", "b")])].concat();
+    assert_eq!(client.exchange(&pseudo_trailer, true), Reset(Code::H3_MESSAGE_ERROR));
     assert_eq!(client.exchange(&[], true), Reset(Code::H3_REQUEST_INCOMPLETE));
     let unusual =
         [frame(0x21, b"grease"), headers(&sound), frame(DATA, b"body"), headers(&[("a", "b")]), frame(0x21, b"")]

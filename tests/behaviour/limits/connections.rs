@@ -10,8 +10,7 @@ fn at_the_cap_the_longest_idle_connection_makes_room() {
         let server = Setup::new().with("max_connections", 3).with("process.workers", 1).start();
         let mut idle = [H2, H3, H1].map(|protocol| server.connect(protocol));
         idle.iter_mut().for_each(|connection| drop(connection.get("/")));
-        // QUIC has no queue to wait in, and a connection gets a moment before it counts as idle.
-        let _admitted = wait_for("room", || server.target().connect(newcomer).ok());
+        let _admitted = server.connect(newcomer);
         idle[0].await_close();
         assert!(idle[1..].iter_mut().all(|connection| connection.get("/").status == 200), "{newcomer:?}");
     }

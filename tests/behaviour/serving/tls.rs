@@ -45,8 +45,8 @@ fn tcp_sessions_resume_across_workers_reloads_and_upgrades() {
 pub fn early_request(target: &Target, method: &str) -> Option<u16> {
     block_on(async {
         let (connection, accepted) = target.start_quic().unwrap().1.into_0rtt().ok()?;
-        let client = RawH3::over(connection).await.unwrap();
-        let (mut send, mut receive) = client.connection.open_bi().await.unwrap();
+        let client = RawH3::over(connection).await.ok()?;
+        let (mut send, mut receive) = client.connection.open_bi().await.ok()?;
         let mut fields = request_fields("/");
         (fields[0].1, fields[2].1) = (method, &target.name);
         send.write_all(&raw_h3::headers(&fields)).await.ok()?;

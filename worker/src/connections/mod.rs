@@ -19,6 +19,9 @@ pub use self::ledger::{Caps, Ledger};
 use self::watchdog::Standing;
 use crate::metrics::tally;
 
+/// How often a full worker looks for room.
+pub const ROOM_POLL: Duration = Duration::from_millis(20);
+
 pub struct Connections {
     ledger: Ledger,
     open: RefCell<HashMap<u64, Rc<Activity>, RandomState>>,
@@ -110,6 +113,23 @@ impl Connections {
         self.open.borrow_mut().insert(id, Rc::clone(&activity));
         self.count(transport, 1);
         Some(Admission { connections: self, id, transport, activity })
+    }
+
+    /// For a client that has found no room, and waits for some.
+    pub async fn admit_within(
+        &'static self,
+        limit: Duration,
+        listener: usize,
+        transport: Transport,
+    ) -> Option<Admission> {
+        let deadline = Instant::now() + limit;
+        while Instant::now() < deadline {
+            tokio::time::sleep(ROOM_POLL).await;
+            if let Some(admission) = self.admit(listener, transport) {
+                return Some(admission);
+            }
+        }
+        None
     }
 
     /// Closes one connection that counts against `listener`'s cap, or any one.

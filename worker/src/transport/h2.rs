@@ -116,7 +116,7 @@ async fn answer(
     let mut exchange = Exchange::new(core, Rc::clone(&session.client), head);
     let nothing_to_read = incoming.is_end_stream() || requests::should_skip_body(&exchange.request.headers);
     let in_time = nothing_to_read
-        || Box::pin(requests::within(core.settings.timeouts.read, discard(&mut incoming)))
+        || Box::pin(requests::within(core.settings.timeouts.read, discard(&session, &mut incoming, &mut reply)))
             .await
             .transpose()
             .ok()?
@@ -155,7 +155,11 @@ async fn answer(
     Some(())
 }
 
-async fn discard(incoming: &mut RecvStream) -> Result<(), h2::Error> {
+async fn discard(
+    session: &Session,
+    incoming: &mut RecvStream,
+    reply: &mut SendResponse<Bytes>,
+) -> Result<(), h2::Error> {
     let mut total = 0;
     while let Some(data) = incoming.data().await.transpose()? {
         incoming.flow_control().release_capacity(data.len())?;
@@ -164,7 +168,14 @@ async fn discard(incoming: &mut RecvStream) -> Result<(), h2::Error> {
             return Ok(());
         }
     }
-    incoming.trailers().await.map(drop)
+    // h2 drops pseudo-headers from trailers without a word (RFC 9113 §8.1). We can tell if nothing else was there.
+    if incoming.trailers().await?.is_some_and(|trailers| trailers.is_empty())
+        && !session.frames.get().has_sent_empty_block
+    {
+        reply.send_reset(Reason::PROTOCOL_ERROR);
+        return Err(Reason::PROTOCOL_ERROR.into());
+    }
+    Ok(())
 }
 
 /// Reads only what the client's window takes, so that a stalled stream holds no buffer.

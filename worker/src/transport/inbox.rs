@@ -6,7 +6,6 @@ use std::net::SocketAddr;
 use std::os::fd::OwnedFd;
 use std::rc::Rc;
 use std::sync::Arc;
-use std::time::Instant;
 
 use taberna_ipc::message::Delivery;
 use taberna_ipc::report::Event;
@@ -58,12 +57,8 @@ async fn wait_for_room(
     peer: SocketAddr,
     waiting: Rc<Cell<usize>>,
 ) {
-    let deadline = Instant::now() + worker.core.settings.timeouts.read_header;
-    let mut admission = None;
-    while admission.is_none() && Instant::now() < deadline {
-        tokio::time::sleep(tcp::ROOM_POLL).await;
-        admission = worker.connections.admit(listener, Transport::Tcp);
-    }
+    let admission =
+        worker.connections.admit_within(worker.core.settings.timeouts.read_header, listener, Transport::Tcp).await;
     waiting.update(|count| count - 1);
     match admission {
         Some(admission) => _ = tcp::serve(worker, listener, socket, Some(peer), admission).await,

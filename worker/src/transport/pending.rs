@@ -36,7 +36,7 @@ impl Pending {
         self.tasks.borrow_mut().insert(number, (Instant::now(), handle.abort_handle()));
         while self.len() > self.capacity {
             if !self.abort_oldest() {
-                tokio::time::sleep(super::tcp::ROOM_POLL).await;
+                tokio::time::sleep(crate::connections::ROOM_POLL).await;
             }
         }
     }

@@ -20,7 +20,7 @@ use taberna_ipc::start::Secret;
 use super::h3;
 use super::requests::MAX_STREAMS;
 use super::udp::SlotSocket;
-use crate::connections::Transport;
+use crate::connections::{Admission, Transport};
 use crate::metrics::tally;
 use crate::worker::Worker;
 
@@ -29,11 +29,15 @@ const KEEP_ALIVE: Duration = Duration::from_secs(30);
 /// With this many handshakes unfinished, `"auto"` makes new clients prove their address.
 const RETRY_THRESHOLD: usize = 32;
 const MAX_HANDSHAKES: usize = 512;
+/// QUIC has no queue in the kernel, so at the cap this many clients wait here, for this long.
+const MAX_WAITING: usize = 128;
+const ROOM_TIME: Duration = Duration::from_secs(2);
 /// After the switch to new workers, clients we sent a Retry still come back to this one.
 const STRAGGLER_TIME: Duration = Duration::from_secs(1);
 
 thread_local! {
     static HANDSHAKES: Cell<usize> = const { Cell::new(0) };
+    static WAITING: Cell<usize> = const { Cell::new(0) };
 }
 
 pub struct Setup {
@@ -132,12 +136,39 @@ fn admit(worker: &'static Worker, listener: usize, incoming: Incoming) {
         return drop(incoming.retry());
     }
     let client = incoming.remote_address().ip();
-    let welcome = HANDSHAKES.get() < MAX_HANDSHAKES
-        && (settings.proxies.trusts(client) || !connections.ledger().client_is_at_cap(client));
-    let Some(admission) = welcome.then(|| connections.admit(listener, Transport::Quic)).flatten() else {
-        tally::count(Event::ConnectionRefused);
-        return incoming.refuse();
-    };
+    if HANDSHAKES.get() >= MAX_HANDSHAKES
+        || !settings.proxies.trusts(client) && connections.ledger().client_is_at_cap(client)
+    {
+        return refuse(incoming);
+    }
+    match connections.admit(listener, Transport::Quic) {
+        Some(admission) => start(worker, listener, incoming, admission),
+        None if WAITING.get() < MAX_WAITING => {
+            WAITING.set(WAITING.get() + 1);
+            tokio::task::spawn_local(async move {
+                let admission = connections.admit_within(ROOM_TIME, listener, Transport::Quic).await;
+                WAITING.set(WAITING.get() - 1);
+                match admission {
+                    Some(admission) => start(worker, listener, incoming, admission),
+                    None => refuse(incoming),
+                }
+            });
+        }
+        None => refuse(incoming),
+    }
+}
+
+/// Whether any client is waiting for room at the cap.
+pub fn has_waiting() -> bool {
+    WAITING.get() > 0
+}
+
+fn refuse(incoming: Incoming) {
+    tally::count(Event::ConnectionRefused);
+    incoming.refuse();
+}
+
+fn start(worker: &'static Worker, listener: usize, incoming: Incoming, admission: Admission) {
     let handshaking = Handshaking::new();
     if let Ok(connecting) = incoming.accept() {
         tokio::task::spawn_local(h3::serve(worker, listener, connecting, handshaking, admission));

@@ -35,12 +35,20 @@ pub struct H2Frames {
     payload_left: usize,
     in_block: bool,
     block_ends_with_frame: bool,
+    pub has_sent_empty_block: bool,
 }
 
 impl Default for H2Frames {
     fn default() -> Self {
         const PREFACE_LENGTH: usize = 24;
-        Self { header: [0; 9], filled: 0, payload_left: PREFACE_LENGTH, in_block: false, block_ends_with_frame: false }
+        Self {
+            header: [0; 9],
+            filled: 0,
+            payload_left: PREFACE_LENGTH,
+            in_block: false,
+            block_ends_with_frame: false,
+            has_sent_empty_block: false,
+        }
     }
 }
 
@@ -58,6 +66,7 @@ impl H2Frames {
             if self.filled == self.header.len() {
                 let [a, b, c, kind, flags, ..] = self.header;
                 self.in_block = matches!(kind, HEADERS | CONTINUATION);
+                self.has_sent_empty_block |= [a, b, c, kind] == [0, 0, 0, HEADERS];
                 self.block_ends_with_frame = flags & END_HEADERS != 0;
                 (self.payload_left, self.filled) = (u32::from_be_bytes([0, a, b, c]) as usize, 0);
             }

@@ -16,14 +16,11 @@ use taberna_ipc::start::ListenerKind;
 
 use super::socket::{Socket, TcpListener};
 use super::wire::Wire;
-use super::{h1, h2, proxy_protocol};
+use super::{h1, h2, proxy_protocol, quic};
 use crate::connections::watchdog::{Alarm, Phase, Watchdog};
-use crate::connections::{Admission, Transport};
+use crate::connections::{Admission, ROOM_POLL, Transport};
 use crate::metrics::tally;
 use crate::worker::Worker;
-
-/// How often a full worker looks for room. Meanwhile clients wait in the kernel's queue.
-pub const ROOM_POLL: Duration = Duration::from_millis(20);
 
 /// A wire under its watchdog.
 pub struct Line {
@@ -56,7 +53,13 @@ pub async fn accept(worker: &'static Worker, listener: usize, socket: TcpListene
             allowance = burst - 1;
         }
         if !connections.can_admit(listener) {
-            tokio::time::sleep(ROOM_POLL).await;
+            // Meanwhile clients wait in the kernel's queue. QUIC's cannot wait as long, so they get first pick.
+            while !connections.can_admit(listener) {
+                tokio::time::sleep(ROOM_POLL).await;
+            }
+            if quic::has_waiting() {
+                tokio::time::sleep(ROOM_POLL).await;
+            }
             continue;
         }
         let Some(accepted) = socket.try_accept(|| _ = connections.evict(None)).await else {

@@ -4,11 +4,14 @@ use bytes::{Buf, Bytes};
 use h3::error::Code;
 use quinn::RecvStream;
 
+use super::qpack::{self, Flaw};
 use crate::transport::requests::MAX_DISCARDED_BODY;
 use crate::transport::scan::Varint;
 
 pub const DATA: u64 = 0;
 pub const HEADERS: u64 = 1;
+/// We act on no trailers. Longer ones are skipped rather than held in memory to be checked.
+const MAX_CHECKED_TRAILERS: u64 = 1024;
 
 /// Why a request is not answered.
 #[derive(Clone, Copy)]
@@ -64,6 +67,14 @@ impl FrameReader {
             match kind {
                 DATA | HEADERS if after_trailers => return Err(Fault::Connection(Code::H3_FRAME_UNEXPECTED)),
                 DATA => received = received.saturating_add(length),
+                HEADERS if length <= MAX_CHECKED_TRAILERS => {
+                    match qpack::check_trailers(&self.take(length as usize).await?) {
+                        Err(Flaw::Undecodable) => return Err(Fault::Connection(Code::QPACK_DECOMPRESSION_FAILED)),
+                        Err(Flaw::Malformed) => return Err(Fault::Stream(Code::H3_MESSAGE_ERROR)),
+                        Ok(()) | Err(Flaw::TooManyFields) => after_trailers = true,
+                    }
+                    continue;
+                }
                 HEADERS => after_trailers = true,
                 _ => {}
             }

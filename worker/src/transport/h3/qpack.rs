@@ -30,7 +30,19 @@ const PSEUDO_NAMES: [(u8, &[u8], &[u8]); 4] = [
 /// The seven bits of a colon.
 const HUFFMAN_COLON: u8 = 0x5c;
 
-pub fn check_request(mut section: &[u8]) -> Result<(), Flaw> {
+pub fn check_request(section: &[u8]) -> Result<(), Flaw> {
+    let seen = pseudo_headers(section)?;
+    // The second form is CONNECT's.
+    let is_complete = seen | AUTHORITY == AUTHORITY | PATH | METHOD | SCHEME || seen == METHOD | AUTHORITY;
+    if is_complete { Ok(()) } else { Err(Flaw::Malformed) }
+}
+
+pub fn check_trailers(section: &[u8]) -> Result<(), Flaw> {
+    if pseudo_headers(section)? == 0 { Ok(()) } else { Err(Flaw::Malformed) }
+}
+
+/// Which of them the section has.
+fn pseudo_headers(mut section: &[u8]) -> Result<u8, Flaw> {
     let input = &mut section;
     if read_integer(input, 8)? != 0 {
         return Err(Flaw::Undecodable);
@@ -56,12 +68,7 @@ pub fn check_request(mut section: &[u8]) -> Result<(), Flaw> {
             return Err(Flaw::TooManyFields);
         }
     }
-    // The second form is CONNECT's.
-    if seen | AUTHORITY == AUTHORITY | PATH | METHOD | SCHEME || seen == METHOD | AUTHORITY {
-        Ok(())
-    } else {
-        Err(Flaw::Malformed)
-    }
+    Ok(seen)
 }
 
 fn static_pseudo(index: u64) -> u8 {
