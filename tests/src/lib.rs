@@ -1,6 +1,7 @@
 //! The harness: it starts the real binary, with the sandbox on, and talks to it over all three protocols.
 
 pub mod client;
+pub mod fuzz;
 pub mod load;
 pub mod pki;
 pub mod process;

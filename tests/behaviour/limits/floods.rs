@@ -2,11 +2,10 @@
 
 use std::net::UdpSocket;
 use std::sync::Arc;
-use std::time::Instant;
 
-use taberna_tests::client::block_on;
 use taberna_tests::client::raw_h2::{self, RawH2, block, frame, request_fields};
 use taberna_tests::client::raw_h3::{self, RawH3};
+use taberna_tests::client::{block_on, first_flights};
 use taberna_tests::load::Load;
 use taberna_tests::tools::{Background, external};
 use taberna_tests::*;
@@ -169,24 +168,6 @@ fn http_3_frames_that_declare_a_gibibyte() {
             assert_eq!(block_on(client.closing()), raw_h3::Verdict::Closed(h3::error::Code::H3_EXCESSIVE_LOAD));
         }
     });
-}
-
-/// The datagrams with which each of `count` QUIC clients would begin.
-pub fn first_flights(target: &Target, count: usize) -> Vec<Vec<Vec<u8>>> {
-    let config = quinn::ClientConfig::new(Arc::new(
-        quinn::crypto::rustls::QuicClientConfig::try_from(target.tls_config("h3")).unwrap(),
-    ));
-    let mut endpoint = quinn_proto::Endpoint::new(Default::default(), None, false, None);
-    let flight = |_| {
-        let (_, mut connection) =
-            endpoint.connect(Instant::now(), config.clone(), target.address, &target.name).unwrap();
-        let datagram = || {
-            let mut bytes = Vec::new();
-            connection.poll_transmit(Instant::now(), 1, &mut bytes).map(|_| bytes)
-        };
-        std::iter::from_fn(datagram).collect()
-    };
-    (0..count).map(flight).collect()
 }
 
 #[test]

@@ -1,5 +1,5 @@
 mod connections;
-pub mod floods;
+mod floods;
 mod heads;
 mod scale;
 mod timeouts;

@@ -91,9 +91,7 @@ fn malformed_oversized_and_stalled_hellos_cost_bounded_memory_and_time() {
         .collect();
 
     let udp = UdpSocket::bind("127.0.0.1:0").unwrap();
-    for (number, first_half) in
-        crate::limits::floods::first_flights(&target, 3000).iter().map(|flight| &flight[0]).enumerate()
-    {
+    for (number, first_half) in client::first_flights(&target, 3000).iter().map(|flight| &flight[0]).enumerate() {
         udp.send_to(first_half, server.address).unwrap();
         udp.send_to(&[&first_half[..30], &noise(number as u64, 1200)].concat(), server.address).unwrap();
         if number % 500 == 0 {

@@ -3,6 +3,7 @@
 use std::future::poll_fn;
 use std::net::{Ipv4Addr, Ipv6Addr};
 use std::sync::Arc;
+use std::time::Instant;
 
 use anyhow::{Context, Error, Result};
 use bytes::{Buf, Bytes};
@@ -29,6 +30,22 @@ impl Target {
         let connecting = endpoint.connect_with(config, self.address, &self.name)?;
         Ok((endpoint, connecting))
     }
+}
+
+/// The datagrams with which each of `count` QUIC clients would begin.
+pub fn first_flights(target: &Target, count: usize) -> Vec<Vec<Vec<u8>>> {
+    let config = quinn::ClientConfig::new(Arc::new(QuicClientConfig::try_from(target.tls_config("h3")).unwrap()));
+    let mut endpoint = quinn_proto::Endpoint::new(Default::default(), None, false, None);
+    let flight = |_| {
+        let (_, mut connection) =
+            endpoint.connect(Instant::now(), config.clone(), target.address, &target.name).unwrap();
+        let datagram = || {
+            let mut bytes = Vec::new();
+            connection.poll_transmit(Instant::now(), 1, &mut bytes).map(|_| bytes)
+        };
+        std::iter::from_fn(datagram).collect()
+    };
+    (0..count).map(flight).collect()
 }
 
 impl Client {

@@ -18,6 +18,7 @@ use rustls::{ClientConfig, ClientConnection, StreamOwned};
 use socket2::{Domain, Socket, Type};
 use tokio::runtime::Runtime;
 
+pub use self::h3::first_flights;
 use crate::{PATIENCE, pki};
 
 pub const ALL: [Protocol; 3] = [Protocol::H1, Protocol::H2, Protocol::H3];

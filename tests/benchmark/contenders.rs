@@ -1,0 +1,215 @@
+//! The servers: one worker each, on one CPU, with the same files, certificate, cipher and response headers.
+
+use std::fs::File;
+use std::os::unix::process::CommandExt;
+use std::path::Path;
+use std::process::Command;
+use std::time::Duration;
+
+use nix::sys::signal::Signal;
+use taberna_tests::process::Process;
+use taberna_tests::tools::{Background, external};
+use taberna_tests::{Setup, Target, noise, wait_until};
+
+use crate::{CLIENT_CPU, SERVER_CPU, bare, pin_to};
+
+pub const FILES: [(&str, usize); 3] = [("/1k.txt", 1024), ("/100k.txt", 100 * 1024), ("/10m.txt", 10 << 20)];
+
+/// What taberna sends by default, beyond what every server does.
+pub const HEADERS: [(&str, &str); 5] = [
+    ("vary", "Accept-Encoding"),
+    ("x-content-type-options", "nosniff"),
+    ("x-frame-options", "DENY"),
+    ("content-security-policy", "default-src 'self'"),
+    ("referrer-policy", "strict-origin-when-cross-origin"),
+];
+
+#[derive(Clone, Copy, PartialEq)]
+pub enum Kind {
+    /// Digests and the access log off.
+    Taberna,
+    TabernaDefaults,
+    TabernaLogging,
+    TabernaManyVhosts,
+    TabernaTenant,
+    Nginx,
+    NginxLogging,
+    H2o,
+    Caddy,
+    /// Our libraries alone, answering from memory.
+    Bare,
+}
+
+pub struct Contender {
+    pub kind: Kind,
+    pub target: Target,
+    pub setup: Setup,
+    process: Background,
+}
+
+impl Kind {
+    pub fn name(self) -> &'static str {
+        match self {
+            Self::Taberna => "taberna",
+            Self::TabernaDefaults => "taberna, defaults",
+            Self::TabernaLogging => "taberna, JSON log",
+            Self::TabernaManyVhosts => "taberna, 5000 vhosts",
+            Self::TabernaTenant => "taberna, tenant",
+            Self::Nginx => "nginx",
+            Self::NginxLogging => "nginx, JSON log",
+            Self::H2o => "h2o",
+            Self::Caddy => "Caddy",
+            Self::Bare => "bare libraries",
+        }
+    }
+}
+
+impl Contender {
+    /// Without a `root` it serves [`FILES`].
+    pub fn start(kind: Kind, root: Option<&Path>) -> Self {
+        let port = std::net::TcpListener::bind("127.0.0.1:0").unwrap().local_addr().unwrap().port();
+        let mut setup = site(port, root);
+        let mut command = match kind {
+            Kind::Nginx | Kind::NginxLogging => nginx(&setup, port, kind == Kind::NginxLogging),
+            Kind::H2o => h2o(&setup, port),
+            Kind::Caddy => caddy(&setup, port),
+            Kind::Bare => {
+                let mut command = Command::new(std::env::current_exe().unwrap());
+                command.args([bare::FLAG, &port.to_string()]);
+                command
+            }
+            _ => taberna(&mut setup, kind),
+        };
+        let output = File::create(setup.path("output")).unwrap();
+        pin_to(&[SERVER_CPU]);
+        let process = Background(
+            command
+                .current_dir(setup.path(""))
+                .stdout(output.try_clone().unwrap())
+                .stderr(output)
+                .process_group(0)
+                .spawn()
+                .unwrap(),
+        );
+        pin_to(&[CLIENT_CPU]);
+
+        let mut contender = Self { kind, target: crate::generator::target(port), setup, process };
+        wait_until(kind.name(), || {
+            assert!(contender.process.0.try_wait().unwrap().is_none(), "{}", contender.setup.read("output"));
+            contender.target.home_page(taberna_tests::H2).is_ok()
+        });
+        contender
+    }
+
+    pub fn processes(&self) -> Vec<Process> {
+        Process(self.process.0.id() as i32).family()
+    }
+
+    pub fn cpu_time(&self) -> Duration {
+        self.processes().into_iter().map(Process::cpu_time).sum()
+    }
+
+    pub fn pss_kib(&self) -> u64 {
+        self.processes().into_iter().map(Process::pss_kib).sum()
+    }
+}
+
+impl Drop for Contender {
+    fn drop(&mut self) {
+        _ = nix::sys::signal::killpg(nix::unistd::Pid::from_raw(self.process.0.id() as i32), Signal::SIGKILL);
+    }
+}
+
+fn site(port: u16, root: Option<&Path>) -> Setup {
+    let setup = Setup::new()
+        .with("listen", format!("['127.0.0.1:{port}']"))
+        .with("process.workers", 1)
+        .with("max_connections", -1);
+    FILES.into_iter().for_each(|(path, length)| drop(setup.put(&path[1..], noise(1, length))));
+    if let Some(root) = root {
+        std::fs::remove_dir_all(setup.path("www")).unwrap();
+        setup.link("www", root);
+    }
+    setup
+}
+
+fn taberna(setup: &mut Setup, kind: Kind) -> Command {
+    if !matches!(kind, Kind::TabernaDefaults | Kind::TabernaLogging) {
+        setup.set("access_log", "'off'");
+    }
+    if kind != Kind::TabernaDefaults {
+        setup.set("files.content_digest", "'off'");
+    }
+    if kind == Kind::TabernaManyVhosts {
+        (1..5000).for_each(|number| drop(setup.add_site(&format!("{number}.test"), "")));
+    }
+    if kind == Kind::TabernaTenant {
+        setup.vhost = Some("tenant = 'a'\n[[tenant]]\nname = 'a'\nuser = 61200\nmax_connections = -1".into());
+    }
+    setup.taberna(&[])
+}
+
+fn nginx(setup: &Setup, port: u16, logs: bool) -> Command {
+    let folder = setup.path("").display().to_string();
+    let headers: String =
+        HEADERS.iter().map(|(name, value)| format!("add_header {name} \"{value}\" always;\n")).collect();
+    let temporary: String = ["client_body", "proxy", "fastcgi", "uwsgi", "scgi"]
+        .map(|kind| format!("{kind}_temp_path {folder}/tmp;\n"))
+        .concat();
+    let log = if logs { "access.log json buffer=64k flush=500ms" } else { "off" };
+    let configuration = format!(
+        r#"daemon off; user root; worker_processes 1; worker_rlimit_nofile 16384; pid nginx.pid;
+        events {{ worker_connections 4096; }}
+        http {{
+            {temporary}
+            log_format json escape=json '{{"time":"$time_iso8601","level":"INFO","msg":"request","remote":"$remote_addr:$remote_port",'
+                '"proto":"$server_protocol","method":"$request_method","uri":"$request_uri","status":$status,'
+                '"bytes":$body_bytes_sent,"duration":$request_time,"ua":"$http_user_agent","host":"$host"}}';
+            access_log {log};
+            default_type "text/plain; charset=utf-8"; server_tokens off; keepalive_requests 1000000000; keepalive_timeout 120s;
+            open_file_cache max=8000; output_buffers 2 64k; http3_stream_buffer_size 1m;
+            server {{
+                listen 127.0.0.1:{port} ssl; listen 127.0.0.1:{port} quic reuseport; http2 on; quic_gso on;
+                ssl_protocols TLSv1.3; ssl_certificate {folder}/site.crt; ssl_certificate_key {folder}/site.key;
+                root {folder}/www;
+                {headers} add_header alt-svc $alt_svc always;
+            }}
+            map $http3 $alt_svc {{ "" 'h3=":{port}"; ma=86400'; default ""; }}
+        }}"#
+    );
+    let mut command = external("nginx");
+    command.args(["-e", "stderr", "-p", &folder, "-c"]).arg(setup.write("nginx.conf", configuration));
+    command
+}
+
+fn h2o(setup: &Setup, port: u16) -> Command {
+    let alt_svc = format!("h3=\":{port}\"; ma=86400");
+    let headers: String = HEADERS
+        .iter()
+        .chain([&("alt-svc", &*alt_svc)])
+        .map(|(name, value)| format!("header.set: {:?}\n", format!("{name}: {value}")))
+        .collect();
+    let configuration = format!(
+        "user: root\nnum-threads: 1\nmax-connections: 16384\nsend-server-name: OFF\nhttp2-idle-timeout: 120\nhttp1-request-timeout: 120\n\
+         file.mime.addtypes: {{ \"text/plain; charset=utf-8\": .txt }}\n{headers}\
+         listen: {{ host: 127.0.0.1, port: {port}, ssl: {{ certificate-file: site.crt, key-file: site.key, ocsp-update-interval: 0 }} }}\n\
+         hosts: {{ default: {{ paths: {{ /: {{ file.dir: www }} }} }} }}\n"
+    );
+    let mut command = external("h2o");
+    command.arg("-c").arg(setup.write("h2o.conf", configuration));
+    command
+}
+
+fn caddy(setup: &Setup, port: u16) -> Command {
+    let headers: String = HEADERS.iter().map(|(name, value)| format!("header {name} \"{value}\"\n")).collect();
+    let configuration = format!(
+        "{{\nadmin off\nauto_https off\n}}\nhttps://:{port} {{\nbind 127.0.0.1\ntls site.crt site.key {{\nprotocols tls1.3\n}}\nroot * www\n{headers}file_server\n}}\n"
+    );
+    let mut command = external("caddy");
+    command
+        .args(["run", "--config"])
+        .arg(setup.write("Caddyfile", configuration))
+        .env("HOME", setup.path(""))
+        .env("GOMAXPROCS", "1");
+    command
+}

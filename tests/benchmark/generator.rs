@@ -1,0 +1,107 @@
+//! Load for which no packaged client is fast enough: HTTP/3, and full handshakes. Each returns latencies in µs.
+
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use bytes::Bytes;
+use rustls::crypto::CryptoProvider;
+use rustls::crypto::aws_lc_rs::{cipher_suite, default_provider, kx_group};
+use taberna_tests::client::raw_h2::request_fields;
+use taberna_tests::client::raw_h3::{self, RawH3};
+use taberna_tests::{H3, Protocol, Target, pki};
+use tokio::io::{AsyncReadExt, AsyncWriteExt};
+use tokio::task::JoinSet;
+
+type File = (&'static str, usize);
+
+/// It offers one cipher and one key exchange, which every server has.
+pub fn target(port: u16) -> Target {
+    let provider = CryptoProvider {
+        cipher_suites: vec![cipher_suite::TLS13_AES_128_GCM_SHA256],
+        kx_groups: vec![kx_group::X25519],
+        ..default_provider()
+    };
+    let builder = rustls::ClientConfig::builder_with_provider(Arc::new(provider))
+        .with_protocol_versions(&[&rustls::version::TLS13])
+        .unwrap();
+    let mut tls = builder.with_root_certificates(pki::roots()).with_no_client_auth();
+    tls.resumption = rustls::client::Resumption::disabled();
+    Target { tls, ..Target::new(([127, 0, 0, 1], port).into(), "localhost") }
+}
+
+pub fn quic(target: &Target, file: File, connections: usize, streams: usize, duration: Duration) -> Vec<u64> {
+    run(async {
+        let mut clients = Vec::new();
+        for _ in 0..connections {
+            clients.push(RawH3::over(target.start_quic().unwrap().1.await.unwrap()).await.unwrap());
+        }
+        let (request, mut tasks) = (Bytes::from(raw_h3::headers(&request_fields(file.0))), JoinSet::new());
+        for client in clients.iter().flat_map(|client| std::iter::repeat_n(client, streams)) {
+            let (connection, request) = (client.connection.clone(), request.clone());
+            tasks.spawn_local(repeat(duration, async move || fetch(&connection, request.clone(), file.1).await));
+        }
+        let latencies = tasks.join_all().await.concat();
+        clients.iter().for_each(|client| client.connection.close(0x100_u32.into(), b""));
+        tokio::time::sleep(Duration::from_millis(5)).await;
+        latencies
+    })
+}
+
+pub fn handshakes(target: &Target, file: File, protocol: Protocol, duration: Duration) -> Vec<u64> {
+    run(async {
+        let mut tasks = JoinSet::new();
+        for target in std::iter::repeat_n(target.clone(), 16) {
+            let connector = tokio_rustls::TlsConnector::from(target.tls_config("http/1.1"));
+            let over_quic = async move |target: &Target| {
+                let client = RawH3::over(target.start_quic().unwrap().1.await.unwrap()).await.unwrap();
+                fetch(&client.connection, raw_h3::headers(&request_fields(file.0)).into(), file.1).await;
+                client.connection.close(0x100_u32.into(), b"");
+            };
+            let over_tcp = async move |target: &Target| {
+                let socket = tokio::net::TcpStream::connect(target.address).await.unwrap();
+                socket.set_nodelay(true).unwrap();
+                let (mut stream, mut response) =
+                    (connector.connect("localhost".try_into().unwrap(), socket).await.unwrap(), Vec::new());
+                stream
+                    .write_all(
+                        format!("GET {} HTTP/1.1\r\nHost: localhost\r\nConnection: close\r\n\r\n", file.0).as_bytes(),
+                    )
+                    .await
+                    .unwrap();
+                _ = stream.read_to_end(&mut response).await;
+                assert!(response.starts_with(b"HTTP/1.1 200") && response.len() > file.1);
+            };
+            tasks.spawn_local(repeat(duration, async move || {
+                if protocol == H3 { over_quic(&target).await } else { over_tcp(&target).await }
+            }));
+        }
+        tasks.join_all().await.concat()
+    })
+}
+
+async fn fetch(connection: &quinn::Connection, request: Bytes, length: usize) {
+    let (mut send, mut receive) = connection.open_bi().await.unwrap();
+    send.write_chunk(request).await.unwrap();
+    send.finish().unwrap();
+    let (mut chunks, mut received, mut head) = ([const { Bytes::new() }; 32], 0, Vec::new());
+    while let Some(count) = receive.read_chunks(&mut chunks).await.unwrap() {
+        for chunk in &chunks[..count] {
+            received += chunk.len();
+            head.extend(chunk.iter().take(600 - head.len()));
+        }
+    }
+    assert!(received > length && raw_h3::parse_head(&head).is_some_and(|(status, _)| status == 200));
+}
+
+async fn repeat(duration: Duration, request: impl AsyncFn()) -> Vec<u64> {
+    let (deadline, mut latencies) = (Instant::now() + duration, Vec::new());
+    while let Some(started) = Some(Instant::now()).filter(|now| *now < deadline) {
+        request().await;
+        latencies.push(started.elapsed().as_micros() as u64);
+    }
+    latencies
+}
+
+pub fn run<T>(future: impl Future<Output = T>) -> T {
+    tokio::runtime::Builder::new_current_thread().enable_all().build_local(Default::default()).unwrap().block_on(future)
+}

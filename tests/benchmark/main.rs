@@ -1,0 +1,110 @@
+//! The benchmark. `tests/bench` installs the peers and runs it; `docs/performance.md` has the method.
+
+mod bare;
+mod contenders;
+mod footprint;
+mod generator;
+mod workloads;
+
+use std::time::Duration;
+
+use taberna_tests::tools::{external, succeed};
+
+use self::contenders::{Contender, Kind};
+use self::workloads::{Sample, Workload};
+
+const ROUNDS: usize = 5;
+pub const SERVER_CPU: usize = 0;
+pub const CLIENT_CPU: usize = 1;
+
+fn main() {
+    let words: Vec<String> = std::env::args().skip(1).collect();
+    if let [flag, port] = &words[..]
+        && flag == bare::FLAG
+    {
+        return bare::serve(port.parse().unwrap());
+    }
+    let (_, most) = nix::sys::resource::getrlimit(nix::sys::resource::Resource::RLIMIT_NOFILE).unwrap();
+    nix::sys::resource::setrlimit(nix::sys::resource::Resource::RLIMIT_NOFILE, most, most).unwrap();
+    pin_to(&[CLIENT_CPU]);
+    set_mtu(65_536);
+    let is_wanted = |name: &str| words.is_empty() || words.iter().any(|word| name.contains(word));
+    let rounds = std::env::var("TABERNA_ROUNDS").map_or(ROUNDS, |rounds| rounds.parse().unwrap());
+    for workload in workloads::ALL.iter().filter(|workload| is_wanted(workload.name)) {
+        compare(workload, rounds);
+    }
+    for (name, measure) in footprint::ALL.into_iter().filter(|footprint| is_wanted(footprint.0)) {
+        println!("\n{name}");
+        measure();
+    }
+}
+
+/// The contenders take turns, so that whatever else the machine does falls on all alike.
+fn compare(workload: &Workload, rounds: usize) {
+    set_mtu(workload.mtu);
+    let contenders: Vec<Contender> =
+        workload.contenders.iter().map(|&kind| Contender::start(kind, workload.root().as_deref())).collect();
+    for contender in &contenders {
+        workload.check(contender);
+        workload.run(contender, workload.warm_up);
+    }
+    let round = |_| contenders.iter().map(|contender| workload.run(contender, Duration::from_secs(2))).collect();
+    let samples: Vec<Vec<Sample>> = (0..rounds).map(round).collect();
+
+    println!("\n{}: {}", workload.name, workload.description);
+    println!(
+        "  {:20} {:>11} {:>11} {:>8} {:>8}  CPU ÷ taberna's (spread)",
+        "", "CPU µs/req", "requests/s", "p99 ms", "PSS MiB"
+    );
+    for (index, contender) in contenders.iter().enumerate() {
+        let column = |value: &dyn Fn(&[Sample]) -> f64| spread(samples.iter().map(|round| value(round)));
+        let (cpu, rate, p99) = (
+            column(&|round| round[index].cpu_micros).1,
+            column(&|round| round[index].per_second).1,
+            column(&|round| round[index].p99_millis).1,
+        );
+        let (least, ratio, most) = column(&|round| round[index].cpu_micros / round[0].cpu_micros);
+        let memory = contender.pss_kib() as f64 / 1024.0;
+        println!(
+            "  {:20} {cpu:11.2} {rate:11.0} {p99:8.2} {memory:8.1}  {ratio:.2} ({least:.2} to {most:.2})",
+            contender.kind.name()
+        );
+    }
+    let peers = || {
+        (0..contenders.len()).filter(|&index| matches!(contenders[index].kind, Kind::Nginx | Kind::H2o | Kind::Caddy))
+    };
+    if let Some(target) = workload.target {
+        let best = |round: &Vec<Sample>| {
+            peers().map(|index| round[index].cpu_micros).fold(f64::MAX, f64::min) / round[0].cpu_micros
+        };
+        let (least, ratio, most) = spread(samples.iter().map(best));
+        println!(
+            "  best peer ÷ taberna: {ratio:.2} ({least:.2} to {most:.2}); target {target}: {}",
+            if ratio >= target { "met" } else { "MISSED" }
+        );
+    }
+    set_mtu(65_536);
+}
+
+/// The least, the median and the greatest.
+pub fn spread(values: impl Iterator<Item = f64>) -> (f64, f64, f64) {
+    let mut values: Vec<f64> = values.collect();
+    values.sort_by(f64::total_cmp);
+    (values[0], values[values.len() / 2], values[values.len() - 1])
+}
+
+/// This thread, and what it starts from now on.
+pub fn pin_to(cpus: &[usize]) {
+    let mut set = nix::sched::CpuSet::new();
+    cpus.iter().for_each(|&cpu| set.set(cpu).unwrap());
+    nix::sched::sched_setaffinity(nix::unistd::Pid::from_raw(0), &set).expect("the benchmark needs CPUs 0 and 1");
+}
+
+fn set_mtu(bytes: u32) {
+    assert_ne!(
+        std::fs::read_link("/proc/self/ns/net").ok(),
+        std::fs::read_link("/proc/1/ns/net").ok(),
+        "run this through tests/bench"
+    );
+    succeed(external("ip").args(["link", "set", "lo", "up", "mtu", &bytes.to_string()]));
+}

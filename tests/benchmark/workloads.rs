@@ -1,0 +1,237 @@
+//! The rows of the table: who takes part, what loads them, and how their answers are checked.
+
+use std::path::PathBuf;
+use std::time::{Duration, Instant};
+
+use taberna_tests::tools::{external, files_under, rust_docs, succeed};
+use taberna_tests::{H1, H2, H3, Protocol};
+
+use crate::contenders::Kind::*;
+use crate::contenders::{Contender, FILES, HEADERS, Kind};
+use crate::generator;
+
+pub struct Workload {
+    pub name: &'static str,
+    pub description: &'static str,
+    /// The best peer's CPU time divided by ours.
+    pub target: Option<f64>,
+    /// Taberna first.
+    pub contenders: &'static [Kind],
+    pub mtu: u32,
+    pub warm_up: Duration,
+    client: Client,
+    file: (&'static str, usize),
+}
+
+#[derive(Clone, Copy)]
+enum Client {
+    Wrk {
+        connections: usize,
+    },
+    /// Every file of the toolchain's documentation, in random order.
+    WrkOnDocs,
+    H2load {
+        connections: usize,
+        streams: usize,
+    },
+    Quic {
+        connections: usize,
+        streams: usize,
+    },
+    Handshakes(Protocol),
+}
+
+pub struct Sample {
+    pub cpu_micros: f64,
+    pub per_second: f64,
+    pub p99_millis: f64,
+}
+
+const SMALL: Workload = Workload {
+    name: "h1-1k",
+    description: "HTTP/1.1, 1 KiB, 64 connections",
+    target: Some(1.25),
+    contenders: &[Taberna, TabernaDefaults, TabernaLogging, TabernaManyVhosts, Bare, Nginx, NginxLogging, H2o, Caddy],
+    mtu: 65_536,
+    warm_up: Duration::from_secs(1),
+    client: Client::Wrk { connections: 64 },
+    file: FILES[0],
+};
+const TCP: &[Kind] = &[Taberna, TabernaDefaults, Bare, Nginx, H2o, Caddy];
+const QUIC: &[Kind] = &[Taberna, TabernaDefaults, Bare, Nginx, Caddy];
+
+pub const ALL: [Workload; 9] = [
+    SMALL,
+    Workload {
+        name: "h2-1k",
+        description: "HTTP/2, 1 KiB, 16 × 16 streams",
+        target: Some(1.0),
+        contenders: TCP,
+        client: Client::H2load { connections: 16, streams: 16 },
+        ..SMALL
+    },
+    Workload {
+        name: "h3-1k",
+        description: "HTTP/3, 1 KiB, 16 × 16 streams",
+        target: Some(1.0),
+        contenders: QUIC,
+        client: Client::Quic { connections: 16, streams: 16 },
+        ..SMALL
+    },
+    Workload {
+        name: "h2-100k",
+        description: "HTTP/2, 100 KiB, 16 × 4 streams",
+        contenders: TCP,
+        client: Client::H2load { connections: 16, streams: 4 },
+        file: FILES[1],
+        ..SMALL
+    },
+    Workload {
+        name: "h1-10m",
+        description: "HTTP/1.1, 10 MiB, 4 connections",
+        contenders: TCP,
+        client: Client::Wrk { connections: 4 },
+        file: FILES[2],
+        ..SMALL
+    },
+    Workload {
+        name: "h3-10m",
+        description: "HTTP/3, 10 MiB, 4 connections, MTU 1500",
+        target: Some(1.0),
+        contenders: QUIC,
+        mtu: 1500,
+        client: Client::Quic { connections: 4, streams: 1 },
+        file: FILES[2],
+        ..SMALL
+    },
+    Workload {
+        name: "handshake",
+        description: "a full handshake (X25519, P-256) and one GET",
+        target: Some(1.5),
+        contenders: &[Taberna, TabernaManyVhosts, TabernaTenant, Bare, Nginx, H2o, Caddy],
+        client: Client::Handshakes(H1),
+        ..SMALL
+    },
+    Workload {
+        name: "quic-handshake",
+        description: "a full QUIC handshake and one GET",
+        target: None,
+        contenders: &[Taberna, TabernaTenant, Nginx],
+        client: Client::Handshakes(H3),
+        ..SMALL
+    },
+    Workload {
+        name: "docs",
+        description: "HTTP/1.1, the toolchain's documentation in random order, 64 connections",
+        target: Some(1.0),
+        contenders: &[Taberna, Nginx, H2o, Caddy],
+        warm_up: Duration::from_secs(8),
+        client: Client::WrkOnDocs,
+        file: ("/book/index.html", 0),
+        ..SMALL
+    },
+];
+
+/// Every server gets the same offer, so all use the same cipher.
+const OPENSSL_CONFIGURATION: &str = "openssl_conf = a\n[a]\nssl_conf = b\n[b]\nsystem_default = c\n[c]\nCiphersuites = TLS_AES_128_GCM_SHA256\nMinProtocol = TLSv1.3\n";
+const WRK_REPORT: &str = "function done(s, latency) local e = s.errors
+    print('result', s.requests, s.duration, latency:percentile(99), e.connect + e.read + e.write + e.status + e.timeout) end\n";
+/// Each run goes on in a new order.
+const WRK_RANDOM_PATHS: &str = "local all = {}
+    function init() math.randomseed(os.time()) for path in io.lines('paths') do all[#all + 1] = wrk.format('GET', '/' .. path) end end
+    function request() return all[math.random(#all)] end\n";
+
+impl Workload {
+    pub fn root(&self) -> Option<PathBuf> {
+        matches!(self.client, Client::WrkOnDocs).then(rust_docs)
+    }
+
+    /// The body and the headers, over the workload's protocol.
+    pub fn check(&self, contender: &Contender) {
+        let protocol = match self.client {
+            Client::Wrk { .. } | Client::WrkOnDocs => H1,
+            Client::H2load { .. } => H2,
+            Client::Quic { .. } => H3,
+            Client::Handshakes(protocol) => protocol,
+        };
+        let (response, name) = (contender.target.connect(protocol).unwrap().get(self.file.0), contender.kind.name());
+        assert!(
+            response.status == 200
+                && response.body == std::fs::read(contender.setup.path(&format!("www{}", self.file.0))).unwrap(),
+            "{name}"
+        );
+        HEADERS.into_iter().for_each(|(header, value)| assert_eq!(response.header(header), value, "{name}"));
+        assert!(
+            ["etag", "last-modified", "content-type"].iter().all(|header| !response.header(header).is_empty()),
+            "{name}"
+        );
+    }
+
+    pub fn run(&self, contender: &Contender, duration: Duration) -> Sample {
+        if let Some(root) = self.root().filter(|_| !contender.setup.path("paths").exists()) {
+            let is_plain = |path: &String| {
+                !path.contains("/.")
+                    && path.bytes().all(|byte| byte.is_ascii_alphanumeric() || b"/._-!".contains(&byte))
+            };
+            contender
+                .setup
+                .write("paths", files_under(&root).into_iter().filter(is_plain).collect::<Vec<_>>().join("\n"));
+        }
+        // The disk must not fill up.
+        contender.setup.write("access.log", "");
+        let (before, started) = (contender.cpu_time(), Instant::now());
+        let from_latencies = |mut micros: Vec<u64>| {
+            micros.sort_unstable();
+            (micros.len() as f64, started.elapsed().as_secs_f64(), micros[micros.len() * 99 / 100] as f64)
+        };
+        let (requests, seconds, p99_micros) = match self.client {
+            Client::Wrk { connections } => self.wrk(contender, connections, "", duration),
+            Client::WrkOnDocs => self.wrk(contender, 64, WRK_RANDOM_PATHS, duration),
+            Client::H2load { connections, streams } => {
+                let (requests, _, p99) = from_latencies(self.h2load(contender, connections, streams, duration));
+                (requests, duration.as_secs_f64(), p99)
+            }
+            Client::Quic { connections, streams } => {
+                from_latencies(generator::quic(&contender.target, self.file, connections, streams, duration))
+            }
+            Client::Handshakes(protocol) => {
+                from_latencies(generator::handshakes(&contender.target, self.file, protocol, duration))
+            }
+        };
+        let cpu = contender.cpu_time() - before;
+        Sample {
+            cpu_micros: cpu.as_secs_f64() * 1e6 / requests,
+            per_second: requests / seconds,
+            p99_millis: p99_micros / 1000.0,
+        }
+    }
+
+    fn wrk(&self, contender: &Contender, connections: usize, script: &str, duration: Duration) -> (f64, f64, f64) {
+        let setup = &contender.setup;
+        let mut wrk = external("wrk");
+        wrk.args(["-t1", &format!("-c{connections}"), &format!("-d{}", duration.as_secs()), "--timeout", "10s", "-s"]);
+        wrk.arg(setup.write("wrk.lua", format!("{WRK_REPORT}{script}")))
+            .arg(format!("https://{}{}", contender.target.address, self.file.0));
+        let report = succeed(
+            wrk.env("OPENSSL_CONF", setup.write("openssl.cnf", OPENSSL_CONFIGURATION)).current_dir(setup.path("")),
+        );
+        let figures: Vec<f64> =
+            report.split_once("result").unwrap().1.split_whitespace().map(|figure| figure.parse().unwrap()).collect();
+        assert_eq!(figures[3], 0.0, "{} made errors:\n{report}", contender.kind.name());
+        (figures[0], figures[1] / 1e6, figures[2])
+    }
+
+    fn h2load(&self, contender: &Contender, connections: usize, streams: usize, duration: Duration) -> Vec<u64> {
+        let mut h2load = external("h2load");
+        h2load.args([format!("-c{connections}"), format!("-m{streams}"), format!("-D{}", duration.as_secs())]);
+        h2load
+            .args(["--tls13-ciphers", "TLS_AES_128_GCM_SHA256", "--log-file"])
+            .arg(contender.setup.write("latencies", ""));
+        assert!(
+            succeed(h2load.arg(format!("https://{}{}", contender.target.address, self.file.0)))
+                .contains(" 0 failed, 0 errored")
+        );
+        let latency = |line: &str| line.split_once("\t200\t").expect("a 200").1.parse::<u64>().unwrap();
+        contender.setup.read("latencies").lines().map(latency).collect()
+    }
+}

@@ -1,0 +1,216 @@
+//! Fuzz targets for every parser that we wrote. Each must not panic, and must keep the promise that its callers rely on.
+
+use std::path::Path;
+
+use http::{HeaderMap, HeaderName, HeaderValue};
+use taberna_ipc::channel::decode;
+use taberna_ipc::message::{Delivery, ToMaster};
+use taberna_ipc::settings::Proxies;
+use taberna_worker::files::sidecars::{self, Coding};
+use taberna_worker::http::path::SafePath;
+use taberna_worker::http::{client_address, host, negotiation, preconditions, range};
+use taberna_worker::router::hello;
+use taberna_worker::router::initial::{Assembly, LongHeader};
+use taberna_worker::transport::h3::qpack;
+use taberna_worker::transport::{Parsed, proxy_protocol, scan};
+
+use crate::client::{first_flights, raw_h2, raw_h3};
+use crate::{Target, pki};
+
+pub struct FuzzTarget {
+    pub name: &'static str,
+    pub check: fn(&[u8]),
+    pub seeds: fn() -> Vec<Vec<u8>>,
+}
+
+pub const TARGETS: [FuzzTarget; 6] = [
+    FuzzTarget { name: "request", check: request, seeds: request_seeds },
+    FuzzTarget { name: "framing", check: framing, seeds: framing_seeds },
+    FuzzTarget { name: "router", check: router, seeds: router_seeds },
+    FuzzTarget {
+        name: "ipc",
+        check: ipc,
+        seeds: || vec![vec![4, 2, 1, 1, b'k', 1, b'v'], vec![6, 1, 0, 1], vec![1, 0, 0, 127, 0, 0, 1, 9, 0, 1, 7]],
+    },
+    FuzzTarget { name: "sidecars", check: sidecar, seeds: sidecar_seeds },
+    FuzzTarget { name: "config", check: config, seeds: config_seeds },
+];
+
+const FIELDS: &str = "accept accept-encoding te want-repr-digest if-match if-none-match if-range if-modified-since \
+                      if-unmodified-since forwarded x-forwarded-for sec-fetch-site sec-fetch-mode origin";
+
+/// Paths, hosts, ranges, preconditions, negotiation and forwarding headers.
+fn request(input: &[u8]) {
+    let text = String::from_utf8_lossy(input);
+    if let Ok(path) = SafePath::parse(&text) {
+        let bytes = path.as_bytes();
+        assert!(
+            bytes.starts_with(b"/")
+                && !bytes.contains(&0)
+                && !bytes.split(|&byte| byte == b'/').any(|segment| segment == b"..")
+        );
+        assert_eq!(SafePath::parse(&path.encoded().to_string()).unwrap().as_bytes(), bytes);
+    }
+    assert!(!host::normalize(&text).is_ok_and(|host| host.contains(['/', '@', ' '])));
+    for length in [0, 1000, u64::MAX] {
+        if let range::Selection::Parts(parts) = range::select(input, length) {
+            assert!(
+                (1..=64).contains(&parts.len()) && parts.iter().all(|part| part.start < part.end && part.end <= length)
+            );
+            assert!(parts.iter().map(|part| u128::from(part.end - part.start)).sum::<u128>() <= length.into());
+        }
+    }
+
+    // The first byte chooses the field, and each line is one of its values.
+    let Some((&choice, lines)) = input.split_first() else { return };
+    let name = HeaderName::from_static(FIELDS.split(' ').cycle().nth(choice.into()).unwrap());
+    let values = lines.split(|&byte| byte == b'\n').take(8).filter_map(|line| HeaderValue::from_bytes(line).ok());
+    let headers: HeaderMap = values.map(|value| (name.clone(), value)).collect();
+    let chosen = negotiation::AcceptEncoding::of(&headers).choose([Coding::Gzip].into_iter());
+    assert!(matches!(chosen, None | Some(Coding::Gzip | Coding::Identity)));
+    _ = [negotiation::prefers_json, negotiation::accepts_trailers, negotiation::wants_repr_digest]
+        .map(|parse| parse(&headers));
+    negotiation::may_use_dictionary(&headers, None);
+    let validators = preconditions::Validators { etag: b"\"a\"", modified: Some(1_000_000_000) };
+    _ = (preconditions::evaluate(&headers, &validators), preconditions::range_applies(&headers, &validators));
+    client_address::forwarded(
+        &headers,
+        &Proxies { trusted: vec!["10.0.0.0/8".parse().unwrap()], proxy_protocol: false },
+    );
+}
+
+fn request_seeds() -> Vec<Vec<u8>> {
+    let fields = [
+        "\x01br;q=0.5, *",
+        "\x03sha-256=1",
+        "\x05W/\"a\", \"b\"",
+        "\x07Sun, 09 Sep 2001 01:46:40 GMT",
+        "\x09for=\"[::1]:8\";by=x",
+        "\x0a1.1.1.1, 10.0.0.1",
+    ];
+    ["/a/../%41b/", "[::1]:443", "bytes=0-1,-5,7-"].into_iter().chain(fields).map(Into::into).collect()
+}
+
+/// PROXY headers, QPACK layouts, and the scanners that watch HTTP/1.1, 2 and 3 streams.
+fn framing(input: &[u8]) {
+    if let Parsed::Complete(header) = proxy_protocol::parse(input) {
+        assert_eq!(proxy_protocol::parse(&input[..header.length - 1]), Parsed::Incomplete);
+    }
+    assert!(qpack::check_request(input).is_err() || qpack::check_trailers(input).is_err());
+    let scan_in = |piece: usize| {
+        let (mut line, mut frames, mut control) =
+            (scan::LengthLine::default(), scan::H2Frames::default(), scan::H3Control::default());
+        input.chunks(piece).for_each(|bytes| _ = (line.feed(bytes), frames.feed(bytes)));
+        (line.seen, frames.in_header_block(), input.chunks(piece).all(|bytes| control.feed(bytes)))
+    };
+    assert_eq!(scan_in(3), scan_in(usize::MAX));
+}
+
+fn framing_seeds() -> Vec<Vec<u8>> {
+    vec![
+        b"PROXY TCP6 ::1 ::2 1 2\r\n\nContent-Length:".into(),
+        [&b"\r\n\r\n\0\r\nQUIT\n\x21\x11\0\x0c"[..], &[1; 12]].concat(),
+        [raw_h2::PREFACE, &raw_h2::frame(raw_h2::HEADERS, 0, 1, b"ab")].concat(),
+        raw_h3::headers(&raw_h2::request_fields("/"))[2..].into(),
+    ]
+}
+
+/// ClientHellos in TLS records, QUIC Initial packets, and the frames inside those.
+fn router(input: &[u8]) {
+    if let Parsed::Complete((name, length)) = hello::in_records(input) {
+        assert_eq!(hello::in_records(&input[..length]), Parsed::Complete((name, length)));
+    }
+    hello::in_message(input);
+    let mut assembly = Assembly::default();
+    if let Some(header) = LongHeader::parse(input) {
+        assert!(header.version_negotiation().len() < 1200);
+        if header.is_initial() {
+            header.open(|frames| assembly.add_frames(frames));
+            assert!(header.refusal().unwrap().len() < 1200);
+        }
+    }
+    // A fuzzer cannot keep a packet's tag right, so frames are also given bare.
+    assembly.add_frames(input);
+    assembly.server_name();
+    assert!(assembly.size() <= 4 * hello::MAX_HELLO);
+}
+
+fn router_seeds() -> Vec<Vec<u8>> {
+    let (target, mut record) = (Target::new(([127, 0, 0, 1], 1).into(), "a.test"), Vec::new());
+    target.tls_client("h2").write_tls(&mut record).unwrap();
+    let crypto_frame = [&[6], &raw_h3::frame(0, &record[5..])[..]].concat();
+    [vec![record[5..].to_vec(), record, crypto_frame], first_flights(&target, 1).concat()].concat()
+}
+
+/// What a child may send the master, and the router a worker.
+fn ipc(input: &[u8]) {
+    if let Ok(message) = decode::<ToMaster>(input, Vec::new()) {
+        assert!(decode::<ToMaster>(&[input, &[0]].concat(), Vec::new()).is_err(), "{message:?}");
+    }
+    assert!(
+        !matches!(decode::<Delivery>(input, Vec::new()), Ok(Delivery::Stream { .. })),
+        "a descriptor came from nowhere"
+    );
+}
+
+/// Text in any encoding, text sidecars, and the heads of compressed ones.
+fn sidecar(input: &[u8]) {
+    assert!(!taberna_worker::text::decode(input).is_ok_and(|text| text.contains(['\r', '\0'])));
+    let links = sidecars::parse_hints(input).map(|hints| hints.0).unwrap_or_default();
+    assert!(links.into_iter().chain(sidecars::parse_dict(input)).all(|value| value.to_str().is_ok()));
+    let hash = sidecars::parse_dh(input).ok();
+    Coding::OF_SIDECARS.into_iter().for_each(|coding| drop(sidecars::check_compressed(coding, input, hash)));
+}
+
+fn sidecar_seeds() -> Vec<Vec<u8>> {
+    let frame = zstd::bulk::compress(b"text", 1).unwrap();
+    vec![
+        b"\xff\xfe<\0/\0>\0".into(),
+        b"# a\r\n</a>; rel=preload".into(),
+        crate::hash_field(b"").into(),
+        [sidecars::DCZ_MAGIC, &[7; 32], &frame].concat(),
+        frame,
+    ]
+}
+
+/// The configuration, `mime.types` and PEM files.
+fn config(input: &[u8]) {
+    _ = (taberna::certificates::pem::certificates(input), taberna::certificates::pem::key(input));
+    let Ok(text) = taberna_worker::text::decode(input) else { return };
+    let types = taberna::config::parse_media_types(&text).unwrap_or_default();
+    assert!(types.values().all(|media_type| HeaderValue::from_str(media_type).is_ok()));
+    // These keys make the parser open files and resolve names, and an escape can spell any key.
+    if !["listen", "include", "mime_types", "\\u", "\\U", "\\x"].iter().any(|word| text.contains(word)) {
+        let mut faults = taberna::faults::Faults::default();
+        let config = taberna::config::parse(&text, Path::new("/"), &mut faults);
+        assert!(!faults.is_empty() || config.is_some_and(|config| !config.sites.is_empty()));
+    }
+}
+
+fn config_seeds() -> Vec<Vec<u8>> {
+    let site = "[[vhost]]\nserver_names=['*.é.a']\ndocument_root='w'\ntls={cert='c',key='k'}\nallow=['::ffff:1.2.3.4/120']\nerror_pages={404='/a'}\n";
+    let rule = "[[vhost.headers]]\npath='/**/{a,b}'\nset={A='b'}\n[[tenant]]\nname='a'\nuser=1\nmemory_limit='1.5GiB'";
+    let texts = [
+        format!("[server]\nidle_timeout='1m3.5s'\nunix.mode=0660\n{site}{rule}"),
+        "types {\n a/b c d;\n}".into(),
+        pki::authority_pem(),
+    ];
+    texts.map(Into::into).into()
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn every_target_holds_on_its_seeds_cut_short_or_damaged() {
+        for (target, seed) in
+            TARGETS.iter().flat_map(|target| (target.seeds)().into_iter().map(move |seed| (target, seed)))
+        {
+            for (at, byte) in crate::noise(1, seed.len()).into_iter().enumerate().step_by(seed.len() / 100 + 1) {
+                (target.check)(&seed[..=at]);
+                (target.check)(&[&seed[..at], &[byte], &seed[at + 1..]].concat());
+            }
+        }
+    }
+}
