@@ -6,6 +6,7 @@
 mod clients;
 mod http;
 mod limits;
+mod manual;
 mod operations;
 mod serving;
 #[path = "tenants/mod.rs"]
