@@ -46,7 +46,7 @@ pub enum ToChild {
 pub enum ToMaster {
     /// Confined and able to serve.
     Ready(Layers),
-    /// One reason why this child cannot start. It exits after the last.
+    /// One thing that is wrong at the start. After the last, the child exits, or is ready in spite of them.
     Fault(String),
     Heartbeat(Connections),
     Passed(u64),

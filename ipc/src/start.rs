@@ -52,6 +52,7 @@ pub enum Role {
 #[derive(Serialize, Deserialize)]
 pub struct WorkerStart {
     pub settings: Arc<PoolSettings>,
+    pub tolerance: Tolerance,
     /// This worker's place among `seats`, and its row in the ledger.
     pub seat: usize,
     pub seats: usize,
@@ -67,6 +68,17 @@ pub struct WorkerStart {
     pub ledger: Descriptor,
     /// Shared memory for QUIC sessions. It outlives reloads and upgrades.
     pub sessions: Descriptor,
+}
+
+/// Which bad roots a worker starts in spite of, as long as it has a good one. It reports them all.
+#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
+pub enum Tolerance {
+    /// For a new configuration.
+    None,
+    /// After a swap: a root that is gone must not hold up the deploys of other vhosts.
+    Missing,
+    /// After a crash: there is no old worker to fall back on.
+    Any,
 }
 
 #[derive(Serialize, Deserialize)]

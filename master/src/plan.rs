@@ -109,7 +109,10 @@ impl Plan {
             };
             match (fault, &site.tenant) {
                 (None, _) => {}
-                (Some(fault), Some(tenant)) => local_faults.push(format!("tenant {tenant}: {fault}")),
+                (Some(fault), Some(tenant)) => local_faults.push(format!(
+                    "tenant {tenant}: {fault}{}",
+                    if certificate.is_none() { " (all of the tenant's vhosts are down)" } else { "" }
+                )),
                 (Some(fault), None) if certificate.is_some() => local_faults.push(fault),
                 (Some(fault), None) => faults.push(fault),
             }

@@ -1,4 +1,4 @@
-//! The crate's only `unsafe`: executing by descriptor, and descriptors that cross an exec.
+//! The crate's only `unsafe`: executing by descriptor, descriptors that cross an exec, and a few calls into libc.
 #![allow(unsafe_code)]
 
 use std::ffi::{CStr, CString, OsStr};
@@ -55,6 +55,13 @@ pub fn adopt(number: RawFd) -> io::Result<OwnedFd> {
         }
         Ok(OwnedFd::from_raw_fd(number))
     }
+}
+
+/// Undoes the `connect` of a UDP socket.
+pub fn disconnect(socket: BorrowedFd) {
+    let nowhere = libc::sockaddr { sa_family: libc::AF_UNSPEC as libc::sa_family_t, sa_data: [0; 14] };
+    // SAFETY: the address is valid for the length given.
+    unsafe { libc::connect(socket.as_raw_fd(), &nowhere, size_of_val(&nowhere) as libc::socklen_t) };
 }
 
 /// The path that was given to exec, with its symlinks unresolved.

@@ -7,14 +7,17 @@ use taberna::faults::Faults;
 use taberna_tests::tools::{repository, succeed};
 use taberna_tests::*;
 
-const VHOST: &str = "\n[[vhost]]\nserver_names = ['added.test']\ndocument_root = 'www'\ntls = { cert = 'c', key = 'k' }\n";
+const VHOST: &str =
+    "\n[[vhost]]\nserver_names = ['added.test']\ndocument_root = 'www'\ntls = { cert = 'c', key = 'k' }\n";
 
 fn page(path: &str) -> String {
     fs::read_to_string(repository().join(path)).unwrap()
 }
 
 fn all_pages() -> Vec<String> {
-    let docs = fs::read_dir(repository().join("docs")).unwrap().map(|entry| format!("docs/{}", entry.unwrap().file_name().display()));
+    let docs = fs::read_dir(repository().join("docs"))
+        .unwrap()
+        .map(|entry| format!("docs/{}", entry.unwrap().file_name().display()));
     docs.chain(["README.md".into()]).collect()
 }
 
@@ -31,7 +34,8 @@ fn documented_keys() -> Vec<(String, String)> {
     let (mut table, mut keys) = (String::new(), Vec::new());
     for line in page("docs/configuration.md").lines() {
         if let Some(heading) = line.strip_prefix("## ") {
-            table = if heading.starts_with('[') { format!("{}.", heading.trim_matches(['[', ']'])) } else { String::new() };
+            table =
+                if heading.starts_with('[') { format!("{}.", heading.trim_matches(['[', ']'])) } else { String::new() };
         } else if let Some((key, rest)) = line.strip_prefix("| `").and_then(|row| row.split_once("` | ")) {
             keys.push((format!("{table}{key}"), rest.split(" | ").next().unwrap().trim_matches('`').to_owned()));
         }
@@ -42,15 +46,26 @@ fn documented_keys() -> Vec<(String, String)> {
 #[test]
 fn every_key_is_documented_with_its_true_default() {
     let documented = documented_keys();
-    let known: BTreeSet<String> = taberna::config::known_keys().into_iter().map(|key| key.replace("vhost.security", "server.security")).collect();
+    let known: BTreeSet<String> =
+        taberna::config::known_keys().into_iter().map(|key| key.replace("vhost.security", "server.security")).collect();
     assert_eq!(documented.iter().map(|row| row.0.clone()).collect::<BTreeSet<_>>(), known);
 
     let defaults_of = |table: &str| -> String {
-        let rows = documented.iter().filter(|row| row.1 != "required").filter_map(|(key, default)| Some((key.strip_prefix(table)?, default)));
-        rows.filter(|row| !row.0.starts_with("tls.c") || table == "server.").map(|(key, default)| format!("{key} = {default}\n")).collect()
+        let rows = documented
+            .iter()
+            .filter(|row| row.1 != "required")
+            .filter_map(|(key, default)| Some((key.strip_prefix(table)?, default)));
+        rows.filter(|row| !row.0.starts_with("tls.c") || table == "server.")
+            .map(|(key, default)| format!("{key} = {default}\n"))
+            .collect()
     };
     let tenant = "[[tenant]]\nname = 'a'\nuser = 'a'\n";
-    let spelled_out = format!("[server]\n{}{VHOST}{}{tenant}{}", defaults_of("server."), defaults_of("vhost."), defaults_of("tenant."));
+    let spelled_out = format!(
+        "[server]\n{}{VHOST}{}{tenant}{}",
+        defaults_of("server."),
+        defaults_of("vhost."),
+        defaults_of("tenant.")
+    );
     assert_eq!(parse(&spelled_out), parse(&format!("{VHOST}{tenant}")));
 }
 
@@ -67,7 +82,8 @@ fn every_configuration_example_parses() {
 
     let packaged = page("packaging/taberna.toml") + &page("packaging/default-site.toml");
     assert_eq!(parse(&packaged).sites.len(), 1);
-    let uncommented = packaged.lines().map(|line| line.strip_prefix('#').filter(|rest| !rest.starts_with(' ')).unwrap_or(line));
+    let uncommented =
+        packaged.lines().map(|line| line.strip_prefix('#').filter(|rest| !rest.starts_with(' ')).unwrap_or(line));
     assert_eq!(parse(&uncommented.collect::<Vec<_>>().join("\n")).sites.len(), 2);
 }
 
@@ -79,7 +95,10 @@ fn every_command_option_and_metric_is_documented() {
     for command in listed.filter(|command| *command != "help") {
         let row = commands.lines().find(|line| line.starts_with(&format!("| `taberna {command} "))).expect(command);
         let options = succeed(&mut server.taberna(&[command, "--help"]));
-        options.split_whitespace().filter(|word| word.starts_with("--") && *word != "--help").for_each(|option| assert_contains(row, option));
+        options
+            .split_whitespace()
+            .filter(|word| word.starts_with("--") && *word != "--help")
+            .for_each(|option| assert_contains(row, option));
     }
     let metrics = Target::new(server.listener("metrics"), "x").plain().get("/metrics").text();
     for name in metrics.lines().filter_map(|line| line.strip_prefix("# TYPE ")?.split(' ').next()) {
@@ -90,12 +109,25 @@ fn every_command_option_and_metric_is_documented() {
 #[test]
 fn every_link_between_pages_leads_somewhere() {
     for path in all_pages() {
-        for link in page(&path).split("](").skip(1).map(|rest| rest.split(')').next().unwrap()).filter(|link| !link.contains("://")) {
+        for link in page(&path)
+            .split("](")
+            .skip(1)
+            .map(|rest| rest.split(')').next().unwrap())
+            .filter(|link| !link.contains("://"))
+        {
             let (file, anchor) = link.split_once('#').unwrap_or((link, ""));
-            let target = if file.is_empty() { repository().join(&path) } else { repository().join(&path).with_file_name(file) };
-            let slug = |heading: &str| heading.to_lowercase().replace(' ', "-").replace(|c: char| !c.is_alphanumeric() && c != '-', "");
-            let has_anchor = |text: String| text.lines().filter_map(|line| line.strip_prefix("## ")).any(|heading| slug(heading) == anchor);
-            assert!(fs::read_to_string(target).is_ok_and(|text| anchor.is_empty() || has_anchor(text)), "{path}: {link}");
+            let target =
+                if file.is_empty() { repository().join(&path) } else { repository().join(&path).with_file_name(file) };
+            let slug = |heading: &str| {
+                heading.to_lowercase().replace(' ', "-").replace(|c: char| !c.is_alphanumeric() && c != '-', "")
+            };
+            let has_anchor = |text: String| {
+                text.lines().filter_map(|line| line.strip_prefix("## ")).any(|heading| slug(heading) == anchor)
+            };
+            assert!(
+                fs::read_to_string(target).is_ok_and(|text| anchor.is_empty() || has_anchor(text)),
+                "{path}: {link}"
+            );
         }
     }
 }
@@ -112,7 +144,11 @@ fn roff(markdown: &str) -> String {
     };
     let (mut out, mut in_code, mut after_blank) = (String::new(), false, false);
     for line in markdown.lines() {
-        let cells: Vec<&str> = line.strip_prefix("| ").and_then(|row| row.strip_suffix(" |")).map(|row| row.split(" | ").collect()).unwrap_or_default();
+        let cells: Vec<&str> = line
+            .strip_prefix("| ")
+            .and_then(|row| row.strip_suffix(" |"))
+            .map(|row| row.split(" | ").collect())
+            .unwrap_or_default();
         out += &match (line, &cells[..]) {
             _ if line.starts_with("```") => {
                 in_code = !in_code;
@@ -126,9 +162,21 @@ fn roff(markdown: &str) -> String {
             _ if line.starts_with("- ") => format!(".IP \\(bu 2\n{}", inline(&line[2..])),
             (_, [heading, ..]) if !heading.starts_with('`') => String::new(),
             (_, [term, meaning]) => format!(".TP\n{}{}", inline(term), inline(meaning)),
-            (_, [key, "required", meaning]) => format!(".TP\n{}{}", inline(&format!("{key} (required)")), inline(meaning)),
-            (_, [key, default, meaning]) => format!(".TP\n{}{}", inline(&format!("{key} = {}", default.trim_matches('`'))), inline(meaning)),
-            _ => format!("{}{}", if after_blank && !out.lines().last().is_some_and(|last| last.starts_with(".SH")) { ".PP\n" } else { "" }, inline(line.trim_start())),
+            (_, [key, "required", meaning]) => {
+                format!(".TP\n{}{}", inline(&format!("{key} (required)")), inline(meaning))
+            }
+            (_, [key, default, meaning]) => {
+                format!(".TP\n{}{}", inline(&format!("{key} = {}", default.trim_matches('`'))), inline(meaning))
+            }
+            _ => format!(
+                "{}{}",
+                if after_blank && !out.lines().last().is_some_and(|last| last.starts_with(".SH")) {
+                    ".PP\n"
+                } else {
+                    ""
+                },
+                inline(line.trim_start())
+            ),
         };
         after_blank = line.is_empty();
     }
@@ -141,9 +189,15 @@ fn the_man_pages_are_current() {
         ("taberna", 8, "static file server with HTTP/3 and sandboxed workers", "docs/commands.md", "taberna.toml (5)"),
         ("taberna.toml", 5, "configuration of the taberna file server", "docs/configuration.md", "taberna (8)"),
     ] {
-        let head = format!(".\\\" Made from {source} by: TABERNA_UPDATE=1 cargo test manual\n.TH {} {section} \"\" taberna\n.nh\n.ad l\n", name.to_uppercase());
+        let head = format!(
+            ".\\\" Made from {source} by: TABERNA_UPDATE=1 cargo test manual\n.TH {} {section} \"\" taberna\n.nh\n.ad l\n",
+            name.to_uppercase()
+        );
         let tail = format!(".SH SEE ALSO\n.BR {other},\nand the rest of the manual in\n.IR /usr/share/doc/taberna .\n");
-        let (expected, path) = (format!("{head}.SH NAME\n{name} \\- {summary}\n{}{tail}", roff(&page(source))), format!("packaging/man/{name}.{section}"));
+        let (expected, path) = (
+            format!("{head}.SH NAME\n{name} \\- {summary}\n{}{tail}", roff(&page(source))),
+            format!("packaging/man/{name}.{section}"),
+        );
         if std::env::var_os("TABERNA_UPDATE").is_some() {
             fs::write(repository().join(&path), &expected).unwrap();
         }

@@ -1,15 +1,22 @@
-//! hyper, h2 and h3 over rustls and quinn, used as their manuals show, answering from memory with no sandbox.
+//! hyper, h2 and h3 over rustls and quinn, answering from memory with no sandbox.
 //! Where taberna is behind a peer, this shows whose gap it is.
 
+use std::cell::RefCell;
 use std::collections::HashMap;
 use std::convert::Infallible;
+use std::future::poll_fn;
+use std::io;
+use std::pin::Pin;
+use std::rc::Rc;
 use std::sync::{Arc, LazyLock};
+use std::task::{Context, Poll};
 
 use anyhow::Result;
 use bytes::Bytes;
 use http::{HeaderMap, Response};
 use rustls::pki_types::pem::PemObject;
 use rustls::pki_types::{CertificateDer, PrivateKeyDer};
+use tokio::io::{AsyncRead, AsyncWrite, BufWriter, ReadBuf};
 use tokio::task::spawn_local;
 
 use crate::contenders::{FILES, HEADERS};
@@ -87,12 +94,42 @@ async fn over_tcp(acceptor: tokio_rustls::TlsAcceptor, socket: tokio::net::TcpSt
             .serve_connection(hyper_util::rt::TokioIo::new(stream), service)
             .await?);
     }
-    let mut connection = h2::server::handshake(stream).await?;
-    while let Some((request, mut reply)) = connection.accept().await.transpose()? {
-        let (head, body) = answer(request.uri().path());
-        reply.send_response(head, false)?.send_data(body, true)?;
+    // h2 flushes after each frame. Sending once for a batch shows the library at its best.
+    let shared = Rc::new(RefCell::new(BufWriter::with_capacity(64 * 1024, stream)));
+    let mut connection = h2::server::handshake(Corked(Rc::clone(&shared))).await?;
+    poll_fn(|context| {
+        while let Poll::Ready(accepted) = connection.poll_accept(context) {
+            let Some((request, mut reply)) = accepted.transpose()? else { return Poll::Ready(Ok(())) };
+            let (head, body) = answer(request.uri().path());
+            reply.send_response(head, false)?.send_data(body, true)?;
+        }
+        _ = Pin::new(&mut *shared.borrow_mut()).poll_flush(context)?;
+        Poll::Pending
+    })
+    .await
+}
+
+/// A stream that ignores flushes.
+struct Corked<T>(Rc<RefCell<T>>);
+
+impl<T: AsyncRead + Unpin> AsyncRead for Corked<T> {
+    fn poll_read(self: Pin<&mut Self>, context: &mut Context, buffer: &mut ReadBuf) -> Poll<io::Result<()>> {
+        Pin::new(&mut *self.0.borrow_mut()).poll_read(context, buffer)
     }
-    Ok(())
+}
+
+impl<T: AsyncWrite + Unpin> AsyncWrite for Corked<T> {
+    fn poll_write(self: Pin<&mut Self>, context: &mut Context, bytes: &[u8]) -> Poll<io::Result<usize>> {
+        Pin::new(&mut *self.0.borrow_mut()).poll_write(context, bytes)
+    }
+
+    fn poll_flush(self: Pin<&mut Self>, _: &mut Context) -> Poll<io::Result<()>> {
+        Poll::Ready(Ok(()))
+    }
+
+    fn poll_shutdown(self: Pin<&mut Self>, _: &mut Context) -> Poll<io::Result<()>> {
+        Poll::Ready(Ok(()))
+    }
 }
 
 async fn over_quic(incoming: quinn::Incoming) -> Result<()> {

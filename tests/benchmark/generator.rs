@@ -32,9 +32,15 @@ pub fn target(port: u16) -> Target {
 pub fn quic(target: &Target, file: File, connections: usize, streams: usize, duration: Duration) -> Vec<u64> {
     run(async {
         let mut clients = Vec::new();
-        for _ in 0..connections {
-            clients.push(RawH3::over(target.start_quic().unwrap().1.await.unwrap()).await.unwrap());
+        for _ in 0..2 * connections {
+            // Now and then nginx refuses quinn's transport parameters.
+            if clients.len() < connections
+                && let Ok(connection) = target.start_quic().unwrap().1.await
+            {
+                clients.push(RawH3::over(connection).await.unwrap());
+            }
         }
+        assert_eq!(clients.len(), connections);
         let (request, mut tasks) = (Bytes::from(raw_h3::headers(&request_fields(file.0))), JoinSet::new());
         for client in clients.iter().flat_map(|client| std::iter::repeat_n(client, streams)) {
             let (connection, request) = (client.connection.clone(), request.clone());

@@ -116,7 +116,7 @@ pub const ALL: [Workload; 9] = [
         name: "quic-handshake",
         description: "a full QUIC handshake and one GET",
         target: None,
-        contenders: &[Taberna, TabernaTenant, Nginx],
+        contenders: &[Taberna, TabernaTenant],
         client: Client::Handshakes(H3),
         ..SMALL
     },
@@ -136,10 +136,17 @@ pub const ALL: [Workload; 9] = [
 const OPENSSL_CONFIGURATION: &str = "openssl_conf = a\n[a]\nssl_conf = b\n[b]\nsystem_default = c\n[c]\nCiphersuites = TLS_AES_128_GCM_SHA256\nMinProtocol = TLSv1.3\n";
 const WRK_REPORT: &str = "function done(s, latency) local e = s.errors
     print('result', s.requests, s.duration, latency:percentile(99), e.connect + e.read + e.write + e.status + e.timeout) end\n";
-/// Each run goes on in a new order.
-const WRK_RANDOM_PATHS: &str = "local all = {}
-    function init() math.randomseed(os.time()) for path in io.lines('paths') do all[#all + 1] = wrk.format('GET', '/' .. path) end end
-    function request() return all[math.random(#all)] end\n";
+/// Each run shuffles the list anew, and goes through it as often as it can.
+const WRK_RANDOM_PATHS: &str = "local all, last = {}, 0
+    function init()
+        math.randomseed(os.time())
+        for path in io.lines('paths') do
+            local place = math.random(#all + 1)
+            all[#all + 1] = all[place]
+            all[place] = wrk.format('GET', '/' .. path)
+        end
+    end
+    function request() last = last % #all + 1 return all[last] end\n";
 
 impl Workload {
     pub fn root(&self) -> Option<PathBuf> {

@@ -20,7 +20,7 @@ fn main() -> Result<ExitCode> {
     let sandbox = if mode == "on" { SandboxMode::Required } else { SandboxMode::Off };
     let confinement = Confinement { account: None, sandbox, memory_limit: None, tenant: false };
     sandbox::drop_privileges(&confinement)?;
-    sandbox::confine(&confinement, Rights::SocketsAndFiles, &[root.as_fd()])?;
+    sandbox::confine(&confinement, Rights::SocketsAndFiles, &[root.as_fd()], &[])?;
 
     // By absolute path and without RESOLVE_BENEATH, so none of the server's path checks is in the way.
     let open =

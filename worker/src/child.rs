@@ -1,6 +1,6 @@
 //! A child's start: receive its orders, prepare, give up its privileges, enter the sandbox, report, serve.
 
-use std::os::fd::BorrowedFd;
+use std::os::fd::{BorrowedFd, RawFd};
 use std::process::ExitCode;
 use std::time::Duration;
 
@@ -68,8 +68,8 @@ pub(crate) fn become_unprivileged(name: &std::ffi::CStr, confinement: &Confineme
 }
 
 /// Enters the sandbox and tells the master so. Threads and traffic may follow.
-pub(crate) fn confine(confinement: &Confinement, rights: Rights, roots: &[BorrowedFd]) -> Result<()> {
-    link::tell_surely(&ToMaster::Ready(sandbox::confine(confinement, rights, roots)?));
+pub(crate) fn confine(confinement: &Confinement, rights: Rights, roots: &[BorrowedFd], slots: &[RawFd]) -> Result<()> {
+    link::tell_surely(&ToMaster::Ready(sandbox::confine(confinement, rights, roots, slots)?));
     Ok(())
 }
 

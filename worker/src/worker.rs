@@ -1,19 +1,20 @@
 //! A worker: sets its parts up, enters the sandbox, and then follows the master's orders.
 
 use std::cell::OnceCell;
+use std::collections::BTreeMap;
 use std::net::SocketAddr;
-use std::os::fd::{AsFd, BorrowedFd};
+use std::os::fd::{AsFd, AsRawFd, BorrowedFd, RawFd};
 use std::rc::Rc;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use anyhow::{Context, Error, Result};
+use anyhow::{Context, Result};
 use http::HeaderValue;
 use taberna_ipc::channel::Peer;
 use taberna_ipc::message::ToChild;
 use taberna_ipc::report::Event;
 use taberna_ipc::settings::PoolSettings;
-use taberna_ipc::start::{Confinement, Listener, ListenerKind, WorkerStart};
+use taberna_ipc::start::{Confinement, Listener, ListenerKind, Tolerance, WorkerStart};
 use tokio::task::JoinSet;
 
 use crate::child;
@@ -77,7 +78,7 @@ pub async fn run(start: WorkerStart, confinement: &Confinement, link: Link) -> R
         sockets.slots.extend(listener.slot.map(SlotSocket::new).transpose().context("cannot set up a QUIC socket")?);
     }
 
-    let roots = open_roots_and_drop_privileges(pool, confinement)?;
+    let roots = open_roots_and_drop_privileges(pool, confinement, start.tolerance)?;
     let core = Core::new(pool, &roots, AccessLogs::new(start.logs));
     let tls = Tls::new(&pool.server.tls, core.names, &start.ticket_keys, start.sessions.as_fd())
         .context("cannot set up TLS")?;
@@ -86,33 +87,29 @@ pub async fn run(start: WorkerStart, confinement: &Confinement, link: Link) -> R
     let worker: &Worker = Box::leak(Box::new(Worker { core, connections: Connections::new(ledger), tls, doors }));
     let quic = quic::Setup::new(worker, start.quic_secret)?;
 
-    let mut root_descriptors: Vec<BorrowedFd> = Vec::new();
-    for root in roots {
-        // Ids count up as new roots appear.
-        if root.id as usize == root_descriptors.len() {
-            root_descriptors.push(root.as_fd());
-        }
-    }
-    child::confine(confinement, Rights::SocketsAndFiles, &root_descriptors)?;
+    let directories: BTreeMap<u32, BorrowedFd> =
+        roots.iter().filter_map(|root| Some((root.id, root.directory().ok()?))).collect();
+    let slots: Vec<RawFd> = sockets.slots.iter().map(|slot| slot.as_raw_fd()).collect();
+    child::confine(confinement, Rights::SocketsAndFiles, &directories.into_values().collect::<Vec<_>>(), &slots)?;
     serve(worker, pool, sockets, &quic, link).await
 }
 
 /// The operator's roots may lie under directories that the worker cannot enter. A tenant's may not.
-fn open_roots_and_drop_privileges(pool: &PoolSettings, confinement: &Confinement) -> Result<Vec<&'static Root>> {
+fn open_roots_and_drop_privileges(
+    pool: &PoolSettings,
+    confinement: &Confinement,
+    tolerance: Tolerance,
+) -> Result<Vec<&'static Root>> {
     let user =
         confinement.account.as_ref().map_or_else(|| nix::unistd::geteuid().to_string(), |account| account.name.clone());
-    let early = (!confinement.tenant).then(|| site::open_roots(&pool.vhosts, &user));
+    let early = (!confinement.tenant).then(|| site::open_roots(&pool.vhosts));
     child::become_unprivileged(c"taberna-worker", confinement)?;
-    let roots = early.unwrap_or_else(|| site::open_roots(&pool.vhosts, &user)).map_err(report_all)?;
-    site::check_roots(&pool.vhosts, &roots, &user).map_err(report_all)?;
-    Ok(roots)
-}
-
-/// Reports all but the last fault, and returns that one to be reported like any other.
-fn report_all(mut faults: Vec<Error>) -> Error {
-    let last = faults.pop().unwrap_or_else(|| Error::msg("a root cannot be read"));
+    let roots = early.unwrap_or_else(|| site::open_roots(&pool.vhosts));
+    let (mut faults, can_start) = site::check_roots(&pool.vhosts, &roots, &user, tolerance);
+    // The one that is returned gets reported like any other error.
+    let fatal = faults.pop_if(|_| !can_start);
     faults.iter().for_each(child::report_fault);
-    last
+    fatal.map_or(Ok(roots), Err)
 }
 
 async fn serve(
@@ -171,7 +168,7 @@ async fn serve(
     worker.connections.abort_all();
     quic::close(&endpoints).await;
     worker.core.logs.flush();
-    worker.core.logs.writer().finish();
+    worker.core.logs.finish();
     dropped_lines.note(worker, true);
     tally::report(&pool.vhosts);
     Ok(())
@@ -185,7 +182,7 @@ struct DroppedLines {
 
 impl DroppedLines {
     fn note(&mut self, worker: &Worker, exiting: bool) {
-        let dropped = worker.core.logs.writer().take_dropped();
+        let dropped = worker.core.logs.take_dropped();
         tally::add(Event::LogLineDropped, dropped);
         self.unreported += dropped;
         if self.unreported > 0 && (exiting || self.reported_at.is_none_or(|at| at.elapsed() > DROP_REPORT_INTERVAL)) {
@@ -216,6 +213,7 @@ impl Door {
             alt_svc: None,
             handshake,
             peer_text: OnceCell::new(),
+            listing_turns: OnceCell::new(),
         }
     }
 }

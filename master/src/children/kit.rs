@@ -5,7 +5,7 @@ use std::sync::Arc;
 
 use taberna_ipc::channel;
 use taberna_ipc::descriptor::Descriptor;
-use taberna_ipc::start::{Certificates, Listener, Role, RouterStart, Slot, Start, WorkerStart, ledger_size};
+use taberna_ipc::start::{Certificates, Listener, Role, RouterStart, Slot, Start, Tolerance, WorkerStart, ledger_size};
 
 use super::recipe::{Job, Recipe};
 use super::secrets::Secrets;
@@ -18,6 +18,7 @@ pub struct Kit {
     pub recipe: Recipe,
     pub certificates: Certificates,
     pub logs: LogFiles,
+    pub tolerance: Tolerance,
     pub seats: Vec<Seat>,
     ledger: Descriptor,
 }
@@ -45,7 +46,14 @@ impl Kit {
         };
         let seats = (0..recipe.seats).map(&mut seat).collect::<io::Result<_>>()?;
         let ledger = super::shared_memory("taberna-ledger", ledger_size(recipe.seats, recipe.doors.len()))?;
-        Ok(Self { recipe, certificates: Certificates::default(), logs: LogFiles::default(), seats, ledger })
+        Ok(Self {
+            recipe,
+            certificates: Certificates::default(),
+            logs: LogFiles::default(),
+            tolerance: Tolerance::None,
+            seats,
+            ledger,
+        })
     }
 
     pub fn start(&self, unit: &Unit, seat: usize, secrets: &mut Secrets) -> io::Result<Start> {
@@ -63,6 +71,7 @@ impl Kit {
                 let secrets = secrets.of(unit, &recipe.confinement)?.clone();
                 Role::Worker(Box::new(WorkerStart {
                     settings: Arc::clone(settings),
+                    tolerance: self.tolerance,
                     seat,
                     seats: recipe.seats,
                     listeners,

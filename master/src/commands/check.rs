@@ -20,7 +20,7 @@ pub fn run(source: &Source) -> Result<()> {
     let Some(mut plan) = source.plan(&Keyring::default(), &mut faults) else { bail!(faults) };
     faults.extend(plan.local_faults.clone());
     files::check(&plan, |_, _| true, &mut faults);
-    listeners::check_paths(&plan, &mut faults);
+    listeners::check(&plan, &mut faults);
     faults.note(PidFile::check(plan.process.pid_file.as_deref()));
 
     // A trial needs no certificate, and may find more.

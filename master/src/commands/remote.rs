@@ -31,7 +31,7 @@ fn ask(config: &Path, request: Request) -> Result<Answer> {
             anyhow!("cannot connect to {path:?}: {error}; run this as root, or as the user who started taberna")
         }
         _ => {
-            anyhow!("cannot connect to {path:?}: {error}; taberna is not running, or runs with another control_socket")
+            anyhow!("cannot connect to {path:?}: {error}; taberna is not running, or control_socket has changed and it needs SIGHUP to follow")
         }
     })?;
     let mut line = String::new();

@@ -38,6 +38,9 @@ pub fn read(table: &mut Table) -> (Listen, Process, ServerSettings) {
     let shutdown_timeout = seconds(table, "shutdown_timeout", 10);
     let process = table.table("process", |table| process(table, shutdown_timeout, error_log));
 
+    if listen.unix.as_ref().is_some_and(|unix| Some(&unix.path) == process.control_socket.as_ref()) {
+        table.fault("unix", "has the path of control_socket; give each socket its own");
+    }
     let mut files = table.table("files", files);
     let read_media_types = |value: &DeValue| {
         let Some(path) = values::path(base)(value)? else { return Ok(None) };

@@ -5,7 +5,7 @@ use std::time::{Duration, Instant};
 
 use anyhow::Context;
 use taberna_ipc::message::ToChild;
-use taberna_ipc::start::SandboxMode;
+use taberna_ipc::start::{SandboxMode, Tolerance};
 
 use super::Daemon;
 use super::cohorts::{Cohort, Facts};
@@ -30,7 +30,7 @@ const PATIENCE: Duration = Duration::from_secs(10);
 const MIN_RELAUNCH_INTERVAL: Duration = Duration::from_millis(250);
 /// A frozen child must not hold the answer up.
 const BARRIER_TIME: Duration = Duration::from_secs(2);
-const RETRY_AFTER_UPGRADE: Duration = Duration::from_secs(2);
+const RETRY_INTERVAL: Duration = Duration::from_secs(2);
 
 #[derive(Clone, Copy, PartialEq)]
 pub enum Occasion {
@@ -54,7 +54,7 @@ pub struct Reload {
     pub listeners: Listeners,
     logs: LogFiles,
     /// Units that have to be replaced even if this reload fails.
-    stale: BTreeSet<Unit>,
+    stale: BTreeMap<Unit, Instant>,
 }
 
 /// A reload that has switched. It is reported once every child has acted on it.
@@ -108,16 +108,18 @@ impl Daemon {
         let pending = self.changes.values().filter_map(|change| Some(&change.reload.as_ref()?.plan));
         for (unit, pool) in pending.chain(&self.plan).flat_map(|plan| &plan.pools) {
             if pool.settings.vhosts.iter().any(|vhost| swapped.contains(&vhost.root)) {
-                self.wanted_relaunches.insert(unit.clone());
+                self.wanted_relaunches.insert(unit.clone(), Instant::now());
             }
         }
     }
 
     pub(super) fn reopen_logs(&mut self) {
-        let Some(plan) = &mut self.plan else { return };
-        let (mut faults, earlier) = (Faults::default(), std::mem::take(&mut plan.local_faults));
-        self.logs = files::open(plan, &self.logs, &mut faults);
-        faults.extend(std::mem::replace(&mut plan.local_faults, earlier));
+        let mut faults = Faults::default();
+        if let Some(plan) = &mut self.plan {
+            let earlier = std::mem::take(&mut plan.local_faults);
+            self.logs = files::open(plan, &self.logs, &mut faults);
+            faults.extend(std::mem::replace(&mut plan.local_faults, earlier));
+        }
         // A reload that is under way opened its files before they were rotated.
         for reload in self.changes.values_mut().filter_map(|change| change.reload.as_mut()) {
             reload.logs = files::open(&mut reload.plan, &reload.logs, &mut faults);
@@ -136,8 +138,7 @@ impl Daemon {
             Err(faults) => return self.fail(occasion, waiters, faults),
         };
         // A deploy script that swaps a root and reloads expects the new tree when the reload returns.
-        self.roots.add(plan.roots());
-        self.roots.scan();
+        self.roots.add_and_scan(plan.roots());
         self.note_swapped_roots();
         let stale = std::mem::take(&mut self.wanted_relaunches);
 
@@ -148,7 +149,7 @@ impl Daemon {
             let cohort = replaced
                 .get(unit)
                 .map(|id| &self.cohorts[id])
-                .filter(|cohort| cohort.faults.is_empty() && !stale.contains(unit));
+                .filter(|cohort| cohort.faults.is_empty() && !stale.contains_key(unit));
             let is_unchanged = cohort.and_then(|cohort| cohort.kit.as_ref()).is_some_and(|kit| kit.recipe == *recipe);
             if is_unchanged {
                 replaced.remove(unit);
@@ -176,13 +177,13 @@ impl Daemon {
     }
 
     fn begin_relaunches(&mut self, now: Instant) {
-        for unit in std::mem::take(&mut self.wanted_relaunches) {
+        for (unit, earliest) in std::mem::take(&mut self.wanted_relaunches) {
             let Some(id) = self.serving_cohort(&unit) else { continue };
             let Cohort { kit: Some(kit), launched_at, .. } = &self.cohorts[&id] else { continue };
-            if now < *launched_at + MIN_RELAUNCH_INTERVAL
+            if now < earliest.max(*launched_at + MIN_RELAUNCH_INTERVAL)
                 || self.changes.values().any(|change| change.units.contains(&unit))
             {
-                self.wanted_relaunches.insert(unit);
+                self.wanted_relaunches.insert(unit, earliest);
             } else {
                 self.launch([(unit, kit.recipe.clone())].into(), vec![id], GRACE_AFTER_SWAP, None);
             }
@@ -223,6 +224,7 @@ impl Daemon {
             kit.certificates =
                 plan.and_then(|plan| plan.pools.get(&unit)).map(|pool| pool.certificates.clone()).unwrap_or_default();
             kit.logs = select(logs, &facts);
+            kit.tolerance = if reload.is_some() { Tolerance::None } else { Tolerance::Missing };
             self.cohorts.insert(id, Cohort::new(facts, Some(kit)));
         }
 
@@ -241,10 +243,18 @@ impl Daemon {
     }
 
     pub(super) fn abandon(&mut self, generation: Generation) {
-        let Some(Change { mut faults, reload, .. }) = self.changes.remove(&generation) else { return };
+        let Some(Change { units, mut faults, reload }) = self.changes.remove(&generation) else { return };
         match reload {
             None => {
-                faults.iter().for_each(|error| tracing::error!(error, "cannot replace the workers; the old ones go on"))
+                for unit in units {
+                    let old = self.serving_cohort(&unit).and_then(|id| self.cohorts.get_mut(&id));
+                    if old.is_some_and(|old| std::mem::replace(&mut old.faults, faults.clone()) != faults) {
+                        faults
+                            .iter()
+                            .for_each(|error| tracing::error!(error, "cannot replace the workers; the old ones go on"));
+                    }
+                    self.wanted_relaunches.entry(unit).or_insert(Instant::now() + RETRY_INTERVAL);
+                }
             }
             Some(Reload { occasion, waiters, listeners, stale, .. }) => {
                 self.wanted_relaunches.extend(stale);
@@ -276,7 +286,10 @@ impl Daemon {
             None if faults.is_empty() => {
                 units.iter().for_each(|unit| tracing::info!(role = unit.role(), tenant = unit.tenant(), "replaced"))
             }
-            None => faults.iter().take(20).for_each(|error| tracing::error!(error, "a tenant is down")),
+            None => faults
+                .iter()
+                .take(20)
+                .for_each(|error| tracing::error!(error, "part of the configuration is not in service")),
         }
         // Datagrams and connections wait in the kernel until the new children are activated.
         self.send_routes();
@@ -316,9 +329,10 @@ impl Daemon {
         }
         let warnings = std::mem::take(&mut plan.warnings);
         let (old_listeners, old_plan) = (std::mem::replace(&mut self.listeners, listeners), self.plan.replace(plan));
-        self.logs = logs;
+        (self.logs, self.takeover_faults) = (logs, Faults::default());
         self.hand_out_logs();
         old_listeners.remove_files_not_in(&self.listeners);
+
         self.close_unused_slots();
 
         warnings.iter().for_each(|warning| tracing::warn!("{warning}"));
@@ -420,19 +434,26 @@ impl Daemon {
     }
 
     fn fail(&mut self, occasion: Occasion, waiters: Waiters, mut faults: Faults) {
-        match occasion {
-            Occasion::Start => return self.stop(waiters, faults),
-            Occasion::Reload | Occasion::Upgrade => self.report_failure("reload failed; nothing has changed", &faults),
+        if occasion == Occasion::Start {
+            return self.stop(waiters, faults);
         }
-        // The previous binary's workers go on, but cannot be replaced if they die.
-        if self.plan.is_none() {
-            self.wanted_reload.get_or_insert((
-                Occasion::Upgrade,
-                Waiters::default(),
-                Instant::now() + RETRY_AFTER_UPGRADE,
-            ));
+        if self.plan.is_some() {
+            self.report_failure("reload failed; nothing has changed", &faults);
+            faults.push("nothing has changed: the running workers go on");
+            return waiters.answer(&Err(faults));
         }
-        faults.push("nothing has changed: the running workers go on");
+        // The previous binary's workers cannot be replaced if they die. Without any, let the service manager know.
+        let outcome =
+            "the new binary has taken over but cannot start workers; the old ones go on while it keeps trying";
+        if std::mem::replace(&mut self.takeover_faults, faults.clone()) != faults {
+            self.report_failure(outcome, &faults);
+        }
+        if !self.supervisor.serving().any(|(unit, id)| unit.role() == "worker" && self.supervisor.has_serving_child(id))
+        {
+            self.stop(Waiters::default(), faults.clone());
+        }
+        self.wanted_reload.get_or_insert((Occasion::Upgrade, Waiters::default(), Instant::now() + RETRY_INTERVAL));
+        faults.push(outcome);
         waiters.answer(&Err(faults));
     }
 

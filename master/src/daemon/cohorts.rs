@@ -11,7 +11,7 @@ use taberna_ipc::channel::Channel;
 use taberna_ipc::message::{Layers, ToChild};
 use taberna_ipc::report::Connections;
 use taberna_ipc::settings::LogTarget;
-use taberna_ipc::start::{Route, Routes};
+use taberna_ipc::start::{Route, Routes, Tolerance};
 
 use super::Daemon;
 use crate::children::describe_end;
@@ -27,7 +27,7 @@ pub struct Cohort {
     pub kit: Option<Kit>,
     pub launched_at: Instant,
     pub relay: Relay,
-    /// Why its last child could not start.
+    /// What its last child found wrong at the start, or why it could not be replaced.
     pub faults: Faults,
 }
 
@@ -159,8 +159,7 @@ impl Daemon {
                 .map_or_else(|| describe_end(status), |reason| format!("was killed because {reason}"));
             let is_replaced = self.serving_cohort(unit) == Some(process.cohort);
             if process.layers.is_none() || self.changes.contains_key(&facts.generation) {
-                let mut faults = Faults::default();
-                process.faults.iter().for_each(|fault| faults.push(unit.blame(fault)));
+                let mut faults = process.faults;
                 if faults.is_empty() {
                     faults.push(format!("a new {unit} {end} before it could serve"));
                 }
@@ -199,6 +198,7 @@ impl Daemon {
         let pending = self.changes.values().filter_map(|change| Some(&change.reload.as_ref()?.listeners));
         let wanted: Vec<_> = pending.chain([&self.listeners]).flat_map(|listeners| listeners.https()).collect();
         self.slots.close_unused(&wanted);
+        self.slots.give_way_to(&self.listeners.https().collect::<Vec<_>>());
     }
 
     fn spawn(&mut self, child: ChildId, id: CohortId, seat: usize) {
@@ -221,9 +221,7 @@ impl Daemon {
         let Some(cohort) = self.processes.get(&child).and_then(|process| self.cohorts.get_mut(&process.cohort)) else {
             return;
         };
-        if !std::mem::take(&mut cohort.faults).is_empty() {
-            tracing::info!(role = cohort.facts.unit.role(), tenant = cohort.facts.unit.tenant(), "serving again");
-        }
+        cohort.kit.iter_mut().for_each(|kit| kit.tolerance = Tolerance::Any);
         match cohort.facts.unit {
             Unit::Router => self.send_routes(),
             Unit::Metrics => self.send(child, &ToChild::Health(self.healthy)),
@@ -233,14 +231,18 @@ impl Daemon {
     }
 
     /// They go to whoever waits for the launch. Those of a retry are logged only if they are news.
-    fn note_start_faults(&mut self, id: CohortId, faults: Faults) {
+    pub(super) fn note_start_faults(&mut self, id: CohortId, faults: Faults) {
         let Some(cohort) = self.cohorts.get_mut(&id).filter(|cohort| cohort.kit.is_some()) else { return };
         match self.changes.get_mut(&cohort.facts.generation) {
             Some(change) => change.faults.extend(faults.clone()),
-            None if cohort.faults != faults => {
-                faults.iter().take(20).for_each(|error| tracing::error!(error, "a child cannot start"))
+            None if cohort.faults == faults => {}
+            None if faults.is_empty() => {
+                tracing::info!(role = cohort.facts.unit.role(), tenant = cohort.facts.unit.tenant(), "serving again")
             }
-            None => {}
+            None => faults
+                .iter()
+                .take(20)
+                .for_each(|error| tracing::error!(error, "part of the configuration is not in service")),
         }
         cohort.faults = faults;
     }

@@ -61,7 +61,7 @@ pub struct State {
     generation: Generation,
     last_cohort: CohortId,
     pub cohorts: Vec<LivingCohort>,
-    listeners: Listeners,
+    pub listeners: Listeners,
     slots: Slots,
     pub logs: Vec<(LogTarget, Descriptor)>,
     error_log: Option<Descriptor>,
@@ -291,6 +291,13 @@ mod tests {
             covers(&rewritten, &serde_json::from_str(FIRST_FORMAT.split_once('\n').unwrap().1).unwrap()),
             "{rewritten}"
         );
+    }
+
+    #[test]
+    fn the_first_formats_serve_options_open_whole() {
+        let old = serde_json::json!({"Serve": {"dir": ".", "listen": "8443", "cert": "c", "key": "k", "user": "u"}});
+        let origin: crate::plan::Origin = serde_json::from_value(old.clone()).unwrap();
+        assert!(covers(&serde_json::to_value(origin).unwrap(), &old));
     }
 
     #[test]

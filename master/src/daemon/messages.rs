@@ -51,7 +51,7 @@ impl Daemon {
         let (unit, is_ready) = (&cohort.facts.unit, process.layers.is_some());
         match (message, is_ready, unit) {
             (ToMaster::Fault(fault), ..) if process.faults.len() < MAX_FAULTS => {
-                process.faults.push(fault.replace(char::is_control, " "));
+                process.faults.push(unit.blame(&fault.replace(char::is_control, " ")));
             }
             (ToMaster::Fault(_), ..) => {}
             (ToMaster::Log { level, fields }, ..) => {
@@ -63,6 +63,8 @@ impl Daemon {
             }
             (ToMaster::Ready(layers), false, _) => {
                 process.layers = Some(layers);
+                let (cohort, faults) = (process.cohort, std::mem::take(&mut process.faults));
+                self.note_start_faults(cohort, faults);
                 self.supervisor.ready(child, now);
             }
             (ToMaster::Heartbeat(connections), true, _) => {
@@ -72,7 +74,9 @@ impl Daemon {
             (ToMaster::Passed(barrier), true, _) => {
                 self.settling.iter_mut().for_each(|settling| settling.note_passed(child, barrier))
             }
-            (ToMaster::Terminated, true, _) if cohort.kit.is_some() => _ = self.wanted_relaunches.insert(unit.clone()),
+            (ToMaster::Terminated, true, _) if cohort.kit.is_some() => {
+                _ = self.wanted_relaunches.insert(unit.clone(), now)
+            }
             (ToMaster::Terminated, true, _) => {}
             (ToMaster::Events(events), true, _) => {
                 events.into_iter().for_each(|(event, count)| self.totals.add_event(event, count))

@@ -11,7 +11,7 @@ mod roots;
 pub mod status;
 pub mod upgrade;
 
-use std::collections::{BTreeMap, BTreeSet};
+use std::collections::BTreeMap;
 use std::os::fd::AsFd;
 use std::path::PathBuf;
 use std::time::{Duration, Instant};
@@ -80,13 +80,17 @@ struct Daemon {
     /// Asked for, and not yet begun.
     wanted_reload: Option<(Occasion, Waiters, Instant)>,
     wanted_upgrade: Option<Waiters>,
-    wanted_relaunches: BTreeSet<Unit>,
+    /// Each with the earliest time to try.
+    wanted_relaunches: BTreeMap<Unit, Instant>,
     /// Under way.
     changes: BTreeMap<Generation, Change>,
     settling: Option<Settling>,
     probe: Option<Probe>,
+    /// Why this binary has no plan yet, after an upgrade.
+    takeover_faults: Faults,
     /// With the reason, if the start failed.
     stopping: Option<(Waiters, Faults)>,
+    has_had_stop_signal: bool,
     dropped_lines: (u64, Instant),
 }
 
@@ -153,10 +157,12 @@ impl Daemon {
             roots: RootWatch::start(),
             wanted_reload: Some((Occasion::Start, Waiters::default(), now)),
             wanted_upgrade: None,
-            wanted_relaunches: BTreeSet::new(),
+            wanted_relaunches: BTreeMap::new(),
             changes: BTreeMap::new(),
             settling: None,
             probe: None,
+            takeover_faults: Faults::default(),
+            has_had_stop_signal: false,
             stopping: None,
             dropped_lines: (0, now),
         }
@@ -213,7 +219,9 @@ impl Daemon {
     fn take_signals(&mut self) -> bool {
         while let Ok(Some(received)) = self.signals.read_signal() {
             match Signal::try_from(received.ssi_signo as i32) {
-                Ok(Signal::SIGTERM | Signal::SIGINT) if self.stopping.is_some() => return false,
+                Ok(Signal::SIGTERM | Signal::SIGINT) if std::mem::replace(&mut self.has_had_stop_signal, true) => {
+                    return false;
+                }
                 Ok(Signal::SIGTERM | Signal::SIGINT) => self.stop(Waiters::default(), Faults::default()),
                 Ok(Signal::SIGHUP) => self.want_reload(Waiters::default()),
                 Ok(Signal::SIGUSR1) => self.reopen_logs(),

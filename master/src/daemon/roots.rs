@@ -14,6 +14,7 @@ const PERIOD: Duration = Duration::from_millis(150);
 /// Many roots are looked at less often, but still in time for a new worker within the second.
 const EXTRA_PER_ROOT: Duration = Duration::from_micros(100);
 const MAX_PERIOD: Duration = Duration::from_millis(500);
+const SCAN_TIME: Duration = Duration::from_secs(2);
 
 /// Device and inode; also mode, owner and group, so that a root which has been made readable is tried again.
 type Identity = (u64, u64, u32, u32, u32);
@@ -42,14 +43,20 @@ impl RootWatch {
         watch
     }
 
-    /// Call it before workers open the roots, or a swap in between would be missed.
-    pub fn add<'a>(&self, roots: impl Iterator<Item = &'a Path>) {
-        for root in roots {
-            if !self.lock().known.contains_key(root) {
-                let identity = identity(root);
-                self.lock().known.insert(root.into(), identity);
+    /// Call it before workers open the roots, or a swap in between would be missed. It does not wait for a dead mount.
+    pub fn add_and_scan<'a>(&self, roots: impl Iterator<Item = &'a Path>) {
+        let new: HashSet<Arc<Path>> =
+            roots.filter(|root| !self.lock().known.contains_key(*root)).map(Arc::from).collect();
+        let (watch, (done, finished)) = (self.clone(), std::sync::mpsc::channel());
+        _ = std::thread::Builder::new().spawn(move || {
+            watch.scan();
+            for root in new {
+                let identity = identity(&root);
+                watch.lock().known.insert(root, identity);
             }
-        }
+            _ = done.send(());
+        });
+        _ = finished.recv_timeout(SCAN_TIME);
     }
 
     pub fn keep_only<'a>(&self, roots: impl Iterator<Item = &'a Path>) {
@@ -57,13 +64,14 @@ impl RootWatch {
         self.lock().known.retain(|root, _| roots.contains(&**root));
     }
 
-    pub fn scan(&self) {
+    fn scan(&self) {
         let roots: Vec<Arc<Path>> = self.lock().known.keys().cloned().collect();
         for root in roots {
+            let (current, mut watched) = (identity(&root), self.lock());
+            let has_changed =
+                watched.known.get_mut(&root).is_some_and(|known| std::mem::replace(known, current) != current);
             // A root is missing for a moment between two renames. The old tree serves on meanwhile.
-            let Some(current) = identity(&root) else { continue };
-            let mut watched = self.lock();
-            if watched.known.get_mut(&root).is_some_and(|known| known.replace(current) != Some(current)) {
+            if has_changed && current.is_some() {
                 watched.swapped.insert(root.to_path_buf());
             }
         }

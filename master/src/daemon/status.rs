@@ -87,7 +87,12 @@ impl Daemon {
             };
         let mut certificates: Vec<CertificateStatus> = self.keyring.by_vhost.iter().map(certificate).collect();
         certificates.sort_by(|a, b| a.vhost.cmp(&b.vhost));
-        let faults = self.plan.iter().map(|plan| &plan.local_faults).chain(serving().map(|cohort| &cohort.faults));
+        let faults = self
+            .plan
+            .iter()
+            .map(|plan| &plan.local_faults)
+            .chain(serving().map(|cohort| &cohort.faults))
+            .chain([&self.takeover_faults]);
         Status {
             processes: [master].into_iter().chain(children).collect(),
             certificates,

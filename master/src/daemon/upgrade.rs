@@ -2,22 +2,26 @@
 
 use std::convert::Infallible;
 use std::ffi::CString;
-use std::io::{PipeReader, Read};
+
 use std::os::fd::{AsFd, AsRawFd};
 use std::os::unix::ffi::OsStringExt;
 use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result, bail};
-use nix::fcntl::{FcntlArg, FdFlag, OFlag, fcntl};
+use nix::fcntl::{FcntlArg, FdFlag, fcntl};
 use nix::sys::signal::{Signal, kill};
 use nix::sys::wait::WaitStatus;
 use nix::unistd::Pid;
 
+use taberna_ipc::descriptor::Descriptor;
+
 use super::control::Waiters;
+use super::pid_file::PidFile;
 use super::{Daemon, handover};
 use crate::children::executable::Executable;
-use crate::children::{describe_end, trial};
+use crate::children::{describe_end, shared_memory, trial};
 use crate::faults::Faults;
+use crate::listeners;
 use crate::logs::{error_log, files};
 
 /// These two cross releases. The probe reads the handover on standard input, and exits 0 after printing the answer.
@@ -27,12 +31,12 @@ const ACCEPTANCE: &str = "taberna can take over";
 const PROBE_TIME: Duration = Duration::from_secs(60);
 /// A message that is half sent when we exec is lost, so children get this long to read theirs.
 const FLUSH_TIME: Duration = Duration::from_secs(2);
-const MAX_OUTPUT: u64 = 32 * 1024;
+const MAX_OUTPUT: usize = 32 * 1024;
 
 pub struct Probe {
     pid: Pid,
     executable: Executable,
-    output: PipeReader,
+    output: Descriptor,
     waiters: Waiters,
     deadline: Instant,
     end: Option<WaitStatus>,
@@ -49,6 +53,9 @@ pub fn answer_probe() -> Result<()> {
         |target, unit| unit.tenant().is_none() && !state.logs.iter().any(|log| log.0 == *target),
         &mut faults,
     );
+    listeners::check(&plan, &mut faults);
+    state.listeners.try_new_addresses(&plan, &mut faults);
+    faults.note(PidFile::check(plan.process.pid_file.as_deref()));
     // Without /proc, the path is the only way to our own file.
     let executable = Executable::own().or_else(|_| Executable::open(&state.start_path))?;
 
@@ -91,9 +98,9 @@ impl Probe {
 
     fn verdict(&self) -> Result<(), Faults> {
         self.stop();
-        let mut output = Vec::new();
-        _ = (&self.output).take(MAX_OUTPUT).read_to_end(&mut output);
-        let output = String::from_utf8_lossy(&output);
+        let mut output = vec![0; MAX_OUTPUT];
+        _ = nix::sys::uio::pread(&self.output, &mut output, 0);
+        let output = String::from_utf8_lossy(&output).replace('\0', "");
         let mut faults = Faults::default();
         output.lines().filter_map(|line| line.strip_prefix("taberna: ")).for_each(|fault| faults.push(fault));
         match self.end {
@@ -138,8 +145,9 @@ impl Daemon {
     fn start_probe(&self, waiters: Waiters) -> Result<Probe> {
         let executable = Executable::open(&self.start_path)?;
         let (state, _) = handover::write(&self.state(executable.clone(), Waiters::default()), false)?;
-        let (output, input) = std::io::pipe()?;
-        fcntl(&output, FcntlArg::F_SETFL(OFlag::O_NONBLOCK))?;
+        // Unlike a full pipe, full memory fails a write rather than block it.
+        let output = shared_memory("taberna-probe", MAX_OUTPUT as u64)?;
+        let input = output.clone().into_owned()?;
         let mut command = executable.command(&["taberna", PROBE_ARGUMENT], environment())?;
         let child = command.stdin(state).stdout(input.try_clone()?).stderr(input).spawn().context("cannot run it")?;
         Ok(Probe {

@@ -53,13 +53,9 @@ impl Listeners {
     /// The sockets for `plan`: those of `self` that it still names, and new ones.
     pub fn for_plan(&self, plan: &Plan, slots: &mut Slots) -> Result<Self, Faults> {
         let (listen, mut next, mut faults) = (&plan.listen, Self::default(), Faults::default());
-        for (purpose, addresses) in [
-            (Purpose::Https, &listen.https),
-            (Purpose::Redirect, &listen.redirect),
-            (Purpose::Metrics, &listen.metrics),
-        ] {
-            next.tcp.extend(addresses.iter().filter_map(|&address| faults.note(self.tcp_for(purpose, address, slots))));
-        }
+        next.tcp.extend(
+            addresses(plan).filter_map(|(purpose, address)| faults.note(self.tcp_for(purpose, address, slots))),
+        );
         // A second instance that lost the ports must not touch the first one's socket files.
         if faults.is_empty() {
             let mut unix =
@@ -71,6 +67,14 @@ impl Listeners {
             next.remove_files_not_in(self);
         }
         faults.into_result().map(|()| next)
+    }
+
+    /// Binds, for a moment, the addresses of `plan` that have nothing to do with ours.
+    pub fn try_new_addresses(&self, plan: &Plan, faults: &mut Faults) {
+        for (purpose, address) in addresses(plan).filter(|new| !self.tcp.iter().any(|old| overlap(old.address, new.1)))
+        {
+            faults.note(Self::default().tcp_for(purpose, address, &mut Slots::default()));
+        }
     }
 
     pub fn https(&self) -> impl Iterator<Item = SocketAddr> {
@@ -143,9 +147,23 @@ fn cannot_bind(protocol: &str, address: SocketAddr, error: &io::Error) -> Error 
     anyhow!("cannot listen on {address} ({protocol}): {error}; {cure}")
 }
 
-/// What `for_plan` would find wrong with the paths, without binding.
-pub fn check_paths(plan: &Plan, faults: &mut Faults) {
+/// What `for_plan` would find wrong, short of a port or a socket being in use.
+pub fn check(plan: &Plan, faults: &mut Faults) {
     for path in plan.listen.unix.iter().map(|unix| &unix.path).chain(&plan.process.control_socket) {
         faults.note(unix::check(path).with_context(|| format!("cannot listen on {path:?}")));
     }
+    for (_, address) in addresses(plan) {
+        let mut any_port = address;
+        any_port.set_port(0);
+        faults.note(std::net::UdpSocket::bind(any_port).map_err(|error| cannot_bind("TCP", address, &error)));
+    }
+}
+
+fn addresses(plan: &Plan) -> impl Iterator<Item = (Purpose, SocketAddr)> {
+    let lists = [
+        (Purpose::Https, &plan.listen.https),
+        (Purpose::Redirect, &plan.listen.redirect),
+        (Purpose::Metrics, &plan.listen.metrics),
+    ];
+    lists.into_iter().flat_map(|(purpose, addresses)| addresses.iter().map(move |&address| (purpose, address)))
 }

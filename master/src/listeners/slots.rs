@@ -5,10 +5,11 @@
 
 use std::io;
 use std::net::SocketAddr;
+use std::os::fd::AsFd;
 
 use nix::sys::socket::{setsockopt, sockopt};
 use serde::{Deserialize, Serialize};
-use socket2::Type;
+use socket2::{SockRef, Type};
 use taberna_ipc::descriptor::Descriptor;
 use taberna_ipc::start::Slot;
 
@@ -95,6 +96,22 @@ impl Slots {
         Ok(())
     }
 
+    /// A group on one address would go on taking that address's packets from a new group on the wildcard, for as long
+    /// as an old worker has it open. Connected to itself, it matches nothing.
+    pub fn give_way_to(&self, wanted: &[SocketAddr]) {
+        for Group { address, places } in &self.0 {
+            let is_in_the_way = !wanted.contains(address)
+                && wanted.iter().any(|new| new.ip().is_unspecified() && overlap(*new, *address));
+            for socket in places.iter().map(|place| SockRef::from(&place.socket)) {
+                if is_in_the_way {
+                    _ = socket.connect(&(*address).into());
+                } else if socket.peer_addr().is_ok() {
+                    crate::sys::disconnect(socket.as_fd());
+                }
+            }
+        }
+    }
+
     /// Closes the groups that are neither wanted nor in use.
     pub fn close_unused(&mut self, wanted: &[SocketAddr]) {
         self.0.retain(|group| {
@@ -123,10 +140,8 @@ impl Place {
 
 #[cfg(test)]
 mod tests {
-    use std::net::UdpSocket;
-    use std::os::fd::AsFd;
-
     use nix::poll::{PollFd, PollFlags, poll};
+    use std::net::UdpSocket;
     use taberna_ipc::connection_id::MARKER;
 
     use super::*;

@@ -20,6 +20,8 @@ pub struct UnixListener {
     pub socket: Descriptor,
     /// Tells our file from one that has replaced it.
     file_inode: u64,
+    /// The group that the file got by itself.
+    first_gid: u32,
 }
 
 impl UnixListener {
@@ -33,7 +35,7 @@ impl UnixListener {
 
     pub fn set_access(&self, mode: u32, gid: Option<u32>) -> Result<()> {
         let mode = Mode::from_bits_truncate(mode);
-        let group = std::os::unix::fs::lchown(&self.path, None, gid);
+        let group = std::os::unix::fs::lchown(&self.path, None, gid.or(Some(self.first_gid)));
         group.map_err(|error| {
             anyhow!("cannot set the group of {:?}: {error}; name a group that taberna's user is in", self.path)
         })?;
@@ -69,10 +71,12 @@ impl UnixListener {
         fchmod(&socket, Mode::S_IRUSR | Mode::S_IWUSR)?;
         socket.bind(&address)?;
         socket.listen(super::BACKLOG)?;
+        let file = fs::symlink_metadata(path)?;
         Ok(Self {
             path: path.to_owned(),
             socket: Descriptor::new(socket),
-            file_inode: fs::symlink_metadata(path)?.ino(),
+            file_inode: file.ino(),
+            first_gid: file.gid(),
         })
     }
 

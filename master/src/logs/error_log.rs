@@ -8,7 +8,7 @@ use jiff::Timestamp;
 use taberna_ipc::descriptor::Descriptor;
 use taberna_ipc::message::Level;
 use taberna_worker::log::events::{self, Fields};
-use taberna_worker::log::writer::{Sink, Writer};
+use taberna_worker::log::writer::{FINISH_TIME, Sink, Writer};
 
 /// So that a line with two long values still fits one write to a pipe.
 const MAX_VALUE: usize = 1500;
@@ -38,7 +38,7 @@ pub fn write(level: Level, fields: Fields) {
 }
 
 pub fn finish() {
-    WRITER.finish();
+    WRITER.finish(std::time::Instant::now() + FINISH_TIME);
 }
 
 pub fn take_dropped() -> u64 {

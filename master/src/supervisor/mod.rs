@@ -13,6 +13,8 @@ use crate::plan::Unit;
 /// How many replaced cohorts of one unit may be draining. Beyond that, the oldest is stopped.
 pub const MAX_DRAINING: usize = 16;
 const START_TIME: Duration = Duration::from_secs(30);
+/// A tenant can stop its own worker. When a launch has made no progress for this long, it goes ahead without.
+const TENANT_START_TIME: Duration = Duration::from_secs(2);
 /// Twenty missed heartbeats.
 const HANG_TIME: Duration = Duration::from_secs(10);
 /// After `Quit`, a child only has to flush its logs.
@@ -265,12 +267,20 @@ impl Supervisor {
             // A tenant that fails goes down alone.
             let has_failed =
                 |(id, unit, seats): &(CohortId, Unit, usize)| unit.tenant().is_none() && members(*id).count() < *seats;
-            let is_pending =
-                |child: &Child| child.phase != Phase::Ready && launch.new.iter().any(|new| new.0 == child.cohort);
+            let last_progress = launch
+                .new
+                .iter()
+                .flat_map(|new| members(new.0))
+                .map(|child| child.ready_at.unwrap_or(child.heard_at))
+                .max();
+            let waits_for_tenants = last_progress.is_some_and(|at| now < at + TENANT_START_TIME);
+            let is_pending = |(id, unit, _): &(CohortId, Unit, usize)| {
+                (unit.tenant().is_none() || waits_for_tenants) && members(*id).any(|child| child.phase != Phase::Ready)
+            };
             if spawned && launch.new.iter().any(has_failed) {
                 self.actions.push_back(Action::Abandon(launch.generation));
                 launch.new.iter().for_each(|new| self.retire(new.0, Duration::ZERO, Duration::ZERO, now));
-            } else if spawned && !self.children.values().any(is_pending) {
+            } else if spawned && !launch.new.iter().any(is_pending) {
                 self.switch(&launch, now);
             } else {
                 self.launches.push((launch, spawned));
@@ -309,7 +319,9 @@ impl Supervisor {
         self.actions.push_back(Action::Switch(launch.generation));
         for (id, ..) in &launch.new {
             self.cohorts.entry(*id).and_modify(|cohort| cohort.stage = Stage::Serving);
-            for (child_id, child) in self.children.iter_mut().filter(|(_, child)| child.cohort == *id) {
+            for (child_id, child) in
+                self.children.iter_mut().filter(|(_, child)| child.cohort == *id && child.phase == Phase::Ready)
+            {
                 child.phase = Phase::Serving;
                 self.actions.push_back(Action::Activate(*child_id));
             }

@@ -119,6 +119,15 @@ fn a_tenant_that_fails_goes_down_alone_and_is_tried_ever_more_rarely() {
 }
 
 #[test]
+fn a_tenant_that_stalls_holds_a_launch_up_for_two_seconds_at_most() {
+    let mut rig = Rig::new();
+    rig.launch(&[Unit::Router, tenant()], Duration::ZERO);
+    rig.ready(1);
+    assert_eq!(rig.wait(false), (2000, vec![Switch(Generation(1)), Activate(ChildId(1))]));
+    assert_eq!(rig.ready(2), [Activate(ChildId(2))]);
+}
+
+#[test]
 fn a_crash_is_made_good_within_half_a_second_however_often_it_happens() {
     let mut rig = Rig::serving();
     assert_eq!(rig.exit(1), [Spawn(ChildId(2), CohortId(10), 0)]);

@@ -136,3 +136,33 @@ fn the_cache_stays_within_its_size() {
     }
     assert!(worker.kib("RssAnon") - before < 8 * 1024, "grew by {} KiB", worker.kib("RssAnon") - before);
 }
+
+#[test]
+fn a_file_that_keeps_growing_is_sent_as_it_was() {
+    let (server, bytes) = (Setup::new().start(), noise(1, 1_500_000));
+    let mut log = File::options().append(true).open(server.put("log", &bytes)).unwrap();
+    std::thread::scope(|scope| {
+        let responses = scope.spawn(|| ALL.map(|protocol| server.get(protocol, "/log")));
+        while !responses.is_finished() {
+            std::io::Write::write_all(&mut log, b"line\n").unwrap();
+            let_a_millisecond_pass();
+        }
+        for response in responses.join().unwrap() {
+            assert!(response.body.starts_with(&bytes) && response.digest() == digest_field(&response.body));
+        }
+    });
+}
+
+#[test]
+fn a_popular_large_file_moves_into_memory_and_stays_fresh() {
+    let server = Setup::new().with("process.workers", 1).start();
+    let (worker, bytes) = (server.workers()[0], noise(1, 6 << 20));
+    let (before, mut connection) = (worker.kib("RssAnon"), server.connect(H1));
+    server.put("popular", &bytes);
+    wait_until("the body to be cached", || {
+        connection.get("/popular").body == bytes && worker.kib("RssAnon") > before + 6 * 1024
+    });
+    server.put("popular", noise(2, 6 << 20));
+    let_a_millisecond_pass();
+    assert!(connection.get("/popular").body == noise(2, 6 << 20));
+}

@@ -48,6 +48,13 @@ fn broken_framing_gets_a_400_and_nothing_after_it_is_served() {
 }
 
 #[test]
+fn two_framings_are_noticed_behind_a_request_with_one() {
+    let (server, head) = (Setup::new().start(), "GET / HTTP/1.1\r\nHost: localhost\r\nContent-Length: 5\r\n");
+    let mut client = client(&server, &format!("{head}\r\nhello{head}Transfer-Encoding: chunked\r\n\r\n0\r\n\r\n"));
+    assert_eq!([client.response().unwrap().status, client.response().unwrap().status], [200, 400]);
+}
+
+#[test]
 fn a_missing_double_or_invalid_host_gets_a_400() {
     let server = Setup::new().start();
     for fields in [

@@ -74,3 +74,21 @@ fn running_out_of_descriptors_neither_spins_nor_crashes() {
     drop(flood);
     wait_until("service to resume", || server.target().home_page(H1).is_ok_and(|page| page == "<h1>home</h1>"));
 }
+
+#[test]
+fn a_response_that_is_still_in_the_kernel_is_not_taken_for_an_idle_connection() {
+    use taberna_tests::client::raw_h2::*;
+    let server = Setup::new().with("max_connections", 1).with("process.workers", 1).start();
+    server.put("medium", noise(1, 200_000));
+    let mut slow = RawH2::connect(&server.target(), &setting(4, 1 << 20));
+    socket2::SockRef::from(&slow.0.sock).set_recv_buffer_size(16 * 1024).unwrap();
+    let more_window = frame(WINDOW_UPDATE, 0, 0, &(1_u32 << 20).to_be_bytes());
+    slow.send(&[more_window.clone(), frame(HEADERS, END_BOTH, 1, &block(&request_fields("/medium")))].concat())
+        .unwrap();
+    server.access_log("access.log", 1);
+    assert_contains(format!("{:#}", server.target().connect(H3).err().unwrap()), "refused");
+    slow.send(&more_window).unwrap();
+    let frames = std::iter::repeat_with(|| slow.receive().unwrap())
+        .take_while(|frame| frame.kind != HEADERS || frame.flags & END_STREAM == 0);
+    assert_eq!(frames.filter(|frame| frame.kind == DATA).map(|frame| frame.payload.len()).sum::<usize>(), 200_000);
+}

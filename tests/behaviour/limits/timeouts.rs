@@ -25,6 +25,8 @@ fn read_header_timeout_bounds_the_handshake_and_every_head() {
     let mut second_request = h1::Client::new(server.target().tls_stream("").unwrap());
     second_request.write("GET / HTTP/1.1\r\nHost: localhost\r\n\r\n").unwrap();
     second_request.response().unwrap();
+    let mut pipelined = h1::Client::new(server.target().tls_stream("").unwrap());
+    pipelined.write("GET / HTTP/1.1\r\nHost: localhost\r\n\r\nGET / HT").unwrap();
     let mut unfinished = RawH2::connect(&server.target(), &[]);
     unfinished.send(&raw_h2::frame(raw_h2::HEADERS, 0, 1, &raw_h2::block(&request_fields("/")))).unwrap();
 
@@ -32,6 +34,7 @@ fn read_header_timeout_bounds_the_handshake_and_every_head() {
     second_request.write("GET / HTTP/1.1\r\nX: ").unwrap();
     wait_until("the trickle to be cut off", || second_request.write("x").is_err());
     assert!(started.elapsed() >= SHORT);
+    assert!(pipelined.response().is_ok() && pipelined.is_closed());
     assert_eq!(silent.read(&mut [0]).unwrap(), 0);
     assert!(matches!(unfinished.verdict(1), raw_h2::Verdict::GoAway(_) | raw_h2::Verdict::Closed));
     let half = &raw_h3::headers(&request_fields("/"))[..10];
@@ -94,4 +97,18 @@ fn write_timeout_ends_a_stalled_download_and_spares_a_slow_one() {
         wait_until("the stalled downloads to be logged", || server.read("access.log").matches("/stalled").count() == 3);
         assert!(downloads.into_iter().all(|download| download.finish().is_err()));
     });
+}
+
+#[test]
+fn small_requests_do_not_keep_a_stalled_stream_alive() {
+    let server = with_short("write_timeout");
+    let mut client = RawH2::connect(&server.target(), &raw_h2::setting(4, 0));
+    let mut fields = request_fields("/");
+    let cut_off = (1..200).step_by(2).find(|&stream| {
+        _ = client.send(&raw_h2::frame(raw_h2::HEADERS, raw_h2::END_BOTH, stream, &raw_h2::block(&fields)));
+        fields[0].1 = "HEAD";
+        std::thread::sleep(Duration::from_millis(200));
+        client.verdict(stream) != raw_h2::Verdict::Status(200)
+    });
+    assert!(cut_off.is_some());
 }

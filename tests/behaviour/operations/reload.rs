@@ -109,14 +109,26 @@ fn a_reload_changes_vhosts_listeners_and_the_number_of_workers() {
 }
 
 #[test]
-fn a_listener_can_move_from_the_wildcard_to_one_address_of_the_same_port() {
+fn a_listener_can_move_between_the_wildcard_and_one_address_while_old_workers_drain() {
     let mut server = Setup::new().with("listen", "['0.0.0.0:0']").start();
-    let address = format!("127.0.0.1:{}", server.address.port());
-    server.set("listen", format!("['{address}']"));
-    server.order("reload");
-    ALL.into_iter()
-        .for_each(|protocol| drop(Target::new(address.parse().unwrap(), "localhost").home_page(protocol).unwrap()));
-    assert_contains(exits_with(1, &mut Setup::new().with("listen", format!("['{address}']")).taberna(&[])), "in use");
+    server.put_sparse("huge", 1 << 30);
+    let (port, mut held) = (server.address.port(), Vec::new());
+    let target = Target::new(([127, 0, 0, 1], port).into(), "localhost");
+    for host in ["127.0.0.1", "0.0.0.0", "127.0.0.1"] {
+        let mut connection = target.connect(H1).unwrap();
+        drop(connection.begin("/huge").unwrap());
+        held.push(connection);
+        server.set("listen", format!("['{host}:{port}']"));
+        server.set("security.frame_options", format!("'{}'", held.len()));
+        server.order("reload");
+        for protocol in ALL {
+            assert_eq!(target.connect(protocol).unwrap().get("/").header("x-frame-options"), held.len().to_string());
+        }
+    }
+    assert_contains(
+        exits_with(1, &mut Setup::new().with("listen", format!("['{}']", target.address)).taberna(&[])),
+        "in use",
+    );
 }
 
 #[test]
@@ -137,7 +149,7 @@ fn a_reload_that_fails_changes_nothing_and_says_why() {
         server.set("listen", format!("[{listen}]"));
         server.blocks = blocks.into();
         assert_contains(exits_with(1, &mut server.taberna(&["reload"])), expected);
-        assert_contains(server.error_log(), expected);
+        server.await_log(expected, 1);
     }
     server.await_drained();
     assert_eq!((load.finish().reconnections, server.workers()), (0, workers));

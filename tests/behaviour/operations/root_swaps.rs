@@ -41,10 +41,33 @@ fn a_swap_to_a_tree_that_cannot_be_read_leaves_the_old_one_until_it_can() {
     server.link("www", "next");
     server.await_log("the old ones go on", 1);
     assert_eq!(server.get(H2, "/").text(), super::HOME);
+    assert_contains(tools::exits_with(1, &mut server.taberna(&["reload"])), "cannot read document_root");
+    assert_contains(server.order("status"), "cannot read document_root");
     server.chmod("next", 0o755);
     wait_until("the new tree", || server.get(H2, "/").text() == "next");
 
     server.link("www", "previous");
     server.order("reload");
     assert_eq!(server.get(H2, "/").text(), super::HOME);
+}
+
+#[test]
+fn one_missing_root_stops_neither_the_swaps_nor_the_respawns_of_the_others() {
+    let mut setup = Setup::new().with("process.workers", 1);
+    setup.add_site("b.test", "");
+    let mut server = setup.start();
+    server.expects_deaths = true;
+    fs::rename(server.path("b.test"), server.path("away")).unwrap();
+    server.workers()[0].signal(nix::sys::signal::Signal::SIGKILL);
+    server.await_log("a child died", 1);
+    assert_eq!(server.get(H2, "/").text(), super::HOME);
+    assert_eq!(server.target_for("b.test").home_page(H2).unwrap(), "404 Not Found\n");
+    assert_contains(server.order("status"), "not in service: cannot open document_root");
+
+    server.write("next/index.html", "next");
+    fs::rename(server.path("www"), server.path("previous")).unwrap();
+    server.link("www", "next");
+    wait_until("the new tree", || server.get(H2, "/").text() == "next");
+    fs::rename(server.path("away"), server.path("b.test")).unwrap();
+    wait_until("the root to be back", || server.target_for("b.test").home_page(H2).unwrap() == "b.test");
 }

@@ -102,11 +102,30 @@ fn a_binary_that_does_not_know_the_handovers_format_says_so() {
 }
 
 #[test]
-fn if_the_new_binary_cannot_bind_the_old_workers_serve_until_it_can() {
-    let mut server = Setup::new().start();
-    let (load, squatter) = (Load::start(server.target(), HOME), std::net::TcpListener::bind("127.0.9.6:0").unwrap());
+fn what_the_new_binary_could_not_open_or_bind_is_found_before_it_takes_over() {
+    let (mut server, squatter) = (Setup::new().start(), std::net::TcpListener::bind("127.0.9.6:0").unwrap());
     server.set("listen", format!("['127.0.0.1:0', '{}']", squatter.local_addr().unwrap()));
-    assert_contains(exits_with(1, &mut server.taberna(&["upgrade"])), "Address already in use");
+    server.set("process.pid_file", "'no/such/folder/pid'");
+    // More faults than a pipe would hold.
+    server.blocks = (0..1000)
+        .map(|n| format!("[[vhost]]\nserver_names = ['{n}.test']\ndocument_root = 'www'\nkey_of_a_later_release = 1\n"))
+        .collect();
+    assert_contains(exits_with(1, &mut server.taberna(&["upgrade"])), "unknown key");
+    server.blocks.clear();
+    let refusal = exits_with(1, &mut server.taberna(&["upgrade"]));
+    ["Address already in use", "cannot write pid_file", "the old binary goes on"]
+        .into_iter()
+        .for_each(|expected| assert_contains(&refusal, expected));
+}
+
+#[test]
+fn if_the_new_binary_fails_after_taking_over_the_old_workers_serve_until_it_succeeds() {
+    let mut server = Setup::new().start();
+    let (load, squatter) =
+        (Load::start(server.target(), HOME), std::os::unix::net::UnixListener::bind(server.path("http.sock")).unwrap());
+    server.set("unix", "{ enabled = true, path = 'http.sock' }");
+    assert_contains(exits_with(1, &mut server.taberna(&["upgrade"])), "the new binary has taken over");
+    assert_contains(server.order("status"), "it is in use");
     load.await_progress();
     drop(squatter);
     server.await_log("msg=upgraded", 1);

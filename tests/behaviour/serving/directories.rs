@@ -82,3 +82,21 @@ fn a_listing_is_sortable_and_comes_as_json_when_asked() {
         assert_eq!(items.iter().map(|item| item["size"].as_u64().unwrap()).sum::<u64>(), 60);
     }
 }
+
+#[test]
+fn a_connection_that_hoards_listings_keeps_none_from_others() {
+    use taberna_tests::client::raw_h2::*;
+    let server = Setup::new().with("process.workers", 1).with_vhost("dir_listing = true").start();
+    (0..1000).for_each(|number| drop(server.put(&format!("list/{number:0100}"), "")));
+    let mut hoarder = RawH2::connect(&server.target(), &setting(4, 0));
+    hoarder
+        .send(
+            &(0..240)
+                .flat_map(|index| frame(HEADERS, END_BOTH, 2 * index + 1, &block(&request_fields("/list/"))))
+                .collect::<Vec<u8>>(),
+        )
+        .unwrap();
+    while hoarder.receive().unwrap().kind != HEADERS {}
+    server.workers()[0].await_idle();
+    assert_eq!(server.get(H3, "/list/").status, 200);
+}

@@ -105,3 +105,15 @@ fn both_wildcards_work_side_by_side_and_answer_from_the_address_that_was_asked()
         Target::new(format!("{host}:{port}").parse().unwrap(), "localhost").home_page(protocol).unwrap();
     }
 }
+
+#[test]
+#[ignore = "needs root; run tests/run"]
+fn as_root_the_unix_sockets_group_follows_the_configuration_both_ways() {
+    tools::require_root();
+    let mut server =
+        Setup::new().with("unix.enabled", true).with("unix.path", "'http.sock'").with("unix.group", 61_004).start();
+    assert_eq!(server.path("http.sock").metadata().unwrap().gid(), 61_004);
+    server.set("unix.group", "''");
+    server.order("reload");
+    assert_eq!(server.path("http.sock").metadata().unwrap().gid(), 0);
+}

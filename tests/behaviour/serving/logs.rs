@@ -120,3 +120,18 @@ fn a_client_cannot_flood_the_error_log() {
     server.stop();
     assert!((10..70).contains(&server.error_log().lines().count()), "{}", server.error_log());
 }
+
+#[test]
+fn a_stalled_pipe_does_not_silence_the_other_logs() {
+    let mut setup = Setup::new().with("process.workers", 1);
+    setup.add_site("piped.test", "access_log = 'pipe'");
+    nix::unistd::mkfifo(&setup.path("pipe"), nix::sys::stat::Mode::S_IRWXU).unwrap();
+    let _never_read = std::fs::File::options().read(true).write(true).open(setup.path("pipe")).unwrap();
+    let mut server = setup.start();
+    let mut piped = server.target_for("piped.test").connect(H1).unwrap();
+    (0..200).for_each(|_| drop(piped.get(format!("/?{}", "x".repeat(2000)))));
+    server.get(H1, "/");
+    server.access_log("access.log", 1);
+    server.stop();
+    assert_contains(server.error_log(), "dropped access log lines");
+}

@@ -139,7 +139,7 @@ mod takeover {
             call(red(), libc::SYS_ptrace, &[], |_| [libc::PTRACE_ATTACH.into(), neighbour, 0, 0, 0]),
             Err(Signal::SIGSYS)
         );
-        for option in [libc::SO_ATTACH_REUSEPORT_CBPF, libc::SO_DETACH_REUSEPORT_BPF] {
+        let on_its_slot = |number, arguments: [i32; 2]| {
             let (worker, udp_sockets) = (red(), fs::read_to_string("/proc/net/udp").unwrap());
             let is_udp = |target: &str| {
                 target
@@ -147,17 +147,12 @@ mod takeover {
                     .is_some_and(|inode| udp_sockets.contains(&format!(" {} ", inode.trim_end_matches(']'))))
             };
             let slot = worker.descriptors().into_iter().find(|open| is_udp(&open.1)).unwrap().0 as u64;
-            assert_eq!(
-                call(worker, libc::SYS_setsockopt, &[0; 16], |at| [
-                    slot,
-                    libc::SOL_SOCKET as u64,
-                    option as u64,
-                    at,
-                    16
-                ]),
-                Err(Signal::SIGSYS)
-            );
+            call(worker, number, &[0; 16], |at| [slot, arguments[0] as u64, arguments[1] as u64, at, 16])
+        };
+        for option in [libc::SO_ATTACH_REUSEPORT_CBPF, libc::SO_DETACH_REUSEPORT_BPF] {
+            assert_eq!(on_its_slot(libc::SYS_setsockopt, [libc::SOL_SOCKET, option]), Err(Signal::SIGSYS));
         }
+        assert_eq!(on_its_slot(libc::SYS_shutdown, [libc::SHUT_WR, 0]), Err(Signal::SIGSYS));
         load.finish();
     }
 }

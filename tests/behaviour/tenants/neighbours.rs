@@ -64,7 +64,7 @@ fn a_tenant_out_of_memory() {
     beside_blue("memory_limit = '16MiB'\nmax_connections = -1", |server, red| {
         assert_eq!(red.home_page(H2).unwrap(), "red.test");
         // Requests that wait for their bodies, each with a large head.
-        let filler = "x".repeat(16_000);
+        let filler = "x".repeat(7000);
         let fields = [&raw_h2::request_fields("/")[..], &[("a", &filler)]].concat();
         let requests: Vec<u8> = (0..250)
             .flat_map(|index| {

@@ -3,7 +3,7 @@
 mod ledger;
 pub mod watchdog;
 
-use std::cell::{Cell, RefCell};
+use std::cell::{Cell, OnceCell, RefCell};
 use std::collections::HashMap;
 use std::net::IpAddr;
 use std::rc::Rc;
@@ -59,6 +59,8 @@ pub struct Activity {
     /// Its place has gone to another; it closes when next polled.
     evicted: Cell<bool>,
     standing: Cell<Option<Standing>>,
+    /// Asks the kernel whether it has bytes that the client has not taken.
+    pub has_unsent: OnceCell<Box<dyn Fn() -> bool>>,
     waker: RefCell<Waker>,
     requests: Cell<u32>,
     /// Those of `requests` that are still arriving.
@@ -104,6 +106,7 @@ impl Connections {
             client_bucket: Cell::new(None),
             evicted: Cell::new(false),
             standing: Cell::new(None),
+            has_unsent: OnceCell::new(),
             waker: Waker::noop().clone().into(),
             requests: Cell::new(0),
             arriving: Cell::new(0),
@@ -186,7 +189,9 @@ impl Connections {
                 && listener.is_none_or(|listener| self.ledger.share_a_cap(listener, activity.listener))
                 && activity.standing.get().is_some_and(|standing| standing.evictable_at <= now)
         });
-        candidates.min_by_key(|activity| activity.standing.get()).cloned()
+        std::iter::from_fn(|| candidates.clone().min_by_key(|activity| activity.standing.get()))
+            .find(|activity| !activity.spare_if_still_sending(now))
+            .cloned()
     }
 
     fn dismiss(&self, activity: &Activity) {

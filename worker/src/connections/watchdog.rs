@@ -13,6 +13,8 @@ use super::{Activity, Admission, Drain};
 
 /// What a client must take in each `write_timeout`.
 const PROGRESS: u64 = 64 * 1024;
+/// So that a busy connection with tiny responses is not taken for a stalled one.
+const PROGRESS_PER_REQUEST: u64 = 2 * 1024;
 /// Closing a connection between two requests of a burst would fail the second.
 const IDLE_BEFORE_EVICTION: Duration = Duration::from_millis(250);
 /// The time that a handshake or a request gets even when there is a queue.
@@ -47,6 +49,8 @@ pub enum Alarm {
 pub(super) struct Standing {
     rank: u8,
     pub evictable_at: Instant,
+    /// From then on, bytes that the client has not taken do not save it.
+    stalled_at: Instant,
 }
 
 pub struct Watchdog {
@@ -105,7 +109,9 @@ impl Watchdog {
         }
         activity.waker.borrow_mut().clone_from(context.waker());
         let state = (phase, activity.finished.get());
-        if std::mem::replace(&mut self.state, state) != state {
+        // A finished request counts as some progress, and no more: it must not keep stalled ones alive.
+        let before = std::mem::replace(&mut self.state, state);
+        if before != state && (before.0, phase) != (Phase::Sending, Phase::Sending) {
             self.restart();
         }
         loop {
@@ -146,7 +152,7 @@ impl Watchdog {
             Phase::Idle | Phase::Closing(_) => Some(Alarm::Retire),
             Phase::Receiving => None,
             Phase::Sending => {
-                let delivered = delivered();
+                let delivered = delivered() + self.state.1 * PROGRESS_PER_REQUEST;
                 if delivered >= self.delivered + PROGRESS {
                     (self.delivered, self.since) = (delivered - delivered % PROGRESS, now);
                 }
@@ -161,11 +167,23 @@ impl Watchdog {
             Phase::Head | Phase::Receiving => (1, ARRIVAL_ALLOWANCE),
             Phase::Sending => (2, self.timeouts.write / 2),
         };
-        Standing { rank, evictable_at: self.since + allowance }
+        Standing { rank, evictable_at: self.since + allowance, stalled_at: self.since + self.timeouts.write / 2 }
     }
 }
 
 impl Activity {
+    /// A connection looks idle once its last response is in the kernel, but closing it could still destroy that. Asking
+    /// costs a system call, so it is done only of a connection that is about to be closed. Says whether it is spared.
+    pub(super) fn spare_if_still_sending(&self, now: Instant) -> bool {
+        let idle = self.standing.get().filter(|standing| standing.rank == 0 && now < standing.stalled_at);
+        let sending = idle.filter(|_| self.has_unsent.get().is_some_and(|has_unsent| has_unsent()));
+        sending
+            .inspect(|&standing| {
+                self.standing.set(Some(Standing { evictable_at: now + IDLE_BEFORE_EVICTION, ..standing }))
+            })
+            .is_some()
+    }
+
     /// The phase that the requests in flight put the connection in, if there are any.
     pub fn phase(&self) -> Option<Phase> {
         match self.requests.get() {

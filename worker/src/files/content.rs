@@ -5,7 +5,7 @@ use std::io::{self, ErrorKind};
 use std::os::fd::{AsFd, OwnedFd};
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
-use std::time::{Duration, UNIX_EPOCH};
+use std::time::{Duration, Instant, UNIX_EPOCH};
 
 use base64::Engine;
 use base64::engine::general_purpose::URL_SAFE_NO_PAD;
@@ -24,9 +24,10 @@ use super::version::{Maturity, Stamp, Version};
 use crate::http::fields::header_value;
 
 /// Larger files are not hashed before their first byte is sent, and their ETag comes from size and mtime.
-const MAX_HASHED_AHEAD: u64 = 16 * 1024 * 1024;
+pub const MAX_HASHED_AHEAD: u64 = 16 * 1024 * 1024;
 /// Hashing more takes longer than a trip to a helper thread.
 const MAX_HASHED_INLINE: u64 = 64 * 1024;
+const MAX_READ_INLINE: u64 = 1024 * 1024;
 const ATTEMPTS: usize = 3;
 
 pub struct Content {
@@ -38,8 +39,8 @@ pub struct Content {
     pub modified: Option<(u64, HeaderValue)>,
     /// The file may be half-written under a stamp that will not change again, so a transfer must check the digest.
     pub unsettled: bool,
-    /// A transfer is working out the digest of this large file.
-    pub being_hashed: Cell<bool>,
+    /// When the last transfer began that is working out the digest of this large file.
+    pub hashing_since: Cell<Option<Instant>>,
     hash: Arc<HashCell>,
     digest_field: OnceCell<HeaderValue>,
 }
@@ -91,7 +92,9 @@ pub fn load(
         let as_surveyed = variant.version.holds_at(&version);
         let hash = if as_surveyed { Arc::clone(&variant.hash) } else { Arc::default() };
         let must_hash = hash.digest.get().is_none() && size <= MAX_HASHED_AHEAD;
-        if must_hash && size > MAX_HASHED_INLINE && patience == Patience::NoWait {
+        if (must_hash && size > MAX_HASHED_INLINE || in_memory && size > MAX_READ_INLINE)
+            && patience == Patience::NoWait
+        {
             return Err(ErrorKind::WouldBlock.into());
         }
 
@@ -172,9 +175,15 @@ impl Content {
             etag: header_value(etag),
             modified: None,
             unsettled: false,
-            being_hashed: Cell::new(false),
+            hashing_since: Cell::new(None),
             hash,
             digest_field: OnceCell::new(),
+        }
+    }
+
+    pub fn note_sent(&self, bytes: usize) {
+        if let Source::File(_) = self.source {
+            self.hash.streamed.fetch_add(bytes as u64, Relaxed);
         }
     }
 

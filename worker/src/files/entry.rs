@@ -3,6 +3,7 @@
 use std::collections::HashSet;
 use std::io;
 use std::os::fd::{AsFd, OwnedFd};
+use std::sync::atomic::AtomicU64;
 use std::sync::{Arc, Mutex, OnceLock, PoisonError};
 
 use http::HeaderValue;
@@ -37,6 +38,8 @@ pub struct HashCell {
     pub digest: OnceLock<Digest>,
     /// Held while hashing, so that concurrent requests do it once.
     pub turn: tokio::sync::Mutex<()>,
+    /// Bytes sent from the file since it was last in memory.
+    pub streamed: AtomicU64,
 }
 
 #[derive(Default)]

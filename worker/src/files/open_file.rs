@@ -68,7 +68,19 @@ impl OpenFile {
             if patience == Patience::NoWait {
                 return Err(ErrorKind::WouldBlock.into());
             }
-            if !self.has_same_content(&vouched, &current)? {
+            if let Some(digest) = self.digest {
+                // Taken from the pass that proves them, the bytes are right even if the file is still being appended to.
+                bytes.clear();
+                let keep = |start: u64, block: &[u8]| {
+                    bytes.extend(block.iter().skip(offset.saturating_sub(start) as usize).take(limit - bytes.len()))
+                };
+                if hash_with(self.file.as_fd(), &self.prefix, self.size, patience, keep)? != digest {
+                    break;
+                }
+                *self.vouched() = current;
+                return Ok(bytes);
+            }
+            if !self.has_same_content(&vouched, &current) {
                 break;
             }
             *self.vouched() = current;
@@ -76,18 +88,14 @@ impl OpenFile {
         Err(io::Error::other("the file changed while it was being sent"))
     }
 
-    /// Unlinking, renaming and chmod change the stamp too, and must not abort a download.
-    fn has_same_content(&self, before: &FileStat, now: &FileStat) -> io::Result<bool> {
-        if let Some(digest) = self.digest {
-            return Ok(hash(self.file.as_fd(), &self.prefix, self.size, Patience::Wait)? == digest);
-        }
+    /// For a file too large to hash again. Unlinking, renaming and a new mode change the stamp too, and abort nothing.
+    fn has_same_content(&self, before: &FileStat, now: &FileStat) -> bool {
         let (old, new) = (Stamp::of(before), Stamp::of(now));
         let inode_facts = |stat: &FileStat| (stat.st_nlink, stat.st_mode, stat.st_uid, stat.st_gid);
         let renamed =
             || !self.root.stat_unchecked(&self.path).is_some_and(|named| Stamp::of(&named).is_same_file(&new));
         // With nothing else to explain the new stamp, it was a rewrite that put the mtime back.
-        Ok((old.size, old.modified) == (new.size, new.modified)
-            && (inode_facts(before) != inode_facts(now) || renamed()))
+        (old.size, old.modified) == (new.size, new.modified) && (inode_facts(before) != inode_facts(now) || renamed())
     }
 
     fn vouched(&self) -> MutexGuard<'_, FileStat> {
@@ -125,12 +133,24 @@ pub fn read_up_to(
 
 /// The digest of `prefix` and the file's first `size` bytes.
 pub fn hash(file: BorrowedFd, prefix: &[u8], size: u64, patience: Patience) -> io::Result<Digest> {
+    hash_with(file, prefix, size, patience, |_, _| ())
+}
+
+/// `see` gets each block and its offset.
+fn hash_with(
+    file: BorrowedFd,
+    prefix: &[u8],
+    size: u64,
+    patience: Patience,
+    mut see: impl FnMut(u64, &[u8]),
+) -> io::Result<Digest> {
     let mut hasher = Sha256::new_with_prefix(prefix);
     let mut block = Vec::new();
     for offset in (0..size).step_by(HASH_BLOCK) {
         block.clear();
         read_up_to(file, &mut block, (size - offset).min(HASH_BLOCK as u64) as usize, offset, patience)?;
         hasher.update(&block);
+        see(offset, &block);
     }
     Ok(hasher.finalize().into())
 }

@@ -25,23 +25,27 @@ pub struct Root {
     pub path: PathBuf,
     /// `path` without symlinks.
     canonical: PathBuf,
-    directory: OwnedFd,
+    /// A root that could not be opened has no files.
+    directory: Result<OwnedFd, Errno>,
     /// `RESOLVE_CACHED` where the kernel has it (5.12).
     cached_only: ResolveFlag,
 }
 
 impl Root {
-    pub fn open(id: u32, path: &Path) -> io::Result<Self> {
-        let canonical = path.canonicalize()?;
+    pub fn open(id: u32, path: &Path) -> Self {
+        let canonical = path.canonicalize().unwrap_or_else(|_| path.to_owned());
         let flags = OFlag::O_PATH | OFlag::O_DIRECTORY | OFlag::O_CLOEXEC;
-        let directory = nix::fcntl::open(&canonical, flags, Mode::empty())?;
+        let directory = nix::fcntl::open(&canonical, flags, Mode::empty());
         let cached_only = ResolveFlag::from_bits_retain(libc::RESOLVE_CACHED);
-        let cached_only = match openat2(&directory, ".", OpenHow::new().flags(flags).resolve(cached_only)) {
-            Err(Errno::EINVAL) => ResolveFlag::empty(),
-            Err(Errno::ENOSYS) => return Err(io::Error::other("this kernel lacks openat2; taberna needs Linux 5.6")),
-            _ => cached_only,
+        let is_refused = |directory| {
+            openat2(directory, ".", OpenHow::new().flags(flags).resolve(cached_only)).err() == Some(Errno::EINVAL)
         };
-        Ok(Self { id, path: path.to_owned(), canonical, directory, cached_only })
+        let cached_only = if directory.as_ref().is_ok_and(is_refused) { ResolveFlag::empty() } else { cached_only };
+        Self { id, path: path.to_owned(), canonical, directory, cached_only }
+    }
+
+    pub fn directory(&self) -> Result<BorrowedFd<'_>, Errno> {
+        self.directory.as_ref().map(AsFd::as_fd).map_err(|error| *error)
     }
 
     /// Opens a regular file for reading. A directory gives `EISDIR`, and anything else `ENOENT`.
@@ -71,14 +75,14 @@ impl Root {
 
     /// For noticing changes only: it follows symlinks wherever they go.
     pub fn stat_unchecked(&self, path: &[u8]) -> Option<FileStat> {
-        fstatat(&self.directory, relative(path), AtFlags::empty()).ok()
+        fstatat(self.directory().ok()?, relative(path), AtFlags::empty()).ok()
     }
 
     pub fn open_with(&self, path: &[u8], flags: OFlag, patience: Patience) -> io::Result<OwnedFd> {
         let open = |path: &[u8], resolve: ResolveFlag| {
             let beneath = ResolveFlag::RESOLVE_BENEATH | ResolveFlag::RESOLVE_NO_MAGICLINKS;
             openat2(
-                &self.directory,
+                self.directory()?,
                 relative(path),
                 OpenHow::new().flags(flags | OFlag::O_CLOEXEC).resolve(beneath | resolve),
             )
@@ -110,8 +114,8 @@ impl Root {
             let link = match reached.strip_prefix(&self.canonical) {
                 _ if self.canonical.starts_with(&reached) => continue,
                 _ if reached == self.path => Ok(self.canonical.clone().into_os_string()),
-                Ok(inside) => readlinkat(&self.directory, inside),
-                Err(_) => readlinkat(&self.directory, &reached).map_err(|_| Errno::EINVAL),
+                Ok(inside) => readlinkat(self.directory()?, inside),
+                Err(_) => readlinkat(self.directory()?, &reached).map_err(|_| Errno::EINVAL),
             };
             match link {
                 Err(Errno::EINVAL) => {}
@@ -126,12 +130,6 @@ impl Root {
         }
         let inside = reached.strip_prefix(&self.canonical).map_err(|_| Errno::ENOENT)?;
         Ok(Path::new("/").join(inside).into_os_string().into_vec())
-    }
-}
-
-impl AsFd for Root {
-    fn as_fd(&self) -> BorrowedFd<'_> {
-        self.directory.as_fd()
     }
 }
 

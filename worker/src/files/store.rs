@@ -7,6 +7,7 @@ use std::collections::HashMap;
 use std::os::fd::OwnedFd;
 use std::rc::{Rc, Weak};
 use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
 use std::time::{Duration, Instant};
 
 use foldhash::fast::RandomState;
@@ -26,7 +27,10 @@ use crate::metrics::tally;
 
 /// The freshness promise: a path is believed for this long without a look at the file system.
 const TRUST: Duration = Duration::from_millis(1);
+/// A body up to this size goes into memory at once.
 const MAX_BODY: u64 = 1024 * 1024;
+/// A larger one does when this many times its size has been sent from the file, which bounds the cost of guessing wrong.
+const POPULAR: u64 = 8;
 /// Even the smallest cache remembers some digests.
 const MIN_PATH_BUDGET: u64 = 256 * 1024;
 /// A cached body's header values and its place in the table.
@@ -124,13 +128,20 @@ impl Store {
     fn cached(&self, variant: &Variant) -> Option<Rc<Content>> {
         let key = content_key(variant);
         let in_memory = self.bodies.borrow_mut().get(&key).cloned();
-        in_memory.or_else(|| self.streaming.borrow().get(&key)?.upgrade())
+        in_memory.or_else(|| self.streaming.borrow().get(&key)?.upgrade().filter(|_| !self.is_popular(variant)))
+    }
+
+    fn is_popular(&self, variant: &Variant) -> bool {
+        let size = variant.version.stamp.size;
+        size <= content::MAX_HASHED_AHEAD.min(self.budget / 2) && variant.hash.streamed.load(Relaxed) >= POPULAR * size
     }
 
     /// Decides whether the body goes into memory, and makes room if so.
     fn admit(&self, variant: &Variant) -> Result<bool, Miss> {
         let size = variant.version.stamp.size;
-        if size <= MAX_BODY.min(self.budget / 8) && self.evict_bodies_for(size + BODY_OVERHEAD) {
+        if (size <= MAX_BODY.min(self.budget / 8) || self.is_popular(variant))
+            && self.evict_bodies_for(size + BODY_OVERHEAD)
+        {
             return Ok(true);
         }
         if OpenFile::count() >= self.max_open_files { Err(Miss::Busy) } else { Ok(false) }
@@ -139,6 +150,9 @@ impl Store {
     /// Fails if slow clients still hold the evicted bodies.
     fn evict_bodies_for(&self, wanted: u64) -> bool {
         let mut bodies = self.bodies.borrow_mut();
+        if self.path_bytes.get() + wanted > self.budget && wanted > 0 {
+            return false;
+        }
         while self.path_bytes.get() + BODIES.bytes() + bodies.len() as u64 * BODY_OVERHEAD + wanted > self.budget {
             if bodies.remove_lru().is_none() {
                 return false;
@@ -149,6 +163,9 @@ impl Store {
 
     fn keep(&self, variant: &Variant, loaded: Loaded) -> Rc<Content> {
         let reusable = variant.version.holds_at(&loaded.version);
+        if self.is_popular(variant) {
+            variant.hash.streamed.store(0, Relaxed);
+        }
         let content = Rc::new(Content::new(loaded, variant.coding));
         match content.source {
             _ if !reusable => {}

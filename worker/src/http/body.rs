@@ -8,6 +8,7 @@ use std::pin::Pin;
 use std::rc::Rc;
 use std::sync::Arc;
 use std::task::{Context, Poll, ready};
+use std::time::{Duration, Instant};
 
 use bytes::Bytes;
 use http::HeaderValue;
@@ -18,6 +19,8 @@ use crate::files::offload::{self, Patience, would_block};
 
 /// The most that transports ask for at once.
 pub const CHUNK: usize = 64 * 1024;
+/// Transfers that start together hash a large file once. One that takes longer than this may be stalled.
+const HEAD_START: Duration = Duration::from_secs(2);
 
 pub struct Body {
     content: Option<Rc<Content>>,
@@ -57,10 +60,12 @@ impl Body {
         let hash = match (&content.source, content.digest(), digest) {
             (Source::Memory(_), ..) | (_, None, DigestUse::None) => false,
             (_, Some(_), _) => content.unsettled,
-            (_, None, DigestUse::Learn) => !content.being_hashed.get(),
+            (_, None, DigestUse::Learn) => content.hashing_since.get().is_none_or(|since| since.elapsed() > HEAD_START),
             (_, None, DigestUse::Trailer) => true,
         };
-        content.being_hashed.set(content.being_hashed.get() || hash);
+        if hash {
+            content.hashing_since.set(Some(Instant::now()));
+        }
         let all = Piece::OfContent(0..content.length);
         let mut body = Self::of_piece(Some(content), all);
         body.hasher = hash.then(Box::default);
@@ -131,6 +136,7 @@ impl Body {
         };
         if let Piece::OfContent(range) = &mut self.current {
             range.start += chunk.len() as u64;
+            self.content.iter().for_each(|content| content.note_sent(chunk.len()));
         }
         self.remaining -= chunk.len() as u64;
         Poll::Ready(self.hash(&chunk).map(|()| chunk))
@@ -150,7 +156,7 @@ impl Body {
 impl Drop for Body {
     fn drop(&mut self) {
         if let (Some(_), Some(content)) = (&self.hasher, &self.content) {
-            content.being_hashed.set(false);
+            content.hashing_since.set(None);
         }
     }
 }

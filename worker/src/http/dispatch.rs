@@ -9,7 +9,7 @@ use taberna_ipc::start::ListenerKind;
 use super::body::{Body, DigestUse};
 use super::core::Owner;
 use super::exchange::Exchange;
-use super::fields::{MAX_FIELDS, header_value};
+use super::fields::{MAX_FIELDS, ORDINARY_HEAD, header_value};
 use super::path::{SafePath, extension};
 use super::response::{ALLOWED_METHODS, Response};
 use super::site::Site;
@@ -62,7 +62,7 @@ impl Exchange {
         let refusal = |status| Err(Box::new(Response::plain(status)));
         let host = host::of_request(&self.request);
         let takes_hsts = host.as_ref().ok().and_then(Option::as_deref).map(host::takes_hsts);
-        if self.head_is_too_large() {
+        if self.request.headers.len() > MAX_FIELDS || self.head_size > self.core.settings.limits.max_header_bytes {
             return (refusal(StatusCode::REQUEST_HEADER_FIELDS_TOO_LARGE), takes_hsts);
         }
         let Ok(host) = host else { return (refusal(StatusCode::BAD_REQUEST), None) };
@@ -83,14 +83,6 @@ impl Exchange {
             _ => refusal(StatusCode::MISDIRECTED_REQUEST),
         };
         (chosen, takes_hsts)
-    }
-
-    /// Measured as HTTP/1.1 would send it, so that the limit means the same on every protocol.
-    fn head_is_too_large(&self) -> bool {
-        let request = &self.request;
-        let target = request.uri.path_and_query().map_or(0, |target| target.as_str().len());
-        let fields: usize = request.headers.iter().map(|(name, value)| name.as_str().len() + value.len() + 4).sum();
-        request.headers.len() > MAX_FIELDS || target + fields > self.core.settings.limits.max_header_bytes
     }
 
     /// RFC 9110 §4.3.3: a connection may be reused for another host only if its certificate covers that.
@@ -238,6 +230,9 @@ impl Exchange {
         rules::apply(rules, status, &mut response.headers);
         if self.request.method == Method::HEAD {
             response.body = Body::empty();
+        }
+        if self.head_size > ORDINARY_HEAD {
+            self.shed_head();
         }
         response
     }

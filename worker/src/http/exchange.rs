@@ -14,6 +14,7 @@ use taberna_ipc::start::{Certificate, ListenerKind};
 
 use super::client_address;
 use super::core::Core;
+use super::fields::{ORDINARY_HEAD, head_size, header_value};
 use super::site::Site;
 use crate::log::access::Line;
 use crate::metrics::tally;
@@ -31,6 +32,8 @@ pub struct Client {
     pub alt_svc: Option<HeaderValue>,
     pub handshake: Option<Handshake>,
     pub peer_text: OnceCell<String>,
+    /// Limits the listings that one connection has in the queue or in memory.
+    pub listing_turns: OnceCell<Arc<tokio::sync::Semaphore>>,
 }
 
 pub struct Handshake {
@@ -43,6 +46,7 @@ pub struct Exchange {
     pub(super) core: &'static Core,
     pub(super) client: Rc<Client>,
     pub request: Parts,
+    pub(super) head_size: usize,
     pub(super) started: Instant,
     pub(super) site: Option<&'static Site>,
     pub(super) status: u16,
@@ -59,7 +63,18 @@ impl Exchange {
         let from_proxy = client.peer.is_none_or(|peer| proxies.trusts(peer.ip()));
         let forwarded = from_proxy.then(|| client_address::forwarded(&request.headers, proxies)).flatten();
         let started = Instant::now();
-        Self { core, client, request, started, site: None, status: CLIENT_LEFT, bytes_sent: 0, forwarded, parsed: true }
+        Self {
+            core,
+            client,
+            head_size: head_size(&request),
+            request,
+            started,
+            site: None,
+            status: CLIENT_LEFT,
+            bytes_sent: 0,
+            forwarded,
+            parsed: true,
+        }
     }
 
     /// For refusing a request whose head could not be read.
@@ -72,6 +87,16 @@ impl Exchange {
 
     pub(super) fn client_address(&self) -> Option<IpAddr> {
         self.forwarded.or(self.client.peer.map(|peer| peer.ip().to_canonical()))
+    }
+
+    /// Keeps only what the log needs while the body goes out, in copies: a slice would keep its whole buffer.
+    pub(super) fn shed_head(&mut self) {
+        let copy = |bytes: &[u8]| bytes[..bytes.len().min(ORDINARY_HEAD / 2)].to_vec();
+        let kept = [HOST, USER_AGENT]
+            .into_iter()
+            .filter_map(|name| Some((name.clone(), header_value(copy(self.request.headers.get(name)?.as_bytes())))));
+        self.request.headers = kept.collect();
+        self.request.uri = copy(self.request.uri.to_string().as_bytes()).try_into().unwrap_or_default();
     }
 
     fn log(&self) {

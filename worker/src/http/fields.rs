@@ -13,8 +13,17 @@ pub const USE_AS_DICTIONARY: HeaderName = HeaderName::from_static("use-as-dictio
 pub const WANT_REPR_DIGEST: HeaderName = HeaderName::from_static("want-repr-digest");
 pub const X_FORWARDED_FOR: HeaderName = HeaderName::from_static("x-forwarded-for");
 
-/// The most header lines in a request, on any protocol.
+/// The most fields in a request. On HTTP/1.1, where cookies share one line, hyper stops at 100.
 pub const MAX_FIELDS: usize = 256;
+
+/// A connection may have any number of heads of up to this size in memory. Larger ones are not kept waiting.
+pub const ORDINARY_HEAD: usize = 8 * 1024;
+
+/// Measured as HTTP/1.1 would send it, so that a limit means the same on every protocol.
+pub fn head_size(request: &http::request::Parts) -> usize {
+    let target = request.uri.path_and_query().map_or(0, |target| target.as_str().len());
+    target + request.headers.iter().map(|(name, value)| name.as_str().len() + value.len() + 4).sum::<usize>()
+}
 
 /// For text that we made. Should it hold a control character after all, the value is empty.
 pub fn header_value(text: impl Into<Bytes>) -> HeaderValue {

@@ -6,11 +6,12 @@
 use std::cmp::Ordering;
 use std::fmt::Write;
 use std::rc::Rc;
+use std::sync::Arc;
 
 use bytes::Bytes;
 use http::header::{self, HeaderValue};
 use sha2::{Digest as _, Sha256};
-use tokio::sync::Semaphore;
+use tokio::sync::{OwnedSemaphorePermit, Semaphore};
 
 use super::exchange::Exchange;
 use super::negotiation;
@@ -25,10 +26,23 @@ const STYLESHEET: &str = include_str!("listing.css");
 /// Once slow clients hold this much in listings, a further large one is refused.
 const MAX_BYTES_IN_FLIGHT: u64 = 32 * 1024 * 1024;
 const SMALL_LISTING: usize = 16 * 1024;
+const PER_CONNECTION: usize = 2;
 
 static IN_FLIGHT: Meter = Meter::new();
 /// Listings may occupy half of the helper threads.
 static TURNS: Semaphore = Semaphore::const_new(offload::THREADS / 2);
+
+/// A large one keeps its connection's turn until it has been sent.
+struct Rendered {
+    text: Bytes,
+    _own_turn: Option<OwnedSemaphorePermit>,
+}
+
+impl AsRef<[u8]> for Rendered {
+    fn as_ref(&self) -> &[u8] {
+        &self.text
+    }
+}
 
 #[derive(Clone, Copy, PartialEq)]
 struct Order {
@@ -61,6 +75,8 @@ impl Exchange {
         }
         let (order, as_json) = (Order::of_query(query), negotiation::prefers_json(&self.request.headers));
         let (root, dotfiles, path) = (site.root, site.vhost.dotfiles, path.clone());
+        let own_turns = self.client.listing_turns.get_or_init(|| Arc::new(Semaphore::new(PER_CONNECTION)));
+        let own_turn = Arc::clone(own_turns).acquire_owned().await.ok();
         let turn = TURNS.acquire().await;
         let rendered = offload::run(move || {
             let _turn = turn;
@@ -74,7 +90,8 @@ impl Exchange {
             }
             text.shrink_to_fit();
             let digest = Sha256::digest(&text).into();
-            Ok((IN_FLIGHT.track(text), digest))
+            let own_turn = own_turn.filter(|_| text.len() > SMALL_LISTING);
+            Ok((Bytes::from_owner(Rendered { text: IN_FLIGHT.track(text), _own_turn: own_turn }), digest))
         });
         match rendered.await {
             Ok((bytes, digest)) => {

@@ -17,13 +17,13 @@ pub enum Selection {
 
 pub fn select(field: &[u8], length: u64) -> Selection {
     let Some((ranges, asked_for_tail)) = parse(field, length) else { return Selection::Whole };
-    let total = ranges.iter().fold(0_u64, |total, range| total.saturating_add(range.end - range.start));
+    let total = ranges.iter().map(|range| u128::from(range.end - range.start)).sum::<u128>();
     match ranges.len() {
         // The last bytes of an empty file are satisfiable, but no Content-Range can say so.
         0 if asked_for_tail => Selection::Whole,
         0 => Selection::Unsatisfiable,
         // Overlaps would let a short request ask for a file many times over.
-        _ if total > length => Selection::Whole,
+        _ if total > length.into() => Selection::Whole,
         _ => Selection::Parts(ranges),
     }
 }
@@ -72,6 +72,11 @@ mod tests {
     fn an_empty_file_has_no_ranges() {
         assert_eq!(select(b"bytes=0-", 0), Selection::Unsatisfiable);
         assert_eq!(select(b"bytes=-5", 0), Selection::Whole);
+    }
+
+    #[test]
+    fn overlapping_ranges_are_ignored_even_where_their_sum_overflows() {
+        assert_eq!(select(b"bytes=0-2,-5,7-", u64::MAX), Selection::Whole);
     }
 
     proptest! {

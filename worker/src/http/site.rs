@@ -9,6 +9,7 @@ use http::header::{HeaderName, HeaderValue};
 use ipnet::IpNet;
 use nix::fcntl::OFlag;
 use taberna_ipc::settings::Vhost;
+use taberna_ipc::start::Tolerance;
 
 use super::fields::lasting_value;
 use super::rules::Rules;
@@ -29,31 +30,30 @@ pub struct Site {
 }
 
 /// Opens each vhost's root. Vhosts with one path share it.
-pub fn open_roots(vhosts: &[Vhost], user: &str) -> Result<Vec<&'static Root>, Vec<Error>> {
+pub fn open_roots(vhosts: &[Vhost]) -> Vec<&'static Root> {
     let mut open: HashMap<&Path, &'static Root> = HashMap::new();
-    let (mut roots, mut faults) = (Vec::new(), Vec::new());
+    let mut roots = Vec::new();
     for vhost in vhosts {
-        let known = open.get(&*vhost.root).copied();
-        match known
-            .map_or_else(|| Root::open(open.len() as u32, &vhost.root).map(|root| &*Box::leak(Box::new(root))), Ok)
-        {
-            Ok(root) => roots.push(*open.entry(&vhost.root).or_insert(root)),
-            Err(error) => faults.push(unreadable(vhost, user, &error)),
-        }
+        let id = open.len() as u32;
+        roots.push(*open.entry(&vhost.root).or_insert_with(|| Box::leak(Box::new(Root::open(id, &vhost.root)))));
     }
-    if faults.is_empty() { Ok(roots) } else { Err(faults) }
+    roots
 }
 
-/// Checks that this process, as it now is, can get into every root.
-pub fn check_roots(vhosts: &[Vhost], roots: &[&Root], user: &str) -> Result<(), Vec<Error>> {
+/// Why this process, as it now is, cannot get into some roots, and whether it should start all the same.
+pub fn check_roots(vhosts: &[Vhost], roots: &[&Root], user: &str, tolerance: Tolerance) -> (Vec<Error>, bool) {
     let check = |(vhost, root): (&Vhost, &&Root)| {
         let access = if vhost.dir_listing { OFlag::O_RDONLY } else { OFlag::O_PATH };
-        root.open_with(b"/", access | OFlag::O_DIRECTORY, Patience::Wait)
-            .err()
-            .map(|error| unreadable(vhost, user, &error))
+        let error = root.open_with(b"/", access | OFlag::O_DIRECTORY, Patience::Wait).err()?;
+        let is_missing = error.kind() == std::io::ErrorKind::NotFound;
+        Some((
+            unreadable(vhost, user, &error),
+            tolerance == Tolerance::Any || tolerance == Tolerance::Missing && is_missing,
+        ))
     };
-    let faults: Vec<Error> = vhosts.iter().zip(roots).filter_map(check).collect();
-    if faults.is_empty() { Ok(()) } else { Err(faults) }
+    let (faults, tolerated): (Vec<Error>, Vec<bool>) = vhosts.iter().zip(roots).filter_map(check).unzip();
+    let can_start = faults.is_empty() || faults.len() < vhosts.len() && !tolerated.contains(&false);
+    (faults, can_start)
 }
 
 fn unreadable(vhost: &Vhost, user: &str, error: &std::io::Error) -> Error {
@@ -63,6 +63,9 @@ fn unreadable(vhost: &Vhost, user: &str, error: &std::io::Error) -> Error {
             "user {user} cannot read document_root {root:?} of vhost {name}: {error}; \
              let that user in (chmod o+rx, or chown), or set `user` to one who can read it"
         ),
+        std::io::ErrorKind::Unsupported => {
+            anyhow!("openat2 is missing; taberna needs Linux 5.6, and a unit without RestrictSUIDSGID")
+        }
         _ => anyhow!(
             "cannot open document_root {root:?} of vhost {name}: {error}; create the directory, or correct the path"
         ),

@@ -3,12 +3,12 @@
 use std::cell::RefCell;
 use std::io::Write;
 use std::sync::Arc;
-use std::time::{Duration, SystemTime, UNIX_EPOCH};
+use std::time::{Duration, Instant, SystemTime, UNIX_EPOCH};
 
 use taberna_ipc::descriptor::Descriptor;
 use taberna_ipc::settings::LogTarget;
 
-use super::writer::{Sink, Writer};
+use super::writer::{FINISH_TIME, Sink, Writer};
 
 const BATCH_BYTES: usize = 60 * 1024;
 /// More than a line's keys, numbers and address ever take.
@@ -16,7 +16,8 @@ const FIXED_PART: usize = 320;
 
 pub struct AccessLogs {
     logs: Vec<Log>,
-    writer: Writer,
+    /// The first is for all regular files. A pipe gets its own, since its reader can stall.
+    writers: Vec<Writer>,
     /// A second since 1970, and its text up to the fraction.
     second: RefCell<(u64, String)>,
 }
@@ -27,6 +28,7 @@ pub struct LogId(usize);
 struct Log {
     target: LogTarget,
     sink: RefCell<Arc<Sink>>,
+    writer: usize,
     batch: RefCell<Vec<u8>>,
 }
 
@@ -45,12 +47,14 @@ pub struct Line<'a> {
 impl AccessLogs {
     pub fn new(mut files: Vec<(LogTarget, Descriptor)>) -> Self {
         files.sort_by(|a, b| a.0.cmp(&b.0));
-        let logs = files.into_iter().map(|(target, file)| Log {
-            target,
-            sink: Sink::new(file).into(),
-            batch: RefCell::default(),
-        });
-        Self { logs: logs.collect(), writer: Writer::default(), second: RefCell::default() }
+        let mut writers = vec![Writer::default()];
+        let log = |(target, file)| {
+            let sink = Sink::new(file);
+            writers.extend((!sink.is_regular()).then(Writer::default));
+            let writer = if sink.is_regular() { 0 } else { writers.len() - 1 };
+            Log { target, sink: sink.into(), writer, batch: RefCell::default() }
+        };
+        Self { logs: files.into_iter().map(log).collect(), writers, second: RefCell::default() }
     }
 
     pub fn id(&self, target: &LogTarget) -> Option<LogId> {
@@ -65,14 +69,14 @@ impl AccessLogs {
         line.push_fields(&mut batch, log.sink.borrow().max_line());
         if batch.len() >= BATCH_BYTES {
             let next = Vec::with_capacity(BATCH_BYTES + 4096);
-            self.writer.submit(&log.sink.borrow(), std::mem::replace(&mut batch, next));
+            self.writers[log.writer].submit(&log.sink.borrow(), std::mem::replace(&mut batch, next));
         }
     }
 
     /// Hands all gathered lines to the writer.
     pub fn flush(&self) {
         for log in self.logs.iter().filter(|log| !log.batch.borrow().is_empty()) {
-            self.writer.submit(&log.sink.borrow(), log.batch.take());
+            self.writers[log.writer].submit(&log.sink.borrow(), log.batch.take());
         }
     }
 
@@ -85,8 +89,14 @@ impl AccessLogs {
         }
     }
 
-    pub fn writer(&self) -> &Writer {
-        &self.writer
+    pub fn finish(&self) {
+        let deadline = Instant::now() + FINISH_TIME;
+        self.writers.iter().for_each(|writer| writer.finish(deadline));
+    }
+
+    /// The lines dropped since the last call.
+    pub fn take_dropped(&self) -> u64 {
+        self.writers.iter().map(Writer::take_dropped).sum()
     }
 
     fn push_time(&self, out: &mut Vec<u8>) {

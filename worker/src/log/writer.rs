@@ -4,13 +4,15 @@ use std::collections::VecDeque;
 use std::os::fd::AsFd;
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
 use std::sync::{Arc, Condvar, Mutex, MutexGuard, PoisonError};
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use nix::errno::Errno;
 use nix::poll::{PollFd, PollFlags, PollTimeout, poll};
 use taberna_ipc::descriptor::Descriptor;
 
 const MAX_QUEUED_BYTES: usize = 8 * 1024 * 1024;
+/// How long an exit waits for its last lines: the reader may be stalled.
+pub const FINISH_TIME: Duration = Duration::from_secs(1);
 
 /// An open log.
 pub struct Sink {
@@ -46,6 +48,10 @@ impl Sink {
 
     pub fn file(&self) -> &Descriptor {
         &self.file
+    }
+
+    pub fn is_regular(&self) -> bool {
+        self.atomic_write == usize::MAX
     }
 
     /// The longest line that cannot be interleaved with another process's.
@@ -95,9 +101,15 @@ impl Writer {
         self.0.changed.notify_all();
     }
 
-    /// Waits until all is written, but not for long: the reader may be stalled.
-    pub fn finish(&self) {
-        _ = self.0.changed.wait_timeout_while(self.0.lock(), Duration::from_secs(1), |queue| queue.bytes > 0);
+    /// Waits until all is written. What is still queued at `deadline` is dropped.
+    pub fn finish(&self, deadline: Instant) {
+        let patience = deadline.saturating_duration_since(Instant::now());
+        _ = self.0.changed.wait_timeout_while(self.0.lock(), patience, |queue| queue.bytes > 0);
+        let mut queue = self.0.lock();
+        while let Some((_, lines)) = queue.batches.pop_front() {
+            queue.bytes -= lines.capacity();
+            self.0.count_dropped(&lines);
+        }
     }
 
     /// The lines dropped since the last call.

@@ -43,7 +43,7 @@ struct State {
 pub async fn run(listeners: Vec<Descriptor>, confinement: &Confinement, mut link: Link) -> Result<()> {
     let mut listeners: Vec<TcpListener> = listeners.into_iter().map(TcpListener::new).collect::<Result<_, _>>()?;
     child::become_unprivileged(c"taberna-metrics", confinement)?;
-    child::confine(confinement, Rights::Sockets, &[])?;
+    child::confine(confinement, Rights::Sockets, &[], &[])?;
 
     let state: &State = Box::leak(Box::new(State {
         healthy: Cell::new(false),

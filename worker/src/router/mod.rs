@@ -49,7 +49,7 @@ pub(crate) async fn run(start: RouterStart, confinement: &Confinement, mut link:
     let capacity =
         getrlimit(Resource::RLIMIT_NOFILE).map_or(MAX_PENDING, |(soft, _)| MAX_PENDING.min(soft as usize / 2));
     child::become_unprivileged(c"taberna-router", confinement)?;
-    child::confine(confinement, Rights::Sockets, &[])?;
+    child::confine(confinement, Rights::Sockets, &[], &[])?;
 
     let (proxies, hello_timeout) = (start.proxies, start.hello_timeout);
     let pending = Pending::new(capacity, hello_timeout);

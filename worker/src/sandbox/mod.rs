@@ -5,7 +5,7 @@ pub mod policy;
 mod privileges;
 mod seccomp;
 
-use std::os::fd::BorrowedFd;
+use std::os::fd::{BorrowedFd, RawFd};
 
 use anyhow::{Context, Result, bail};
 use taberna_ipc::message::Layers;
@@ -14,13 +14,18 @@ use taberna_ipc::start::{Confinement, SandboxMode};
 pub use self::privileges::drop_privileges;
 
 /// Applies Landlock and seccomp for good. The process must have one thread, and have dropped its privileges.
-pub fn confine(confinement: &Confinement, rights: policy::Rights, roots: &[BorrowedFd]) -> Result<Layers> {
+pub fn confine(
+    confinement: &Confinement,
+    rights: policy::Rights,
+    roots: &[BorrowedFd],
+    slots: &[RawFd],
+) -> Result<Layers> {
     let mut layers = Layers { uid: nix::unistd::geteuid().as_raw(), ..Layers::default() };
     if confinement.sandbox == SandboxMode::Off {
         return Ok(layers);
     }
     layers.landlock = landlock::restrict(roots).context("cannot apply Landlock")?;
-    layers.seccomp = seccomp::restrict(rights).context("cannot apply seccomp")?;
+    layers.seccomp = seccomp::restrict(rights, slots).context("cannot apply seccomp")?;
 
     let lacking = match (layers.landlock, layers.seccomp) {
         (0, _) => "Landlock (Linux 5.13 or later, with landlock in the lsm= boot parameter)",

@@ -30,6 +30,11 @@ pub(super) enum Only {
     /// The argument at this index has one of these values.
     OneOf(u8, Vec<c_int>),
     Bits(Vec<BitTest>),
+    /// The first argument is none of these descriptors, and the second has this value.
+    OnOthers {
+        descriptors: Vec<c_int>,
+        second: c_int,
+    },
 }
 
 pub(super) struct BitTest {
@@ -38,10 +43,14 @@ pub(super) struct BitTest {
     pub clear: c_int,
 }
 
-pub(super) fn allowed(rights: Rights) -> Vec<(c_long, Only)> {
+/// `slots` are the UDP sockets that the child has on loan.
+pub(super) fn allowed(rights: Rights, slots: &[c_int]) -> Vec<(c_long, Only)> {
     let mut calls = runtime();
     calls.extend(sockets());
     if rights == Rights::SocketsAndFiles {
+        // Ending a response. Shutting down reads would stop a listener for every worker, and a slot's writes would
+        // stop for its later borrowers too.
+        calls.push((SYS_shutdown, Only::OnOthers { descriptors: slots.to_vec(), second: SHUT_WR }));
         calls.extend(files());
         calls.extend(threads());
     }
@@ -103,8 +112,6 @@ fn sockets() -> Vec<(c_long, Only)> {
         // A send with MSG_FASTOPEN is a connect.
         (SYS_sendto, Only::Bits(vec![without(3, MSG_FASTOPEN)])),
         (SYS_sendmsg, Only::Bits(vec![without(2, MSG_FASTOPEN)])),
-        // Ending a response. Shutting down reads would stop a listener for every worker.
-        (SYS_shutdown, Only::OneOf(1, vec![SHUT_WR])),
         // Telling a slow reader from a stalled one.
         (SYS_ioctl, Only::OneOf(1, vec![TIOCOUTQ as c_int])),
     ]

@@ -10,7 +10,7 @@ use seccompiler::{
 use super::policy::{self, Only, Rights};
 
 /// Returns false if this kernel or architecture has no seccomp filters.
-pub fn restrict(rights: Rights) -> Result<bool> {
+pub fn restrict(rights: Rights, slots: &[std::os::fd::RawFd]) -> Result<bool> {
     let Ok(architecture) = TargetArch::try_from(std::env::consts::ARCH) else { return Ok(false) };
 
     // A filter has one action for a match, and the strictest verdict of all filters wins. So each soft refusal is
@@ -27,7 +27,7 @@ pub fn restrict(rights: Rights) -> Result<bool> {
         )?);
         allowed.insert(call, Vec::new());
     }
-    for (call, only) in policy::allowed(rights) {
+    for (call, only) in policy::allowed(rights, slots) {
         allowed.insert(call, rules(&only)?);
     }
     filters.push(SeccompFilter::new(allowed, SeccompAction::KillProcess, SeccompAction::Allow, architecture)?);
@@ -56,6 +56,10 @@ fn rules(only: &Only) -> Result<Vec<SeccompRule>> {
             .iter()
             .map(|&value| SeccompRule::new(vec![condition(*argument, SeccompCmpOp::Eq, value)?]))
             .collect::<Result<_, _>>()?,
+        Only::OnOthers { descriptors, second } => {
+            let others = descriptors.iter().map(|&descriptor| condition(0, SeccompCmpOp::Ne, descriptor));
+            vec![SeccompRule::new(others.chain([condition(1, SeccompCmpOp::Eq, *second)]).collect::<Result<_, _>>()?)?]
+        }
         Only::Bits(tests) => {
             let conditions = tests.iter().map(|test| {
                 condition(test.argument, SeccompCmpOp::MaskedEq(u64::from((test.set | test.clear) as u32)), test.set)

@@ -12,7 +12,7 @@ use anyhow::Result;
 use rustls::ServerConfig;
 use rustls::compress::CompressionCache;
 use rustls::crypto::CryptoProvider;
-use rustls::crypto::aws_lc_rs::{default_provider, kx_group};
+use rustls::crypto::aws_lc_rs::{cipher_suite, default_provider, kx_group};
 use rustls::server::NoServerSessionStorage;
 use taberna_ipc::settings::TlsSettings;
 use taberna_ipc::start::{Certificates, TicketKeys};
@@ -39,7 +39,13 @@ impl Tls {
     ) -> Result<Self> {
         // No P-384: a client that lists it early but sends no share for it would pay a round trip.
         let kx_groups = vec![kx_group::X25519MLKEM768, kx_group::X25519, kx_group::SECP256R1];
-        let provider = Arc::new(CryptoProvider { kx_groups, ..default_provider() });
+        // AES-128 is the cheapest, and no weaker than the key exchanges. OpenSSL's clients list AES-256 first.
+        let cipher_suites = vec![
+            cipher_suite::TLS13_AES_128_GCM_SHA256,
+            cipher_suite::TLS13_CHACHA20_POLY1305_SHA256,
+            cipher_suite::TLS13_AES_256_GCM_SHA384,
+        ];
+        let provider = Arc::new(CryptoProvider { cipher_suites, kx_groups, ..default_provider() });
         let identities = Arc::new(Identities::new(names));
         let tickets = Arc::new(Tickets::new(ticket_keys));
 
@@ -58,6 +64,8 @@ impl Tls {
 
         tcp.alpn_protocols = vec![b"h2".to_vec(), b"http/1.1".to_vec(), b"http/1.0".to_vec()];
         tcp.session_storage = Arc::new(NoServerSessionStorage {});
+        // Over QUIC the client chooses: phones without AES instructions are mostly there, and ask for ChaCha20.
+        tcp.ignore_client_order = true;
         tcp.ticketer = tickets.clone();
         Ok(Self { tcp: Arc::new(tcp), quic: Arc::new(quic), identities, tickets })
     }

@@ -10,7 +10,7 @@ use std::task::{Context, Poll, Waker, ready};
 use std::time::Duration;
 
 use bytes::Bytes;
-use http::header::{self, HeaderMap, HeaderValue};
+use http::header::{self, HeaderValue};
 use http::{Request, StatusCode, Version};
 use hyper::body::{Body as _, Frame, Incoming, SizeHint};
 use hyper::server::conn::http1;
@@ -23,7 +23,7 @@ use crate::connections::watchdog::{Alarm, Phase};
 use crate::connections::{Activity, InFlight};
 use crate::http::body::{Body, CHUNK};
 use crate::http::exchange::{Client, Exchange};
-use crate::http::fields::{CONTENT_DIGEST, MAX_FIELDS};
+use crate::http::fields::CONTENT_DIGEST;
 use crate::http::response::Response;
 use crate::worker::Worker;
 
@@ -36,6 +36,7 @@ struct Session {
     activity: Rc<Activity>,
     /// Bytes have come since the last request was complete.
     head_begun: Cell<bool>,
+    ends_in_blank_line: Cell<bool>,
     length_line: Cell<LengthLine>,
     /// A 103 that waits for hyper to write out earlier responses, and the request that waits for it.
     interim: RefCell<Option<(Vec<u8>, Waker)>>,
@@ -62,6 +63,7 @@ pub async fn serve(worker: &'static Worker, line: &mut Line, client: Rc<Client>)
         client,
         activity: Rc::clone(line.watchdog.activity()),
         head_begun: Cell::new(true),
+        ends_in_blank_line: Cell::new(false),
         length_line: Cell::default(),
         interim: RefCell::default(),
         cut_short: Cell::new(false),
@@ -70,7 +72,6 @@ pub async fn serve(worker: &'static Worker, line: &mut Line, client: Rc<Client>)
     let mut connection = http1::Builder::new()
         .half_close(true)
         .auto_date_header(false)
-        .max_headers(MAX_FIELDS)
         .max_header_size(max_header_bytes)
         .max_buf_size(max_header_bytes.max(CHUNK))
         .serve_connection(
@@ -97,13 +98,15 @@ async fn answer(session: Rc<Session>, request: Request<Incoming>) -> Result<http
     let mut in_flight = session.activity.begin_request();
     let (head, incoming) = request.into_parts();
     let mut exchange = Exchange::new(&session.worker.core, Rc::clone(&session.client), head);
-    let intake = match incoming.is_end_stream() {
-        true => Intake::Complete,
-        false => Box::pin(session.discard(&exchange.request.headers, incoming)).await,
+    let has_body = !incoming.is_end_stream();
+    let intake = match has_body {
+        false => Intake::Complete,
+        true => Box::pin(session.discard(&exchange.request, incoming)).await,
     };
-    session.head_begun.set(false);
-    if session.length_line.get().seen && exchange.request.headers.contains_key(header::CONTENT_LENGTH) {
-        session.length_line.take();
+    // The start of a pipelined head may have come with this one.
+    session.head_begun.set(!has_body && !session.ends_in_blank_line.get());
+    if exchange.request.headers.contains_key(header::CONTENT_LENGTH) {
+        session.length_line.update(LengthLine::with_one_accounted_for);
     }
     in_flight.arrived();
 
@@ -128,12 +131,12 @@ impl Session {
         self.activity.phase().unwrap_or(if self.head_begun.get() { Phase::Head } else { Phase::Idle })
     }
 
-    async fn discard(&self, headers: &HeaderMap, mut incoming: Incoming) -> Intake {
+    async fn discard(&self, request: &http::request::Parts, mut incoming: Incoming) -> Intake {
         // RFC 9112 §6.3: two framings in one request are how requests are smuggled.
-        if headers.contains_key(header::TRANSFER_ENCODING) && self.length_line.get().seen {
+        if request.headers.contains_key(header::TRANSFER_ENCODING) && self.length_line.get().seen > 0 {
             return Intake::Refused(StatusCode::BAD_REQUEST);
         }
-        if requests::should_skip_body(headers) {
+        if requests::should_skip_body(request) {
             return Intake::Unread;
         }
         let read_all = async {
@@ -188,6 +191,9 @@ impl Session {
 impl Observer for Session {
     fn received(&self, bytes: &[u8]) {
         self.head_begun.set(self.head_begun.get() || !bytes.is_empty());
+        // A blank line may be split over two reads.
+        self.ends_in_blank_line
+            .set(matches!(bytes, [] | [b'\n'] | [b'\r', b'\n'] | [.., b'\n', b'\n'] | [.., b'\n', b'\r', b'\n']));
         let mut scanner = self.length_line.get();
         scanner.feed(bytes);
         self.length_line.set(scanner);

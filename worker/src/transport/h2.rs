@@ -3,7 +3,7 @@
 use std::cell::Cell;
 use std::future::{Future, poll_fn};
 use std::ops::ControlFlow;
-use std::pin::{Pin, pin};
+use std::pin::pin;
 use std::rc::Rc;
 use std::sync::Arc;
 use std::task::{Context, Poll};
@@ -114,7 +114,7 @@ async fn answer(
     }
     let core = &session.worker.core;
     let mut exchange = Exchange::new(core, Rc::clone(&session.client), head);
-    let nothing_to_read = incoming.is_end_stream() || requests::should_skip_body(&exchange.request.headers);
+    let nothing_to_read = incoming.is_end_stream() || requests::should_skip_body(&exchange.request);
     let in_time = nothing_to_read
         || Box::pin(requests::within(core.settings.timeouts.read, discard(&session, &mut incoming, &mut reply)))
             .await
@@ -124,7 +124,7 @@ async fn answer(
     in_flight.arrived();
 
     let response = match in_time {
-        true => unless_reset(pin!(exchange.respond()), |context| reply.poll_reset(context).is_ready()).await?,
+        true => requests::unless(pin!(exchange.respond()), |context| reply.poll_reset(context).is_ready()).await?,
         false => exchange.refuse(StatusCode::REQUEST_TIMEOUT),
     };
     if !response.early_hints.is_empty() {
@@ -192,19 +192,7 @@ async fn chunk_within_window(session: &Session, stream: &mut SendStream<Bytes>, 
         let place = Arc::clone(&session.chunks).acquire_owned().await.ok()?;
         Some(Bytes::from_owner(BufferedChunk { bytes: body.chunk(limit).await.ok()?, _place: place }))
     };
-    unless_reset(pin!(read), |context| stream.poll_reset(context).is_ready()).await?
-}
-
-/// A reset frees the client to open another stream, so the work has to stop with it.
-async fn unless_reset<T>(
-    mut work: Pin<&mut impl Future<Output = T>>,
-    mut is_reset: impl FnMut(&mut Context) -> bool,
-) -> Option<T> {
-    poll_fn(|context| match work.as_mut().poll(context) {
-        Poll::Pending if is_reset(context) => Poll::Ready(None),
-        progress => progress.map(Some),
-    })
-    .await
+    requests::unless(pin!(read), |context| stream.poll_reset(context).is_ready()).await?
 }
 
 impl Observer for Session {

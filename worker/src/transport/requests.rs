@@ -6,9 +6,12 @@ use std::rc::Rc;
 use std::task::{Context, Poll};
 use std::time::Duration;
 
+use http::Method;
 use http::header::{self, HeaderMap};
+use http::request::Parts;
 
 use crate::connections::Activity;
+use crate::http::fields::{ORDINARY_HEAD, head_size};
 
 /// Concurrent requests on an HTTP/2 or HTTP/3 connection.
 pub const MAX_STREAMS: u32 = 250;
@@ -42,9 +45,26 @@ pub async fn within<T>(limit: Duration, future: impl Future<Output = T>) -> Opti
     .await
 }
 
-/// Whether to answer without reading the body: the client waits for our word, or has too much to say.
-pub fn should_skip_body(headers: &HeaderMap) -> bool {
-    headers.contains_key(header::EXPECT)
+/// A client that gives a request up is free to make another, so the work has to stop with it. `given_up` is not even
+/// polled unless the work has to wait.
+pub async fn unless<T>(
+    mut work: Pin<&mut impl Future<Output = T>>,
+    mut given_up: impl FnMut(&mut Context) -> bool,
+) -> Option<T> {
+    poll_fn(|context| match work.as_mut().poll(context) {
+        Poll::Pending if given_up(context) => Poll::Ready(None),
+        progress => progress.map(Some),
+    })
+    .await
+}
+
+/// Whether to answer without reading the body: the client waits for our word, or has too much to say, or has sent a
+/// head that we would rather not hold on to meanwhile.
+pub fn should_skip_body(request: &Parts) -> bool {
+    let headers = &request.headers;
+    request.method == Method::CONNECT
+        || head_size(request) > ORDINARY_HEAD
+        || headers.contains_key(header::EXPECT)
         || declared_length(headers).is_some_and(|length| length.is_none_or(|length| length > MAX_DISCARDED_BODY))
 }
 
@@ -58,7 +78,7 @@ pub fn declared_length(headers: &HeaderMap) -> Option<Option<u64>> {
 /// The limit for h2's and h3's own checks. They count more for each field than the core does, and answer without
 /// our headers or a log line, so they only stop what is far too large.
 pub fn library_head_limit(max_header_bytes: usize) -> usize {
-    2 * max_header_bytes + 8 * 1024
+    2 * max_header_bytes.max(64 * 1024) + 8 * 1024
 }
 
 /// RFC 9113 §8.2 and RFC 9114 §4.2: what makes an HTTP/2 or HTTP/3 request malformed.

@@ -1,14 +1,18 @@
 //! Watches bytes on their way into hyper, h2 and h3 for what those do not tell us. Input may be split anywhere.
 
-/// Notices an HTTP/1.1 Content-Length line. hyper hides one that comes with Transfer-Encoding.
+/// Counts HTTP/1.1 Content-Length lines. hyper hides one that comes with Transfer-Encoding.
 #[derive(Clone, Copy, Default)]
 pub struct LengthLine {
     matched: usize,
-    pub seen: bool,
+    pub seen: usize,
 }
 
 impl LengthLine {
     const NAME: &[u8] = b"\ncontent-length:";
+
+    pub fn with_one_accounted_for(self) -> Self {
+        Self { seen: self.seen.saturating_sub(1), ..self }
+    }
 
     pub fn feed(&mut self, mut bytes: &[u8]) {
         loop {
@@ -19,7 +23,7 @@ impl LengthLine {
             if byte.to_ascii_lowercase() == Self::NAME[self.matched] {
                 bytes = rest;
                 self.matched = (self.matched + 1) % Self::NAME.len();
-                self.seen |= self.matched == 0;
+                self.seen += usize::from(self.matched == 0);
             } else {
                 self.matched = 0;
             }
@@ -156,7 +160,7 @@ mod tests {
         fn a_length_line_is_found_however_it_is_split(text in "(\n|\nContent-|length:|LENGTH:|x){0,8}", piece in 1_usize..9) {
             let mut scanner = LengthLine::default();
             text.as_bytes().chunks(piece).for_each(|bytes| scanner.feed(bytes));
-            prop_assert_eq!(scanner.seen, text.to_lowercase().contains("\ncontent-length:"));
+            prop_assert_eq!(scanner.seen, text.to_lowercase().matches("\ncontent-length:").count());
         }
 
         #[test]

@@ -108,6 +108,10 @@ pub async fn serve(
     let tls =
         (door.kind == ListenerKind::Https).then(|| ServerConnection::new(worker.tls.tcp.clone())).transpose().ok()?;
     let mut line = Line { wire: Rc::new(RefCell::new(Wire::new(socket, tls))), watchdog };
+    let wire = Rc::downgrade(&line.wire);
+    let unacknowledged = move || Some(wire.upgrade()?.try_borrow().ok()?.socket.unacknowledged());
+    // A FIN counts as one.
+    _ = line.watchdog.activity().has_unsent.set(Box::new(move || unacknowledged() > Some(1)));
     let ending = if line.handshake().await {
         let (handshake, speaks_h2) = match line.wire.borrow().tls() {
             Some(tls) => (Some(worker.tls.handshake(tls.server_name())?), tls.alpn_protocol() == Some(b"h2")),

@@ -4,6 +4,7 @@ use std::collections::VecDeque;
 use std::future::Future;
 use std::io::{self, IoSliceMut};
 use std::net::{IpAddr, SocketAddr};
+use std::os::fd::{AsRawFd, RawFd};
 use std::pin::Pin;
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 use std::task::{Context, Poll, Waker, ready};
@@ -62,6 +63,12 @@ impl SlotSocket {
 
     fn injected(&self) -> MutexGuard<'_, Injected> {
         self.injected.lock().unwrap_or_else(PoisonError::into_inner)
+    }
+}
+
+impl AsRawFd for SlotSocket {
+    fn as_raw_fd(&self) -> RawFd {
+        self.socket.as_raw_fd()
     }
 }
 

@@ -1,7 +1,9 @@
 //! One HTTP/3 request, from its first frame to its last.
 
 use std::cell::Cell;
+use std::pin::pin;
 use std::rc::Rc;
+use std::task::Context;
 
 use bytes::Bytes;
 use h3::error::{Code, StreamError};
@@ -17,7 +19,7 @@ use super::{MAX_SEND_WINDOW, MIN_SEND_WINDOW, Session, code};
 use crate::connections::InFlight;
 use crate::http::body::CHUNK;
 use crate::http::exchange::Exchange;
-use crate::http::fields::CONTENT_DIGEST;
+use crate::http::fields::{CONTENT_DIGEST, ORDINARY_HEAD};
 use crate::http::response::Response;
 use crate::transport::requests::{self, within};
 use crate::transport::scan::Varint;
@@ -25,6 +27,8 @@ use crate::transport::scan::Varint;
 /// A stream cannot ask how much the client will take, so it reads ahead. A connection's streams share this much.
 const READ_AHEAD: usize = 512 * 1024;
 const MIN_CHUNK: usize = 2 * 1024;
+/// For all of a connection's larger heads that are still arriving.
+const LARGE_HEAD_BYTES: usize = 1024 * 1024;
 
 /// Adds to a count for as long as it lives.
 struct Charge<'a>(&'a Cell<usize>, usize);
@@ -37,7 +41,7 @@ pub(super) async fn answer(
     mut in_flight: InFlight,
 ) {
     let mut reader = FrameReader::new(receive);
-    let outcome = match prepare(&session, decoder, &mut reader, &mut in_flight).await {
+    let outcome = match prepare(&session, decoder, &mut reader, &send, &mut in_flight).await {
         Ok((mut exchange, response)) => {
             deliver(&session, &mut exchange, response, &mut send).await.ok_or(Fault::Stream(Code::H3_INTERNAL_ERROR))
         }
@@ -61,6 +65,7 @@ async fn prepare(
     session: &Session,
     decoder: Decoder,
     reader: &mut FrameReader,
+    send: &SendStream,
     in_flight: &mut InFlight,
 ) -> Result<(Exchange, Response), Fault> {
     let (core, client) = (&session.worker.core, Rc::clone(&session.client));
@@ -75,8 +80,7 @@ async fn prepare(
             if declared == Some(None) || requests::has_forbidden_fields(&head.headers) {
                 return Err(Fault::Stream(Code::H3_MESSAGE_ERROR));
             }
-            // A CONNECT stream stays open.
-            let skip = head.method == http::Method::CONNECT || requests::should_skip_body(&head.headers);
+            let skip = requests::should_skip_body(&head);
             let in_time =
                 skip || within(timeouts.read, reader.discard_body(declared.flatten())).await.transpose()?.is_some();
             (Exchange::new(core, client, head), (!in_time).then_some(StatusCode::REQUEST_TIMEOUT))
@@ -88,7 +92,15 @@ async fn prepare(
     in_flight.arrived();
     let response = match refusal {
         Some(status) => exchange.refuse(status),
-        None => exchange.respond().await,
+        None => {
+            let mut stopped = None;
+            let is_stopped = |context: &mut Context| {
+                stopped.get_or_insert_with(|| Box::pin(send.stopped())).as_mut().poll(context).is_ready()
+            };
+            requests::unless(pin!(exchange.respond()), is_stopped)
+                .await
+                .ok_or(Fault::Stream(Code::H3_REQUEST_CANCELLED))?
+        }
     };
     Ok((exchange, response))
 }
@@ -101,7 +113,10 @@ async fn read_head(session: &Session, decoder: Decoder, reader: &mut FrameReader
     };
     let section = match reader.take_buffered(length) {
         Some(section) => section,
-        None if session.head_bytes.get() + length > 2 * limit => return Err(Fault::Stream(Code::H3_REQUEST_REJECTED)),
+        None if length <= ORDINARY_HEAD => reader.take(length).await?,
+        None if session.head_bytes.get() + length > LARGE_HEAD_BYTES.max(limit) => {
+            return Err(Fault::Stream(Code::H3_REQUEST_REJECTED));
+        }
         None => {
             let _charge = Charge::new(&session.head_bytes, length);
             reader.take(length).await?
