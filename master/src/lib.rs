@@ -4,6 +4,7 @@
 //! launches those under the `supervisor`. What is public here is public for the tests and the fuzzers.
 
 mod accounts;
+mod brotli_encoder;
 pub mod certificates;
 mod children;
 pub mod cli;

@@ -1,3 +1,3 @@
 fn main() -> std::process::ExitCode {
-    taberna::cli::run()
+    taberna_master::cli::run()
 }

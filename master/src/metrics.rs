@@ -6,8 +6,10 @@ use std::fmt::{Display, Write};
 use serde::{Deserialize, Serialize};
 use taberna_ipc::report::{Event, LATENCY_BOUNDS, Protocol, RequestLabels, RequestTally};
 
-/// Each counter's name and help, and its events with their labels.
-const EVENT_COUNTERS: [(&str, &str, &[(Event, &str)]); 7] = [
+type LabelledEvents = &'static [(Event, &'static str)];
+
+/// Each counter's name, help and events.
+const EVENT_COUNTERS: [(&str, &str, LabelledEvents); 7] = [
     (
         "handshakes_total",
         "TLS handshakes.",

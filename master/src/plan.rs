@@ -96,7 +96,7 @@ impl Plan {
         let tenant_accounts = tenant_accounts(&config, &confinement, &accounts, faults, &mut local_faults);
 
         let (keyring, loaded) = keyring.renew(&config.sites, &config.server.tls.cert_compression);
-        let mut members: BTreeMap<Unit, Vec<(&Site, Option<Arc<Certificate>>)>> = BTreeMap::new();
+        let mut members: BTreeMap<Unit, Vec<(&Site, _)>> = BTreeMap::new();
         // Someone has to answer on the plain listeners.
         if !config.listen.redirect.is_empty() || config.listen.unix.is_some() {
             members.insert(Unit::Main, Vec::new());

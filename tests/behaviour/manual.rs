@@ -3,7 +3,7 @@
 use std::collections::BTreeSet;
 use std::fs;
 
-use taberna::faults::Faults;
+use taberna_master::faults::Faults;
 use taberna_tests::tools::{repository, succeed};
 use taberna_tests::*;
 
@@ -22,9 +22,9 @@ fn all_pages() -> Vec<String> {
 }
 
 #[track_caller]
-fn parse(text: &str) -> taberna::config::Config {
+fn parse(text: &str) -> taberna_master::config::Config {
     let mut faults = Faults::default();
-    let config = taberna::config::parse(text, "/".as_ref(), &mut faults);
+    let config = taberna_master::config::parse(text, "/".as_ref(), &mut faults);
     assert!(faults.is_empty(), "{faults}\nin:\n{text}");
     config.unwrap()
 }
@@ -46,8 +46,10 @@ fn documented_keys() -> Vec<(String, String)> {
 #[test]
 fn every_key_is_documented_with_its_true_default() {
     let documented = documented_keys();
-    let known: BTreeSet<String> =
-        taberna::config::known_keys().into_iter().map(|key| key.replace("vhost.security", "server.security")).collect();
+    let known: BTreeSet<String> = taberna_master::config::known_keys()
+        .into_iter()
+        .map(|key| key.replace("vhost.security", "server.security"))
+        .collect();
     assert_eq!(documented.iter().map(|row| row.0.clone()).collect::<BTreeSet<_>>(), known);
 
     let defaults_of = |table: &str| -> String {

@@ -177,7 +177,7 @@ impl Workload {
     pub fn run(&self, contender: &Contender, duration: Duration) -> Sample {
         if let Some(root) = self.root().filter(|_| !contender.setup.path("paths").exists()) {
             let is_plain = |path: &String| {
-                !path.contains("/.")
+                !format!("/{path}").contains("/.")
                     && path.bytes().all(|byte| byte.is_ascii_alphanumeric() || b"/._-!".contains(&byte))
             };
             contender

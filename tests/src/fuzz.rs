@@ -175,14 +175,14 @@ fn sidecar_seeds() -> Vec<Vec<u8>> {
 
 /// The configuration, `mime.types` and PEM files.
 fn config(input: &[u8]) {
-    _ = (taberna::certificates::pem::certificates(input), taberna::certificates::pem::key(input));
+    _ = (taberna_master::certificates::pem::certificates(input), taberna_master::certificates::pem::key(input));
     let Ok(text) = taberna_worker::text::decode(input) else { return };
-    let types = taberna::config::parse_media_types(&text).unwrap_or_default();
+    let types = taberna_master::config::parse_media_types(&text).unwrap_or_default();
     assert!(types.values().all(|media_type| HeaderValue::from_str(media_type).is_ok()));
     // These keys make the parser open files and resolve names, and an escape can spell any key.
     if !["listen", "include", "mime_types", "\\u", "\\U", "\\x"].iter().any(|word| text.contains(word)) {
-        let mut faults = taberna::faults::Faults::default();
-        let config = taberna::config::parse(&text, Path::new("/"), &mut faults);
+        let mut faults = taberna_master::faults::Faults::default();
+        let config = taberna_master::config::parse(&text, Path::new("/"), &mut faults);
         assert!(!faults.is_empty() || config.is_some_and(|config| !config.sites.is_empty()));
     }
 }

@@ -65,7 +65,7 @@ fn compress(algorithm: CertCompression, message: &[u8]) -> std::io::Result<Vec<u
                 ..Default::default()
             };
             let mut compressed = Vec::new();
-            brotli::BrotliCompress(&mut &*message, &mut compressed, &parameters)?;
+            crate::brotli_encoder::encode(&mut &*message, &mut compressed, &parameters, &[])?;
             Ok(compressed)
         }
         CertCompression::Zlib => {

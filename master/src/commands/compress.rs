@@ -132,7 +132,7 @@ fn encode(coding: Coding, input: &mut impl Read, length: u64, output: &File) -> 
             let (quality, lgwin) = (if strongest { 11 } else { 6 }, window_log.min(22) as i32);
             let parameters =
                 brotli::enc::BrotliEncoderParams { quality, lgwin, size_hint: length as usize, ..Default::default() };
-            brotli::BrotliCompress(input, &mut output, &parameters)?;
+            crate::brotli_encoder::encode(input, &mut output, &parameters, &[])?;
         }
         Coding::Zstd => {
             let mut encoder = zstd::Encoder::new(&mut output, if strongest { 19 } else { 9 })?;

@@ -49,7 +49,7 @@ fn a_listing_of_a_hundred_thousand_entries_does_not_stall_other_requests() {
             (0..).take_while(|_| !listed.is_finished()).filter(|_| other.get("/").status == 200).count();
         assert!(answered_meanwhile > 20, "{answered_meanwhile}");
         assert_contains(
-            &listed.join().unwrap().finish().unwrap().text().lines().rev().take(5).collect::<String>(),
+            listed.join().unwrap().finish().unwrap().text().lines().rev().take(5).collect::<String>(),
             "100000 files",
         );
     });

@@ -46,7 +46,7 @@ fn the_unix_socket_has_its_mode_trusts_its_proxy_and_is_removed_at_exit() {
 #[test]
 fn forwarding_headers_count_only_from_trusted_proxies_and_from_the_right() {
     let server = Setup::new().with("trusted_proxies", "['127.0.0.2', '10.0.0.0/8']").start();
-    let cases: [(&str, &[(&str, &str)], &str); 6] = [
+    let cases: [(_, &[(&str, &str)], _); 6] = [
         ("127.0.0.3", &[("x-forwarded-for", "1.1.1.1")], "127.0.0.3:"),
         ("127.0.0.2", &[("x-forwarded-for", "6.6.6.6, 1.1.1.1, 10.0.0.1")], "1.1.1.1"),
         ("127.0.0.2", &[("x-forwarded-for", "6.6.6.6, 1.1.1.1"), ("x-forwarded-for", "10.1.1.1")], "1.1.1.1"),

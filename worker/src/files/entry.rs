@@ -178,7 +178,8 @@ impl Search<'_> {
 
     /// Warns about the sidecar that was read last, once for each of its versions.
     fn warn(&self, message: &str, reason: &str) {
-        static WARNED: Mutex<Option<HashSet<(Vec<u8>, Option<Stamp>)>>> = Mutex::new(None);
+        type PathAndStamp = (Vec<u8>, Option<Stamp>);
+        static WARNED: Mutex<Option<HashSet<PathAndStamp>>> = Mutex::new(None);
         let Some((suffix, version)) = self.found.watched.last() else { return };
         let path = [self.root.path.as_os_str().as_encoded_bytes(), self.path, suffix.as_bytes()].concat();
         let mut warned = WARNED.lock().unwrap_or_else(PoisonError::into_inner);

@@ -31,6 +31,9 @@ const TRUST: Duration = Duration::from_millis(1);
 const MAX_BODY: u64 = 1024 * 1024;
 /// A larger one does when this many times its size has been sent from the file, which bounds the cost of guessing wrong.
 const POPULAR: u64 = 8;
+/// A body that is not cached is still read in one piece, up to this size, and this much in all.
+const MAX_PASSING_BODY: u64 = 64 * 1024;
+const MAX_PASSING_BYTES: u64 = 2 * 1024 * 1024;
 /// Even the smallest cache remembers some digests.
 const MIN_PATH_BUDGET: u64 = 256 * 1024;
 /// A cached body's header values and its place in the table.
@@ -43,6 +46,7 @@ pub struct Store {
     /// By root id and path.
     paths: RefCell<LruCache<Box<[u8]>, Known, RandomState>>,
     path_bytes: Cell<u64>,
+    look_ups: Cell<u64>,
     key: RefCell<Vec<u8>>,
     bodies: RefCell<LruCache<ContentKey, Rc<Content>, RandomState>>,
     /// Concurrent downloads of one file share a descriptor.
@@ -52,6 +56,17 @@ pub struct Store {
 struct Known {
     entry: Arc<Entry>,
     checked: Instant,
+    /// The number of the last look-up that asked for it.
+    asked: u64,
+}
+
+/// Where a body is sent from.
+#[derive(Clone, Copy, PartialEq)]
+enum Place {
+    Cache,
+    /// Memory that is freed after this response.
+    Memory,
+    File,
 }
 
 /// A file that exists.
@@ -60,6 +75,8 @@ pub struct Found {
     pub entry: Arc<Entry>,
     /// Left open by the check, in case the body is wanted.
     file: Option<OwnedFd>,
+    /// Asked for again so soon that a cache of twice the size would still have had it.
+    is_recent: bool,
 }
 
 /// The last part tells apart two readings of one `.dcz` file under different `.dh` files.
@@ -72,6 +89,7 @@ impl Store {
             max_open_files: getrlimit(Resource::RLIMIT_NOFILE).map_or(512, |(soft, _)| soft / 2),
             paths: LruCache::with_hasher(usize::MAX, RandomState::default()).into(),
             path_bytes: Cell::new(0),
+            look_ups: Cell::new(0),
             key: RefCell::default(),
             bodies: LruCache::with_hasher(usize::MAX, RandomState::default()).into(),
             streaming: RefCell::default(),
@@ -80,11 +98,21 @@ impl Store {
 
     /// Finds the file as it was no more than [`TRUST`] before `now`.
     pub async fn find(&self, root: &'static Root, path: &[u8], now: Instant) -> Result<Found, Miss> {
-        let known = match self.with_key(root, path, |key| {
-            self.paths.borrow_mut().get(key).map(|known| (Arc::clone(&known.entry), known.checked))
-        }) {
-            Some((entry, checked)) if now < checked + TRUST => return Ok(Found { root, entry, file: None }),
-            known => known.map(|(entry, _)| entry),
+        let look_up = self.look_ups.replace(self.look_ups.get() + 1);
+        let known = self.with_key(root, path, |key| {
+            let mut paths = self.paths.borrow_mut();
+            paths
+                .get_mut(key)
+                .map(|known| (Arc::clone(&known.entry), known.checked, std::mem::replace(&mut known.asked, look_up)))
+        });
+        let is_recent = known
+            .as_ref()
+            .is_some_and(|known| look_up.saturating_sub(known.2) <= 2 * self.bodies.borrow().len() as u64 + 16);
+        let known = match known {
+            Some((entry, checked, _)) if now < checked + TRUST => {
+                return Ok(Found { root, entry, file: None, is_recent });
+            }
+            known => known.map(|known| known.0),
         };
         let mut surveyed = entry::survey(root, path, known.as_ref(), Patience::NoWait);
         if would_block(&surveyed) {
@@ -93,7 +121,7 @@ impl Store {
         }
         let (entry, file) = surveyed.inspect_err(|_| self.forget(root, path))?;
         self.remember(root, path, &entry, now);
-        Ok(Found { root, entry, file: Some(file) })
+        Ok(Found { root, entry, file: Some(file), is_recent })
     }
 
     /// The bytes of the found file in `coding`, which must be one of its own.
@@ -105,9 +133,10 @@ impl Store {
         }
         tally::count(Event::CacheMiss);
         let opened = found.file.take().filter(|_| coding == Coding::Identity);
-        let loaded = content::load(found.root, path, variant, opened, self.admit(variant)?, Patience::NoWait);
+        let place = self.admit(variant, found.is_recent)?;
+        let loaded = content::load(found.root, path, variant, opened, place != Place::File, Patience::NoWait);
         let content = match would_block(&loaded) {
-            false => loaded.map(|loaded| self.keep(variant, loaded)).map_err(Miss::from),
+            false => loaded.map(|loaded| self.keep(variant, loaded, place)).map_err(Miss::from),
             true => Box::pin(self.load_on_helper(found, path, coding)).await,
         };
         content.inspect_err(|_| self.forget(found.root, path))
@@ -119,10 +148,11 @@ impl Store {
         if let Some(content) = self.cached(variant) {
             return Ok(content);
         }
-        let (root, entry, path, in_memory) =
-            (found.root, Arc::clone(&found.entry), path.to_vec(), self.admit(variant)?);
-        let load = move || content::load(root, &path, variant_of(&entry, coding), None, in_memory, Patience::Wait);
-        Ok(self.keep(variant, offload::run(load).await?))
+        let (root, entry, path, place) =
+            (found.root, Arc::clone(&found.entry), path.to_vec(), self.admit(variant, found.is_recent)?);
+        let load =
+            move || content::load(root, &path, variant_of(&entry, coding), None, place != Place::File, Patience::Wait);
+        Ok(self.keep(variant, offload::run(load).await?, place))
     }
 
     fn cached(&self, variant: &Variant) -> Option<Rc<Content>> {
@@ -136,39 +166,49 @@ impl Store {
         size <= content::MAX_HASHED_AHEAD.min(self.budget / 2) && variant.hash.streamed.load(Relaxed) >= POPULAR * size
     }
 
-    /// Decides whether the body goes into memory, and makes room if so.
-    fn admit(&self, variant: &Variant) -> Result<bool, Miss> {
+    /// Makes room if the body is to be cached. In a full cache that takes a second request, so that a crawler does
+    /// not push out what visitors want.
+    fn admit(&self, variant: &Variant, is_recent: bool) -> Result<Place, Miss> {
         let size = variant.version.stamp.size;
-        if (size <= MAX_BODY.min(self.budget / 8) || self.is_popular(variant))
-            && self.evict_bodies_for(size + BODY_OVERHEAD)
+        let is_wanted =
+            size <= MAX_BODY.min(self.budget / 8) && (is_recent || self.used() + size + BODY_OVERHEAD <= self.budget);
+        if (is_wanted || self.is_popular(variant)) && self.evict_bodies_for(size + BODY_OVERHEAD) {
+            Ok(Place::Cache)
+        } else if size <= MAX_PASSING_BODY && self.used() + size <= self.budget.max(MIN_PATH_BUDGET) + MAX_PASSING_BYTES
         {
-            return Ok(true);
+            Ok(Place::Memory)
+        } else if OpenFile::count() < self.max_open_files {
+            Ok(Place::File)
+        } else {
+            Err(Miss::Busy)
         }
-        if OpenFile::count() >= self.max_open_files { Err(Miss::Busy) } else { Ok(false) }
+    }
+
+    fn used(&self) -> u64 {
+        self.path_bytes.get() + BODIES.bytes() + self.bodies.borrow().len() as u64 * BODY_OVERHEAD
     }
 
     /// Fails if slow clients still hold the evicted bodies.
     fn evict_bodies_for(&self, wanted: u64) -> bool {
-        let mut bodies = self.bodies.borrow_mut();
-        if self.path_bytes.get() + wanted > self.budget && wanted > 0 {
+        if wanted > 0 && self.path_bytes.get() + wanted > self.budget {
             return false;
         }
-        while self.path_bytes.get() + BODIES.bytes() + bodies.len() as u64 * BODY_OVERHEAD + wanted > self.budget {
-            if bodies.remove_lru().is_none() {
+        while self.used() + wanted > self.budget {
+            if self.bodies.borrow_mut().remove_lru().is_none() {
                 return false;
             }
         }
         true
     }
 
-    fn keep(&self, variant: &Variant, loaded: Loaded) -> Rc<Content> {
+    fn keep(&self, variant: &Variant, loaded: Loaded, place: Place) -> Rc<Content> {
         let reusable = variant.version.holds_at(&loaded.version);
         if self.is_popular(variant) {
             variant.hash.streamed.store(0, Relaxed);
         }
         let content = Rc::new(Content::new(loaded, variant.coding));
         match content.source {
-            _ if !reusable => {}
+            _ if !reusable || place == Place::Memory => {}
             Source::Memory(_) => drop(self.bodies.borrow_mut().insert(content_key(variant), Rc::clone(&content))),
             Source::File(_) => {
                 let mut streaming = self.streaming.borrow_mut();
@@ -189,7 +229,9 @@ impl Store {
                 return;
             }
             let mut bytes = self.path_bytes.get() + weight(key, entry);
-            if let Some(old) = paths.insert(key.into(), Known { entry: Arc::clone(entry), checked }) {
+            if let Some(old) =
+                paths.insert(key.into(), Known { entry: Arc::clone(entry), checked, asked: self.look_ups.get() })
+            {
                 bytes -= weight(key, &old.entry);
             }
             // Paths get most of the budget: a body is quickly read again, a digest is not.

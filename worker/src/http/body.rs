@@ -22,6 +22,9 @@ pub const CHUNK: usize = 64 * 1024;
 /// Transfers that start together hash a large file once. One that takes longer than this may be stalled.
 const HEAD_START: Duration = Duration::from_secs(2);
 
+/// A read that has gone to a helper thread.
+type Reading = Pin<Box<dyn Future<Output = io::Result<Vec<u8>>>>>;
+
 pub struct Body {
     content: Option<Rc<Content>>,
     current: Piece,
@@ -30,7 +33,7 @@ pub struct Body {
     /// Hashes a whole file as it goes out, to learn its digest or to check it.
     hasher: Option<Box<Sha256>>,
     digest_trailer: bool,
-    reading: Option<Pin<Box<dyn Future<Output = io::Result<Vec<u8>>>>>>,
+    reading: Option<Reading>,
 }
 
 pub enum Piece {

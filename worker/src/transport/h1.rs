@@ -4,6 +4,7 @@ use std::cell::{Cell, RefCell};
 use std::convert::Infallible;
 use std::future::{Future, poll_fn};
 use std::io;
+use std::ops::ControlFlow;
 use std::pin::Pin;
 use std::rc::Rc;
 use std::task::{Context, Poll, Waker, ready};
@@ -19,7 +20,7 @@ use super::requests::{self, MAX_DISCARDED_BODY};
 use super::scan::LengthLine;
 use super::tcp::{Ending, Line, until};
 use super::wire::{Observer, Wire, WireIo};
-use crate::connections::watchdog::{Alarm, Phase};
+use crate::connections::watchdog::{Alarm, Phase, Watchdog};
 use crate::connections::{Activity, InFlight};
 use crate::http::body::{Body, CHUNK};
 use crate::http::exchange::{Client, Exchange};
@@ -37,6 +38,9 @@ struct Session {
     /// Bytes have come since the last request was complete.
     head_begun: Cell<bool>,
     ends_in_blank_line: Cell<bool>,
+    has_flushed_all: Cell<bool>,
+    /// What hyper had read and not parsed when we last let it go.
+    unread: RefCell<Bytes>,
     length_line: Cell<LengthLine>,
     /// A 103 that waits for hyper to write out earlier responses, and the request that waits for it.
     interim: RefCell<Option<(Vec<u8>, Waker)>>,
@@ -64,21 +68,42 @@ pub async fn serve(worker: &'static Worker, line: &mut Line, client: Rc<Client>)
         activity: Rc::clone(line.watchdog.activity()),
         head_begun: Cell::new(true),
         ends_in_blank_line: Cell::new(false),
+        has_flushed_all: Cell::new(false),
+        unread: RefCell::default(),
         length_line: Cell::default(),
         interim: RefCell::default(),
         cut_short: Cell::new(false),
     });
     let max_header_bytes = worker.core.settings.limits.max_header_bytes;
-    let mut connection = http1::Builder::new()
-        .half_close(true)
-        .auto_date_header(false)
-        .max_header_size(max_header_bytes)
-        .max_buf_size(max_header_bytes.max(CHUNK))
-        .serve_connection(
-            WireIo { wire: Rc::clone(&line.wire), observer: Rc::clone(&session) },
-            hyper::service::service_fn(|request| answer(Rc::clone(&session), request)),
-        );
-    let outcome = line.drive(|context, _| until(Pin::new(&mut connection).poll(context), session.phase())).await;
+    let wire = Rc::clone(&line.wire);
+    let wake_up = || {
+        http1::Builder::new()
+            .half_close(true)
+            .auto_date_header(false)
+            .max_header_size(max_header_bytes)
+            .max_buf_size(max_header_bytes.max(CHUNK))
+            .serve_connection(
+                WireIo { wire: Rc::clone(&wire), observer: Rc::clone(&session) },
+                hyper::service::service_fn(|request| answer(Rc::clone(&session), request)),
+            )
+    };
+    // hyper's buffers are most of a connection's memory, so between requests we do without it.
+    let mut awake = None;
+    let step = |context: &mut Context, _: &Watchdog| loop {
+        if awake.is_none() && session.unread.borrow().is_empty() && wire.borrow_mut().poll_input(context).is_pending() {
+            return ControlFlow::Continue(session.phase());
+        }
+        let progress = Pin::new(&mut **awake.get_or_insert_with(|| Box::new(wake_up()))).poll(context);
+        let is_between_requests =
+            progress.is_pending() && session.has_flushed_all.get() && session.phase() == Phase::Idle;
+        let Some(connection) = awake.take_if(|_| is_between_requests) else { return until(progress, session.phase()) };
+        let pipelined = connection.into_parts().read_buf;
+        if !pipelined.is_empty() {
+            session.head_begun.set(true);
+            session.unread.replace_with(|later| [&pipelined[..], later].concat().into());
+        }
+    };
+    let outcome = line.drive(step).await;
     match outcome {
         Ok(Ok(())) if session.cut_short.get() => Ending::Linger(LINGER),
         Ok(Ok(())) | Err(Alarm::Retire) => Ending::Orderly,
@@ -96,6 +121,7 @@ pub async fn serve(worker: &'static Worker, line: &mut Line, client: Rc<Client>)
 
 async fn answer(session: Rc<Session>, request: Request<Incoming>) -> Result<http::Response<ResponseBody>, Infallible> {
     let mut in_flight = session.activity.begin_request();
+    session.has_flushed_all.set(false);
     let (head, incoming) = request.into_parts();
     let mut exchange = Exchange::new(&session.worker.core, Rc::clone(&session.client), head);
     let has_body = !incoming.is_end_stream();
@@ -199,7 +225,14 @@ impl Observer for Session {
         self.length_line.set(scanner);
     }
 
+    fn unread(&self, limit: usize) -> Option<Bytes> {
+        let mut unread = self.unread.borrow_mut();
+        let count = unread.len().min(limit);
+        (count > 0).then(|| if count == unread.len() { std::mem::take(&mut *unread) } else { unread.split_to(count) })
+    }
+
     fn flushed(&self, wire: &mut Wire) {
+        self.has_flushed_all.set(self.activity.requests() == 0);
         if let Some((head, request)) = self.interim.take() {
             wire.push(&head);
             request.wake();

@@ -87,7 +87,7 @@ pub async fn serve(worker: &'static Worker, line: &mut Line, client: Rc<Client>)
     let outcome = line.drive(step).await;
     if outcome.is_err() {
         connection.abrupt_shutdown(Reason::NO_ERROR);
-        poll_fn(|context| Poll::Ready(drop(connection.poll_closed(context)))).await;
+        _ = poll_fn(|context| Poll::Ready(connection.poll_closed(context))).await;
     }
     // A client that is still working through a download sends window updates, and needs them not to be reset.
     let downloading = line.wire.borrow().sent() > QUEUED_WHOLE;

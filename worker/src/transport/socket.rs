@@ -110,6 +110,10 @@ impl Socket {
         sys::unacknowledged(self.0.as_fd())
     }
 
+    pub fn poll_readable(&self, context: &mut Context) -> Poll<()> {
+        self.0.poll_read_ready(context).map(drop)
+    }
+
     pub fn poll_read(
         &self,
         context: &mut Context,

@@ -166,7 +166,8 @@ impl Line {
     async fn close(mut self, ending: Ending) {
         let wire = Rc::clone(&self.wire);
         if let Ending::Abrupt = ending {
-            return poll_fn(|context| Poll::Ready(drop(wire.borrow_mut().poll_send(context)))).await;
+            _ = poll_fn(|context| Poll::Ready(wire.borrow_mut().poll_send(context))).await;
+            return;
         }
         wire.borrow_mut().say_goodbye();
         let sent = self.drive(|context, _| until(wire.borrow_mut().poll_send(context), Phase::Sending)).await;

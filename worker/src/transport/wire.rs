@@ -63,6 +63,14 @@ impl Wire {
         Poll::Ready(Ok(()))
     }
 
+    /// Ready when a read may have something to say.
+    pub fn poll_input(&mut self, context: &mut Context) -> Poll<()> {
+        match self.tls {
+            Some(_) => self.poll_read(context, 0, |_| ()).map(drop),
+            None => self.socket.poll_readable(context),
+        }
+    }
+
     /// Gives `take` up to `limit` bytes, or none at the end of the stream.
     fn poll_read(&mut self, context: &mut Context, limit: usize, take: impl FnOnce(&[u8])) -> Poll<io::Result<()>> {
         while let Some(tls) = &mut self.tls {
@@ -182,6 +190,11 @@ impl Wire {
 pub trait Observer {
     fn received(&self, _bytes: &[u8]) {}
 
+    /// Bytes to be read ahead of the wire's.
+    fn unread(&self, _limit: usize) -> Option<bytes::Bytes> {
+        None
+    }
+
     /// The library has written all it had.
     fn flushed(&self, _wire: &mut Wire) {}
 }
@@ -196,6 +209,10 @@ pub struct WireIo<O> {
 
 impl<O: Observer> WireIo<O> {
     fn read(&self, context: &mut Context, limit: usize, put: impl FnOnce(&[u8])) -> Poll<io::Result<()>> {
+        if let Some(bytes) = self.observer.unread(limit) {
+            put(&bytes);
+            return Poll::Ready(Ok(()));
+        }
         self.wire.borrow_mut().poll_read(context, limit, |bytes| {
             self.observer.received(bytes);
             put(bytes);
