@@ -29,7 +29,9 @@ pub fn describe_end(status: WaitStatus) -> String {
         WaitStatus::Signaled(_, Signal::SIGSYS, _) => {
             "was killed by SIGSYS, for a system call that the sandbox forbids".into()
         }
-        WaitStatus::Signaled(_, Signal::SIGABRT, _) => "was killed by SIGABRT, for want of memory or after a panic".into(),
+        WaitStatus::Signaled(_, Signal::SIGABRT, _) => {
+            "was killed by SIGABRT, for want of memory or after a panic".into()
+        }
         WaitStatus::Signaled(_, signal, _) => format!("was killed by {signal}"),
         _ => "ended".into(),
     }
