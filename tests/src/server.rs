@@ -248,7 +248,7 @@ impl Server {
     /// On a connection of its own.
     #[track_caller]
     pub fn get(&self, protocol: Protocol, request: impl Into<Request>) -> Response {
-        self.connect(protocol).get(request)
+        self.target().fetch(protocol, request.into()).unwrap_or_else(|error| panic!("{protocol:?}: {error:#}"))
     }
 
     /// One connection for each protocol.

@@ -142,7 +142,15 @@ impl Target {
 
     /// The body of `/`, on a connection of its own.
     pub fn home_page(&self, protocol: Protocol) -> Result<String> {
-        Ok(self.connect(protocol)?.send("/")?.text())
+        Ok(self.fetch(protocol, "/".into())?.text())
+    }
+
+    /// On a connection of its own, or on a second one if a GOAWAY from old workers crosses the request.
+    pub fn fetch(&self, protocol: Protocol, request: Request) -> Result<Response> {
+        match self.connect(protocol)?.send(request.clone()) {
+            Err(error) if error.is::<Unprocessed>() => self.connect(protocol)?.send(request),
+            outcome => outcome,
+        }
     }
 
     /// HTTP/1.1 without TLS.
