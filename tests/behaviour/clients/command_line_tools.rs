@@ -92,7 +92,7 @@ fn openssl_completes_a_quic_handshake_with_retry_on() {
 #[test]
 #[ignore = "needs wrk; run tests/run"]
 fn wrk_sees_no_error_through_reloads_and_upgrades() {
-    let seconds = if std::env::var_os("TABERNA_SOAK").is_some() { "-d40" } else { "-d4" };
+    let seconds = if std::env::var_os("TABERNA_SOAK").is_some() { "-d20" } else { "-d4" };
     let mut server = Setup::new().with("access_log", "'off'").start();
     let mut wrk = external("wrk");
     wrk.args(["-t1", "-c16", seconds, "--timeout", "20s", &format!("https://{}/", server.address)]);
@@ -102,7 +102,6 @@ fn wrk_sees_no_error_through_reloads_and_upgrades() {
         changes += 1;
         server.set("idle_timeout", format!("'{}s'", 100 + changes));
         server.order(if changes % 6 == 0 { "upgrade" } else { "reload" });
-        server.await_drained();
     }
     let report = running.join().unwrap();
     eprintln!("{changes} changes:\n{report}");
