@@ -1,8 +1,9 @@
 //! curl, OpenSSL, wrk and h2load.
 
+use std::io::Read;
 use std::process::Stdio;
 
-use taberna_tests::tools::{all_text, external, files_under, rust_docs, succeed};
+use taberna_tests::tools::{Background, all_text, external, files_under, rust_docs, succeed};
 use taberna_tests::*;
 
 pub fn curl(server: &Server, protocol: Protocol) -> std::process::Command {
@@ -47,6 +48,26 @@ fn as_root_curl_reaches_each_tenant() {
     let server = crate::tenants_as_root::two_tenants("").start();
     for (protocol, name) in ALL.into_iter().flat_map(|protocol| [(protocol, "blue.test"), (protocol, "red.test")]) {
         assert_eq!(succeed(curl(&server, protocol).arg(format!("https://{name}/"))), name);
+    }
+}
+
+#[test]
+#[ignore = "needs curl with HTTP/3; run tests/run"]
+fn curl_finishes_a_download_that_a_reload_overtakes() {
+    let mut server = Setup::new().start();
+    // With last frames of several sizes.
+    for (protocol, tail) in [(H1, 896), (H3, 896), (H2, 896), (H2, 1), (H2, 100), (H2, 16_383), (H2, 0)] {
+        let (length, mut received) = ((12 << 20) + tail, vec![0]);
+        server.put_sparse(&length.to_string(), length as u64);
+        let mut curl = Background(
+            curl(&server, protocol).arg(server.url(&format!("/{length}"))).stdout(Stdio::piped()).spawn().unwrap(),
+        );
+        let mut output = curl.0.stdout.take().unwrap();
+        output.read_exact(&mut received).unwrap();
+        server.set("idle_timeout", format!("'{}s'", length + protocol as usize));
+        server.order("reload");
+        output.read_to_end(&mut received).unwrap();
+        assert_eq!((received.len(), curl.0.wait().unwrap().success()), (length, true), "{protocol:?}");
     }
 }
 

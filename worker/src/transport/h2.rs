@@ -18,7 +18,7 @@ use tokio::sync::{OwnedSemaphorePermit, Semaphore};
 use super::requests::{self, MAX_DISCARDED_BODY, MAX_STREAMS};
 use super::scan::H2Frames;
 use super::tcp::{Ending, Line, until};
-use super::wire::{Observer, WireIo};
+use super::wire::{Observer, Wire, WireIo};
 use crate::connections::InFlight;
 use crate::connections::watchdog::{Alarm, Phase, Watchdog};
 use crate::http::body::{Body, CHUNK};
@@ -147,12 +147,26 @@ async fn answer(
             return None;
         };
         exchange.bytes_sent += chunk.len() as u64;
-        stream.send_data(chunk, body.remaining() == 0 && !body.has_trailer()).ok()?;
+        match (body.remaining(), body.has_trailer()) {
+            (0, true) if session.worker.connections.drain().is_some() => {
+                Box::pin(send_apart(&mut stream, chunk)).await?
+            }
+            (remaining, has_trailer) => stream.send_data(chunk, remaining == 0 && !has_trailer).ok()?,
+        }
     }
     if let Some(digest) = body.take_trailer() {
         stream.send_trailers([(CONTENT_DIGEST, digest)].into_iter().collect()).ok()?;
     }
     Some(())
+}
+
+/// Returns when h2 has written the chunk, so that nothing of this stream joins it in its TLS record. After a GOAWAY,
+/// curl 7.88 loses the end of a body that shares a record with its trailer.
+async fn send_apart(stream: &mut SendStream<Bytes>, bytes: Bytes) -> Option<()> {
+    let written = Arc::new(Semaphore::new(1));
+    let chunk = BufferedChunk { bytes, _place: Arc::clone(&written).try_acquire_owned().ok()? };
+    stream.send_data(Bytes::from_owner(chunk), false).ok()?;
+    requests::unless(pin!(written.acquire()), |context| stream.poll_reset(context).is_ready()).await.map(drop)
 }
 
 async fn discard(
@@ -200,6 +214,13 @@ impl Observer for Session {
         let mut frames = self.frames.get();
         frames.feed(bytes);
         self.frames.set(frames);
+    }
+
+    /// For [`send_apart`].
+    fn flushed(&self, wire: &mut Wire) {
+        if self.worker.connections.drain().is_some() {
+            _ = wire.encrypt_gathered();
+        }
     }
 }
 

@@ -177,7 +177,8 @@ impl Wire {
         Poll::Ready(())
     }
 
-    fn encrypt_gathered(&mut self) -> io::Result<()> {
+    /// Ends the current TLS record.
+    pub fn encrypt_gathered(&mut self) -> io::Result<()> {
         if let Some(tls) = self.tls.as_mut().filter(|_| !self.gathered.is_empty()) {
             tls.writer().write_all(&self.gathered)?;
             self.gathered.clear();
