@@ -57,13 +57,6 @@ pub fn adopt(number: RawFd) -> io::Result<OwnedFd> {
     }
 }
 
-/// Undoes the `connect` of a UDP socket.
-pub fn disconnect(socket: BorrowedFd) {
-    let nowhere = libc::sockaddr { sa_family: libc::AF_UNSPEC as libc::sa_family_t, sa_data: [0; 14] };
-    // SAFETY: the address is valid for the length given.
-    unsafe { libc::connect(socket.as_raw_fd(), &nowhere, size_of_val(&nowhere) as libc::socklen_t) };
-}
-
 /// The path that was given to exec, with its symlinks unresolved.
 pub fn executed_path() -> Option<PathBuf> {
     // SAFETY: the kernel's value is null, or a string that lives as long as the process.

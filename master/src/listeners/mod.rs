@@ -141,6 +141,7 @@ fn cannot_bind(protocol: &str, address: SocketAddr, error: &io::Error) -> Error 
         ErrorKind::AddrInUse => {
             format!("stop the server that has the port (ss -lntup 'sport = :{}'), or listen on another", address.port())
         }
+        ErrorKind::ResourceBusy => "old workers still hold this address; reload again when they have drained".into(),
         ErrorKind::PermissionDenied => "start as root or with CAP_NET_BIND_SERVICE, or use a port above 1023".into(),
         _ => "use an address that this machine has".into(),
     };

@@ -5,7 +5,6 @@
 
 use std::io;
 use std::net::SocketAddr;
-use std::os::fd::AsFd;
 
 use nix::sys::socket::{setsockopt, sockopt};
 use serde::{Deserialize, Serialize};
@@ -42,8 +41,10 @@ struct Place {
 impl Slots {
     /// Makes sure that there is a group for `address`.
     pub fn open(&mut self, address: SocketAddr) -> io::Result<()> {
-        if self.group(address).is_ok() {
-            return Ok(());
+        if let Ok(group) = self.group(address) {
+            // Undoing `give_way_to` would take the sockets out of their group.
+            let has_given_way = SockRef::from(&group.places[0].socket).peer_addr().is_ok();
+            return if has_given_way { Err(io::ErrorKind::ResourceBusy.into()) } else { Ok(()) };
         }
         // Another instance's group would take our sockets in without a word. A plain bind notices it.
         if !self.0.iter().any(|group| overlap(group.address, address)) {
@@ -102,12 +103,8 @@ impl Slots {
         for Group { address, places } in &self.0 {
             let is_in_the_way = !wanted.contains(address)
                 && wanted.iter().any(|new| new.ip().is_unspecified() && overlap(*new, *address));
-            for socket in places.iter().map(|place| SockRef::from(&place.socket)) {
-                if is_in_the_way {
-                    _ = socket.connect(&(*address).into());
-                } else if socket.peer_addr().is_ok() {
-                    crate::sys::disconnect(socket.as_fd());
-                }
+            for place in places.iter().filter(|_| is_in_the_way) {
+                _ = SockRef::from(&place.socket).connect(&(*address).into());
             }
         }
     }
@@ -140,6 +137,8 @@ impl Place {
 
 #[cfg(test)]
 mod tests {
+    use std::os::fd::AsFd;
+
     use nix::poll::{PollFd, PollFlags, poll};
     use std::net::UdpSocket;
     use taberna_ipc::connection_id::MARKER;

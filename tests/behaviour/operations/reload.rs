@@ -120,6 +120,11 @@ fn a_listener_can_move_between_the_wildcard_and_one_address_while_old_workers_dr
         held.push(connection);
         server.set("listen", format!("['{host}:{port}']"));
         server.set("security.frame_options", format!("'{}'", held.len()));
+        if held.len() == 3 {
+            assert_contains(exits_with(1, &mut server.taberna(&["reload"])), "reload again when they have drained");
+            held[..2].fill_with(|| target.connect(H1).unwrap());
+            server.await_drained();
+        }
         server.order("reload");
         for protocol in ALL {
             assert_eq!(target.connect(protocol).unwrap().get("/").header("x-frame-options"), held.len().to_string());
