@@ -8,49 +8,25 @@ use std::future::poll_fn;
 use std::io;
 use std::pin::Pin;
 use std::rc::Rc;
-use std::sync::{Arc, LazyLock};
+use std::sync::Arc;
 use std::task::{Context, Poll};
 
 use anyhow::Result;
 use bytes::Bytes;
-use http::{HeaderMap, Response};
+use http::{HeaderMap, HeaderName, HeaderValue, Response};
 use rustls::pki_types::pem::PemObject;
 use rustls::pki_types::{CertificateDer, PrivateKeyDer};
 use tokio::io::{AsyncRead, AsyncWrite, BufWriter, ReadBuf};
 use tokio::task::spawn_local;
 
-use crate::contenders::{FILES, HEADERS};
+use crate::contenders::HEADERS;
 
 pub const FLAG: &str = "--bare-server";
 
-static ANSWERS: LazyLock<HashMap<&str, (HeaderMap, Bytes)>> = LazyLock::new(|| {
-    let date = "Sun, 09 Sep 2001 01:46:40 GMT";
-    let answer = |(path, _): (&'static str, usize)| {
-        let body = Bytes::from_static(std::fs::read(format!("www{path}")).unwrap().leak());
-        let own = [
-            ("etag", "\"01234567890123456789\""),
-            ("last-modified", date),
-            ("accept-ranges", "bytes"),
-            ("content-type", "text/plain; charset=utf-8"),
-        ];
-        let rest = [
-            ("content-length", &*body.len().to_string().leak()),
-            ("alt-svc", "h3=\":44444\"; ma=86400"),
-            ("date", date),
-        ];
-        let fields = own.into_iter().chain(HEADERS).chain(rest);
-        (
-            path,
-            (
-                fields
-                    .map(|(name, value)| (http::HeaderName::from_static(name), http::HeaderValue::from_static(value)))
-                    .collect(),
-                body,
-            ),
-        )
-    };
-    FILES.into_iter().map(answer).collect()
-});
+thread_local! {
+    /// Filled during the warm-up.
+    static ANSWERS: RefCell<HashMap<String, (HeaderMap, Bytes)>> = RefCell::default();
+}
 
 pub fn serve(port: u16) {
     let chain = CertificateDer::pem_file_iter("site.crt").unwrap().map(Result::unwrap).collect();
@@ -77,9 +53,28 @@ pub fn serve(port: u16) {
 }
 
 fn answer(path: &str) -> (Response<()>, Bytes) {
-    let ((headers, body), mut response) = (ANSWERS.get(path).cloned().unwrap_or_default(), Response::new(()));
+    let (headers, body) = ANSWERS.with_borrow_mut(|answers| {
+        answers.get(path).cloned().unwrap_or_else(|| answers.entry(path.to_owned()).or_insert(load(path)).clone())
+    });
+    let mut response = Response::new(());
     *response.headers_mut() = headers;
     (response, body)
+}
+
+fn load(path: &str) -> (HeaderMap, Bytes) {
+    const DATE: &str = "Sun, 09 Sep 2001 01:46:40 GMT";
+    let body = Bytes::from_static(std::fs::read(format!("www{path}")).unwrap_or_default().leak());
+    let own = [
+        ("etag", "\"01234567890123456789\""),
+        ("last-modified", DATE),
+        ("accept-ranges", "bytes"),
+        ("content-type", "text/plain; charset=utf-8"),
+        ("content-length", &*body.len().to_string().leak()),
+        ("alt-svc", "h3=\":44444\"; ma=86400"),
+        ("date", DATE),
+    ];
+    let field = |(name, value)| (HeaderName::from_static(name), HeaderValue::from_static(value));
+    (own.into_iter().chain(HEADERS).map(field).collect(), body)
 }
 
 async fn over_tcp(acceptor: tokio_rustls::TlsAcceptor, socket: tokio::net::TcpStream) -> Result<()> {

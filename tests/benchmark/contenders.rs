@@ -8,7 +8,7 @@ use std::time::Duration;
 
 use nix::sys::signal::Signal;
 use taberna_tests::process::Process;
-use taberna_tests::tools::{Background, external};
+use taberna_tests::tools::{Background, external, other_build};
 use taberna_tests::{Setup, Target, noise, wait_until};
 
 use crate::{CLIENT_CPU, SERVER_CPU, bare, pin_to};
@@ -32,6 +32,8 @@ pub enum Kind {
     TabernaLogging,
     TabernaManyVhosts,
     TabernaTenant,
+    /// As [`Self::Taberna`], from the binary that `TABERNA_OTHER_BUILD` names.
+    OtherBuild,
     Nginx,
     NginxLogging,
     H2o,
@@ -48,6 +50,14 @@ pub struct Contender {
 }
 
 impl Kind {
+    /// The first of `usual`, and those others whose name has a word of `TABERNA_AGAINST`, if that is set.
+    pub fn chosen(usual: &[Self]) -> impl Iterator<Item = Self> {
+        let words = std::env::var("TABERNA_AGAINST").unwrap_or_default();
+        let is_wanted = move |kind: &&Self| words.split(',').any(|word| kind.name().contains(word));
+        let other_build = other_build().map(|_| Self::OtherBuild);
+        usual[..1].iter().chain(usual[1..].iter().filter(is_wanted)).copied().chain(other_build)
+    }
+
     pub fn name(self) -> &'static str {
         match self {
             Self::Taberna => "taberna",
@@ -55,6 +65,7 @@ impl Kind {
             Self::TabernaLogging => "taberna, JSON log",
             Self::TabernaManyVhosts => "taberna, 5000 vhosts",
             Self::TabernaTenant => "taberna, tenant",
+            Self::OtherBuild => "taberna, other build",
             Self::Nginx => "nginx",
             Self::NginxLogging => "nginx, JSON log",
             Self::H2o => "h2o",
@@ -145,6 +156,9 @@ fn taberna(setup: &mut Setup, kind: Kind) -> Command {
     }
     if kind == Kind::TabernaTenant {
         setup.vhost = Some("tenant = 'a'\n[[tenant]]\nname = 'a'\nuser = 61200\nmax_connections = -1".into());
+    }
+    if let Some(program) = other_build().filter(|_| kind == Kind::OtherBuild) {
+        setup.program = program;
     }
     setup.taberna(&[])
 }

@@ -23,7 +23,7 @@ pub const ALL: [(&str, fn()); 6] = [
 fn memory() {
     const CONNECTIONS: usize = 2000;
     println!("  {:20} {:>13} {:>18} {:>16}", "", "MiB at rest", "KiB/idle HTTP/1.1", "KiB/idle HTTP/2");
-    for kind in [Kind::TabernaDefaults, Kind::Bare, Kind::Nginx, Kind::H2o, Kind::Caddy] {
+    for kind in Kind::chosen(&[Kind::TabernaDefaults, Kind::Bare, Kind::Nginx, Kind::H2o, Kind::Caddy]) {
         let [(at_rest, first), (_, second)] = [H1, H2].map(|protocol| {
             let contender = Contender::start(kind, None);
             let settled = || {

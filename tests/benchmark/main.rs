@@ -13,7 +13,9 @@ use taberna_tests::tools::{external, succeed};
 use self::contenders::{Contender, Kind};
 use self::workloads::{Sample, Workload};
 
-const ROUNDS: usize = 5;
+const ROUNDS: usize = 7;
+/// Short, since a shared machine's speed drifts within seconds, yet long enough that handshakes hardly count.
+const TURN: Duration = Duration::from_secs(2);
 pub const SERVER_CPU: usize = 0;
 pub const CLIENT_CPU: usize = 1;
 
@@ -43,12 +45,12 @@ fn main() {
 fn compare(workload: &Workload, rounds: usize) {
     set_mtu(workload.mtu);
     let contenders: Vec<Contender> =
-        workload.contenders.iter().map(|&kind| Contender::start(kind, workload.root().as_deref())).collect();
+        Kind::chosen(workload.contenders).map(|kind| Contender::start(kind, workload.root().as_deref())).collect();
     for contender in &contenders {
         workload.check(contender);
         workload.run(contender, workload.warm_up);
     }
-    let round = |_| contenders.iter().map(|contender| workload.run(contender, Duration::from_secs(2))).collect();
+    let round = |_| contenders.iter().map(|contender| workload.run(contender, TURN)).collect();
     let samples: Vec<Vec<Sample>> = (0..rounds).map(round).collect();
 
     println!("\n{}: {}", workload.name, workload.description);
@@ -73,7 +75,7 @@ fn compare(workload: &Workload, rounds: usize) {
     let peers = || {
         (0..contenders.len()).filter(|&index| matches!(contenders[index].kind, Kind::Nginx | Kind::H2o | Kind::Caddy))
     };
-    if let Some(target) = workload.target {
+    if let Some(target) = workload.target.filter(|_| peers().count() > 0) {
         let best = |round: &Vec<Sample>| {
             peers().map(|index| round[index].cpu_micros).fold(f64::MAX, f64::min) / round[0].cpu_micros
         };

@@ -124,7 +124,7 @@ pub const ALL: [Workload; 9] = [
         name: "docs",
         description: "HTTP/1.1, the toolchain's documentation in random order, 64 connections",
         target: Some(1.0),
-        contenders: &[Taberna, Nginx, H2o, Caddy],
+        contenders: &[Taberna, Bare, Nginx, H2o, Caddy],
         warm_up: Duration::from_secs(8),
         client: Client::WrkOnDocs,
         file: ("/book/index.html", 0),

@@ -102,3 +102,8 @@ impl Drop for Background {
         _ = self.0.wait();
     }
 }
+
+/// A binary to compare ours with, such as the last release's.
+pub fn other_build() -> Option<PathBuf> {
+    std::env::var_os("TABERNA_OTHER_BUILD").map(|path| std::fs::canonicalize(path).expect("TABERNA_OTHER_BUILD"))
+}

@@ -8,7 +8,7 @@ use super::HOME;
 
 /// `TABERNA_OTHER_BUILD` names a binary of another release. Without it, ours gets another build id.
 fn other_build() -> Vec<u8> {
-    std::env::var_os("TABERNA_OTHER_BUILD").map(|path| std::fs::read(path).unwrap()).unwrap_or_else(|| {
+    tools::other_build().map(|path| std::fs::read(path).unwrap()).unwrap_or_else(|| {
         let mut bytes = std::fs::read(tools::binary()).unwrap();
         let note = bytes.windows(8).position(|window| window == b"\x03\0\0\0GNU\0").unwrap();
         bytes[note + 8] ^= 0xff;
