@@ -86,3 +86,12 @@ pub fn trim_heap() {
         libc::malloc_trim(0);
     }
 }
+
+/// Has the kernel hold a new connection back until it brings data, for up to `seconds`.
+pub fn defer_accept(listener: BorrowedFd, seconds: libc::c_int) -> io::Result<()> {
+    let (value, length) = ((&raw const seconds).cast(), size_of_val(&seconds) as libc::socklen_t);
+    // SAFETY: the kernel reads one int, which outlives the call.
+    let result =
+        unsafe { libc::setsockopt(listener.as_raw_fd(), libc::IPPROTO_TCP, libc::TCP_DEFER_ACCEPT, value, length) };
+    Ok(nix::errno::Errno::result(result).map(drop)?)
+}

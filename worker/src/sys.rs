@@ -66,15 +66,16 @@ pub fn read_at(
     }
 }
 
-/// A type that owns one descriptor for its whole life.
-pub trait OwnsDescriptor: AsRawFd {}
-impl OwnsDescriptor for OwnedFd {}
-impl OwnsDescriptor for std::net::TcpStream {}
-impl OwnsDescriptor for nix::sys::signalfd::SignalFd {}
-impl OwnsDescriptor for taberna_ipc::channel::Channel {}
+/// A type that keeps one descriptor open for its whole life.
+pub trait HoldsDescriptor: AsRawFd {}
+impl HoldsDescriptor for OwnedFd {}
+impl HoldsDescriptor for BorrowedFd<'_> {}
+impl HoldsDescriptor for std::net::TcpStream {}
+impl HoldsDescriptor for nix::sys::signalfd::SignalFd {}
+impl HoldsDescriptor for taberna_ipc::channel::Channel {}
 
 /// Puts a descriptor on the event loop.
-pub fn register<T: OwnsDescriptor>(owner: T, interest: Interest) -> io::Result<AsyncFd<T>> {
+pub fn register<T: HoldsDescriptor>(owner: T, interest: Interest) -> io::Result<AsyncFd<T>> {
     // SAFETY: the descriptor stays open and the same until `owner` is dropped, and we never replace `owner`.
     Ok(unsafe { AsyncFd::register_with_interest(owner, interest) }?)
 }

@@ -6,6 +6,7 @@ pub mod unix;
 
 use std::io::{self, ErrorKind};
 use std::net::SocketAddr;
+use std::os::fd::AsFd;
 
 use anyhow::{Context, Error, Result, anyhow};
 use serde::{Deserialize, Serialize};
@@ -17,11 +18,14 @@ use self::unix::UnixListener;
 use crate::config::overlap;
 use crate::faults::Faults;
 use crate::plan::Plan;
+use crate::sys;
 
 /// The kernel lowers it to `net.core.somaxconn`.
 const BACKLOG: i32 = 65_535;
 /// Keeps a slow reader's queue short, so that the socket reports its progress.
 const MAX_UNSENT: u32 = 256 * 1024;
+/// The kernel keeps a new connection until its first bytes come, or this long, which saves waking up for nothing.
+const SILENCE_SECONDS: i32 = 1;
 /// For port 0: the port that TCP is given may be taken for UDP.
 const PORT_ATTEMPTS: usize = 16;
 
@@ -115,6 +119,7 @@ impl Listeners {
         socket.set_tcp_nodelay(true)?;
         socket.set_tcp_notsent_lowat(MAX_UNSENT)?;
         socket.set_reuse_address(true)?;
+        sys::defer_accept(socket.as_fd(), SILENCE_SECONDS)?;
 
         // Sharing the port would let a second instance in. It is allowed just for the moment of a reload that
         // moves from 0.0.0.0:443 to 192.0.2.1:443, or back.

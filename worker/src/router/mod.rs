@@ -12,6 +12,7 @@ use std::time::Duration;
 
 use anyhow::{Context, Result};
 use nix::sys::resource::{Resource, getrlimit};
+use taberna_ipc::descriptor::Descriptor;
 use taberna_ipc::message::{Delivery, ToChild, ToMaster};
 use taberna_ipc::report::{Connections, Event};
 use taberna_ipc::settings::Proxies;
@@ -23,9 +24,10 @@ use crate::child;
 use crate::link::{self, Cue, Link};
 use crate::metrics::tally;
 use crate::sandbox::policy::Rights;
+use crate::transport::arrival::Arrival;
 use crate::transport::pending::Pending;
 use crate::transport::proxy_protocol;
-use crate::transport::socket::{Socket, TcpListener};
+use crate::transport::socket::TcpListener;
 use crate::transport::udp::SlotSocket;
 
 /// TCP connections whose ClientHello is still arriving. Their bytes stay in the kernel.
@@ -95,17 +97,17 @@ async fn accept(router: &'static Router, listener: usize, stream: TcpListener) {
 }
 
 async fn route_stream(router: &Router, listener: usize, socket: OwnedFd) -> Option<()> {
-    let socket = Socket::new(socket).ok()?;
-    let peer = proxy_protocol::client(&socket, &router.proxies).await?;
-    let (sni, length) = socket.peek_until(hello::in_records).await?;
+    let arrival = Arrival::new(socket);
+    let peer = proxy_protocol::client(&arrival, &router.proxies).await?;
+    let (sni, length) = arrival.peek_until(hello::in_records).await?;
     let Some(pool) = router.table.pool(sni.as_deref()) else {
         tally::count(Event::TcpHandshakeFailed);
         // Closing with the hello unread would send a reset, which overtakes the alert.
-        socket.skip(length).ok()?;
-        socket.send_last_words(&UNRECOGNIZED_NAME);
+        arrival.skip(length).ok()?;
+        arrival.send_last_words(&UNRECOGNIZED_NAME);
         return None;
     };
-    let delivery = Delivery::Stream { listener, peer, socket: socket.into_descriptor() };
+    let delivery = Delivery::Stream { listener, peer, socket: Descriptor::new(arrival.into_socket()) };
     // A pool that is down or stuck loses the connection. Waiting for it would hold the others up.
     if !pool.deliver_to_any(&delivery) {
         tally::count(Event::ConnectionRefused);

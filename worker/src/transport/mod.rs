@@ -1,5 +1,6 @@
 //! From sockets to the request core. `h1`, `h2` and `h3` frame requests and responses, and decide nothing else.
 
+pub(crate) mod arrival;
 mod h1;
 mod h2;
 pub mod h3;

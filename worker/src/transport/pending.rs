@@ -3,6 +3,7 @@
 use std::cell::{Cell, RefCell};
 use std::collections::BTreeMap;
 use std::future::Future;
+use std::task::{Context, Waker};
 use std::time::{Duration, Instant};
 
 use tokio::task::AbortHandle;
@@ -26,8 +27,12 @@ impl Pending {
         self.tasks.borrow().len()
     }
 
-    /// Starts `task` at once, and returns when there is room for another.
+    /// Runs `task` as far as it goes, and counts it only if it has to wait. Returns when there is room for another.
     pub async fn spawn(&'static self, task: impl Future + 'static) {
+        let mut task = Box::pin(task);
+        if task.as_mut().poll(&mut Context::from_waker(Waker::noop())).is_ready() {
+            return;
+        }
         let number = self.next.replace(self.next.get() + 1);
         let handle = tokio::task::spawn_local(async move {
             super::requests::within(self.time_limit, task).await;

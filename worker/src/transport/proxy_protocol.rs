@@ -5,7 +5,7 @@ use std::net::{IpAddr, SocketAddr};
 use taberna_ipc::settings::Proxies;
 
 use super::Parsed;
-use super::socket::Socket;
+use super::arrival::Arrival;
 
 const V1: &[u8] = b"PROXY ";
 const V1_MAX_LENGTH: usize = 107;
@@ -19,13 +19,13 @@ pub struct Header {
 }
 
 /// The client's address. A trusted proxy must send the header; from anyone else it is never read.
-pub(crate) async fn client(socket: &Socket, proxies: &Proxies) -> Option<SocketAddr> {
-    let peer = socket.peer().ok()?;
+pub(crate) async fn client(arrival: &Arrival, proxies: &Proxies) -> Option<SocketAddr> {
+    let peer = arrival.peer().ok()?;
     if !(proxies.proxy_protocol && proxies.trusts(peer.ip())) {
         return Some(peer);
     }
-    let header = socket.peek_until(parse).await?;
-    socket.skip(header.length).ok()?;
+    let header = arrival.peek_until(parse).await?;
+    arrival.skip(header.length).ok()?;
     Some(header.client.map_or(peer, |client| SocketAddr::new(client.ip().to_canonical(), client.port())))
 }
 

@@ -1,7 +1,7 @@
 //! Non-blocking stream sockets, TCP or Unix, on the event loop.
 
 use std::io::{self, ErrorKind, IoSlice, Read, Write};
-use std::net::{SocketAddr, TcpStream};
+use std::net::TcpStream;
 use std::os::fd::{AsFd, AsRawFd, OwnedFd};
 use std::task::{Context, Poll, ready};
 use std::time::Duration;
@@ -11,11 +11,8 @@ use taberna_ipc::descriptor::Descriptor;
 use tokio::io::Interest;
 use tokio::io::unix::AsyncFd;
 
-use super::Parsed;
 use crate::sys;
 
-/// The most that [`Socket::peek_until`] looks at.
-pub const MAX_PEEK: usize = 32 * 1024;
 const PAUSE_WHEN_EXHAUSTED: Duration = Duration::from_millis(25);
 
 pub struct TcpListener(AsyncFd<OwnedFd>);
@@ -59,47 +56,6 @@ impl TcpListener {
 impl Socket {
     pub fn new(socket: OwnedFd) -> io::Result<Self> {
         sys::register(socket.into(), Interest::READABLE | Interest::WRITABLE).map(Self)
-    }
-
-    /// Takes it off this process's event loop.
-    pub fn into_descriptor(self) -> Descriptor {
-        Descriptor::new(self.0.into_inner())
-    }
-
-    pub fn peer(&self) -> io::Result<SocketAddr> {
-        self.0.get_ref().peer_addr()
-    }
-
-    /// Looks at what has arrived, without taking it, until `parse` has seen enough.
-    pub async fn peek_until<T>(&self, parse: impl Fn(&[u8]) -> Parsed<T>) -> Option<T> {
-        let peek = || {
-            let mut buffer = [0; MAX_PEEK];
-            match self.0.get_ref().peek(&mut buffer).map(|length| (length, parse(&buffer[..length]))) {
-                Ok((MAX_PEEK, Parsed::Incomplete)) => Parsed::Invalid,
-                Ok((_, parsed)) => parsed,
-                Err(error) if error.kind() == ErrorKind::WouldBlock => Parsed::Incomplete,
-                Err(_) => Parsed::Invalid,
-            }
-        };
-        loop {
-            let mut ready = self.0.readable().await.ok()?;
-            match peek() {
-                Parsed::Complete(value) => return Some(value),
-                // Readiness is edge-triggered: the next byte wakes us, though these stay unread.
-                Parsed::Incomplete if !ready.ready().is_read_closed() => ready.clear_ready(),
-                Parsed::Incomplete | Parsed::Invalid => return None,
-            }
-        }
-    }
-
-    /// Takes bytes that a peek has shown to be there.
-    pub fn skip(&self, count: usize) -> io::Result<()> {
-        self.0.get_ref().read_exact(&mut vec![0; count])
-    }
-
-    /// Sends a few bytes if there is room.
-    pub fn send_last_words(&self, bytes: &[u8]) {
-        _ = self.0.get_ref().write(bytes);
     }
 
     pub fn shut_down_writes(&self) {

@@ -14,6 +14,7 @@ use rustls::ServerConnection;
 use taberna_ipc::report::Event;
 use taberna_ipc::start::ListenerKind;
 
+use super::arrival::Arrival;
 use super::socket::{Socket, TcpListener};
 use super::wire::Wire;
 use super::{h1, h2, proxy_protocol, quic};
@@ -87,12 +88,12 @@ pub async fn serve(
 ) -> Option<()> {
     let (door, settings) = (&worker.doors[listener], worker.core.settings);
     let mut watchdog = Watchdog::new(admission, &settings.timeouts);
-    let socket = Socket::new(socket).ok()?;
+    let arrival = Arrival::new(socket);
     let peer = match routed_peer {
         _ if door.kind == ListenerKind::Unix => None,
         Some(peer) => Some(peer),
         None => {
-            let mut client = pin!(proxy_protocol::client(&socket, &settings.proxies));
+            let mut client = pin!(proxy_protocol::client(&arrival, &settings.proxies));
             let in_time = |context: &mut Context| match client.as_mut().poll(context) {
                 Poll::Pending => watchdog.poll(context, Phase::Head, || 0).map(|_| None),
                 ready => ready,
@@ -107,6 +108,7 @@ pub async fn serve(
 
     let tls =
         (door.kind == ListenerKind::Https).then(|| ServerConnection::new(worker.tls.tcp.clone())).transpose().ok()?;
+    let socket = Socket::new(arrival.into_socket()).ok()?;
     let mut line = Line { wire: Rc::new(RefCell::new(Wire::new(socket, tls))), watchdog };
     let wire = Rc::downgrade(&line.wire);
     let unacknowledged = move || Some(wire.upgrade()?.try_borrow().ok()?.socket.unacknowledged());
