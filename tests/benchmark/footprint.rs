@@ -9,6 +9,7 @@ use taberna_tests::tools::{external, succeed};
 use taberna_tests::*;
 
 use crate::contenders::{Contender, FILES, Kind};
+use crate::turns::Turns;
 use crate::{CLIENT_CPU, SERVER_CPU, generator, pin_to, spread};
 
 pub const ALL: [(&str, fn()); 6] = [
@@ -60,8 +61,8 @@ fn balance() {
     let url = format!("https://{}{}", server.address, FILES[0].0);
     let loads: [(&str, &dyn Fn()); 3] = [
         ("64 HTTP/1.1 connections", &|| drop(succeed(external("wrk").args(["-t1", "-c64", "-d2", &url])))),
-        ("64 HTTP/3 connections", &|| drop(generator::quic(&target, FILES[0], 64, 4, duration))),
-        ("new TCP connections", &|| drop(generator::handshakes(&target, FILES[0], H1, duration))),
+        ("64 HTTP/3 connections", &|| drop(generator::quic(&target, FILES[0], 64, 4, Turns::alone(duration)))),
+        ("new TCP connections", &|| drop(generator::handshakes(&target, FILES[0], H1, Turns::alone(duration)))),
     ];
     for (name, load) in loads {
         let share = |_| {

@@ -12,6 +12,8 @@ use taberna_tests::{H3, Protocol, Target, pki};
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
 use tokio::task::JoinSet;
 
+use crate::turns::Turns;
+
 type File = (&'static str, usize);
 
 /// It offers one cipher and one key exchange, which every server has.
@@ -29,7 +31,7 @@ pub fn target(port: u16) -> Target {
     Target { tls, ..Target::new(([127, 0, 0, 1], port).into(), "localhost") }
 }
 
-pub fn quic(target: &Target, file: File, connections: usize, streams: usize, duration: Duration) -> Vec<u64> {
+pub fn quic(target: &Target, file: File, connections: usize, streams: usize, turns: Turns) -> Vec<u64> {
     run(async {
         let mut clients = Vec::new();
         for _ in 0..2 * connections {
@@ -44,7 +46,7 @@ pub fn quic(target: &Target, file: File, connections: usize, streams: usize, dur
         let (request, mut tasks) = (Bytes::from(raw_h3::headers(&request_fields(file.0))), JoinSet::new());
         for client in clients.iter().flat_map(|client| std::iter::repeat_n(client, streams)) {
             let (connection, request) = (client.connection.clone(), request.clone());
-            tasks.spawn_local(repeat(duration, async move || fetch(&connection, request.clone(), file.1).await));
+            tasks.spawn_local(repeat(turns, async move || fetch(&connection, request.clone(), file.1).await));
         }
         let latencies = tasks.join_all().await.concat();
         clients.iter().for_each(|client| client.connection.close(0x100_u32.into(), b""));
@@ -53,7 +55,7 @@ pub fn quic(target: &Target, file: File, connections: usize, streams: usize, dur
     })
 }
 
-pub fn handshakes(target: &Target, file: File, protocol: Protocol, duration: Duration) -> Vec<u64> {
+pub fn handshakes(target: &Target, file: File, protocol: Protocol, turns: Turns) -> Vec<u64> {
     run(async {
         let mut tasks = JoinSet::new();
         for target in std::iter::repeat_n(target.clone(), 16) {
@@ -77,7 +79,7 @@ pub fn handshakes(target: &Target, file: File, protocol: Protocol, duration: Dur
                 _ = stream.read_to_end(&mut response).await;
                 assert!(response.starts_with(b"HTTP/1.1 200") && response.len() > file.1);
             };
-            tasks.spawn_local(repeat(duration, async move || {
+            tasks.spawn_local(repeat(turns, async move || {
                 if protocol == H3 { over_quic(&target).await } else { over_tcp(&target).await }
             }));
         }
@@ -99,9 +101,11 @@ async fn fetch(connection: &quinn::Connection, request: Bytes, length: usize) {
     assert!(received > length && raw_h3::parse_head(&head).is_some_and(|(status, _)| status == 200));
 }
 
-async fn repeat(duration: Duration, request: impl AsyncFn()) -> Vec<u64> {
-    let (deadline, mut latencies) = (Instant::now() + duration, Vec::new());
-    while let Some(started) = Some(Instant::now()).filter(|now| *now < deadline) {
+async fn repeat(turns: Turns, request: impl AsyncFn()) -> Vec<u64> {
+    let (deadline, mut latencies) = (Instant::now() + turns.round, Vec::new());
+    while Instant::now() < deadline {
+        turns.wait().await;
+        let started = Instant::now();
         request().await;
         latencies.push(started.elapsed().as_micros() as u64);
     }

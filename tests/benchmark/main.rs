@@ -4,6 +4,7 @@ mod bare;
 mod contenders;
 mod footprint;
 mod generator;
+mod turns;
 mod workloads;
 
 use std::time::Duration;
@@ -11,11 +12,12 @@ use std::time::Duration;
 use taberna_tests::tools::{external, succeed};
 
 use self::contenders::{Contender, Kind};
-use self::workloads::{Sample, Workload};
+use self::turns::Turns;
+use self::workloads::Workload;
 
-const ROUNDS: usize = 7;
-/// Short, since a shared machine's speed drifts within seconds, yet long enough that handshakes hardly count.
-const TURN: Duration = Duration::from_secs(2);
+const ROUNDS: usize = 5;
+/// Each contender's time in a round; long enough that handshakes hardly count.
+const SHARE: Duration = Duration::from_secs(2);
 pub const SERVER_CPU: usize = 0;
 pub const CLIENT_CPU: usize = 1;
 
@@ -41,17 +43,17 @@ fn main() {
     }
 }
 
-/// The contenders take turns, so that whatever else the machine does falls on all alike.
 fn compare(workload: &Workload, rounds: usize) {
     set_mtu(workload.mtu);
     let contenders: Vec<Contender> =
         Kind::chosen(workload.contenders).map(|kind| Contender::start(kind, workload.root().as_deref())).collect();
     for contender in &contenders {
         workload.check(contender);
-        workload.run(contender, workload.warm_up);
+        workload.run(contender, Turns::alone(workload.warm_up));
     }
-    let round = |_| contenders.iter().map(|contender| workload.run(contender, TURN)).collect();
-    let samples: Vec<Vec<Sample>> = (0..rounds).map(round).collect();
+    // Rates and latencies need a client that is not interrupted.
+    let alone: Vec<_> = contenders.iter().map(|contender| workload.run(contender, Turns::alone(SHARE))).collect();
+    let rounds: Vec<Vec<f64>> = (0..rounds).map(|_| cpu_micros_in_a_round(workload, &contenders)).collect();
 
     println!("\n{}: {}", workload.name, workload.description);
     println!(
@@ -59,13 +61,9 @@ fn compare(workload: &Workload, rounds: usize) {
         "", "CPU µs/req", "requests/s", "p99 ms", "PSS MiB"
     );
     for (index, contender) in contenders.iter().enumerate() {
-        let column = |value: &dyn Fn(&[Sample]) -> f64| spread(samples.iter().map(|round| value(round)));
-        let (cpu, rate, p99) = (
-            column(&|round| round[index].cpu_micros).1,
-            column(&|round| round[index].per_second).1,
-            column(&|round| round[index].p99_millis).1,
-        );
-        let (least, ratio, most) = column(&|round| round[index].cpu_micros / round[0].cpu_micros);
+        let (rate, p99) = (alone[index].per_second, alone[index].p99_millis);
+        let (_, cpu, _) = spread(rounds.iter().map(|round| round[index]));
+        let (least, ratio, most) = spread(rounds.iter().map(|round| round[index] / round[0]));
         let memory = contender.pss_kib() as f64 / 1024.0;
         println!(
             "  {:20} {cpu:11.2} {rate:11.0} {p99:8.2} {memory:8.1}  {ratio:.2} ({least:.2} to {most:.2})",
@@ -76,16 +74,23 @@ fn compare(workload: &Workload, rounds: usize) {
         (0..contenders.len()).filter(|&index| matches!(contenders[index].kind, Kind::Nginx | Kind::H2o | Kind::Caddy))
     };
     if let Some(target) = workload.target.filter(|_| peers().count() > 0) {
-        let best = |round: &Vec<Sample>| {
-            peers().map(|index| round[index].cpu_micros).fold(f64::MAX, f64::min) / round[0].cpu_micros
-        };
-        let (least, ratio, most) = spread(samples.iter().map(best));
+        let best = |round: &Vec<f64>| peers().map(|index| round[index]).fold(f64::MAX, f64::min) / round[0];
+        let (least, ratio, most) = spread(rounds.iter().map(best));
         println!(
             "  best peer ÷ taberna: {ratio:.2} ({least:.2} to {most:.2}); target {target}: {}",
             if ratio >= target { "met" } else { "MISSED" }
         );
     }
     set_mtu(65_536);
+}
+
+fn cpu_micros_in_a_round(workload: &Workload, contenders: &[Contender]) -> Vec<f64> {
+    std::thread::scope(|scope| {
+        let turns = Turns::among(contenders.len() as u32, SHARE, workload.turn);
+        let start = |(contender, turns)| scope.spawn(move || workload.run(contender, turns).cpu_micros);
+        let clients: Vec<_> = contenders.iter().zip(turns).map(start).collect();
+        clients.into_iter().map(|client| client.join().unwrap()).collect()
+    })
 }
 
 /// The least, the median and the greatest.

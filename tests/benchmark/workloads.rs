@@ -3,12 +3,13 @@
 use std::path::PathBuf;
 use std::time::{Duration, Instant};
 
-use taberna_tests::tools::{external, files_under, rust_docs, succeed};
+use taberna_tests::tools::{external, files_under, rust_docs};
 use taberna_tests::{H1, H2, H3, Protocol};
 
 use crate::contenders::Kind::*;
 use crate::contenders::{Contender, FILES, HEADERS, Kind};
 use crate::generator;
+use crate::turns::Turns;
 
 pub struct Workload {
     pub name: &'static str,
@@ -19,6 +20,8 @@ pub struct Workload {
     pub contenders: &'static [Kind],
     pub mtu: u32,
     pub warm_up: Duration,
+    /// Long enough for many requests.
+    pub turn: Duration,
     client: Client,
     file: (&'static str, usize),
 }
@@ -54,6 +57,7 @@ const SMALL: Workload = Workload {
     contenders: &[Taberna, TabernaDefaults, TabernaLogging, TabernaManyVhosts, Bare, Nginx, NginxLogging, H2o, Caddy],
     mtu: 65_536,
     warm_up: Duration::from_secs(1),
+    turn: Duration::from_millis(50),
     client: Client::Wrk { connections: 64 },
     file: FILES[0],
 };
@@ -100,6 +104,7 @@ pub const ALL: [Workload; 9] = [
         target: Some(1.0),
         contenders: QUIC,
         mtu: 1500,
+        turn: Duration::from_millis(250),
         client: Client::Quic { connections: 4, streams: 1 },
         file: FILES[2],
         ..SMALL
@@ -174,15 +179,16 @@ impl Workload {
         );
     }
 
-    pub fn run(&self, contender: &Contender, duration: Duration) -> Sample {
+    pub fn run(&self, contender: &Contender, turns: Turns) -> Sample {
         if let Some(root) = self.root().filter(|_| !contender.setup.path("paths").exists()) {
             let is_plain = |path: &String| {
                 !format!("/{path}").contains("/.")
                     && path.bytes().all(|byte| byte.is_ascii_alphanumeric() || b"/._-!".contains(&byte))
             };
-            contender
-                .setup
-                .write("paths", files_under(&root).into_iter().filter(is_plain).collect::<Vec<_>>().join("\n"));
+            let paths: Vec<String> = files_under(&root).into_iter().filter(is_plain).collect();
+            // Whoever came first would otherwise pay for the disk.
+            paths.iter().for_each(|path| drop(std::fs::read(root.join(path))));
+            contender.setup.write("paths", paths.join("\n"));
         }
         // The disk must not fill up.
         contender.setup.write("access.log", "");
@@ -192,17 +198,17 @@ impl Workload {
             (micros.len() as f64, started.elapsed().as_secs_f64(), micros[micros.len() * 99 / 100] as f64)
         };
         let (requests, seconds, p99_micros) = match self.client {
-            Client::Wrk { connections } => self.wrk(contender, connections, "", duration),
-            Client::WrkOnDocs => self.wrk(contender, 64, WRK_RANDOM_PATHS, duration),
+            Client::Wrk { connections } => self.wrk(contender, connections, "", turns),
+            Client::WrkOnDocs => self.wrk(contender, 64, WRK_RANDOM_PATHS, turns),
             Client::H2load { connections, streams } => {
-                let (requests, _, p99) = from_latencies(self.h2load(contender, connections, streams, duration));
-                (requests, duration.as_secs_f64(), p99)
+                let (requests, _, p99) = from_latencies(self.h2load(contender, connections, streams, turns));
+                (requests, turns.round.as_secs_f64(), p99)
             }
             Client::Quic { connections, streams } => {
-                from_latencies(generator::quic(&contender.target, self.file, connections, streams, duration))
+                from_latencies(generator::quic(&contender.target, self.file, connections, streams, turns))
             }
             Client::Handshakes(protocol) => {
-                from_latencies(generator::handshakes(&contender.target, self.file, protocol, duration))
+                from_latencies(generator::handshakes(&contender.target, self.file, protocol, turns))
             }
         };
         let cpu = contender.cpu_time() - before;
@@ -213,13 +219,20 @@ impl Workload {
         }
     }
 
-    fn wrk(&self, contender: &Contender, connections: usize, script: &str, duration: Duration) -> (f64, f64, f64) {
+    fn wrk(&self, contender: &Contender, connections: usize, script: &str, turns: Turns) -> (f64, f64, f64) {
         let setup = &contender.setup;
         let mut wrk = external("wrk");
-        wrk.args(["-t1", &format!("-c{connections}"), &format!("-d{}", duration.as_secs()), "--timeout", "10s", "-s"]);
+        wrk.args([
+            "-t1",
+            &format!("-c{connections}"),
+            &format!("-d{}", turns.round.as_secs()),
+            "--timeout",
+            "10s",
+            "-s",
+        ]);
         wrk.arg(setup.write("wrk.lua", format!("{WRK_REPORT}{script}")))
             .arg(format!("https://{}{}", contender.target.address, self.file.0));
-        let report = succeed(
+        let report = turns.run(
             wrk.env("OPENSSL_CONF", setup.write("openssl.cnf", OPENSSL_CONFIGURATION)).current_dir(setup.path("")),
         );
         let figures: Vec<f64> =
@@ -228,14 +241,15 @@ impl Workload {
         (figures[0], figures[1] / 1e6, figures[2])
     }
 
-    fn h2load(&self, contender: &Contender, connections: usize, streams: usize, duration: Duration) -> Vec<u64> {
+    fn h2load(&self, contender: &Contender, connections: usize, streams: usize, turns: Turns) -> Vec<u64> {
         let mut h2load = external("h2load");
-        h2load.args([format!("-c{connections}"), format!("-m{streams}"), format!("-D{}", duration.as_secs())]);
+        h2load.args([format!("-c{connections}"), format!("-m{streams}"), format!("-D{}", turns.round.as_secs())]);
         h2load
             .args(["--tls13-ciphers", "TLS_AES_128_GCM_SHA256", "--log-file"])
             .arg(contender.setup.write("latencies", ""));
         assert!(
-            succeed(h2load.arg(format!("https://{}{}", contender.target.address, self.file.0)))
+            turns
+                .run(h2load.arg(format!("https://{}{}", contender.target.address, self.file.0)))
                 .contains(" 0 failed, 0 errored")
         );
         let latency = |line: &str| line.split_once("\t200\t").expect("a 200").1.parse::<u64>().unwrap();

@@ -1,0 +1,57 @@
+//! Who may send load when. A shared machine's speed drifts within a second, so the contenders' clients all stay
+//! connected, and take turns that are far shorter than that.
+
+use std::process::{Command, Stdio};
+use std::time::{Duration, Instant};
+
+use nix::sys::signal::{Signal, kill};
+use nix::unistd::Pid;
+use taberna_tests::tools::all_text;
+
+/// One client's share of a round.
+#[derive(Clone, Copy)]
+pub struct Turns {
+    start: Instant,
+    place: u32,
+    clients: u32,
+    length: Duration,
+    /// For all clients together.
+    pub round: Duration,
+}
+
+impl Turns {
+    pub fn alone(duration: Duration) -> Self {
+        Self { start: Instant::now(), place: 0, clients: 1, length: duration, round: duration }
+    }
+
+    /// Gives each client `share` in all, in turns of `length`.
+    pub fn among(clients: u32, share: Duration, length: Duration) -> impl Iterator<Item = Self> {
+        let start = Instant::now();
+        (0..clients).map(move |place| Self { start, place, clients, length, round: share * clients })
+    }
+
+    /// Whether it is this client's turn, and how long the current turn has to go.
+    fn now(&self) -> (bool, Duration) {
+        let (elapsed, length) = (self.start.elapsed().as_micros() as u64, self.length.as_micros() as u64);
+        ((elapsed / length) as u32 % self.clients == self.place, Duration::from_micros(length - elapsed % length))
+    }
+
+    pub async fn wait(&self) {
+        while let (false, left) = self.now() {
+            tokio::time::sleep(left).await;
+        }
+    }
+
+    /// Runs a client that must succeed, stopping it between its turns, and returns its standard output.
+    pub fn run(&self, client: &mut Command) -> String {
+        let mut child = client.stdin(Stdio::null()).stdout(Stdio::piped()).stderr(Stdio::piped()).spawn().unwrap();
+        while self.clients > 1 && child.try_wait().unwrap().is_none() {
+            let (is_ours, left) = self.now();
+            kill(Pid::from_raw(child.id() as i32), if is_ours { Signal::SIGCONT } else { Signal::SIGSTOP }).unwrap();
+            std::thread::sleep(left);
+        }
+        let output = child.wait_with_output().unwrap();
+        assert!(output.status.success(), "{client:?} ended with {}:\n{}", output.status, all_text(&output));
+        String::from_utf8_lossy(&output.stdout).into_owned()
+    }
+}
