@@ -5,6 +5,7 @@ mod h1;
 mod h2;
 pub mod h3;
 pub(crate) mod inbox;
+mod outbox;
 pub(crate) mod pending;
 pub mod proxy_protocol;
 pub(crate) mod quic;

@@ -94,6 +94,7 @@ impl Setup {
         let reset_secret = hmac::sign(&hmac::Key::new(hmac::HMAC_SHA256, &*self.secret), of_slot.as_bytes());
         let mut config = EndpointConfig::new(Arc::new(hmac::Key::new(hmac::HMAC_SHA256, reset_secret.as_ref())));
         config.cid_generator(move || Box::new(SlotIds { prefix })).supported_versions(vec![VERSION]);
+        tokio::task::spawn_local(Arc::clone(slot).empty_outbox());
         Ok(Endpoint::new_with_abstract_socket(
             config,
             Some(self.server.clone()),

@@ -1,7 +1,7 @@
 //! A UDP slot as quinn's socket. It also yields the datagrams that the router forwards.
 
 use std::collections::VecDeque;
-use std::future::Future;
+use std::future::{Future, poll_fn};
 use std::io::{self, IoSliceMut};
 use std::net::{IpAddr, SocketAddr};
 use std::os::fd::{AsRawFd, RawFd};
@@ -14,6 +14,9 @@ use quinn::{AsyncUdpSocket, UdpPoller};
 use taberna_ipc::start::Slot;
 use tokio::io::Interest;
 use tokio::net::UdpSocket;
+use tokio::sync::Notify;
+
+use super::outbox::Outbox;
 
 const MAX_INJECTED: usize = 512;
 
@@ -24,6 +27,8 @@ pub struct SlotSocket {
     state: UdpSocketState,
     address: SocketAddr,
     injected: Mutex<Injected>,
+    outbox: Mutex<Outbox>,
+    outbox_filled: Notify,
 }
 
 #[derive(Debug, Default)]
@@ -49,11 +54,13 @@ impl SlotSocket {
             state,
             address,
             injected: Mutex::default(),
+            outbox: Mutex::default(),
+            outbox_filled: Notify::new(),
         }))
     }
 
     pub fn inject(&self, peer: SocketAddr, local: Option<IpAddr>, bytes: &[u8]) {
-        let mut injected = self.injected();
+        let mut injected = lock(&self.injected);
         if injected.datagrams.len() < MAX_INJECTED && !bytes.is_empty() {
             let meta = RecvMeta { addr: peer, len: bytes.len(), stride: bytes.len(), ecn: None, dst_ip: local };
             injected.datagrams.push_back((meta, bytes.to_vec()));
@@ -61,9 +68,32 @@ impl SlotSocket {
         }
     }
 
-    fn injected(&self) -> MutexGuard<'_, Injected> {
-        self.injected.lock().unwrap_or_else(PoisonError::into_inner)
+    /// Sends what waits in the outbox as soon as its connection has had a turn and added nothing.
+    pub async fn empty_outbox(self: Arc<Self>) {
+        loop {
+            self.outbox_filled.notified().await;
+            poll_fn(|context| {
+                _ = ready!(self.socket.poll_send_ready(context));
+                let mut outbox = lock(&self.outbox);
+                outbox.send_finished(|run| self.send(run));
+                if outbox.is_empty() {
+                    return Poll::Ready(());
+                }
+                // Unlike `yield_now`, this waits only for the tasks that are already queued.
+                context.waker().wake_by_ref();
+                Poll::Pending
+            })
+            .await;
+        }
     }
+
+    fn send(&self, transmit: &Transmit) -> io::Result<()> {
+        self.socket.try_io(Interest::WRITABLE, || self.state.send((&self.socket).into(), transmit))
+    }
+}
+
+fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
+    mutex.lock().unwrap_or_else(PoisonError::into_inner)
 }
 
 impl AsRawFd for SlotSocket {
@@ -79,7 +109,7 @@ impl AsyncUdpSocket for SlotSocket {
         buffers: &mut [IoSliceMut],
         metas: &mut [RecvMeta],
     ) -> Poll<io::Result<usize>> {
-        let mut injected = self.injected();
+        let mut injected = lock(&self.injected);
         while let Some((meta, bytes)) = injected.datagrams.pop_front() {
             if let Some(room) = buffers[0].get_mut(..bytes.len()) {
                 room.copy_from_slice(&bytes);
@@ -104,7 +134,13 @@ impl AsyncUdpSocket for SlotSocket {
     }
 
     fn try_send(&self, transmit: &Transmit) -> io::Result<()> {
-        self.socket.try_io(Interest::WRITABLE, || self.state.send((&self.socket).into(), transmit))
+        let mut outbox = lock(&self.outbox);
+        let was_empty = outbox.is_empty();
+        outbox.submit(transmit, |run| self.send(run))?;
+        if was_empty && !outbox.is_empty() {
+            self.outbox_filled.notify_one();
+        }
+        Ok(())
     }
 
     fn create_io_poller(self: Arc<Self>) -> Pin<Box<dyn UdpPoller>> {
