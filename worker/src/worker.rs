@@ -29,6 +29,7 @@ use crate::log::access::AccessLogs;
 use crate::metrics::tally;
 use crate::sandbox::policy::Rights;
 use crate::tls::Tls;
+use crate::transport::send_queue::SendQueue;
 use crate::transport::socket::TcpListener;
 use crate::transport::udp::SlotSocket;
 use crate::transport::{inbox, quic, tcp};
@@ -39,6 +40,7 @@ pub struct Worker {
     pub core: Core,
     pub connections: Connections,
     pub tls: Tls,
+    pub send_queue: SendQueue,
     /// One for each listener.
     pub doors: Vec<Door>,
 }
@@ -84,7 +86,8 @@ pub async fn run(start: WorkerStart, confinement: &Confinement, link: Link) -> R
         .context("cannot set up TLS")?;
     tls.set_certificates(&start.certificates);
     drop((start.certificates, start.ticket_keys, start.ledger, start.sessions));
-    let worker: &Worker = Box::leak(Box::new(Worker { core, connections: Connections::new(ledger), tls, doors }));
+    let (connections, send_queue) = (Connections::new(ledger), SendQueue::default());
+    let worker: &Worker = Box::leak(Box::new(Worker { core, connections, tls, send_queue, doors }));
     let quic = quic::Setup::new(worker, start.quic_secret)?;
 
     let directories: BTreeMap<u32, BorrowedFd> =
@@ -119,6 +122,8 @@ async fn serve(
     quic: &quic::Setup,
     mut link: Link,
 ) -> Result<()> {
+    // Without tokio's budget, which would refuse the writes of a long queue.
+    tokio::task::spawn_local(tokio::task::unconstrained(worker.send_queue.run()));
     let mut acceptors = JoinSet::new();
     // These end by themselves during a drain, once nothing more can be on its way to them.
     let mut stragglers = JoinSet::new();

@@ -11,6 +11,7 @@ pub mod proxy_protocol;
 pub(crate) mod quic;
 mod requests;
 pub mod scan;
+pub(crate) mod send_queue;
 pub(crate) mod socket;
 pub(crate) mod tcp;
 pub(crate) mod udp;

@@ -15,6 +15,7 @@ use taberna_ipc::report::Event;
 use taberna_ipc::start::ListenerKind;
 
 use super::arrival::Arrival;
+use super::send_queue::SendQueue;
 use super::socket::{Socket, TcpListener};
 use super::wire::Wire;
 use super::{h1, h2, proxy_protocol, quic};
@@ -27,6 +28,7 @@ use crate::worker::Worker;
 pub struct Line {
     pub wire: Rc<RefCell<Wire>>,
     pub watchdog: Watchdog,
+    send_queue: &'static SendQueue,
 }
 
 /// How a connection ends.
@@ -109,7 +111,8 @@ pub async fn serve(
     let tls =
         (door.kind == ListenerKind::Https).then(|| ServerConnection::new(worker.tls.tcp.clone())).transpose().ok()?;
     let socket = Socket::new(arrival.into_socket()).ok()?;
-    let mut line = Line { wire: Rc::new(RefCell::new(Wire::new(socket, tls))), watchdog };
+    let mut line =
+        Line { wire: Rc::new(RefCell::new(Wire::new(socket, tls))), watchdog, send_queue: &worker.send_queue };
     let wire = Rc::downgrade(&line.wire);
     let unacknowledged = move || Some(wire.upgrade()?.try_borrow().ok()?.socket.unacknowledged());
     // A FIN counts as one.
@@ -142,8 +145,7 @@ impl Line {
                 ControlFlow::Break(done) => return Poll::Ready(Ok(done)),
                 ControlFlow::Continue(phase) => phase,
             };
-            let sent = self.wire.borrow_mut().poll_send(context);
-            let phase = match sent {
+            let phase = match self.send_queue.poll_send(&self.wire, context) {
                 Poll::Ready(Err(_)) => return Poll::Ready(Err(Alarm::Abort)),
                 Poll::Ready(Ok(())) => phase,
                 Poll::Pending => Phase::Sending,

@@ -1,7 +1,7 @@
 //! A stream connection's bytes, through TLS or plain.
 //!
-//! Writes are gathered, and the HTTP libraries' flushes are ignored. The connection's task sends once after each
-//! poll, so a batch of responses shares TLS records and one system call.
+//! Writes are gathered, and the HTTP libraries' flushes are ignored. There is one send after each poll of the
+//! connection's task, so a batch of responses shares TLS records and one system call.
 
 use std::cell::{Cell, RefCell};
 use std::io::{self, BufRead, ErrorKind, IoSlice, Write};
@@ -17,6 +17,8 @@ use super::socket::Socket;
 const RECORD: usize = 16 * 1024;
 /// With this much waiting, a write first sends.
 const HIGH_WATER: usize = 128 * 1024;
+/// The most that waits for other connections' turns.
+const MAX_POSTPONED: usize = 2 * RECORD;
 const MAX_SLICES: usize = 16;
 
 thread_local! {
@@ -31,6 +33,8 @@ pub struct Wire {
     gathered: Vec<u8>,
     /// Bytes taken since all was last sent.
     waiting: usize,
+    /// The last send fell short.
+    is_behind: bool,
     sent: u64,
 }
 
@@ -38,7 +42,7 @@ impl Wire {
     pub fn new(socket: Socket, tls: Option<ServerConnection>) -> Self {
         let mut tls = tls.map(Box::new);
         tls.iter_mut().for_each(|tls| tls.set_buffer_limit(None));
-        Self { socket, tls, gathered: Vec::new(), waiting: 0, sent: 0 }
+        Self { socket, tls, gathered: Vec::new(), waiting: 0, is_behind: false, sent: 0 }
     }
 
     pub fn tls(&self) -> Option<&ServerConnection> {
@@ -149,6 +153,7 @@ impl Wire {
 
     /// Ready once all that was written is in the kernel.
     pub fn poll_send(&mut self, context: &mut Context) -> Poll<io::Result<()>> {
+        self.is_behind = true;
         self.encrypt_gathered()?;
         while let Some(tls) = self.tls.as_mut().filter(|tls| tls.wants_write()) {
             self.sent += ready!(self.socket.poll_write(context, |socket| tls.write_tls(socket)))? as u64;
@@ -158,11 +163,25 @@ impl Wire {
             self.gathered.drain(..count);
             self.sent += count as u64;
         }
-        if self.gathered.capacity() > 0 {
+        self.pass_on_buffer();
+        (self.waiting, self.is_behind) = (0, false);
+        Poll::Ready(Ok(()))
+    }
+
+    /// Whether the next send may wait. If so, what was written is encrypted now, while it is in the CPU's cache.
+    pub fn postpone(&mut self) -> io::Result<bool> {
+        let may_wait = !self.is_behind && (1..MAX_POSTPONED).contains(&self.waiting);
+        if may_wait {
+            self.encrypt_gathered()?;
+            self.pass_on_buffer();
+        }
+        Ok(may_wait)
+    }
+
+    fn pass_on_buffer(&mut self) {
+        if self.gathered.is_empty() && self.gathered.capacity() > 0 {
             SPARE.set(std::mem::take(&mut self.gathered));
         }
-        self.waiting = 0;
-        Poll::Ready(Ok(()))
     }
 
     /// Queues TLS's close_notify.
