@@ -80,3 +80,7 @@ need_test_clients() {
     trixie_command curl-h3 /usr/bin/curl
     trixie_command openssl-3.5 /usr/bin/openssl
 }
+
+need_package_checkers() {
+    need_packages curl iproute2 lintian man-db openssl systemd testssl.sh
+}
