@@ -68,6 +68,7 @@ fn running_out_of_descriptors_neither_spins_nor_crashes() {
     let server = with_descriptor_limit(setup, "-n 64");
     let (worker, mut established) = (server.workers()[0], server.connect(H3));
     let flood: Vec<_> = (0..200).map(|_| server.target().tcp().unwrap()).collect();
+    wait_until("the descriptors to run out", || worker.descriptors().len() == 64);
     worker.await_idle();
     assert!([200, 503].contains(&established.send("/").map_or(503, |response| response.status)));
     assert!(worker.cpu_time() < Duration::from_secs(2));

@@ -31,6 +31,10 @@ fn withstands(setup: Setup, flood: impl FnOnce(&Server)) -> Server {
     server
 }
 
+fn await_connections(server: &Server, count: u64) {
+    wait_until("the connections", || server.status()["processes"][1]["connections"].as_u64().unwrap() >= count);
+}
+
 fn slowhttptest(server: &Server, arguments: &str) {
     let mut command = external("slowhttptest");
     command.args(arguments.split(' ')).args([
@@ -44,7 +48,7 @@ fn slowhttptest(server: &Server, arguments: &str) {
         &server.url("/huge").replace("localhost", "127.0.0.1"),
     ]);
     let mut attack = Background(command.stdout(std::process::Stdio::null()).spawn().unwrap());
-    wait_until("its connections", || server.status()["processes"][1]["connections"].as_u64().unwrap() > 200);
+    await_connections(server, 200);
     assert!(attack.0.wait().unwrap().success());
 }
 
@@ -64,6 +68,7 @@ fn slow_reads() {
 fn silent_connections_beyond_the_cap() {
     withstands(Setup::new().with("max_connections", 200).with("read_header_timeout", "'1h'"), |server| {
         let silent: Vec<_> = (0..600).map(|_| server.target().tcp().unwrap()).collect();
+        await_connections(server, 200);
         server.target().home_page(H1).unwrap();
         drop(silent);
     });
