@@ -104,6 +104,8 @@ impl Listeners {
                 Some(old) => (old.address, old.socket.clone()),
                 None => self.bind_tcp(configured).map_err(|error| cannot_bind("TCP", configured, &error))?,
             };
+            // Also for a socket that an earlier release bound.
+            sys::defer_accept(socket.as_fd(), SILENCE_SECONDS).context("cannot set TCP_DEFER_ACCEPT")?;
             match (purpose == Purpose::Https).then(|| slots.open(address)) {
                 Some(Err(_)) if configured.port() == 0 && attempt < PORT_ATTEMPTS => {}
                 Some(Err(error)) => return Err(cannot_bind("UDP", address, &error)),
@@ -119,7 +121,6 @@ impl Listeners {
         socket.set_tcp_nodelay(true)?;
         socket.set_tcp_notsent_lowat(MAX_UNSENT)?;
         socket.set_reuse_address(true)?;
-        sys::defer_accept(socket.as_fd(), SILENCE_SECONDS)?;
 
         // Sharing the port would let a second instance in. It is allowed just for the moment of a reload that
         // moves from 0.0.0.0:443 to 192.0.2.1:443, or back.
