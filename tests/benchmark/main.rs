@@ -70,10 +70,10 @@ fn compare(workload: &Workload, rounds: usize) {
             contender.kind.name()
         );
     }
-    let peers = || {
-        (0..contenders.len()).filter(|&index| matches!(contenders[index].kind, Kind::Nginx | Kind::H2o | Kind::Caddy))
-    };
-    if let Some(target) = workload.target.filter(|_| peers().count() > 0) {
+    let is_peer = |kind: Kind| matches!(kind, Kind::Nginx | Kind::H2o | Kind::Caddy);
+    let peers = || (0..contenders.len()).filter(|&index| is_peer(contenders[index].kind));
+    let all_peers_ran = peers().count() == workload.contenders.iter().filter(|&&kind| is_peer(kind)).count();
+    if let Some(target) = workload.target.filter(|_| all_peers_ran) {
         let best = |round: &Vec<f64>| peers().map(|index| round[index]).fold(f64::MAX, f64::min) / round[0];
         let (least, ratio, most) = spread(rounds.iter().map(best));
         println!(
