@@ -94,14 +94,15 @@ impl Run {
 #[cfg(test)]
 mod tests {
     use std::collections::BTreeMap;
-    use std::net::SocketAddr;
+    use std::net::{IpAddr, SocketAddr};
 
     use proptest::prelude::*;
+    use quinn::udp::EcnCodepoint;
 
     use super::*;
 
     /// Each client's datagrams, in order.
-    type Delivered = BTreeMap<SocketAddr, Vec<Vec<u8>>>;
+    type Delivered = BTreeMap<SocketAddr, Vec<(Option<EcnCodepoint>, Option<IpAddr>, Vec<u8>)>>;
 
     fn run(port: u16, contents: &[u8], size: usize) -> Transmit<'_> {
         let segment_size = (contents.len() > size).then_some(size);
@@ -111,7 +112,8 @@ mod tests {
     fn deliver(delivered: &mut Delivered, transmit: &Transmit) {
         let datagrams = transmit.contents.chunks(transmit.segment_size.unwrap_or(usize::MAX));
         assert!(datagrams.len() <= MAX_DATAGRAMS && transmit.contents.len() <= MAX_BYTES);
-        delivered.entry(transmit.destination).or_default().extend(datagrams.map(<[u8]>::to_vec));
+        let marked = datagrams.map(|bytes| (transmit.ecn, transmit.src_ip, bytes.to_vec()));
+        delivered.entry(transmit.destination).or_default().extend(marked);
     }
 
     #[test]
@@ -134,7 +136,12 @@ mod tests {
         #[test]
         fn every_datagram_leaves_once_and_in_order_however_full_the_socket(
             runs in prop::collection::vec(
-                (prop_oneof![0_u16..2, 0_u16..40], prop::sample::select(vec![50, 1400]), 8_usize..14, 0_usize..3, any::<bool>()),
+                (
+                    prop_oneof![3 => 0_u16..2, 1 => 0_u16..40],
+                    prop_oneof![4 => Just(1400_usize), 1 => Just(50)],
+                    prop_oneof![3 => Just(FULL_RUN), 1 => 1_usize..3],
+                    prop::array::uniform4(prop::bool::weighted(0.2)),
+                ),
                 0..60,
             ),
             mut refusals in prop::collection::vec(any::<bool>(), 0..60),
@@ -147,9 +154,13 @@ mod tests {
                 deliver(&mut delivered, transmit);
                 Ok(())
             };
-            for (number, (port, size, count, shortfall, is_turn_over)) in runs.into_iter().enumerate() {
-                let contents = vec![number as u8; size * count.min(FULL_RUN) - shortfall / 2];
-                let transmit = run(port, &contents, size);
+            for (number, (port, size, count, [ends_short, has_ecn, has_source, is_turn_over])) in runs.into_iter().enumerate() {
+                let contents = vec![number as u8; size * count - usize::from(ends_short)];
+                let transmit = Transmit {
+                    ecn: has_ecn.then_some(EcnCodepoint::Ect0),
+                    src_ip: has_source.then_some([127, 0, 0, 2].into()),
+                    ..run(port, &contents, size)
+                };
                 deliver(&mut expected, &transmit);
                 while outbox.submit(&transmit, &mut send).is_err() {}
                 prop_assert!(outbox.runs.len() <= MAX_RUNS);
