@@ -46,6 +46,8 @@ pub struct Contender {
     pub kind: Kind,
     pub target: Target,
     pub setup: Setup,
+    /// The part of a CPU that it takes with nothing to do.
+    pub idle_load: f64,
     process: Background,
 }
 
@@ -104,7 +106,7 @@ impl Contender {
         );
         pin_to(&[CLIENT_CPU]);
 
-        let mut contender = Self { kind, target: crate::generator::target(port), setup, process };
+        let mut contender = Self { kind, target: crate::generator::target(port), setup, idle_load: 0.0, process };
         wait_until(kind.name(), || {
             assert!(contender.process.0.try_wait().unwrap().is_none(), "{}", contender.setup.read("output"));
             contender.target.home_page(taberna_tests::H2).is_ok()
@@ -118,6 +120,15 @@ impl Contender {
 
     pub fn cpu_time(&self) -> Duration {
         self.processes().into_iter().map(Process::cpu_time).sum()
+    }
+
+    pub fn measure_idle_loads(all: &mut [Self]) {
+        const WATCH: Duration = Duration::from_secs(4);
+        let before: Vec<Duration> = all.iter().map(Self::cpu_time).collect();
+        std::thread::sleep(WATCH);
+        for (contender, before) in all.iter_mut().zip(before) {
+            contender.idle_load = (contender.cpu_time() - before).div_duration_f64(WATCH);
+        }
     }
 
     pub fn pss_kib(&self) -> u64 {

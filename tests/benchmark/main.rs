@@ -45,8 +45,9 @@ fn main() {
 
 fn compare(workload: &Workload, rounds: usize) {
     set_mtu(workload.mtu);
-    let contenders: Vec<Contender> =
+    let mut contenders: Vec<Contender> =
         Kind::chosen(workload.contenders).map(|kind| Contender::start(kind, workload.root().as_deref())).collect();
+    Contender::measure_idle_loads(&mut contenders);
     for contender in &contenders {
         workload.check(contender);
         workload.run(contender, Turns::alone(workload.warm_up));
@@ -57,16 +58,16 @@ fn compare(workload: &Workload, rounds: usize) {
 
     println!("\n{}: {}", workload.name, workload.description);
     println!(
-        "  {:20} {:>11} {:>11} {:>8} {:>8}  CPU ÷ taberna's (spread)",
-        "", "CPU µs/req", "requests/s", "p99 ms", "PSS MiB"
+        "  {:20} {:>11} {:>11} {:>8} {:>8} {:>7}  CPU ÷ taberna's (spread)",
+        "", "CPU µs/req", "requests/s", "p99 ms", "PSS MiB", "idle %"
     );
     for (index, contender) in contenders.iter().enumerate() {
         let (rate, p99) = (alone[index].per_second, alone[index].p99_millis);
         let (_, cpu, _) = spread(rounds.iter().map(|round| round[index]));
         let (least, ratio, most) = spread(rounds.iter().map(|round| round[index] / round[0]));
-        let memory = contender.pss_kib() as f64 / 1024.0;
+        let (memory, idle) = (contender.pss_kib() as f64 / 1024.0, 100.0 * contender.idle_load);
         println!(
-            "  {:20} {cpu:11.2} {rate:11.0} {p99:8.2} {memory:8.1}  {ratio:.2} ({least:.2} to {most:.2})",
+            "  {:20} {cpu:11.2} {rate:11.0} {p99:8.2} {memory:8.1} {idle:7.1}  {ratio:.2} ({least:.2} to {most:.2})",
             contender.kind.name()
         );
     }

@@ -1,6 +1,7 @@
 //! Who may send load when. A shared machine's speed drifts within a second, so the contenders' clients all stay
 //! connected, and take turns that are far shorter than that.
 
+use std::hash::{BuildHasher, BuildHasherDefault, DefaultHasher};
 use std::process::{Command, Stdio};
 use std::time::{Duration, Instant};
 
@@ -30,10 +31,18 @@ impl Turns {
         (0..clients).map(move |place| Self { start, place, clients, length, round: share * clients })
     }
 
+    pub fn of_others(&self) -> Duration {
+        self.round - self.round / self.clients
+    }
+
     /// Whether it is this client's turn, and how long the current turn has to go.
     fn now(&self) -> (bool, Duration) {
         let (elapsed, length) = (self.start.elapsed().as_micros() as u64, self.length.as_micros() as u64);
-        ((elapsed / length) as u32 % self.clients == self.place, Duration::from_micros(length - elapsed % length))
+        let turn = (elapsed / length) as u32;
+        // Shuffled anew each time round, or one server would always follow the one that is slowest to finish.
+        let lot = |place| BuildHasherDefault::<DefaultHasher>::new().hash_one((turn / self.clients, place));
+        let rank = (0..self.clients).filter(|&other| lot(other) < lot(self.place)).count() as u32;
+        (turn % self.clients == rank, Duration::from_micros(length - elapsed % length))
     }
 
     pub async fn wait(&self) {

@@ -211,7 +211,7 @@ impl Workload {
                 from_latencies(generator::handshakes(&contender.target, self.file, protocol, turns))
             }
         };
-        let cpu = contender.cpu_time() - before;
+        let cpu = (contender.cpu_time() - before).saturating_sub(turns.of_others().mul_f64(contender.idle_load));
         Sample {
             cpu_micros: cpu.as_secs_f64() * 1e6 / requests,
             per_second: requests / seconds,
