@@ -1,6 +1,6 @@
 //! A taberna binary, held open: a respawn matches its master even after the file was replaced.
 
-use std::ffi::CString;
+use std::ffi::{CStr, CString};
 use std::fs::File;
 use std::io;
 use std::os::fd::AsFd;
@@ -18,6 +18,10 @@ use taberna_ipc::start::Start;
 
 use crate::plan::Unit;
 use crate::sys;
+
+/// glibc takes these only from the environment. It keeps 7 free blocks of each small size at hand, but a batch of
+/// requests frees hundreds; 256 hold at most 8 MiB.
+const ALLOCATOR: &CStr = c"GLIBC_TUNABLES=glibc.malloc.tcache_count=256:glibc.malloc.mxfast=0";
 
 /// The first argument of a child. Others follow it only to be seen in `ps`.
 pub const CHILD_ARGUMENT: &str = "--child";
@@ -54,8 +58,12 @@ impl Executable {
         // Writes to the reading end of a pipe fail, and unlike /dev/null it exists in any chroot.
         let (nowhere, _) = io::pipe()?;
         let arguments: Vec<&str> = ["taberna", CHILD_ARGUMENT, unit.role()].into_iter().chain(unit.tenant()).collect();
-        let child =
-            self.command(&arguments, Vec::new())?.stdin(theirs).stdout(nowhere.try_clone()?).stderr(nowhere).spawn()?;
+        let child = self
+            .command(&arguments, vec![ALLOCATOR.into()])?
+            .stdin(theirs)
+            .stdout(nowhere.try_clone()?)
+            .stderr(nowhere)
+            .spawn()?;
         Ok((Pid::from_raw(child.id() as i32), channel))
     }
 
