@@ -31,7 +31,7 @@ fn main() {
     let (_, most) = nix::sys::resource::getrlimit(nix::sys::resource::Resource::RLIMIT_NOFILE).unwrap();
     nix::sys::resource::setrlimit(nix::sys::resource::Resource::RLIMIT_NOFILE, most, most).unwrap();
     pin_to(&[CLIENT_CPU]);
-    set_mtu(65_536);
+    set_network(&workloads::SMALL);
     let is_wanted = |name: &str| words.is_empty() || words.iter().any(|word| name.contains(word));
     let rounds = std::env::var("TABERNA_ROUNDS").map_or(ROUNDS, |rounds| rounds.parse().unwrap());
     for workload in workloads::ALL.iter().filter(|workload| is_wanted(workload.name)) {
@@ -44,7 +44,7 @@ fn main() {
 }
 
 fn compare(workload: &Workload, rounds: usize) {
-    set_mtu(workload.mtu);
+    set_network(workload);
     let mut contenders: Vec<Contender> =
         Kind::chosen(workload.contenders).map(|kind| Contender::start(kind, workload.root().as_deref())).collect();
     Contender::measure_idle_loads(&mut contenders);
@@ -82,7 +82,7 @@ fn compare(workload: &Workload, rounds: usize) {
             if ratio >= target { "met" } else { "MISSED" }
         );
     }
-    set_mtu(65_536);
+    set_network(&workloads::SMALL);
 }
 
 fn cpu_micros_in_a_round(workload: &Workload, contenders: &[Contender]) -> Vec<f64> {
@@ -108,11 +108,12 @@ pub fn pin_to(cpus: &[usize]) {
     nix::sched::sched_setaffinity(nix::unistd::Pid::from_raw(0), &set).expect("the benchmark needs CPUs 0 and 1");
 }
 
-fn set_mtu(bytes: u32) {
+fn set_network(workload: &Workload) {
     assert_ne!(
         std::fs::read_link("/proc/self/ns/net").ok(),
         std::fs::read_link("/proc/1/ns/net").ok(),
         "run this through tests/bench"
     );
-    succeed(external("ip").args(["link", "set", "lo", "up", "mtu", &bytes.to_string()]));
+    succeed(external("ip").args(["link", "set", "lo", "up", "mtu", &workload.mtu.to_string()]));
+    std::fs::write("/proc/sys/net/ipv4/tcp_notsent_lowat", workload.max_unsent.to_string()).unwrap();
 }

@@ -19,6 +19,8 @@ pub struct Workload {
     /// Taberna first.
     pub contenders: &'static [Kind],
     pub mtu: u32,
+    /// The default for `TCP_NOTSENT_LOWAT`.
+    pub max_unsent: u32,
     pub warm_up: Duration,
     /// Long enough for many requests.
     pub turn: Duration,
@@ -50,21 +52,30 @@ pub struct Sample {
     pub p99_millis: f64,
 }
 
-const SMALL: Workload = Workload {
+pub const SMALL: Workload = Workload {
     name: "h1-1k",
     description: "HTTP/1.1, 1 KiB, 64 connections",
     target: Some(1.25),
     contenders: &[Taberna, TabernaDefaults, TabernaLogging, TabernaManyVhosts, Bare, Nginx, NginxLogging, H2o, Caddy],
     mtu: 65_536,
+    max_unsent: u32::MAX,
     warm_up: Duration::from_secs(1),
     turn: Duration::from_millis(50),
     client: Client::Wrk { connections: 64 },
     file: FILES[0],
 };
+const LARGE: Workload = Workload {
+    name: "h1-10m",
+    description: "HTTP/1.1, 10 MiB, 4 connections",
+    contenders: TCP,
+    client: Client::Wrk { connections: 4 },
+    file: FILES[2],
+    ..SMALL
+};
 const TCP: &[Kind] = &[Taberna, TabernaDefaults, Bare, Nginx, H2o, Caddy];
 const QUIC: &[Kind] = &[Taberna, TabernaDefaults, Bare, Nginx, Caddy];
 
-pub const ALL: [Workload; 9] = [
+pub const ALL: [Workload; 10] = [
     SMALL,
     Workload {
         name: "h2-1k",
@@ -90,13 +101,13 @@ pub const ALL: [Workload; 9] = [
         file: FILES[1],
         ..SMALL
     },
+    LARGE,
     Workload {
-        name: "h1-10m",
-        description: "HTTP/1.1, 10 MiB, 4 connections",
-        contenders: TCP,
-        client: Client::Wrk { connections: 4 },
-        file: FILES[2],
-        ..SMALL
+        name: "h1-10m-short-queues",
+        description: "HTTP/1.1, 10 MiB, 4 connections, with every server's send queue as short as taberna's",
+        target: None,
+        max_unsent: 256 * 1024,
+        ..LARGE
     },
     Workload {
         name: "h3-10m",
