@@ -71,7 +71,8 @@ fn as_root_a_worker_inherits_no_variable_group_or_stray_descriptor() {
         ["61001\t61001\t61001\t61001", "61001\t61001\t61001\t61001", ""]
     );
     let environment = std::fs::read_to_string(format!("/proc/{}/environ", worker.0)).unwrap();
-    assert_eq!(environment, "GLIBC_TUNABLES=glibc.malloc.tcache_count=256:glibc.malloc.mxfast=0\0");
+    // Some versions of glibc overwrite the colon as they parse.
+    assert_eq!(environment.replace('\0', ":"), "GLIBC_TUNABLES=glibc.malloc.tcache_count=256:glibc.malloc.mxfast=0:");
     let files: Vec<String> =
         worker.descriptors().into_iter().map(|open| open.1).filter(|target| target.starts_with('/')).collect();
     assert_eq!(files, ["access.log", "www"].map(|name| server.path(name).display().to_string()));
