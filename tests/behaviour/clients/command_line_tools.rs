@@ -55,8 +55,9 @@ fn as_root_curl_reaches_each_tenant() {
 #[ignore = "needs curl with HTTP/3; run tests/run"]
 fn curl_finishes_a_download_that_a_reload_overtakes() {
     let mut server = Setup::new().start();
-    // With last frames of several sizes.
-    for (protocol, tail) in [(H1, 896), (H3, 896), (H2, 896), (H2, 1), (H2, 100), (H2, 16_383), (H2, 0)] {
+    // With last frames of several sizes, and small ones at several places in the server's batches.
+    let tails = [896, 1, 16_383, 0].into_iter().chain((0..8).map(|chunks| chunks * 65_536 + 100));
+    for (protocol, tail) in [(H1, 896), (H3, 896)].into_iter().chain(tails.map(|tail| (H2, tail))) {
         let (length, mut received) = ((12 << 20) + tail, vec![0]);
         server.put_sparse(&length.to_string(), length as u64);
         let mut curl = Background(
@@ -66,7 +67,10 @@ fn curl_finishes_a_download_that_a_reload_overtakes() {
         output.read_exact(&mut received).unwrap();
         server.set("idle_timeout", format!("'{}s'", length + protocol as usize));
         server.order("reload");
-        output.read_to_end(&mut received).unwrap();
+        // Slower than the server, so that its socket is full to the end.
+        while output.by_ref().take(65_536).read_to_end(&mut received).unwrap() > 0 {
+            std::thread::sleep(std::time::Duration::from_millis(2));
+        }
         assert_eq!((received.len(), curl.0.wait().unwrap().success()), (length, true), "{protocol:?}");
     }
 }

@@ -13,14 +13,14 @@ use bytes::Bytes;
 use h2::server::SendResponse;
 use h2::{Reason, RecvStream, SendStream};
 use http::{Request, StatusCode, header};
-use tokio::sync::{OwnedSemaphorePermit, Semaphore};
+use tokio::sync::{Notify, OwnedSemaphorePermit, Semaphore};
 
 use super::requests::{self, MAX_DISCARDED_BODY, MAX_STREAMS};
 use super::scan::H2Frames;
 use super::tcp::{Ending, Line, until};
 use super::wire::{Observer, Wire, WireIo};
-use crate::connections::InFlight;
 use crate::connections::watchdog::{Alarm, Phase, Watchdog};
+use crate::connections::{Activity, InFlight};
 use crate::http::body::{Body, CHUNK};
 use crate::http::exchange::{Client, Exchange};
 use crate::http::fields::CONTENT_DIGEST;
@@ -36,6 +36,8 @@ struct Session {
     client: Rc<Client>,
     frames: Cell<H2Frames>,
     chunks: Arc<Semaphore>,
+    activity: Rc<Activity>,
+    record_ended: Notify,
 }
 
 /// Gives its place back when h2 has written it.
@@ -45,8 +47,14 @@ struct BufferedChunk {
 }
 
 pub async fn serve(worker: &'static Worker, line: &mut Line, client: Rc<Client>) -> Ending {
-    let session =
-        Rc::new(Session { worker, client, frames: Cell::default(), chunks: Arc::new(Semaphore::new(BUFFERED_CHUNKS)) });
+    let session = Rc::new(Session {
+        worker,
+        client,
+        frames: Cell::default(),
+        chunks: Arc::new(Semaphore::new(BUFFERED_CHUNKS)),
+        activity: Rc::clone(line.watchdog.activity()),
+        record_ended: Notify::new(),
+    });
     let mut connection = {
         let mut preface = Box::pin(
             h2::server::Builder::new()
@@ -149,7 +157,7 @@ async fn answer(
         exchange.bytes_sent += chunk.len() as u64;
         match (body.remaining(), body.has_trailer()) {
             (0, true) if session.worker.connections.drain().is_some() => {
-                Box::pin(send_apart(&mut stream, chunk)).await?
+                Box::pin(send_apart(&session, &mut stream, chunk)).await?
             }
             (remaining, has_trailer) => stream.send_data(chunk, remaining == 0 && !has_trailer).ok()?,
         }
@@ -162,11 +170,17 @@ async fn answer(
 
 /// Returns when h2 has written the chunk, so that nothing of this stream joins it in its TLS record. After a GOAWAY,
 /// curl 7.88 loses the end of a body that shares a record with its trailer.
-async fn send_apart(stream: &mut SendStream<Bytes>, bytes: Bytes) -> Option<()> {
+async fn send_apart(session: &Session, stream: &mut SendStream<Bytes>, bytes: Bytes) -> Option<()> {
     let written = Arc::new(Semaphore::new(1));
     let chunk = BufferedChunk { bytes, _place: Arc::clone(&written).try_acquire_owned().ok()? };
     stream.send_data(Bytes::from_owner(chunk), false).ok()?;
-    requests::unless(pin!(written.acquire()), |context| stream.poll_reset(context).is_ready()).await.map(drop)
+    let sent = async {
+        _ = written.acquire().await;
+        // h2 lets go of a small chunk once it has copied it, so wait for one more flush.
+        session.activity.wake();
+        session.record_ended.notified().await;
+    };
+    requests::unless(pin!(sent), |context| stream.poll_reset(context).is_ready()).await
 }
 
 async fn discard(
@@ -220,6 +234,7 @@ impl Observer for Session {
     fn flushed(&self, wire: &mut Wire) {
         if self.worker.connections.drain().is_some() {
             _ = wire.encrypt_gathered();
+            self.record_ended.notify_waiters();
         }
     }
 }
