@@ -48,7 +48,7 @@ fn slowhttptest(server: &Server, arguments: &str) {
         &server.url("/huge").replace("localhost", "127.0.0.1"),
     ]);
     let mut attack = Background(command.stdout(std::process::Stdio::null()).spawn().unwrap());
-    await_connections(server, 200);
+    await_connections(server, 201);
     assert!(attack.0.wait().unwrap().success());
 }
 
