@@ -7,7 +7,7 @@ use std::time::{Duration, Instant};
 
 use nix::sys::signal::{Signal, kill};
 use nix::unistd::Pid;
-use taberna_tests::tools::all_text;
+use taberna_tests::tools::stdout_of_success;
 
 /// One client's share of a round.
 #[derive(Clone, Copy)]
@@ -59,8 +59,6 @@ impl Turns {
             kill(Pid::from_raw(child.id() as i32), if is_ours { Signal::SIGCONT } else { Signal::SIGSTOP }).unwrap();
             std::thread::sleep(left);
         }
-        let output = child.wait_with_output().unwrap();
-        assert!(output.status.success(), "{client:?} ended with {}:\n{}", output.status, all_text(&output));
-        String::from_utf8_lossy(&output.stdout).into_owned()
+        stdout_of_success(client, &child.wait_with_output().unwrap())
     }
 }

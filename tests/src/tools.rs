@@ -74,7 +74,12 @@ pub fn require_root() {
 #[track_caller]
 pub fn succeed(command: &mut Command) -> String {
     let output = command.stdin(Stdio::null()).output().unwrap();
-    assert!(output.status.success(), "{command:?} ended with {}:\n{}", output.status, all_text(&output));
+    stdout_of_success(command, &output)
+}
+
+#[track_caller]
+pub fn stdout_of_success(command: &Command, output: &Output) -> String {
+    assert!(output.status.success(), "{command:?} ended with {}:\n{}", output.status, all_text(output));
     String::from_utf8_lossy(&output.stdout).into_owned()
 }
 
