@@ -4,7 +4,7 @@ use taberna_tests::load::Load;
 use taberna_tests::tools::exits_with;
 use taberna_tests::*;
 
-use super::{BLUE_UID, two_tenants};
+use super::{BLUE_UID, RED_UID, two_tenants};
 use crate::operations::reload::reload_and_upgrade_under_load;
 use crate::serving::tls::{early_request, fetch_ticket};
 
@@ -101,5 +101,17 @@ fn early_data_and_root_swaps_work_through_the_router() {
         fetch_ticket(&blue);
         server.order(command);
         assert_eq!(early_request(&blue, "GET"), Some(200));
+    }
+}
+
+#[test]
+#[ignore = "needs root; run tests/run"]
+fn a_tenant_gets_its_own_user_group_and_number_of_workers() {
+    let server = two_tenants("group = 61200").start();
+    for (tenant, uid, gid, count) in [("blue", BLUE_UID, BLUE_UID, 2), ("red", RED_UID, 61_200, 1)] {
+        let ids = |worker: process::Process| ["Uid", "Gid", "Groups"].map(|key| worker.status(key));
+        let expected = [format!("{uid}\t{uid}\t{uid}\t{uid}"), format!("{gid}\t{gid}\t{gid}\t{gid}"), String::new()];
+        let found: Vec<_> = server.processes(&[("tenant", tenant)]).into_iter().map(ids).collect();
+        assert_eq!(found, vec![expected; count]);
     }
 }
