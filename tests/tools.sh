@@ -73,9 +73,22 @@ trixie_command() {
     mv "$TABERNA_TOOLS/bin/$name.new" "$TABERNA_TOOLS/bin/$name"
 }
 
+# Makes the command nginx-stable. The package is only unpacked, since installing it would start a server on port 80.
+need_stable_nginx() {
+    [ -x "$TABERNA_TOOLS/bin/nginx-stable" ] && return
+    need_packages libpcre2-8-0
+    local folder=$TABERNA_TOOLS/nginx-stable
+    mkdir -p "$folder"
+    as_root apt-get update -qq
+    (cd "$folder" && apt-get download -qq nginx 2>/dev/null && dpkg-deb --extract nginx_*.deb .)
+    ln -sf "$folder/usr/sbin/nginx" "$TABERNA_TOOLS/bin/nginx-stable"
+}
+
 need_test_clients() {
-    need_packages build-essential chromium curl fonts-dejavu-core haproxy nghttp2-client openssl slowhttptest wrk zstd
+    need_packages apache2-utils build-essential chromium curl fonts-dejavu-core goaccess haproxy nghttp2-client openssl \
+        slowhttptest wrk zstd
     need_python aioquic redbot
+    need_stable_nginx
     need_trixie curl openssl
     trixie_command curl-h3 /usr/bin/curl
     trixie_command openssl-3.5 /usr/bin/openssl

@@ -15,6 +15,8 @@ pub struct PoolSettings {
     pub vhosts: Vec<Vhost>,
     /// Names of other pools that this one must know: those under its wildcards, and those it redirects.
     pub foreign_names: Vec<ServerName>,
+    /// Password files, which are never served.
+    pub secret_files: BTreeSet<PathBuf>,
 }
 
 /// What holds for all of a pool's vhosts.
@@ -28,6 +30,7 @@ pub struct ServerSettings {
     /// For responses that belong to no vhost.
     pub security_headers: Vec<(String, String)>,
     pub access_log: Option<LogTarget>,
+    pub access_log_format: LogFormat,
     /// Replaces the listener's port in Alt-Svc and redirects.
     pub public_port: Option<u16>,
     /// The first vhost answers every SNI and Host.
@@ -54,6 +57,22 @@ pub struct Limits {
 pub struct Proxies {
     pub trusted: Vec<IpNet>,
     pub proxy_protocol: bool,
+    pub forwarded_header: ForwardedHeader,
+}
+
+/// Which header names the client.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Serialize, Deserialize)]
+pub enum ForwardedHeader {
+    #[default]
+    Either,
+    Forwarded,
+    XForwardedFor,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
+pub enum LogFormat {
+    Json,
+    Combined,
 }
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
@@ -82,6 +101,9 @@ pub struct FileSettings {
     pub cache_size: u64,
     pub content_digest: ContentDigest,
     pub early_hints: EarlyHints,
+    /// These two listeners face proxies, some of which take a 103 for the response.
+    pub early_hints_on_plain: bool,
+    pub early_hints_on_unix: bool,
     /// Lower-case extension to media type, laid over the built-in table.
     pub media_types: BTreeMap<String, String>,
 }
@@ -104,7 +126,15 @@ pub enum EarlyHints {
 pub struct Vhost {
     /// Never empty. The first one labels the vhost in messages and metrics.
     pub names: Vec<ServerName>,
-    pub root: PathBuf,
+    /// A vhost has either this or `redirect_to`.
+    pub root: Option<PathBuf>,
+    /// A URL without a final slash, which the request's path follows.
+    pub redirect_to: Option<String>,
+    pub redirects: Redirects,
+    /// Other folders in which a symlink may end.
+    pub symlink_roots: Vec<PathBuf>,
+    /// Each user's bcrypt hash, if the vhost needs a password.
+    pub users: Option<BTreeMap<String, String>>,
     pub dir_listing: bool,
     pub dotfiles: bool,
     pub index_files: Vec<String>,
@@ -121,6 +151,23 @@ pub struct Vhost {
     pub access_log: Option<LogTarget>,
 }
 
+/// Keyed by paths in one spelling, in which all that is not plain ASCII is escaped.
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+pub struct Redirects {
+    pub exact: BTreeMap<String, Redirect>,
+    /// Without their `*`.
+    pub prefixes: BTreeMap<String, Redirect>,
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct Redirect {
+    /// A path or a URL, in ASCII.
+    pub to: String,
+    /// What follows the prefix in the request is added to `to`.
+    pub keeps_rest: bool,
+    pub status: u16,
+}
+
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub struct HeaderRule {
     pub glob: String,
@@ -132,6 +179,20 @@ pub struct HeaderRule {
 pub enum LogTarget {
     Stderr,
     File(PathBuf),
+}
+
+impl LogTarget {
+    /// Not a variant, because running workers of earlier releases have to understand it.
+    pub fn stdout() -> Self {
+        Self::File("/dev/stdout".into())
+    }
+}
+
+impl Vhost {
+    /// Every folder that its files may be in.
+    pub fn folders(&self) -> impl Iterator<Item = &PathBuf> {
+        self.root.iter().chain(&self.symlink_roots)
+    }
 }
 
 impl PoolSettings {

@@ -68,6 +68,18 @@ pub struct WorkerStart {
     pub ledger: Descriptor,
     /// Shared memory for QUIC sessions. It outlives reloads and upgrades.
     pub sessions: Descriptor,
+    /// Shared memory of [`LOGINS_SIZE`] bytes for the logins that have succeeded, if any vhost has a password.
+    pub logins: Option<Descriptor>,
+    pub inspection: Option<Inspection>,
+}
+
+/// A look at the sites for what will not work as their owners expect. What it finds is sent as log lines.
+#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
+pub enum Inspection {
+    /// For `check`: before the worker says that it is ready, and for this long at most.
+    BeforeReady(Duration),
+    /// A shorter one, while it serves.
+    WhileServing,
 }
 
 /// Which bad roots a worker starts in spite of, as long as it has a good one. It reports them all.
@@ -102,6 +114,7 @@ pub struct Listener {
 pub enum ListenerKind {
     Https,
     Redirect,
+    Plain,
     Unix,
 }
 
@@ -155,6 +168,9 @@ pub struct Route {
 
 /// How often the master replaces a ticket key. A key decrypts for one more period.
 pub const TICKET_KEY_PERIOD: Duration = Duration::from_secs(6 * 3600);
+
+/// At 8 bytes a login.
+pub const LOGINS_SIZE: u64 = 256 * 1024;
 
 /// Clients are counted in this many hashed buckets for `max_connections_per_ip`.
 pub const LEDGER_BUCKETS: usize = 65_536;

@@ -16,6 +16,7 @@ mod listeners;
 mod logs;
 mod metrics;
 mod parallel;
+pub mod passwords;
 mod paths;
 mod plan;
 mod supervisor;

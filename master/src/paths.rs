@@ -3,15 +3,18 @@
 use std::collections::VecDeque;
 use std::ffi::{OsStr, OsString};
 use std::fs::File;
-use std::io;
+use std::io::{self, Read};
 use std::path::Path;
 
+use anyhow::{anyhow, ensure};
 use nix::errno::Errno;
 use nix::fcntl::{AT_FDCWD, OFlag, openat, readlinkat};
 use nix::sys::stat::{Mode, fstat};
 use nix::unistd::{AccessFlags, eaccess};
+use zeroize::Zeroizing;
 
 const MAX_SYMLINKS: usize = 40;
+const MAX_SECRET: u64 = 1024 * 1024;
 
 /// Whose file it is.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
@@ -29,6 +32,23 @@ pub fn open(path: &Path, flags: OFlag, owner: Owner) -> io::Result<File> {
         Owner::Operator => Ok(nix::fcntl::open(path, flags, mode)?.into()),
         Owner::Tenant => open_distrustfully(path, flags, mode),
     }
+}
+
+/// A certificate, a key or a password file.
+pub fn read_secret(path: &Path, owner: Owner) -> anyhow::Result<Zeroizing<Vec<u8>>> {
+    let file = open(path, OFlag::O_RDONLY, owner).map_err(|error| match error.kind() {
+        io::ErrorKind::NotFound => anyhow!("{error}; correct the path, or put the file there"),
+        io::ErrorKind::PermissionDenied => anyhow!("{error}; start taberna as root, or let its user read the file"),
+        _ => error.into(),
+    })?;
+    let metadata = file.metadata()?;
+    ensure!(
+        metadata.is_file() && metadata.len() <= MAX_SECRET,
+        "it is not a regular file of up to 1 MiB; name the file itself"
+    );
+    let mut bytes = Zeroizing::new(Vec::with_capacity(metadata.len() as usize + 1));
+    file.take(MAX_SECRET).read_to_end(&mut bytes)?;
+    Ok(bytes)
 }
 
 /// Follows a symlink that is not root's only to a file of the link's own owner. Each step is taken from an open

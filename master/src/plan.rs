@@ -1,6 +1,6 @@
 //! From a configuration to what should be running: the units, each with its rights, its settings and its keys.
 
-use std::collections::{BTreeMap, HashMap};
+use std::collections::{BTreeMap, BTreeSet, HashMap};
 use std::fmt;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
@@ -16,6 +16,7 @@ use crate::certificates::{self, Keyring, Loaded};
 use crate::commands::serve::ServeOptions;
 use crate::config::{self, Config, Listen, Process, Site, Tenant};
 use crate::faults::Faults;
+use crate::passwords;
 
 /// Where the configuration comes from. It is part of the upgrade handover.
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -85,20 +86,21 @@ impl Source {
 }
 
 impl Plan {
-    fn new(config: Config, keyring: &Keyring, faults: &mut Faults) -> Self {
+    fn new(mut config: Config, keyring: &Keyring, faults: &mut Faults) -> Self {
         let accounts = Accounts::default();
-        let mut warnings = misplaced_files(&config);
+        let mut warnings = [std::mem::take(&mut config.warnings), misplaced_files(&config)].concat();
         let account = faults.note(main_account(&config.process, &accounts, &mut warnings)).flatten();
         let confinement = Confinement { account, sandbox: config.process.sandbox, memory_limit: None, tenant: false };
         let unix_group = config.listen.unix.as_ref().and_then(|unix| unix.group.as_deref());
         let unix_gid = unix_group.and_then(|group| faults.note(accounts.gid(group).context("server.unix.group")));
         let mut local_faults = Faults::default();
+        read_passwords(&mut config.sites, faults, &mut local_faults, &mut warnings);
         let tenant_accounts = tenant_accounts(&config, &confinement, &accounts, faults, &mut local_faults);
 
         let (keyring, loaded) = keyring.renew(&config.sites, &config.server.tls.cert_compression);
         let mut members: BTreeMap<Unit, Vec<(&Site, _)>> = BTreeMap::new();
         // Someone has to answer on the plain listeners.
-        if !config.listen.redirect.is_empty() || config.listen.unix.is_some() {
+        if !config.listen.redirect.is_empty() || !config.listen.plain.is_empty() || config.listen.unix.is_some() {
             members.insert(Unit::Main, Vec::new());
         }
         for (site, loaded) in config.sites.iter().zip(loaded) {
@@ -132,8 +134,10 @@ impl Plan {
                 server: config.server.clone(),
                 vhosts,
                 foreign_names: foreign_names.remove(&unit).unwrap_or_default(),
+                secret_files: secret_files(&config, &unit, members.iter().map(|member| member.0)),
             };
-            let certificates = gather(members.into_iter().map(|member| member.1));
+            let certificates =
+                gather(members.into_iter().map(|member| member.1).filter(|_| !config.listen.https.is_empty()));
             let (mut confinement, mut workers, mut viable) =
                 (confinement.clone(), config.process.workers, certificates.is_some());
             if let Some(name) = unit.tenant() {
@@ -179,7 +183,11 @@ impl Plan {
     }
 
     pub fn roots(&self) -> impl Iterator<Item = &Path> {
-        self.pools.values().flat_map(|pool| &pool.settings.vhosts).map(|vhost| &*vhost.root)
+        self.pools
+            .values()
+            .flat_map(|pool| &pool.settings.vhosts)
+            .flat_map(|vhost| vhost.folders())
+            .map(PathBuf::as_path)
     }
 
     pub fn has_tenants(&self) -> bool {
@@ -274,6 +282,37 @@ fn tenants_can_be_separated(main: &Confinement) -> Result<()> {
     Ok(())
 }
 
+/// A tenant's vhost whose file is bad lets nobody in, and holds nothing else up.
+fn read_passwords(sites: &mut [Site], faults: &mut Faults, local_faults: &mut Faults, warnings: &mut Vec<String>) {
+    for site in sites {
+        let (Some(path), name) = (&site.password_file, &site.vhost.names[0]) else { continue };
+        let users = passwords::read(path, site.owner());
+        match (&users, &site.tenant) {
+            (Ok(users), _) if users.is_empty() => warnings.push(format!(
+                "password_file {path:?} has no users, so vhost {name} lets nobody in; add one with: htpasswd -B FILE USER"
+            )),
+            (Ok(_), _) => {}
+            (Err(error), None) => faults.push(format!("vhost {name}: {error:#}")),
+            (Err(error), Some(tenant)) => {
+                local_faults.push(format!("tenant {tenant}: vhost {name}: {error:#} (the vhost lets nobody in)"));
+            }
+        }
+        site.vhost.users = Some(users.unwrap_or_default());
+    }
+}
+
+/// A tenant learns of another's password file only if that lies in its own folders.
+fn secret_files<'a>(
+    config: &Config,
+    unit: &Unit,
+    members: impl Iterator<Item = &'a Site> + Clone,
+) -> BTreeSet<PathBuf> {
+    let is_within =
+        |file: &Path| members.clone().flat_map(|site| site.vhost.folders()).any(|folder| file.starts_with(folder));
+    let concerns = |site: &Site, file: &Path| *unit == Unit::Main || *unit == Unit::of(site) || is_within(file);
+    config.sites.iter().filter_map(|site| site.password_file.clone().filter(|file| concerns(site, file))).collect()
+}
+
 /// None if any vhost has no certificate.
 fn gather(of_vhosts: impl Iterator<Item = Option<Arc<Certificate>>>) -> Option<Certificates> {
     let (mut certificates, mut indices) = (Certificates::default(), HashMap::new());
@@ -292,13 +331,17 @@ fn gather(of_vhosts: impl Iterator<Item = Option<Arc<Certificate>>>) -> Option<C
 fn foreign_names(config: &Config) -> HashMap<Unit, Vec<ServerName>> {
     let all = || config.sites.iter().flat_map(|site| site.vhost.names.iter().map(move |name| (name, site)));
     let wildcards: NameTable<&Site> = all().filter(|(name, _)| name.as_str().starts_with("*.")).collect();
+    // These answer names that are not their own: they redirect them, or take them for a probe's or the catch-all's.
+    let main_answers_all = !config.listen.redirect.is_empty() || all().any(|(name, _)| name.is_catch_all());
+    let takers_of_probes = || config.sites.first().map(Unit::of).into_iter().chain([Unit::Main]);
     let mut foreign: HashMap<Unit, Vec<ServerName>> = HashMap::new();
     for (name, site) in all() {
-        let shadowing =
-            wildcards.get(name.as_str()).filter(|other| other.tenant != site.tenant).map(|other| Unit::of(other));
-        let redirecting = (site.tenant.is_some() && !config.listen.redirect.is_empty()).then_some(Unit::Main);
-        for unit in shadowing.iter().chain(redirecting.iter().filter(|_| shadowing != redirecting)) {
-            foreign.entry(unit.clone()).or_default().push(name.clone());
+        let mut units: BTreeSet<Unit> = wildcards.get(name.as_str()).map(|other| Unit::of(other)).into_iter().collect();
+        units.extend(main_answers_all.then_some(Unit::Main));
+        units.extend(takers_of_probes().filter(|_| name.is_address()));
+        units.remove(&Unit::of(site));
+        for unit in units {
+            foreign.entry(unit).or_default().push(name.clone());
         }
     }
     foreign
@@ -306,13 +349,14 @@ fn foreign_names(config: &Config) -> HashMap<Unit, Vec<ServerName>> {
 
 /// Keys and other pools' roots that lie inside a document root, where the sandbox does not protect them.
 fn misplaced_files(config: &Config) -> Vec<String> {
-    let roots: HashMap<&Path, &Site> = config.sites.iter().map(|site| (&*site.vhost.root, site)).collect();
+    let roots: HashMap<&Path, &Site> =
+        config.sites.iter().filter_map(|site| Some((site.vhost.root.as_deref()?, site))).collect();
     let mut warnings = Vec::new();
     for site in &config.sites {
-        let (name, root) = (&site.vhost.names[0], &site.vhost.root);
+        let name = &site.vhost.names[0];
         let is_hidden = |path: &Path| path.iter().any(|part| part.as_encoded_bytes().starts_with(b"."));
         let serves = |other: &&&Site, key: &Path| {
-            other.vhost.dotfiles || !key.strip_prefix(&other.vhost.root).is_ok_and(is_hidden)
+            other.vhost.dotfiles || !other.vhost.root.iter().any(|root| key.strip_prefix(root).is_ok_and(is_hidden))
         };
         if let Some(key) = site.tls.as_ref().map(|files| &files.key)
             && let Some(other) = key.ancestors().filter_map(|folder| roots.get(folder)).find(|other| serves(other, key))
@@ -322,8 +366,13 @@ fn misplaced_files(config: &Config) -> Vec<String> {
                 other.vhost.names[0]
             ));
         }
-        if let Some(other) =
-            root.ancestors().filter_map(|folder| roots.get(folder)).find(|other| other.tenant != site.tenant)
+        if let Some(other) = site
+            .vhost
+            .root
+            .iter()
+            .flat_map(|root| root.ancestors())
+            .filter_map(|folder| roots.get(folder))
+            .find(|other| other.tenant != site.tenant)
         {
             warnings.push(format!(
                 "the document_root of vhost {name} lies inside that of {}, which another pool serves; only file modes keep them apart",

@@ -8,6 +8,7 @@ mod http;
 mod limits;
 mod manual;
 mod operations;
+mod recipes;
 mod serving;
 #[path = "tenants/mod.rs"]
 mod tenants_as_root;

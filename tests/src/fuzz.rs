@@ -9,6 +9,7 @@ use taberna_ipc::settings::Proxies;
 use taberna_worker::files::sidecars::{self, Coding};
 use taberna_worker::http::path::SafePath;
 use taberna_worker::http::{client_address, host, negotiation, preconditions, range};
+use taberna_worker::inspection;
 use taberna_worker::router::hello;
 use taberna_worker::router::initial::{Assembly, LongHeader};
 use taberna_worker::transport::h3::qpack;
@@ -23,7 +24,7 @@ pub struct FuzzTarget {
     pub seeds: fn() -> Vec<Vec<u8>>,
 }
 
-pub const TARGETS: [FuzzTarget; 6] = [
+pub const TARGETS: [FuzzTarget; 7] = [
     FuzzTarget { name: "request", check: request, seeds: request_seeds },
     FuzzTarget { name: "framing", check: framing, seeds: framing_seeds },
     FuzzTarget { name: "router", check: router, seeds: router_seeds },
@@ -33,6 +34,11 @@ pub const TARGETS: [FuzzTarget; 6] = [
         seeds: || vec![vec![4, 2, 1, 1, b'k', 1, b'v'], vec![6, 1, 0, 1], vec![1, 0, 0, 127, 0, 0, 1, 9, 0, 1, 7]],
     },
     FuzzTarget { name: "sidecars", check: sidecar, seeds: sidecar_seeds },
+    FuzzTarget {
+        name: "pages",
+        check: page,
+        seeds: || vec![b"<p style='a:url(//b/c)'><script>fetch('https://d')</script>".into()],
+    },
     FuzzTarget { name: "config", check: config, seeds: config_seeds },
 ];
 
@@ -73,10 +79,8 @@ fn request(input: &[u8]) {
     negotiation::may_use_dictionary(&headers, None);
     let validators = preconditions::Validators { etag: b"\"a\"", modified: Some(1_000_000_000) };
     _ = (preconditions::evaluate(&headers, &validators), preconditions::range_applies(&headers, &validators));
-    client_address::forwarded(
-        &headers,
-        &Proxies { trusted: vec!["10.0.0.0/8".parse().unwrap()], proxy_protocol: false },
-    );
+    let proxies = Proxies { trusted: vec!["10.0.0.0/8".parse().unwrap()], ..Proxies::default() };
+    assert!(client_address::Origin::of(None, &headers, &proxies).addresses().count() > 0);
 }
 
 fn request_seeds() -> Vec<Vec<u8>> {
@@ -98,10 +102,15 @@ fn framing(input: &[u8]) {
     }
     assert!(qpack::check_request(input).is_err() || qpack::check_trailers(input).is_err());
     let scan_in = |piece: usize| {
-        let (mut line, mut frames, mut control) =
-            (scan::LengthLine::default(), scan::H2Frames::default(), scan::H3Control::default());
-        input.chunks(piece).for_each(|bytes| _ = (line.feed(bytes), frames.feed(bytes)));
-        (line.seen, frames.in_header_block(), input.chunks(piece).all(|bytes| control.feed(bytes)))
+        let (mut requests, mut frames, mut control) =
+            (scan::H1Requests::default(), scan::H2Frames::default(), scan::H3Control::default());
+        input.chunks(piece).for_each(|bytes| _ = (requests.feed(bytes), frames.feed(bytes)));
+        (
+            requests.first_ambiguous,
+            requests.in_head(),
+            frames.in_header_block(),
+            input.chunks(piece).all(|bytes| control.feed(bytes)),
+        )
     };
     assert_eq!(scan_in(3), scan_in(usize::MAX));
 }
@@ -173,8 +182,16 @@ fn sidecar_seeds() -> Vec<Vec<u8>> {
     ]
 }
 
-/// The configuration, `mime.types` and PEM files.
+/// Pages, stylesheets and scripts, as an inspection reads them.
+fn page(input: &[u8]) {
+    let found = [inspection::of_page(input).sightings, inspection::of_stylesheet(input), inspection::of_script(input)];
+    assert!(found.iter().flatten().all(|sighting| !sighting.need.source.contains([' ', ';', '"', '\n'])));
+}
+
+/// The configuration, `mime.types`, certificates and password files.
 fn config(input: &[u8]) {
+    let users = taberna_master::passwords::parse(input).unwrap_or_default();
+    assert!(users.values().all(|hash| hash.starts_with("$2")));
     _ = (taberna_master::certificates::pem::certificates(input), taberna_master::certificates::pem::key(input));
     let Ok(text) = taberna_worker::text::decode(input) else { return };
     let types = taberna_master::config::parse_media_types(&text).unwrap_or_default();
@@ -188,14 +205,15 @@ fn config(input: &[u8]) {
 }
 
 fn config_seeds() -> Vec<Vec<u8>> {
-    let site = "[[vhost]]\nserver_names=['*.é.a']\ndocument_root='w'\ntls={cert='c',key='k'}\nallow=['::ffff:1.2.3.4/120']\nerror_pages={404='/a'}\n";
+    let site = "[[vhost]]\nserver_names=['*.é.a']\ndocument_root='w'\ntls={cert='c',key='k'}\nallow=['::ffff:1.2.3.4/120']\nerror_pages={404='/a'}\nredirects={'/a*'='https://b/*','/c'={to='/d?e#f',status=302}}\n";
     let rule = "[[vhost.headers]]\npath='/**/{a,b}'\nset={A='b'}\n[[tenant]]\nname='a'\nuser=1\nmemory_limit='1.5GiB'";
     let texts = [
         format!("[server]\nidle_timeout='1m3.5s'\nunix.mode=0660\n{site}{rule}"),
         "types {\n a/b c d;\n}".into(),
         pki::authority_pem(),
+        format!("ann:$2y$05${}", ".".repeat(53)),
     ];
-    texts.map(Into::into).into()
+    texts.map(Into::into).into_iter().chain([pki::issue(&["a"]).der]).collect()
 }
 
 #[cfg(test)]

@@ -65,3 +65,8 @@ pub fn assert_contains(text: impl AsRef<str>, expected: impl AsRef<str>) {
     let (text, expected) = (text.as_ref(), expected.as_ref());
     assert!(text.contains(expected), "expected {expected:?} in:\n{text}");
 }
+
+/// A line of a password file.
+pub fn password_line(user: &str, password: &str, cost: u32) -> String {
+    format!("{user}:{}\n", bcrypt::hash(password, cost).unwrap())
+}

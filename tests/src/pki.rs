@@ -7,13 +7,8 @@ use rcgen::{
 };
 use rustls::RootCertStore;
 
-static AUTHORITY: LazyLock<CertifiedIssuer<'static, KeyPair>> = LazyLock::new(|| {
-    let mut parameters = CertificateParams::default();
-    parameters.distinguished_name.push(DnType::CommonName, "taberna test authority");
-    parameters.is_ca = IsCa::Ca(BasicConstraints::Unconstrained);
-    parameters.key_usages = vec![KeyUsagePurpose::KeyCertSign];
-    CertifiedIssuer::self_signed(parameters, KeyPair::generate_for(&rcgen::PKCS_ECDSA_P256_SHA256).unwrap()).unwrap()
-});
+static AUTHORITY: LazyLock<CertifiedIssuer<'static, KeyPair>> =
+    LazyLock::new(|| CertifiedIssuer::self_signed(authority("taberna test authority"), new_key()).unwrap());
 
 pub struct Identity {
     /// The leaf and the authority, in PEM.
@@ -27,13 +22,36 @@ pub fn issue(names: &[&str]) -> Identity {
 }
 
 pub fn issue_until(names: &[&str], year: i32) -> Identity {
+    let identity = leaf(names, year, &AUTHORITY);
+    Identity { chain: identity.chain + &AUTHORITY.pem(), ..identity }
+}
+
+/// The chain is the leaf alone. The intermediate comes beside it, in PEM.
+pub fn issue_by_intermediate(names: &[&str]) -> (Identity, String) {
+    let intermediate = CertifiedIssuer::signed_by(authority("intermediate"), new_key(), &*AUTHORITY).unwrap();
+    (leaf(names, 2099, &intermediate), intermediate.pem())
+}
+
+fn authority(name: &str) -> CertificateParams {
+    let mut parameters = CertificateParams::default();
+    parameters.distinguished_name.push(DnType::CommonName, name);
+    parameters.is_ca = IsCa::Ca(BasicConstraints::Unconstrained);
+    parameters.key_usages = vec![KeyUsagePurpose::KeyCertSign];
+    parameters
+}
+
+fn new_key() -> KeyPair {
+    KeyPair::generate_for(&rcgen::PKCS_ECDSA_P256_SHA256).unwrap()
+}
+
+fn leaf(names: &[&str], year: i32, issuer: &CertifiedIssuer<KeyPair>) -> Identity {
     let mut parameters = CertificateParams::new(names.iter().map(|&name| name.to_owned()).collect::<Vec<_>>()).unwrap();
     parameters.distinguished_name.push(DnType::CommonName, names[0]);
     parameters.not_after = rcgen::date_time_ymd(year, 1, 1);
     parameters.use_authority_key_identifier_extension = true;
-    let key = KeyPair::generate_for(&rcgen::PKCS_ECDSA_P256_SHA256).unwrap();
-    let leaf = parameters.signed_by(&key, &*AUTHORITY).unwrap();
-    Identity { chain: leaf.pem() + &AUTHORITY.pem(), der: leaf.der().to_vec(), key }
+    let key = new_key();
+    let leaf = parameters.signed_by(&key, issuer).unwrap();
+    Identity { chain: leaf.pem(), der: leaf.der().to_vec(), key }
 }
 
 pub fn authority_pem() -> String {

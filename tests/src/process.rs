@@ -34,6 +34,11 @@ impl Process {
         self.try_field("smaps_rollup", "Pss").map_or(0, |size| size.trim_end_matches(" kB").parse().unwrap())
     }
 
+    /// From files. Only root may know that of a worker.
+    pub fn bytes_read(self) -> Option<u64> {
+        self.try_field("io", "rchar").map(|count| count.parse().unwrap())
+    }
+
     /// Each descriptor's number and what it leads to. Needs root, for a worker.
     pub fn descriptors(self) -> Vec<(i32, String)> {
         let entries = fs::read_dir(format!("/proc/{}/fd", self.0)).unwrap().flatten();

@@ -87,6 +87,18 @@ impl Setup {
         self.keys.insert(key.to_owned(), value.to_string());
     }
 
+    /// Turns on the plain listener and `http.sock`.
+    pub fn with_proxy_listeners(self) -> Self {
+        let plain = self.with("plain.enabled", true).with("plain.listen", "['127.0.0.1:0']");
+        plain.with("unix.enabled", true).with("unix.path", "'http.sock'").with("unix.mode", "0o666")
+    }
+
+    /// Runs `check`, which must pass, and returns all that it printed.
+    #[track_caller]
+    pub fn check(&self) -> String {
+        tools::exits_with(0, &mut self.taberna(&["check"]))
+    }
+
     pub fn with_vhost(mut self, lines: &str) -> Self {
         self.vhost = Some(lines.to_owned());
         self
@@ -206,7 +218,8 @@ impl Setup {
             assert!(server.child.try_wait().unwrap().is_none(), "the server has exited");
             server.error_log().contains("msg=ready")
         });
-        server.address = server.listener("https");
+        // Without HTTPS, it is the plain listener's.
+        server.address = server.find_listener("https").or(server.find_listener("http")).unwrap_or(server.address);
         server
     }
 }
@@ -220,12 +233,16 @@ impl Server {
         self.master().signal(signal);
     }
 
-    /// The newest address that serves `https`, `redirect` or `metrics`.
+    /// The newest address that serves `https`, `http`, `redirect` or `metrics`.
     pub fn listener(&self, serves: &str) -> SocketAddr {
+        self.find_listener(serves).unwrap()
+    }
+
+    fn find_listener(&self, serves: &str) -> Option<SocketAddr> {
         let address = |line: &str| {
             line.strip_suffix(&format!(" serves={serves}"))?.split_once("msg=listening addr=")?.1.parse().ok()
         };
-        self.error_log().lines().rev().find_map(address).unwrap()
+        self.error_log().lines().rev().find_map(address)
     }
 
     pub fn target(&self) -> Target {
@@ -254,6 +271,12 @@ impl Server {
     /// One connection for each protocol.
     pub fn connections(&self) -> Vec<Connection> {
         crate::ALL.map(|protocol| self.connect(protocol)).into()
+    }
+
+    /// One to the plain listener and one to `http.sock`.
+    pub fn proxy_connections(&self) -> [Connection; 2] {
+        let unix = std::os::unix::net::UnixStream::connect(self.path("http.sock")).unwrap();
+        [Target::new(self.listener("http"), "localhost").plain(), Connection::plain(unix, "localhost")]
     }
 
     pub fn error_log(&self) -> String {

@@ -112,3 +112,9 @@ impl Drop for Background {
 pub fn other_build() -> Option<PathBuf> {
     std::env::var_os("TABERNA_OTHER_BUILD").map(|path| std::fs::canonicalize(path).expect("TABERNA_OTHER_BUILD"))
 }
+
+/// The configuration that `check` has printed for pasting, if any.
+pub fn lines_to_paste(report: &str) -> String {
+    let lines = report.lines().skip_while(|line| *line != "[vhost.security]").take_while(|line| !line.is_empty());
+    lines.map(|line| format!("{line}\n")).collect()
+}

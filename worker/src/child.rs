@@ -14,6 +14,8 @@ use crate::log::events::{self, Fields};
 use crate::sandbox::policy::Rights;
 use crate::{metrics, router, sandbox, sys, worker};
 
+const PASSWORD_THREADS: usize = 1;
+
 /// Runs as a child of the master, with the channel on standard input.
 pub fn run() -> ExitCode {
     sys::close_inherited_descriptors();
@@ -26,7 +28,7 @@ pub fn run() -> ExitCode {
     let runtime = tokio::runtime::Builder::new_current_thread()
         .enable_io()
         .enable_time()
-        .max_blocking_threads(offload::THREADS)
+        .max_blocking_threads(offload::THREADS + PASSWORD_THREADS)
         .thread_stack_size(512 * 1024)
         .thread_keep_alive(Duration::from_secs(5))
         .thread_name("taberna-files")

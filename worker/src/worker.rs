@@ -11,19 +11,19 @@ use std::time::{Duration, Instant};
 use anyhow::{Context, Result};
 use http::HeaderValue;
 use taberna_ipc::channel::Peer;
-use taberna_ipc::message::ToChild;
+use taberna_ipc::message::{ToChild, ToMaster};
 use taberna_ipc::report::Event;
 use taberna_ipc::settings::PoolSettings;
-use taberna_ipc::start::{Confinement, Listener, ListenerKind, Tolerance, WorkerStart};
+use taberna_ipc::start::{Confinement, Inspection, Listener, ListenerKind, Tolerance, WorkerStart};
 use tokio::task::JoinSet;
 
-use crate::child;
 use crate::connections::{Caps, Connections, Ledger};
 use crate::files::root::Root;
 use crate::http::core::Core;
 use crate::http::exchange::{Client, Handshake};
 use crate::http::fields::lasting_value;
-use crate::http::site;
+use crate::http::logins::Logins;
+use crate::http::passwords::Passwords;
 use crate::link::{self, Cue, Link, Receiver};
 use crate::log::access::AccessLogs;
 use crate::metrics::tally;
@@ -33,6 +33,7 @@ use crate::transport::send_queue::SendQueue;
 use crate::transport::socket::TcpListener;
 use crate::transport::udp::SlotSocket;
 use crate::transport::{inbox, quic, tcp};
+use crate::{child, inspection, roots, sandbox};
 
 const DROP_REPORT_INTERVAL: Duration = Duration::from_secs(10);
 
@@ -81,7 +82,9 @@ pub async fn run(start: WorkerStart, confinement: &Confinement, link: Link) -> R
     }
 
     let roots = open_roots_and_drop_privileges(pool, confinement, start.tolerance)?;
-    let core = Core::new(pool, &roots, AccessLogs::new(start.logs));
+    let logins = start.logins.map(|memory| Logins::new(memory.as_fd())).transpose().context("cannot map the logins")?;
+    let logs = AccessLogs::new(start.logs, pool.server.access_log_format);
+    let core = Core::new(pool, &roots, logs, Passwords::new(logins, &*start.quic_secret));
     let tls = Tls::new(&pool.server.tls, core.names, &start.ticket_keys, start.sessions.as_fd())
         .context("cannot set up TLS")?;
     tls.set_certificates(&start.certificates);
@@ -90,11 +93,16 @@ pub async fn run(start: WorkerStart, confinement: &Confinement, link: Link) -> R
     let worker: &Worker = Box::leak(Box::new(Worker { core, connections, tls, send_queue, doors }));
     let quic = quic::Setup::new(worker, start.quic_secret)?;
 
-    let directories: BTreeMap<u32, BorrowedFd> =
-        roots.iter().filter_map(|root| Some((root.id, root.directory().ok()?))).collect();
+    let distinct: BTreeMap<u32, &Root> = roots.iter().flatten().map(|root| (root.id, *root)).collect();
+    let directories: Vec<BorrowedFd> =
+        distinct.values().flat_map(|root| root.folders()).filter_map(|folder| folder.directory().ok()).collect();
     let slots: Vec<RawFd> = sockets.slots.iter().map(|slot| slot.as_raw_fd()).collect();
-    child::confine(confinement, Rights::SocketsAndFiles, &directories.into_values().collect::<Vec<_>>(), &slots)?;
-    serve(worker, pool, sockets, &quic, link).await
+    let layers = sandbox::confine(confinement, Rights::SocketsAndFiles, &directories, &slots)?;
+    if let Some(Inspection::BeforeReady(time)) = start.inspection {
+        inspection::for_check(&worker.core.sites, time).await;
+    }
+    link::tell_surely(&ToMaster::Ready(layers));
+    serve(worker, pool, sockets, &quic, link, start.inspection == Some(Inspection::WhileServing)).await
 }
 
 /// The operator's roots may lie under directories that the worker cannot enter. A tenant's may not.
@@ -102,13 +110,13 @@ fn open_roots_and_drop_privileges(
     pool: &PoolSettings,
     confinement: &Confinement,
     tolerance: Tolerance,
-) -> Result<Vec<&'static Root>> {
+) -> Result<Vec<Option<&'static Root>>> {
     let user =
         confinement.account.as_ref().map_or_else(|| nix::unistd::geteuid().to_string(), |account| account.name.clone());
-    let early = (!confinement.tenant).then(|| site::open_roots(&pool.vhosts));
+    let early = (!confinement.tenant).then(|| roots::open(pool));
     child::become_unprivileged(c"taberna-worker", confinement)?;
-    let roots = early.unwrap_or_else(|| site::open_roots(&pool.vhosts));
-    let (mut faults, can_start) = site::check_roots(&pool.vhosts, &roots, &user, tolerance);
+    let roots = early.unwrap_or_else(|| roots::open(pool));
+    let (mut faults, can_start) = roots::check(&pool.vhosts, &roots, &user, tolerance);
     // The one that is returned gets reported like any other error.
     let fatal = faults.pop_if(|_| !can_start);
     faults.iter().for_each(child::report_fault);
@@ -121,6 +129,7 @@ async fn serve(
     mut sockets: Sockets,
     quic: &quic::Setup,
     mut link: Link,
+    inspects: bool,
 ) -> Result<()> {
     // Without tokio's budget, which would refuse the writes of a long queue.
     tokio::task::spawn_local(tokio::task::unconstrained(worker.send_queue.run()));
@@ -145,6 +154,9 @@ async fn serve(
                     let endpoint = quic.endpoint(slot)?;
                     stragglers.spawn_local(quic::accept(worker, listener, endpoint.clone()));
                     endpoints.push(endpoint);
+                }
+                if inspects {
+                    tokio::task::spawn_local(inspection::for_start_up(&worker.core.sites));
                 }
                 if let Some(inbox) = inbox {
                     stragglers.spawn_local(inbox::receive(worker, inbox, slots));
@@ -199,9 +211,10 @@ impl DroppedLines {
 }
 
 impl Door {
-    fn new(listener: &Listener, first_https: &Listener, pool: &PoolSettings) -> Self {
+    fn new(listener: &Listener, first: &Listener, pool: &PoolSettings) -> Self {
         let is_https = listener.kind == ListenerKind::Https;
-        let https_port = pool.server.public_port.unwrap_or(if is_https { listener.port } else { first_https.port });
+        let https = [listener, first].into_iter().find(|listener| listener.kind == ListenerKind::Https);
+        let https_port = pool.server.public_port.or(https.map(|https| https.port)).unwrap_or(443);
         let alt_svc = is_https.then(|| lasting_value(&format!("h3=\":{https_port}\"; ma=86400")));
         Self { kind: listener.kind, https_port, alt_svc }
     }
@@ -219,6 +232,7 @@ impl Door {
             handshake,
             peer_text: OnceCell::new(),
             listing_turns: OnceCell::new(),
+            login_attempts: OnceCell::new(),
         }
     }
 }

@@ -19,24 +19,46 @@ pub fn prepare(listed: Vec<Vec<u8>>, key: Zeroizing<Vec<u8>>, algorithms: &[Cert
     )?;
     let public_key = signer.public_key().context("the key has no public half")?;
 
-    let mut chain: Vec<Vec<u8>> = Vec::new();
-    let mut leaf = None;
+    let mut others: Vec<(&Vec<u8>, X509Certificate)> = Vec::new();
     for (number, der) in (1..).zip(&listed) {
         let (_, parsed) = X509Certificate::from_der(der)
             .map_err(|_| anyhow!("certificate {number} of the chain is damaged; get a fresh copy"))?;
-        if leaf.is_none() && parsed.public_key().raw == &*public_key {
-            leaf = Some((names(&parsed), parsed.validity().not_after.timestamp()));
-            chain.insert(0, der.clone());
-        } else if !chain.contains(der) {
-            chain.push(der.clone());
+        if others.iter().all(|other| other.0 != der) {
+            others.push((der, parsed));
         }
     }
-    let (names, not_after) =
-        leaf.context("the key does not match the certificate; use the key that the certificate was issued for")?;
+    let leaf = others.iter().position(|(_, parsed)| parsed.public_key().raw == &*public_key);
+    let leaf = others.remove(
+        leaf.context("the key does not match the certificate; use the key that the certificate was issued for")?,
+    );
+    let (names, not_after) = (names(&leaf.1), leaf.1.validity().not_after.timestamp());
+    // Each is followed by its issuer, which a bundle does not see to.
+    let (mut chain, mut last) = (vec![leaf.0.clone()], leaf.1);
+    while !others.is_empty() {
+        let (der, next) = others.remove(others.iter().position(|other| is_issuer_of(&other.1, &last)).unwrap_or(0));
+        chain.push(der.clone());
+        last = next;
+    }
     let message = certificate_message(&chain);
     let compressed =
         algorithms.iter().map(|&algorithm| Ok((algorithm, compress(algorithm, &message)?))).collect::<Result<_>>()?;
     Ok(Certificate { chain, key, names, not_after, compressed })
+}
+
+/// The name of the issuer that the chain lacks. It may end at any intermediate, since clients have the roots; but a gap
+/// ahead of a root shows that one is missing.
+pub fn missing_issuer(chain: &[Vec<u8>]) -> Option<String> {
+    let chain: Vec<X509Certificate> =
+        chain.iter().filter_map(|der| Some(X509Certificate::from_der(der).ok()?.1)).collect();
+    let (index, orphan) =
+        chain.iter().enumerate().find(|(_, own)| !chain.iter().any(|other| is_issuer_of(other, own)))?;
+    let is_root = |certificate: &X509Certificate| is_issuer_of(certificate, certificate);
+    let has_reached_root = chain[..index].iter().any(is_root);
+    (index == 0 || !has_reached_root && chain[index..].iter().any(is_root)).then(|| orphan.issuer().to_string())
+}
+
+fn is_issuer_of(issuer: &X509Certificate, certificate: &X509Certificate) -> bool {
+    issuer.subject().as_raw() == certificate.issuer().as_raw()
 }
 
 /// Clients look at the alternative names only.

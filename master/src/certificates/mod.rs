@@ -1,29 +1,26 @@
 //! The vhosts' certificates: loading them, and keeping the old one where a renewal is bad.
 
+mod der;
 pub mod identity;
 pub mod pem;
 pub mod self_signed;
 
 use std::collections::HashMap;
-use std::io::Read;
 use std::path::Path;
 use std::sync::Arc;
 
-use anyhow::{Context, Result, ensure};
+use anyhow::{Context, Result};
 use jiff::Timestamp;
-use nix::fcntl::OFlag;
 use sha2::{Digest as _, Sha256};
 use taberna_ipc::names::ServerName;
 use taberna_ipc::settings::CertCompression;
 use taberna_ipc::start::Certificate;
 use taberna_worker::files::Digest;
-use zeroize::Zeroizing;
 
 use crate::config::{KeyFiles, Site};
 use crate::parallel;
 use crate::paths::{self, Owner};
 
-const MAX_FILE: u64 = 1024 * 1024;
 const NEARLY_EXPIRED: i64 = 14 * 86_400;
 
 /// The tenant and the first name. A vhost that moves to another tenant does not take its key along.
@@ -42,16 +39,14 @@ pub enum Loaded {
     Fresh(Arc<Certificate>),
     /// The files are bad, and this is the one from before.
     Kept(Arc<Certificate>, String),
-    /// With no message if the configuration was at fault.
+    /// With no message if the vhost needs none, or the configuration was at fault.
     Failed(Option<String>),
 }
 
 impl Keyring {
     /// Reads every site's files. Returns the next keyring, and an outcome for each site.
     pub fn renew(&self, sites: &[Site], algorithms: &[CertCompression]) -> (Self, Vec<Loaded>) {
-        let source = |site: &'_ Site| {
-            Some((site.tls.clone()?, if site.tenant.is_some() { Owner::Tenant } else { Owner::Operator }))
-        };
+        let source = |site: &'_ Site| Some((site.tls.clone()?, site.owner()));
         let sources: Vec<(KeyFiles, Owner)> =
             sites.iter().filter_map(source).collect::<std::collections::HashSet<_>>().into_iter().collect();
         let outcomes = parallel::map(&sources, |(files, owner)| self.load(files, *owner, algorithms));
@@ -88,7 +83,7 @@ impl Keyring {
         algorithms: &[CertCompression],
     ) -> Result<(Digest, Arc<Certificate>)> {
         let cannot = |what: &str, path: &Path| format!("cannot read {what} {path:?}");
-        let read = |what: &str, path: &Path| read(path, owner).with_context(|| cannot(what, path));
+        let read = |what: &str, path: &Path| paths::read_secret(path, owner).with_context(|| cannot(what, path));
         let (cert, key) = (read("certificate", &files.cert)?, read("key", &files.key)?);
         let chain =
             files.chain.as_ref().map(|path| Ok::<_, anyhow::Error>((read("chain", path)?, path))).transpose()?;
@@ -119,24 +114,6 @@ impl Keyring {
     }
 }
 
-fn read(path: &Path, owner: Owner) -> Result<Zeroizing<Vec<u8>>> {
-    let file = paths::open(path, OFlag::O_RDONLY, owner).map_err(|error| match error.kind() {
-        std::io::ErrorKind::NotFound => anyhow::anyhow!("{error}; correct the path, or put the file there"),
-        std::io::ErrorKind::PermissionDenied => {
-            anyhow::anyhow!("{error}; start taberna as root, or let its user read the file")
-        }
-        _ => error.into(),
-    })?;
-    let metadata = file.metadata()?;
-    ensure!(
-        metadata.is_file() && metadata.len() <= MAX_FILE,
-        "it is not a regular file of up to 1 MiB; name the PEM file itself"
-    );
-    let mut bytes = Zeroizing::new(Vec::with_capacity(metadata.len() as usize + 1));
-    file.take(MAX_FILE).read_to_end(&mut bytes)?;
-    Ok(bytes)
-}
-
 /// What is wrong with a certificate, but must not keep it or the other sites from being served.
 pub fn warnings(certificate: &Certificate, names: &[ServerName]) -> Vec<String> {
     let (vhost, expiry) = (&names[0], expiry(certificate));
@@ -148,9 +125,17 @@ pub fn warnings(certificate: &Certificate, names: &[ServerName]) -> Vec<String> 
         }
         _ => {}
     }
-    let uncovered = names.iter().filter(|name| !certificate.names.iter().any(|own| own.covers(name.as_str())));
+    let uncovered = names
+        .iter()
+        .filter(|name| !name.is_catch_all() && !certificate.names.iter().any(|own| own.covers(name.as_str())));
     warnings.extend(uncovered.map(|name| {
         format!("the certificate of vhost {vhost} does not cover {name}; get one that does, or drop the name")
+    }));
+    warnings.extend(identity::missing_issuer(&certificate.chain).map(|issuer| {
+        format!(
+            "the certificate of vhost {vhost} comes without its intermediate, {issuer:?}, and clients that do not \
+             know that will refuse it; name the full chain as cert (fullchain.pem), or the intermediate as chain"
+        )
     }));
     warnings
 }

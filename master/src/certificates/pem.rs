@@ -1,28 +1,74 @@
-//! Certificates and keys out of PEM files.
+//! Certificates and keys out of the files that authorities and tools write: PEM, DER and PKCS#7.
 
-use anyhow::{Result, anyhow, bail, ensure};
-use rustls::pki_types::pem::{PemObject, SectionKind};
+use anyhow::{Error, Result, anyhow, bail, ensure};
+use base64::Engine;
+use base64::engine::general_purpose::STANDARD;
 use taberna_worker::text;
 use zeroize::Zeroizing;
 
+use super::der::{self, Contents};
+
+const SWAPPED: &str = "check that cert and key are not swapped";
+const ENCRYPTED: &str = "it is encrypted; remove the passphrase: openssl pkey -in OLD -out NEW";
+
+/// What stands between a BEGIN and an END line.
+struct Block {
+    label: String,
+    der: Zeroizing<Vec<u8>>,
+}
+
 /// Every certificate, as DER.
 pub fn certificates(file: &[u8]) -> Result<Vec<Vec<u8>>> {
-    let found = sections(&tidy(file)?, &[SectionKind::Certificate])?;
-    ensure!(!found.is_empty(), "it has no BEGIN CERTIFICATE block; check that cert and key are not swapped");
-    Ok(found.iter().map(|der| der.to_vec()).collect())
+    let in_der = |der: &[u8]| match der::identify(der) {
+        Some(Contents::Certificates(found)) if !found.is_empty() => Ok(found.into_iter().map(<[u8]>::to_vec).collect()),
+        Some(Contents::Key | Contents::EncryptedKey) => Err(anyhow!("it is a key, not a certificate; {SWAPPED}")),
+        other => Err(unusable(other)),
+    };
+    if der::identify(file).is_some() {
+        return in_der(file);
+    }
+    let (blocks, mut found) = (blocks(&tidy(file)?)?, Vec::new());
+    for Block { label, der } in &blocks {
+        match &**label {
+            // Some authorities give a bundle this label.
+            "CERTIFICATE" | "X509 CERTIFICATE" => found.extend(in_der(der).unwrap_or_else(|_| vec![der.to_vec()])),
+            "TRUSTED CERTIFICATE" => found.push(der::first_element(der).to_vec()),
+            "PKCS7" | "CMS" | "PKCS #7 SIGNED DATA" => found.extend(in_der(der)?),
+            _ => {}
+        }
+    }
+    if found.is_empty() && blocks.iter().any(|block| block.label.ends_with("CERTIFICATE REQUEST")) {
+        bail!("it is a request for a certificate; name the certificate that the authority sent in answer");
+    }
+    ensure!(!found.is_empty(), "it has no BEGIN CERTIFICATE block; {SWAPPED}");
+    Ok(found)
 }
 
 /// The first key, as DER.
 pub fn key(file: &[u8]) -> Result<Zeroizing<Vec<u8>>> {
-    let text = tidy(file)?;
-    if text.contains("BEGIN ENCRYPTED PRIVATE KEY") || text.contains("Proc-Type: 4,ENCRYPTED") {
-        bail!("it is encrypted; remove the passphrase: openssl pkey -in OLD -out NEW");
+    match der::identify(file) {
+        None => {}
+        Some(Contents::Key) => return Ok(der::first_element(file).to_vec().into()),
+        Some(Contents::EncryptedKey) => bail!(ENCRYPTED),
+        Some(Contents::Certificates(_)) => bail!("it is a certificate, not a key; {SWAPPED}"),
+        other => return Err(unusable(other)),
     }
-    let found = sections(&text, &[SectionKind::PrivateKey, SectionKind::EcPrivateKey, SectionKind::RsaPrivateKey])?;
-    found
-        .into_iter()
-        .next()
-        .ok_or_else(|| anyhow!("it has no BEGIN PRIVATE KEY block; check that cert and key are not swapped"))
+    let text = tidy(file)?;
+    ensure!(!text.contains("BEGIN ENCRYPTED PRIVATE KEY") && !text.contains("Proc-Type: 4,ENCRYPTED"), ENCRYPTED);
+    let is_key = |block: &Block| ["PRIVATE KEY", "EC PRIVATE KEY", "RSA PRIVATE KEY"].contains(&&*block.label);
+    let found = blocks(&text)?.into_iter().find(is_key);
+    found.map(|block| block.der).ok_or_else(|| anyhow!("it has no BEGIN PRIVATE KEY block; {SWAPPED}"))
+}
+
+fn unusable(contents: Option<Contents>) -> Error {
+    match contents {
+        Some(Contents::Pkcs12) => anyhow!(
+            "it is PKCS#12 (.pfx or .p12); convert it with: openssl pkcs12 -in FILE -nodes -out site.pem, and name that as cert and as key"
+        ),
+        _ => {
+            anyhow!("it is cut short, or holds no certificate or key; if it is being renewed, reload when that is done")
+        }
+    }
 }
 
 /// The text with each marker on a line of its own, and nothing round it.
@@ -32,7 +78,7 @@ fn tidy(file: &[u8]) -> Result<Zeroizing<String>> {
     let text = Zeroizing::new(text::decode(file).unwrap_or_else(|_| String::from_utf8_lossy(file).replace('\r', "\n")));
     ensure!(
         text.contains("-----BEGIN"),
-        "it is not PEM; if it is DER, convert it with openssl x509 (or pkey) -inform der"
+        "it is not PEM or DER; name a file with a line such as -----BEGIN CERTIFICATE-----"
     );
     let mut tidied = Zeroizing::new(String::with_capacity(text.len() + 64));
     // `cat` joins two markers where the first file lacks its last newline.
@@ -46,22 +92,24 @@ fn split_before<'a>(line: &'a str, marker: &str) -> [&'a str; 2] {
     line.split_at(line.find(marker).unwrap_or(line.len())).into()
 }
 
-fn sections(text: &str, wanted: &[SectionKind]) -> Result<Vec<Zeroizing<Vec<u8>>>> {
+fn blocks(text: &str) -> Result<Vec<Block>> {
     let damaged = || anyhow!("a PEM block is cut short or damaged; if it is being renewed, reload when that is done");
-    let markers = |start: &str| {
-        text.lines()
-            .filter(|line| line.starts_with(start) && line.len() > start.len() && line.ends_with("-----"))
-            .count()
-    };
-    let dashed = text.lines().filter(|line| line.starts_with("-----B") || line.starts_with("-----E")).count();
-    if markers("-----BEGIN ") != markers("-----END ") || dashed != 2 * markers("-----END ") {
-        return Err(damaged());
-    }
-    let mut found = Vec::new();
-    let text = Zeroizing::new(text.lines().filter(|line| !line.is_empty()).collect::<Vec<_>>().join("\n"));
-    for section in <(SectionKind, Vec<u8>)>::pem_slice_iter(text.as_bytes()) {
-        let (kind, der) = section.map_err(|_| damaged())?;
-        found.extend(Some(Zeroizing::new(der)).filter(|_| wanted.contains(&kind)));
+    let (mut found, mut lines) = (Vec::new(), text.lines());
+    // It never grows, which would leave a copy of a key behind.
+    let mut encoded = Zeroizing::new(String::with_capacity(text.len()));
+    while let Some(begin) = lines.find(|line| line.starts_with("-----B") || line.starts_with("-----E")) {
+        let label =
+            begin.strip_prefix("-----BEGIN ").and_then(|rest| rest.strip_suffix("-----")).ok_or_else(damaged)?;
+        encoded.clear();
+        loop {
+            match lines.next().ok_or_else(damaged)? {
+                end if end == format!("-----END {label}-----") => break,
+                // The headers of a key that is encrypted in the old way.
+                line if line.contains(':') => {}
+                line => encoded.extend(line.split_whitespace()),
+            }
+        }
+        found.push(Block { label: label.to_owned(), der: STANDARD.decode(&*encoded).map_err(|_| damaged())?.into() });
     }
     Ok(found)
 }

@@ -5,7 +5,10 @@ use std::sync::Arc;
 
 use taberna_ipc::channel;
 use taberna_ipc::descriptor::Descriptor;
-use taberna_ipc::start::{Certificates, Listener, Role, RouterStart, Slot, Start, Tolerance, WorkerStart, ledger_size};
+use taberna_ipc::start::{
+    Certificates, Inspection, LOGINS_SIZE, Listener, Role, RouterStart, Slot, Start, Tolerance, WorkerStart,
+    ledger_size,
+};
 
 use super::recipe::{Job, Recipe};
 use super::secrets::Secrets;
@@ -19,8 +22,11 @@ pub struct Kit {
     pub certificates: Certificates,
     pub logs: LogFiles,
     pub tolerance: Tolerance,
+    /// For the first worker to make.
+    pub inspection: Option<Inspection>,
     pub seats: Vec<Seat>,
     ledger: Descriptor,
+    logins: Option<Descriptor>,
 }
 
 pub struct Seat {
@@ -46,13 +52,17 @@ impl Kit {
         };
         let seats = (0..recipe.seats).map(&mut seat).collect::<io::Result<_>>()?;
         let ledger = super::shared_memory("taberna-ledger", ledger_size(recipe.seats, recipe.doors.len()))?;
+        let has_passwords = recipe.pool().is_some_and(|pool| pool.vhosts.iter().any(|vhost| vhost.users.is_some()));
+        let logins = has_passwords.then(|| super::shared_memory("taberna-logins", LOGINS_SIZE)).transpose()?;
         Ok(Self {
             recipe,
             certificates: Certificates::default(),
             logs: LogFiles::default(),
             tolerance: Tolerance::None,
+            inspection: None,
             seats,
             ledger,
+            logins,
         })
     }
 
@@ -82,6 +92,8 @@ impl Kit {
                     logs: self.logs.clone().into_iter().collect(),
                     ledger: self.ledger.clone(),
                     sessions: secrets.sessions,
+                    logins: self.logins.clone(),
+                    inspection: self.inspection.filter(|_| seat == 0),
                 }))
             }
         };

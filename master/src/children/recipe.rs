@@ -40,7 +40,11 @@ pub struct Door {
 /// A recipe for each unit that can run.
 pub fn for_plan(plan: &Plan, listeners: &Listeners) -> BTreeMap<Unit, Recipe> {
     let doors = |purpose: Purpose, with_stream: bool, with_quic: bool| -> Vec<Door> {
-        let kind = if purpose == Purpose::Https { ListenerKind::Https } else { ListenerKind::Redirect };
+        let kind = match purpose {
+            Purpose::Https => ListenerKind::Https,
+            Purpose::Redirect => ListenerKind::Redirect,
+            Purpose::Plain | Purpose::Metrics => ListenerKind::Plain,
+        };
         let listeners = listeners.tcp.iter().filter(|listener| listener.purpose == purpose);
         let door = |listener: &crate::listeners::TcpListener| Door {
             kind,
@@ -58,6 +62,7 @@ pub fn for_plan(plan: &Plan, listeners: &Listeners) -> BTreeMap<Unit, Recipe> {
         let mut own = doors(Purpose::Https, !has_router, has_vhosts);
         if *unit == Unit::Main {
             own.extend(doors(Purpose::Redirect, true, false));
+            own.extend(doors(Purpose::Plain, true, false));
             own.extend(listeners.unix.iter().map(|unix| Door {
                 kind: ListenerKind::Unix,
                 port: 0,

@@ -5,6 +5,7 @@ use std::io::Write;
 use anyhow::{Result, bail};
 use taberna_ipc::message::Layers;
 use taberna_ipc::start::SandboxMode;
+use taberna_worker::log::events::Fields;
 
 use crate::certificates::{self, Keyring};
 use crate::children::executable::Executable;
@@ -28,8 +29,14 @@ pub fn run(source: &Source) -> Result<()> {
         pool.viable = !pool.confinement.tenant || pool.confinement.account.is_some();
     }
     let mut layers = None;
-    for outcome in trial::run(&plan, &Executable::own()?).into_values() {
-        layers = outcome.map_err(|own| faults.extend(own)).ok().or(layers);
+    for outcome in trial::run(&plan, &Executable::own()?, true).into_values() {
+        match outcome {
+            Ok(passed) => {
+                layers = Some(passed.layers);
+                plan.warnings.extend(passed.warnings.iter().map(render));
+            }
+            Err(own) => faults.extend(own),
+        }
     }
 
     let described = describe(&plan, layers, &mut std::io::stdout().lock());
@@ -38,14 +45,40 @@ pub fn run(source: &Source) -> Result<()> {
     }
     faults.into_result()?;
     described?;
-    Ok(writeln!(std::io::stdout(), "the configuration is ok")?)
+    let remark = match plan.warnings.len() {
+        0 => String::new(),
+        1 => ", with 1 warning".into(),
+        count => format!(", with {count} warnings"),
+    };
+    Ok(writeln!(std::io::stdout(), "the configuration is ok{remark}")?)
+}
+
+/// A worker's warning. Its cure is lines to paste, so they stand alone.
+fn render(fields: &Fields) -> String {
+    let field = |name: &str| {
+        let (_, text) = fields.iter().find(|field| field.0 == name)?;
+        Some(text.replace(|c: char| c.is_control() && c != '\n', " "))
+    };
+    let cure = field("cure").map(|lines| {
+        format!("\nTo allow them, put these lines at the end of that [[vhost]]:\n\n[vhost.security]\n{lines}\n")
+    });
+    field("msg").unwrap_or_default() + &cure.unwrap_or_default()
 }
 
 fn describe(plan: &Plan, layers: Option<Layers>, out: &mut impl Write) -> std::io::Result<()> {
     for (unit, pool) in &plan.pools {
         for vhost in &pool.settings.vhosts {
             let names: Vec<&str> = vhost.names.iter().map(|name| name.as_str()).collect();
-            writeln!(out, "vhost {}\n  root         {}", names.join(" "), vhost.root.display())?;
+            writeln!(out, "vhost {}", names.join(" "))?;
+            if let Some(root) = &vhost.root {
+                writeln!(out, "  root         {}", root.display())?;
+            }
+            if let Some(url) = &vhost.redirect_to {
+                writeln!(out, "  redirects to {url}")?;
+            }
+            if let Some(users) = &vhost.users {
+                writeln!(out, "  password     {} user(s)", users.len())?;
+            }
             if let Some(tenant) = unit.tenant() {
                 writeln!(out, "  tenant       {tenant}")?;
             }

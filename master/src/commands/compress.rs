@@ -59,28 +59,10 @@ fn compressible_files(folder: &Path, faults: &mut Faults) -> Vec<(PathBuf, u64)>
     let entries = walkdir::WalkDir::new(folder).into_iter().filter_entry(is_served);
     let entries =
         entries.filter_map(|entry| entry.map_err(|error| faults.push(format!("cannot read a folder: {error}"))).ok());
-    let files = entries.filter(|entry| entry.file_type().is_file() && is_compressible(entry.path()));
+    let files = entries.filter(|entry| {
+        entry.file_type().is_file() && media_types::is_compressible(entry.file_name().as_encoded_bytes())
+    });
     files.filter_map(|entry| Some((entry.path().to_owned(), entry.metadata().ok()?.len()))).collect()
-}
-
-fn is_compressible(path: &Path) -> bool {
-    let extension = path.extension().map(|extension| extension.to_string_lossy().to_ascii_lowercase());
-    extension.as_deref().and_then(media_types::built_in).is_some_and(|media_type| {
-        let others = [
-            "/wasm",
-            "/ttf",
-            "/otf",
-            "/vnd.ms-fontobject",
-            "/bmp",
-            "/x-icon",
-            "/vnd.microsoft.icon",
-            "/toml",
-            "/yaml",
-            "/rtf",
-        ];
-        media_type.starts_with("text/")
-            || ["json", "xml"].iter().chain(&others).any(|ending| media_type.ends_with(ending))
-    })
 }
 
 fn compress_file(path: &Path) -> Result<Outcome> {

@@ -60,14 +60,14 @@ impl ServeOptions {
             .retain(|(name, _)| name != "strict-transport-security" && name != "content-security-policy");
         let vhost = Vhost {
             names: vec![ServerName::new("localhost")],
-            root,
+            root: Some(root),
             dir_listing: true,
             index_files: vec!["index.html".into()],
             security_headers: config.server.security_headers.clone(),
             access_log: config.server.access_log.clone(),
             ..Vhost::default()
         };
-        config.sites.push(Site { vhost, tls: Some(tls), tenant: None });
+        config.sites.push(Site { vhost, tls: Some(tls), password_file: None, tenant: None });
         Ok(config)
     }
 

@@ -13,6 +13,15 @@ use crate::faults::Faults;
 
 const MAX_FILE: u64 = 64 * 1024 * 1024;
 
+/// Characters, what they are, and what to do.
+type Lookalikes = &'static [(&'static str, &'static str, &'static str)];
+const INVISIBLE: Lookalikes = &[
+    ("\u{a0}\u{2007}\u{202f}", "a non-breaking space", "type an ordinary space there"),
+    ("\u{2002}\u{2003}\u{2009}\u{200a}\u{3000}", "a typographic space", "type an ordinary space there"),
+    ("\u{ad}\u{200b}\u{200e}\u{200f}\u{2060}\u{feff}", "an invisible character", "delete it"),
+];
+const QUOTES: Lookalikes = &[("“”„‘’", "a typographic quote", "type \" there")];
+
 pub struct Document {
     /// As the operator wrote it.
     pub path: PathBuf,
@@ -24,6 +33,7 @@ pub struct Document {
 pub struct Reading<'a> {
     pub base: &'a Path,
     faults: RefCell<Faults>,
+    warnings: RefCell<Vec<String>>,
     keys: Option<RefCell<Vec<String>>>,
 }
 
@@ -82,9 +92,11 @@ impl Document {
             let place = self.place(error.span().map_or(0, |span| span.start));
             if !lines_blamed.contains(&place.line) {
                 lines_blamed.push(place.line);
-                let line = self.text[self.line_starts[place.line - 1]..].lines().next().unwrap_or_default().trim();
-                let line: String = line.chars().take(120).map(|c| if c.is_control() { ' ' } else { c }).collect();
-                reading.fault(format!("{place}: not valid TOML: {}, in `{line}`", error.message().trim()));
+                let line = self.line(&place);
+                let cause = lookalike(line, &[INVISIBLE, QUOTES]).unwrap_or_else(|| error.message().trim().to_owned());
+                let line: String =
+                    line.trim().chars().take(120).map(|c| if c.is_control() { ' ' } else { c }).collect();
+                reading.fault(format!("{place}: not valid TOML: {cause}, in `{line}`"));
             }
         }
         let entries = Some(entries.get_ref());
@@ -98,9 +110,21 @@ impl Document {
         keys.iter().try_fold(&top, |value, key| value.get(key).map(Spanned::get_ref))?.as_str().map(str::to_owned)
     }
 
+    fn line(&self, place: &Place) -> &str {
+        self.text[self.line_starts[place.line - 1]..].lines().next().unwrap_or_default()
+    }
+
     fn place(&self, offset: usize) -> Place {
         Place { file: self.path.clone(), line: self.line_starts.partition_point(|&start| start <= offset) }
     }
+}
+
+/// Names the first character ahead of any comment that is one of these, which web pages and word processors put in.
+fn lookalike(line: &str, kinds: &[Lookalikes]) -> Option<String> {
+    line.chars().take_while(|&c| c != '#').zip(1..).find_map(|(character, column)| {
+        let (_, name, cure) = kinds.iter().copied().flatten().find(|known| known.0.contains(character))?;
+        Some(format!("column {column} is {name} (U+{:04X}); {cure}", u32::from(character)))
+    })
 }
 
 /// `mode = 0660` is not TOML, but it is what operators type. Returns where an `o` would mend it.
@@ -118,7 +142,7 @@ fn octal_mode(text: &str) -> Option<usize> {
 
 impl<'a> Reading<'a> {
     pub fn new(base: &'a Path) -> Self {
-        Self { base, faults: RefCell::default(), keys: None }
+        Self { base, faults: RefCell::default(), warnings: RefCell::default(), keys: None }
     }
 
     pub fn recording_keys() -> Self {
@@ -127,6 +151,14 @@ impl<'a> Reading<'a> {
 
     pub fn fault(&self, fault: String) {
         self.faults.borrow_mut().push(fault);
+    }
+
+    pub fn warn(&self, warning: String) {
+        self.warnings.borrow_mut().push(warning);
+    }
+
+    pub fn take_warnings(&self) -> Vec<String> {
+        self.warnings.take()
     }
 
     pub fn into_faults(self) -> Faults {
@@ -159,6 +191,10 @@ impl<'a> Table<'a> {
 
     pub fn has(&self, key: &str) -> bool {
         self.entries.is_some_and(|entries| entries.contains_key(key))
+    }
+
+    pub fn is_empty_list(&self, key: &str) -> bool {
+        self.entries.and_then(|entries| entries.get(key)?.get_ref().as_array()).is_some_and(|list| list.is_empty())
     }
 
     /// The elements that are sound. None if the key is absent or no list.
@@ -236,13 +272,32 @@ impl<'a> Table<'a> {
     }
 
     fn fault_at(&self, offset: usize, key: &str, problem: impl Display) {
-        self.reading.fault(format!("{}: {}{key}: {problem}", self.document.place(offset), self.prefix));
+        let place = self.document.place(offset);
+        let note = lookalike(self.document.line(&place), &[INVISIBLE]).map(|note| format!(" ({note})"));
+        self.reading.fault(format!("{place}: {}{key}: {problem}{}", self.prefix, note.unwrap_or_default()));
     }
 
     fn value(&mut self, key: &'static str) -> Option<&'a Spanned<DeValue<'a>>> {
         self.asked.push(key);
         self.reading.keys.iter().for_each(|keys| keys.borrow_mut().push(format!("{}{key}", self.prefix)));
-        self.entries?.get(key)
+        let value = self.entries?.get(key)?;
+        self.warn_of_invisible(key, value);
+        Some(value)
+    }
+
+    /// Inside quotes they are valid TOML, and make a path or a header that looks right and is not.
+    fn warn_of_invisible(&self, key: &str, value: &Spanned<DeValue>) {
+        match value.get_ref() {
+            DeValue::String(text) if !text.is_ascii() && lookalike(text, &[INVISIBLE]).is_some() => {
+                let place = self.document.place(value.span().start);
+                if let Some(note) = lookalike(self.document.line(&place), &[INVISIBLE]) {
+                    self.reading.warn(format!("{place}: {}{key}: {note}", self.prefix));
+                }
+            }
+            DeValue::Array(elements) => elements.iter().for_each(|element| self.warn_of_invisible(key, element)),
+            DeValue::Table(entries) => entries.values().for_each(|entry| self.warn_of_invisible(key, entry)),
+            _ => {}
+        }
     }
 
     fn child(&self, key: &str, value: Option<&'a Spanned<DeValue<'a>>>) -> Self {

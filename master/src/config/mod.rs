@@ -3,6 +3,7 @@
 mod addresses;
 mod document;
 mod media_types;
+mod redirects;
 mod server;
 mod sites;
 mod values;
@@ -18,6 +19,7 @@ pub use self::addresses::{overlap, parse as parse_address};
 use self::document::{Document, Reading};
 pub use self::media_types::parse as parse_media_types;
 use crate::faults::Faults;
+use crate::paths::Owner;
 
 #[derive(Clone, Debug, PartialEq)]
 pub struct Config {
@@ -26,6 +28,8 @@ pub struct Config {
     pub server: ServerSettings,
     pub sites: Vec<Site>,
     pub tenants: Vec<Tenant>,
+    /// What is allowed, but probably not meant.
+    pub warnings: Vec<String>,
 }
 
 /// A list is empty where its section is not enabled.
@@ -33,6 +37,7 @@ pub struct Config {
 pub struct Listen {
     pub https: Vec<SocketAddr>,
     pub redirect: Vec<SocketAddr>,
+    pub plain: Vec<SocketAddr>,
     pub metrics: Vec<SocketAddr>,
     pub unix: Option<UnixSocket>,
 }
@@ -60,8 +65,9 @@ pub struct Process {
 #[derive(Clone, Debug, PartialEq)]
 pub struct Site {
     pub vhost: Vhost,
-    /// None if that part of the configuration is faulty.
+    /// None if there is no HTTPS listener, or that part of the configuration is faulty.
     pub tls: Option<KeyFiles>,
+    pub password_file: Option<PathBuf>,
     pub tenant: Option<String>,
 }
 
@@ -80,6 +86,13 @@ pub struct Tenant {
     pub workers: usize,
     pub max_connections: Option<u32>,
     pub memory_limit: Option<u64>,
+}
+
+impl Site {
+    /// Who controls the files that it names.
+    pub(crate) fn owner(&self) -> Owner {
+        if self.tenant.is_some() { Owner::Tenant } else { Owner::Operator }
+    }
 }
 
 /// Reads the file and those it includes. Relative paths start at `base`.
@@ -131,8 +144,8 @@ fn read(document: &Document, base: &Path, faults: &mut Faults) -> Option<Config>
 fn read_all(document: &Document, reading: &Reading) -> Option<Config> {
     document.read(reading, |top| {
         let (listen, process, server) = top.table("server", server::read);
-        let (sites, tenants) = sites::read(top, &server);
-        Config { listen, process, server, sites, tenants }
+        let (sites, tenants) = sites::read(top, &listen, &server);
+        Config { listen, process, server, sites, tenants, warnings: reading.take_warnings() }
     })
 }
 

@@ -4,8 +4,8 @@ use std::net::SocketAddr;
 use std::time::Duration;
 
 use taberna_ipc::settings::{
-    AddressValidation, CertCompression, ContentDigest, EarlyHints, FileSettings, Limits, LogTarget, Proxies,
-    ServerSettings, Timeouts, TlsSettings,
+    AddressValidation, CertCompression, ContentDigest, EarlyHints, FileSettings, ForwardedHeader, Limits, LogFormat,
+    LogTarget, Proxies, ServerSettings, Timeouts, TlsSettings,
 };
 use taberna_ipc::start::SandboxMode;
 use toml::de::DeValue;
@@ -30,8 +30,14 @@ const SECURITY_HEADERS: [(&str, &str, &str); 9] = [
     ("cross_origin_resource_policy", "cross-origin-resource-policy", ""),
 ];
 
+/// The `early_hints` keys of `[server.plain]` and `[server.unix]`.
+struct HintsToProxies {
+    plain: bool,
+    unix: bool,
+}
+
 pub fn read(table: &mut Table) -> (Listen, Process, ServerSettings) {
-    let listen = listeners(table);
+    let (listen, hints) = listeners(table);
     let base = table.reading.base;
     let mut log = |key| table.get(key, values::log(base, Some(LogTarget::Stderr))).unwrap_or(Some(LogTarget::Stderr));
     let (access_log, error_log) = (log("access_log"), log("error_log"));
@@ -41,7 +47,7 @@ pub fn read(table: &mut Table) -> (Listen, Process, ServerSettings) {
     if listen.unix.as_ref().is_some_and(|unix| Some(&unix.path) == process.control_socket.as_ref()) {
         table.fault("unix", "has the path of control_socket; give each socket its own");
     }
-    let mut files = table.table("files", files);
+    let mut files = table.table("files", |table| files(table, hints));
     let read_media_types = |value: &DeValue| {
         let Some(path) = values::path(base)(value)? else { return Ok(None) };
         let types = document::read_text(&path).and_then(|text| media_types::parse(&text));
@@ -70,6 +76,9 @@ pub fn read(table: &mut Table) -> (Listen, Process, ServerSettings) {
         files,
         security_headers: table.table("security", |table| security_headers(table, &defaults)),
         access_log,
+        access_log_format: table
+            .get("access_log_format", choice(&[("json", LogFormat::Json), ("combined", LogFormat::Combined)]))
+            .unwrap_or(LogFormat::Json),
         public_port: table.get("alt_svc_port", integer(0..=u16::MAX)).filter(|&port| port != 0),
         any_host: false,
         metrics: !listen.metrics.is_empty(),
@@ -87,32 +96,35 @@ pub fn security_headers(table: &mut Table, inherited: &[(String, String)]) -> Ve
     SECURITY_HEADERS.iter().filter_map(header).collect()
 }
 
-fn listeners(table: &mut Table) -> Listen {
+fn listeners(table: &mut Table) -> (Listen, HintsToProxies) {
     let mut taken = Vec::new();
+    let early_hints = |table: &mut Table| table.get("early_hints", boolean).unwrap_or(false);
     let https = listen(table, "0.0.0.0:443", &mut taken);
-    let mut if_enabled = |key, default| {
-        table.table(key, |table| match table.get("enabled", boolean) {
-            Some(true) => listen(table, default, &mut taken),
-            _ => {
-                table.list("listen", |value, _| values::string(value).map(drop));
-                Vec::new()
-            }
-        })
-    };
-    let (redirect, metrics) = (if_enabled("redirect", "80"), if_enabled("metrics", "127.0.0.1:9145"));
-    Listen { https, redirect, metrics, unix: table.table("unix", unix_socket) }
+    let redirect = table.table("redirect", |table| listen_if_enabled(table, "80", &mut taken));
+    let (plain, hints_on_plain) =
+        table.table("plain", |table| (listen_if_enabled(table, "127.0.0.1:8080", &mut taken), early_hints(table)));
+    let metrics = table.table("metrics", |table| listen_if_enabled(table, "127.0.0.1:9145", &mut taken));
+    let (unix, hints_on_unix) = table.table("unix", |table| (unix_socket(table), early_hints(table)));
+    if table.is_empty_list("listen") && plain.is_empty() && unix.is_none() {
+        table.fault("listen", "is empty; write listen = [\"0.0.0.0:443\"], or enable [server.plain] or [server.unix]");
+    }
+    (Listen { https, redirect, plain, metrics, unix }, HintsToProxies { plain: hints_on_plain, unix: hints_on_unix })
+}
+
+fn listen_if_enabled(table: &mut Table, default: &str, taken: &mut Vec<SocketAddr>) -> Vec<SocketAddr> {
+    if table.get("enabled", boolean) != Some(true) {
+        table.list("listen", |value, _| values::string(value).map(drop));
+        return Vec::new();
+    }
+    if table.is_empty_list("listen") {
+        table.fault("listen", format!("is empty; write listen = [\"{default}\"]"));
+    }
+    listen(table, default, taken)
 }
 
 /// `taken` holds the addresses of the sections read so far.
 fn listen(table: &mut Table, default: &str, taken: &mut Vec<SocketAddr>) -> Vec<SocketAddr> {
-    let mut written = 0;
-    let listed = table.list("listen", |value, _| {
-        written += 1;
-        addresses::parse(values::string(value)?)
-    });
-    if listed.is_some() && written == 0 {
-        table.fault("listen", format!("is empty; write listen = [\"{default}\"]"));
-    }
+    let listed = table.list("listen", |value, _| addresses::parse(values::string(value)?));
     let mut listed: Vec<SocketAddr> =
         listed.map_or_else(|| addresses::parse(default).unwrap_or_default(), |lists| lists.concat());
     addresses::add_implied(&mut listed);
@@ -170,7 +182,16 @@ fn proxies(table: &mut Table) -> Proxies {
             "is read only from trusted_proxies, which is empty; list the load balancer's addresses there",
         );
     }
-    Proxies { trusted, proxy_protocol }
+    let headers = [
+        ("auto", ForwardedHeader::Either),
+        ("forwarded", ForwardedHeader::Forwarded),
+        ("x-forwarded-for", ForwardedHeader::XForwardedFor),
+    ];
+    Proxies {
+        trusted,
+        proxy_protocol,
+        forwarded_header: table.get("forwarded_header", choice(&headers)).unwrap_or_default(),
+    }
 }
 
 fn tls(table: &mut Table) -> TlsSettings {
@@ -191,13 +212,15 @@ fn tls(table: &mut Table) -> TlsSettings {
     }
 }
 
-fn files(table: &mut Table) -> FileSettings {
+fn files(table: &mut Table, to_proxies: HintsToProxies) -> FileSettings {
     let digests = [("auto", ContentDigest::Auto), ("header", ContentDigest::Header), ("off", ContentDigest::Off)];
     let hints = [("all", EarlyHints::All), ("h2-h3", EarlyHints::H2AndH3), ("off", EarlyHints::Off)];
     FileSettings {
         cache_size: table.get("cache_size", values::size).unwrap_or(32 << 20),
         content_digest: table.get("content_digest", choice(&digests)).unwrap_or(ContentDigest::Auto),
         early_hints: table.get("early_hints", choice(&hints)).unwrap_or(EarlyHints::All),
+        early_hints_on_plain: to_proxies.plain,
+        early_hints_on_unix: to_proxies.unix,
         media_types: Default::default(),
     }
 }

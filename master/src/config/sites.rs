@@ -12,26 +12,32 @@ use toml::de::DeValue;
 use super::document::{self, Document, Parsed, Place, Table};
 use super::server::{self, DEFAULT_MAX_CONNECTIONS, MAX_WORKERS};
 use super::values::{self, boolean};
-use super::{KeyFiles, Site, Tenant};
+use super::{KeyFiles, Listen, Site, Tenant, redirects};
 
 /// What one worker needs to start and serve a few connections.
 const MIN_MEMORY_PER_WORKER: u64 = 16 << 20;
 
 struct Blocks<'a> {
     server: &'a ServerSettings,
+    has_https: bool,
     vhosts_written: usize,
-    /// Each with the place of its `tenant` key.
-    sites: Vec<(Site, Place)>,
+    sites: Vec<Site>,
+    /// For each site, where its `tenant` and its redirects stand.
+    tenant_places: Vec<Place>,
+    redirect_places: Vec<Place>,
     tenants: Vec<Tenant>,
     names: HashMap<ServerName, Place>,
     tenant_names: HashMap<String, Place>,
 }
 
-pub fn read(top: &mut Table, server: &ServerSettings) -> (Vec<Site>, Vec<Tenant>) {
+pub fn read(top: &mut Table, listen: &Listen, server: &ServerSettings) -> (Vec<Site>, Vec<Tenant>) {
     let mut blocks = Blocks {
         server,
+        has_https: !listen.https.is_empty(),
         vhosts_written: 0,
         sites: Vec::new(),
+        tenant_places: Vec::new(),
+        redirect_places: Vec::new(),
         tenants: Vec::new(),
         names: HashMap::new(),
         tenant_names: HashMap::new(),
@@ -53,14 +59,16 @@ pub fn read(top: &mut Table, server: &ServerSettings) -> (Vec<Site>, Vec<Tenant>
     }
 
     let known: Vec<&str> = blocks.tenant_names.keys().map(String::as_str).collect();
-    for (site, place) in &blocks.sites {
+    for (site, place) in blocks.sites.iter().zip(&blocks.tenant_places) {
         if let Some(name) = site.tenant.as_ref().filter(|name| !blocks.tenant_names.contains_key(*name)) {
             let advice =
                 document::nearest(name, &known).map_or("add one".into(), |known| format!("did you mean {known:?}?"));
             reading.fault(format!("{place}: vhost.tenant: no [[tenant]] has the name {name:?}; {advice}"));
         }
     }
-    (blocks.sites.into_iter().map(|(site, _)| site).collect(), blocks.tenants)
+    let ports: Vec<u16> = listen.https.iter().map(|address| address.port()).chain(server.public_port).collect();
+    redirects::report_loops(&blocks.sites, &blocks.redirect_places, &ports, reading);
+    (blocks.sites, blocks.tenants)
 }
 
 /// In the order of their names. A pattern may match nothing; a plain path must exist.
@@ -86,8 +94,15 @@ impl Blocks<'_> {
     fn read(&mut self, top: &mut Table) {
         top.tables("vhost", |table| {
             self.vhosts_written += 1;
-            let site = self.site(table);
-            self.sites.extend(site.map(|site| (site, table.place("tenant"))));
+            if let Some(site) = self.site(table) {
+                self.sites.push(site);
+                self.tenant_places.push(table.place("tenant"));
+                self.redirect_places.push(table.place(if table.has("redirects") {
+                    "redirects"
+                } else {
+                    "redirect_to"
+                }));
+            }
         });
         top.tables("tenant", |table| {
             let tenant = self.tenant(table);
@@ -98,7 +113,12 @@ impl Blocks<'_> {
     fn site(&mut self, table: &mut Table) -> Option<Site> {
         let (base, server) = (table.reading.base, self.server);
         let names = self.server_names(table);
-        let root = required_path(table, "document_root", "\"/var/www/example\"");
+        let (root, redirect_to) = root_or_redirect(table);
+        let is_complete = !names.is_empty() && (root.is_some() || redirect_to.is_some());
+        let folder = |value: &DeValue, _| {
+            values::path(base)(value)?.ok_or("is empty; write a folder such as \"/nix/store\"".into())
+        };
+        let symlink_roots = table.list("symlink_roots", folder).filter(|_| root.is_some()).unwrap_or_default();
         let mut flag = |key| table.get(key, boolean).unwrap_or(false);
         let (dir_listing, dotfiles, cache_status, clean_urls) =
             (flag("dir_listing"), flag("dotfiles"), flag("cache_status"), flag("clean_urls"));
@@ -106,7 +126,11 @@ impl Blocks<'_> {
         let (allow, deny) = (networks("allow"), networks("deny"));
         let vhost = Vhost {
             names,
-            root: root.clone().unwrap_or_default(),
+            root,
+            redirect_to,
+            redirects: redirects::read(table),
+            symlink_roots,
+            users: None,
             dir_listing,
             dotfiles,
             cache_status,
@@ -126,22 +150,31 @@ impl Blocks<'_> {
                 .table("security", |table| server::security_headers(table, &server.security_headers)),
             header_rules: table.tables("headers", header_rule).into_iter().flatten().collect(),
         };
-        let (tls, tenant) = (table.table("tls", key_files), table.optional("tenant", values::text));
-        (root.is_some() && !vhost.names.is_empty()).then_some(Site { vhost, tls, tenant })
+        let tls = table.table("tls", |table| key_files(table, self.has_https));
+        let password_file = table.optional("password_file", values::path(base));
+        let tenant = table.optional("tenant", values::text);
+        if tenant.is_some() && vhost.names.iter().any(ServerName::is_catch_all) {
+            table.fault(
+                "server_names",
+                "a tenant cannot have \"*\", which would give it every unknown name; list its names",
+            );
+        }
+        if tenant.is_some() && !self.has_https {
+            table.fault("tenant", "tenants are served only over HTTPS, and listen is empty; add an address there");
+        }
+        is_complete.then_some(Site { vhost, tls, password_file, tenant })
     }
 
     fn server_names(&mut self, table: &mut Table) -> Vec<ServerName> {
         table.require("server_names", "[\"example.com\"]");
-        let mut written = 0;
         let names = table.list("server_names", |value, place| {
-            written += 1;
             let name = values::server_name(value)?;
             match self.names.get(&name) {
                 Some(first) => Err(format!("{name} is already used at {first}; give each name to one vhost, once")),
                 None => Ok(self.names.entry(name).insert_entry(place).key().clone()),
             }
         });
-        if names.is_some() && written == 0 {
+        if table.is_empty_list("server_names") {
             table.fault("server_names", "is empty; write server_names = [\"example.com\"]");
         }
         names.unwrap_or_default()
@@ -197,7 +230,28 @@ fn required_path(table: &mut Table, key: &'static str, example: &str) -> Option<
     table.get(key, |value| path(value)?.ok_or_else(|| format!("is empty; write {key} = {example}")))
 }
 
-fn key_files(table: &mut Table) -> Option<KeyFiles> {
+fn root_or_redirect(table: &mut Table) -> (Option<PathBuf>, Option<String>) {
+    let mut redirects = false;
+    let redirect_to = table.optional("redirect_to", |value| {
+        redirects = value.as_str() != Some("");
+        values::text(value)?.map(|url| taberna_worker::http::redirects::parse_base(&url)).transpose()
+    });
+    if !redirects {
+        return (required_path(table, "document_root", "\"/var/www/example\""), None);
+    }
+    if table.optional("document_root", values::text).is_some() {
+        table.fault("redirect_to", "stands in place of document_root; remove one, or move some paths with redirects");
+    }
+    (None, redirect_to)
+}
+
+fn key_files(table: &mut Table, are_needed: bool) -> Option<KeyFiles> {
+    if !are_needed {
+        for key in ["cert", "key", "chain"] {
+            table.get(key, values::text);
+        }
+        return None;
+    }
     let cert = required_path(table, "cert", "\"fullchain.pem\" under [vhost.tls]");
     let key = required_path(table, "key", "\"privkey.pem\" under [vhost.tls]");
     let chain = table.optional("chain", values::path(table.reading.base));
@@ -231,6 +285,12 @@ fn header_rule(table: &mut Table) -> Option<HeaderRule> {
         Ok(name) if rules::PROTECTED.contains(&name.as_str()) => {
             Err("frames or identifies the response, so a rule cannot change it; remove it".into())
         }
+        Ok(http::header::CONTENT_ENCODING) => match values::header_value(value)?.to_ascii_lowercase() {
+            coding if coding.is_empty() || rules::STORED_CODINGS.iter().any(|known| known.name() == coding) => {
+                Ok(("content-encoding".into(), coding))
+            }
+            _ => Err("must be \"gzip\", \"br\" or \"zstd\", whichever the files are stored in".into()),
+        },
         Ok(name) => Ok((name.as_str().to_owned(), values::header_value(value)?)),
     });
     Some(HeaderRule { glob: glob?, set })

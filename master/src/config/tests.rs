@@ -27,7 +27,7 @@ fn zero_and_empty_values_mean_the_defaults() {
         (config.server.limits.max_connections, config.server.timeouts.idle),
         (Some(512), Duration::from_secs(120))
     );
-    assert_eq!(config.sites[0].vhost.root, Path::new("/base/www"));
+    assert_eq!(config.sites[0].vhost.root.as_deref().unwrap(), Path::new("/base/www"));
 }
 
 #[test]
@@ -83,6 +83,11 @@ fn a_fault_gives_the_line_the_key_and_the_cure() {
         ("[server.process]\nsandbox = \"on\"", "must be one of \"auto\", \"required\", \"off\""),
         ("[server.unix]\nenabled = true", "server.unix.path: missing"),
         ("[server]\nlisten = [", "not valid TOML"),
+        ("[server]\nlisten =\u{a0}[]", "column 9 is a non-breaking space (U+00A0); type an ordinary space"),
+        ("\u{a0}\u{a0}[server]", "column 1 is a non-breaking space"),
+        ("[server]\nerror_log = “off”", "column 13 is a typographic quote"),
+        ("[server.process]\nsandbox = \"off\u{200b}\"", "(column 15 is an invisible character (U+200B); delete it)"),
+        ("[server.plain]\nenabled = true\nlisten = []", "server.plain.listen: is empty"),
         (VHOST, "taberna.toml:9: vhost.server_names: a.example is already used at taberna.toml:2"),
     ] {
         let faults = outcome(&format!("{text}\n{VHOST}")).1;
@@ -94,12 +99,32 @@ fn a_fault_gives_the_line_the_key_and_the_cure() {
             "[[vhost.headers]]\npath = \"/a\"\nset = { Content-Length = \"1\" }",
             "vhost.headers.set.Content-Length: frames",
         ),
+        ("[[vhost.headers]]\npath = \"/a\"\nset = { Content-Encoding = \"deflate\" }", "must be \"gzip\", \"br\" or"),
+        (
+            "[vhost.redirects]\n\"/a\" = { to = \"/b\", status = 200 }",
+            "taberna.toml:8: vhost.redirects./a: has the status 200",
+        ),
+        ("[vhost.redirects]\n\"/a\" = { to = \"/b\", code = 302 }", "has the unknown key \"code\""),
+        ("[[vhost]]\nserver_names = [\"b\"]\nredirect_to = \"b.example\"", "write \"https://example.com\""),
+        ("[[vhost]]\nserver_names = [\"b\"]\nredirect_to = \"https://c\"\ndocument_root = \"w\"", "in place of"),
+        (
+            "[[vhost]]\nserver_names = [\"*\"]\ndocument_root = \"w\"\ntenant = \"t\"\ntls = { cert = \"c\", key = \"k\" }",
+            "a tenant cannot have",
+        ),
         ("dir_listing = true", "vhost.tls.dir_listing: unknown key; it belongs in [[vhost]]"),
         ("[[tenant]]\nname = \"a\"\nuser = 7\nmemory_limit = 5", "write \"16MiB\" or more"),
     ] {
         let faults = outcome(&format!("{VHOST}{rest}")).1;
         assert!(faults[0].contains(expected), "{faults:?}");
     }
+}
+
+#[test]
+fn a_non_breaking_space_inside_quotes_earns_a_warning() {
+    let warnings = sound("# a\u{a0}b\n[server.security]\nhsts = \"max-age=1;\u{a0}preload\"").warnings;
+    assert!(
+        matches!(&warnings[..], [only] if only.starts_with("taberna.toml:3: server.security.hsts: column 19 is a non-b"))
+    );
 }
 
 #[test]

@@ -92,6 +92,7 @@ pub fn log(base: &Path, default: Option<LogTarget>) -> impl FnOnce(&DeValue) -> 
         "" => Ok(default),
         "off" => Ok(None),
         "stderr" => Ok(Some(LogTarget::Stderr)),
+        "stdout" => Ok(Some(LogTarget::stdout())),
         _ => Ok(path(base)(value)?.map(LogTarget::File)),
     }
 }
@@ -201,6 +202,9 @@ pub fn network(value: &DeValue) -> Parsed<IpNet> {
 
 pub fn server_name(value: &DeValue) -> Parsed<ServerName> {
     let text = string(value)?.trim();
+    if text == "*" {
+        return Ok(ServerName::new(text));
+    }
     if let Ok(address) = text.trim_start_matches('[').trim_end_matches(']').parse::<IpAddr>() {
         return Ok(ServerName::new(&address.to_string()));
     }

@@ -4,7 +4,7 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::time::{Duration, Instant};
 
 use anyhow::Context;
-use taberna_ipc::start::Tolerance;
+use taberna_ipc::start::{Inspection, Tolerance};
 
 use super::Daemon;
 use super::cohorts::{Cohort, Facts};
@@ -17,7 +17,7 @@ use crate::children::recipe::{self, Recipe};
 use crate::faults::Faults;
 use crate::listeners::Listeners;
 use crate::logs::files::{self, LogFiles};
-use crate::plan::{Plan, Unit};
+use crate::plan::{Origin, Plan, Unit};
 use crate::supervisor::{CohortId, Generation, Launch};
 
 /// What idle HTTP/1.1 connections of replaced workers get for a last request.
@@ -88,7 +88,7 @@ impl Daemon {
         }
         let pending = self.changes.values().filter_map(|change| Some(&change.reload.as_ref()?.plan));
         for (unit, pool) in pending.chain(&self.plan).flat_map(|plan| &plan.pools) {
-            if pool.settings.vhosts.iter().any(|vhost| swapped.contains(&vhost.root)) {
+            if pool.settings.vhosts.iter().flat_map(|vhost| vhost.folders()).any(|folder| swapped.contains(folder)) {
                 self.wanted_relaunches.insert(unit.clone(), Instant::now());
             }
         }
@@ -190,6 +190,9 @@ impl Daemon {
                 plan.and_then(|plan| plan.pools.get(&unit)).map(|pool| pool.certificates.clone()).unwrap_or_default();
             kit.logs = select(logs, &facts);
             kit.tolerance = if reload.is_some() { Tolerance::None } else { Tolerance::Missing };
+            // `serve` has no configuration to mend.
+            let is_new_configuration = reload.is_some() && matches!(self.source.origin, Origin::File(_));
+            kit.inspection = is_new_configuration.then_some(Inspection::WhileServing);
             self.cohorts.insert(id, Cohort::new(facts, Some(kit)));
         }
 

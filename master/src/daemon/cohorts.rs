@@ -221,7 +221,9 @@ impl Daemon {
         let Some(cohort) = self.processes.get(&child).and_then(|process| self.cohorts.get_mut(&process.cohort)) else {
             return;
         };
-        cohort.kit.iter_mut().for_each(|kit| kit.tolerance = Tolerance::Any);
+        if let Some(kit) = &mut cohort.kit {
+            (kit.tolerance, kit.inspection) = (Tolerance::Any, None);
+        }
         match cohort.facts.unit {
             Unit::Router => self.send_routes(),
             Unit::Metrics => self.send(child, &ToChild::Health(self.healthy)),

@@ -105,6 +105,7 @@ impl Daemon {
             let serves = match listener.purpose {
                 Purpose::Https => "https",
                 Purpose::Redirect => "redirect",
+                Purpose::Plain => "http",
                 Purpose::Metrics => "metrics",
             };
             tracing::info!(addr = %listener.address, serves, "listening");

@@ -61,7 +61,7 @@ pub fn answer_probe() -> Result<()> {
 
     // One tenant must not be able to hold an upgrade up; but if all that serve would fail, the binary is at fault.
     let (mut tenant_faults, mut any_tenant_starts) = (Faults::default(), false);
-    for (unit, outcome) in trial::run(&plan, &executable) {
+    for (unit, outcome) in trial::run(&plan, &executable, false) {
         let is_serving = || state.cohorts.iter().any(|cohort| cohort.facts.unit == unit && cohort.is_serving());
         match (outcome, unit.tenant()) {
             (Ok(_), tenant) => any_tenant_starts |= tenant.is_some(),

@@ -51,6 +51,7 @@ pub enum Purpose {
     Https,
     Redirect,
     Metrics,
+    Plain,
 }
 
 impl Listeners {
@@ -170,6 +171,7 @@ fn addresses(plan: &Plan) -> impl Iterator<Item = (Purpose, SocketAddr)> {
     let lists = [
         (Purpose::Https, &plan.listen.https),
         (Purpose::Redirect, &plan.listen.redirect),
+        (Purpose::Plain, &plan.listen.plain),
         (Purpose::Metrics, &plan.listen.metrics),
     ];
     lists.into_iter().flat_map(|(purpose, addresses)| addresses.iter().map(move |&address| (purpose, address)))

@@ -2,5 +2,6 @@
 
 mod browser;
 mod command_line_tools;
+mod fronts;
 mod load_balancer;
 mod python;

@@ -138,19 +138,64 @@ fn the_cache_stays_within_its_size() {
 }
 
 #[test]
-fn a_file_that_keeps_growing_is_sent_as_it_was() {
-    let (server, bytes) = (Setup::new().start(), noise(1, 1_500_000));
-    let mut log = File::options().append(true).open(server.put("log", &bytes)).unwrap();
-    std::thread::scope(|scope| {
-        let responses = scope.spawn(|| ALL.map(|protocol| server.get(protocol, "/log")));
-        while !responses.is_finished() {
-            std::io::Write::write_all(&mut log, b"line\n").unwrap();
+fn a_file_that_keeps_growing_is_sent_as_it_was_and_is_not_read_over_and_over() {
+    let server = Setup::new().with("process.workers", 1).start();
+    for length in [1_500_000, 15 << 20, 20_000_000] {
+        let bytes = noise(1, length);
+        let mut log = File::options().append(true).open(server.put("log", &bytes)).unwrap();
+        let before = server.workers()[0].bytes_read();
+        std::thread::scope(|scope| {
+            let tail = |protocol| server.get(protocol, Request::get("/log").with("range", "bytes=1000-1400000"));
+            let responses = scope.spawn(move || ALL.map(|protocol| (tail(protocol), protocol)));
+            let wholes = scope.spawn(|| ALL.map(|protocol| server.get(protocol, "/log")));
+            while !responses.is_finished() || !wholes.is_finished() {
+                std::io::Write::write_all(&mut log, b"line\n").unwrap();
+                let_a_millisecond_pass();
+            }
+            for response in wholes.join().unwrap() {
+                // A large file's digest is known only once it has been sent.
+                let is_unknown = length > 16 << 20 && response.digest().is_empty();
+                assert!(response.body.starts_with(&bytes));
+                assert!(is_unknown || response.digest() == digest_field(&response.body));
+            }
+            for (response, protocol) in responses.join().unwrap() {
+                assert!(response.body == bytes[1000..=1_400_000], "{protocol:?}");
+            }
+        });
+        if let Some((before, after)) = before.zip(server.workers()[0].bytes_read()) {
+            assert!(after - before < 6 * 3 * length as u64, "read {} bytes for {length}", after - before);
+        }
+    }
+}
+
+#[test]
+fn a_download_survives_new_modes_and_links_but_no_rewrite_that_hides_behind_them() {
+    let server = Setup::new().start();
+    for (protocol, length) in ALL.into_iter().flat_map(|protocol| [(protocol, 15 << 20), (protocol, 20 << 20)]) {
+        for change in ["same mode", "new mode", "link", "unlink", "rewrite and append", "rewrite with old mtime"] {
+            let path = server.put_sparse("file", length);
             let_a_millisecond_pass();
+            let (file, mut connection) = (File::options().write(true).open(&path).unwrap(), server.connect(protocol));
+            let modified = file.metadata().unwrap().modified().unwrap();
+            let mut download = connection.begin(Request::get("/file").with("range", "bytes=1-")).unwrap();
+            download.read(1).unwrap();
+            match change {
+                "same mode" => server.chmod("www/file", 0o644),
+                "new mode" => server.chmod("www/file", 0o664),
+                "link" => fs::hard_link(&path, server.path(&format!("{protocol:?}{length}"))).unwrap(),
+                "unlink" => fs::remove_file(&path).unwrap(),
+                "rewrite and append" => file.write_all_at(b"changed", length - 2).unwrap(),
+                _ => file.write_all_at(b"changed", length - 7).and_then(|()| file.set_modified(modified)).unwrap(),
+            }
+            let outcome = download.finish().map(|response| response.body == vec![0; length as usize - 1]);
+            assert_eq!(
+                outcome.ok(),
+                (!change.starts_with("rewrite")).then_some(true),
+                "{protocol:?} {length} {change}"
+            );
+            _ = fs::remove_file(path);
         }
-        for response in responses.join().unwrap() {
-            assert!(response.body.starts_with(&bytes) && response.digest() == digest_field(&response.body));
-        }
-    });
+    }
 }
 
 #[test]

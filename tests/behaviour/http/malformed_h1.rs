@@ -96,3 +96,14 @@ fn unusual_but_valid_requests_leave_the_connection_usable() {
         );
     }
 }
+
+#[test]
+fn each_pipelined_request_is_judged_by_its_own_framing() {
+    let (server, head) = (Setup::new().start(), "GET / HTTP/1.1\r\nHost: localhost\r\n");
+    let chunked = format!("{head}Transfer-Encoding: chunked\r\n\r\n14\r\n\nContent-Length: 9\n\n\r\n0\r\n\r\n");
+    let sized = format!("{head}Content-Length: 20\r\n\r\n\nContent-Length: 9\n\n");
+    let both = format!("{head}Content-Length: 5\r\nTransfer-Encoding: chunked\r\n\r\n0\r\n\r\n");
+    let mut client = client(&server, &format!("{chunked}{sized}{chunked}{chunked}{both}"));
+    assert_eq!([(); 5].map(|()| client.response().unwrap().status), [200, 200, 200, 200, 400]);
+    assert!(client.is_closed());
+}

@@ -83,3 +83,27 @@ fn etags_follow_the_content_up_to_16_mib_and_dates_are_never_in_the_future() {
         assert!(date("last-modified") <= date("date") && future.header("etag").starts_with('"'));
     }
 }
+
+#[test]
+fn two_large_builds_with_a_fixed_mtime_are_not_spliced_and_replicas_with_real_ones_agree() {
+    let (server, mut bytes) = (Setup::new().start(), noise(1, 17 << 20));
+    let deploy = |name: &str, bytes: &[u8], second: u64| {
+        let draft = server.put(".draft", bytes);
+        set_mtime(&draft, SystemTime::UNIX_EPOCH + Duration::from_secs(second));
+        std::fs::rename(draft, server.path(&format!("www/{name}"))).unwrap();
+        super::let_a_millisecond_pass();
+        server.get(H2, Request::new("HEAD", &format!("/{name}"))).header("etag")
+    };
+    // With a date that may be real, only the samples can tell.
+    for (second, place) in [(0, 5_000_001), (1, 5_000_001), (315_532_801, 5_000_001), (1_700_000_000, 9)] {
+        let first = deploy("build", &bytes, second);
+        let resume = || Request::get("/build").with("range", "bytes=17000000-").with("if-range", &first);
+        assert_eq!(ALL.map(|protocol| server.get(protocol, resume()).status), [206; 3]);
+        bytes[place] ^= 1;
+        deploy("build", &bytes, second);
+        for mut connection in server.connections() {
+            assert_eq!(connection.begin(resume()).unwrap().response.status, 200, "mtime {second}");
+        }
+    }
+    assert_eq!(deploy("one", &bytes, 1_700_000_000), deploy("other", &bytes, 1_700_000_000));
+}

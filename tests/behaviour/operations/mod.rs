@@ -1,4 +1,5 @@
 mod command_line;
+mod inspection;
 mod metrics;
 pub mod reload;
 mod root_swaps;

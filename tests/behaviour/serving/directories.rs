@@ -100,3 +100,18 @@ fn a_connection_that_hoards_listings_keeps_none_from_others() {
     server.workers()[0].await_idle();
     assert_eq!(server.get(H3, "/list/").status, 200);
 }
+
+#[test]
+fn numbers_in_names_sort_by_their_value() {
+    let server = Setup::new().with_vhost("dir_listing = true").start();
+    let sorted =
+        ["1.2", "1.10", "img", "img-1", "IMG2", "img02", "img2b", "img10", "img99999999999999999999999", "imga"];
+    for name in sorted {
+        server.put(&format!("d/{name}"), "");
+    }
+    for mut connection in server.connections() {
+        let listing = connection.get(Request::get("/d/").with("accept", "application/json"));
+        let items: Vec<serde_json::Value> = serde_json::from_slice(&listing.body).unwrap();
+        assert_eq!(items.iter().map(|item| item["name"].as_str().unwrap()).collect::<Vec<_>>(), sorted);
+    }
+}

@@ -5,7 +5,7 @@ use std::os::unix::fs::MetadataExt;
 
 use nix::sys::signal::Signal;
 use serde_json::json;
-use taberna_tests::client::h1;
+use taberna_tests::client::{h1, raw_h2, raw_h3};
 use taberna_tests::load::Load;
 use taberna_tests::*;
 
@@ -13,14 +13,17 @@ use taberna_tests::*;
 fn each_request_is_one_json_line_whatever_the_client_sent() {
     let server = Setup::new().start();
     for (index, (protocol, name)) in [(H1, "HTTP/1.1"), (H2, "HTTP/2.0"), (H3, "HTTP/3.0")].into_iter().enumerate() {
-        server.get(protocol, Request::get("/?q=%22").with("user-agent", "a \"b\" \\ é"));
+        server.get(
+            protocol,
+            Request::get("/?q=%22").with("referer", "https://a.test/").with("user-agent", "a \"b\" \\ é"),
+        );
         let mut line = server.access_log("access.log", index + 1).remove(index);
         let mut take = |key| line.as_object_mut().unwrap().remove(key).unwrap();
         assert!(take("duration").is_u64() && take("time").as_str().unwrap().ends_with('Z'));
         take("remote").as_str().unwrap().parse::<std::net::SocketAddr>().unwrap();
         let expected = json!({
             "level": "INFO", "msg": "request", "proto": name, "method": "GET", "uri": "/?q=%22", "status": 200,
-            "bytes": 13, "ua": "a \"b\" \\ é", "host": "localhost",
+            "bytes": 13, "ua": "a \"b\" \\ é", "host": "localhost", "referer": "https://a.test/",
         });
         assert_eq!(line, expected);
     }
@@ -134,4 +137,62 @@ fn a_stalled_pipe_does_not_silence_the_other_logs() {
     server.access_log("access.log", 1);
     server.stop();
     assert_contains(server.error_log(), "dropped access log lines");
+}
+
+#[test]
+fn the_combined_format_is_nginxs_and_stdout_is_no_file() {
+    let setup = Setup::new().with("access_log", "'stdout'").with("access_log_format", "'combined'");
+    let setup = setup.with_proxy_listeners().with_vhost("password_file = 'users'");
+    setup.write("users", password_line("ann b", "right", 4));
+    let server = setup.start();
+    for (index, (protocol, name)) in [(H1, "HTTP/1.1"), (H2, "HTTP/2.0"), (H3, "HTTP/3.0")].into_iter().enumerate() {
+        let request = Request::get("/?a=b").login("ann b", "right").with("referer", "https://r.test/\"é");
+        server.get(protocol, request.with("user-agent", "a\\b c"));
+        let line = wait_for("the line", || server.read("stdout").lines().nth(index).map(str::to_owned));
+        let (who, rest) = line.split_once(" [").unwrap();
+        let (time, rest) = rest.split_once("] ").unwrap();
+        assert_eq!(who, r"127.0.0.1 - ann\x20b");
+        let shape: String = time.chars().map(|c| if c.is_ascii_alphanumeric() { '_' } else { c }).collect();
+        assert_eq!(shape, "__/___/____:__:__:__ +____");
+        assert_eq!(rest, format!(r#""GET /?a=b {name}" 200 13 "https://r.test/\x22\xC3\xA9" "a\x5Cb c""#));
+    }
+    let [_, mut unix] = server.proxy_connections();
+    unix.get(Request::get("/").login("mallory", "wrong"));
+    let line = wait_for("the line", || server.read("stdout").lines().nth(3).map(str::to_owned));
+    assert!(line.starts_with("unix: - - [") && line.ends_with(r#""GET / HTTP/1.1" 401 17 "-" "-""#), "{line}");
+}
+
+#[test]
+fn every_log_can_go_to_standard_output_and_only_a_path_names_a_file() {
+    let mut setup = Setup::new().with("access_log", "'./stdout'").with("error_log", "'stdout'");
+    setup.add_site("b.test", "access_log = 'stdout'");
+    // The harness keeps standard output in a file of that very name.
+    let mut command = std::process::Command::new("sh");
+    setup.save();
+    command.args(["-c", "exec \"$0\" >>stderr 2>/dev/null"]).arg(&setup.program).current_dir(setup.path(""));
+    let server = setup.launch(command);
+    server.get(H2, "/to-the-file");
+    server.target_for("b.test").fetch(H2, "/to-the-stream".into()).unwrap();
+    assert_eq!(server.access_log("stdout", 1)[0]["uri"], "/to-the-file");
+    server.await_log("/to-the-stream", 1);
+    assert!(!server.read("stdout").contains("/to-the-stream") && !server.error_log().contains("/to-the-file"));
+}
+
+#[test]
+fn a_target_that_the_libraries_refuse_is_logged() {
+    let server = Setup::new().start();
+    let target = r#"/?a=["x"]"#;
+    assert_eq!(server.get(H1, target).status, 400);
+    let line = server.access_log("access.log", 1).remove(0);
+    assert_eq!([&line["method"], &line["uri"], &line["status"]], [&json!("GET"), &json!(target), &json!(400)]);
+
+    let fields = raw_h2::request_fields(target);
+    let mut client = raw_h2::RawH2::connect(&server.target(), &[]);
+    client.send(&raw_h2::frame(raw_h2::HEADERS, raw_h2::END_BOTH, 1, &raw_h2::block(&fields))).unwrap();
+    assert_eq!(client.verdict(1), raw_h2::Verdict::Reset(1));
+    server.access_log("access.log", 2);
+    raw_h3::RawH3::connect(&server.target()).exchange(&raw_h3::headers(&fields), true);
+    let lines = server.access_log("access.log", 3);
+    let logged: Vec<_> = lines[1..].iter().map(|line| (line["proto"].as_str(), line["status"].as_u64())).collect();
+    assert_eq!(logged, [(Some("HTTP/2.0"), Some(400)), (Some("HTTP/3.0"), Some(400))]);
 }

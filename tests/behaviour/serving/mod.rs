@@ -1,10 +1,15 @@
 mod book;
+mod certificate_files;
 mod directories;
 mod headers;
 mod listeners;
 mod logs;
+mod passwords;
 mod paths;
+mod proxies;
+mod redirects;
 mod sandbox;
 mod site_features;
+mod stored_codings;
 pub mod tls;
 mod vhosts;

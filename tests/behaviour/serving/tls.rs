@@ -87,13 +87,18 @@ fn quic_early_data_works_across_workers_reloads_and_upgrades() {
 fn only_safe_requests_to_open_sites_are_answered_before_the_handshake_ends() {
     let mut setup = Setup::new();
     setup.add_site("closed.test", "allow = ['127.0.0.0/8']");
+    setup.write("users", password_line("ann", "right", 4));
+    setup.add_site("locked.test", "password_file = 'users'");
     let mut server = setup.start();
     let one_way = std::net::UdpSocket::bind("127.0.0.1:0").unwrap();
     one_way.set_read_timeout(Some(PATIENCE)).unwrap();
     let mut clients = Vec::new();
-    for (name, method, path) in
-        [("closed.test", "GET", "/closed"), ("localhost", "POST", "/unsafe"), ("localhost", "GET", "/safe")]
-    {
+    for (name, method, path) in [
+        ("closed.test", "GET", "/closed"),
+        ("locked.test", "GET", "/locked"),
+        ("localhost", "POST", "/unsafe"),
+        ("localhost", "GET", "/safe"),
+    ] {
         let mut target = server.target_for(name).resuming();
         fetch_ticket(&target);
         target.address = one_way.local_addr().unwrap();
@@ -135,7 +140,7 @@ fn only_safe_requests_to_open_sites_are_answered_before_the_handshake_ends() {
     server.stop();
     let answered =
         |path: &str| server.access_log("access.log", 1).iter().any(|line| line["uri"] == path && line["status"] != 499);
-    assert_eq!(["/safe", "/unsafe", "/closed"].map(answered), [true, false, false]);
+    assert_eq!(["/safe", "/unsafe", "/closed", "/locked"].map(answered), [true, false, false, false]);
 }
 
 #[test]

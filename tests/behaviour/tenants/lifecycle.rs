@@ -115,3 +115,35 @@ fn a_tenant_gets_its_own_user_group_and_number_of_workers() {
         assert_eq!(found, vec![expected; count]);
     }
 }
+
+#[test]
+#[ignore = "needs root; run tests/run"]
+fn a_tenants_bad_password_file_locks_only_that_vhost_and_its_names_stay_its_own() {
+    tools::require_root();
+    let mut setup = Setup::new().with_proxy_listeners();
+    setup.add_tenant("blue", 61_121, "");
+    setup.add_site("staging.test", "tenant = 'blue'\npassword_file = 'users'");
+    setup.add_site("192.0.2.7", "tenant = 'blue'");
+    setup.install("any", &pki::issue(&["x.test"]));
+    setup.blocks +=
+        "[[vhost]]\nserver_names = ['*']\ndocument_root = 'www'\ntls = { cert = 'any.crt', key = 'any.key' }\n";
+    setup.write("users", password_line("ann", "right", 4));
+    let server = setup.start();
+    let status = |protocol| {
+        server.target_for("staging.test").fetch(protocol, Request::get("/").login("ann", "right")).unwrap().status
+    };
+    assert_eq!(ALL.map(status), [200; 3]);
+    for protocol in ALL {
+        assert_eq!(server.target_for("x.test").home_page(protocol).unwrap(), "<h1>home</h1>");
+    }
+    for mut connection in server.proxy_connections() {
+        assert_eq!(
+            ["blue.test", "192.0.2.7"].map(|host| connection.get(Request::get("/").host(host)).status),
+            [421; 2]
+        );
+    }
+    server.write("users", "ann:right");
+    assert_contains(tools::exits_with(1, &mut server.taberna(&["reload"])), "the vhost lets nobody in");
+    assert_eq!(ALL.map(status), [401; 3]);
+    assert_eq!(server.target_for("blue.test").home_page(H3).unwrap(), "blue.test");
+}

@@ -11,6 +11,8 @@ use std::net::{IpAddr, SocketAddr, TcpStream};
 use std::sync::{Arc, LazyLock};
 
 use anyhow::{Context, Result};
+use base64::Engine;
+use base64::engine::general_purpose::STANDARD;
 use bytes::Bytes;
 use http::HeaderMap;
 use rustls::client::Resumption;
@@ -205,6 +207,15 @@ impl Request {
     pub fn with(mut self, name: &str, value: &str) -> Self {
         self.headers.push((name.into(), value.into()));
         self
+    }
+
+    /// As a browser asks for a page.
+    pub fn page(path: &str) -> Self {
+        Self::get(path).with("accept", "text/html,application/xhtml+xml,application/xml;q=0.9,*/*;q=0.8")
+    }
+
+    pub fn login(self, user: &str, password: &str) -> Self {
+        self.with("authorization", &format!("Basic {}", STANDARD.encode(format!("{user}:{password}"))))
     }
 
     pub fn host(mut self, host: &str) -> Self {

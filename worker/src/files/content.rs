@@ -14,16 +14,16 @@ use http::HeaderValue;
 use nix::sys::stat::fstat;
 use sha2::{Digest as _, Sha256};
 
-use super::Digest;
 use super::entry::{HashCell, Variant};
 use super::offload::Patience;
-use super::open_file::{self, OpenFile, read_up_to};
+use super::open_file::{self, OpenFile, Witness, read_up_to};
 use super::root::Root;
 use super::sidecars::{self, Coding, DCZ_MAGIC};
-use super::version::{Maturity, Stamp, Version};
+use super::version::{Maturity, Version};
+use super::{Digest, samples};
 use crate::http::fields::header_value;
 
-/// Larger files are not hashed before their first byte is sent, and their ETag comes from size and mtime.
+/// Larger files are not hashed before their first byte is sent, and their ETag comes from metadata and samples.
 pub const MAX_HASHED_AHEAD: u64 = 16 * 1024 * 1024;
 /// Hashing more takes longer than a trip to a helper thread.
 const MAX_HASHED_INLINE: u64 = 64 * 1024;
@@ -55,6 +55,7 @@ pub struct Loaded {
     source: Source,
     length: u64,
     pub version: Version,
+    witness: Witness,
     hash: Arc<HashCell>,
 }
 
@@ -68,7 +69,7 @@ pub static BODIES: Meter = Meter::new();
 
 /// Reads or opens `variant` of the file at `path`. If that has just changed, the result describes what is there now.
 pub fn load(
-    root: &'static Root,
+    root: &Root,
     path: &[u8],
     variant: &Variant,
     opened: Option<OwnedFd>,
@@ -78,12 +79,12 @@ pub fn load(
     let path = [path, variant.coding.suffix().as_bytes()].concat();
     let header = variant.dictionary.as_ref().filter(|dictionary| dictionary.lacks_header);
     let prefix = header.map(|dictionary| [DCZ_MAGIC, &dictionary.hash].concat()).unwrap_or_default();
-    let (file, mut stat, mut version) = match opened {
+    let (file, mut version) = match opened {
         // The survey has just looked at it. The check after the read catches a change since.
-        Some(file) if in_memory => (file, None, variant.version),
+        Some(file) if in_memory => (file, variant.version),
         _ => {
             let (file, stat) = root.open_file(&path, patience)?;
-            (file, Some(stat), Version::of(&stat))
+            (file, Version::of(&stat))
         }
     };
 
@@ -108,29 +109,35 @@ pub fn load(
             None => Some(open_file::hash(file.as_fd(), &prefix, size, patience)?),
         };
 
-        let after = fstat(&file)?;
-        let steady = Stamp::of(&after) == version.stamp;
-        if !steady && attempt < ATTEMPTS {
-            (stat, version) = (Some(after), Version::of(&after));
+        let must_sample = size > MAX_HASHED_AHEAD && hash.samples.get().is_none();
+        let samples = must_sample.then(|| samples::take(file.as_fd(), size, patience)).transpose()?;
+
+        let after = Version::of(&fstat(&file)?);
+        let steady = after.stamp == version.stamp;
+        let is_growing = bytes.is_none() && after.stamp.size > size;
+        if !steady && !is_growing && attempt < ATTEMPTS {
+            version = after;
             continue;
         }
         if !steady {
             // A file that never rests, such as a log. What we read is served once, and checked as it is sent.
             version.maturity = Maturity::Racy;
         }
-        digest.inspect(|digest| _ = hash.digest.set(*digest));
+        if let Some(digest) = digest {
+            _ = hash.digest.set(digest);
+        }
+        if let Some(samples) = samples {
+            _ = hash.samples.set(Box::new(samples));
+        }
+        let witness = hash.witness().ok_or_else(open_file::changed)?;
         let (length, source) = match bytes {
             Some(bytes) => (bytes.len() as u64, Source::Memory(BODIES.track(bytes))),
-            None => {
-                let length = prefix.len() as u64 + size;
-                let recheck = hash.digest.get().copied().filter(|_| size <= MAX_HASHED_AHEAD);
-                (
-                    length,
-                    Source::File(Arc::new(OpenFile::new(file, stat.unwrap_or(after), root, path, prefix, recheck))),
-                )
-            }
+            None => (
+                prefix.len() as u64 + size,
+                Source::File(Arc::new(OpenFile::new(file, version.stamp, prefix, witness))),
+            ),
         };
-        return Ok(Loaded { source, length, version, hash });
+        return Ok(Loaded { source, length, version, witness, hash });
     }
     unreachable!("the last attempt returns")
 }
@@ -140,9 +147,14 @@ impl Content {
         let stamp = loaded.version.stamp;
         let mut etag = String::with_capacity(48);
         etag.push('"');
-        match loaded.hash.digest.get().filter(|_| stamp.size <= MAX_HASHED_AHEAD) {
-            Some(digest) => push_tag(&mut etag, digest),
-            None => etag += &format!("{:x}-{:x}", stamp.size, stamp.modified),
+        match loaded.witness {
+            Witness::Digest(digest) => push_tag(&mut etag, &digest),
+            Witness::Samples(samples) => {
+                // Replicas can agree only where the mtime tells versions apart.
+                let when = if stamp.has_fixed_mtime() { stamp.local_identity() } else { stamp.modified as u64 };
+                etag += &format!("{:x}-{when:x}-", stamp.size);
+                URL_SAFE_NO_PAD.encode_string(&samples[..6], &mut etag);
+            }
         }
         if coding != Coding::Identity {
             etag.extend(["-", coding.name()]);

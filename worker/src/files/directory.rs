@@ -1,4 +1,4 @@
-//! Reads a directory for a listing. It waits for the disk, so it runs on a helper thread.
+//! Reads a directory for a listing or an inspection. It waits for the disk, so it runs on a helper thread.
 
 use std::io;
 
@@ -9,8 +9,6 @@ use nix::sys::stat::{fstat, fstatat};
 use super::offload::Patience;
 use super::root::Root;
 
-pub const MAX_ITEMS: usize = 200_000;
-
 pub struct Item {
     pub name: Vec<u8>,
     /// None for a directory.
@@ -19,9 +17,10 @@ pub struct Item {
     pub modified: i64,
 }
 
-/// The files and directories that a request could reach, and whether there were more than [`MAX_ITEMS`].
+/// The files and directories that a request could reach, and whether there were more than `limit`.
 /// `path` ends in a slash.
-pub fn read(root: &Root, path: &[u8], is_shown: impl Fn(&[u8]) -> bool) -> io::Result<(Vec<Item>, bool)> {
+pub fn read(root: &Root, path: &[u8], dotfiles: bool, limit: usize) -> io::Result<(Vec<Item>, bool)> {
+    let is_shown = |name: &[u8]| dotfiles || !name.starts_with(b".") || name == b".well-known" && path == b"/";
     let mut directory = Dir::from_fd(root.open_with(path, OFlag::O_RDONLY | OFlag::O_DIRECTORY, Patience::Wait)?)?;
     let mut names = Vec::new();
     for entry in directory.iter() {
@@ -29,18 +28,18 @@ pub fn read(root: &Root, path: &[u8], is_shown: impl Fn(&[u8]) -> bool) -> io::R
         if name != b"." && name != b".." && is_shown(&name) {
             names.push(name);
         }
-        if names.len() > MAX_ITEMS {
+        if names.len() > limit {
             break;
         }
     }
-    let truncated = names.len() > MAX_ITEMS;
-    let items = names.into_iter().take(MAX_ITEMS).filter_map(|name| {
+    let truncated = names.len() > limit;
+    let items = names.into_iter().take(limit).filter_map(|name| {
         let mut stat = fstatat(&directory, &name[..], AtFlags::AT_SYMLINK_NOFOLLOW).ok()?;
         if stat.st_mode & libc::S_IFMT == libc::S_IFLNK {
             stat = fstat(root.open_with(&[path, &name].concat(), OFlag::O_PATH, Patience::Wait).ok()?).ok()?;
         }
         let size = match stat.st_mode & libc::S_IFMT {
-            libc::S_IFREG => Some(stat.st_size as u64),
+            libc::S_IFREG if !root.is_secret(&[path, &name].concat(), &stat) => Some(stat.st_size as u64),
             libc::S_IFDIR => None,
             _ => return None,
         };

@@ -9,7 +9,7 @@ use std::sync::{Arc, Mutex, OnceLock, PoisonError};
 use http::HeaderValue;
 
 use super::offload::Patience;
-use super::open_file::read_up_to;
+use super::open_file::{Witness, read_up_to};
 use super::root::Root;
 use super::sidecars::{self, Coding, Dictionary};
 use super::version::{Stamp, Version};
@@ -36,6 +36,8 @@ pub struct Variant {
 #[derive(Default)]
 pub struct HashCell {
     pub digest: OnceLock<Digest>,
+    /// Only of a file that is too large to hash ahead.
+    pub samples: OnceLock<Box<Digest>>,
     /// Held while hashing, so that concurrent requests do it once.
     pub turn: tokio::sync::Mutex<()>,
     /// Bytes sent from the file since it was last in memory.
@@ -104,6 +106,13 @@ impl Entry {
     }
 }
 
+impl HashCell {
+    pub fn witness(&self) -> Option<Witness> {
+        let samples = self.samples.get().map(|samples| Witness::Samples(**samples));
+        samples.or_else(|| self.digest.get().copied().map(Witness::Digest))
+    }
+}
+
 struct Search<'a> {
     root: &'a Root,
     path: &'a [u8],
@@ -155,13 +164,9 @@ impl Search<'_> {
         });
         match read {
             Ok(read) => Ok(Some(read)),
-            Err(error) if error.kind() == io::ErrorKind::WouldBlock => Err(error),
+            Err(error) if error.kind() == io::ErrorKind::WouldBlock || Miss::of(&error) == Miss::Busy => Err(error),
             Err(error) => {
-                let reason = format!("it cannot be read: {error}");
-                if Miss::from(error) == Miss::Busy {
-                    return Err(io::Error::from_raw_os_error(libc::EMFILE));
-                }
-                self.warn("skipping a sidecar", &reason);
+                self.warn("skipping a sidecar", &format!("it cannot be read: {error}"));
                 Ok(None)
             }
         }
@@ -178,17 +183,17 @@ impl Search<'_> {
 
     /// Warns about the sidecar that was read last, once for each of its versions.
     fn warn(&self, message: &str, reason: &str) {
-        type PathAndStamp = (Vec<u8>, Option<Stamp>);
+        type PathAndStamp = (String, Option<Stamp>);
         static WARNED: Mutex<Option<HashSet<PathAndStamp>>> = Mutex::new(None);
         let Some((suffix, version)) = self.found.watched.last() else { return };
-        let path = [self.root.path.as_os_str().as_encoded_bytes(), self.path, suffix.as_bytes()].concat();
+        let path = self.root.full_path(&[self.path, suffix.as_bytes()].concat());
         let mut warned = WARNED.lock().unwrap_or_else(PoisonError::into_inner);
         let warned = warned.get_or_insert_default();
         if warned.len() == MAX_REMEMBERED_WARNINGS {
             warned.clear();
         }
         if warned.insert((path.clone(), version.map(|version| version.stamp))) {
-            tracing::warn!(path = %String::from_utf8_lossy(&path), reason, "{message}");
+            tracing::warn!(path, reason, "{message}");
         }
     }
 }

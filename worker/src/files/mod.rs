@@ -4,8 +4,11 @@ pub(crate) mod content;
 pub(crate) mod directory;
 pub(crate) mod entry;
 pub(crate) mod offload;
-mod open_file;
+pub(crate) mod open_file;
+pub(crate) mod refusals;
 pub(crate) mod root;
+mod samples;
+mod secrets;
 pub mod sidecars;
 pub(crate) mod store;
 mod version;
@@ -23,18 +26,41 @@ pub(crate) enum Miss {
     Forbidden,
     /// Out of descriptors or memory for now.
     Busy,
-    /// The disk failed.
+    /// The file system failed, so nobody knows whether the file exists.
     Broken,
 }
 
-impl From<io::Error> for Miss {
-    fn from(error: io::Error) -> Self {
+impl Miss {
+    pub fn of(error: &io::Error) -> Self {
         match error.raw_os_error() {
             Some(libc::EISDIR) => Self::Directory,
             Some(libc::EACCES | libc::EPERM) => Self::Forbidden,
             Some(libc::EMFILE | libc::ENFILE | libc::ENOMEM | libc::EAGAIN) => Self::Busy,
-            Some(libc::EIO) => Self::Broken,
-            _ => Self::Missing,
+            Some(libc::ENOENT | libc::ENOTDIR | libc::ENAMETOOLONG | libc::ELOOP | libc::EXDEV) => Self::Missing,
+            // A name that this kind of file system cannot hold.
+            Some(libc::EINVAL | libc::EILSEQ) => Self::Missing,
+            None if root::Escape::within(error).is_some() => Self::Missing,
+            _ => Self::Broken,
+        }
+    }
+}
+
+impl From<io::Error> for Miss {
+    fn from(error: io::Error) -> Self {
+        Self::of(&error)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_fault_of_the_file_system_is_never_a_missing_file() {
+        for code in
+            [libc::EIO, libc::ESTALE, libc::ENOTCONN, libc::EHOSTDOWN, libc::EUCLEAN, libc::EBADMSG, libc::ENODEV]
+        {
+            assert_eq!(Miss::from(io::Error::from_raw_os_error(code)), Miss::Broken, "{code}");
         }
     }
 }

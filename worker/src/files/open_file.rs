@@ -1,49 +1,55 @@
 //! Reading a file piece by piece, and failing rather than mix two versions of it.
+//!
+//! While its stamp stays the same, every read is right. Appending, `chmod` and `rename` change the stamp too, and must
+//! abort nothing, so after a change we look at the content.
 
 use std::io::{self, ErrorKind};
+use std::ops::Range;
 use std::os::fd::{AsFd, BorrowedFd, OwnedFd};
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::sync::{Mutex, MutexGuard, PoisonError};
 
-use nix::sys::stat::{FileStat, fstat};
+use nix::sys::stat::fstat;
 use sha2::{Digest as _, Sha256};
 
-use super::Digest;
 use super::offload::Patience;
-use super::root::Root;
 use super::version::Stamp;
+use super::{Digest, samples};
 use crate::sys;
 
 const HASH_BLOCK: usize = 128 * 1024;
-/// How often one read looks again at a file whose metadata keeps changing.
-const RECHECKS: usize = 3;
+/// An append moves the mtime before the size. We wait this many milliseconds in turn for the size to follow.
+const APPEND_DELAYS: [u8; 5] = [1, 4, 16, 64, 160];
 
 static OPEN: AtomicU64 = AtomicU64::new(0);
 
 pub struct OpenFile {
     file: OwnedFd,
-    root: &'static Root,
-    path: Vec<u8>,
     /// Sent ahead of the file's bytes; offsets count it.
     prefix: Vec<u8>,
     size: u64,
-    /// Known for files small enough to hash again.
-    digest: Option<Digest>,
-    /// The latest metadata under which the content was the one we serve.
-    vouched: Mutex<FileStat>,
+    witness: Witness,
+    /// The latest stamp under which the content was the one we serve. None once it is known to be another.
+    vouched: Mutex<Option<Stamp>>,
 }
 
+/// What tells whether the content is still the same.
+#[derive(Clone, Copy)]
+pub enum Witness {
+    /// Of the prefix and the whole file.
+    Digest(Digest),
+    Samples(Digest),
+}
+
+/// One transfer's hash of the file up to its position, which it keeps once it cannot rely on the stamp. Its last bytes
+/// are withheld unless the whole comes to the file's digest, so a change costs one pass however many follow.
+#[derive(Default)]
+pub struct Proof(Option<Box<Sha256>>);
+
 impl OpenFile {
-    pub fn new(
-        file: OwnedFd,
-        stat: FileStat,
-        root: &'static Root,
-        path: Vec<u8>,
-        prefix: Vec<u8>,
-        digest: Option<Digest>,
-    ) -> Self {
+    pub fn new(file: OwnedFd, stamp: Stamp, prefix: Vec<u8>, witness: Witness) -> Self {
         OPEN.fetch_add(1, Relaxed);
-        Self { file, root, path, prefix, size: stat.st_size as u64, digest, vouched: stat.into() }
+        Self { file, prefix, size: stamp.size, witness, vouched: Some(stamp).into() }
     }
 
     /// How many exist in this process.
@@ -51,54 +57,90 @@ impl OpenFile {
         OPEN.load(Relaxed)
     }
 
-    /// Reads at least one and at most `limit` bytes.
-    pub fn read(&self, offset: u64, limit: usize, patience: Patience) -> io::Result<Vec<u8>> {
-        let Some(offset) = offset.checked_sub(self.prefix.len() as u64) else {
-            return Ok(self.prefix[offset as usize..].iter().copied().take(limit).collect());
+    /// For a transfer from the first byte that does not rely on the stamp at all.
+    pub fn proof_from_start(&self) -> Proof {
+        Proof(Some(Box::new(Sha256::new_with_prefix(&self.prefix))))
+    }
+
+    /// Reads at least one and at most `limit` bytes from the start of `range`, which is what a transfer has left.
+    pub fn read(&self, range: Range<u64>, limit: usize, proof: &mut Proof, patience: Patience) -> io::Result<Vec<u8>> {
+        let Some(offset) = range.start.checked_sub(self.prefix.len() as u64) else {
+            return Ok(self.prefix[range.start as usize..].iter().copied().take(limit).collect());
         };
-        for _ in 0..RECHECKS {
-            let vouched = *self.vouched();
-            let mut bytes = Vec::new();
-            read_up_to(self.file.as_fd(), &mut bytes, limit, offset, patience)?;
-            // After the read: a writer changes the stamp before it changes a byte.
-            let current = fstat(&self.file)?;
-            if Stamp::of(&current) == Stamp::of(&vouched) && !bytes.is_empty() {
-                return Ok(bytes);
+        let vouched = self.vouched().ok_or_else(changed)?;
+        let mut bytes = Vec::new();
+        read_up_to(self.file.as_fd(), &mut bytes, limit, offset, patience)?;
+        // After the read: a writer changes the stamp before it changes a byte.
+        let current = Stamp::of(&fstat(&self.file)?);
+        if bytes.is_empty() || current.size < vouched.size {
+            return Err(self.condemn());
+        }
+        match self.witness {
+            _ if current == vouched && proof.0.is_none() => {}
+            Witness::Digest(digest) => {
+                let is_last = range.start + bytes.len() as u64 == range.end;
+                self.extend_proof(proof, offset, &bytes, is_last.then_some(digest), patience)?;
+            }
+            Witness::Samples(samples) => self.vouch_by_samples(samples, vouched, current, patience)?,
+        }
+        Ok(bytes)
+    }
+
+    /// With `digest`, these are the transfer's last bytes. `WouldBlock` leaves the proof as it was.
+    fn extend_proof(
+        &self,
+        proof: &mut Proof,
+        offset: u64,
+        bytes: &[u8],
+        digest: Option<Digest>,
+        patience: Patience,
+    ) -> io::Result<()> {
+        let rest = offset + bytes.len() as u64..self.size;
+        if patience == Patience::NoWait && (proof.0.is_none() || digest.is_some() && !rest.is_empty()) {
+            return Err(ErrorKind::WouldBlock.into());
+        }
+        let mut hasher = match proof.0.take() {
+            Some(hasher) => hasher,
+            None => Box::new(hash_more(Sha256::new_with_prefix(&self.prefix), self.file.as_fd(), 0..offset, patience)?),
+        };
+        hasher.update(bytes);
+        match digest {
+            None => proof.0 = Some(hasher),
+            Some(digest) if hash_more(*hasher, self.file.as_fd(), rest, patience)?.finalize() == digest => {}
+            Some(_) => return Err(changed()),
+        }
+        Ok(())
+    }
+
+    fn vouch_by_samples(&self, samples: Digest, before: Stamp, mut now: Stamp, patience: Patience) -> io::Result<()> {
+        let was_overwritten = |now: &Stamp| now.size == before.size && now.modified != before.modified;
+        for delay in APPEND_DELAYS {
+            if !was_overwritten(&now) || self.vouched().is_none() {
+                break;
             }
             if patience == Patience::NoWait {
                 return Err(ErrorKind::WouldBlock.into());
             }
-            if let Some(digest) = self.digest {
-                // Taken from the pass that proves them, the bytes are right even if the file is still being appended to.
-                bytes.clear();
-                let keep = |start: u64, block: &[u8]| {
-                    bytes.extend(block.iter().skip(offset.saturating_sub(start) as usize).take(limit - bytes.len()))
-                };
-                if hash_with(self.file.as_fd(), &self.prefix, self.size, patience, keep)? != digest {
-                    break;
-                }
-                *self.vouched() = current;
-                return Ok(bytes);
-            }
-            if !self.has_same_content(&vouched, &current) {
-                break;
-            }
-            *self.vouched() = current;
+            // The sandbox has no call that only sleeps.
+            _ = nix::poll::poll(&mut [], delay);
+            now = Stamp::of(&fstat(&self.file)?);
         }
-        Err(io::Error::other("the file changed while it was being sent"))
+        if was_overwritten(&now) || samples::take(self.file.as_fd(), self.size, patience)? != samples {
+            return Err(self.condemn());
+        }
+        // Another transfer may have seen a later stamp meanwhile.
+        let mut vouched = self.vouched();
+        *vouched = vouched.map(|latest| if latest == before { now } else { latest });
+        Ok(())
     }
 
-    /// For a file too large to hash again. Unlinking, renaming and a new mode change the stamp too, and abort nothing.
-    fn has_same_content(&self, before: &FileStat, now: &FileStat) -> bool {
-        let (old, new) = (Stamp::of(before), Stamp::of(now));
-        let inode_facts = |stat: &FileStat| (stat.st_nlink, stat.st_mode, stat.st_uid, stat.st_gid);
-        let renamed =
-            || !self.root.stat_unchecked(&self.path).is_some_and(|named| Stamp::of(&named).is_same_file(&new));
-        // With nothing else to explain the new stamp, it was a rewrite that put the mtime back.
-        (old.size, old.modified) == (new.size, new.modified) && (inode_facts(before) != inode_facts(now) || renamed())
+    /// Fails the file's other transfers too.
+    fn condemn(&self) -> io::Error {
+        *self.vouched() = None;
+        changed()
     }
 
-    fn vouched(&self) -> MutexGuard<'_, FileStat> {
+    fn vouched(&self) -> MutexGuard<'_, Option<Stamp>> {
         self.vouched.lock().unwrap_or_else(PoisonError::into_inner)
     }
 }
@@ -107,6 +149,10 @@ impl Drop for OpenFile {
     fn drop(&mut self) {
         OPEN.fetch_sub(1, Relaxed);
     }
+}
+
+pub fn changed() -> io::Error {
+    io::Error::other("the file changed while it was being sent")
 }
 
 /// Appends `length` bytes from `offset` to `buffer`, or fewer if the file ends.
@@ -133,24 +179,15 @@ pub fn read_up_to(
 
 /// The digest of `prefix` and the file's first `size` bytes.
 pub fn hash(file: BorrowedFd, prefix: &[u8], size: u64, patience: Patience) -> io::Result<Digest> {
-    hash_with(file, prefix, size, patience, |_, _| ())
+    Ok(hash_more(Sha256::new_with_prefix(prefix), file, 0..size, patience)?.finalize().into())
 }
 
-/// `see` gets each block and its offset.
-fn hash_with(
-    file: BorrowedFd,
-    prefix: &[u8],
-    size: u64,
-    patience: Patience,
-    mut see: impl FnMut(u64, &[u8]),
-) -> io::Result<Digest> {
-    let mut hasher = Sha256::new_with_prefix(prefix);
+fn hash_more(mut hasher: Sha256, file: BorrowedFd, range: Range<u64>, patience: Patience) -> io::Result<Sha256> {
     let mut block = Vec::new();
-    for offset in (0..size).step_by(HASH_BLOCK) {
+    for offset in range.clone().step_by(HASH_BLOCK) {
         block.clear();
-        read_up_to(file, &mut block, (size - offset).min(HASH_BLOCK as u64) as usize, offset, patience)?;
+        read_up_to(file, &mut block, (range.end - offset).min(HASH_BLOCK as u64) as usize, offset, patience)?;
         hasher.update(&block);
-        see(offset, &block);
     }
-    Ok(hasher.finalize().into())
+    Ok(hasher)
 }

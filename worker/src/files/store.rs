@@ -15,7 +15,6 @@ use hashlink::LruCache;
 use nix::sys::resource::{Resource, getrlimit};
 use taberna_ipc::report::Event;
 
-use super::Miss;
 use super::content::{self, BODIES, Content, Loaded, Source};
 use super::entry::{self, Entry, Variant};
 use super::offload::{self, Patience, would_block};
@@ -23,6 +22,7 @@ use super::open_file::OpenFile;
 use super::root::Root;
 use super::sidecars::Coding;
 use super::version::Version;
+use super::{Miss, refusals};
 use crate::metrics::tally;
 
 /// The freshness promise: a path is believed for this long without a look at the file system.
@@ -119,7 +119,10 @@ impl Store {
             let path = path.to_vec();
             surveyed = Box::pin(offload::run(move || entry::survey(root, &path, known.as_ref(), Patience::Wait))).await;
         }
-        let (entry, file) = surveyed.inspect_err(|_| self.forget(root, path))?;
+        let (entry, file) = surveyed.map_err(|error| {
+            self.forget(root, path);
+            refusals::note(root, path, &error)
+        })?;
         self.remember(root, path, &entry, now);
         Ok(Found { root, entry, file: Some(file), is_recent })
     }
@@ -136,7 +139,9 @@ impl Store {
         let place = self.admit(variant, found.is_recent)?;
         let loaded = content::load(found.root, path, variant, opened, place != Place::File, Patience::NoWait);
         let content = match would_block(&loaded) {
-            false => loaded.map(|loaded| self.keep(variant, loaded, place)).map_err(Miss::from),
+            false => loaded
+                .map(|loaded| self.keep(variant, loaded, place))
+                .map_err(|error| refusals::note(found.root, path, &error)),
             true => Box::pin(self.load_on_helper(found, path, coding)).await,
         };
         content.inspect_err(|_| self.forget(found.root, path))
@@ -148,11 +153,13 @@ impl Store {
         if let Some(content) = self.cached(variant) {
             return Ok(content);
         }
-        let (root, entry, path, place) =
+        let (root, entry, owned_path, place) =
             (found.root, Arc::clone(&found.entry), path.to_vec(), self.admit(variant, found.is_recent)?);
-        let load =
-            move || content::load(root, &path, variant_of(&entry, coding), None, place != Place::File, Patience::Wait);
-        Ok(self.keep(variant, offload::run(load).await?, place))
+        let load = move || {
+            content::load(root, &owned_path, variant_of(&entry, coding), None, place != Place::File, Patience::Wait)
+        };
+        let loaded = offload::run(load).await.map_err(|error| refusals::note(root, path, &error))?;
+        Ok(self.keep(variant, loaded, place))
     }
 
     fn cached(&self, variant: &Variant) -> Option<Rc<Content>> {

@@ -49,6 +49,18 @@ impl Stamp {
         self.modified.div_euclid(NANOS)
     }
 
+    /// Reproducible builds give every version of a file one mtime: in 1970, 1980 or 1985, or the first second of 2000.
+    pub fn has_fixed_mtime(&self) -> bool {
+        const YEAR_1990: i64 = 631_152_000;
+        const YEAR_2000: i64 = 946_684_800;
+        self.modified_second() < YEAR_1990 || self.modified == YEAR_2000 * NANOS
+    }
+
+    /// Differs between any two versions on one machine, and between machines.
+    pub fn local_identity(&self) -> u64 {
+        self.changed as u64 ^ self.inode.rotate_left(32)
+    }
+
     pub fn is_same_file(&self, other: &Self) -> bool {
         (self.device, self.inode) == (other.device, other.inode)
     }

@@ -16,6 +16,7 @@ use sha2::{Digest as _, Sha256};
 
 use crate::files::content::{Content, Source};
 use crate::files::offload::{self, Patience, would_block};
+use crate::files::open_file::{self, Proof};
 
 /// The most that transports ask for at once.
 pub const CHUNK: usize = 64 * 1024;
@@ -23,15 +24,16 @@ pub const CHUNK: usize = 64 * 1024;
 const HEAD_START: Duration = Duration::from_secs(2);
 
 /// A read that has gone to a helper thread.
-type Reading = Pin<Box<dyn Future<Output = io::Result<Vec<u8>>>>>;
+type Reading = Pin<Box<dyn Future<Output = io::Result<(Vec<u8>, Proof)>>>>;
 
 pub struct Body {
     content: Option<Rc<Content>>,
     current: Piece,
     later: VecDeque<Piece>,
     remaining: u64,
-    /// Hashes a whole file as it goes out, to learn its digest or to check it.
+    /// Hashes a whole file as it goes out, to learn its digest.
     hasher: Option<Box<Sha256>>,
+    proof: Proof,
     digest_trailer: bool,
     reading: Option<Reading>,
 }
@@ -61,17 +63,21 @@ impl Body {
 
     pub fn whole(content: Rc<Content>, digest: DigestUse) -> Self {
         let hash = match (&content.source, content.digest(), digest) {
-            (Source::Memory(_), ..) | (_, None, DigestUse::None) => false,
-            (_, Some(_), _) => content.unsettled,
+            (Source::Memory(_), ..) | (_, Some(_), _) | (_, None, DigestUse::None) => false,
             (_, None, DigestUse::Learn) => content.hashing_since.get().is_none_or(|since| since.elapsed() > HEAD_START),
             (_, None, DigestUse::Trailer) => true,
         };
         if hash {
             content.hashing_since.set(Some(Instant::now()));
         }
+        let proof = match &content.source {
+            Source::File(file) if content.unsettled => file.proof_from_start(),
+            _ => Proof::default(),
+        };
         let all = Piece::OfContent(0..content.length);
         let mut body = Self::of_piece(Some(content), all);
         body.hasher = hash.then(Box::default);
+        body.proof = proof;
         body.digest_trailer = digest == DigestUse::Trailer;
         body
     }
@@ -86,7 +92,16 @@ impl Body {
 
     fn of_piece(content: Option<Rc<Content>>, current: Piece) -> Self {
         let remaining = current.length();
-        Self { content, current, later: VecDeque::new(), remaining, hasher: None, digest_trailer: false, reading: None }
+        Self {
+            content,
+            current,
+            later: VecDeque::new(),
+            remaining,
+            hasher: None,
+            proof: Proof::default(),
+            digest_trailer: false,
+            reading: None,
+        }
     }
 
     pub fn remaining(&self) -> u64 {
@@ -127,14 +142,17 @@ impl Body {
                 if let Some(reading) = &mut self.reading {
                     let read = ready!(reading.as_mut().poll(context));
                     self.reading = None;
-                    break read?.into();
+                    let (bytes, proof) = read?;
+                    self.proof = proof;
+                    break bytes.into();
                 }
-                let read = file.read(range.start, length, Patience::NoWait);
+                let read = file.read(range.clone(), length, &mut self.proof, Patience::NoWait);
                 if !would_block(&read) {
                     break read?.into();
                 }
-                let (file, offset) = (Arc::clone(file), range.start);
-                self.reading = Some(Box::pin(offload::run(move || file.read(offset, length, Patience::Wait))));
+                let (file, range, mut proof) = (Arc::clone(file), range.clone(), std::mem::take(&mut self.proof));
+                let read = move || Ok((file.read(range, length, &mut proof, Patience::Wait)?, proof));
+                self.reading = Some(Box::pin(offload::run(read)));
             },
         };
         if let Piece::OfContent(range) = &mut self.current {
@@ -152,7 +170,7 @@ impl Body {
         if self.remaining > 0 || content.confirm_digest(hasher.finalize_reset().into()) {
             return Ok(());
         }
-        Err(io::Error::other("the file changed while it was being sent"))
+        Err(open_file::changed())
     }
 }
 

@@ -9,6 +9,7 @@ use taberna_ipc::settings::{PoolSettings, ServerSettings};
 
 use super::fields::header_value;
 use super::media_types::MediaTypes;
+use super::passwords::Passwords;
 use super::site::{FixedHeaders, HeaderLists, Site};
 use crate::files::root::Root;
 use crate::files::store::Store;
@@ -21,6 +22,7 @@ pub struct Core {
     pub store: Store,
     pub media_types: MediaTypes,
     pub logs: AccessLogs,
+    pub passwords: Passwords,
     /// These two are for requests that belong to no site.
     pub security_headers: FixedHeaders,
     pub log: Option<LogId>,
@@ -41,19 +43,25 @@ pub enum Owner {
 }
 
 impl Core {
-    pub fn new(pool: &'static PoolSettings, roots: &[&'static Root], logs: AccessLogs) -> Self {
+    pub fn new(
+        pool: &'static PoolSettings,
+        roots: &[Option<&'static Root>],
+        logs: AccessLogs,
+        passwords: Passwords,
+    ) -> Self {
         let settings = &pool.server;
         let mut lists = HeaderLists::default();
         let sites = pool.vhosts.iter().zip(roots).enumerate();
         Self {
             settings,
-            sites: sites.map(|(index, (vhost, root))| Site::new(index, vhost, root, &mut lists, &logs)).collect(),
+            sites: sites.map(|(index, (vhost, root))| Site::new(index, vhost, *root, &mut lists, &logs)).collect(),
             names: Box::leak(Box::new(Names::new(pool))),
             store: Store::new(settings.files.cache_size),
             media_types: MediaTypes::new(&settings.files.media_types),
             security_headers: lists.get(&settings.security_headers),
             log: settings.access_log.as_ref().and_then(|target| logs.id(target)),
             logs,
+            passwords,
             date: RefCell::new((u64::MAX, HeaderValue::from_static(""))),
         }
     }
@@ -83,6 +91,11 @@ impl Names {
 
     pub fn owner(&self, host: &str) -> Option<Owner> {
         if self.any_host { Some(Owner::Site(0)) } else { self.table.get(host).copied() }
+    }
+
+    /// Whether a vhost has `host` as it stands, not by a wildcard.
+    pub fn has_exactly(&self, host: &str) -> bool {
+        self.table.exact(host).is_some()
     }
 
     /// The site whose certificate answers a ClientHello.

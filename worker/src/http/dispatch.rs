@@ -1,212 +1,164 @@
-//! From a request to the thing that answers it: the site, then a file, a listing, a redirect or an error.
+//! From a request to the thing that answers it: the site, who may see it, and then a redirect, a file or an error.
 
-use std::borrow::Cow;
-
-use http::header::{self, HeaderName, HeaderValue};
+use http::header::{self, HeaderValue};
 use http::{Method, StatusCode};
 use taberna_ipc::start::ListenerKind;
 
-use super::body::{Body, DigestUse};
-use super::core::Owner;
+use super::body::Body;
 use super::exchange::Exchange;
-use super::fields::{MAX_FIELDS, ORDINARY_HEAD, header_value};
-use super::path::{SafePath, extension};
+use super::fields::{ORDINARY_HEAD, elements, header_value};
+use super::passwords::Verdict;
+use super::path::{BadPath, SafePath};
+use super::resolve::{Resolver, Target};
 use super::response::{ALLOWED_METHODS, Response};
+use super::rules::Matched;
 use super::site::Site;
-use super::{host, rules};
+use super::{error_page, host, listing, negotiation, redirects, site_choice};
 use crate::files::Miss;
-use crate::files::sidecars::Coding;
-use crate::files::store::Found;
 
-const ACME_CHALLENGES: &[u8] = b"/.well-known/acme-challenge/";
+/// How much of a site a request may have.
+enum Access {
+    Whole,
+    /// A certificate authority has to reach its challenge from anywhere, and has no password.
+    ChallengeOnly,
+    None(Box<Response>),
+}
 
-/// What the header rules that match a request set.
-pub(super) type RuleSettings = Vec<&'static (HeaderName, HeaderValue)>;
-
-/// What a path resolves to.
-enum Target<'a> {
-    /// The file, and its own path.
-    File(Found, Cow<'a, [u8]>),
-    DirectoryWithoutSlash,
-    DirectoryWithoutIndex,
+struct Answer {
+    response: Response,
+    rules: Matched<'static>,
+    has_own_error_page: bool,
 }
 
 impl Exchange {
     /// The whole of HTTP's semantics, for every transport.
     pub async fn respond(&mut self) -> Response {
-        let (site, takes_hsts) = self.choose_site();
-        self.site = site.as_ref().ok().copied();
-        let (response, rules) = match site {
+        let choice = site_choice::choose(self);
+        self.site = choice.site.as_ref().ok().copied();
+        let answer = match choice.site {
             Ok(site) => self.answer(site).await,
-            Err(response) => (*response, Vec::new()),
+            Err(response) => (*response).into(),
         };
-        self.finish(response, takes_hsts, &rules)
+        self.finish(answer, choice.host_takes_hsts)
     }
 
     /// An error that the transport has decided on.
     pub fn refuse(&mut self, status: StatusCode) -> Response {
-        self.finish(Response::plain(status), None, &[])
+        self.finish(Response::plain(status).into(), None)
     }
 
     /// Whether this request may be answered from 0-RTT data, which can be replayed and whose source is unproven.
     pub fn is_safe_in_early_data(&self) -> bool {
-        self.is_get_or_head() && self.choose_site().0.is_ok_and(|site| !site.restricts_clients())
+        self.is_get_or_head() && site_choice::choose(self).site.is_ok_and(|site| !site.restricts_clients())
     }
 
-    fn is_get_or_head(&self) -> bool {
-        matches!(self.request.method, Method::GET | Method::HEAD)
-    }
-
-    /// The site, or the response if there is none; and whether the host takes HSTS, if there is a host.
-    fn choose_site(&self) -> (Result<&'static Site, Box<Response>>, Option<bool>) {
-        let refusal = |status| Err(Box::new(Response::plain(status)));
-        let host = host::of_request(&self.request);
-        let takes_hsts = host.as_ref().ok().and_then(Option::as_deref).map(host::takes_hsts);
-        if self.request.headers.len() > MAX_FIELDS || self.head_size > self.core.settings.limits.max_header_bytes {
-            return (refusal(StatusCode::REQUEST_HEADER_FIELDS_TOO_LARGE), takes_hsts);
-        }
-        let Ok(host) = host else { return (refusal(StatusCode::BAD_REQUEST), None) };
-        let handshake = self.client.handshake.as_ref();
-        let owner = match &host {
-            Some(host) => self.core.names.owner(host),
-            None => Some(Owner::Site(handshake.map_or(0, |handshake| handshake.site))),
+    async fn answer(&mut self, site: &'static Site) -> Answer {
+        let access = match self.client.kind {
+            ListenerKind::Redirect => Access::ChallengeOnly,
+            _ if site.restricts_clients() => Box::pin(self.access_to(site)).await,
+            _ => Access::Whole,
         };
-        let site = match owner {
-            Some(Owner::Site(index)) => self.core.sites.get(index),
-            Some(Owner::OtherPool) | None => None,
-        };
-        let chosen = match (self.client.kind, host.filter(|_| owner.is_some()), site) {
-            (ListenerKind::Redirect, None, _) => refusal(StatusCode::BAD_REQUEST),
-            (ListenerKind::Redirect, _, Some(site)) if self.is_acme_challenge() => Ok(site),
-            (ListenerKind::Redirect, Some(host), _) => Err(Box::new(self.redirect_to_https(&host))),
-            (_, host, Some(site)) if self.connection_covers(site, host.as_deref()) => Ok(site),
-            _ => refusal(StatusCode::MISDIRECTED_REQUEST),
-        };
-        (chosen, takes_hsts)
-    }
-
-    /// RFC 9110 §4.3.3: a connection may be reused for another host only if its certificate covers that.
-    fn connection_covers(&self, site: &Site, host: Option<&str>) -> bool {
-        self.client.handshake.as_ref().is_none_or(|handshake| {
-            handshake.site == site.index
-                || host.is_some_and(|host| handshake.certificate.names.iter().any(|name| name.covers(host)))
-        })
-    }
-
-    fn is_acme_challenge(&self) -> bool {
-        let is_token = |path: SafePath| path.as_bytes().starts_with(ACME_CHALLENGES) && !path.is_directory();
-        self.is_get_or_head() && SafePath::parse(self.request.uri.path()).is_ok_and(is_token)
-    }
-
-    fn redirect_to_https(&self, host: &str) -> Response {
-        let host = if host.contains(':') { format!("[{host}]") } else { host.to_owned() };
-        let port = if self.client.https_port == 443 { String::new() } else { format!(":{}", self.client.https_port) };
-        let path = Some(self.request.uri.path()).filter(|path| path.starts_with('/')).unwrap_or("/");
-        self.redirect(format!("https://{host}{port}{path}"))
-    }
-
-    fn redirect(&self, mut location: String) -> Response {
-        location.extend(self.request.uri.query().into_iter().flat_map(|query| ["?", query]));
-        Response::plain(StatusCode::MOVED_PERMANENTLY).with(header::LOCATION, header_value(location))
-    }
-
-    async fn answer(&self, site: &'static Site) -> (Response, RuleSettings) {
         let path = SafePath::parse(self.request.uri.path());
-        let asked = path.as_ref().map_or(&[][..], SafePath::as_bytes);
-        // A certificate authority has to reach its challenge from anywhere.
-        let admitted = self.client.kind == ListenerKind::Redirect || site.admits(self.client_address());
-        let mut rules = None;
-        let response = match (&self.request.method, &path) {
-            _ if !admitted => Response::plain(StatusCode::FORBIDDEN),
-            (&Method::OPTIONS, _) => Response::new(StatusCode::NO_CONTENT).with(header::ALLOW, ALLOWED_METHODS),
-            _ if !self.is_get_or_head() => Response::plain(StatusCode::METHOD_NOT_ALLOWED),
-            (_, Err(_)) => Response::plain(StatusCode::BAD_REQUEST),
-            (_, Ok(path)) => match self.resolve(site, path).await {
-                Ok(Target::File(found, file)) => {
-                    let rules = rules.insert(site.rules.matching(&[asked, &file]));
-                    self.send_file(site, found, &file, rules).await
-                }
-                Ok(Target::DirectoryWithoutSlash) if self.client.kind == ListenerKind::Redirect => Miss::Missing.into(),
-                Ok(Target::DirectoryWithoutSlash) => self.redirect(format!("{}/", path.encoded())),
-                Ok(Target::DirectoryWithoutIndex) if site.vhost.dir_listing => {
-                    Box::pin(self.send_listing(site, path)).await
-                }
-                Ok(Target::DirectoryWithoutIndex) => Response::plain(StatusCode::FORBIDDEN),
-                Err(miss) => miss.into(),
-            },
+        let asked = match &path {
+            Ok(path) | Err(BadPath::EncodedSlash(path)) => path.as_bytes(),
+            Err(BadPath::Malformed) => &[],
         };
-        let rules = rules.unwrap_or_else(|| site.rules.matching(&[asked]));
-        match site
-            .vhost
-            .error_pages
-            .get(&response.status.as_u16())
-            .filter(|_| self.client.kind != ListenerKind::Redirect)
+        let is_challenge = matches!(access, Access::ChallengeOnly);
+        let (mut response, rules) = match access {
+            Access::None(refusal) => (*refusal, None),
+            _ if self.request.method == Method::OPTIONS => {
+                (Response::new(StatusCode::NO_CONTENT).with(header::ALLOW, ALLOWED_METHODS), None)
+            }
+            Access::Whole if let Some(redirect) = self.configured_redirect(site) => (redirect, None),
+            _ if !self.is_get_or_head() => (Response::plain(StatusCode::METHOD_NOT_ALLOWED), None),
+            _ => self.answer_from_root(site, &path, asked, is_challenge).await,
+        };
+        if !is_challenge
+            && site.vhost.error_pages.contains_key(&response.status.as_u16())
+            && let Some(rules) = Box::pin(error_page::use_own(self, site, asked, &mut response)).await
         {
-            Some(page) => (Box::pin(self.with_error_page(site, page.as_bytes(), response)).await, rules),
-            None => (response, rules),
+            return Answer { response, rules, has_own_error_page: true };
+        }
+        Answer { rules: rules.unwrap_or_else(|| site.rules.for_stand_in(asked, None)), ..response.into() }
+    }
+
+    async fn access_to(&mut self, site: &'static Site) -> Access {
+        let refusal = |response| Access::None(Box::new(response));
+        if !self.origin.addresses().all(|address| site.admits(address)) {
+            return refusal(Response::plain(StatusCode::FORBIDDEN));
+        }
+        let Some(users) = &site.vhost.users else { return Access::Whole };
+        let (origin, attempts) = (self.origin, self.client.login_attempts.get_or_init(Box::default));
+        match self.core.passwords.check(users, &self.request.headers, origin, attempts).await {
+            Verdict::Accepted(user) => {
+                self.user = Some(user);
+                Access::Whole
+            }
+            _ if site_choice::is_acme_challenge(self) => Access::ChallengeOnly,
+            Verdict::TooMany => refusal(Response::plain(StatusCode::TOO_MANY_REQUESTS)),
+            Verdict::Refused => {
+                let challenge = header_value(format!("Basic realm=\"{}\", charset=\"UTF-8\"", site.vhost.names[0]));
+                refusal(Response::plain(StatusCode::UNAUTHORIZED).with(header::WWW_AUTHENTICATE, challenge))
+            }
         }
     }
 
-    async fn resolve<'a>(&self, site: &'static Site, path: &'a SafePath) -> Result<Target<'a>, Miss> {
-        let (vhost, bytes) = (site.vhost, path.as_bytes());
-        if path.is_hidden() && !vhost.dotfiles {
-            return Err(Miss::Missing);
-        }
-        let index_files = if path.is_directory() { &vhost.index_files[..] } else { &[] };
-        let clean_url = (vhost.clean_urls && !path.is_directory()).then_some(".html");
-        // An index file is tried before its directory, which saves a look at that on the usual path.
-        let suffixes = index_files.iter().map(String::as_str).chain([""]).chain(clean_url);
-        let fallback = vhost.fallback.as_ref().filter(|_| extension(bytes).is_none() && !path.is_well_known());
-
-        let mut is_directory = false;
-        let candidates = suffixes.map(|suffix| match suffix {
-            "" => Cow::Borrowed(bytes),
-            _ => Cow::Owned([bytes, suffix.as_bytes()].concat()),
-        });
-        for candidate in candidates {
-            match self.core.store.find(site.root, &candidate, self.started).await {
-                Ok(found) => return Ok(Target::File(found, candidate)),
-                Err(Miss::Directory) => is_directory |= candidate == bytes,
-                Err(Miss::Missing) => {}
-                Err(miss) => return Err(miss),
-            }
-        }
-        match (is_directory, path.is_directory(), fallback) {
-            (true, true, _) => Ok(Target::DirectoryWithoutIndex),
-            (true, false, _) => Ok(Target::DirectoryWithoutSlash),
-            (false, _, Some(fallback)) => {
-                let found = Box::pin(self.core.store.find(site.root, fallback.as_bytes(), self.started)).await?;
-                Ok(Target::File(found, fallback.as_bytes().into()))
-            }
-            (false, _, None) => Err(Miss::Missing),
-        }
+    fn configured_redirect(&self, site: &Site) -> Option<Response> {
+        let (status, location) = redirects::find(site.vhost, self.request.uri.path(), self.request.uri.query())?;
+        Some(Response::redirect(StatusCode::from_u16(status).ok()?, location))
     }
 
-    /// Swaps the body for the site's page. If that cannot be read, the plain error stands.
-    async fn with_error_page(&self, site: &'static Site, page: &[u8], mut response: Response) -> Response {
-        let store = &self.core.store;
-        if let Ok(mut found) = store.find(site.root, page, self.started).await
-            && let Ok(content) = store.content(&mut found, page, Coding::Identity).await
-        {
-            response.set(header::CONTENT_TYPE, self.core.media_types.of(page));
-            response.set(header::CONTENT_LENGTH, content.content_length.clone());
-            response.body = Body::whole(content, DigestUse::None);
+    /// The rules come too if the response is a file.
+    async fn answer_from_root(
+        &self,
+        site: &'static Site,
+        path: &Result<SafePath, BadPath>,
+        asked: &[u8],
+        is_challenge: bool,
+    ) -> (Response, Option<Matched<'static>>) {
+        let bad_request = || (Response::plain(StatusCode::BAD_REQUEST), None);
+        let Some(root) = site.root else { return bad_request() };
+        let mut resolver = Resolver { exchange: self, site, root, depends_on_accept: false };
+        let (path, target) = match path {
+            Ok(path) => (path, resolver.resolve(path).await.map(Some)),
+            Err(BadPath::EncodedSlash(path)) => match Box::pin(resolver.fall_back(path, true)).await {
+                Err(Miss::Missing) => (path, Ok(None)),
+                target => (path, target.map(Some)),
+            },
+            Err(BadPath::Malformed) => return bad_request(),
+        };
+        let (mut response, rules) = match target {
+            Ok(Some(Target::File(found, file))) => {
+                let rules = site.rules.for_file(asked, &file);
+                (self.send_file(site, found, &file, &rules).await, Some(rules))
+            }
+            Ok(Some(Target::Fallback(found, page))) => {
+                let rules = site.rules.for_stand_in(asked, Some(page));
+                (Box::pin(self.send_file(site, found, page, &rules)).await, Some(rules))
+            }
+            Ok(Some(_)) if is_challenge => (Miss::Missing.into(), None),
+            Ok(Some(Target::Listing)) => (Box::pin(listing::send(self, site, root, path)).await, None),
+            Ok(Some(Target::OtherSpelling(other))) => {
+                let location = redirects::with_query(&other, self.request.uri.query());
+                (Response::redirect(StatusCode::MOVED_PERMANENTLY, location), None)
+            }
+            Ok(None) => bad_request(),
+            Err(miss) => (miss.into(), None),
+        };
+        if resolver.depends_on_accept {
+            response.headers.append(header::VARY, const { HeaderValue::from_static("Accept") });
         }
-        response
+        (response, rules)
     }
 
     /// Adds what every response has.
-    fn finish(
-        &mut self,
-        mut response: Response,
-        takes_hsts: Option<bool>,
-        rules: &[&(HeaderName, HeaderValue)],
-    ) -> Response {
-        let status = response.status;
+    fn finish(&mut self, answer: Answer, host_takes_hsts: Option<bool>) -> Response {
+        let Answer { mut response, rules, has_own_error_page } = answer;
+        let (status, is_error) = (response.status, response.status.as_u16() >= 400);
         self.status = status.as_u16();
         let sni = || self.client.handshake.as_ref()?.sni.as_deref();
         let takes_hsts = self.client.kind != ListenerKind::Redirect
-            && takes_hsts.unwrap_or_else(|| sni().is_some_and(host::takes_hsts));
+            && host_takes_hsts.unwrap_or_else(|| sni().is_some_and(host::takes_hsts));
         for (name, value) in self.site.map_or(self.core.security_headers, |site| site.security_headers) {
             if takes_hsts || name != header::STRICT_TRANSPORT_SECURITY {
                 response.set(name.clone(), value.clone());
@@ -217,7 +169,7 @@ impl Exchange {
         }
         response.set(header::DATE, self.core.date().1);
 
-        if status.as_u16() >= 400 {
+        if is_error {
             response.set(header::CACHE_CONTROL, const { HeaderValue::from_static("no-store") });
         } else if let Some(site) = self.site.filter(|_| status.is_success() || status == StatusCode::NOT_MODIFIED) {
             if let Some(cache_control) = &site.cache_control {
@@ -227,7 +179,13 @@ impl Exchange {
                 response.set(header::CACHE_STATUS, const { HeaderValue::from_static("taberna; fwd=miss") });
             }
         }
-        rules::apply(rules, status, &mut response.headers);
+        rules.apply(status, &mut response.headers);
+        if !is_error && self.site.is_some_and(|site| site.vhost.users.is_some()) {
+            make_private(&mut response);
+        }
+        if is_error && !has_own_error_page && negotiation::names_html(&self.request.headers) {
+            error_page::use_built_in(&mut response);
+        }
         if self.request.method == Method::HEAD {
             response.body = Body::empty();
         }
@@ -236,4 +194,21 @@ impl Exchange {
         }
         response
     }
+}
+
+impl From<Response> for Answer {
+    fn from(response: Response) -> Self {
+        Self { response, rules: Matched::default(), has_own_error_page: false }
+    }
+}
+
+/// A shared cache would hand the page to those who have no password (RFC 9111 §3.5).
+fn make_private(response: &mut Response) {
+    let is_about_sharing = |directive: &[u8]| {
+        let name = directive.split(|&byte| byte == b'=').next().unwrap_or_default();
+        [&b"public"[..], b"private", b"s-maxage"].iter().any(|known| name.eq_ignore_ascii_case(known))
+    };
+    let kept = elements(&response.headers, header::CACHE_CONTROL).filter(|directive| !is_about_sharing(directive));
+    let directives = [&b"private"[..]].into_iter().chain(kept).collect::<Vec<_>>().join(&b", "[..]);
+    response.set(header::CACHE_CONTROL, header_value(directives));
 }

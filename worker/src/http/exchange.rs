@@ -1,22 +1,23 @@
 //! One request from its head to its last byte. It is logged and counted when dropped, however it ended.
 
 use std::cell::OnceCell;
-use std::net::{IpAddr, SocketAddr};
+use std::net::SocketAddr;
 use std::rc::Rc;
 use std::sync::Arc;
 use std::time::Instant;
 
-use http::header::{HOST, HeaderValue, USER_AGENT};
+use http::header::{HOST, HeaderValue, REFERER, USER_AGENT};
 use http::request::Parts;
-use http::{Request, Version};
+use http::{Method, Request, Version};
 use taberna_ipc::report::Protocol;
 use taberna_ipc::start::{Certificate, ListenerKind};
 
-use super::client_address;
+use super::client_address::Origin;
 use super::core::Core;
 use super::fields::{ORDINARY_HEAD, head_size, header_value};
+use super::passwords::Attempts;
 use super::site::Site;
-use crate::log::access::Line;
+use crate::log::line::Line;
 use crate::metrics::tally;
 
 /// Logged for a request whose client left before it was answered, as nginx does.
@@ -34,6 +35,7 @@ pub struct Client {
     pub peer_text: OnceCell<String>,
     /// Limits the listings that one connection has in the queue or in memory.
     pub listing_turns: OnceCell<Arc<tokio::sync::Semaphore>>,
+    pub login_attempts: OnceCell<Box<Attempts>>,
 }
 
 pub struct Handshake {
@@ -52,16 +54,16 @@ pub struct Exchange {
     pub(super) status: u16,
     /// Body bytes handed to the transport.
     pub bytes_sent: u64,
-    forwarded: Option<IpAddr>,
-    /// False if the head could not be parsed, and `request` is a blank.
-    parsed: bool,
+    pub(super) origin: Origin,
+    /// Who has logged in.
+    pub(super) user: Option<&'static str>,
+    /// If the head could not be parsed, `request` is a blank, and this is what is known of its first line.
+    unparsed: Option<Box<[u8]>>,
 }
 
 impl Exchange {
     pub fn new(core: &'static Core, client: Rc<Client>, request: Parts) -> Self {
-        let proxies = &core.settings.proxies;
-        let from_proxy = client.peer.is_none_or(|peer| proxies.trusts(peer.ip()));
-        let forwarded = from_proxy.then(|| client_address::forwarded(&request.headers, proxies)).flatten();
+        let origin = Origin::of(client.peer.map(|peer| peer.ip()), &request.headers, &core.settings.proxies);
         let started = Instant::now();
         Self {
             core,
@@ -72,27 +74,33 @@ impl Exchange {
             site: None,
             status: CLIENT_LEFT,
             bytes_sent: 0,
-            forwarded,
-            parsed: true,
+            origin,
+            user: None,
+            unparsed: None,
         }
     }
 
     /// For refusing a request whose head could not be read.
-    pub fn unparsed(core: &'static Core, client: Rc<Client>, version: Version) -> Self {
+    pub fn unparsed(core: &'static Core, client: Rc<Client>, version: Version, first_line: &[u8]) -> Self {
         let mut exchange = Self::new(core, client, Request::new(()).into_parts().0);
         exchange.request.version = version;
-        exchange.parsed = false;
+        exchange.unparsed = Some(first_line.into());
         exchange
     }
 
-    pub(super) fn client_address(&self) -> Option<IpAddr> {
-        self.forwarded.or(self.client.peer.map(|peer| peer.ip().to_canonical()))
+    /// Logs a request that is not HTTP, and whose stream has been reset for that.
+    pub fn log_malformed(core: &'static Core, client: Rc<Client>, version: Version) {
+        Self::unparsed(core, client, version, b"").status = 400;
+    }
+
+    pub(super) fn is_get_or_head(&self) -> bool {
+        matches!(self.request.method, Method::GET | Method::HEAD)
     }
 
     /// Keeps only what the log needs while the body goes out, in copies: a slice would keep its whole buffer.
     pub(super) fn shed_head(&mut self) {
         let copy = |bytes: &[u8]| bytes[..bytes.len().min(ORDINARY_HEAD / 2)].to_vec();
-        let kept = [HOST, USER_AGENT]
+        let kept = [HOST, REFERER, USER_AGENT]
             .into_iter()
             .filter_map(|name| Some((name.clone(), header_value(copy(self.request.headers.get(name)?.as_bytes())))));
         self.request.headers = kept.collect();
@@ -101,12 +109,19 @@ impl Exchange {
 
     fn log(&self) {
         let Some(log) = self.site.map_or(self.core.log, |site| site.log) else { return };
-        let forwarded = self.forwarded.map(|address| address.to_string());
+        let forwarded = self.origin.forwarded().map(|address| address.to_string());
         let peer =
             || self.client.peer_text.get_or_init(|| self.client.peer.map_or("@".into(), |peer| peer.to_string()));
         let request = &self.request;
         let field = |name| request.headers.get(name).map_or(&[][..], HeaderValue::as_bytes);
         let target = request.uri.path_and_query().map_or("", |target| target.as_str());
+        let (method, uri) = match &self.unparsed {
+            None => (request.method.as_str().as_bytes(), target.as_bytes()),
+            Some(line) => {
+                let mut words = line.trim_ascii().split(|&byte| byte == b' ');
+                (words.next().unwrap_or_default(), words.next().unwrap_or_default())
+            }
+        };
         let line = Line {
             remote: forwarded.as_ref().unwrap_or_else(peer),
             proto: match request.version {
@@ -115,12 +130,14 @@ impl Exchange {
                 Version::HTTP_3 => "HTTP/3.0",
                 _ => "HTTP/1.1",
             },
-            method: if self.parsed { request.method.as_str() } else { "" },
-            uri: if self.parsed { target } else { "" },
+            method,
+            uri,
             status: self.status,
             bytes: self.bytes_sent,
             duration: self.started.elapsed(),
             user_agent: field(USER_AGENT),
+            referer: field(REFERER),
+            user: self.user,
             host: request.uri.authority().map_or_else(|| field(HOST), |authority| authority.as_str().as_bytes()),
         };
         self.core.logs.append(log, &line);

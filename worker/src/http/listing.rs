@@ -19,10 +19,12 @@ use super::path::{SafePath, encode_name};
 use super::response::Response;
 use super::site::Site;
 use crate::files::content::{Content, Meter};
-use crate::files::directory::{self, Item, MAX_ITEMS};
-use crate::files::{Miss, offload};
+use crate::files::directory::{self, Item};
+use crate::files::root::Root;
+use crate::files::{offload, refusals};
 
-const STYLESHEET: &str = include_str!("listing.css");
+const STYLESHEET: &str = concat!(include_str!("page.css"), include_str!("listing.css"));
+const MAX_ITEMS: usize = 200_000;
 /// Once slow clients hold this much in listings, a further large one is refused.
 const MAX_BYTES_IN_FLIGHT: u64 = 32 * 1024 * 1024;
 const SMALL_LISTING: usize = 16 * 1024;
@@ -60,46 +62,42 @@ enum Column {
 const COLUMNS: [(Column, &str, &str); 3] =
     [(Column::Name, "name", "Name"), (Column::Size, "size", "Size"), (Column::Modified, "date", "Modified (UTC)")];
 
-impl Exchange {
-    pub(super) async fn send_listing(&self, site: &'static Site, path: &SafePath) -> Response {
-        let send = |bytes, digest, media_type| {
-            self.send_content(Rc::new(Content::generated(bytes, digest)), HeaderValue::from_static(media_type))
-        };
-        let query = self.request.uri.query().unwrap_or_default();
-        if query == "style" {
-            return send(
-                Bytes::from_static(STYLESHEET.as_bytes()),
-                Sha256::digest(STYLESHEET).into(),
-                "text/css; charset=utf-8",
-            );
+pub async fn send(exchange: &Exchange, site: &Site, root: &'static Root, path: &SafePath) -> Response {
+    let send = |bytes, digest, media_type| {
+        exchange.send_content(Rc::new(Content::generated(bytes, digest)), HeaderValue::from_static(media_type))
+    };
+    let query = exchange.request.uri.query().unwrap_or_default();
+    if query == "style" {
+        return send(
+            Bytes::from_static(STYLESHEET.as_bytes()),
+            Sha256::digest(STYLESHEET).into(),
+            "text/css; charset=utf-8",
+        );
+    }
+    let (order, as_json) = (Order::of_query(query), negotiation::prefers_json(&exchange.request.headers));
+    let (dotfiles, listed) = (site.vhost.dotfiles, path.clone());
+    let own_turns = exchange.client.listing_turns.get_or_init(|| Arc::new(Semaphore::new(PER_CONNECTION)));
+    let own_turn = Arc::clone(own_turns).acquire_owned().await.ok();
+    let turn = TURNS.acquire().await;
+    let rendered = offload::run(move || {
+        let _turn = turn;
+        let (mut items, truncated) = directory::read(root, listed.as_bytes(), dotfiles, MAX_ITEMS)?;
+        items.sort_unstable_by(|a, b| order.compare(a, b));
+        let mut text = if as_json { json(&items) } else { page(&listed, &items, order, truncated) }.into_bytes();
+        if text.len() > SMALL_LISTING && IN_FLIGHT.bytes() > MAX_BYTES_IN_FLIGHT {
+            return Err(std::io::Error::from_raw_os_error(libc::ENOMEM));
         }
-        let (order, as_json) = (Order::of_query(query), negotiation::prefers_json(&self.request.headers));
-        let (root, dotfiles, path) = (site.root, site.vhost.dotfiles, path.clone());
-        let own_turns = self.client.listing_turns.get_or_init(|| Arc::new(Semaphore::new(PER_CONNECTION)));
-        let own_turn = Arc::clone(own_turns).acquire_owned().await.ok();
-        let turn = TURNS.acquire().await;
-        let rendered = offload::run(move || {
-            let _turn = turn;
-            let is_shown =
-                |name: &[u8]| dotfiles || !name.starts_with(b".") || name == b".well-known" && path.as_bytes() == b"/";
-            let (mut items, truncated) = directory::read(root, path.as_bytes(), is_shown)?;
-            items.sort_unstable_by(|a, b| order.compare(a, b));
-            let mut text = if as_json { json(&items) } else { page(&path, &items, order, truncated) }.into_bytes();
-            if text.len() > SMALL_LISTING && IN_FLIGHT.bytes() > MAX_BYTES_IN_FLIGHT {
-                return Err(std::io::Error::from_raw_os_error(libc::ENOMEM));
-            }
-            text.shrink_to_fit();
-            let digest = Sha256::digest(&text).into();
-            let own_turn = own_turn.filter(|_| text.len() > SMALL_LISTING);
-            Ok((Bytes::from_owner(Rendered { text: IN_FLIGHT.track(text), _own_turn: own_turn }), digest))
-        });
-        match rendered.await {
-            Ok((bytes, digest)) => {
-                send(bytes, digest, if as_json { "application/json" } else { "text/html; charset=utf-8" })
-                    .with(header::VARY, const { HeaderValue::from_static("Accept") })
-            }
-            Err(error) => Miss::from(error).into(),
+        text.shrink_to_fit();
+        let digest = Sha256::digest(&text).into();
+        let own_turn = own_turn.filter(|_| text.len() > SMALL_LISTING);
+        Ok((Bytes::from_owner(Rendered { text: IN_FLIGHT.track(text), _own_turn: own_turn }), digest))
+    });
+    match rendered.await {
+        Ok((bytes, digest)) => {
+            send(bytes, digest, if as_json { "application/json" } else { "text/html; charset=utf-8" })
+                .with(header::VARY, const { HeaderValue::from_static("Accept") })
         }
+        Err(error) => refusals::note(root, path.as_bytes(), &error).into(),
     }
 }
 
@@ -120,10 +118,20 @@ impl Order {
             Column::Size => a.size.cmp(&b.size),
             Column::Modified => a.modified.cmp(&b.modified),
         };
-        let by_name = || a.name.iter().map(u8::to_ascii_lowercase).cmp(b.name.iter().map(u8::to_ascii_lowercase));
-        let ordering = by_column.then_with(by_name).then_with(|| a.name.cmp(&b.name));
+        let ordering = by_column.then_with(|| natural(&a.name).cmp(natural(&b.name))).then_with(|| a.name.cmp(&b.name));
         a.size.is_some().cmp(&b.size.is_some()).then(if self.descending { ordering.reverse() } else { ordering })
     }
+}
+
+/// A key by which `img2` sorts before `img10`, whatever the case. A number stands where the digits do among the bytes.
+fn natural(name: &[u8]) -> impl Iterator<Item = (u8, usize, &[u8])> {
+    name.chunk_by(|a, b| a.is_ascii_digit() && b.is_ascii_digit()).map(|piece| {
+        if !piece[0].is_ascii_digit() {
+            return (piece[0].to_ascii_lowercase(), 0, &[][..]);
+        }
+        let digits = &piece[piece.iter().take_while(|&&digit| digit == b'0').count()..];
+        (b'0', digits.len(), digits)
+    })
 }
 
 fn json(items: &[Item]) -> String {

@@ -62,11 +62,17 @@ pub fn may_use_dictionary(request: &HeaderMap, allow_origin: Option<&HeaderValue
 }
 
 pub fn prefers_json(headers: &HeaderMap) -> bool {
-    let weight_of = |wanted: &[u8]| {
-        let mut types = elements(headers, ACCEPT).filter_map(weighted);
-        types.find(|(name, _)| name.eq_ignore_ascii_case(wanted)).map_or(0, |(_, weight)| weight)
-    };
-    weight_of(b"application/json") > weight_of(b"text/html")
+    weight_of_type(headers, b"application/json") > weight_of_type(headers, b"text/html")
+}
+
+/// A browser names HTML when it opens a page, and not when it fetches a script or an image.
+pub fn names_html(headers: &HeaderMap) -> bool {
+    weight_of_type(headers, b"text/html") > 0
+}
+
+fn weight_of_type(headers: &HeaderMap, wanted: &[u8]) -> u16 {
+    let mut types = elements(headers, ACCEPT).filter_map(weighted);
+    types.find(|(name, _)| name.eq_ignore_ascii_case(wanted)).map_or(0, |(_, weight)| weight)
 }
 
 pub fn accepts_trailers(headers: &HeaderMap) -> bool {

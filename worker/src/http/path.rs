@@ -7,6 +7,8 @@ const NAME: &AsciiSet = &NON_ALPHANUMERIC.remove(b'-').remove(b'.').remove(b'_')
 /// Inside an absolute path, these need no escape either.
 const PATH: &AsciiSet = &NAME.remove(b'/').remove(b'+').remove(b',').remove(b':').remove(b'=').remove(b'@');
 const WELL_KNOWN: &[u8] = b"/.well-known";
+/// Stands for a `%2F` while a path is resolved. No other NUL gets that far.
+const ENCODED_SLASH: u8 = 0;
 
 /// Decoded bytes that start with a slash and hold no NUL and no empty, `.` or `..` segment.
 /// It ends in a slash if a directory was asked for.
@@ -14,28 +16,21 @@ const WELL_KNOWN: &[u8] = b"/.well-known";
 pub struct SafePath(Vec<u8>);
 
 #[derive(Debug, PartialEq)]
-pub struct BadPath;
+pub enum BadPath {
+    Malformed,
+    /// It has a `%2F`, which is no separator and which no file name can hold. Here it is left escaped.
+    EncodedSlash(SafePath),
+}
 
 impl SafePath {
     pub fn parse(target: &str) -> Result<Self, BadPath> {
-        let segments = target.as_bytes().strip_prefix(b"/").ok_or(BadPath)?.split(|&byte| byte == b'/');
-        let mut path = Vec::with_capacity(target.len() + 16);
-        let mut is_directory = true;
-        for segment in segments {
-            let start = path.len();
-            path.push(b'/');
-            decode(segment, &mut path)?;
-            is_directory = true;
-            match &path[start + 1..] {
-                b"" | b"." => path.truncate(start),
-                b".." => path.truncate(path[..start].iter().rposition(|&byte| byte == b'/').unwrap_or(0)),
-                _ => is_directory = false,
+        match resolve(target).ok_or(BadPath::Malformed)? {
+            path if path.contains(&ENCODED_SLASH) => {
+                let pieces: Vec<&[u8]> = path.split(|&byte| byte == ENCODED_SLASH).collect();
+                Err(BadPath::EncodedSlash(Self(pieces.join(&b"%2F"[..]))))
             }
+            path => Ok(Self(path)),
         }
-        if is_directory {
-            path.push(b'/');
-        }
-        Ok(Self(path))
     }
 
     pub fn as_bytes(&self) -> &[u8] {
@@ -48,6 +43,10 @@ impl SafePath {
 
     pub fn is_well_known(&self) -> bool {
         self.0.strip_prefix(WELL_KNOWN).is_some_and(|rest| matches!(rest, [] | [b'/', ..]))
+    }
+
+    pub fn is_acme_challenge(&self) -> bool {
+        self.0.starts_with(b"/.well-known/acme-challenge/") && !self.is_directory()
     }
 
     /// Whether any segment is a dotfile, other than a leading `/.well-known`.
@@ -71,19 +70,46 @@ pub fn encode_name(name: &[u8]) -> PercentEncode<'_> {
     percent_encode(name, NAME)
 }
 
-fn decode(mut segment: &[u8], out: &mut Vec<u8>) -> Result<(), BadPath> {
+/// The one spelling of all targets that mean the same path. It is ASCII, and safe in a URL.
+pub fn canonical(target: &str) -> Option<String> {
+    Some(percent_encode(&resolve(target)?, PATH).to_string().replace("%00", "%2F"))
+}
+
+fn resolve(target: &str) -> Option<Vec<u8>> {
+    let segments = target.as_bytes().strip_prefix(b"/")?.split(|&byte| byte == b'/');
+    let mut path = Vec::with_capacity(target.len() + 16);
+    let mut is_directory = true;
+    for segment in segments {
+        let start = path.len();
+        path.push(b'/');
+        decode(segment, &mut path)?;
+        is_directory = true;
+        match &path[start + 1..] {
+            b"" | b"." => path.truncate(start),
+            b".." => path.truncate(path[..start].iter().rposition(|&byte| byte == b'/').unwrap_or(0)),
+            _ => is_directory = false,
+        }
+    }
+    if is_directory {
+        path.push(b'/');
+    }
+    Some(path)
+}
+
+fn decode(mut segment: &[u8], out: &mut Vec<u8>) -> Option<()> {
     while let Some(at) = segment.iter().position(|&byte| byte == b'%' || byte == 0) {
-        let [b'%', high, low, ref rest @ ..] = segment[at..] else { return Err(BadPath) };
-        let digit = |byte: u8| char::from(byte).to_digit(16).ok_or(BadPath);
+        let [b'%', high, low, ref rest @ ..] = segment[at..] else { return None };
+        let digit = |byte: u8| char::from(byte).to_digit(16);
         out.extend_from_slice(&segment[..at]);
         match (digit(high)? << 4 | digit(low)?) as u8 {
-            0 | b'/' => return Err(BadPath),
+            0 => return None,
+            b'/' => out.push(ENCODED_SLASH),
             byte => out.push(byte),
         }
         segment = rest;
     }
     out.extend_from_slice(segment);
-    Ok(())
+    Some(())
 }
 
 #[cfg(test)]
@@ -106,9 +132,11 @@ mod tests {
         ] {
             assert_eq!(SafePath::parse(target).unwrap().as_bytes(), expected, "{target}");
         }
-        for target in ["", "a", "*", "/%", "/%4", "/%zz", "/%+1", "/a%2fb", "/a%00", "/\0"] {
-            assert_eq!(SafePath::parse(target), Err(BadPath), "{target}");
+        for target in ["", "a", "*", "/%", "/%4", "/%zz", "/%+1", "/a%00", "/\0"] {
+            assert_eq!(SafePath::parse(target), Err(BadPath::Malformed), "{target}");
         }
+        assert_eq!(SafePath::parse("/x/../a%2f..%2fb"), Err(BadPath::EncodedSlash(SafePath(b"/a%2F..%2Fb".into()))));
+        assert_eq!(canonical("//é/./%61%2f%2500").unwrap(), "/%C3%A9/a%2F%2500");
     }
 
     #[test]

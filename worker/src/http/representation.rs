@@ -6,9 +6,9 @@ use std::rc::Rc;
 use http::header::{self, HeaderValue};
 use http::{Method, StatusCode, Version};
 use taberna_ipc::settings::{ContentDigest, EarlyHints};
+use taberna_ipc::start::ListenerKind;
 
 use super::body::{Body, DigestUse, Piece};
-use super::dispatch::RuleSettings;
 use super::exchange::Exchange;
 use super::fields::{
     AVAILABLE_DICTIONARY, CONTENT_DIGEST, DICTIONARY_ID, REPR_DIGEST, USE_AS_DICTIONARY, header_value, single,
@@ -17,6 +17,7 @@ use super::negotiation::{self, AcceptEncoding};
 use super::preconditions::{self, Validators, Verdict};
 use super::range::{self, Selection};
 use super::response::Response;
+use super::rules::Matched;
 use super::site::{self, Site};
 use crate::files::Digest;
 use crate::files::content::Content;
@@ -28,17 +29,35 @@ use crate::files::store::Found;
 const DICTIONARY_MAX_AGE: u32 = 86_400;
 
 impl Exchange {
-    pub(super) async fn send_file(&self, site: &Site, mut found: Found, path: &[u8], rules: &RuleSettings) -> Response {
-        let rule = |name| {
-            rules.iter().find(|setting| setting.0 == name).map(|setting| &setting.1).filter(|value| !value.is_empty())
+    pub(super) async fn send_file(&self, site: &Site, mut found: Found, path: &[u8], rules: &Matched<'_>) -> Response {
+        let stored = rules.stored_coding(path);
+        let media_type = rules.value(&header::CONTENT_TYPE).cloned();
+        let media_type = media_type.unwrap_or_else(|| self.core.media_types.of_stored(path, stored));
+        let mut response = match stored {
+            None => self.send_best_coding(&mut found, path, media_type, rules).await,
+            Some(coding) => match Box::pin(self.core.store.content(&mut found, path, Coding::Identity)).await {
+                Ok(content) => self.send_content(content, media_type).in_coding(coding),
+                Err(miss) => miss.into(),
+            },
         };
+        self.add_sidecar_headers(site, &found.entry, &mut response);
+        response
+    }
+
+    async fn send_best_coding(
+        &self,
+        found: &mut Found,
+        path: &[u8],
+        media_type: HeaderValue,
+        rules: &Matched<'_>,
+    ) -> Response {
         let has_deltas = found.entry.coded().iter().any(|variant| variant.dictionary.is_some());
         let vary = match has_deltas {
             true => const { HeaderValue::from_static("Accept-Encoding, Available-Dictionary") },
             false => const { HeaderValue::from_static("Accept-Encoding") },
         };
         let dictionary =
-            has_deltas.then(|| self.usable_dictionary(rule(header::ACCESS_CONTROL_ALLOW_ORIGIN))).flatten();
+            has_deltas.then(|| self.usable_dictionary(rules.value(&header::ACCESS_CONTROL_ALLOW_ORIGIN))).flatten();
         let accepted = AcceptEncoding::of(&self.request.headers);
 
         // A sidecar can vanish between the look and the read; the next best coding then serves.
@@ -51,22 +70,17 @@ impl Exchange {
             let Some(coding) = accepted.choose(usable.map(|variant| variant.coding)) else {
                 return Response::plain(StatusCode::NOT_ACCEPTABLE).with(header::VARY, vary);
             };
-            match self.core.store.content(&mut found, path, coding).await {
+            match self.core.store.content(found, path, coding).await {
                 Ok(content) => break (coding, content),
                 Err(miss) if coding == Coding::Identity => return miss.into(),
                 Err(_) => unreadable.push(coding),
             }
         };
 
-        let media_type = rule(header::CONTENT_TYPE).cloned().unwrap_or_else(|| self.core.media_types.of(path));
-        let mut response = self.send_content(content, media_type).with(header::VARY, vary);
-        if response.status.is_success() && coding != Coding::Identity {
-            response.set(header::CONTENT_ENCODING, HeaderValue::from_static(coding.name()));
-            if let (Coding::Dcb | Coding::Dcz, Some(hash)) = (coding, dictionary) {
-                response.set(DICTIONARY_ID, header_value(sidecars::format_hash(&hash)));
-            }
+        let mut response = self.send_content(content, media_type).in_coding(coding).with(header::VARY, vary);
+        if let (true, Coding::Dcb | Coding::Dcz, Some(hash)) = (response.status.is_success(), coding, dictionary) {
+            response.set(DICTIONARY_ID, header_value(sidecars::format_hash(&hash)));
         }
-        self.add_sidecar_headers(site, &found.entry, &mut response);
         response
     }
 
@@ -146,7 +160,7 @@ impl Exchange {
     }
 
     fn add_sidecar_headers(&self, site: &Site, entry: &Entry, response: &mut Response) {
-        if let Some(pattern) = entry.use_as_dictionary().filter(|_| !response.status.is_client_error()) {
+        if let Some(pattern) = entry.use_as_dictionary().filter(|_| response.status.as_u16() < 400) {
             response.set(USE_AS_DICTIONARY, pattern.clone());
             // The site's own lifetime, or a rule's, replaces this later.
             let lifetime = format!("{}, max-age={DICTIONARY_MAX_AGE}", site::audience(site.vhost));
@@ -168,8 +182,15 @@ impl Exchange {
             let agent = self.request.headers.get(header::USER_AGENT).map_or(&[][..], HeaderValue::as_bytes);
             agent.windows(6).any(|word| word.eq_ignore_ascii_case(b"python"))
         };
-        self.request.method == Method::GET
-            && match (self.core.settings.files.early_hints, self.request.version) {
+        let files = &self.core.settings.files;
+        let listener_sends_them = match self.client.kind {
+            ListenerKind::Plain => files.early_hints_on_plain,
+            ListenerKind::Unix => files.early_hints_on_unix,
+            ListenerKind::Https | ListenerKind::Redirect => true,
+        };
+        listener_sends_them
+            && self.request.method == Method::GET
+            && match (files.early_hints, self.request.version) {
                 (EarlyHints::Off, _) => false,
                 (_, Version::HTTP_2 | Version::HTTP_3) => true,
                 (EarlyHints::All, Version::HTTP_11) => !is_python(),

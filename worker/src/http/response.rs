@@ -5,7 +5,9 @@ use http::StatusCode;
 use http::header::{self, HeaderMap, HeaderName, HeaderValue};
 
 use super::body::Body;
+use super::fields::header_value;
 use crate::files::Miss;
+use crate::files::sidecars::Coding;
 
 /// Room for a file's headers and the default security headers without growing.
 const USUAL_HEADERS: usize = 24;
@@ -33,10 +35,24 @@ impl Response {
         response.body = Body::of_bytes(text);
         match status {
             StatusCode::METHOD_NOT_ALLOWED => response.set(header::ALLOW, ALLOWED_METHODS),
-            StatusCode::SERVICE_UNAVAILABLE => response.set(header::RETRY_AFTER, 1.into()),
+            StatusCode::SERVICE_UNAVAILABLE | StatusCode::TOO_MANY_REQUESTS => {
+                response.set(header::RETRY_AFTER, 1.into())
+            }
             _ => {}
         }
         response
+    }
+
+    pub fn redirect(status: StatusCode, location: String) -> Self {
+        Self::plain(status).with(header::LOCATION, header_value(location))
+    }
+
+    /// Names the coding, if the response has the file's bytes.
+    pub fn in_coding(mut self, coding: Coding) -> Self {
+        if self.status.is_success() && coding != Coding::Identity {
+            self.set(header::CONTENT_ENCODING, HeaderValue::from_static(coding.name()));
+        }
+        self
     }
 
     pub fn set(&mut self, name: HeaderName, value: HeaderValue) {

@@ -10,13 +10,14 @@ use http::header::{self, HeaderMap, HeaderName, HeaderValue};
 use taberna_ipc::settings::HeaderRule;
 
 use super::fields::lasting_value;
+use super::path::extension;
+use crate::files::sidecars::Coding;
 
 /// Headers that frame the message or vouch for its bytes. A rule cannot set or remove them.
-pub const PROTECTED: [&str; 17] = [
+pub const PROTECTED: [&str; 16] = [
     "accept-ranges",
     "connection",
     "content-digest",
-    "content-encoding",
     "content-length",
     "content-range",
     "date",
@@ -41,11 +42,22 @@ const ONLY_ON_SUCCESS: [HeaderName; 5] = [
     header::CONTENT_LANGUAGE,
 ];
 
+/// These describe a file's bytes, and would be wrong on any other page.
+const OF_THE_BYTES: [HeaderName; 4] =
+    [header::CONTENT_ENCODING, header::CONTENT_TYPE, header::CONTENT_DISPOSITION, header::CONTENT_LANGUAGE];
+
+/// What a rule may give as `Content-Encoding`.
+pub const STORED_CODINGS: [Coding; 3] = [Coding::Gzip, Coding::Brotli, Coding::Zstd];
+
 pub(crate) struct Rules {
     source: &'static [HeaderRule],
     /// On first use, so that thousands of vhosts start quickly.
     compiled: OnceCell<Vec<Rule>>,
 }
+
+/// What the rules that match a request set, with the last word on each header only. Empty values remove.
+#[derive(Default)]
+pub(crate) struct Matched<'a>(Vec<&'a (HeaderName, HeaderValue)>);
 
 struct Rule {
     matcher: GlobMatcher,
@@ -62,15 +74,30 @@ impl Rules {
         Self { source, compiled: OnceCell::new() }
     }
 
-    /// What the rules that match any of `paths` set, the last word on each header only. Empty values remove.
-    pub fn matching(&self, paths: &[&[u8]]) -> Vec<&(HeaderName, HeaderValue)> {
+    /// For the file that a request for `asked` leads to.
+    pub fn for_file(&self, asked: &[u8], file: &[u8]) -> Matched<'_> {
+        self.matching(&[asked, file], None)
+    }
+
+    /// For what is sent in place of what was asked for: an error, a redirect, a listing, or the site's own `page`.
+    pub fn for_stand_in(&self, asked: &[u8], page: Option<&[u8]>) -> Matched<'_> {
+        self.matching(page.as_slice(), Some(asked))
+    }
+
+    fn matching(&self, own_paths: &[&[u8]], other_path: Option<&[u8]>) -> Matched<'_> {
         let mut settings: Vec<&(HeaderName, HeaderValue)> = Vec::new();
-        let matches = |rule: &&Rule| paths.iter().any(|path| rule.matcher.is_match(OsStr::from_bytes(path)));
-        for setting in self.compiled().iter().filter(matches).flat_map(|rule| &rule.set) {
-            settings.retain(|earlier| earlier.0 != setting.0);
-            settings.push(setting);
+        for rule in self.compiled() {
+            let matches = |path: &[u8]| rule.matcher.is_match(OsStr::from_bytes(path));
+            let is_own = own_paths.iter().any(|path| matches(path));
+            if !is_own && !other_path.is_some_and(matches) {
+                continue;
+            }
+            for setting in rule.set.iter().filter(|setting| is_own || !OF_THE_BYTES.contains(&setting.0)) {
+                settings.retain(|earlier| earlier.0 != setting.0);
+                settings.push(setting);
+            }
         }
-        settings
+        Matched(settings)
     }
 
     fn compiled(&self) -> &[Rule] {
@@ -83,19 +110,41 @@ impl Rules {
     }
 }
 
-pub(crate) fn apply(settings: &[&(HeaderName, HeaderValue)], status: StatusCode, headers: &mut HeaderMap) {
-    let success = status.is_success() || status == StatusCode::NOT_MODIFIED;
-    for (name, value) in settings {
-        let is_multipart = status == StatusCode::PARTIAL_CONTENT && !headers.contains_key(header::CONTENT_RANGE);
-        if !success && ONLY_ON_SUCCESS.contains(name) || is_multipart && name == header::CONTENT_TYPE {
-            continue;
+impl Matched<'_> {
+    /// Whether a rule sets or removes the header.
+    pub fn decides(&self, name: &HeaderName) -> bool {
+        self.0.iter().any(|setting| setting.0 == name)
+    }
+
+    pub fn value(&self, name: &HeaderName) -> Option<&HeaderValue> {
+        self.0.iter().find(|setting| setting.0 == name).map(|setting| &setting.1).filter(|value| !value.is_empty())
+    }
+
+    /// The coding that the file at `path` is stored in.
+    pub fn stored_coding(&self, path: &[u8]) -> Option<Coding> {
+        if !self.decides(&header::CONTENT_ENCODING) {
+            return extension(path).filter(|extension| extension.eq_ignore_ascii_case(b"svgz")).map(|_| Coding::Gzip);
         }
-        match (name, value.is_empty()) {
-            // Caches depend on our own Vary, so a rule can only add to it.
-            (&header::VARY, true) => {}
-            (&header::VARY | &header::LINK, false) => _ = headers.append(name, value.clone()),
-            (_, true) => _ = headers.remove(name),
-            (_, false) => _ = headers.insert(name, value.clone()),
+        let name = self.value(&header::CONTENT_ENCODING)?;
+        STORED_CODINGS.into_iter().find(|coding| name == coding.name())
+    }
+
+    pub fn apply(&self, status: StatusCode, headers: &mut HeaderMap) {
+        let success = status.is_success() || status == StatusCode::NOT_MODIFIED;
+        for (name, value) in &self.0 {
+            let is_multipart = status == StatusCode::PARTIAL_CONTENT && !headers.contains_key(header::CONTENT_RANGE);
+            if !success && ONLY_ON_SUCCESS.contains(name) || is_multipart && name == header::CONTENT_TYPE {
+                continue;
+            }
+            match (name, value.is_empty()) {
+                // It goes on with the file's bytes, or not at all.
+                (&header::CONTENT_ENCODING, _) => {}
+                // Caches depend on our own Vary, so a rule can only add to it.
+                (&header::VARY, true) => {}
+                (&header::VARY | &header::LINK, false) => _ = headers.append(name, value.clone()),
+                (_, true) => _ = headers.remove(name),
+                (_, false) => _ = headers.insert(name, value.clone()),
+            }
         }
     }
 }

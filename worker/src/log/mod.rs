@@ -2,4 +2,5 @@
 
 pub(crate) mod access;
 pub mod events;
+pub(crate) mod line;
 pub mod writer;

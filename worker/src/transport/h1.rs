@@ -17,7 +17,7 @@ use hyper::body::{Body as _, Frame, Incoming, SizeHint};
 use hyper::server::conn::http1;
 
 use super::requests::{self, MAX_DISCARDED_BODY};
-use super::scan::LengthLine;
+use super::scan::H1Requests;
 use super::tcp::{Ending, Line, until};
 use super::wire::{Observer, Wire, WireIo};
 use crate::connections::watchdog::{Alarm, Phase, Watchdog};
@@ -37,11 +37,12 @@ struct Session {
     activity: Rc<Activity>,
     /// Bytes have come since the last request was complete.
     head_begun: Cell<bool>,
-    ends_in_blank_line: Cell<bool>,
     has_flushed_all: Cell<bool>,
     /// What hyper had read and not parsed when we last let it go.
     unread: RefCell<Bytes>,
-    length_line: Cell<LengthLine>,
+    scanner: RefCell<H1Requests>,
+    /// How many requests hyper has given us.
+    requests: Cell<u64>,
     /// A 103 that waits for hyper to write out earlier responses, and the request that waits for it.
     interim: RefCell<Option<(Vec<u8>, Waker)>>,
     /// We, not the client, ended the connection, so the client may still be sending.
@@ -67,10 +68,10 @@ pub async fn serve(worker: &'static Worker, line: &mut Line, client: Rc<Client>)
         client,
         activity: Rc::clone(line.watchdog.activity()),
         head_begun: Cell::new(true),
-        ends_in_blank_line: Cell::new(false),
         has_flushed_all: Cell::new(false),
         unread: RefCell::default(),
-        length_line: Cell::default(),
+        scanner: RefCell::default(),
+        requests: Cell::new(0),
         interim: RefCell::default(),
         cut_short: Cell::new(false),
     });
@@ -124,16 +125,16 @@ async fn answer(session: Rc<Session>, request: Request<Incoming>) -> Result<http
     session.has_flushed_all.set(false);
     let (head, incoming) = request.into_parts();
     let mut exchange = Exchange::new(&session.worker.core, Rc::clone(&session.client), head);
-    let has_body = !incoming.is_end_stream();
-    let intake = match has_body {
-        false => Intake::Complete,
-        true => Box::pin(session.discard(&exchange.request, incoming)).await,
+    let number = session.requests.replace(session.requests.get() + 1);
+    // RFC 9112 §6.3: two framings in one request are how requests are smuggled.
+    let is_ambiguous = session.scanner.borrow().first_ambiguous == Some(number);
+    let intake = match incoming.is_end_stream() {
+        _ if is_ambiguous => Intake::Refused(StatusCode::BAD_REQUEST),
+        true => Intake::Complete,
+        false => Box::pin(session.discard(&exchange.request, incoming)).await,
     };
     // The start of a pipelined head may have come with this one.
-    session.head_begun.set(!has_body && !session.ends_in_blank_line.get());
-    if exchange.request.headers.contains_key(header::CONTENT_LENGTH) {
-        session.length_line.update(LengthLine::with_one_accounted_for);
-    }
+    session.head_begun.set(session.scanner.borrow().in_head());
     in_flight.arrived();
 
     let mut response = match intake {
@@ -158,10 +159,6 @@ impl Session {
     }
 
     async fn discard(&self, request: &http::request::Parts, mut incoming: Incoming) -> Intake {
-        // RFC 9112 §6.3: two framings in one request are how requests are smuggled.
-        if request.headers.contains_key(header::TRANSFER_ENCODING) && self.length_line.get().seen > 0 {
-            return Intake::Refused(StatusCode::BAD_REQUEST);
-        }
         if requests::should_skip_body(request) {
             return Intake::Unread;
         }
@@ -203,7 +200,9 @@ impl Session {
         let (Some(start), Some(status)) = (start, status) else { return };
         gathered.truncate(start);
 
-        let mut exchange = Exchange::unparsed(&self.worker.core, Rc::clone(&self.client), Version::HTTP_11);
+        let odd_line = self.scanner.borrow_mut().odd_line.take().filter(|(number, _)| *number == self.requests.get());
+        let line = odd_line.map(|(_, line)| line).unwrap_or_default();
+        let mut exchange = Exchange::unparsed(&self.worker.core, Rc::clone(&self.client), Version::HTTP_11, &line);
         let Response { headers, mut body, .. } =
             exchange.refuse(status).with(header::CONNECTION, HeaderValue::from_static("close"));
         wire.push(&encode_head(status, headers.iter()));
@@ -217,12 +216,7 @@ impl Session {
 impl Observer for Session {
     fn received(&self, bytes: &[u8]) {
         self.head_begun.set(self.head_begun.get() || !bytes.is_empty());
-        // A blank line may be split over two reads.
-        self.ends_in_blank_line
-            .set(matches!(bytes, [] | [b'\n'] | [b'\r', b'\n'] | [.., b'\n', b'\n'] | [.., b'\n', b'\r', b'\n']));
-        let mut scanner = self.length_line.get();
-        scanner.feed(bytes);
-        self.length_line.set(scanner);
+        self.scanner.borrow_mut().feed(bytes);
     }
 
     fn unread(&self, limit: usize) -> Option<Bytes> {

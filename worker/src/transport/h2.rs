@@ -12,11 +12,11 @@ use std::time::Duration;
 use bytes::Bytes;
 use h2::server::SendResponse;
 use h2::{Reason, RecvStream, SendStream};
-use http::{Request, StatusCode, header};
+use http::{Request, StatusCode, Version, header};
 use tokio::sync::{Notify, OwnedSemaphorePermit, Semaphore};
 
 use super::requests::{self, MAX_DISCARDED_BODY, MAX_STREAMS};
-use super::scan::H2Frames;
+use super::scan::{H2Frames, H2Resets};
 use super::tcp::{Ending, Line, until};
 use super::wire::{Observer, Wire, WireIo};
 use crate::connections::watchdog::{Alarm, Phase, Watchdog};
@@ -35,6 +35,7 @@ struct Session {
     worker: &'static Worker,
     client: Rc<Client>,
     frames: Cell<H2Frames>,
+    resets: Cell<H2Resets>,
     chunks: Arc<Semaphore>,
     activity: Rc<Activity>,
     record_ended: Notify,
@@ -51,6 +52,7 @@ pub async fn serve(worker: &'static Worker, line: &mut Line, client: Rc<Client>)
         worker,
         client,
         frames: Cell::default(),
+        resets: Cell::default(),
         chunks: Arc::new(Semaphore::new(BUFFERED_CHUNKS)),
         activity: Rc::clone(line.watchdog.activity()),
         record_ended: Notify::new(),
@@ -228,6 +230,14 @@ impl Observer for Session {
         let mut frames = self.frames.get();
         frames.feed(bytes);
         self.frames.set(frames);
+    }
+
+    fn written(&self, bytes: &[u8]) {
+        let mut resets = self.resets.get();
+        for _ in 0..resets.feed(bytes) {
+            Exchange::log_malformed(&self.worker.core, Rc::clone(&self.client), Version::HTTP_2);
+        }
+        self.resets.set(resets);
     }
 
     /// For [`send_apart`].

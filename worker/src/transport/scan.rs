@@ -1,33 +1,166 @@
 //! Watches bytes on their way into hyper, h2 and h3 for what those do not tell us. Input may be split anywhere.
 
-/// Counts HTTP/1.1 Content-Length lines. hyper hides one that comes with Transfer-Encoding.
-#[derive(Clone, Copy, Default)]
-pub struct LengthLine {
-    matched: usize,
-    pub seen: usize,
+/// Follows HTTP/1.1 requests. hyper hides a Content-Length that comes with Transfer-Encoding, and the first line of a
+/// head that it refuses. It alone decides where a request ends: what it would refuse, we need not get right.
+#[derive(Default)]
+pub struct H1Requests {
+    part: H1Part,
+    line: H1Line,
+    length: Option<u64>,
+    is_chunked: bool,
+    /// The number of complete heads.
+    heads: u64,
+    /// The number, from 0, of the first request that has both framings.
+    pub first_ambiguous: Option<u64>,
+    /// A request's number and the start of its first line, if that has a character that the URI parser may refuse.
+    pub odd_line: Option<(u64, Box<[u8]>)>,
 }
 
-impl LengthLine {
-    const NAME: &[u8] = b"\ncontent-length:";
+#[derive(Clone, Copy, Default, PartialEq)]
+enum H1Part {
+    #[default]
+    FirstLine,
+    Fields,
+    Body(u64),
+    ChunkSize,
+    /// With its line ending.
+    Chunk(u64),
+    Trailers,
+}
 
-    pub fn with_one_accounted_for(self) -> Self {
-        Self { seen: self.seen.saturating_sub(1), ..self }
-    }
+#[derive(Default)]
+struct H1Line {
+    start: [u8; H1Requests::TRANSFER_ENCODING.len()],
+    filled: usize,
+    number: u64,
+    number_has_ended: bool,
+}
+
+impl H1Requests {
+    const CONTENT_LENGTH: &[u8] = b"content-length:";
+    const TRANSFER_ENCODING: &[u8] = b"transfer-encoding:";
+    const MAX_ODD_LINE: usize = 2048;
 
     pub fn feed(&mut self, mut bytes: &[u8]) {
-        loop {
-            if self.matched == 0 {
-                bytes = &bytes[memchr::memchr(b'\n', bytes).unwrap_or(bytes.len())..];
+        while !bytes.is_empty() {
+            if let H1Part::Body(left) | H1Part::Chunk(left) = &mut self.part {
+                let skipped = (*left).min(bytes.len() as u64);
+                (*left, bytes) = (*left - skipped, &bytes[skipped as usize..]);
+                self.part = match self.part {
+                    H1Part::Body(0) => H1Part::FirstLine,
+                    H1Part::Chunk(0) => H1Part::ChunkSize,
+                    unfinished => unfinished,
+                };
+                continue;
             }
-            let Some((byte, rest)) = bytes.split_first() else { return };
-            if byte.to_ascii_lowercase() == Self::NAME[self.matched] {
-                bytes = rest;
-                self.matched = (self.matched + 1) % Self::NAME.len();
-                self.seen += usize::from(self.matched == 0);
-            } else {
-                self.matched = 0;
+            let end = memchr::memchr(b'\n', bytes);
+            self.extend_line(&bytes[..end.unwrap_or(bytes.len())]);
+            let Some(end) = end else { return };
+            bytes = &bytes[end + 1..];
+            self.end_line();
+        }
+    }
+
+    /// Whether a head has begun and not ended.
+    pub fn in_head(&self) -> bool {
+        self.part == H1Part::Fields || self.part == H1Part::FirstLine && !self.line.is_blank()
+    }
+
+    fn extend_line(&mut self, piece: &[u8]) {
+        let line = &mut self.line;
+        let (starts_here, copied) = (line.filled == 0, piece.len().min(line.start.len() - line.filled));
+        line.start[line.filled..][..copied].copy_from_slice(&piece[..copied]);
+        line.filled += copied;
+        let radix = match self.part {
+            H1Part::ChunkSize => 16,
+            H1Part::Fields if line.starts_with(Self::CONTENT_LENGTH) => 10,
+            H1Part::FirstLine if starts_here && piece.iter().fold(false, |odd, byte| odd | b"\"<>`".contains(byte)) => {
+                self.odd_line = Some((self.heads, piece[..piece.len().min(Self::MAX_ODD_LINE)].into()));
+                return;
+            }
+            _ => return,
+        };
+        for &byte in piece {
+            match char::from(byte).to_digit(radix) {
+                Some(digit) if !line.number_has_ended => {
+                    line.number = line.number.saturating_mul(radix.into()).saturating_add(digit.into());
+                }
+                // A chunk's extensions follow its size.
+                _ => line.number_has_ended |= radix == 16,
             }
         }
+    }
+
+    fn end_line(&mut self) {
+        let line = std::mem::take(&mut self.line);
+        self.part = match self.part {
+            H1Part::FirstLine | H1Part::Trailers if line.is_blank() => H1Part::FirstLine,
+            H1Part::FirstLine => H1Part::Fields,
+            H1Part::Fields if line.is_blank() => self.end_head(),
+            H1Part::Fields => {
+                self.is_chunked |= line.starts_with(Self::TRANSFER_ENCODING);
+                self.length = line.starts_with(Self::CONTENT_LENGTH).then_some(line.number).or(self.length);
+                H1Part::Fields
+            }
+            H1Part::ChunkSize if line.number > 0 => H1Part::Chunk(line.number.saturating_add(2)),
+            _ => H1Part::Trailers,
+        };
+    }
+
+    fn end_head(&mut self) -> H1Part {
+        let (is_chunked, length) = (std::mem::take(&mut self.is_chunked), self.length.take());
+        if is_chunked && length.is_some() {
+            self.first_ambiguous.get_or_insert(self.heads);
+        }
+        self.heads += 1;
+        match length {
+            _ if is_chunked => H1Part::ChunkSize,
+            Some(length @ 1..) => H1Part::Body(length),
+            _ => H1Part::FirstLine,
+        }
+    }
+}
+
+impl H1Line {
+    fn is_blank(&self) -> bool {
+        matches!(self.start[..self.filled], [] | [b'\r'])
+    }
+
+    fn starts_with(&self, name: &[u8]) -> bool {
+        self.start[..name.len()].eq_ignore_ascii_case(name)
+    }
+}
+
+/// Follows the HTTP/2 frames that we send. h2 resets a malformed request's stream without telling us.
+#[derive(Clone, Copy, Default)]
+pub struct H2Resets {
+    /// A frame's header, and the four bytes of an RST_STREAM's payload.
+    frame: [u8; 13],
+    filled: usize,
+    payload_left: usize,
+}
+
+impl H2Resets {
+    /// Returns how many streams these bytes reset with PROTOCOL_ERROR.
+    pub fn feed(&mut self, mut bytes: &[u8]) -> usize {
+        const RST_STREAM: u8 = 3;
+        let mut count = 0;
+        while !bytes.is_empty() {
+            let skipped = self.payload_left.min(bytes.len());
+            let wanted = if self.filled < 9 { 9 } else { self.frame.len() };
+            let copied = (wanted - self.filled).min(bytes.len() - skipped);
+            self.frame[self.filled..][..copied].copy_from_slice(&bytes[skipped..][..copied]);
+            (self.payload_left, self.filled) = (self.payload_left - skipped, self.filled + copied);
+            bytes = &bytes[skipped + copied..];
+            match (self.filled, self.frame) {
+                (9, [a, b, c, kind, ..]) if kind != RST_STREAM => {
+                    (self.payload_left, self.filled) = (u32::from_be_bytes([0, a, b, c]) as usize, 0);
+                }
+                (13, [.., code]) => (count, self.filled) = (count + usize::from(code == 1), 0),
+                _ => {}
+            }
+        }
+        count
     }
 }
 
@@ -157,10 +290,33 @@ mod tests {
         #![proptest_config(crate::seeded())]
 
         #[test]
-        fn a_length_line_is_found_however_it_is_split(text in "(\n|\nContent-|length:|LENGTH:|x){0,8}", piece in 1_usize..9) {
-            let mut scanner = LengthLine::default();
-            text.as_bytes().chunks(piece).for_each(|bytes| scanner.feed(bytes));
-            prop_assert_eq!(scanner.seen, text.to_lowercase().matches("\ncontent-length:").count());
+        fn only_a_head_with_both_framings_is_ambiguous(
+            requests in prop::collection::vec((any::<[bool; 2]>(), "(\r\n|Content-Length: 7|Transfer-Encoding: chunked|0){1,5}"), 1..5),
+            piece in 1_usize..200,
+        ) {
+            let mut stream = String::new();
+            for ([has_length, is_chunked], body) in &requests {
+                stream += "\r\nPOST /content-length: HTTP/1.1\r\n";
+                stream += &if *has_length { format!("content-LENGTH:\t00{}\n", body.len()) } else { String::new() };
+                stream += &match (is_chunked, has_length) {
+                    (true, _) => format!("Transfer-Encoding: chunked\r\n\r\n{:x};a=1\r\n{body}\r\n0\r\nContent-Length: 1\r\n\r\n", body.len()),
+                    (false, true) => format!("\r\n{body}"),
+                    (false, false) => "\r\n".into(),
+                };
+            }
+            let mut scanner = H1Requests::default();
+            stream.as_bytes().chunks(piece).for_each(|bytes| scanner.feed(bytes));
+            let expected = requests.iter().position(|request| request.0 == [true; 2]);
+            prop_assert_eq!((scanner.heads, scanner.in_head()), (requests.len() as u64, false));
+            prop_assert_eq!(scanner.first_ambiguous, expected.map(|index| index as u64));
+        }
+
+        #[test]
+        fn only_resets_for_a_protocol_error_are_counted(frames in prop::collection::vec((0_u8..5, 0_u8..3), 0..9), piece in 1_usize..30) {
+            let stream: Vec<u8> = frames.iter().flat_map(|&(kind, code)| [0, 0, 4, kind, 0, 0, 0, 0, 1, 0, 0, 0, code]).collect();
+            let mut resets = H2Resets::default();
+            let counted: usize = stream.chunks(piece).map(|bytes| resets.feed(bytes)).sum();
+            prop_assert_eq!(counted, frames.iter().filter(|frame| **frame == (3, 1)).count());
         }
 
         #[test]

@@ -106,11 +106,12 @@ impl Wire {
         )
     }
 
+    /// Takes all of `slices`, of which there may be [`MAX_SLICES`].
     fn poll_write(&mut self, context: &mut Context, slices: &[IoSlice]) -> Poll<io::Result<usize>> {
         if self.waiting >= HIGH_WATER {
             ready!(self.poll_send(context))?;
         }
-        Poll::Ready(self.write(&slices[..slices.len().min(MAX_SLICES)]))
+        Poll::Ready(self.write(slices))
     }
 
     /// Takes bytes however many are waiting; for the few that we write ourselves.
@@ -206,9 +207,11 @@ impl Wire {
     }
 }
 
-/// Sees what an HTTP library reads, and when it flushes.
+/// Sees what an HTTP library reads and writes, and when it flushes.
 pub trait Observer {
     fn received(&self, _bytes: &[u8]) {}
+
+    fn written(&self, _bytes: &[u8]) {}
 
     /// Bytes to be read ahead of the wire's.
     fn unread(&self, _limit: usize) -> Option<bytes::Bytes> {
@@ -238,6 +241,15 @@ impl<O: Observer> WireIo<O> {
             put(bytes);
         })
     }
+
+    fn write(&self, context: &mut Context, slices: &[IoSlice]) -> Poll<io::Result<usize>> {
+        let slices = &slices[..slices.len().min(MAX_SLICES)];
+        let count = ready!(self.wire.borrow_mut().poll_write(context, slices))?;
+        for slice in slices {
+            self.observer.written(slice);
+        }
+        Poll::Ready(Ok(count))
+    }
 }
 
 impl<O: Observer> hyper::rt::Read for WireIo<O> {
@@ -261,7 +273,7 @@ macro_rules! impl_write {
     ($write:path) => {
         impl<O: Observer> $write for WireIo<O> {
             fn poll_write(self: Pin<&mut Self>, context: &mut Context, bytes: &[u8]) -> Poll<io::Result<usize>> {
-                self.wire.borrow_mut().poll_write(context, &[IoSlice::new(bytes)])
+                self.write(context, &[IoSlice::new(bytes)])
             }
 
             fn poll_write_vectored(
@@ -269,7 +281,7 @@ macro_rules! impl_write {
                 context: &mut Context,
                 slices: &[IoSlice],
             ) -> Poll<io::Result<usize>> {
-                self.wire.borrow_mut().poll_write(context, slices)
+                self.write(context, slices)
             }
 
             fn is_write_vectored(&self) -> bool {

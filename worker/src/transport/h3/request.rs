@@ -54,6 +54,9 @@ pub(super) async fn answer(
         }
         // Merely dropping the stream would end it as if complete.
         Err(Fault::Stream(error)) => {
+            if error == Code::H3_MESSAGE_ERROR {
+                Exchange::log_malformed(&session.worker.core, Rc::clone(&session.client), Version::HTTP_3);
+            }
             reader.stop(error);
             _ = send.reset(code(error));
         }
@@ -74,7 +77,9 @@ async fn prepare(
         .await
         .ok_or(Fault::Stream(Code::H3_REQUEST_INCOMPLETE))??;
     let (mut exchange, refusal) = match head {
-        None => (Exchange::unparsed(core, client, Version::HTTP_3), Some(StatusCode::REQUEST_HEADER_FIELDS_TOO_LARGE)),
+        None => {
+            (Exchange::unparsed(core, client, Version::HTTP_3, b""), Some(StatusCode::REQUEST_HEADER_FIELDS_TOO_LARGE))
+        }
         Some(head) => {
             let declared = requests::declared_length(&head.headers);
             if declared == Some(None) || requests::has_forbidden_fields(&head.headers) {

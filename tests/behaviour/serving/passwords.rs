@@ -1,0 +1,208 @@
+//! `password_file`.
+
+use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering::Relaxed};
+use std::time::{Duration, Instant};
+
+use taberna_tests::tools::exits_with;
+use taberna_tests::*;
+
+/// About 50 ms.
+const COST: u32 = 10;
+
+fn locked(lines: &str) -> Setup {
+    let setup = Setup::new().with_vhost(&format!("password_file = 'users'\n{lines}"));
+    setup.write("users", password_line("ann", "right", COST) + &password_line("zoë", "a:b é", COST));
+    setup
+}
+
+fn as_ann(path: &str) -> Request {
+    Request::get(path).login("ann", "right")
+}
+
+/// Of all workers.
+fn cpu_time(server: &Server) -> impl Fn() -> Duration + use<> {
+    let workers = server.workers();
+    move || workers.iter().map(|worker| worker.cpu_time()).sum()
+}
+
+#[test]
+fn only_a_listed_user_with_the_right_password_gets_anything() {
+    let server = locked("redirects = { '/old' = '/secret' }\nerror_pages = { 404 = '/index.html' }").start();
+    server.put(".well-known/acme-challenge/token", "proof");
+    server.put(".well-known/security.txt", "");
+    for mut connection in server.connections() {
+        let refusal = connection.get("/");
+        assert_eq!(
+            (refusal.status, &*refusal.header("www-authenticate")),
+            (401, "Basic realm=\"localhost\", charset=\"UTF-8\"")
+        );
+        for request in [
+            Request::get("/old"),
+            Request::get("/missing"),
+            Request::get("/.well-known/security.txt"),
+            Request::get("/.well-known/acme-challenge/../../index.html"),
+            Request::new("HEAD", "/").with("if-none-match", "*"),
+            Request::new("OPTIONS", "/"),
+            Request::get("/").with("authorization", "Bearer YW5uOnJpZ2h0"),
+            Request::get("/").login("ann", "wrong"),
+            Request::get("/").login("ann", "right\0right"),
+            Request::get("/").login("bob", "right"),
+        ] {
+            assert_eq!(connection.get(request.clone()).status, 401, "{request:?}");
+        }
+        assert_eq!(connection.get(as_ann("/?ann")).text(), "<h1>home</h1>");
+        assert_eq!(connection.get(Request::get("/").login("zoë", "a:b é")).status, 200);
+        // A login does not open the connection.
+        assert_eq!(connection.get("/").status, 401);
+        assert_eq!(connection.get("/.well-known/acme-challenge/token").text(), "proof");
+        assert_eq!(connection.get("/.well-known/acme-challenge/missing").text(), "404 Not Found\n");
+    }
+    for line in server.access_log("access.log", 3 * 16) {
+        assert!(line["uri"] != "/?ann" || line["user"] == "ann", "{line}");
+        assert!(line["status"] != 401 || line.get("user").is_none(), "{line}");
+    }
+}
+
+#[test]
+fn every_response_is_private_whatever_a_rule_says() {
+    let rules = "[[vhost.headers]]\npath = '/a*'\nset = { Cache-Control = 'Public, max-age=9, s-maxage=99, immutable' }\n\
+                 [[vhost.headers]]\npath = '/b'\nset = { Cache-Control = '' }";
+    let server = locked(&format!("cache_max_age = '1m'\n{rules}")).start();
+    ["a", "b", "dir/index.html"].into_iter().for_each(|name| drop(server.put(name, "x")));
+    for mut connection in server.connections() {
+        for (request, expected) in [
+            (as_ann("/"), "private, max-age=60"),
+            (as_ann("/a"), "private, max-age=9, immutable"),
+            (as_ann("/a").with("if-none-match", "*"), "private, max-age=9, immutable"),
+            (as_ann("/b"), "private"),
+            (as_ann("/dir"), "private"),
+            (as_ann("/absent"), "no-store"),
+        ] {
+            assert_eq!(connection.get(request).header("cache-control"), expected);
+        }
+    }
+}
+
+#[test]
+fn a_login_costs_one_bcrypt_on_any_worker_and_an_unknown_user_costs_one_too() {
+    let setup = locked("").with("process.workers", 4);
+    setup.write("users", password_line("ann", "right", 13));
+    let server = setup.start();
+    let spent = cpu_time(&server);
+    let cost_of = |requests: &[Request], status| {
+        let before = spent();
+        for (request, protocol) in requests.iter().zip(ALL.into_iter().cycle()) {
+            assert_eq!(server.get(protocol, request.clone()).status, status);
+        }
+        spent() - before
+    };
+    let one_bcrypt = cost_of(&[Request::get("/").login("ann", "wrong")], 401);
+    assert!(cost_of(&[Request::get("/").login("nobody", "right")], 401) > one_bcrypt / 2);
+    assert!(cost_of(&[as_ann("/")], 200) > one_bcrypt / 2);
+    assert!(cost_of(&vec![as_ann("/"); 12], 200) < one_bcrypt / 2);
+}
+
+#[test]
+fn a_reload_rereads_the_file_and_a_bad_one_changes_nothing() {
+    let server = locked("").start();
+    assert_eq!(server.get(H2, as_ann("/")).status, 200);
+    server.write("users", "ann:$apr1$salt$secret\n");
+    let refusal = exits_with(1, &mut server.taberna(&["reload"]));
+    ["/users\": line 1 has an MD5 hash", "htpasswd -B"]
+        .into_iter()
+        .for_each(|expected| assert_contains(&refusal, expected));
+    assert_eq!(server.get(H2, as_ann("/")).status, 200);
+
+    server.write("users", password_line("ann", "new", 4));
+    server.order("reload");
+    for protocol in ALL {
+        assert_eq!(
+            [as_ann("/"), Request::get("/").login("ann", "new")].map(|request| server.get(protocol, request).status),
+            [401, 200]
+        );
+    }
+    server.write("users", "");
+    assert_contains(server.check(), "lets nobody in");
+    server.order("reload");
+    assert_eq!(server.get(H2, Request::get("/").login("ann", "new")).status, 401);
+}
+
+#[test]
+fn the_file_is_never_served_by_any_name_or_vhost() {
+    let mut setup = Setup::new().with_vhost("dir_listing = true\ndotfiles = true");
+    let line = password_line("ann", "right", 4);
+    setup.add_site("inside.test", "password_file = 'www/d/users.txt'");
+    setup.add_site("outside.test", "password_file = 'users'");
+    let (inside, outside) = (setup.put("d/users.txt", &line), setup.write("users", &line));
+    setup.put("d/users.txt.gz", crate::http::encode("gzip", line.as_bytes()));
+    setup.put("d/other.txt", "other");
+    setup.link("www/d/soft", "users.txt");
+    setup.link("www/alias", "d");
+    std::fs::hard_link(outside, setup.path("www/d/hard")).unwrap();
+    let server = setup.start();
+    for _ in 0..2 {
+        for mut connection in server.connections() {
+            for path in ["/d/users.txt", "/d/users.txt.gz", "/d/soft", "/alias/users.txt", "/d/hard"] {
+                assert_eq!(connection.get(path).status, 404, "{path}");
+            }
+            let listing = connection.get("/d/").text();
+            assert!(listing.contains("other.txt") && listing.contains("1 file"), "{listing}");
+        }
+        // As an editor saves it.
+        std::fs::rename(server.put("draft", &line), &inside).unwrap();
+    }
+}
+
+#[test]
+fn while_200_connections_guess_others_are_served_and_guesses_and_memory_are_bounded() {
+    let mut setup = locked("").with("process.workers", 2).with("access_log", "'off'");
+    setup.write("users", password_line("ann", "right", 4) + &password_line("zoë", "late", 4));
+    setup.add_site("open.test", "");
+    let server = setup.start();
+    assert_eq!(server.get(H2, as_ann("/")).status, 200);
+    let (started, stopped, checked, put_off) =
+        (Instant::now(), AtomicBool::new(false), AtomicUsize::new(0), AtomicUsize::new(0));
+    let guess = |number: usize| {
+        let mut connection = server.connect(ALL[number % 3]);
+        while !stopped.load(Relaxed) && started.elapsed() < PATIENCE {
+            let response =
+                connection.get(Request::get("/").login("ann", &format!("guess {number} {:?}", started.elapsed())));
+            match (response.status, &*response.header("retry-after")) {
+                (401, _) => checked.fetch_add(1, Relaxed),
+                (429, "1") => put_off.fetch_add(1, Relaxed),
+                other => panic!("{other:?}"),
+            };
+        }
+    };
+    std::thread::scope(|scope| {
+        (0..200).for_each(|number| drop(scope.spawn(move || guess(number))));
+        wait_until("the queue to overflow", || put_off.load(Relaxed) > 200);
+        for protocol in ALL.repeat(5) {
+            assert_eq!(server.target_for("open.test").home_page(protocol).unwrap(), "open.test");
+            assert_eq!(server.get(protocol, as_ann("/")).status, 200);
+        }
+        let newcomer = server.target().from_address("127.0.7.7").fetch(H2, Request::get("/").login("zoë", "late"));
+        assert_eq!(newcomer.unwrap().status, 200);
+        stopped.store(true, Relaxed);
+    });
+    let allowed = 2.0 * (1.0 + 20.0 * started.elapsed().as_secs_f64());
+    assert!((1..=allowed as usize).contains(&checked.into_inner()));
+    for worker in server.workers() {
+        assert!(worker.kib("RssAnon") < 40 * 1024, "{} KiB", worker.kib("RssAnon"));
+    }
+}
+
+#[test]
+#[ignore = "needs htpasswd; run tests/run"]
+fn a_file_from_htpasswd_works_only_with_bcrypt() {
+    let setup = locked("");
+    let write = |options: &str| {
+        tools::succeed(tools::external("htpasswd").arg(options).arg(setup.path("users")).args(["ann", "right"]))
+    };
+    for options in ["-cbm", "-cbs", "-cbd", "-cb5"] {
+        write(options);
+        assert_contains(exits_with(1, &mut setup.taberna(&["check"])), "htpasswd -B FILE \"ann\"");
+    }
+    write("-cbB");
+    assert_eq!(setup.start().get(H3, as_ann("/")).status, 200);
+}

@@ -1,0 +1,56 @@
+//! Recognising a password file under a root, by whatever name it is asked for.
+
+use std::collections::BTreeSet;
+use std::os::unix::ffi::OsStringExt;
+use std::path::{Path, PathBuf};
+
+use nix::fcntl::{AT_FDCWD, AtFlags};
+use nix::sys::stat::{FileStat, fstatat};
+
+use super::sidecars::Coding;
+use super::version::Stamp;
+
+/// Files are looked up anew each time, since an editor replaces them.
+pub struct Secrets {
+    /// The number of one of the root's folders, and a path in that.
+    inside: Vec<(usize, Vec<u8>)>,
+    /// Only a hard link leads to these.
+    outside: Vec<PathBuf>,
+}
+
+impl Secrets {
+    /// `folders` have no symlinks in their paths.
+    pub fn new<'a>(files: &BTreeSet<PathBuf>, folders: impl Iterator<Item = &'a Path> + Clone) -> Self {
+        let mut secrets = Self { inside: Vec::new(), outside: Vec::new() };
+        for file in files {
+            let in_real_folder = || Some(file.parent()?.canonicalize().ok()?.join(file.file_name()?));
+            let spellings: BTreeSet<PathBuf> =
+                [Some(file.clone()), in_real_folder(), file.canonicalize().ok()].into_iter().flatten().collect();
+            let known = secrets.inside.len();
+            for (number, folder) in folders.clone().enumerate() {
+                let within = spellings.iter().filter_map(|spelling| spelling.strip_prefix(folder).ok());
+                secrets
+                    .inside
+                    .extend(within.map(|path| (number, Path::new("/").join(path).into_os_string().into_vec())));
+            }
+            if secrets.inside.len() == known {
+                secrets.outside.push(file.clone());
+            }
+        }
+        secrets
+    }
+
+    /// Whether `file`, which `path` led to, is one of them or a compressed copy. `stat` looks into a folder.
+    pub fn include(&self, path: &[u8], file: &FileStat, stat: impl Fn(usize, &[u8]) -> Option<FileStat>) -> bool {
+        let is_it = |other: FileStat| Stamp::of(&other).is_same_file(&Stamp::of(file));
+        let is_inside = |(folder, secret): &(usize, Vec<u8>)| {
+            let suffixes = Coding::OF_SIDECARS.map(Coding::suffix).into_iter().chain([""]);
+            suffixes.filter(|suffix| path.ends_with(suffix.as_bytes())).any(|suffix| {
+                let secret = [secret, suffix.as_bytes()].concat();
+                *folder == 0 && path == secret || stat(*folder, &secret).is_some_and(is_it)
+            })
+        };
+        let is_linked = |secret: &PathBuf| fstatat(AT_FDCWD, secret, AtFlags::empty()).is_ok_and(is_it);
+        self.inside.iter().any(is_inside) || file.st_nlink > 1 && self.outside.iter().any(is_linked)
+    }
+}
