@@ -1,10 +1,12 @@
 """Chromium and Firefox, headless, behind the few calls that the tests need."""
 
 import base64
+import contextlib
 import hashlib
 import subprocess
 import time
 
+from marionette_driver.errors import JavascriptException
 from marionette_driver.marionette import Marionette
 from selenium import webdriver
 
@@ -13,8 +15,10 @@ class Browser:
     def until(self, what, expression):
         deadline = time.monotonic() + 30
         while time.monotonic() < deadline:
-            if value := self.value(expression):
-                return value
+            # A script fails if the page is replaced under it.
+            with contextlib.suppress(JavascriptException):
+                if value := self.value(expression):
+                    return value
             time.sleep(0.1)
         raise AssertionError(f"gave up waiting for {what}")
 
@@ -26,7 +30,9 @@ class Browser:
         return self.driver.find_element("css selector", selector)
 
     def reload(self):
-        self.driver.refresh()
+        # Firefox's driver would force the reload, which opens new connections and races HTTP/3 against HTTP/2.
+        self.value("void setTimeout(() => location.reload())")
+        self.until("the reload", "performance.getEntriesByType('navigation')[0]?.type == 'reload'")
 
 
 class Chromium(Browser):

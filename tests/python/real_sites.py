@@ -171,8 +171,8 @@ def visit(browser, site, port, protocol, label):
     browser.until("the page", "document.querySelector('h1')?.textContent.includes('Pruning')")
     browser.until("the styles", site.styled)
     browser.screenshot(SCREENSHOTS / f"{site.name}-{label}-deep-link.png")
-    navigation = "performance.getEntriesByType('navigation')[0]"
-    assert browser.value(f"[{navigation}.type, {navigation}.nextHopProtocol]") == ["reload", protocol]
+    used = browser.value("performance.getEntriesByType('navigation')[0].nextHopProtocol")
+    assert used == protocol, used
     violations = browser.violations()
     assert not violations, violations
     print(f"ok: {site.name}, {label}", flush=True)

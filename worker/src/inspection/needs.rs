@@ -178,7 +178,7 @@ impl Found {
             self.in_url(IMAGE, b"data:");
         }
         if quoted("createElement(", "style").iter().any(|text| has(text)) {
-            self.add(STYLE, INLINE, "makes <style> elements");
+            self.add(STYLE, INLINE, "can make <style> elements");
         }
         if has("new Worker(") && has("createObjectURL(") && has("new Blob(") {
             self.add(Kind { directive: "worker-src", ..SCRIPT }, "blob:", "starts a worker from a blob");
