@@ -81,7 +81,9 @@ fn a_page_preloads_from_the_103_decodes_br_and_zstd_and_downloads_50_mb() {
     }
     let large = noise(1, 50_000_000);
     server.put("large", &large);
+    // The 200 follows the 103 at once and has the link too, so the page's own request may be the first to leave.
     let script = "onload = async () => {\n\
+        if (timing('hinted.css').initiatorType != 'early-hints') return location.search = Math.random();\n\
         const hash = await crypto.subtle.digest('SHA-256', await (await fetch('/large')).arrayBuffer());\n\
         report(timing('hinted.css').initiatorType, br, zstd, btoa(String.fromCharCode(...new Uint8Array(hash))));\n}";
     server.put("main.js", format!("{REPORT}{script}"));
