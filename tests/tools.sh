@@ -97,3 +97,12 @@ need_test_clients() {
 need_package_checkers() {
     need_packages curl iproute2 lintian man-db openssl systemd testssl.sh
 }
+
+# For cargo's `runner` key: what runs a test executable as root.
+root_runner() {
+    if [ "$(id -u)" = 0 ]; then
+        echo "['env']"
+    else
+        echo "['sudo', '--preserve-env=TABERNA_TOOLS,TABERNA_SYSROOT,TABERNA_BUILD,TABERNA_SOAK,TABERNA_OTHER_BUILD']"
+    fi
+}

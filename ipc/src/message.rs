@@ -17,6 +17,9 @@ use crate::start::{Certificates, Routes, Start, TicketKeys};
 /// How often a child sends [`ToMaster::Heartbeat`].
 pub const HEARTBEAT: Duration = Duration::from_millis(500);
 
+/// The `msg` of the log line that a panic makes. The master counts those.
+pub const PANIC_MESSAGE: &str = "panicked";
+
 #[derive(Serialize, Deserialize)]
 pub enum ToChild {
     /// Accept nothing more, and exit once all connections have ended. Idle ones get `grace` to send a last request.
@@ -105,7 +108,6 @@ impl Layers {
 #[cfg(test)]
 mod tests {
     use proptest::prelude::*;
-    use proptest::test_runner::RngSeed;
 
     use super::*;
     use crate::channel::decode;
@@ -153,7 +155,7 @@ mod tests {
     }
 
     proptest! {
-        #![proptest_config(ProptestConfig { rng_seed: RngSeed::Fixed(1), ..ProptestConfig::default() })]
+        #![proptest_config(crate::seeded())]
 
         #[test]
         fn whatever_a_child_sends_is_refused_or_round_trips(tag in 0_u8..10, rest in prop::collection::vec(0_u8..12, 0..24)) {

@@ -16,7 +16,16 @@ pub struct PoolSettings {
     /// Names of other pools that this one must know: those under its wildcards, and those it redirects.
     pub foreign_names: Vec<ServerName>,
     /// Password files, which are never served.
-    pub secret_files: BTreeSet<PathBuf>,
+    pub secret_files: BTreeSet<SecretFile>,
+}
+
+/// As the master finds it. A worker may not be allowed to look where it lies.
+#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+pub struct SecretFile {
+    /// As configured, and with the symlinks followed.
+    pub paths: BTreeSet<PathBuf>,
+    /// Its device and inode.
+    pub identity: Option<(u64, u64)>,
 }
 
 /// What holds for all of a pool's vhosts.

@@ -53,9 +53,8 @@ pub enum Role {
 pub struct WorkerStart {
     pub settings: Arc<PoolSettings>,
     pub tolerance: Tolerance,
-    /// This worker's place among `seats`, and its row in the ledger.
-    pub seat: usize,
-    pub seats: usize,
+    /// This worker's number among those of its group, and its row in the ledger.
+    pub index: usize,
     pub listeners: Vec<Listener>,
     /// Where the router delivers, if there is one.
     pub inbox: Option<Descriptor>,
@@ -180,8 +179,8 @@ pub fn ledger_row(listeners: usize) -> usize {
     1 + listeners + LEDGER_BUCKETS
 }
 
-pub fn ledger_size(seats: usize, listeners: usize) -> u64 {
-    (seats * ledger_row(listeners) * size_of::<u64>()) as u64
+pub fn ledger_size(workers: usize, listeners: usize) -> u64 {
+    (workers * ledger_row(listeners) * size_of::<u64>()) as u64
 }
 
 /// The body of the TLS Certificate message for `chain` (RFC 8446 §4.4.2), which is what gets compressed.

@@ -1,4 +1,4 @@
-//! The one call into the brotli encoder, which is generic and large: each further call would add a copy of it.
+//! The call into the brotli encoder, which takes more arguments than anyone needs.
 
 use std::io::{self, Read, Write};
 

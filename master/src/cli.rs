@@ -9,12 +9,13 @@ use anyhow::{Result, ensure};
 use clap::{Args, CommandFactory, Parser, Subcommand, ValueHint};
 
 use crate::children::executable::CHILD_ARGUMENT;
-use crate::commands::serve::ServeOptions;
-use crate::commands::{check, compress, delta, remote};
-use crate::daemon::control::Request;
-use crate::daemon::{self, upgrade};
+use crate::commands::{check, compress, delta, probe, remote};
+use crate::control::protocol::Request;
+use crate::daemon;
 use crate::faults::Faults;
-use crate::plan::{Origin, Source};
+use crate::source::serve::ServeOptions;
+use crate::source::{Origin, Source};
+use crate::upgrade::probe::PROBE_ARGUMENT;
 
 const DEFAULT_CONFIG: &str = "taberna.toml";
 
@@ -82,8 +83,8 @@ enum Command {
 
 pub fn run() -> ExitCode {
     let outcome = match std::env::args_os().nth(1) {
-        Some(first) if first == CHILD_ARGUMENT => return taberna_worker::child::run(),
-        Some(first) if first == upgrade::PROBE_ARGUMENT => upgrade::answer_probe(),
+        Some(first) if first == CHILD_ARGUMENT => return taberna_worker::run_child(),
+        Some(first) if first == PROBE_ARGUMENT => probe::run(),
         _ => Cli::parse_from(with_double_dashes(std::env::args_os())).run(),
     };
     let Err(error) = outcome else { return ExitCode::SUCCESS };

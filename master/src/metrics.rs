@@ -35,6 +35,8 @@ pub struct Totals {
     requests: BTreeMap<RequestLabels, RequestTally>,
     events: BTreeMap<Event, u64>,
     pub restarts: u64,
+    #[serde(default)]
+    pub panics: u64,
     pub reloads: u64,
     pub failed_reloads: u64,
 }
@@ -62,7 +64,7 @@ impl Totals {
         *total = total.saturating_add(count);
     }
 
-    pub fn keep_vhosts(&mut self, exists: impl Fn(&str) -> bool) {
+    pub fn keep_vhosts(&mut self, exists: impl Fn(&String) -> bool) {
         self.requests.retain(|labels, _| labels.vhost.is_empty() || exists(&labels.vhost));
     }
 
@@ -102,6 +104,12 @@ impl Totals {
             );
         }
         page.family("worker_restarts_total", "counter", "Children that died and were replaced.", [("", self.restarts)]);
+        page.family(
+            "panics_total",
+            "counter",
+            "Faults of taberna's own, each of which ended a connection.",
+            [("", self.panics)],
+        );
         let reloads = [(r#"{result="ok"}"#, self.reloads), (r#"{result="failed"}"#, self.failed_reloads)];
         page.family("reloads_total", "counter", "Reloads and upgrades.", reloads);
 

@@ -1,10 +1,12 @@
 //! Password files, as `htpasswd -B` writes them. No message repeats any of a file but a user's name.
 
 use std::collections::BTreeMap;
+use std::os::unix::fs::MetadataExt;
 use std::path::Path;
 
 use anyhow::{Context, Result, anyhow, bail, ensure};
-use taberna_worker::text;
+use taberna_ipc::settings::SecretFile;
+use taberna_ipc::text;
 
 use crate::paths::{self, Owner};
 
@@ -16,6 +18,11 @@ pub(crate) fn read(path: &Path, owner: Owner) -> Result<BTreeMap<String, String>
     paths::read_secret(path, owner)
         .and_then(|bytes| parse(&bytes))
         .with_context(|| format!("cannot read password_file {path:?}"))
+}
+
+/// So that workers know it by any name, and never serve it.
+pub(crate) fn locate(path: &Path) -> SecretFile {
+    SecretFile { paths: paths::spellings(path), identity: path.metadata().ok().map(|file| (file.dev(), file.ino())) }
 }
 
 pub fn parse(bytes: &[u8]) -> Result<BTreeMap<String, String>> {

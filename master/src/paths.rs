@@ -1,10 +1,10 @@
 //! Opening the files that the configuration names, as a master that may be root.
 
-use std::collections::VecDeque;
+use std::collections::{BTreeSet, VecDeque};
 use std::ffi::{OsStr, OsString};
 use std::fs::File;
 use std::io::{self, Read};
-use std::path::Path;
+use std::path::{Path, PathBuf};
 
 use anyhow::{anyhow, ensure};
 use nix::errno::Errno;
@@ -88,6 +88,12 @@ fn open_distrustfully(path: &Path, mut flags: OFlag, mode: Mode) -> io::Result<F
         }
     }
     Err(Errno::ENOENT.into())
+}
+
+/// The path as it is, with the symlinks to its folder followed, and with all followed.
+pub fn spellings(path: &Path) -> BTreeSet<PathBuf> {
+    let in_real_folder = || Some(path.parent()?.canonicalize().ok()?.join(path.file_name()?));
+    [Some(path.to_owned()), in_real_folder(), path.canonicalize().ok()].into_iter().flatten().collect()
 }
 
 /// Makes the folder of a socket or pid file if only that is missing: `/run` is empty after a boot.

@@ -1,46 +1,20 @@
-//! From a configuration to what should be running: the units, each with its rights, its settings and its keys.
+//! From a configuration to what should be running: the pools, each with its rights, its settings and its keys.
 
 use std::collections::{BTreeMap, BTreeSet, HashMap};
-use std::fmt;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
 use anyhow::{Context, Result, ensure};
-use serde::{Deserialize, Serialize};
 use taberna_ipc::names::{NameTable, ServerName};
-use taberna_ipc::settings::{LogTarget, PoolSettings};
+use taberna_ipc::settings::{LogTarget, PoolSettings, SecretFile};
 use taberna_ipc::start::{Account, Certificate, Certificates, Confinement, SandboxMode};
 
 use crate::accounts::Accounts;
 use crate::certificates::{self, Keyring, Loaded};
-use crate::commands::serve::ServeOptions;
-use crate::config::{self, Config, Listen, Process, Site, Tenant};
+use crate::config::{Config, Listen, Process, Site, Tenant};
 use crate::faults::Faults;
-use crate::passwords;
-
-/// Where the configuration comes from. It is part of the upgrade handover.
-#[derive(Clone, Debug, Serialize, Deserialize)]
-pub struct Source {
-    /// The working directory at start.
-    pub base: PathBuf,
-    pub origin: Origin,
-}
-
-#[derive(Clone, Debug, Serialize, Deserialize)]
-pub enum Origin {
-    File(PathBuf),
-    Serve(ServeOptions),
-}
-
-/// A job that one set of alike processes does. The router sorts first, because it must get the first UDP slot.
-#[derive(Clone, Debug, PartialEq, Eq, Hash, PartialOrd, Ord, Serialize, Deserialize)]
-pub enum Unit {
-    Router,
-    /// The workers for vhosts that have no tenant.
-    Main,
-    Tenant(String),
-    Metrics,
-}
+use crate::ids::PoolId;
+use crate::{passwords, paths};
 
 pub struct Plan {
     pub listen: Listen,
@@ -50,16 +24,16 @@ pub struct Plan {
     pub access_log: Option<LogTarget>,
     /// For the main pool, the router and the metrics endpoint.
     pub confinement: Confinement,
-    pub pools: BTreeMap<Unit, Pool>,
+    pub pools: BTreeMap<PoolId, PoolPlan>,
     /// The pool for clients that send no SNI.
-    pub first: Unit,
+    pub first: PoolId,
     pub keyring: Keyring,
     /// Each spoils one tenant or one renewal; the rest of the plan can go ahead.
     pub local_faults: Faults,
     pub warnings: Vec<String>,
 }
 
-pub struct Pool {
+pub struct PoolPlan {
     pub confinement: Confinement,
     pub workers: usize,
     pub settings: Arc<PoolSettings>,
@@ -68,25 +42,9 @@ pub struct Pool {
     pub viable: bool,
 }
 
-impl Source {
-    pub fn new(origin: Origin) -> Result<Self> {
-        let base =
-            std::env::current_dir().context("cannot find the working directory; start taberna from one that exists")?;
-        Ok(Self { base, origin })
-    }
-
-    /// The plan is fit to run only if this adds no fault. `keyring` has the certificates to fall back on.
-    pub fn plan(&self, keyring: &Keyring, faults: &mut Faults) -> Option<Plan> {
-        let config = match &self.origin {
-            Origin::File(path) => config::load(path, &self.base, faults)?,
-            Origin::Serve(options) => faults.note(options.config(&self.base))?,
-        };
-        Some(Plan::new(config, keyring, faults))
-    }
-}
-
 impl Plan {
-    fn new(mut config: Config, keyring: &Keyring, faults: &mut Faults) -> Self {
+    /// It is fit to run only if this adds no fault. `keyring` has the certificates to fall back on.
+    pub fn new(mut config: Config, keyring: &Keyring, faults: &mut Faults) -> Self {
         let accounts = Accounts::default();
         let mut warnings = [std::mem::take(&mut config.warnings), misplaced_files(&config)].concat();
         let account = faults.note(main_account(&config.process, &accounts, &mut warnings)).flatten();
@@ -98,10 +56,10 @@ impl Plan {
         let tenant_accounts = tenant_accounts(&config, &confinement, &accounts, faults, &mut local_faults);
 
         let (keyring, loaded) = keyring.renew(&config.sites, &config.server.tls.cert_compression);
-        let mut members: BTreeMap<Unit, Vec<(&Site, _)>> = BTreeMap::new();
+        let mut members: BTreeMap<PoolId, Vec<(&Site, _)>> = BTreeMap::new();
         // Someone has to answer on the plain listeners.
         if !config.listen.redirect.is_empty() || !config.listen.plain.is_empty() || config.listen.unix.is_some() {
-            members.insert(Unit::Main, Vec::new());
+            members.insert(PoolId::Main, Vec::new());
         }
         for (site, loaded) in config.sites.iter().zip(loaded) {
             let (certificate, fault) = match loaded {
@@ -121,26 +79,28 @@ impl Plan {
             if let Some(certificate) = certificate.as_ref().filter(|_| !config.server.any_host) {
                 warnings.extend(certificates::warnings(certificate, &site.vhost.names));
             }
-            members.entry(Unit::of(site)).or_default().push((site, certificate));
+            members.entry(pool_of(site)).or_default().push((site, certificate));
         }
 
         let mut foreign_names = foreign_names(&config);
         let tenants: HashMap<&str, &Tenant> =
             config.tenants.iter().map(|tenant| (tenant.name.as_str(), tenant)).collect();
+        let located = |site: &Site| Some((pool_of(site), passwords::locate(site.password_file.as_ref()?)));
+        let password_files: Vec<_> = config.sites.iter().filter_map(located).collect();
         let mut pools = BTreeMap::new();
-        for (unit, members) in members {
+        for (pool, members) in members {
             let vhosts = members.iter().map(|member| member.0.vhost.clone()).collect();
             let mut settings = PoolSettings {
                 server: config.server.clone(),
                 vhosts,
-                foreign_names: foreign_names.remove(&unit).unwrap_or_default(),
-                secret_files: secret_files(&config, &unit, members.iter().map(|member| member.0)),
+                foreign_names: foreign_names.remove(&pool).unwrap_or_default(),
+                secret_files: secret_files(&password_files, &pool, members.iter().map(|member| member.0)),
             };
             let certificates =
                 gather(members.into_iter().map(|member| member.1).filter(|_| !config.listen.https.is_empty()));
             let (mut confinement, mut workers, mut viable) =
                 (confinement.clone(), config.process.workers, certificates.is_some());
-            if let Some(name) = unit.tenant() {
+            if let Some(name) = pool.tenant() {
                 let Some(tenant) = tenants.get(name) else { continue };
                 let memory_limit = tenant.memory_limit.map(|limit| limit / tenant.workers as u64);
                 confinement = Confinement {
@@ -157,8 +117,8 @@ impl Plan {
                 settings.server.access_log = settings.vhosts[0].access_log.clone();
             }
             pools.insert(
-                unit,
-                Pool {
+                pool,
+                PoolPlan {
                     confinement,
                     workers,
                     settings: Arc::new(settings),
@@ -167,7 +127,7 @@ impl Plan {
                 },
             );
         }
-        let first = config.sites.first().map_or(Unit::Main, Unit::of);
+        let first = config.sites.first().map_or(PoolId::Main, pool_of);
         Self {
             listen: config.listen,
             unix_gid,
@@ -185,46 +145,18 @@ impl Plan {
     pub fn roots(&self) -> impl Iterator<Item = &Path> {
         self.pools
             .values()
-            .flat_map(|pool| &pool.settings.vhosts)
+            .flat_map(|planned| &planned.settings.vhosts)
             .flat_map(|vhost| vhost.folders())
             .map(PathBuf::as_path)
     }
 
     pub fn has_tenants(&self) -> bool {
-        self.pools.keys().any(|unit| unit.tenant().is_some())
+        self.pools.keys().any(|pool| pool.tenant().is_some())
     }
 }
 
-impl Unit {
-    fn of(site: &Site) -> Self {
-        site.tenant.clone().map_or(Self::Main, Self::Tenant)
-    }
-
-    pub fn tenant(&self) -> Option<&str> {
-        if let Self::Tenant(name) = self { Some(name) } else { None }
-    }
-
-    pub fn role(&self) -> &'static str {
-        match self {
-            Self::Router => "router",
-            Self::Main | Self::Tenant(_) => "worker",
-            Self::Metrics => "metrics",
-        }
-    }
-
-    /// Says whose fault it is, if a tenant's.
-    pub fn blame(&self, fault: &str) -> String {
-        self.tenant().map_or_else(|| fault.to_owned(), |tenant| format!("tenant {tenant}: {fault}"))
-    }
-}
-
-impl fmt::Display for Unit {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        match self {
-            Self::Tenant(name) => write!(f, "worker of tenant {name}"),
-            _ => f.write_str(self.role()),
-        }
-    }
+fn pool_of(site: &Site) -> PoolId {
+    site.tenant.clone().map_or(PoolId::Main, PoolId::Tenant)
 }
 
 /// None if we are not root, and so stay who we are.
@@ -303,14 +235,16 @@ fn read_passwords(sites: &mut [Site], faults: &mut Faults, local_faults: &mut Fa
 
 /// A tenant learns of another's password file only if that lies in its own folders.
 fn secret_files<'a>(
-    config: &Config,
-    unit: &Unit,
-    members: impl Iterator<Item = &'a Site> + Clone,
-) -> BTreeSet<PathBuf> {
-    let is_within =
-        |file: &Path| members.clone().flat_map(|site| site.vhost.folders()).any(|folder| file.starts_with(folder));
-    let concerns = |site: &Site, file: &Path| *unit == Unit::Main || *unit == Unit::of(site) || is_within(file);
-    config.sites.iter().filter_map(|site| site.password_file.clone().filter(|file| concerns(site, file))).collect()
+    all: &[(PoolId, SecretFile)],
+    pool: &PoolId,
+    members: impl Iterator<Item = &'a Site>,
+) -> BTreeSet<SecretFile> {
+    let folders = members.flat_map(|site| site.vhost.folders()).filter(|_| !all.is_empty());
+    let folders: Vec<PathBuf> = folders.flat_map(|folder| paths::spellings(folder)).collect();
+    let is_within = |path: &PathBuf| folders.iter().any(|folder| path.starts_with(folder));
+    let concerning =
+        all.iter().filter(|(owner, file)| [owner, &PoolId::Main].contains(&pool) || file.paths.iter().any(is_within));
+    concerning.map(|(_, file)| file.clone()).collect()
 }
 
 /// None if any vhost has no certificate.
@@ -328,20 +262,21 @@ fn gather(of_vhosts: impl Iterator<Item = Option<Arc<Certificate>>>) -> Option<C
 }
 
 /// A pool learns a neighbour's name only if it would otherwise answer for it, or has to redirect it.
-fn foreign_names(config: &Config) -> HashMap<Unit, Vec<ServerName>> {
+fn foreign_names(config: &Config) -> HashMap<PoolId, Vec<ServerName>> {
     let all = || config.sites.iter().flat_map(|site| site.vhost.names.iter().map(move |name| (name, site)));
     let wildcards: NameTable<&Site> = all().filter(|(name, _)| name.as_str().starts_with("*.")).collect();
     // These answer names that are not their own: they redirect them, or take them for a probe's or the catch-all's.
     let main_answers_all = !config.listen.redirect.is_empty() || all().any(|(name, _)| name.is_catch_all());
-    let takers_of_probes = || config.sites.first().map(Unit::of).into_iter().chain([Unit::Main]);
-    let mut foreign: HashMap<Unit, Vec<ServerName>> = HashMap::new();
+    let takers_of_probes = || config.sites.first().map(pool_of).into_iter().chain([PoolId::Main]);
+    let mut foreign: HashMap<PoolId, Vec<ServerName>> = HashMap::new();
     for (name, site) in all() {
-        let mut units: BTreeSet<Unit> = wildcards.get(name.as_str()).map(|other| Unit::of(other)).into_iter().collect();
-        units.extend(main_answers_all.then_some(Unit::Main));
-        units.extend(takers_of_probes().filter(|_| name.is_address()));
-        units.remove(&Unit::of(site));
-        for unit in units {
-            foreign.entry(unit).or_default().push(name.clone());
+        let mut pools: BTreeSet<PoolId> =
+            wildcards.get(name.as_str()).map(|other| pool_of(other)).into_iter().collect();
+        pools.extend(main_answers_all.then_some(PoolId::Main));
+        pools.extend(takers_of_probes().filter(|_| name.is_address()));
+        pools.remove(&pool_of(site));
+        for pool in pools {
+            foreign.entry(pool).or_default().push(name.clone());
         }
     }
     foreign

@@ -10,5 +10,6 @@ mod manual;
 mod operations;
 mod recipes;
 mod serving;
+mod structure;
 #[path = "tenants/mod.rs"]
 mod tenants_as_root;

@@ -10,7 +10,7 @@ use anyhow::Result;
 use nix::fcntl::{AT_FDCWD, OFlag, OpenHow, openat2};
 use nix::sys::socket::{AddressFamily, SockFlag, SockType, socket};
 use taberna_ipc::start::{Confinement, SandboxMode};
-use taberna_worker::sandbox::{self, policy::Rights};
+use taberna_worker::testing::sandbox::{self, policy::Rights};
 
 fn main() -> Result<ExitCode> {
     let arguments: Vec<String> = std::env::args().skip(1).collect();

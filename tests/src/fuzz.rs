@@ -6,14 +6,13 @@ use http::{HeaderMap, HeaderName, HeaderValue};
 use taberna_ipc::channel::decode;
 use taberna_ipc::message::{Delivery, ToMaster};
 use taberna_ipc::settings::Proxies;
-use taberna_worker::files::sidecars::{self, Coding};
-use taberna_worker::http::path::SafePath;
-use taberna_worker::http::{client_address, host, negotiation, preconditions, range};
-use taberna_worker::inspection;
-use taberna_worker::router::hello;
-use taberna_worker::router::initial::{Assembly, LongHeader};
-use taberna_worker::transport::h3::qpack;
-use taberna_worker::transport::{Parsed, proxy_protocol, scan};
+use taberna_worker::testing::initial::{Assembly, LongHeader};
+use taberna_worker::testing::path::SafePath;
+use taberna_worker::testing::sidecars::{self, Coding};
+use taberna_worker::testing::{
+    H1Requests, H2Frames, H3Control, Parsed, client_address, hello, host, needs, negotiation, passwords, preconditions,
+    proxy_protocol, qpack, range,
+};
 
 use crate::client::{first_flights, raw_h2, raw_h3};
 use crate::{Target, pki};
@@ -43,7 +42,7 @@ pub const TARGETS: [FuzzTarget; 7] = [
 ];
 
 const FIELDS: &str = "accept accept-encoding te want-repr-digest if-match if-none-match if-range if-modified-since \
-                      if-unmodified-since forwarded x-forwarded-for sec-fetch-site sec-fetch-mode origin";
+                      if-unmodified-since forwarded x-forwarded-for sec-fetch-site sec-fetch-mode origin authorization";
 
 /// Paths, hosts, ranges, preconditions, negotiation and forwarding headers.
 fn request(input: &[u8]) {
@@ -76,6 +75,7 @@ fn request(input: &[u8]) {
     assert!(matches!(chosen, None | Some(Coding::Gzip | Coding::Identity)));
     _ = [negotiation::prefers_json, negotiation::accepts_trailers, negotiation::wants_repr_digest]
         .map(|parse| parse(&headers));
+    passwords::credentials(&headers);
     negotiation::may_use_dictionary(&headers, None);
     let validators = preconditions::Validators { etag: b"\"a\"", modified: Some(1_000_000_000) };
     _ = (preconditions::evaluate(&headers, &validators), preconditions::range_applies(&headers, &validators));
@@ -103,7 +103,7 @@ fn framing(input: &[u8]) {
     assert!(qpack::check_request(input).is_err() || qpack::check_trailers(input).is_err());
     let scan_in = |piece: usize| {
         let (mut requests, mut frames, mut control) =
-            (scan::H1Requests::default(), scan::H2Frames::default(), scan::H3Control::default());
+            (H1Requests::default(), H2Frames::default(), H3Control::default());
         input.chunks(piece).for_each(|bytes| _ = (requests.feed(bytes), frames.feed(bytes)));
         (
             requests.first_ambiguous,
@@ -164,7 +164,7 @@ fn ipc(input: &[u8]) {
 
 /// Text in any encoding, text sidecars, and the heads of compressed ones.
 fn sidecar(input: &[u8]) {
-    assert!(!taberna_worker::text::decode(input).is_ok_and(|text| text.contains(['\r', '\0'])));
+    assert!(!taberna_ipc::text::decode(input).is_ok_and(|text| text.contains(['\r', '\0'])));
     let links = sidecars::parse_hints(input).map(|hints| hints.0).unwrap_or_default();
     assert!(links.into_iter().chain(sidecars::parse_dict(input)).all(|value| value.to_str().is_ok()));
     let hash = sidecars::parse_dh(input).ok();
@@ -184,7 +184,7 @@ fn sidecar_seeds() -> Vec<Vec<u8>> {
 
 /// Pages, stylesheets and scripts, as an inspection reads them.
 fn page(input: &[u8]) {
-    let found = [inspection::of_page(input).sightings, inspection::of_stylesheet(input), inspection::of_script(input)];
+    let found = [needs::of_page(input).sightings, needs::of_stylesheet(input), needs::of_script(input)];
     assert!(found.iter().flatten().all(|sighting| !sighting.need.source.contains([' ', ';', '"', '\n'])));
 }
 
@@ -193,7 +193,7 @@ fn config(input: &[u8]) {
     let users = taberna_master::passwords::parse(input).unwrap_or_default();
     assert!(users.values().all(|hash| hash.starts_with("$2")));
     _ = (taberna_master::certificates::pem::certificates(input), taberna_master::certificates::pem::key(input));
-    let Ok(text) = taberna_worker::text::decode(input) else { return };
+    let Ok(text) = taberna_ipc::text::decode(input) else { return };
     let types = taberna_master::config::parse_media_types(&text).unwrap_or_default();
     assert!(types.values().all(|media_type| HeaderValue::from_str(media_type).is_ok()));
     // These keys make the parser open files and resolve names, and an escape can spell any key.

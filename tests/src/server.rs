@@ -39,6 +39,8 @@ pub struct Server {
     pub address: SocketAddr,
     /// Otherwise a child's death fails the test, whatever the test is about.
     pub expects_deaths: bool,
+    /// Otherwise a panic does.
+    pub expects_panics: bool,
 }
 
 impl Default for Setup {
@@ -213,7 +215,8 @@ impl Setup {
             .process_group(0)
             .spawn()
             .unwrap();
-        let mut server = Server { setup: self, child, address: ([0; 4], 0).into(), expects_deaths: false };
+        let mut server =
+            Server { setup: self, child, address: ([0; 4], 0).into(), expects_deaths: false, expects_panics: false };
         wait_until("the server to be ready", || {
             assert!(server.child.try_wait().unwrap().is_none(), "the server has exited");
             server.error_log().contains("msg=ready")
@@ -380,7 +383,8 @@ impl Drop for Server {
             let lines: Vec<&str> = log.lines().collect();
             eprintln!("--- the end of the error log ---\n{}", lines[lines.len().saturating_sub(30)..].join("\n"));
         } else {
-            assert!(!log.contains("panicked") && (self.expects_deaths || !log.contains("a child died")), "{log}");
+            assert!(self.expects_panics || !log.contains("panicked"), "{log}");
+            assert!(self.expects_deaths || !log.contains("a child died"), "{log}");
         }
     }
 }

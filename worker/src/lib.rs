@@ -1,31 +1,42 @@
-//! Everything that reads network bytes: workers, the router and the metrics endpoint, and the sandbox round them.
+//! Everything that reads network bytes, and the sandbox round it. `docs/architecture.md` has the layers.
 //!
-//! [`child::run`] is the entry point. The master also uses the few pieces that both sides must agree on, and the
-//! parsers are public so that they can be fuzzed.
+//! The master runs as root, and can reach only what is listed here.
 
-pub mod child;
-mod connections;
-pub mod files;
-pub mod http;
-pub mod inspection;
-mod link;
-pub mod log;
-mod metrics;
-mod roots;
-pub mod router;
-pub mod sandbox;
+mod access_log;
+mod files;
+mod http;
+mod inspection;
+mod net;
+mod protocols;
+mod roles;
+mod startup;
 mod sys;
-pub mod text;
-mod tls;
-pub mod transport;
-mod worker;
+mod tally;
 
-/// Property tests run on a fixed seed, so that a failure repeats.
-#[cfg(test)]
-fn seeded() -> proptest::test_runner::Config {
-    proptest::test_runner::Config {
-        rng_seed: proptest::test_runner::RngSeed::Fixed(1),
-        failure_persistence: None,
-        ..Default::default()
-    }
+// For `compress` and `delta`, which write what workers read.
+pub use self::files::sidecars::{Coding, DCB_MAGIC, DCZ_MAGIC, format_hash, parse_dict};
+pub use self::http::media_types::is_compressible;
+// For the configuration, so that the master accepts just what workers can act on.
+pub use self::http::redirects::{Hop, add_redirect, next_hop, parse_redirect_to};
+pub use self::http::rules::{check_header_rule, check_path_pattern};
+pub use self::roles::run_child;
+
+/// For the fuzz targets and the sandbox probe. The shipped binary is built without it.
+#[cfg(feature = "testing")]
+pub mod testing {
+    pub use crate::files::sidecars;
+    pub use crate::http::{client_address, host, negotiation, passwords, path, preconditions, range};
+    pub use crate::inspection::needs;
+    pub use crate::net::Parsed;
+    pub use crate::net::quic::varint::Varint;
+    pub use crate::net::tcp::proxy_protocol;
+    pub use crate::protocols::http1::scan::H1Requests;
+    pub use crate::protocols::http2::scan::H2Frames;
+    pub use crate::protocols::http3::qpack;
+    pub use crate::protocols::http3::scan::H3Control;
+    pub use crate::roles::router::{hello, initial};
+    pub use crate::startup::sandbox;
 }
+
+#[cfg(test)]
+use taberna_ipc::seeded;

@@ -61,6 +61,7 @@ pub fn read_at(
     // SAFETY: the vector describes spare capacity of `buffer`, of which the kernel initializes `count` bytes.
     unsafe {
         let count = Errno::result(libc::preadv2(file.as_raw_fd(), &vector, 1, offset, flags))? as usize;
+        assert!(count <= limit, "the kernel claims to have read more than was asked for");
         buffer.set_len(buffer.len() + count);
         Ok(count)
     }

@@ -15,13 +15,14 @@ use sha2::{Digest as _, Sha256};
 use taberna_ipc::names::ServerName;
 use taberna_ipc::settings::CertCompression;
 use taberna_ipc::start::Certificate;
-use taberna_worker::files::Digest;
 
 use crate::config::{KeyFiles, Site};
 use crate::parallel;
 use crate::paths::{self, Owner};
 
 const NEARLY_EXPIRED: i64 = 14 * 86_400;
+
+type Digest = [u8; 32];
 
 /// The tenant and the first name. A vhost that moves to another tenant does not take its key along.
 pub type VhostKey = (Option<String>, ServerName);

@@ -3,7 +3,7 @@
 use anyhow::{Error, Result, anyhow, bail, ensure};
 use base64::Engine;
 use base64::engine::general_purpose::STANDARD;
-use taberna_worker::text;
+use taberna_ipc::text;
 use zeroize::Zeroizing;
 
 use super::der::{self, Contents};

@@ -16,7 +16,7 @@ use taberna_ipc::descriptor::Descriptor;
 use taberna_ipc::message::ToChild;
 use taberna_ipc::start::Start;
 
-use crate::plan::Unit;
+use crate::ids::PoolId;
 use crate::sys;
 
 /// glibc takes these only from the environment. It keeps 7 free blocks of each small size at hand, but a batch of
@@ -51,13 +51,13 @@ impl Executable {
     }
 
     /// The child is executed afresh, so it inherits no key, no variable and no descriptor but its channel.
-    pub fn spawn(&self, unit: &Unit, start: Start) -> io::Result<(Pid, Channel)> {
+    pub fn spawn(&self, pool: &PoolId, start: Start) -> io::Result<(Pid, Channel)> {
         let (ours, theirs) = channel::pair()?;
         let mut channel = Channel::new(Descriptor::new(ours), Peer::Child);
         channel.send(&ToChild::Start(Box::new(start)))?;
         // Writes to the reading end of a pipe fail, and unlike /dev/null it exists in any chroot.
         let (nowhere, _) = io::pipe()?;
-        let arguments: Vec<&str> = ["taberna", CHILD_ARGUMENT, unit.role()].into_iter().chain(unit.tenant()).collect();
+        let arguments: Vec<&str> = ["taberna", CHILD_ARGUMENT, pool.role()].into_iter().chain(pool.tenant()).collect();
         let child = self
             .command(&arguments, vec![ALLOCATOR.into()])?
             .stdin(theirs)

@@ -7,7 +7,8 @@ use serde::{Deserialize, Serialize};
 use taberna_ipc::descriptor::Descriptor;
 use taberna_ipc::start::{Confinement, Secret, TICKET_KEY_PERIOD, TicketKeys};
 
-use crate::plan::Unit;
+use super::memory::shared_memory;
+use crate::ids::PoolId;
 
 /// At 512 bytes a session.
 const SESSION_MEMORY: u64 = 8 * 1024 * 1024;
@@ -23,7 +24,8 @@ pub struct Secrets {
 
 #[derive(Clone, Serialize, Deserialize)]
 pub struct PoolSecrets {
-    unit: Unit,
+    #[serde(rename = "unit")]
+    pool: PoolId,
     /// A tenant's name may be given to someone else.
     uid: Option<u32>,
     pub quic: Secret,
@@ -39,17 +41,17 @@ impl Default for Secrets {
 
 impl Secrets {
     /// Made on first use.
-    pub fn of(&mut self, unit: &Unit, confinement: &Confinement) -> io::Result<&PoolSecrets> {
-        let index = match self.pools.iter().position(|pool| pool.belongs_to(unit, confinement)) {
+    pub fn of(&mut self, pool: &PoolId, confinement: &Confinement) -> io::Result<&PoolSecrets> {
+        let index = match self.pools.iter().position(|own| own.belongs_to(pool, confinement)) {
             Some(index) => index,
             None => {
-                let sessions = super::shared_memory(
+                let sessions = shared_memory(
                     "taberna-sessions",
                     if confinement.tenant { TENANT_SESSION_MEMORY } else { SESSION_MEMORY },
                 )?;
                 let tickets = TicketKeys { current: random()?, previous: random()? };
                 self.pools.push(PoolSecrets {
-                    unit: unit.clone(),
+                    pool: pool.clone(),
                     uid: uid(confinement),
                     quic: random()?,
                     tickets,
@@ -61,8 +63,8 @@ impl Secrets {
         Ok(&self.pools[index])
     }
 
-    pub fn keep_only<'a>(&mut self, wanted: impl Iterator<Item = (&'a Unit, &'a Confinement)> + Clone) {
-        self.pools.retain(|pool| wanted.clone().any(|(unit, confinement)| pool.belongs_to(unit, confinement)));
+    pub fn keep_only<'a>(&mut self, wanted: impl Iterator<Item = (&'a PoolId, &'a Confinement)> + Clone) {
+        self.pools.retain(|own| wanted.clone().any(|(pool, confinement)| own.belongs_to(pool, confinement)));
     }
 
     /// Replaces the ticket keys if their time is up, and says whether it did.
@@ -79,8 +81,8 @@ impl Secrets {
 }
 
 impl PoolSecrets {
-    fn belongs_to(&self, unit: &Unit, confinement: &Confinement) -> bool {
-        self.unit == *unit && self.uid == uid(confinement)
+    fn belongs_to(&self, pool: &PoolId, confinement: &Confinement) -> bool {
+        self.pool == *pool && self.uid == uid(confinement)
     }
 }
 
@@ -104,13 +106,13 @@ mod tests {
     fn each_pool_has_its_own_keys_and_they_rotate_once_a_period() {
         let confinement = Confinement { account: None, sandbox: SandboxMode::Auto, memory_limit: None, tenant: false };
         let mut secrets = Secrets::default();
-        let keys = |secrets: &mut Secrets, unit| secrets.of(&unit, &confinement).unwrap().tickets.clone();
-        let first = keys(&mut secrets, Unit::Main);
-        assert_ne!(first.current, keys(&mut secrets, Unit::Tenant("blue".into())).current);
+        let keys = |secrets: &mut Secrets, pool| secrets.of(&pool, &confinement).unwrap().tickets.clone();
+        let first = keys(&mut secrets, PoolId::Main);
+        assert_ne!(first.current, keys(&mut secrets, PoolId::Tenant("blue".into())).current);
 
         let later = Timestamp::now() + TICKET_KEY_PERIOD;
         assert_eq!([Timestamp::now(), later, later].map(|now| secrets.rotate(now)), [false, true, false]);
-        let second = keys(&mut secrets, Unit::Main);
+        let second = keys(&mut secrets, PoolId::Main);
         assert!(second.previous == first.current && second.current != first.current);
     }
 }

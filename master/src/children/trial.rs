@@ -1,4 +1,4 @@
-//! Starts one child of each unit, with no listener, to see whether it can: `check` and the upgrade probe do this.
+//! Starts one child of each pool, with no listener, to see whether it can: `check` and the upgrade probe do this.
 
 use std::collections::BTreeMap;
 use std::io::ErrorKind;
@@ -10,18 +10,19 @@ use nix::poll::{PollFd, PollFlags, poll};
 use nix::sys::signal::{Signal, kill};
 use nix::sys::wait::waitpid;
 use taberna_ipc::channel::Channel;
+use taberna_ipc::log::events::Fields;
 use taberna_ipc::message::{Layers, ToMaster};
 use taberna_ipc::start::Inspection;
-use taberna_worker::log::events::Fields;
 
 use super::executable::Executable;
-use super::kit::Kit;
-use super::recipe::{self, Recipe};
+use super::group::Template;
+use super::process::describe_end;
 use super::secrets::Secrets;
+use super::spec::{self, Spec};
 use crate::faults::Faults;
+use crate::ids::{GroupId, PoolId};
 use crate::listeners::Listeners;
-use crate::plan::{Plan, Unit};
-use crate::supervisor::CohortId;
+use crate::plan::Plan;
 
 const TIME_LIMIT: Duration = Duration::from_secs(20);
 /// For all pools together, and the least for one.
@@ -35,31 +36,30 @@ pub struct Passed {
     pub warnings: Vec<Fields>,
 }
 
-pub fn run(plan: &Plan, executable: &Executable, inspects: bool) -> BTreeMap<Unit, Result<Passed, Faults>> {
-    let recipes: Vec<(Unit, Recipe)> = recipe::for_plan(plan, &Listeners::default()).into_iter().collect();
+pub fn run(plan: &Plan, executable: &Executable, inspects: bool) -> BTreeMap<PoolId, Result<Passed, Faults>> {
+    let specs: Vec<(PoolId, Spec)> = spec::for_plan(plan, &Listeners::default()).into_iter().collect();
     let time = (INSPECTION_TIME / plan.pools.len().max(1) as u32).max(MIN_INSPECTION_TIME);
     let inspection = inspects.then_some(Inspection::BeforeReady(time));
-    let outcomes = crate::parallel::map(&recipes, |(unit, recipe)| Ok(try_unit(unit, recipe, executable, inspection)?));
-    recipes.into_iter().map(|(unit, _)| unit).zip(outcomes).collect()
+    let outcomes = crate::parallel::map(&specs, |(pool, spec)| Ok(try_pool(pool, spec, executable, inspection)?));
+    specs.into_iter().map(|(pool, _)| pool).zip(outcomes).collect()
 }
 
-fn try_unit(unit: &Unit, recipe: &Recipe, executable: &Executable, inspection: Option<Inspection>) -> Result<Passed> {
+fn try_pool(pool: &PoolId, spec: &Spec, executable: &Executable, inspection: Option<Inspection>) -> Result<Passed> {
     let spawn = || {
-        let mut kit = Kit::new(CohortId(0), unit, Recipe { seats: 1, ..recipe.clone() }, &mut Default::default())?;
-        kit.inspection = inspection;
-        executable.spawn(unit, kit.start(unit, 0, &mut Secrets::default())?)
+        let mut template = Template { inspection, ..Template::new(Spec { size: 1, ..spec.clone() }) };
+        executable.spawn(pool, template.start(GroupId(0), pool, 0, &mut Secrets::default(), &mut Default::default())?)
     };
-    let (pid, mut channel) = spawn().with_context(|| format!("cannot start a {unit}"))?;
+    let (pid, mut channel) = spawn().with_context(|| format!("cannot start a {pool}"))?;
     let (mut faults, mut warnings) = (Faults::default(), Vec::new());
     let layers = await_verdict(&mut channel, |message| match message {
-        ToMaster::Fault(fault) => faults.push(unit.blame(&fault)),
+        ToMaster::Fault(fault) => faults.push(pool.blame(&fault)),
         ToMaster::Log { fields, .. } if warnings.len() < MAX_WARNINGS => warnings.push(fields),
         _ => {}
     });
     _ = kill(pid, Signal::SIGKILL);
-    let end = super::describe_end(waitpid(pid, None)?);
+    let end = describe_end(waitpid(pid, None)?);
     if layers.is_none() && faults.is_empty() {
-        faults.push(format!("a {unit} {end} before it was ready"));
+        faults.push(format!("a {pool} {end} before it was ready"));
     }
     Ok(Passed { layers: layers.ok_or(faults)?, warnings })
 }

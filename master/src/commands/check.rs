@@ -3,18 +3,19 @@
 use std::io::Write;
 
 use anyhow::{Result, bail};
+use taberna_ipc::log::events::Fields;
 use taberna_ipc::message::Layers;
 use taberna_ipc::start::SandboxMode;
-use taberna_worker::log::events::Fields;
 
 use crate::certificates::{self, Keyring};
 use crate::children::executable::Executable;
 use crate::children::trial;
-use crate::daemon::pid_file::PidFile;
 use crate::faults::Faults;
 use crate::listeners;
 use crate::logs::files;
-use crate::plan::{Plan, Source};
+use crate::pid_file::PidFile;
+use crate::plan::Plan;
+use crate::source::Source;
 
 pub fn run(source: &Source) -> Result<()> {
     let mut faults = Faults::default();
@@ -25,8 +26,8 @@ pub fn run(source: &Source) -> Result<()> {
     faults.note(PidFile::check(plan.process.pid_file.as_deref()));
 
     // A trial needs no certificate, and may find more.
-    for pool in plan.pools.values_mut() {
-        pool.viable = !pool.confinement.tenant || pool.confinement.account.is_some();
+    for planned in plan.pools.values_mut() {
+        planned.viable = !planned.confinement.tenant || planned.confinement.account.is_some();
     }
     let mut layers = None;
     for outcome in trial::run(&plan, &Executable::own()?, true).into_values() {
@@ -66,8 +67,8 @@ fn render(fields: &Fields) -> String {
 }
 
 fn describe(plan: &Plan, layers: Option<Layers>, out: &mut impl Write) -> std::io::Result<()> {
-    for (unit, pool) in &plan.pools {
-        for vhost in &pool.settings.vhosts {
+    for (pool, planned) in &plan.pools {
+        for vhost in &planned.settings.vhosts {
             let names: Vec<&str> = vhost.names.iter().map(|name| name.as_str()).collect();
             writeln!(out, "vhost {}", names.join(" "))?;
             if let Some(root) = &vhost.root {
@@ -79,14 +80,14 @@ fn describe(plan: &Plan, layers: Option<Layers>, out: &mut impl Write) -> std::i
             if let Some(users) = &vhost.users {
                 writeln!(out, "  password     {} user(s)", users.len())?;
             }
-            if let Some(tenant) = unit.tenant() {
+            if let Some(tenant) = pool.tenant() {
                 writeln!(out, "  tenant       {tenant}")?;
             }
-            if let Some(account) = &pool.confinement.account {
+            if let Some(account) = &planned.confinement.account {
                 writeln!(out, "  user         {} (uid {})", account.name, account.uid)?;
             }
             if let Some(certificate) =
-                plan.keyring.by_vhost.get(&(unit.tenant().map(str::to_owned), vhost.names[0].clone()))
+                plan.keyring.by_vhost.get(&(pool.tenant().map(str::to_owned), vhost.names[0].clone()))
             {
                 writeln!(out, "  certificate  expires {}", certificates::expiry(certificate))?;
             }

@@ -7,8 +7,7 @@ use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result, ensure};
 use indicatif::{ProgressBar, ProgressStyle};
-use taberna_worker::files::sidecars::Coding;
-use taberna_worker::http::media_types;
+use taberna_worker::{Coding, is_compressible};
 
 use super::sidecar_file::{self, size};
 use crate::faults::Faults;
@@ -59,9 +58,8 @@ fn compressible_files(folder: &Path, faults: &mut Faults) -> Vec<(PathBuf, u64)>
     let entries = walkdir::WalkDir::new(folder).into_iter().filter_entry(is_served);
     let entries =
         entries.filter_map(|entry| entry.map_err(|error| faults.push(format!("cannot read a folder: {error}"))).ok());
-    let files = entries.filter(|entry| {
-        entry.file_type().is_file() && media_types::is_compressible(entry.file_name().as_encoded_bytes())
-    });
+    let files =
+        entries.filter(|entry| entry.file_type().is_file() && is_compressible(entry.file_name().as_encoded_bytes()));
     files.filter_map(|entry| Some((entry.path().to_owned(), entry.metadata().ok()?.len()))).collect()
 }
 

@@ -6,8 +6,7 @@ use std::path::Path;
 
 use anyhow::{Context, Result, anyhow, ensure};
 use sha2::{Digest as _, Sha256};
-use taberna_worker::files::Digest;
-use taberna_worker::files::sidecars::{self, DCB_MAGIC, DCZ_MAGIC};
+use taberna_worker::{DCB_MAGIC, DCZ_MAGIC, format_hash, parse_dict};
 
 use super::sidecar_file::{self, size};
 
@@ -19,14 +18,14 @@ const MIN_ZSTD_WINDOW_LIMIT: usize = 8 * 1024 * 1024;
 const MAX_BROTLI_WINDOW_LOG: u32 = 24;
 
 pub fn run(old_path: &Path, new_path: &Path, pattern: &str) -> Result<()> {
-    sidecars::parse_dict(pattern.as_bytes()).map_err(|reason| anyhow!("cannot use --match {pattern:?}: {reason}"))?;
+    parse_dict(pattern.as_bytes()).map_err(|reason| anyhow!("cannot use --match {pattern:?}: {reason}"))?;
     ensure!(
         !pattern.replace("\\(", "").contains('('),
         "browsers ignore a pattern with a (group); use * in --match, as in '/js/app.*.js'"
     );
     let ((old, old_metadata), (new, new_metadata)) = (read(old_path)?, read(new_path)?);
     ensure!(!old.is_empty(), "{old_path:?} is empty, so it is no dictionary; name the version that visitors have");
-    let hash: Digest = Sha256::digest(&old).into();
+    let hash: [u8; 32] = Sha256::digest(&old).into();
 
     let dcz = [DCZ_MAGIC, &hash, &zstd_delta(&old, &new)?].concat();
     let dcb = brotli_delta(&old, &new).map(|delta| [DCB_MAGIC, &hash, &delta].concat());
@@ -38,7 +37,7 @@ pub fn run(old_path: &Path, new_path: &Path, pattern: &str) -> Result<()> {
     let sidecars = [
         (new_path, &new_metadata, ".dcz", Some(dcz)),
         (new_path, &new_metadata, ".dcb", dcb),
-        (new_path, &new_metadata, ".dh", Some(format!("{}\n", sidecars::format_hash(&hash)).into_bytes())),
+        (new_path, &new_metadata, ".dh", Some(format!("{}\n", format_hash(&hash)).into_bytes())),
         (old_path, &old_metadata, ".dict", Some(format!("{}\n", pattern.trim()).into_bytes())),
     ];
     let mut report = format!("{} is {}\n", new_path.display(), size(new.len() as u64));

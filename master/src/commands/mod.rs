@@ -3,6 +3,6 @@
 pub mod check;
 pub mod compress;
 pub mod delta;
+pub mod probe;
 pub mod remote;
-pub mod serve;
 mod sidecar_file;

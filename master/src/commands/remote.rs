@@ -7,8 +7,7 @@ use std::path::Path;
 use anyhow::{Context, Result, anyhow};
 
 use crate::config;
-use crate::daemon::control::{Answer, Request};
-use crate::daemon::status::{ProcessStatus, Status};
+use crate::control::protocol::{Answer, ProcessStatus, Request, Status};
 use crate::faults::Faults;
 
 pub fn order(config: &Path, request: Request) -> Result<()> {

@@ -5,7 +5,7 @@ use std::fmt::{self, Display};
 use std::io::Read;
 use std::path::{Path, PathBuf};
 
-use taberna_worker::text;
+use taberna_ipc::text;
 use toml::Spanned;
 use toml::de::{DeTable, DeValue};
 
@@ -35,6 +35,8 @@ pub struct Reading<'a> {
     faults: RefCell<Faults>,
     warnings: RefCell<Vec<String>>,
     keys: Option<RefCell<Vec<String>>>,
+    /// The dotted name of every key, for saying where a misplaced one belongs.
+    known_keys: fn() -> Vec<String>,
 }
 
 /// A table, which may be absent. Keys that nobody asks for are faults.
@@ -141,12 +143,12 @@ fn octal_mode(text: &str) -> Option<usize> {
 }
 
 impl<'a> Reading<'a> {
-    pub fn new(base: &'a Path) -> Self {
-        Self { base, faults: RefCell::default(), warnings: RefCell::default(), keys: None }
+    pub fn new(base: &'a Path, known_keys: fn() -> Vec<String>) -> Self {
+        Self { base, faults: RefCell::default(), warnings: RefCell::default(), keys: None, known_keys }
     }
 
     pub fn recording_keys() -> Self {
-        Self { keys: Some(RefCell::default()), ..Self::new(Path::new("/")) }
+        Self { keys: Some(RefCell::default()), ..Self::new(Path::new("/"), Vec::new) }
     }
 
     pub fn fault(&self, fault: String) {
@@ -279,7 +281,9 @@ impl<'a> Table<'a> {
 
     fn value(&mut self, key: &'static str) -> Option<&'a Spanned<DeValue<'a>>> {
         self.asked.push(key);
-        self.reading.keys.iter().for_each(|keys| keys.borrow_mut().push(format!("{}{key}", self.prefix)));
+        if let Some(keys) = &self.reading.keys {
+            keys.borrow_mut().push(format!("{}{key}", self.prefix));
+        }
         let value = self.entries?.get(key)?;
         self.warn_of_invisible(key, value);
         Some(value)
@@ -331,7 +335,7 @@ impl<'a> Table<'a> {
                 _ => format!("[{table}]"),
             })
         };
-        let homes: Vec<String> = super::known_keys().into_iter().filter_map(belongs_in).collect();
+        let homes: Vec<String> = (self.reading.known_keys)().into_iter().filter_map(belongs_in).collect();
         match nearest(unknown, &self.asked) {
             _ if unknown == "server" && self.prefix.is_empty() => "[server] belongs in the main file".into(),
             _ if !homes.is_empty() => format!("it belongs in {}", homes.join(" or ")),

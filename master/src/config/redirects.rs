@@ -2,11 +2,11 @@
 
 use taberna_ipc::names::NameTable;
 use taberna_ipc::settings::{Redirects, Vhost};
-use taberna_worker::http::{host, redirects};
+use taberna_worker::{add_redirect, next_hop};
 use toml::de::DeValue;
 
-use super::Site;
 use super::document::{Parsed, Place, Reading, Table};
+use super::model::Site;
 use super::values;
 
 const STATUSES: [u16; 5] = [301, 302, 303, 307, 308];
@@ -25,7 +25,7 @@ pub fn read(table: &mut Table) -> Redirects {
     let mut all = Redirects::default();
     table.map("redirects", |from, value| {
         let (to, status) = target(value)?;
-        redirects::add(&mut all, from, to, status)
+        add_redirect(&mut all, from, to, status)
     });
     all
 }
@@ -69,17 +69,14 @@ pub fn report_loops(sites: &[Site], places: &[Place], ports: &[u16], reading: &R
 fn follow<'a>(mut vhost: &'a Vhost, mut path: String, names: &NameTable<&'a Vhost>, ports: &[u16]) -> Option<Loop> {
     let mut chain = Loop { hops: vec![path.clone()], is_certain: true };
     while chain.hops.len() <= MAX_HOPS + 1 {
-        let (_, location) = redirects::find(vhost, &path, None)?;
-        let (origin, rest) = redirects::split_origin(&location);
-        if let Some((_, authority)) = origin.split_once("://") {
-            let port = authority.rsplit_once(':').and_then(|(_, port)| port.parse().ok());
-            let is_ours = port.is_none_or(|port| port == 443 || ports.contains(&port));
-            let host = host::normalize(authority).ok().filter(|_| is_ours)?;
-            chain.is_certain &= names.exact(&host).is_some();
-            vhost = names.get(&host)?;
+        let hop =
+            next_hop(vhost, &path).filter(|hop| hop.port.is_none_or(|port| port == 443 || ports.contains(&port)))?;
+        if let Some(host) = &hop.host {
+            chain.is_certain &= names.exact(host).is_some();
+            vhost = names.get(host)?;
         }
-        path = format!("/{}", rest.split(['?', '#']).next().unwrap_or_default().trim_start_matches('/'));
-        chain.hops.push(location);
+        path = hop.path;
+        chain.hops.push(hop.location);
     }
     Some(chain)
 }

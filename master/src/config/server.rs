@@ -11,8 +11,9 @@ use taberna_ipc::start::SandboxMode;
 use toml::de::DeValue;
 
 use super::document::{self, Parsed, Table};
+use super::model::{Listen, Process, UnixSocket};
 use super::values::{self, boolean, choice, integer};
-use super::{Listen, Process, UnixSocket, addresses, media_types};
+use super::{addresses, media_types};
 
 pub const DEFAULT_MAX_CONNECTIONS: Option<u32> = Some(512);
 pub const MAX_WORKERS: usize = 256;

@@ -3,16 +3,15 @@
 use std::collections::{HashMap, HashSet};
 use std::path::{Path, PathBuf};
 
-use http::HeaderName;
 use taberna_ipc::names::ServerName;
 use taberna_ipc::settings::{HeaderRule, ServerSettings, Vhost};
-use taberna_worker::http::rules;
 use toml::de::DeValue;
 
 use super::document::{self, Document, Parsed, Place, Table};
+use super::model::{KeyFiles, Listen, Site, Tenant};
+use super::redirects;
 use super::server::{self, DEFAULT_MAX_CONNECTIONS, MAX_WORKERS};
 use super::values::{self, boolean};
-use super::{KeyFiles, Listen, Site, Tenant, redirects};
 
 /// What one worker needs to start and serve a few connections.
 const MIN_MEMORY_PER_WORKER: u64 = 16 << 20;
@@ -234,7 +233,7 @@ fn root_or_redirect(table: &mut Table) -> (Option<PathBuf>, Option<String>) {
     let mut redirects = false;
     let redirect_to = table.optional("redirect_to", |value| {
         redirects = value.as_str() != Some("");
-        values::text(value)?.map(|url| taberna_worker::http::redirects::parse_base(&url)).transpose()
+        values::text(value)?.map(|url| taberna_worker::parse_redirect_to(&url)).transpose()
     });
     if !redirects {
         return (required_path(table, "document_root", "\"/var/www/example\""), None);
@@ -272,26 +271,10 @@ fn error_page(status: &str, page: &DeValue) -> Parsed<(u16, String)> {
 fn header_rule(table: &mut Table) -> Option<HeaderRule> {
     table.require("path", "\"/assets/**\"");
     table.require("set", "{ Cache-Control = \"no-cache\" }");
-    let glob = table.get("path", |value| match values::string(value)? {
-        glob if !glob.starts_with('/') && !glob.starts_with("**") => Err(format!(
-            "{glob:?} can match no path, since paths start with a slash; write \"/{glob}\" or \"**/{glob}\""
-        )),
-        glob => rules::parse_glob(glob)
-            .map(|_| glob.to_owned())
-            .map_err(|error| format!("{glob:?} is not a pattern: {}", error.kind())),
+    let glob = table.get("path", |value| {
+        let pattern = values::string(value)?;
+        taberna_worker::check_path_pattern(pattern).map(|()| pattern.to_owned())
     });
-    let set = table.map("set", |name, value| match name.parse::<HeaderName>() {
-        Err(_) => Err("is not a header name; use letters, digits and dashes".into()),
-        Ok(name) if rules::PROTECTED.contains(&name.as_str()) => {
-            Err("frames or identifies the response, so a rule cannot change it; remove it".into())
-        }
-        Ok(http::header::CONTENT_ENCODING) => match values::header_value(value)?.to_ascii_lowercase() {
-            coding if coding.is_empty() || rules::STORED_CODINGS.iter().any(|known| known.name() == coding) => {
-                Ok(("content-encoding".into(), coding))
-            }
-            _ => Err("must be \"gzip\", \"br\" or \"zstd\", whichever the files are stored in".into()),
-        },
-        Ok(name) => Ok((name.as_str().to_owned(), values::header_value(value)?)),
-    });
+    let set = table.map("set", |name, value| taberna_worker::check_header_rule(name, values::header_value(value)?));
     Some(HeaderRule { glob: glob?, set })
 }

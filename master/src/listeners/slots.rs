@@ -1,7 +1,7 @@
-//! For each HTTPS address, a `SO_REUSEPORT` group of UDP sockets that children borrow.
+//! For each HTTPS address, a `SO_REUSEPORT` set of UDP sockets that children borrow.
 //!
-//! A connection id holds its socket's place in the group. Closing a socket would move the last one into the gap, so
-//! none is closed before the whole group is.
+//! A connection id holds its socket's place in the set. Closing a socket would move the last one into the gap, so
+//! none is closed before the whole set is.
 
 use std::io;
 use std::net::SocketAddr;
@@ -12,20 +12,20 @@ use socket2::{SockRef, Type};
 use taberna_ipc::descriptor::Descriptor;
 use taberna_ipc::start::Slot;
 
-use super::{new_socket, steering};
+use super::socket::new_socket;
+use super::steering;
 use crate::config::overlap;
-use crate::plan::Unit;
-use crate::supervisor::CohortId;
+use crate::ids::{GroupId, PoolId};
 
 /// A burst of handshakes or acknowledgements overflows the default of about 200 KiB.
 const BUFFER: usize = 4 * 1024 * 1024;
 
 /// Part of the upgrade handover.
 #[derive(Clone, Default, Serialize, Deserialize)]
-pub struct Slots(Vec<Group>);
+pub struct Slots(Vec<Address>);
 
 #[derive(Clone, Serialize, Deserialize)]
-struct Group {
+struct Address {
     address: SocketAddr,
     places: Vec<Place>,
 }
@@ -33,35 +33,37 @@ struct Group {
 #[derive(Clone, Serialize, Deserialize)]
 struct Place {
     socket: Descriptor,
-    borrower: Option<CohortId>,
+    borrower: Option<GroupId>,
     /// Late packets for the last borrower may still arrive.
-    last_unit: Option<Unit>,
+    #[serde(rename = "last_unit")]
+    last_pool: Option<PoolId>,
 }
 
 impl Slots {
-    /// Makes sure that there is a group for `address`.
+    /// Makes sure that there is a set for `address`.
     pub fn open(&mut self, address: SocketAddr) -> io::Result<()> {
-        if let Ok(group) = self.group(address) {
-            // Undoing `give_way_to` would take the sockets out of their group.
-            let has_given_way = SockRef::from(&group.places[0].socket).peer_addr().is_ok();
+        if let Ok(set) = self.at(address) {
+            // Undoing `give_way_to` would take the sockets out of their set.
+            let has_given_way = SockRef::from(&set.places[0].socket).peer_addr().is_ok();
             return if has_given_way { Err(io::ErrorKind::ResourceBusy.into()) } else { Ok(()) };
         }
-        // Another instance's group would take our sockets in without a word. A plain bind notices it.
-        if !self.0.iter().any(|group| overlap(group.address, address)) {
+        // Another instance's set would take our sockets in without a word. A plain bind notices it.
+        if !self.0.iter().any(|set| overlap(set.address, address)) {
             new_socket(address, Type::DGRAM)?.bind(&address.into())?;
         }
         let first = Place::bind(address)?;
         steering::attach(&first.socket, &[0])?;
-        self.0.push(Group { address, places: vec![first] });
+        self.0.push(Address { address, places: vec![first] });
         Ok(())
     }
 
-    pub fn lend(&mut self, address: SocketAddr, cohort: CohortId, unit: &Unit) -> io::Result<Slot> {
-        let places = &mut self.group(address)?.places;
-        let is_running =
-            |unit: &Unit| places.iter().any(|place| place.borrower.is_some() && place.last_unit.as_ref() == Some(unit));
+    pub fn lend(&mut self, address: SocketAddr, group: GroupId, pool: &PoolId) -> io::Result<Slot> {
+        let places = &mut self.at(address)?.places;
+        let is_running = |pool: &PoolId| {
+            places.iter().any(|place| place.borrower.is_some() && place.last_pool.as_ref() == Some(pool))
+        };
         let suits = |place: &Place| {
-            place.borrower.is_none() && place.last_unit.as_ref().is_none_or(|last| last == unit || !is_running(last))
+            place.borrower.is_none() && place.last_pool.as_ref().is_none_or(|last| last == pool || !is_running(last))
         };
         let index = match places.iter().position(suits) {
             Some(index) => index,
@@ -72,22 +74,22 @@ impl Slots {
         };
         let number = u16::try_from(index).map_err(|_| io::Error::other("all 65,536 UDP slots are taken"))?;
         let place = &mut places[index];
-        (place.borrower, place.last_unit) = (Some(cohort), Some(unit.clone()));
+        (place.borrower, place.last_pool) = (Some(group), Some(pool.clone()));
         Ok(Slot { number, socket: place.socket.clone() })
     }
 
-    pub fn take_back(&mut self, cohort: CohortId) {
-        for place in self.0.iter_mut().flat_map(|group| &mut group.places) {
-            place.borrower.take_if(|borrower| *borrower == cohort);
+    pub fn take_back(&mut self, group: GroupId) {
+        for place in self.0.iter_mut().flat_map(|set| &mut set.places) {
+            place.borrower.take_if(|borrower| *borrower == group);
         }
     }
 
-    /// From now on, new connections go to this cohort's slots.
-    pub fn steer_to(&self, cohort: CohortId) -> io::Result<()> {
-        for Group { places, .. } in &self.0 {
+    /// From now on, new connections go to this group's slots.
+    pub fn steer_to(&self, group: GroupId) -> io::Result<()> {
+        for Address { places, .. } in &self.0 {
             let targets: Vec<u16> = (0..=u16::MAX)
                 .zip(places)
-                .filter(|(_, place)| place.borrower == Some(cohort))
+                .filter(|(_, place)| place.borrower == Some(group))
                 .map(|(number, _)| number)
                 .collect();
             if !targets.is_empty() {
@@ -97,10 +99,10 @@ impl Slots {
         Ok(())
     }
 
-    /// A group on one address would go on taking that address's packets from a new group on the wildcard, for as long
+    /// A set on one address would go on taking that address's packets from a new set on the wildcard, for as long
     /// as an old worker has it open. Connected to itself, it matches nothing.
     pub fn give_way_to(&self, wanted: &[SocketAddr]) {
-        for Group { address, places } in &self.0 {
+        for Address { address, places } in &self.0 {
             let is_in_the_way = !wanted.contains(address)
                 && wanted.iter().any(|new| new.ip().is_unspecified() && overlap(*new, *address));
             for place in places.iter().filter(|_| is_in_the_way) {
@@ -109,15 +111,13 @@ impl Slots {
         }
     }
 
-    /// Closes the groups that are neither wanted nor in use.
+    /// Closes the sets that are neither wanted nor in use.
     pub fn close_unused(&mut self, wanted: &[SocketAddr]) {
-        self.0.retain(|group| {
-            wanted.contains(&group.address) || group.places.iter().any(|place| place.borrower.is_some())
-        });
+        self.0.retain(|set| wanted.contains(&set.address) || set.places.iter().any(|place| place.borrower.is_some()));
     }
 
-    fn group(&mut self, address: SocketAddr) -> io::Result<&mut Group> {
-        self.0.iter_mut().find(|group| group.address == address).ok_or(io::ErrorKind::NotFound.into())
+    fn at(&mut self, address: SocketAddr) -> io::Result<&mut Address> {
+        self.0.iter_mut().find(|set| set.address == address).ok_or(io::ErrorKind::NotFound.into())
     }
 }
 
@@ -131,7 +131,7 @@ impl Place {
         _ = setsockopt(&socket, sockopt::SndBufForce, &BUFFER)
             .or_else(|_| setsockopt(&socket, sockopt::SndBuf, &BUFFER));
         socket.bind(&address.into())?;
-        Ok(Self { socket: Descriptor::new(socket), borrower: None, last_unit: None })
+        Ok(Self { socket: Descriptor::new(socket), borrower: None, last_pool: None })
     }
 }
 
@@ -156,12 +156,12 @@ mod tests {
     }
 
     #[test]
-    fn marked_ids_reach_their_slot_and_others_the_current_cohort() {
+    fn marked_ids_reach_their_slot_and_others_the_current_group() {
         let mut slots = Slots::default();
         let free_address = || UdpSocket::bind("127.0.0.1:0").unwrap().local_addr().unwrap();
         let address = std::iter::repeat_with(free_address).find(|&address| slots.open(address).is_ok()).unwrap();
-        let lent = [1, 1, 2, 2].map(|cohort| slots.lend(address, CohortId(cohort), &Unit::Main).unwrap());
-        slots.steer_to(CohortId(2)).unwrap();
+        let lent = [1, 1, 2, 2].map(|group| slots.lend(address, GroupId(group), &PoolId::Main).unwrap());
+        slots.steer_to(GroupId(2)).unwrap();
 
         let (short, long) = (&[0x40][..], &[0xc0, 0, 0, 0, 1, 14][..]);
         for header in [short, long] {
@@ -177,8 +177,8 @@ mod tests {
         assert_eq!(fresh, [2, 3].into());
 
         assert_eq!(Slots::default().open(address).unwrap_err().kind(), io::ErrorKind::AddrInUse);
-        slots.take_back(CohortId(1));
-        assert_eq!(slots.lend(address, CohortId(3), &Unit::Router).unwrap().number, 4);
-        assert_eq!(slots.lend(address, CohortId(4), &Unit::Main).unwrap().number, 0);
+        slots.take_back(GroupId(1));
+        assert_eq!(slots.lend(address, GroupId(3), &PoolId::Router).unwrap().number, 4);
+        assert_eq!(slots.lend(address, GroupId(4), &PoolId::Main).unwrap().number, 0);
     }
 }

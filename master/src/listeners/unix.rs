@@ -70,7 +70,7 @@ impl UnixListener {
         // The file takes its mode from the socket, so there is no moment at which others can connect.
         fchmod(&socket, Mode::S_IRUSR | Mode::S_IWUSR)?;
         socket.bind(&address)?;
-        socket.listen(super::BACKLOG)?;
+        socket.listen(super::socket::BACKLOG)?;
         let file = fs::symlink_metadata(path)?;
         Ok(Self {
             path: path.to_owned(),

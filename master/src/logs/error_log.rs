@@ -6,9 +6,9 @@ use std::sync::{Arc, LazyLock, Mutex, PoisonError};
 
 use jiff::Timestamp;
 use taberna_ipc::descriptor::Descriptor;
+use taberna_ipc::log::events::{self, Fields};
+use taberna_ipc::log::writer::{FINISH_TIME, Sink, Writer};
 use taberna_ipc::message::Level;
-use taberna_worker::log::events::{self, Fields};
-use taberna_worker::log::writer::{FINISH_TIME, Sink, Writer};
 
 /// So that a line with two long values still fits one write to a pipe.
 const MAX_VALUE: usize = 1500;

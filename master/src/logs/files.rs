@@ -9,8 +9,9 @@ use taberna_ipc::descriptor::Descriptor;
 use taberna_ipc::settings::LogTarget;
 
 use crate::faults::Faults;
+use crate::ids::PoolId;
 use crate::paths::{self, Owner};
-use crate::plan::{Plan, Unit};
+use crate::plan::Plan;
 
 pub type LogFiles = BTreeMap<LogTarget, Descriptor>;
 
@@ -18,12 +19,12 @@ pub type LogFiles = BTreeMap<LogTarget, Descriptor>;
 /// Otherwise a tenant's log takes that tenant down, and any other is added to `faults`.
 pub fn open(plan: &mut Plan, old: &LogFiles, faults: &mut Faults) -> LogFiles {
     let mut files = LogFiles::new();
-    for (target, unit) in targets(plan) {
+    for (target, pool) in targets(plan) {
         if files.contains_key(&target) {
             continue;
         }
         match (
-            open_one(&target, &unit, OFlag::O_CREAT).map_err(|error| fault(&target, &unit, &error)),
+            open_one(&target, &pool, OFlag::O_CREAT).map_err(|error| fault(&target, &pool, &error)),
             old.get(&target),
         ) {
             (Ok(file), _) => drop(files.insert(target, file)),
@@ -31,9 +32,11 @@ pub fn open(plan: &mut Plan, old: &LogFiles, faults: &mut Faults) -> LogFiles {
                 plan.local_faults.push(format!("{fault} (the open file stays in use)"));
                 files.insert(target, old.clone());
             }
-            (Err(fault), None) if unit.tenant().is_some() => {
+            (Err(fault), None) if pool.tenant().is_some() => {
                 plan.local_faults.push(fault);
-                plan.pools.entry(unit).and_modify(|pool| pool.viable = false);
+                if let Some(planned) = plan.pools.get_mut(&pool) {
+                    planned.viable = false;
+                }
             }
             (Err(fault), None) => faults.push(fault),
         }
@@ -42,29 +45,29 @@ pub fn open(plan: &mut Plan, old: &LogFiles, faults: &mut Faults) -> LogFiles {
 }
 
 /// What [`open`] would find wrong with the logs that matter, without creating anything.
-pub fn check(plan: &Plan, matters: impl Fn(&LogTarget, &Unit) -> bool, faults: &mut Faults) {
-    for (target, unit) in targets(plan).into_iter().filter(|(target, unit)| matters(target, unit)) {
-        let outcome = match (open_one(&target, &unit, OFlag::empty()), &target) {
+pub fn check(plan: &Plan, matters: impl Fn(&LogTarget, &PoolId) -> bool, faults: &mut Faults) {
+    for (target, pool) in targets(plan).into_iter().filter(|(target, pool)| matters(target, pool)) {
+        let outcome = match (open_one(&target, &pool, OFlag::empty()), &target) {
             (Err(error), LogTarget::File(path)) if error.kind() == ErrorKind::NotFound => paths::can_create(path),
             (opened, _) => opened.map(drop),
         };
         if let Err(error) = outcome {
-            faults.push(fault(&target, &unit, &error));
+            faults.push(fault(&target, &pool, &error));
         }
     }
 }
 
 /// The operator's come first, so that a log which tenants share with the server counts as the server's.
-fn targets(plan: &Plan) -> Vec<(LogTarget, Unit)> {
+fn targets(plan: &Plan) -> Vec<(LogTarget, PoolId)> {
     let of_pools = plan
         .pools
         .iter()
-        .flat_map(|(unit, pool)| pool.settings.log_targets().into_iter().map(|target| (target, unit.clone())));
-    let of_server = plan.process.error_log.iter().chain(&plan.access_log).map(|target| (target.clone(), Unit::Main));
+        .flat_map(|(pool, planned)| planned.settings.log_targets().into_iter().map(|target| (target, pool.clone())));
+    let of_server = plan.process.error_log.iter().chain(&plan.access_log).map(|target| (target.clone(), PoolId::Main));
     of_server.chain(of_pools).collect()
 }
 
-fn open_one(target: &LogTarget, unit: &Unit, create: OFlag) -> io::Result<Descriptor> {
+fn open_one(target: &LogTarget, pool: &PoolId, create: OFlag) -> io::Result<Descriptor> {
     let duplicate = |stream: std::os::fd::BorrowedFd| stream.try_clone_to_owned().map(Descriptor::new);
     match target {
         LogTarget::Stderr => duplicate(io::stderr().as_fd()),
@@ -72,18 +75,18 @@ fn open_one(target: &LogTarget, unit: &Unit, create: OFlag) -> io::Result<Descri
         LogTarget::File(path) if path.as_os_str() == "/dev/stderr" => duplicate(io::stderr().as_fd()),
         LogTarget::File(path) if path.as_os_str() == "/dev/stdout" => duplicate(io::stdout().as_fd()),
         LogTarget::File(path) => {
-            let owner = if unit.tenant().is_some() { Owner::Tenant } else { Owner::Operator };
+            let owner = if pool.tenant().is_some() { Owner::Tenant } else { Owner::Operator };
             paths::open(path, OFlag::O_WRONLY | OFlag::O_APPEND | create, owner).map(Descriptor::new)
         }
     }
 }
 
-fn fault(target: &LogTarget, unit: &Unit, error: &io::Error) -> String {
+fn fault(target: &LogTarget, pool: &PoolId, error: &io::Error) -> String {
     let name = if let LogTarget::File(path) = target { format!("{path:?}") } else { "stderr".into() };
     let cure = match error.raw_os_error() {
         None => "",
         Some(libc::ENXIO) => "; start the program that reads this FIFO first",
         Some(_) => "; name a file in a folder that exists and that taberna can write to",
     };
-    unit.blame(&format!("cannot open log {name}: {error}{cure}"))
+    pool.blame(&format!("cannot open log {name}: {error}{cure}"))
 }

@@ -1,10 +1,10 @@
-//! Decides which of a cohort's log lines reach the error log. A child may be hostile, or provoked by a client.
+//! Decides which of a group's log lines reach the error log. A child may be hostile, or provoked by a client.
 
 use std::collections::HashMap;
 use std::hash::BuildHasher;
 use std::time::{Duration, Instant};
 
-use taberna_worker::log::events::Fields;
+use taberna_ipc::log::events::Fields;
 
 const LINES_PER_PERIOD: u32 = 50;
 const PERIOD: Duration = Duration::from_secs(60);

@@ -1,19 +1,17 @@
 //! Which children should exist, as a state machine: events and the time go in, actions come out. It does no I/O.
 //!
-//! A *cohort* is the processes of one unit that were started from one configuration, one in each *seat*. A *launch*
-//! starts cohorts, waits until all are ready, and only then switches to them and drains those they replace.
+//! It starts a generation's groups, waits until all their children are ready, and only then switches to them and
+//! drains the groups that they replace. It replaces children that die.
 
 use std::collections::{BTreeMap, VecDeque};
 use std::time::{Duration, Instant};
 
-use serde::{Deserialize, Serialize};
+use crate::ids::{ChildId, Generation, GroupId, PoolId};
 
-use crate::plan::Unit;
-
-/// How many replaced cohorts of one unit may be draining. Beyond that, the oldest is stopped.
+/// How many replaced groups of one pool may be draining. Beyond that, the oldest is stopped.
 pub const MAX_DRAINING: usize = 16;
 const START_TIME: Duration = Duration::from_secs(30);
-/// A tenant can stop its own worker. When a launch has made no progress for this long, it goes ahead without.
+/// A tenant can stop its own worker. When a generation has made no progress for this long, it goes ahead without.
 const TENANT_START_TIME: Duration = Duration::from_secs(2);
 /// Twenty missed heartbeats.
 const HANG_TIME: Duration = Duration::from_secs(10);
@@ -29,50 +27,45 @@ const MAX_DELAY_AFTER_CRASH: Duration = Duration::from_millis(500);
 const MAX_DELAY_AFTER_FAULT: Duration = Duration::from_secs(10);
 const GRACE_ON_STOP: Duration = Duration::from_millis(200);
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
-pub struct CohortId(pub u64);
-
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
-pub struct ChildId(u64);
-
-/// Each launch is a generation.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
-pub struct Generation(pub u64);
-
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum Action {
-    Spawn(ChildId, CohortId, usize),
+    Spawn(ChildId, GroupId, usize),
     Activate(ChildId),
     Drain(ChildId, Duration),
     Quit(ChildId),
     Kill(ChildId, &'static str),
-    /// Send new connections to this launch's cohorts. `Activate` and `Drain` follow.
+    /// Send new connections to this generation's groups. `Activate` and `Drain` follow.
     Switch(Generation),
-    /// The launch failed, and nothing has changed.
+    /// The generation could not start, and nothing has changed.
     Abandon(Generation),
-    /// The cohort will start no more children.
-    Retire(CohortId),
+    /// The group will start no more children.
+    Retire(GroupId),
     /// Its last child is gone.
-    Release(CohortId),
-    /// [`Supervisor::is_down`] has changed for some seat.
+    Release(GroupId),
+    /// [`Supervisor::is_down`] has changed for some child.
     Reroute,
 }
 
-pub struct Launch {
-    pub generation: Generation,
-    /// Each with its number of seats.
-    pub new: Vec<(CohortId, Unit, usize)>,
-    pub replaced: Vec<CohortId>,
-    /// How long idle connections of the replaced cohorts get for a last request.
+pub struct NewGeneration {
+    pub number: Generation,
+    pub new: Vec<NewGroup>,
+    pub replaced: Vec<GroupId>,
+    /// How long idle connections of the replaced groups get for a last request.
     pub grace: Duration,
-    /// Until then it waits rather than have a draining cohort stopped to make room.
+    /// Until then it waits rather than have a draining group stopped to make room.
     pub patient_until: Instant,
+}
+
+pub struct NewGroup {
+    pub id: GroupId,
+    pub pool: PoolId,
+    pub size: usize,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum Phase {
     Starting,
-    /// Waiting for the rest of its launch.
+    /// Waiting for the rest of its generation.
     Ready,
     Serving,
     Draining,
@@ -82,39 +75,43 @@ pub enum Phase {
 
 pub struct Supervisor {
     pub drain_timeout: Duration,
-    cohorts: BTreeMap<CohortId, Cohort>,
+    groups: BTreeMap<GroupId, Group>,
     children: BTreeMap<ChildId, Child>,
-    /// With whether its children have been spawned.
-    launches: Vec<(Launch, bool)>,
+    starting: Vec<Starting>,
     actions: VecDeque<Action>,
     next_child: u64,
     last_tick: Instant,
 }
 
-struct Cohort {
-    unit: Unit,
+struct Starting {
+    generation: NewGeneration,
+    has_spawned: bool,
+}
+
+struct Group {
+    pool: PoolId,
     stage: Stage,
-    /// Empty for a cohort of the previous binary, which cannot be respawned.
-    seats: Vec<Seat>,
+    /// One for each child that it should have. Empty for a group of the previous binary, which cannot be respawned.
+    vacancies: Vec<Vacancy>,
 }
 
 #[derive(Clone, Copy, PartialEq)]
 enum Stage {
-    Launching,
+    Starting,
     Serving,
     Retired,
 }
 
 #[derive(Clone, Default)]
-struct Seat {
+struct Vacancy {
     failures: u32,
     vacant_until: Option<Instant>,
     down: bool,
 }
 
 struct Child {
-    cohort: CohortId,
-    seat: usize,
+    group: GroupId,
+    index: usize,
     phase: Phase,
     /// When the phase has lasted too long.
     deadline: Option<Instant>,
@@ -124,33 +121,33 @@ struct Child {
 
 impl Supervisor {
     pub fn new(drain_timeout: Duration, now: Instant) -> Self {
-        let (cohorts, children, launches, actions) = Default::default();
-        Self { drain_timeout, cohorts, children, launches, actions, next_child: 0, last_tick: now }
+        let (groups, children, starting, actions) = Default::default();
+        Self { drain_timeout, groups, children, starting, actions, next_child: 0, last_tick: now }
     }
 
     pub fn next_action(&mut self) -> Option<Action> {
         self.actions.pop_front()
     }
 
-    pub fn launch(&mut self, launch: Launch, now: Instant) {
-        for (id, unit, seats) in &launch.new {
-            self.cohorts.insert(
+    pub fn start(&mut self, generation: NewGeneration, now: Instant) {
+        for NewGroup { id, pool, size } in &generation.new {
+            self.groups.insert(
                 *id,
-                Cohort { unit: unit.clone(), stage: Stage::Launching, seats: vec![Seat::default(); *seats] },
+                Group { pool: pool.clone(), stage: Stage::Starting, vacancies: vec![Vacancy::default(); *size] },
             );
         }
-        self.launches.push((launch, false));
+        self.starting.push(Starting { generation, has_spawned: false });
         self.advance(now);
     }
 
     /// Takes over a child of the previous binary; a draining one with the time it has left.
-    pub fn inherit(&mut self, cohort: CohortId, unit: &Unit, drain_left: Option<Duration>, now: Instant) -> ChildId {
+    pub fn inherit(&mut self, group: GroupId, pool: &PoolId, drain_left: Option<Duration>, now: Instant) -> ChildId {
         let (stage, phase) =
             if drain_left.is_some() { (Stage::Retired, Phase::Draining) } else { (Stage::Serving, Phase::Serving) };
-        self.cohorts.insert(cohort, Cohort { unit: unit.clone(), stage, seats: Vec::new() });
+        self.groups.insert(group, Group { pool: pool.clone(), stage, vacancies: Vec::new() });
         self.add(Child {
-            cohort,
-            seat: 0,
+            group,
+            index: 0,
             phase,
             deadline: drain_left.map(|left| now + left),
             ready_at: Some(now),
@@ -162,12 +159,12 @@ impl Supervisor {
     pub fn ready(&mut self, id: ChildId, now: Instant) -> bool {
         let Some(child) = self.children.get_mut(&id).filter(|child| child.ready_at.is_none()) else { return false };
         (child.ready_at, child.heard_at) = (Some(now), now);
-        if let (Phase::Starting, Some(cohort)) = (child.phase, self.cohorts.get_mut(&child.cohort)) {
+        if let (Phase::Starting, Some(group)) = (child.phase, self.groups.get_mut(&child.group)) {
             (child.phase, child.deadline) = (Phase::Ready, None);
-            if std::mem::take(&mut cohort.seats[child.seat].down) {
+            if std::mem::take(&mut group.vacancies[child.index].down) {
                 self.actions.push_back(Action::Reroute);
             }
-            if cohort.stage == Stage::Serving {
+            if group.stage == Stage::Serving {
                 child.phase = Phase::Serving;
                 self.actions.push_back(Action::Activate(id));
             }
@@ -177,7 +174,9 @@ impl Supervisor {
     }
 
     pub fn heard(&mut self, id: ChildId, now: Instant) {
-        self.children.entry(id).and_modify(|child| child.heard_at = now);
+        if let Some(child) = self.children.get_mut(&id) {
+            child.heard_at = now;
+        }
     }
 
     pub fn kill(&mut self, id: ChildId, reason: &'static str) {
@@ -189,15 +188,15 @@ impl Supervisor {
 
     pub fn exited(&mut self, id: ChildId, now: Instant) {
         let Some(child) = self.children.remove(&id) else { return };
-        let cohort = self.cohorts.get_mut(&child.cohort).filter(|cohort| cohort.stage != Stage::Retired);
-        if let Some(seat) = cohort.and_then(|cohort| cohort.seats.get_mut(child.seat)) {
+        let group = self.groups.get_mut(&child.group).filter(|group| group.stage != Stage::Retired);
+        if let Some(vacancy) = group.and_then(|group| group.vacancies.get_mut(child.index)) {
             let was_stable = child.ready_at.is_some_and(|since| now >= since + STABLE_TIME);
-            seat.failures = if was_stable { 1 } else { seat.failures.saturating_add(1) };
+            vacancy.failures = if was_stable { 1 } else { vacancy.failures.saturating_add(1) };
             let longest = if child.ready_at.is_some() { MAX_DELAY_AFTER_CRASH } else { MAX_DELAY_AFTER_FAULT };
-            let delay = (FIRST_DELAY * ((1 << seat.failures.min(16)) / 2 - 1)).min(longest);
-            seat.vacant_until = Some(now + delay);
+            let delay = (FIRST_DELAY * ((1 << vacancy.failures.min(16)) / 2 - 1)).min(longest);
+            vacancy.vacant_until = Some(now + delay);
             // After a crash, connections can wait for the successor.
-            if child.ready_at.is_none() && !std::mem::replace(&mut seat.down, true) {
+            if child.ready_at.is_none() && !std::mem::replace(&mut vacancy.down, true) {
                 self.actions.push_back(Action::Reroute);
             }
         }
@@ -226,19 +225,36 @@ impl Supervisor {
 
     /// Drains everything, for `timeout` at most.
     pub fn stop(&mut self, timeout: Duration, now: Instant) {
-        self.actions.extend(self.launches.drain(..).map(|(launch, _)| Action::Abandon(launch.generation)));
-        for cohort in self.cohorts.keys().copied().collect::<Vec<_>>() {
-            self.retire(cohort, GRACE_ON_STOP, timeout, now);
+        self.actions.extend(self.starting.drain(..).map(|starting| Action::Abandon(starting.generation.number)));
+        for group in self.groups.keys().copied().collect::<Vec<_>>() {
+            self.retire(group, GRACE_ON_STOP, timeout, now);
         }
         self.advance(now);
     }
 
     pub fn is_empty(&self) -> bool {
-        self.cohorts.is_empty()
+        self.groups.is_empty()
     }
 
     pub fn phase(&self, id: ChildId) -> Option<Phase> {
         self.children.get(&id).map(|child| child.phase)
+    }
+
+    pub fn group_of(&self, id: ChildId) -> Option<GroupId> {
+        self.children.get(&id).map(|child| child.group)
+    }
+
+    pub fn has_been_ready(&self, id: ChildId) -> bool {
+        self.children.get(&id).is_some_and(|child| child.ready_at.is_some())
+    }
+
+    /// Those that have connections.
+    pub fn active_children(&self) -> Vec<ChildId> {
+        self.children_where(|child| matches!(child.phase, Phase::Serving | Phase::Draining))
+    }
+
+    pub fn serving_group(&self, pool: &PoolId) -> Option<GroupId> {
+        self.serving().find(|(serving, _)| *serving == pool).map(|(_, id)| id)
     }
 
     /// The time that a child which is on its way out has left.
@@ -247,101 +263,105 @@ impl Supervisor {
         Some(child.deadline?.saturating_duration_since(now))
     }
 
-    pub fn serving(&self) -> impl Iterator<Item = (&Unit, CohortId)> {
-        self.cohorts.iter().filter(|(_, cohort)| cohort.stage == Stage::Serving).map(|(id, cohort)| (&cohort.unit, *id))
+    pub fn serving(&self) -> impl Iterator<Item = (&PoolId, GroupId)> {
+        self.groups.iter().filter(|(_, group)| group.stage == Stage::Serving).map(|(id, group)| (&group.pool, *id))
     }
 
-    /// Whether the seat's children fail to start.
-    pub fn is_down(&self, cohort: CohortId, seat: usize) -> bool {
-        self.cohorts.get(&cohort).and_then(|cohort| cohort.seats.get(seat)).is_none_or(|seat| seat.down)
+    /// Whether the child with this index fails to start.
+    pub fn is_down(&self, group: GroupId, index: usize) -> bool {
+        self.groups.get(&group).and_then(|group| group.vacancies.get(index)).is_none_or(|vacancy| vacancy.down)
     }
 
-    pub fn has_serving_child(&self, cohort: CohortId) -> bool {
-        self.children.values().any(|child| child.cohort == cohort && child.phase == Phase::Serving)
+    pub fn has_serving_child(&self, group: GroupId) -> bool {
+        self.children.values().any(|child| child.group == group && child.phase == Phase::Serving)
     }
 
     fn advance(&mut self, now: Instant) {
-        for (launch, spawned) in std::mem::take(&mut self.launches) {
-            let spawned = spawned || self.spawn_when_there_is_room(&launch, now);
-            let members = |cohort: CohortId| self.children.values().filter(move |child| child.cohort == cohort);
+        for Starting { generation, has_spawned } in std::mem::take(&mut self.starting) {
+            let spawned = has_spawned || self.spawn_when_there_is_room(&generation, now);
+            let members = |group: GroupId| self.children.values().filter(move |child| child.group == group);
             // A tenant that fails goes down alone.
-            let has_failed =
-                |(id, unit, seats): &(CohortId, Unit, usize)| unit.tenant().is_none() && members(*id).count() < *seats;
-            let last_progress = launch
+            let has_failed = |new: &NewGroup| new.pool.tenant().is_none() && members(new.id).count() < new.size;
+            let last_progress = generation
                 .new
                 .iter()
-                .flat_map(|new| members(new.0))
+                .flat_map(|new| members(new.id))
                 .map(|child| child.ready_at.unwrap_or(child.heard_at))
                 .max();
             let waits_for_tenants = last_progress.is_some_and(|at| now < at + TENANT_START_TIME);
-            let is_pending = |(id, unit, _): &(CohortId, Unit, usize)| {
-                (unit.tenant().is_none() || waits_for_tenants) && members(*id).any(|child| child.phase != Phase::Ready)
+            let is_pending = |NewGroup { id, pool, .. }: &NewGroup| {
+                (pool.tenant().is_none() || waits_for_tenants) && members(*id).any(|child| child.phase != Phase::Ready)
             };
-            if spawned && launch.new.iter().any(has_failed) {
-                self.actions.push_back(Action::Abandon(launch.generation));
-                launch.new.iter().for_each(|new| self.retire(new.0, Duration::ZERO, Duration::ZERO, now));
-            } else if spawned && !launch.new.iter().any(is_pending) {
-                self.switch(&launch, now);
+            if spawned && generation.new.iter().any(has_failed) {
+                self.actions.push_back(Action::Abandon(generation.number));
+                for new in &generation.new {
+                    self.retire(new.id, Duration::ZERO, Duration::ZERO, now);
+                }
+            } else if spawned && !generation.new.iter().any(is_pending) {
+                self.switch(&generation, now);
             } else {
-                self.launches.push((launch, spawned));
+                self.starting.push(Starting { generation, has_spawned: spawned });
             }
         }
 
         let mut due = Vec::new();
-        for (id, cohort) in self.cohorts.iter_mut().filter(|(_, cohort)| cohort.stage == Stage::Serving) {
-            let seats = cohort.seats.iter_mut().enumerate();
-            due.extend(
-                seats
-                    .filter_map(|(index, seat)| seat.vacant_until.take_if(|until| *until <= now).map(|_| (*id, index))),
-            );
+        for (id, group) in self.groups.iter_mut().filter(|(_, group)| group.stage == Stage::Serving) {
+            let vacancies = group.vacancies.iter_mut().enumerate();
+            due.extend(vacancies.filter_map(|(index, vacancy)| {
+                vacancy.vacant_until.take_if(|until| *until <= now).map(|_| (*id, index))
+            }));
         }
-        due.into_iter().for_each(|(cohort, seat)| self.spawn(cohort, seat, now));
+        due.into_iter().for_each(|(group, index)| self.spawn(group, index, now));
 
         let (children, actions) = (&self.children, &mut self.actions);
-        self.cohorts.retain(|id, cohort| {
-            let is_over = cohort.stage == Stage::Retired && !children.values().any(|child| child.cohort == *id);
+        self.groups.retain(|id, group| {
+            let is_over = group.stage == Stage::Retired && !children.values().any(|child| child.group == *id);
             actions.extend(is_over.then_some(Action::Release(*id)));
             !is_over
         });
     }
 
-    fn spawn_when_there_is_room(&mut self, launch: &Launch, now: Instant) -> bool {
-        if now < launch.patient_until && launch.new.iter().any(|new| self.draining(&new.1).len() >= MAX_DRAINING) {
+    fn spawn_when_there_is_room(&mut self, generation: &NewGeneration, now: Instant) -> bool {
+        if now < generation.patient_until
+            && generation.new.iter().any(|new| self.draining(&new.pool).len() >= MAX_DRAINING)
+        {
             return false;
         }
-        for &(cohort, _, seats) in &launch.new {
-            (0..seats).for_each(|seat| self.spawn(cohort, seat, now));
+        for new in &generation.new {
+            (0..new.size).for_each(|index| self.spawn(new.id, index, now));
         }
         true
     }
 
-    fn switch(&mut self, launch: &Launch, now: Instant) {
-        self.actions.push_back(Action::Switch(launch.generation));
-        for (id, ..) in &launch.new {
-            self.cohorts.entry(*id).and_modify(|cohort| cohort.stage = Stage::Serving);
+    fn switch(&mut self, generation: &NewGeneration, now: Instant) {
+        self.actions.push_back(Action::Switch(generation.number));
+        for NewGroup { id, .. } in &generation.new {
+            if let Some(group) = self.groups.get_mut(id) {
+                group.stage = Stage::Serving;
+            }
             for (child_id, child) in
-                self.children.iter_mut().filter(|(_, child)| child.cohort == *id && child.phase == Phase::Ready)
+                self.children.iter_mut().filter(|(_, child)| child.group == *id && child.phase == Phase::Ready)
             {
                 child.phase = Phase::Serving;
                 self.actions.push_back(Action::Activate(*child_id));
             }
         }
-        launch.replaced.iter().for_each(|&cohort| self.retire(cohort, launch.grace, self.drain_timeout, now));
-        for (_, unit, _) in &launch.new {
-            for oldest in self.draining(unit).into_iter().rev().skip(MAX_DRAINING) {
-                self.children_where(|child| child.cohort == oldest && child.phase == Phase::Draining)
+        generation.replaced.iter().for_each(|&group| self.retire(group, generation.grace, self.drain_timeout, now));
+        for NewGroup { pool, .. } in &generation.new {
+            for oldest in self.draining(pool).into_iter().rev().skip(MAX_DRAINING) {
+                self.children_where(|child| child.group == oldest && child.phase == Phase::Draining)
                     .into_iter()
                     .for_each(|id| self.quit(id, now));
             }
         }
     }
 
-    fn retire(&mut self, id: CohortId, grace: Duration, timeout: Duration, now: Instant) {
-        let Some(cohort) = self.cohorts.get_mut(&id) else { return };
-        if std::mem::replace(&mut cohort.stage, Stage::Retired) != Stage::Retired {
+    fn retire(&mut self, id: GroupId, grace: Duration, timeout: Duration, now: Instant) {
+        let Some(group) = self.groups.get_mut(&id) else { return };
+        if std::mem::replace(&mut group.stage, Stage::Retired) != Stage::Retired {
             self.actions.push_back(Action::Retire(id));
         }
-        for child_id in self.children_where(|child| child.cohort == id) {
+        for child_id in self.children_where(|child| child.group == id) {
             let Some(child) = self.children.get_mut(&child_id) else { continue };
             match child.phase {
                 Phase::Starting | Phase::Ready => self.quit(child_id, now),
@@ -356,21 +376,21 @@ impl Supervisor {
     }
 
     /// Oldest first.
-    fn draining(&self, unit: &Unit) -> Vec<CohortId> {
-        let retired = self.cohorts.iter().filter(|(_, cohort)| cohort.stage == Stage::Retired && cohort.unit == *unit);
+    fn draining(&self, pool: &PoolId) -> Vec<GroupId> {
+        let retired = self.groups.iter().filter(|(_, group)| group.stage == Stage::Retired && group.pool == *pool);
         retired.map(|(id, _)| *id).collect()
     }
 
-    fn spawn(&mut self, cohort: CohortId, seat: usize, now: Instant) {
+    fn spawn(&mut self, group: GroupId, index: usize, now: Instant) {
         let id = self.add(Child {
-            cohort,
-            seat,
+            group,
+            index,
             phase: Phase::Starting,
             deadline: Some(now + START_TIME),
             ready_at: None,
             heard_at: now,
         });
-        self.actions.push_back(Action::Spawn(id, cohort, seat));
+        self.actions.push_back(Action::Spawn(id, group, index));
     }
 
     fn add(&mut self, child: Child) -> ChildId {
@@ -380,9 +400,9 @@ impl Supervisor {
     }
 
     fn quit(&mut self, id: ChildId, now: Instant) {
-        self.children
-            .entry(id)
-            .and_modify(|child| (child.phase, child.deadline) = (Phase::Quitting, Some(now + QUIT_TIME)));
+        if let Some(child) = self.children.get_mut(&id) {
+            (child.phase, child.deadline) = (Phase::Quitting, Some(now + QUIT_TIME));
+        }
         self.actions.push_back(Action::Quit(id));
     }
 

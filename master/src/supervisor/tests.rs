@@ -9,36 +9,39 @@ const DRAIN_TIMEOUT: Duration = Duration::from_secs(60);
 struct Rig {
     supervisor: Supervisor,
     now: Instant,
-    launched: u64,
+    started: u64,
 }
 
 impl Rig {
     fn new() -> Self {
         let now = Instant::now();
-        Self { supervisor: Supervisor::new(DRAIN_TIMEOUT, now), now, launched: 0 }
+        Self { supervisor: Supervisor::new(DRAIN_TIMEOUT, now), now, started: 0 }
     }
 
-    /// With one serving worker: child 1 of cohort 10.
+    /// With one serving worker: child 1 of group 10.
     fn serving() -> Self {
         let mut rig = Self::new();
-        rig.launch(&[Unit::Main], Duration::ZERO);
+        rig.start(&[PoolId::Main], Duration::ZERO);
         rig.ready(1);
         rig
     }
 
-    /// Generation N has the cohorts 10 N, 10 N + 1 and so on, and replaces all that serve.
-    fn launch(&mut self, units: &[Unit], patience: Duration) -> Vec<Action> {
-        self.launched += 1;
-        let new = (10 * self.launched..).zip(units).map(|(id, unit)| (CohortId(id), unit.clone(), 1)).collect();
+    /// Generation N has the groups 10 N, 10 N + 1 and so on, and replaces all that serve.
+    fn start(&mut self, pools: &[PoolId], patience: Duration) -> Vec<Action> {
+        self.started += 1;
+        let new = (10 * self.started..)
+            .zip(pools)
+            .map(|(id, pool)| NewGroup { id: GroupId(id), pool: pool.clone(), size: 1 })
+            .collect();
         let replaced = self.supervisor.serving().map(|serving| serving.1).collect();
-        let launch = Launch {
-            generation: Generation(self.launched),
+        let generation = NewGeneration {
+            number: Generation(self.started),
             new,
             replaced,
             grace: GRACE,
             patient_until: self.now + patience,
         };
-        self.supervisor.launch(launch, self.now);
+        self.supervisor.start(generation, self.now);
         self.actions()
     }
 
@@ -73,55 +76,55 @@ impl Rig {
     }
 }
 
-fn tenant() -> Unit {
-    Unit::Tenant("blue".into())
+fn tenant() -> PoolId {
+    PoolId::Tenant("blue".into())
 }
 
 #[test]
 fn old_children_drain_only_once_all_new_ones_are_ready() {
     let mut rig = Rig::serving();
-    rig.launch(&[Unit::Router, Unit::Main], Duration::ZERO);
+    rig.start(&[PoolId::Router, PoolId::Main], Duration::ZERO);
     assert_eq!(rig.ready(3), []);
     let switch = [
         Switch(Generation(2)),
         Activate(ChildId(2)),
         Activate(ChildId(3)),
-        Retire(CohortId(10)),
+        Retire(GroupId(10)),
         Drain(ChildId(1), GRACE),
     ];
     assert_eq!(rig.ready(2), switch);
     assert_eq!(rig.wait(true), (60_000, vec![Quit(ChildId(1))]));
     assert!(matches!(rig.wait(true), (2000, actions) if matches!(actions[..], [Kill(ChildId(1), _)])));
-    assert_eq!(rig.exit(1), [Release(CohortId(10))]);
+    assert_eq!(rig.exit(1), [Release(GroupId(10))]);
 }
 
 #[test]
-fn a_launch_that_fails_leaves_the_old_children_serving() {
+fn a_generation_that_fails_leaves_the_old_children_serving() {
     let mut rig = Rig::serving();
-    rig.launch(&[Unit::Router, Unit::Main], Duration::ZERO);
+    rig.start(&[PoolId::Router, PoolId::Main], Duration::ZERO);
     rig.ready(2);
     let actions = rig.exit(3);
     assert!(actions.contains(&Abandon(Generation(2))) && actions.contains(&Quit(ChildId(2))), "{actions:?}");
-    assert_eq!(rig.supervisor.serving().collect::<Vec<_>>(), [(&Unit::Main, CohortId(10))]);
+    assert_eq!(rig.supervisor.serving().collect::<Vec<_>>(), [(&PoolId::Main, GroupId(10))]);
     assert_eq!(rig.supervisor.phase(ChildId(1)), Some(Phase::Serving));
 }
 
 #[test]
 fn a_tenant_that_fails_goes_down_alone_and_is_tried_ever_more_rarely() {
     let mut rig = Rig::new();
-    rig.launch(&[Unit::Router, tenant()], Duration::ZERO);
+    rig.start(&[PoolId::Router, tenant()], Duration::ZERO);
     rig.exit(2);
-    assert_eq!(rig.ready(1), [Switch(Generation(1)), Activate(ChildId(1)), Spawn(ChildId(3), CohortId(11), 0)]);
-    assert!(rig.supervisor.is_down(CohortId(11), 0));
+    assert_eq!(rig.ready(1), [Switch(Generation(1)), Activate(ChildId(1)), Spawn(ChildId(3), GroupId(11), 0)]);
+    assert!(rig.supervisor.is_down(GroupId(11), 0));
     let delays: Vec<u64> = (3..13).map(|child| (rig.exit(child), rig.wait(true).0).1).collect();
     assert_eq!(delays, [50, 150, 350, 750, 1550, 3150, 6350, 10_000, 10_000, 10_000]);
     assert_eq!(rig.ready(13), [Reroute, Activate(ChildId(13))]);
 }
 
 #[test]
-fn a_tenant_that_stalls_holds_a_launch_up_for_two_seconds_at_most() {
+fn a_tenant_that_stalls_holds_a_generation_up_for_two_seconds_at_most() {
     let mut rig = Rig::new();
-    rig.launch(&[Unit::Router, tenant()], Duration::ZERO);
+    rig.start(&[PoolId::Router, tenant()], Duration::ZERO);
     rig.ready(1);
     assert_eq!(rig.wait(false), (2000, vec![Switch(Generation(1)), Activate(ChildId(1))]));
     assert_eq!(rig.ready(2), [Activate(ChildId(2))]);
@@ -130,7 +133,7 @@ fn a_tenant_that_stalls_holds_a_launch_up_for_two_seconds_at_most() {
 #[test]
 fn a_crash_is_made_good_within_half_a_second_however_often_it_happens() {
     let mut rig = Rig::serving();
-    assert_eq!(rig.exit(1), [Spawn(ChildId(2), CohortId(10), 0)]);
+    assert_eq!(rig.exit(1), [Spawn(ChildId(2), GroupId(10), 0)]);
     for child in 2..40 {
         assert_eq!(rig.ready(child), [Activate(ChildId(child))]);
         rig.exit(child);
@@ -146,24 +149,24 @@ fn a_silent_child_is_killed_unless_the_master_was_stopped_too() {
 }
 
 #[test]
-fn a_launch_waits_for_room_among_the_draining_and_then_makes_it() {
+fn a_generation_waits_for_room_among_the_draining_and_then_makes_it() {
     let mut rig = Rig::serving();
     for child in 2..2 + MAX_DRAINING as u64 {
-        rig.launch(&[Unit::Main], GRACE);
+        rig.start(&[PoolId::Main], GRACE);
         assert!(!rig.ready(child).contains(&Quit(ChildId(1))));
     }
-    assert_eq!(rig.launch(&[Unit::Main], GRACE), []);
+    assert_eq!(rig.start(&[PoolId::Main], GRACE), []);
     let (waited, actions) = rig.wait(true);
     let [Spawn(child, ..)] = actions[..] else { panic!("{actions:?}") };
     assert_eq!((waited, rig.ready(child.0).last()), (5000, Some(&Quit(ChildId(1)))));
 }
 
 #[test]
-fn a_stop_in_mid_launch_abandons_it_and_shortens_earlier_drains() {
+fn a_stop_in_mid_start_abandons_it_and_shortens_earlier_drains() {
     let mut rig = Rig::serving();
-    rig.launch(&[Unit::Main], Duration::ZERO);
+    rig.start(&[PoolId::Main], Duration::ZERO);
     rig.ready(2);
-    rig.launch(&[Unit::Main], Duration::ZERO);
+    rig.start(&[PoolId::Main], Duration::ZERO);
     rig.supervisor.stop(Duration::from_secs(1), rig.now);
     assert_eq!(rig.actions()[0], Abandon(Generation(3)));
     assert_eq!(rig.ready(3), []);
@@ -176,14 +179,14 @@ proptest! {
     #![proptest_config(crate::seeded())]
 
     #[test]
-    fn in_any_order_of_events_one_cohort_serves_and_all_are_released(events in prop::collection::vec((0..8_u8, any::<prop::sample::Index>()), 0..80)) {
+    fn in_any_order_of_events_one_group_serves_and_all_are_released(events in prop::collection::vec((0..8_u8, any::<prop::sample::Index>()), 0..80)) {
         let mut rig = Rig::serving();
         let mut log = Vec::new();
         for (event, pick) in events {
             let children = rig.supervisor.children_where(|_| true);
             let child = if children.is_empty() { 0 } else { pick.get(&children).0 };
             log.extend(match event {
-                0 if rig.supervisor.launches.is_empty() => rig.launch(&[Unit::Main, tenant()], GRACE),
+                0 if rig.supervisor.starting.is_empty() => rig.start(&[PoolId::Main, tenant()], GRACE),
                 1 => rig.exit(child),
                 2 => {
                     rig.now += Duration::from_secs(2);
@@ -192,7 +195,7 @@ proptest! {
                 }
                 _ => rig.ready(child),
             });
-            prop_assert_eq!(rig.supervisor.serving().filter(|serving| *serving.0 == Unit::Main).count(), 1);
+            prop_assert_eq!(rig.supervisor.serving().filter(|serving| *serving.0 == PoolId::Main).count(), 1);
         }
         rig.supervisor.stop(GRACE, rig.now);
         log.extend(rig.actions());
@@ -201,7 +204,7 @@ proptest! {
         }
         prop_assert!(rig.supervisor.is_empty());
         let count = |test: fn(&Action) -> bool| log.iter().filter(|action| test(action)).count() as u64;
-        prop_assert_eq!(count(|action| matches!(action, Switch(_) | Abandon(_))), rig.launched - 1);
-        prop_assert_eq!(count(|action| matches!(action, Release(_))), 2 * rig.launched - 1);
+        prop_assert_eq!(count(|action| matches!(action, Switch(_) | Abandon(_))), rig.started - 1);
+        prop_assert_eq!(count(|action| matches!(action, Release(_))), 2 * rig.started - 1);
     }
 }

@@ -148,7 +148,10 @@ fn a_file_that_keeps_growing_is_sent_as_it_was_and_is_not_read_over_and_over() {
             let tail = |protocol| server.get(protocol, Request::get("/log").with("range", "bytes=1000-1400000"));
             let responses = scope.spawn(move || ALL.map(|protocol| (tail(protocol), protocol)));
             let wholes = scope.spawn(|| ALL.map(|protocol| server.get(protocol, "/log")));
-            while !responses.is_finished() || !wholes.is_finished() {
+            let scattered: Vec<String> = (0..60).map(|part| format!("{0}0000-{0}0009", part + 1)).collect();
+            let scattered = Request::get("/log").with("range", &format!("bytes={}", scattered.join(",")));
+            let parts = scope.spawn(|| server.get(H2, scattered));
+            while !responses.is_finished() || !wholes.is_finished() || !parts.is_finished() {
                 std::io::Write::write_all(&mut log, b"line\n").unwrap();
                 let_a_millisecond_pass();
             }

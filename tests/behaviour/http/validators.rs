@@ -107,3 +107,14 @@ fn two_large_builds_with_a_fixed_mtime_are_not_spliced_and_replicas_with_real_on
     }
     assert_eq!(deploy("one", &bytes, 1_700_000_000), deploy("other", &bytes, 1_700_000_000));
 }
+
+#[test]
+fn a_date_that_every_build_has_resumes_nothing() {
+    let server = Setup::new().start();
+    for (second, status) in [(315_532_800, 200), (946_684_800, 200), (1_700_000_000, 206)] {
+        let (path, time) = (format!("/{second}"), SystemTime::UNIX_EPOCH + Duration::from_secs(second));
+        set_mtime(&server.put(&path[1..], "a build"), time);
+        let request = Request::get(&path).with("range", "bytes=2-").with("if-range", &httpdate::fmt_http_date(time));
+        assert_eq!(server.get(H2, request).status, status);
+    }
+}

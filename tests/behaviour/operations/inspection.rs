@@ -115,3 +115,41 @@ fn as_root_a_site_is_inspected_with_its_tenants_rights_and_never_by_the_master()
     let report = setup.check();
     assert!(report.contains("\"/page.html\" has a <style>") && !report.contains("inline <script>"), "{report}");
 }
+
+#[test]
+fn check_follows_redirects_through_those_that_files_cause() {
+    for (redirects, is_loop) in [
+        ("'/app/*' = '/app'", true),
+        ("'/app/' = '/old', '/old' = '/app'", true),
+        ("'/about' = '/about/'", true),
+        ("'/old/*' = '/app'", false),
+    ] {
+        let setup = Setup::new().with_vhost(&format!("clean_urls = true\nredirects = {{ {redirects} }}"));
+        setup.put("app/index.html", "");
+        setup.put("about.html", "");
+        assert_eq!(setup.check().contains("is a loop"), is_loop, "{redirects}");
+    }
+}
+
+#[test]
+fn a_long_script_is_searched_to_its_end_and_a_long_page_is_named() {
+    let setup = Setup::new();
+    setup.put("app.js", " ".repeat((2 << 20) - 1030) + "WebAssembly.instantiate(");
+    setup.put("long.html", " ".repeat(2 << 20));
+    let report = setup.check();
+    assert_contains(&report, "'wasm-unsafe-eval'");
+    assert_contains(&report, "try \"/long.html\" in a browser");
+}
+
+#[test]
+#[ignore = "needs root; run tests/run"]
+fn as_root_no_page_costs_a_small_tenant_its_worker() {
+    tools::require_root();
+    let mut setup = Setup::new();
+    setup.add_tenant("small", 61_171, "memory_limit = '16MiB'");
+    let utf16 = "\u{feff}<style>p{}</style>".encode_utf16().chain(vec![32; 500_000]).flat_map(u16::to_le_bytes);
+    setup.write("small.test/wide.html", utf16.collect::<Vec<u8>>());
+    setup.write("small.test/controls.html", vec![1; 1 << 20]);
+    setup.write("small.test/attributes.html", (0..200_000).fold("<p".to_owned(), |tag, n| tag + &format!(" {n:x}")));
+    assert_contains(setup.check(), "\"/wide.html\" has a <style> element");
+}

@@ -1,6 +1,9 @@
 mod command_line;
 mod inspection;
 mod metrics;
+#[cfg(target_arch = "x86_64")]
+#[path = "panics.rs"]
+mod panics_as_root;
 pub mod reload;
 mod root_swaps;
 mod start_up;

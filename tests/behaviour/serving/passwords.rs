@@ -206,3 +206,47 @@ fn a_file_from_htpasswd_works_only_with_bcrypt() {
     write("-cbB");
     assert_eq!(setup.start().get(H3, as_ann("/")).status, 200);
 }
+
+#[test]
+#[ignore = "needs root; run tests/run"]
+fn as_root_the_file_is_not_served_where_only_the_master_can_see_what_it_is() {
+    tools::require_root();
+    let mut setup = Setup::new();
+    setup.add_tenant("blue", 61_172, "");
+    setup.add_site("c.test", "password_file = 'closed/link/users'");
+    setup.add_site("b.test", "password_file = 'closed/users'");
+    let line = password_line("ann", "right", 4);
+    setup.write("blue.test/users", &line);
+    std::fs::hard_link(setup.write("closed/users", &line), setup.path("www/hard")).unwrap();
+    setup.link("closed/link", setup.path("blue.test"));
+    setup.chmod("closed", 0o700);
+    let server = setup.start();
+    assert_eq!(server.target_for("blue.test").fetch(H2, Request::get("/users")).unwrap().status, 404);
+    assert_eq!(server.get(H2, "/hard").status, 404);
+}
+
+#[test]
+fn a_guesser_gains_no_places_by_naming_more_addresses() {
+    let server = locked("").with_proxy_listeners().with("process.workers", 1).start();
+    let target = Target::new(server.listener("http"), "localhost");
+    let guess = |number: usize| {
+        let request = Request::get("/").login("ann", "wrong").with("x-forwarded-for", "192.0.2.1");
+        target.plain().get(request.with("forwarded", &format!("for=198.51.100.{number}"))).status
+    };
+    let statuses: Vec<u16> = std::thread::scope(|scope| {
+        let guessers: Vec<_> = (0..60).map(|number| scope.spawn(move || guess(number))).collect();
+        guessers.into_iter().map(|guesser| guesser.join().unwrap()).collect()
+    });
+    assert!(statuses.iter().filter(|status| **status == 429).count() >= 30, "{statuses:?}");
+}
+
+#[test]
+fn a_locked_vhost_that_only_redirects_passes_a_challenge_on() {
+    let mut setup = locked("");
+    setup.blocks += "[[vhost]]\nserver_names = ['c.test']\nredirect_to = 'https://b.test'\npassword_file = 'users'\n";
+    setup.install("a", &pki::issue(&["c.test"]));
+    setup.blocks += "tls = { cert = 'a.crt', key = 'a.key' }\n";
+    let (server, path) = (setup.start(), "/.well-known/acme-challenge/token");
+    let get = |path| server.target_for("c.test").fetch(H2, Request::get(path)).unwrap();
+    assert_eq!((get("/").status, get(path).header("location")), (401, format!("https://b.test{path}")));
+}

@@ -3,7 +3,7 @@
 use anyhow::Result;
 use h3::error::Code;
 use quinn::{ConnectionError, ReadError, ReadToEndError, SendStream};
-use taberna_worker::transport::scan::Varint;
+use taberna_worker::testing::Varint;
 
 use super::raw_h2::prefixed_integer;
 use super::{Target, block_on};

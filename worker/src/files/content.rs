@@ -16,12 +16,12 @@ use sha2::{Digest as _, Sha256};
 
 use super::entry::{HashCell, Variant};
 use super::offload::Patience;
-use super::open_file::{self, OpenFile, Witness, read_up_to};
+use super::open_file::{self, OpenFile, Witness};
+use super::reading::read_up_to;
 use super::root::Root;
 use super::sidecars::{self, Coding, DCZ_MAGIC};
 use super::version::{Maturity, Version};
 use super::{Digest, samples};
-use crate::http::fields::header_value;
 
 /// Larger files are not hashed before their first byte is sent, and their ETag comes from metadata and samples.
 pub const MAX_HASHED_AHEAD: u64 = 16 * 1024 * 1024;
@@ -37,6 +37,8 @@ pub struct Content {
     pub etag: HeaderValue,
     /// Seconds since 1970, and the same as a date.
     pub modified: Option<(u64, HeaderValue)>,
+    /// Other versions of the file may have the same date.
+    pub has_fixed_date: bool,
     /// The file may be half-written under a stamp that will not change again, so a transfer must check the digest.
     pub unsettled: bool,
     /// When the last transfer began that is working out the digest of this large file.
@@ -165,6 +167,7 @@ impl Content {
         let date = |second: u64| header_value(httpdate::fmt_http_date(UNIX_EPOCH + Duration::from_secs(second)));
         Self {
             modified: second.map(|second| (second, date(second))),
+            has_fixed_date: stamp.has_fixed_mtime(),
             unsettled: loaded.version.maturity != Maturity::Settled && stamp.size <= MAX_HASHED_AHEAD,
             ..Self::of(loaded.source, loaded.length, etag, loaded.hash)
         }
@@ -186,11 +189,17 @@ impl Content {
             content_length: length.into(),
             etag: header_value(etag),
             modified: None,
+            has_fixed_date: false,
             unsettled: false,
             hashing_since: Cell::new(None),
             hash,
             digest_field: OnceCell::new(),
         }
+    }
+
+    /// As it is if the file changes during the transfer.
+    pub fn is_hashed_for_each_range(&self) -> bool {
+        self.unsettled && matches!(self.source, Source::File(_))
     }
 
     pub fn note_sent(&self, bytes: usize) {
@@ -217,6 +226,11 @@ impl Content {
                 .clone(),
         )
     }
+}
+
+/// Ours are ASCII.
+fn header_value(text: String) -> HeaderValue {
+    HeaderValue::try_from(text).unwrap_or(HeaderValue::from_static(""))
 }
 
 fn push_tag(etag: &mut String, digest: &Digest) {

@@ -8,12 +8,14 @@ use std::sync::{Arc, Mutex, OnceLock, PoisonError};
 
 use http::HeaderValue;
 
+use super::Digest;
+use super::miss::Miss;
 use super::offload::Patience;
-use super::open_file::{Witness, read_up_to};
+use super::open_file::Witness;
+use super::reading::read_up_to;
 use super::root::Root;
 use super::sidecars::{self, Coding, Dictionary};
 use super::version::{Stamp, Version};
-use super::{Digest, Miss};
 
 const MAX_REMEMBERED_WARNINGS: usize = 4096;
 
@@ -127,7 +129,9 @@ impl Search<'_> {
         self.found.use_as_dictionary = self.text(".dict", sidecars::parse_dict)?;
         if let Some((links, complaint)) = self.text(".hints", sidecars::parse_hints)? {
             self.found.hints = links;
-            complaint.inspect(|complaint| self.warn("skipping part of a sidecar", complaint));
+            if let Some(complaint) = complaint {
+                self.warn("skipping part of a sidecar", &complaint);
+            }
         }
         for coding in Coding::OF_SIDECARS {
             let Some((version, head)) = self.read(coding.suffix(), sidecars::HEAD_LENGTH)? else { continue };

@@ -13,9 +13,9 @@ use nix::sys::stat::fstat;
 use sha2::{Digest as _, Sha256};
 
 use super::offload::Patience;
+use super::reading::read_up_to;
 use super::version::Stamp;
 use super::{Digest, samples};
-use crate::sys;
 
 const HASH_BLOCK: usize = 128 * 1024;
 /// An append moves the mtime before the size. We wait this many milliseconds in turn for the size to follow.
@@ -153,28 +153,6 @@ impl Drop for OpenFile {
 
 pub fn changed() -> io::Error {
     io::Error::other("the file changed while it was being sent")
-}
-
-/// Appends `length` bytes from `offset` to `buffer`, or fewer if the file ends.
-pub fn read_up_to(
-    file: BorrowedFd,
-    buffer: &mut Vec<u8>,
-    length: usize,
-    offset: u64,
-    patience: Patience,
-) -> io::Result<()> {
-    buffer.reserve_exact(length);
-    let mut done = 0;
-    while done < length {
-        match (sys::read_at(file, buffer, length - done, offset + done as u64, patience == Patience::NoWait), patience)
-        {
-            (Ok(0), Patience::Wait) => break,
-            // Some file systems cannot read without waiting, and Linux 5.9 and 5.10 report a cold page as the end.
-            (Ok(0) | Err(_), Patience::NoWait) => return Err(ErrorKind::WouldBlock.into()),
-            (count, _) => done += count?,
-        }
-    }
-    Ok(())
 }
 
 /// The digest of `prefix` and the file's first `size` bytes.

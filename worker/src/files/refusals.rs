@@ -4,7 +4,7 @@ use std::cell::RefCell;
 use std::io;
 use std::time::{Duration, Instant};
 
-use super::Miss;
+use super::miss::Miss;
 use super::root::{Escape, Root};
 
 const PERIOD: Duration = Duration::from_secs(60);

@@ -13,6 +13,7 @@ use std::path::{Path, PathBuf};
 use nix::errno::Errno;
 use nix::fcntl::{AtFlags, OFlag, OpenHow, ResolveFlag, openat2, readlinkat};
 use nix::sys::stat::{FileStat, Mode, fstat, fstatat};
+use taberna_ipc::settings::SecretFile;
 
 use super::offload::Patience;
 use super::secrets::Secrets;
@@ -45,7 +46,7 @@ pub struct Escape(pub PathBuf);
 
 impl Root {
     /// `paths` has the document root first.
-    pub fn open(id: u32, paths: &[&PathBuf], secret_files: &BTreeSet<PathBuf>) -> Self {
+    pub fn open(id: u32, paths: &[&PathBuf], secret_files: &BTreeSet<SecretFile>) -> Self {
         let folders: Vec<Folder> = paths.iter().map(|path| Folder::open(path)).collect();
         let cached_only = ResolveFlag::from_bits_retain(libc::RESOLVE_CACHED);
         let lacks_cached_only = folders[0].open_beneath(b"/", AS_DIRECTORY, cached_only).err() == Some(Errno::EINVAL);

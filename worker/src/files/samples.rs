@@ -7,7 +7,7 @@ use sha2::{Digest as _, Sha256};
 
 use super::Digest;
 use super::offload::Patience;
-use super::open_file::read_up_to;
+use super::reading::read_up_to;
 
 /// The first and the last bytes, and the rest evenly between them. Each may cost a seek.
 const COUNT: u64 = 16;

@@ -2,10 +2,11 @@
 
 use std::collections::BTreeSet;
 use std::os::unix::ffi::OsStringExt;
-use std::path::{Path, PathBuf};
+use std::path::Path;
 
 use nix::fcntl::{AT_FDCWD, AtFlags};
 use nix::sys::stat::{FileStat, fstatat};
+use taberna_ipc::settings::SecretFile;
 
 use super::sidecars::Coding;
 use super::version::Stamp;
@@ -15,20 +16,17 @@ pub struct Secrets {
     /// The number of one of the root's folders, and a path in that.
     inside: Vec<(usize, Vec<u8>)>,
     /// Only a hard link leads to these.
-    outside: Vec<PathBuf>,
+    outside: Vec<SecretFile>,
 }
 
 impl Secrets {
     /// `folders` have no symlinks in their paths.
-    pub fn new<'a>(files: &BTreeSet<PathBuf>, folders: impl Iterator<Item = &'a Path> + Clone) -> Self {
+    pub fn new<'a>(files: &BTreeSet<SecretFile>, folders: impl Iterator<Item = &'a Path> + Clone) -> Self {
         let mut secrets = Self { inside: Vec::new(), outside: Vec::new() };
         for file in files {
-            let in_real_folder = || Some(file.parent()?.canonicalize().ok()?.join(file.file_name()?));
-            let spellings: BTreeSet<PathBuf> =
-                [Some(file.clone()), in_real_folder(), file.canonicalize().ok()].into_iter().flatten().collect();
             let known = secrets.inside.len();
             for (number, folder) in folders.clone().enumerate() {
-                let within = spellings.iter().filter_map(|spelling| spelling.strip_prefix(folder).ok());
+                let within = file.paths.iter().filter_map(|spelling| spelling.strip_prefix(folder).ok());
                 secrets
                     .inside
                     .extend(within.map(|path| (number, Path::new("/").join(path).into_os_string().into_vec())));
@@ -50,7 +48,14 @@ impl Secrets {
                 *folder == 0 && path == secret || stat(*folder, &secret).is_some_and(is_it)
             })
         };
-        let is_linked = |secret: &PathBuf| fstatat(AT_FDCWD, secret, AtFlags::empty()).is_ok_and(is_it);
+        let is_linked = |secret: &SecretFile| match secret
+            .paths
+            .iter()
+            .find_map(|path| fstatat(AT_FDCWD, path, AtFlags::empty()).ok())
+        {
+            Some(now) => is_it(now),
+            None => secret.identity == Some((file.st_dev, file.st_ino)),
+        };
         self.inside.iter().any(is_inside) || file.st_nlink > 1 && self.outside.iter().any(is_linked)
     }
 }

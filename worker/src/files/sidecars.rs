@@ -5,7 +5,7 @@ use base64::engine::general_purpose::STANDARD;
 use http::HeaderValue;
 
 use super::Digest;
-use crate::text;
+use taberna_ipc::text;
 
 /// The most that is read of a `.hints`, `.dict` or `.dh` file.
 pub const MAX_TEXT: usize = 64 * 1024;

@@ -17,13 +17,14 @@ use taberna_ipc::report::Event;
 
 use super::content::{self, BODIES, Content, Loaded, Source};
 use super::entry::{self, Entry, Variant};
+use super::miss::Miss;
 use super::offload::{self, Patience, would_block};
 use super::open_file::OpenFile;
+use super::refusals;
 use super::root::Root;
 use super::sidecars::Coding;
 use super::version::Version;
-use super::{Miss, refusals};
-use crate::metrics::tally;
+use crate::tally;
 
 /// The freshness promise: a path is believed for this long without a look at the file system.
 const TRUST: Duration = Duration::from_millis(1);

@@ -157,7 +157,9 @@ impl Body {
         };
         if let Piece::OfContent(range) = &mut self.current {
             range.start += chunk.len() as u64;
-            self.content.iter().for_each(|content| content.note_sent(chunk.len()));
+            if let Some(content) = &self.content {
+                content.note_sent(chunk.len());
+            }
         }
         self.remaining -= chunk.len() as u64;
         Poll::Ready(self.hash(&chunk).map(|()| chunk))

@@ -11,9 +11,9 @@ use super::fields::header_value;
 use super::media_types::MediaTypes;
 use super::passwords::Passwords;
 use super::site::{FixedHeaders, HeaderLists, Site};
+use crate::access_log::{AccessLogs, LogId};
 use crate::files::root::Root;
 use crate::files::store::Store;
-use crate::log::access::{AccessLogs, LogId};
 
 pub struct Core {
     pub settings: &'static ServerSettings,

@@ -14,7 +14,7 @@ use super::response::{ALLOWED_METHODS, Response};
 use super::rules::Matched;
 use super::site::Site;
 use super::{error_page, host, listing, negotiation, redirects, site_choice};
-use crate::files::Miss;
+use crate::files::miss::Miss;
 
 /// How much of a site a request may have.
 enum Access {
@@ -70,6 +70,10 @@ impl Exchange {
                 (Response::new(StatusCode::NO_CONTENT).with(header::ALLOW, ALLOWED_METHODS), None)
             }
             Access::Whole if let Some(redirect) = self.configured_redirect(site) => (redirect, None),
+            Access::ChallengeOnly if let (None, Some(base)) = (site.root, &site.vhost.redirect_to) => {
+                let location = redirects::under(base, self.request.uri.path(), self.request.uri.query());
+                (Response::redirect(StatusCode::MOVED_PERMANENTLY, location), None)
+            }
             _ if !self.is_get_or_head() => (Response::plain(StatusCode::METHOD_NOT_ALLOWED), None),
             _ => self.answer_from_root(site, &path, asked, is_challenge).await,
         };

@@ -17,8 +17,8 @@ use super::core::Core;
 use super::fields::{ORDINARY_HEAD, head_size, header_value};
 use super::passwords::Attempts;
 use super::site::Site;
-use crate::log::line::Line;
-use crate::metrics::tally;
+use crate::access_log::Line;
+use crate::tally;
 
 /// Logged for a request whose client left before it was answered, as nginx does.
 const CLIENT_LEFT: u16 = 499;

@@ -4,7 +4,7 @@
 //! would be a fast way to try passwords, so it works only from the address that logged in, and is rationed too.
 
 use std::cell::Cell;
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::net::IpAddr;
 use std::time::{Duration, Instant};
 
@@ -106,15 +106,18 @@ impl Passwords {
         origin: Origin,
         connection: &Attempts,
     ) -> Verdict {
-        let client = client_key(origin);
-        let group = self.groups.get(self.keyed_hash(&[&client]).place as usize % GROUPS);
-        let (Some(attempt), Some(group)) = (self.read(users, headers, &client), group) else { return Verdict::Refused };
+        let addresses: Vec<Vec<u8>> = origin.addresses().map(subscriber).collect();
+        let Some(attempt) = self.read(users, headers, &addresses.concat()) else { return Verdict::Refused };
+        // In order, since their turns are taken one after another.
+        let numbers: BTreeSet<usize> =
+            addresses.iter().map(|address| self.keyed_hash(&[address]).place as usize % GROUPS).collect();
+        let groups: Vec<&Group> = numbers.into_iter().filter_map(|number| self.groups.get(number)).collect();
         let (login, user) = (attempt.login, attempt.user);
         let is_right = if connection.accepted.get() == Some(login) {
             Some(true)
         } else {
             let size = REQUEST_OVERHEAD + headers.iter().map(|(_, value)| value.len()).sum::<usize>();
-            timeout(MAX_WAIT, self.decide(attempt, size, group, connection)).await.ok().flatten()
+            timeout(MAX_WAIT, self.decide(attempt, size, &groups, connection)).await.ok().flatten()
         };
         match (is_right, user) {
             (None, _) => Verdict::TooMany,
@@ -123,12 +126,13 @@ impl Passwords {
         }
     }
 
-    /// None if there is no room to wait.
+    /// None if there is no room to wait. A request that names two addresses counts against both, since the client may
+    /// have made up either. It gets half of each one's allowance, so that it cannot shut out whoever really has it.
     async fn decide(
         &'static self,
         attempt: Attempt,
         size: usize,
-        group: &Group,
+        groups: &[&Group],
         connection: &Attempts,
     ) -> Option<bool> {
         let _turn = match connection.turn.try_lock() {
@@ -140,8 +144,8 @@ impl Passwords {
         };
         let login = attempt.login;
         let is_right = connection.accepted.get() == Some(login)
-            || self.look_quickly(login, group, connection)
-            || self.verify_in_turn(attempt, group).await?;
+            || self.look_quickly(login, groups, connection)
+            || self.verify_in_turn(attempt, groups).await?;
         if is_right {
             connection.accepted.set(Some(login));
             connection.failed_at.set(None);
@@ -149,28 +153,34 @@ impl Passwords {
         Some(is_right)
     }
 
-    fn look_quickly(&self, login: Login, group: &Group, connection: &Attempts) -> bool {
+    fn look_quickly(&self, login: Login, groups: &[&Group], connection: &Attempts) -> bool {
         let now = Instant::now();
-        let paid_at = group.looks_paid_at.get().map_or(now, |paid_at| paid_at.max(now));
-        if connection.failed_at.get().is_some_and(|failed_at| now < failed_at + PENALTY) || paid_at > now + PENALTY {
+        let paid_at = |group: &Group| group.looks_paid_at.get().map_or(now, |paid_at| paid_at.max(now));
+        let is_spent = groups.iter().any(|group| paid_at(group) > now + PENALTY / groups.len() as u32);
+        if is_spent || connection.failed_at.get().is_some_and(|failed_at| now < failed_at + PENALTY) {
             return false;
         }
         let is_known = self.logins.contain(login);
         if !is_known {
             connection.failed_at.set(Some(now));
-            group.looks_paid_at.set(Some(paid_at + QUICK_LOOK_INTERVAL));
+            for group in groups {
+                group.looks_paid_at.set(Some(paid_at(group) + QUICK_LOOK_INTERVAL));
+            }
         }
         is_known
     }
 
-    async fn verify_in_turn(&'static self, attempt: Attempt, group: &Group) -> Option<bool> {
-        let Some(_places) =
-            Place::take(&group.queued, 1, MAX_QUEUED_IN_GROUP).zip(Place::take(&self.queued, 1, MAX_QUEUED))
+    async fn verify_in_turn(&'static self, attempt: Attempt, groups: &[&Group]) -> Option<bool> {
+        let in_groups = groups.iter().map(|group| Place::take(&group.queued, 1, MAX_QUEUED_IN_GROUP / groups.len()));
+        let Some(_places) = in_groups.chain([Place::take(&self.queued, 1, MAX_QUEUED)]).collect::<Option<Vec<_>>>()
         else {
             sleep(PENALTY).await;
             return None;
         };
-        let _turn_in_group = group.turn.lock().await;
+        let mut turns_in_groups = Vec::new();
+        for group in groups {
+            turns_in_groups.push(group.turn.lock().await);
+        }
         let turn = self.bcrypt.lock().await;
         if self.logins.contain(attempt.login) {
             return Some(true);
@@ -224,13 +234,12 @@ pub fn credentials(headers: &HeaderMap) -> Option<(Vec<u8>, Zeroizing<Vec<u8>>)>
 }
 
 /// One subscriber has a whole IPv6 /64.
-fn client_key(origin: Origin) -> Vec<u8> {
-    let bytes = |address| match address {
+fn subscriber(address: Option<IpAddr>) -> Vec<u8> {
+    match address {
         Some(IpAddr::V4(address)) => address.octets().to_vec(),
         Some(IpAddr::V6(address)) => address.octets()[..8].to_vec(),
         None => vec![0],
-    };
-    origin.addresses().flat_map(bytes).collect()
+    }
 }
 
 impl<'a> Place<'a> {

@@ -23,6 +23,28 @@ pub fn find(vhost: &Vhost, path: &str, query: Option<&str>) -> Option<(u16, Stri
     by_table().or_else(|| Some((301, under(vhost.redirect_to.as_ref()?, path, query))))
 }
 
+/// Where a browser goes next.
+pub struct Hop {
+    pub location: String,
+    /// None if it stays on the same one.
+    pub host: Option<String>,
+    pub port: Option<u16>,
+    pub path: String,
+}
+
+/// For finding loops.
+pub fn next_hop(vhost: &Vhost, path: &str) -> Option<Hop> {
+    let (_, location) = find(vhost, path, None)?;
+    let (origin, rest) = split_origin(&location);
+    let authority = origin.split_once("://").map(|(_, authority)| authority);
+    Some(Hop {
+        host: authority.and_then(|authority| Some(host::normalize(authority).ok()?.into_owned())),
+        port: authority.and_then(|authority| authority.rsplit_once(':')?.1.parse().ok()),
+        path: format!("/{}", rest.split(['?', '#']).next().unwrap_or_default().trim_start_matches('/')),
+        location,
+    })
+}
+
 /// The request's target under `base`, which is a URL without a final slash.
 pub fn under(base: &str, path: &str, query: Option<&str>) -> String {
     let path = if path.starts_with('/') { path } else { "/" };
@@ -38,7 +60,7 @@ pub fn with_query(target: &str, query: Option<&str>) -> String {
 }
 
 /// Adds one entry of `redirects`. Errors say what to write instead.
-pub fn add(table: &mut Redirects, from: &str, to: &str, status: u16) -> Result<(), String> {
+pub fn add_redirect(table: &mut Redirects, from: &str, to: &str, status: u16) -> Result<(), String> {
     let (source, is_prefix) = parse_source(from)?;
     let (to, keeps_rest) = to.trim().strip_suffix('*').map_or((to.trim(), false), |start| (start, true));
     if to.contains(":splat") {
@@ -62,7 +84,7 @@ pub fn add(table: &mut Redirects, from: &str, to: &str, status: u16) -> Result<(
 }
 
 /// For `redirect_to`.
-pub fn parse_base(url: &str) -> Result<String, String> {
+pub fn parse_redirect_to(url: &str) -> Result<String, String> {
     match parse_target(url.trim()) {
         Ok((origin, rest)) if !origin.is_empty() && !rest.contains(['?', '#', '*']) => {
             Ok(origin + rest.trim_end_matches('/'))
@@ -72,7 +94,7 @@ pub fn parse_base(url: &str) -> Result<String, String> {
 }
 
 /// A URL's scheme and authority, and the rest. The first is empty for a path.
-pub fn split_origin(target: &str) -> (&str, &str) {
+fn split_origin(target: &str) -> (&str, &str) {
     let start = ["https://", "http://"]
         .into_iter()
         .find(|scheme| target.get(..scheme.len()).is_some_and(|start| start.eq_ignore_ascii_case(scheme)));
@@ -135,7 +157,7 @@ mod tests {
 
     fn vhost(entries: &[(&str, &str)]) -> Result<Vhost, String> {
         let mut vhost = Vhost::default();
-        entries.iter().try_for_each(|(from, to)| add(&mut vhost.redirects, from, to, 301))?;
+        entries.iter().try_for_each(|(from, to)| add_redirect(&mut vhost.redirects, from, to, 301))?;
         Ok(vhost)
     }
 

@@ -27,6 +27,8 @@ use crate::files::store::Found;
 
 /// Browsers keep a dictionary only while it is fresh.
 const DICTIONARY_MAX_AGE: u32 = 86_400;
+/// With more, a file that may still be growing is sent whole, which costs less.
+const MAX_RANGES_UNSETTLED: usize = 4;
 
 impl Exchange {
     pub(super) async fn send_file(&self, site: &Site, mut found: Found, path: &[u8], rules: &Matched<'_>) -> Response {
@@ -98,9 +100,13 @@ impl Exchange {
             }
             Verdict::Proceed => {}
         }
-        let range = single(request, header::RANGE).filter(|_| preconditions::range_applies(request, &validators));
+        let strong = Validators { modified: validators.modified.filter(|_| !content.has_fixed_date), ..validators };
+        let range = single(request, header::RANGE).filter(|_| preconditions::range_applies(request, &strong));
         let ranges = match range.map_or(Selection::Whole, |field| range::select(field, content.length)) {
             Selection::Whole => None,
+            Selection::Parts(ranges) if ranges.len() > MAX_RANGES_UNSETTLED && content.is_hashed_for_each_range() => {
+                None
+            }
             Selection::Parts(ranges) => Some(ranges),
             Selection::Unsatisfiable => {
                 let size = header_value(format!("bytes */{}", content.length));

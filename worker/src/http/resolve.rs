@@ -6,9 +6,10 @@ use super::exchange::Exchange;
 use super::negotiation;
 use super::path::{SafePath, extension};
 use super::site::Site;
+use crate::files::miss::Miss;
+use crate::files::refusals;
 use crate::files::root::Root;
 use crate::files::store::Found;
-use crate::files::{Miss, refusals};
 
 pub enum Target<'a> {
     /// With the file's own path.

@@ -6,7 +6,7 @@ use http::header::{self, HeaderMap, HeaderName, HeaderValue};
 
 use super::body::Body;
 use super::fields::header_value;
-use crate::files::Miss;
+use crate::files::miss::Miss;
 use crate::files::sidecars::Coding;
 
 /// Room for a file's headers and the default security headers without growing.

@@ -14,7 +14,7 @@ use super::path::extension;
 use crate::files::sidecars::Coding;
 
 /// Headers that frame the message or vouch for its bytes. A rule cannot set or remove them.
-pub const PROTECTED: [&str; 16] = [
+const PROTECTED: [&str; 16] = [
     "accept-ranges",
     "connection",
     "content-digest",
@@ -47,9 +47,9 @@ const OF_THE_BYTES: [HeaderName; 4] =
     [header::CONTENT_ENCODING, header::CONTENT_TYPE, header::CONTENT_DISPOSITION, header::CONTENT_LANGUAGE];
 
 /// What a rule may give as `Content-Encoding`.
-pub const STORED_CODINGS: [Coding; 3] = [Coding::Gzip, Coding::Brotli, Coding::Zstd];
+const STORED_CODINGS: [Coding; 3] = [Coding::Gzip, Coding::Brotli, Coding::Zstd];
 
-pub(crate) struct Rules {
+pub struct Rules {
     source: &'static [HeaderRule],
     /// On first use, so that thousands of vhosts start quickly.
     compiled: OnceCell<Vec<Rule>>,
@@ -57,15 +57,39 @@ pub(crate) struct Rules {
 
 /// What the rules that match a request set, with the last word on each header only. Empty values remove.
 #[derive(Default)]
-pub(crate) struct Matched<'a>(Vec<&'a (HeaderName, HeaderValue)>);
+pub struct Matched<'a>(Vec<&'a (HeaderName, HeaderValue)>);
 
 struct Rule {
     matcher: GlobMatcher,
     set: Vec<(HeaderName, HeaderValue)>,
 }
 
+/// Errors say what to write instead.
+pub fn check_path_pattern(pattern: &str) -> Result<(), String> {
+    if !pattern.starts_with('/') && !pattern.starts_with("**") {
+        return Err(format!(
+            "{pattern:?} can match no path, since paths start with a slash; write \"/{pattern}\" or \"**/{pattern}\""
+        ));
+    }
+    parse_glob(pattern).map(drop).map_err(|error| format!("{pattern:?} is not a pattern: {}", error.kind()))
+}
+
+/// The name and the value as a rule is to have them.
+pub fn check_header_rule(name: &str, value: String) -> Result<(String, String), String> {
+    let name: HeaderName = name.parse().map_err(|_| "is not a header name; use letters, digits and dashes")?;
+    if PROTECTED.contains(&name.as_str()) {
+        return Err("frames or identifies the response, so a rule cannot change it; remove it".into());
+    }
+    if name != header::CONTENT_ENCODING || value.is_empty() {
+        return Ok((name.to_string(), value));
+    }
+    let coding = STORED_CODINGS.iter().find(|coding| value.eq_ignore_ascii_case(coding.name()));
+    let coding = coding.ok_or("must be \"gzip\", \"br\" or \"zstd\", whichever the files are stored in")?;
+    Ok((name.to_string(), coding.name().into()))
+}
+
 /// `*` stays within a segment, and `**` spans them.
-pub fn parse_glob(pattern: &str) -> Result<Glob, globset::Error> {
+fn parse_glob(pattern: &str) -> Result<Glob, globset::Error> {
     GlobBuilder::new(pattern).literal_separator(true).build()
 }
 

@@ -9,8 +9,8 @@ use taberna_ipc::settings::Vhost;
 
 use super::fields::lasting_value;
 use super::rules::Rules;
+use crate::access_log::{AccessLogs, LogId};
 use crate::files::root::Root;
-use crate::log::access::{AccessLogs, LogId};
 
 pub type FixedHeaders = &'static [(HeaderName, HeaderValue)];
 

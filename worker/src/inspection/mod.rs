@@ -1,7 +1,8 @@
 //! A look at a site's files for what will not work as its owner expects. A confined worker takes it, so that the master
 //! reads no served file. What it finds goes to the master as warnings.
 
-mod needs;
+mod loops;
+pub mod needs;
 mod policy;
 mod walk;
 
@@ -10,13 +11,11 @@ use std::time::{Duration, Instant};
 use taberna_ipc::message::{Level, ToMaster};
 use taberna_ipc::settings::Vhost;
 
-pub use self::needs::{of_page, of_script, of_stylesheet};
 use self::walk::Survey;
 use crate::files::offload::{self, Patience};
+use crate::files::refusals;
 use crate::files::root::Root;
-use crate::files::{Miss, refusals};
 use crate::http::site::Site;
-use crate::link;
 
 const TIME_AT_START_UP: Duration = Duration::from_millis(500);
 /// The master lets few lines through, and others may matter more.
@@ -34,15 +33,15 @@ struct Warning {
     is_breakage: bool,
 }
 
-pub(crate) async fn for_check(sites: &[Site], time: Duration) {
-    inspect(sites, time, |message, _| link::tell_surely(&message)).await;
+pub async fn for_check(sites: &[Site], time: Duration, tell: fn(&ToMaster)) {
+    inspect(sites, time, |message, _| tell(&message)).await;
 }
 
-pub(crate) async fn for_start_up(sites: &[Site]) {
+pub async fn for_start_up(sites: &[Site], tell: fn(&ToMaster) -> bool) {
     let mut count = 0;
     let report = |message, is_breakage| {
         if is_breakage && count < MAX_WARNINGS_AT_START_UP {
-            count += usize::from(link::tell(&message));
+            count += usize::from(tell(&message));
         }
     };
     inspect(sites, TIME_AT_START_UP, report).await;
@@ -84,7 +83,8 @@ fn examine(vhost: &'static Vhost, root: &Root, deadline: Instant) -> Vec<Warning
     if root.stat_unchecked(b"/").is_none() {
         return Vec::new();
     }
-    let mut warnings: Vec<Warning> = missing_pages(vhost, root).chain(bouncing_redirects(vhost, root)).collect();
+    let mut warnings: Vec<Warning> =
+        missing_pages(vhost, root).chain(loops::find(vhost, root).map(Warning::breakage)).collect();
     for (name, key) in [("/_redirects", "redirects"), ("/_headers", "[[vhost.headers]]")] {
         if root.open_file(name.as_bytes(), Patience::Wait).is_ok() {
             warnings.push(Warning::breakage(format!(
@@ -107,6 +107,9 @@ fn examine(vhost: &'static Vhost, root: &Root, deadline: Instant) -> Vec<Warning
             survey.uncompressed
         )));
     }
+    if let Some(page) = &survey.long_page {
+        warnings.push(Warning::advice(format!("only the first MiB of a page is looked at; try {page:?} in a browser")));
+    }
     if survey.is_cut_short {
         warnings.push(Warning::advice(format!("there was time to look at only {} of its files", survey.files)));
     }
@@ -119,30 +122,6 @@ fn missing_pages(vhost: &Vhost, root: &Root) -> impl Iterator<Item = Warning> {
         let error = root.open_file(page.as_bytes(), Patience::Wait).err()?;
         let reason = refusals::reason(&error).unwrap_or("it is missing; add the file, or correct the path".into());
         Some(Warning::breakage(format!("cannot serve its {role}, {page:?}: {reason}")))
-    })
-}
-
-/// Those that undo our own, which add the final slash of a folder and drop that of a clean URL.
-fn bouncing_redirects(vhost: &Vhost, root: &Root) -> impl Iterator<Item = Warning> {
-    let find = |path: &str| {
-        let path: Vec<u8> = percent_encoding::percent_decode_str(path).collect();
-        root.open_file(&path, Patience::Wait).map(drop).map_err(Miss::from)
-    };
-    let bounces = move |from: &str, to: &str| {
-        let has_clean_url = |stem: &str| vhost.clean_urls && find(&format!("{stem}.html")).is_ok();
-        if from.strip_suffix('/') == Some(to) {
-            find(to) == Err(Miss::Directory) && !has_clean_url(to)
-        } else {
-            to.strip_suffix('/') == Some(from)
-                && has_clean_url(from)
-                && vhost.index_files.iter().all(|index| find(&format!("{to}{index}")).is_err())
-        }
-    };
-    vhost.redirects.exact.iter().filter(move |(from, redirect)| bounces(from, &redirect.to)).map(|(from, redirect)| {
-        Warning::breakage(format!(
-            "the redirect of {from:?} is a loop, since {:?} redirects back; remove it",
-            redirect.to
-        ))
     })
 }
 

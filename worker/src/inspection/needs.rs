@@ -3,14 +3,17 @@
 //! Pages are parsed. Stylesheets and scripts are only searched, so what a script works out as it runs is not found.
 
 use std::collections::BTreeSet;
+use std::convert::Infallible;
 
-use html5gum::{DefaultEmitter, StartTag, Token, Tokenizer};
+use html5gum::emitters::callback::{CallbackEmitter, CallbackEvent};
+use html5gum::{Span, Tokenizer};
 use memchr::memmem;
 
 use crate::http::host;
 
 /// From one file.
 const MAX_FOUND: usize = 64;
+const MAX_ATTRIBUTES: usize = 64;
 const MAX_URL: usize = 300;
 
 #[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord)]
@@ -40,6 +43,12 @@ struct Found {
     assets: Vec<String>,
 }
 
+#[derive(Default)]
+struct Tag {
+    name: Vec<u8>,
+    attributes: Vec<(Vec<u8>, Vec<u8>)>,
+}
+
 /// A kind of thing that a URL leads to.
 #[derive(Clone, Copy, PartialEq)]
 struct Kind {
@@ -64,25 +73,33 @@ const FETCH: Kind = Kind { directive: "connect-src", from_data: "fetches a data:
 pub const INLINE: &str = "'unsafe-inline'";
 pub const FRAME_ANCESTORS: &str = "frame-ancestors";
 
+/// The tokenizer's own tokens would keep every error and attribute, which can take a hundred times the page's size.
 pub fn of_page(html: &[u8]) -> Page {
-    let mut emitter = DefaultEmitter::default();
-    emitter.naively_switch_states(true);
-    let (mut found, mut open) = (Found::default(), None);
-    for Ok(token) in Tokenizer::new_with_emitter(html, emitter) {
-        match (token, open) {
-            (Token::StartTag(tag), _) => open = found.in_tag(&tag),
-            (Token::String(text), Some(SCRIPT)) if !text.trim_ascii().is_empty() => {
+    let (mut found, mut open, mut tag) = (Found::default(), None, Tag::default());
+    let mut emitter = CallbackEmitter::new(|event: CallbackEvent<'_>, _: Span<()>| -> Option<Infallible> {
+        match (event, open) {
+            (CallbackEvent::OpenStartTag { name }, _) => tag = Tag { name: name.to_vec(), attributes: Vec::new() },
+            (CallbackEvent::AttributeName { name }, _) => {
+                tag.attributes.truncate(MAX_ATTRIBUTES);
+                tag.attributes.push((name.to_vec(), Vec::new()));
+            }
+            (CallbackEvent::AttributeValue { value }, _) => tag.attributes.last_mut()?.1 = value.to_vec(),
+            (CallbackEvent::CloseStartTag { .. }, _) => open = found.in_tag(&tag),
+            (CallbackEvent::String { value }, Some(SCRIPT)) if !value.trim_ascii().is_empty() => {
                 found.add(SCRIPT, INLINE, "has an inline <script>");
-                found.in_script(&text);
+                found.in_script(value);
             }
-            (Token::String(text), Some(STYLE)) if !text.trim_ascii().is_empty() => {
+            (CallbackEvent::String { value }, Some(STYLE)) if !value.trim_ascii().is_empty() => {
                 found.add(STYLE, INLINE, "has a <style> element");
-                found.in_stylesheet(&text);
+                found.in_stylesheet(value);
             }
-            (Token::EndTag(_), _) => open = None,
+            (CallbackEvent::EndTag { .. }, _) => open = None,
             _ => {}
         }
-    }
+        None
+    });
+    emitter.naively_switch_states(true);
+    let Ok(()) = Tokenizer::new_with_emitter(html, emitter).finish();
     Page { sightings: found.sightings.into_iter().collect(), assets: found.assets }
 }
 
@@ -106,8 +123,10 @@ impl Sighting {
 
 impl Found {
     /// Returns what kind of text follows the tag, if a browser acts on that.
-    fn in_tag(&mut self, tag: &StartTag<()>) -> Option<Kind> {
-        let attribute = |name: &str| tag.attributes.get(name.as_bytes()).map(|value| value.trim_ascii());
+    fn in_tag(&mut self, tag: &Tag) -> Option<Kind> {
+        let attribute = |name: &str| {
+            tag.attributes.iter().find(|(known, _)| known == name.as_bytes()).map(|(_, value)| value.trim_ascii())
+        };
         let lower = |name| String::from_utf8_lossy(attribute(name).unwrap_or_default()).to_ascii_lowercase();
         let has_relation = |wanted: &str| lower("rel").split_whitespace().any(|relation| relation == wanted);
         for (name, value) in tag.attributes.iter().filter(|(_, value)| !value.is_empty()) {

@@ -1,6 +1,6 @@
 //! Going through a site's files, those nearest the top first, for as long as there is time.
 
-use std::collections::{BTreeMap, HashSet, VecDeque};
+use std::collections::{BTreeMap, BTreeSet, HashSet, VecDeque};
 use std::io;
 use std::os::fd::AsFd;
 use std::time::Instant;
@@ -12,7 +12,7 @@ use taberna_ipc::settings::Vhost;
 
 use super::needs::{self, Need, Sighting};
 use crate::files::offload::Patience;
-use crate::files::open_file::read_up_to;
+use crate::files::reading::read_up_to;
 use crate::files::root::Root;
 use crate::files::sidecars::Coding;
 use crate::files::{directory, refusals};
@@ -20,8 +20,10 @@ use crate::http::media_types;
 use crate::http::path::extension;
 use crate::http::rules::Rules;
 
-/// Of each file. A tenant's worker may have only 16 MiB.
-const MAX_READ: u64 = 1024 * 1024;
+/// At a time, and all that is read of a page. A tenant's worker may have only 16 MiB.
+const MAX_READ: usize = 1024 * 1024;
+/// Longer than anything that is searched for.
+const OVERLAP: usize = 1024;
 const MAX_IN_FOLDER: usize = 2000;
 const MAX_WAITING_FOLDERS: usize = 2000;
 const MAX_FOLDERS: usize = 20_000;
@@ -39,6 +41,8 @@ pub struct Survey {
     pub uncompressed: usize,
     /// Its size and path.
     pub largest_uncompressed: Option<(u64, String)>,
+    /// The first that was not read to its end.
+    pub long_page: Option<String>,
     pub files: usize,
     pub is_cut_short: bool,
 }
@@ -131,23 +135,41 @@ impl Walk<'_> {
             self.survey.uncompressed += 1;
             self.survey.largest_uncompressed = self.survey.largest_uncompressed.take().max(Some((size, name.clone())));
         }
-        let text = || {
+        let text_at = |offset: u64| -> io::Result<Vec<u8>> {
             let mut bytes = Vec::new();
-            read_up_to(file.as_fd(), &mut bytes, size.min(MAX_READ) as usize, 0, Patience::Wait).map(|()| bytes)
+            read_up_to(file.as_fd(), &mut bytes, MAX_READ.min((size - offset) as usize), offset, Patience::Wait)?;
+            // All that we look for is ASCII, which this leaves of UTF-16.
+            bytes.retain(|&byte| byte != 0);
+            Ok(bytes)
+        };
+        let (deadline, is_cut_short) = (self.deadline, &mut self.survey.is_cut_short);
+        let mut search = |find: fn(&[u8]) -> Vec<Sighting>| -> io::Result<Vec<Sighting>> {
+            let mut found = BTreeSet::new();
+            for offset in (0..size).step_by(MAX_READ - OVERLAP) {
+                if offset > 0 && Instant::now() > deadline {
+                    *is_cut_short = true;
+                    break;
+                }
+                found.extend(find(&text_at(offset)?).into_iter().take(MAX_NEEDS.saturating_sub(found.len())));
+            }
+            Ok(found.into_iter().collect())
         };
         let sightings = match &*extension(path).unwrap_or_default().to_ascii_lowercase() {
             // The operator has thought about this page.
             _ if is_page(path) && rules.decides(&header::CONTENT_SECURITY_POLICY) => Vec::new(),
             _ if is_page(path) => {
-                let page = needs::of_page(&text()?);
+                let page = needs::of_page(&text_at(0)?);
+                if size > MAX_READ as u64 {
+                    self.survey.long_page.get_or_insert_with(|| name.clone());
+                }
                 self.first_page.get_or_insert_with(|| name.clone());
                 for asset in page.assets.iter().take(MAX_REMEMBERED_ASSETS - self.users.len()) {
                     self.users.entry(file_name(asset).to_owned()).or_insert_with(|| name.clone());
                 }
                 page.sightings
             }
-            b"css" => needs::of_stylesheet(&text()?),
-            b"js" | b"mjs" => needs::of_script(&text()?),
+            b"css" => search(needs::of_stylesheet)?,
+            b"js" | b"mjs" => search(needs::of_script)?,
             b"wasm" => vec![Sighting::webassembly("is WebAssembly")],
             _ => Vec::new(),
         };

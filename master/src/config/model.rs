@@ -1,0 +1,84 @@
+//! What a configuration says, once read and checked.
+
+use std::net::SocketAddr;
+use std::path::PathBuf;
+use std::time::Duration;
+
+use taberna_ipc::settings::{LogTarget, ServerSettings, Vhost};
+use taberna_ipc::start::SandboxMode;
+
+use crate::paths::Owner;
+
+#[derive(Clone, Debug, PartialEq)]
+pub struct Config {
+    pub listen: Listen,
+    pub process: Process,
+    pub server: ServerSettings,
+    pub sites: Vec<Site>,
+    pub tenants: Vec<Tenant>,
+    /// What is allowed, but probably not meant.
+    pub warnings: Vec<String>,
+}
+
+/// A list is empty where its section is not enabled.
+#[derive(Clone, Debug, PartialEq)]
+pub struct Listen {
+    pub https: Vec<SocketAddr>,
+    pub redirect: Vec<SocketAddr>,
+    pub plain: Vec<SocketAddr>,
+    pub metrics: Vec<SocketAddr>,
+    pub unix: Option<UnixSocket>,
+}
+
+#[derive(Clone, Debug, PartialEq)]
+pub struct UnixSocket {
+    pub path: PathBuf,
+    pub mode: u32,
+    pub group: Option<String>,
+}
+
+#[derive(Clone, Debug, PartialEq)]
+pub struct Process {
+    pub workers: usize,
+    pub user: Option<String>,
+    pub group: Option<String>,
+    pub sandbox: SandboxMode,
+    pub drain_timeout: Duration,
+    pub shutdown_timeout: Duration,
+    pub pid_file: Option<PathBuf>,
+    pub control_socket: Option<PathBuf>,
+    pub error_log: Option<LogTarget>,
+}
+
+#[derive(Clone, Debug, PartialEq)]
+pub struct Site {
+    pub vhost: Vhost,
+    /// None if there is no HTTPS listener, or that part of the configuration is faulty.
+    pub tls: Option<KeyFiles>,
+    pub password_file: Option<PathBuf>,
+    pub tenant: Option<String>,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, Hash)]
+pub struct KeyFiles {
+    pub cert: PathBuf,
+    pub key: PathBuf,
+    pub chain: Option<PathBuf>,
+}
+
+#[derive(Clone, Debug, PartialEq)]
+pub struct Tenant {
+    pub name: String,
+    pub user: String,
+    pub group: Option<String>,
+    pub workers: usize,
+    pub max_connections: Option<u32>,
+    pub memory_limit: Option<u64>,
+}
+
+impl Site {
+    /// Who controls the files that it names.
+    pub(crate) fn owner(&self) -> Owner {
+        if self.tenant.is_some() { Owner::Tenant } else { Owner::Operator }
+    }
+}

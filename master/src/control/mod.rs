@@ -1,0 +1,4 @@
+//! The control socket.
+
+pub mod protocol;
+pub mod socket;

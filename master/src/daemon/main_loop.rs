@@ -1,0 +1,210 @@
+//! The loop. It decides nothing: signals, callers and children become events, and actions become calls.
+
+use std::collections::{HashSet, VecDeque};
+use std::ops::ControlFlow;
+use std::os::fd::AsFd;
+use std::time::{Duration, Instant};
+
+use anyhow::{Context, Result};
+use nix::poll::{PollFd, PollFlags, poll};
+use nix::sys::resource::{Resource, getrlimit, setrlimit};
+use nix::sys::wait::{WaitPidFlag, WaitStatus, waitpid};
+use taberna_ipc::message::ToChild;
+
+use super::parts::Parts;
+use super::signals::{Signalled, Signals};
+use super::status;
+use crate::children::executable::Executable;
+use crate::control::protocol::Request;
+use crate::faults::Faults;
+use crate::logs::error_log;
+use crate::rollout::{Action, Event};
+use crate::source::Source;
+use crate::upgrade::handover;
+
+const TICK: Duration = Duration::from_millis(100);
+
+struct Daemon {
+    parts: Parts,
+    signals: Signals,
+    events: VecDeque<Event>,
+    next_tick: Instant,
+}
+
+/// Runs until told to stop. After an upgrade, `source` gives way to the previous binary's.
+pub fn run(source: impl FnOnce() -> Result<Source>) -> Result<()> {
+    let signals = Signals::take_over()?;
+    // An exec by descriptor leaves a number for a name.
+    nix::sys::prctl::set_name(c"taberna")?;
+    let inherited = handover::inherited().context("cannot read what the previous binary handed over")?;
+    let (_, most_descriptors) = getrlimit(Resource::RLIMIT_NOFILE)?;
+    _ = setrlimit(Resource::RLIMIT_NOFILE, most_descriptors, most_descriptors);
+    error_log::install();
+
+    let parts = match inherited {
+        Some(state) => Parts::take_over(state),
+        None => {
+            let source = source()?;
+            let start_path = source.base.join(crate::sys::executed_path().context("cannot find our own path")?);
+            Parts::new(source, start_path, Executable::own()?)
+        }
+    };
+    let faults = Daemon { parts, signals, events: VecDeque::new(), next_tick: Instant::now() }.serve();
+    error_log::finish();
+    Ok(faults.into_result()?)
+}
+
+impl Daemon {
+    fn serve(&mut self) -> Faults {
+        // Children of the previous binary may have ended while it executed us.
+        self.reap();
+        loop {
+            self.gather_events();
+            if let ControlFlow::Break(faults) = self.pass_events() {
+                return faults;
+            }
+            self.wait();
+        }
+    }
+
+    fn gather_events(&mut self) {
+        while let Some(signalled) = self.signals.next() {
+            match signalled {
+                Signalled::Event(event) => self.events.push_back(event),
+                Signalled::ReopenLogs => self.parts.in_service.reopen_logs(&mut self.parts.children),
+                Signalled::ChildEnded => self.reap(),
+            }
+        }
+        for (request, caller) in self.parts.callers.requests(self.parts.in_service.listeners.control.as_ref()) {
+            match request {
+                Request::Reload => self.events.push_back(Event::Reload(Some(caller))),
+                Request::Upgrade => self.events.push_back(Event::Upgrade(Some(caller))),
+                Request::Stop => self.events.push_back(Event::Stop(Some(caller))),
+                Request::Status => self.parts.callers.answer_status(caller, status::status(&self.parts)),
+            }
+        }
+        for scraper in self.parts.children.take_scrapers() {
+            self.parts.children.send(scraper, &ToChild::MetricsPage(status::metrics_page(&self.parts)));
+        }
+        let now = Instant::now();
+        if now >= self.next_tick {
+            self.next_tick = now + TICK;
+            self.parts.reporter.tick(now);
+            self.parts.children.rotate_ticket_keys();
+            self.note_swaps();
+            self.events.push_back(Event::Tick);
+        }
+        if self.parts.children.channels().all(|(_, channel)| !channel.has_queued()) {
+            self.events.push_back(Event::AllSent);
+        }
+    }
+
+    /// Every action of one event is carried out before the next event is looked at.
+    fn pass_events(&mut self) -> ControlFlow<Faults> {
+        while let Some(event) = self.parts.children.next_event().or_else(|| self.events.pop_front()) {
+            self.parts.rollouts.handle(event, Instant::now());
+            while let Some(action) = self.parts.rollouts.next_action() {
+                self.perform(action)?;
+            }
+        }
+        ControlFlow::Continue(())
+    }
+
+    fn perform(&mut self, action: Action) -> ControlFlow<Faults> {
+        let Parts { rollouts, in_service, children, callers, upgrader, roots, reporter } = &mut self.parts;
+        let supervisor = rollouts.supervisor();
+        match action {
+            Action::Prepare => {
+                let prepared = in_service.prepare(children, supervisor);
+                // A deploy script that swaps a root and reloads expects the new tree when the reload returns.
+                roots.add_and_scan(in_service.roots());
+                self.note_swaps();
+                self.events.push_back(Event::Prepared(prepared));
+            }
+            Action::Commit => {
+                let outcome = in_service.commit(children, supervisor);
+                self.events.extend(outcome.map(|(timeouts, faults)| Event::Committed(timeouts, faults)));
+                roots.keep_only(in_service.roots());
+                let labels: HashSet<&String> =
+                    children.groups().values().flat_map(|group| &group.record.vhosts).collect();
+                reporter.totals.keep_vhosts(|vhost| labels.contains(vhost));
+            }
+            Action::Discard => {
+                in_service.discard();
+                roots.keep_only(in_service.roots());
+            }
+            Action::Create { id, pool, generation, like } => {
+                in_service.create_group(id, pool, generation, like, &reporter.version, children);
+            }
+            Action::Spawn(child, group, index) => children.spawn(child, group, index, &mut in_service.slots),
+            Action::Activate(child) => children.activate(child, in_service.plan.as_ref(), supervisor),
+            Action::Drain(child, grace) => children.send(child, &ToChild::Drain { grace }),
+            Action::Quit(child) => children.send(child, &ToChild::Quit),
+            Action::Kill(child, reason) => children.kill(child, reason),
+            Action::Barrier(child, generation) => children.send(child, &ToChild::Barrier(generation.0)),
+            Action::Retire(group) => children.retire(group),
+            Action::Release(group) => {
+                children.release(group);
+                in_service.release(group);
+            }
+            Action::Reroute => in_service.reroute(children, supervisor),
+            Action::Health(is_healthy) => children.set_health(is_healthy),
+            Action::Probe => match self.parts.upgrader.probe(|new| self.parts.hand_over(new, &[], None)) {
+                Ok(probing) => self.parts.upgrader = probing,
+                Err(faults) => self.events.push_back(Event::Probed(Err(faults))),
+            },
+            Action::CancelProbe => upgrader.cancel(),
+            Action::Execute { callers, next_upgrade } => {
+                let faults =
+                    self.parts.upgrader.execute(|new| self.parts.hand_over(new, &callers, next_upgrade.as_deref()));
+                self.events.push_back(Event::NotExecuted(faults));
+            }
+            Action::Report(report) => reporter.report(report, in_service),
+            Action::Answer(waiting, outcome) => callers.answer(&waiting, &outcome),
+            Action::CloseListeners => in_service.close_listeners(),
+            Action::Exit(waiting, faults) => {
+                children.kill_all();
+                in_service.close();
+                if in_service.plan.is_some() {
+                    tracing::info!("stopped");
+                }
+                callers.answer(&waiting, &Ok("stopped".into()));
+                return ControlFlow::Break(faults);
+            }
+        }
+        ControlFlow::Continue(())
+    }
+
+    fn note_swaps(&mut self) {
+        self.events
+            .extend(self.parts.in_service.pools_with(&self.parts.roots.take_swapped()).into_iter().map(Event::Swapped));
+    }
+
+    /// As pid 1 we also get orphans, which only need reaping.
+    fn reap(&mut self) {
+        let Parts { children, upgrader, reporter, .. } = &mut self.parts;
+        while let Ok(status @ (WaitStatus::Exited(..) | WaitStatus::Signaled(..))) =
+            waitpid(None, Some(WaitPidFlag::WNOHANG))
+        {
+            if !children.bury(status, &mut reporter.totals) {
+                self.events.extend(upgrader.note_exit(status).map(Event::Probed));
+            }
+        }
+    }
+
+    fn wait(&mut self) {
+        let Parts { children, callers, in_service, reporter, .. } = &mut self.parts;
+        let channels = children.channels().map(|(_, channel)| {
+            let writable = if channel.has_queued() { PollFlags::POLLOUT } else { PollFlags::empty() };
+            PollFd::new(channel.as_fd(), PollFlags::POLLIN | writable)
+        });
+        let others = callers.sockets(in_service.listeners.control.as_ref()).chain([self.signals.as_fd()]);
+        let mut waits: Vec<PollFd> =
+            channels.chain(others.map(|socket| PollFd::new(socket, PollFlags::POLLIN))).collect();
+        _ = poll(&mut waits, self.next_tick.saturating_duration_since(Instant::now()).as_millis() as u16 + 1);
+        let ready = children.channels().zip(&waits).filter(|(_, wait)| wait.any() != Some(false));
+        for child in ready.map(|((child, _), _)| child).collect::<Vec<_>>() {
+            children.exchange_messages(child, &mut reporter.totals);
+        }
+    }
+}

@@ -1,0 +1,136 @@
+//! The master's parts: making them anew or from a handover, and packing them into one.
+
+use std::path::PathBuf;
+use std::time::Instant;
+
+use nix::unistd::Pid;
+use taberna_ipc::channel::{Channel, Peer};
+use taberna_ipc::descriptor::Descriptor;
+
+use super::reporter::Reporter;
+use crate::children::Children;
+use crate::children::executable::Executable;
+use crate::children::process::Process;
+use crate::children::secrets::Secrets;
+use crate::control::socket::Callers;
+use crate::ids::{CallerId, GroupId};
+use crate::in_service::InService;
+use crate::logs::error_log;
+use crate::metrics::Totals;
+use crate::rollout::{Rollouts, Timeouts};
+use crate::root_watch::RootWatch;
+use crate::source::Source;
+use crate::supervisor::Phase;
+use crate::upgrade::handover::{KeptCertificate, LivingChild, LivingGroup, State};
+use crate::upgrade::probe::Upgrader;
+
+/// Each owns its state, and none knows the others but by an argument.
+pub struct Parts {
+    pub rollouts: Rollouts,
+    pub in_service: InService,
+    pub children: Children,
+    pub callers: Callers,
+    pub upgrader: Upgrader,
+    pub roots: RootWatch,
+    pub reporter: Reporter,
+}
+
+impl Parts {
+    pub fn new(source: Source, start_path: PathBuf, executable: Executable) -> Self {
+        let defaults = crate::config::defaults().process;
+        let timeouts = Timeouts { drain: defaults.drain_timeout, shutdown: defaults.shutdown_timeout };
+        Self::with(source, start_path, executable, timeouts, Secrets::default(), Totals::default())
+    }
+
+    pub fn take_over(state: State) -> Self {
+        let (now, keyring) = (Instant::now(), state.keyring());
+        error_log::redirect(state.error_log);
+        let timeouts = Timeouts { drain: state.drain_timeout, shutdown: state.shutdown_timeout };
+        let mut parts =
+            Self::with(state.source, state.start_path, state.executable, timeouts, state.secrets, state.totals);
+        let Self { rollouts, in_service, children, callers, .. } = &mut parts;
+        (in_service.keyring, in_service.listeners, in_service.slots) = (keyring, state.listeners, state.slots);
+        (in_service.logs, in_service.pid_file) = (state.logs.into_iter().collect(), state.pid_file);
+
+        for socket in state.callers {
+            callers.add_arriving(socket);
+        }
+        let mut wait =
+            |sockets: Vec<Descriptor>| sockets.into_iter().map(|socket| callers.add_waiting(socket)).collect();
+        rollouts.take_over((state.generation, state.last_group), wait(state.waiters), state.wanted_upgrade.map(wait));
+        for LivingGroup { id, record, children: living } in state.groups {
+            if living.is_empty() {
+                in_service.slots.take_back(id);
+                continue;
+            }
+            for LivingChild { pid, channel, layers, drain_left } in living {
+                let process = Process::new(Pid::from_raw(pid), id, Channel::new(channel, Peer::Child), Some(layers));
+                children.adopt(rollouts.inherit(id, &record.pool, record.generation, drain_left, now), process);
+            }
+            children.add_group(id, record, None);
+        }
+        parts
+    }
+
+    /// For the binary `executable`, which is to answer `callers`.
+    pub fn hand_over(&self, executable: Executable, callers: &[CallerId], next_upgrade: Option<&[CallerId]>) -> State {
+        let (in_service, (generation, last_group)) = (&self.in_service, self.rollouts.last_ids());
+        let groups = self.children.groups().iter();
+        State {
+            source: in_service.source.clone(),
+            start_path: self.upgrader.path.clone(),
+            executable,
+            generation,
+            last_group,
+            groups: groups
+                .map(|(&id, group)| LivingGroup { id, record: group.record.clone(), children: self.living(id) })
+                .collect(),
+            listeners: in_service.listeners.clone(),
+            slots: in_service.slots.clone(),
+            logs: in_service.logs.clone().into_iter().collect(),
+            error_log: error_log::file(),
+            secrets: self.children.secrets().clone(),
+            certificates: KeptCertificate::all_of(&in_service.keyring),
+            pid_file: in_service.pid_file.clone(),
+            shutdown_timeout: self.rollouts.timeouts().shutdown,
+            drain_timeout: self.rollouts.timeouts().drain,
+            totals: self.reporter.totals.clone(),
+            callers: self.callers.arriving_sockets(),
+            waiters: self.callers.sockets_of(callers),
+            wanted_upgrade: next_upgrade.map(|callers| self.callers.sockets_of(callers)),
+        }
+    }
+
+    fn with(
+        source: Source,
+        start_path: PathBuf,
+        executable: Executable,
+        timeouts: Timeouts,
+        secrets: Secrets,
+        totals: Totals,
+    ) -> Self {
+        let (now, version) = (Instant::now(), executable.version());
+        Self {
+            rollouts: Rollouts::new(version.clone(), timeouts, now),
+            in_service: InService::new(source),
+            children: Children::new(executable, secrets),
+            callers: Callers::default(),
+            upgrader: Upgrader::new(start_path),
+            roots: RootWatch::start(),
+            reporter: Reporter::new(version, totals, now),
+        }
+    }
+
+    /// Children that are still starting are left out. They quit when their channel closes.
+    fn living(&self, group: GroupId) -> Vec<LivingChild> {
+        let (supervisor, now) = (self.rollouts.supervisor(), Instant::now());
+        let members = self.children.processes().filter(|(_, process, _)| process.group == group);
+        let living = members.filter_map(|(id, process, _)| {
+            let drain_left = supervisor.drain_left(id, now);
+            let (channel, layers) = (process.channel.as_ref()?.socket().clone(), process.layers?);
+            let is_alive = drain_left.is_some() || supervisor.phase(id) == Some(Phase::Serving);
+            is_alive.then(|| LivingChild { pid: process.pid.as_raw(), channel, layers, drain_left })
+        });
+        living.collect()
+    }
+}

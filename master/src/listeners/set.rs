@@ -1,0 +1,165 @@
+//! The listeners of one plan, and keeping those that the next still names.
+
+use std::io::{self, ErrorKind};
+use std::net::SocketAddr;
+use std::os::fd::AsFd;
+
+use anyhow::{Context, Error, Result, anyhow};
+use serde::{Deserialize, Serialize};
+use socket2::{SockRef, Type};
+use taberna_ipc::descriptor::Descriptor;
+
+use super::slots::Slots;
+use super::socket::{BACKLOG, new_socket};
+use super::unix::{self, UnixListener};
+use crate::config::overlap;
+use crate::faults::Faults;
+use crate::plan::Plan;
+use crate::sys;
+
+/// Keeps a slow reader's queue short, so that the socket reports its progress.
+const MAX_UNSENT: u32 = 256 * 1024;
+/// The kernel keeps a new connection until its first bytes come, or this long, which saves waking up for nothing.
+const SILENCE_SECONDS: i32 = 1;
+/// For port 0: the port that TCP is given may be taken for UDP.
+const PORT_ATTEMPTS: usize = 16;
+
+/// Part of the upgrade handover.
+#[derive(Clone, Default, Serialize, Deserialize)]
+pub struct Listeners {
+    /// The HTTPS ones first.
+    pub tcp: Vec<TcpListener>,
+    pub unix: Option<UnixListener>,
+    pub control: Option<UnixListener>,
+}
+
+#[derive(Clone, Serialize, Deserialize)]
+pub struct TcpListener {
+    pub purpose: Purpose,
+    configured: SocketAddr,
+    pub address: SocketAddr,
+    pub socket: Descriptor,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
+pub enum Purpose {
+    Https,
+    Redirect,
+    Metrics,
+    Plain,
+}
+
+impl Listeners {
+    /// The sockets for `plan`: those of `self` that it still names, and new ones.
+    pub fn for_plan(&self, plan: &Plan, slots: &mut Slots) -> Result<Self, Faults> {
+        let (listen, mut next, mut faults) = (&plan.listen, Self::default(), Faults::default());
+        next.tcp.extend(
+            addresses(plan).filter_map(|(purpose, address)| faults.note(self.tcp_for(purpose, address, slots))),
+        );
+        // A second instance that lost the ports must not touch the first one's socket files.
+        if faults.is_empty() {
+            let mut unix =
+                |old: &Option<UnixListener>, path| faults.note(UnixListener::keep_or_bind(old.as_ref(), path));
+            next.unix = listen.unix.as_ref().and_then(|socket| unix(&self.unix, &socket.path));
+            next.control = plan.process.control_socket.as_ref().and_then(|path| unix(&self.control, path));
+        }
+        if !faults.is_empty() {
+            next.remove_files_not_in(self);
+        }
+        faults.into_result().map(|()| next)
+    }
+
+    /// Binds, for a moment, the addresses of `plan` that have nothing to do with ours.
+    pub fn try_new_addresses(&self, plan: &Plan, faults: &mut Faults) {
+        for (purpose, address) in addresses(plan).filter(|new| !self.tcp.iter().any(|old| overlap(old.address, new.1)))
+        {
+            faults.note(Self::default().tcp_for(purpose, address, &mut Slots::default()));
+        }
+    }
+
+    pub fn https(&self) -> impl Iterator<Item = SocketAddr> {
+        self.tcp.iter().filter(|listener| listener.purpose == Purpose::Https).map(|listener| listener.address)
+    }
+
+    pub fn remove_files_not_in(&self, kept: &Self) {
+        let is_kept =
+            |own: &UnixListener| [&kept.unix, &kept.control].into_iter().flatten().any(|other| other.path == own.path);
+        [&self.unix, &self.control]
+            .into_iter()
+            .flatten()
+            .filter(|own| !is_kept(own))
+            .for_each(UnixListener::remove_file);
+    }
+
+    fn tcp_for(&self, purpose: Purpose, configured: SocketAddr, slots: &mut Slots) -> Result<TcpListener> {
+        let is_same =
+            |old: &&TcpListener| old.configured == configured && (configured.port() != 0 || old.purpose == purpose);
+        let kept = self.tcp.iter().find(is_same);
+        for attempt in 1.. {
+            let (address, socket) = match kept {
+                Some(old) => (old.address, old.socket.clone()),
+                None => self.bind_tcp(configured).map_err(|error| cannot_bind("TCP", configured, &error))?,
+            };
+            // Also for a socket that an earlier release bound.
+            sys::defer_accept(socket.as_fd(), SILENCE_SECONDS).context("cannot set TCP_DEFER_ACCEPT")?;
+            match (purpose == Purpose::Https).then(|| slots.open(address)) {
+                Some(Err(_)) if configured.port() == 0 && attempt < PORT_ATTEMPTS => {}
+                Some(Err(error)) => return Err(cannot_bind("UDP", address, &error)),
+                _ => return Ok(TcpListener { purpose, configured, address, socket }),
+            }
+        }
+        unreachable!("the last attempt returns")
+    }
+
+    fn bind_tcp(&self, address: SocketAddr) -> io::Result<(SocketAddr, Descriptor)> {
+        let socket = new_socket(address, Type::STREAM)?;
+        // Accepted sockets inherit these, and workers may not set options.
+        socket.set_tcp_nodelay(true)?;
+        socket.set_tcp_notsent_lowat(MAX_UNSENT)?;
+        socket.set_reuse_address(true)?;
+
+        // Sharing the port would let a second instance in. It is allowed just for the moment of a reload that
+        // moves from 0.0.0.0:443 to 192.0.2.1:443, or back.
+        let outgoing: Vec<SockRef> =
+            self.tcp.iter().filter(|old| overlap(old.address, address)).map(|old| SockRef::from(&old.socket)).collect();
+        let share =
+            |on| outgoing.iter().try_for_each(|old| old.set_reuse_port(on).and_then(|()| socket.set_reuse_port(on)));
+        let bound = share(true).and_then(|()| socket.bind(&address.into())).and_then(|()| socket.listen(BACKLOG));
+        share(false).and(bound)?;
+        Ok((socket.local_addr()?.as_socket().unwrap_or(address), Descriptor::new(socket)))
+    }
+}
+
+fn cannot_bind(protocol: &str, address: SocketAddr, error: &io::Error) -> Error {
+    let cure = match error.kind() {
+        ErrorKind::AddrInUse => {
+            format!("stop the server that has the port (ss -lntup 'sport = :{}'), or listen on another", address.port())
+        }
+        ErrorKind::ResourceBusy => "old workers still hold this address; reload again when they have drained".into(),
+        ErrorKind::PermissionDenied => "start as root or with CAP_NET_BIND_SERVICE, or use a port above 1023".into(),
+        _ => "use an address that this machine has".into(),
+    };
+    anyhow!("cannot listen on {address} ({protocol}): {error}; {cure}")
+}
+
+/// What `for_plan` would find wrong, short of a port or a socket being in use.
+pub fn check(plan: &Plan, faults: &mut Faults) {
+    for path in plan.listen.unix.iter().map(|unix| &unix.path).chain(&plan.process.control_socket) {
+        faults.note(unix::check(path).with_context(|| format!("cannot listen on {path:?}")));
+    }
+    for (_, address) in addresses(plan) {
+        let mut any_port = address;
+        any_port.set_port(0);
+        faults.note(std::net::UdpSocket::bind(any_port).map_err(|error| cannot_bind("TCP", address, &error)));
+    }
+}
+
+fn addresses(plan: &Plan) -> impl Iterator<Item = (Purpose, SocketAddr)> {
+    let lists = [
+        (Purpose::Https, &plan.listen.https),
+        (Purpose::Redirect, &plan.listen.redirect),
+        (Purpose::Plain, &plan.listen.plain),
+        (Purpose::Metrics, &plan.listen.metrics),
+    ];
+    lists.into_iter().flat_map(|(purpose, addresses)| addresses.iter().map(move |&address| (purpose, address)))
+}

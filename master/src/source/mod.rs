@@ -1,0 +1,45 @@
+//! Where the configuration comes from: a file, or the options of `serve`.
+
+pub mod serve;
+
+use std::path::PathBuf;
+
+use anyhow::{Context, Result};
+use serde::{Deserialize, Serialize};
+
+use self::serve::ServeOptions;
+use crate::certificates::Keyring;
+use crate::config;
+use crate::faults::Faults;
+use crate::plan::Plan;
+
+/// Part of the upgrade handover.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Source {
+    /// The working directory at start.
+    pub base: PathBuf,
+    pub origin: Origin,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub enum Origin {
+    File(PathBuf),
+    Serve(ServeOptions),
+}
+
+impl Source {
+    pub fn new(origin: Origin) -> Result<Self> {
+        let base =
+            std::env::current_dir().context("cannot find the working directory; start taberna from one that exists")?;
+        Ok(Self { base, origin })
+    }
+
+    /// As [`Plan::new`]. None if there is no configuration to speak of.
+    pub fn plan(&self, keyring: &Keyring, faults: &mut Faults) -> Option<Plan> {
+        let config = match &self.origin {
+            Origin::File(path) => config::load(path, &self.base, faults)?,
+            Origin::Serve(options) => faults.note(options.config(&self.base))?,
+        };
+        Some(Plan::new(config, keyring, faults))
+    }
+}

@@ -1,0 +1,11 @@
+//! A worker's open connections: their caps, their timeouts, and which of them makes room.
+
+mod activity;
+mod ledger;
+mod table;
+mod watchdog;
+
+pub use self::activity::{Activity, InFlight, Phase};
+pub use self::ledger::{Caps, Ledger};
+pub use self::table::{Admission, Connections, ROOM_POLL, Transport};
+pub use self::watchdog::{Alarm, Watchdog};

@@ -1,0 +1,137 @@
+//! QUIC endpoints: their settings, their connection ids, and their unfinished handshakes.
+
+use std::cell::Cell;
+use std::sync::Arc;
+use std::time::Duration;
+
+use anyhow::Result;
+use aws_lc_rs::{hkdf, hmac};
+use quinn::crypto::rustls::QuicServerConfig;
+use quinn::{
+    BloomTokenLog, ConnectionId, ConnectionIdGenerator, Endpoint, EndpointConfig, ServerConfig, TransportConfig,
+};
+use quinn_proto::InvalidCid;
+use taberna_ipc::connection_id::{LENGTH, MARKER, RANDOM_OFFSET, SLOT_OFFSET};
+use taberna_ipc::report::Event;
+use taberna_ipc::settings::Timeouts;
+use taberna_ipc::start::Secret;
+
+use super::udp::SlotSocket;
+use crate::tally;
+
+pub const VERSION: u32 = 1;
+const KEEP_ALIVE: Duration = Duration::from_secs(30);
+pub const MAX_HANDSHAKES: usize = 512;
+/// The unacknowledged bytes a connection may hold follow its congestion window, between these.
+pub const MIN_SEND_WINDOW: u64 = 256 * 1024;
+pub const MAX_SEND_WINDOW: u64 = 4 * 1024 * 1024;
+
+thread_local! {
+    static HANDSHAKES: Cell<usize> = const { Cell::new(0) };
+}
+
+pub struct Setup {
+    server: ServerConfig,
+    secret: Secret,
+}
+
+/// Counts an unfinished handshake.
+pub struct Handshaking(Event);
+
+struct SlotIds {
+    prefix: [u8; RANDOM_OFFSET],
+}
+
+impl Setup {
+    pub fn new(tls: Arc<rustls::ServerConfig>, timeouts: &Timeouts, max_streams: u32, secret: Secret) -> Result<Self> {
+        let mut transport = TransportConfig::default();
+        transport
+            .max_concurrent_bidi_streams(max_streams.into())
+            .max_concurrent_uni_streams(8_u32.into())
+            .stream_receive_window((64 * 1024_u32).into())
+            .receive_window((256 * 1024_u32).into())
+            .send_window(MIN_SEND_WINDOW)
+            .datagram_receive_buffer_size(None)
+            .keep_alive_interval(Some(KEEP_ALIVE))
+            // This only finds dead peers. Our own timeouts go by requests, which keep-alives are not.
+            .max_idle_timeout(Some(
+                timeouts.idle.max(timeouts.write).max(KEEP_ALIVE * 2 + Duration::from_secs(5)).try_into()?,
+            ));
+
+        let token_key = hkdf::Salt::new(hkdf::HKDF_SHA256, b"address tokens").extract(&*secret);
+        let mut server = ServerConfig::new(Arc::new(QuicServerConfig::try_from(tls)?), Arc::new(token_key));
+        server
+            .transport_config(Arc::new(transport))
+            .max_incoming(MAX_HANDSHAKES)
+            .incoming_buffer_size(64 * 1024)
+            .incoming_buffer_size_total(4 << 20);
+        server
+            .validation_token
+            .lifetime(Duration::from_secs(24 * 3600))
+            .log(Arc::new(BloomTokenLog::new_expected_items(512 * 1024, 200_000)));
+        Ok(Self { server, secret })
+    }
+
+    pub fn endpoint(&self, slot: &Arc<SlotSocket>) -> Result<Endpoint> {
+        let mut prefix = [0; RANDOM_OFFSET];
+        prefix[..SLOT_OFFSET].copy_from_slice(&MARKER.to_be_bytes());
+        prefix[SLOT_OFFSET..].copy_from_slice(&slot.number.to_be_bytes());
+        // A key for each slot: a stray packet cannot make one worker reset another's connection, and a killed
+        // worker's successor can tell its clients at once.
+        let of_slot = format!("stateless reset {} {}", quinn::AsyncUdpSocket::local_addr(&**slot)?, slot.number);
+        let reset_secret = hmac::sign(&hmac::Key::new(hmac::HMAC_SHA256, &*self.secret), of_slot.as_bytes());
+        let mut config = EndpointConfig::new(Arc::new(hmac::Key::new(hmac::HMAC_SHA256, reset_secret.as_ref())));
+        config.cid_generator(move || Box::new(SlotIds { prefix })).supported_versions(vec![VERSION]);
+        tokio::task::spawn_local(Arc::clone(slot).empty_outbox());
+        Ok(Endpoint::new_with_abstract_socket(
+            config,
+            Some(self.server.clone()),
+            slot.clone(),
+            Arc::new(quinn::TokioRuntime),
+        )?)
+    }
+}
+
+impl Handshaking {
+    /// How many are unfinished.
+    pub fn count() -> usize {
+        HANDSHAKES.get()
+    }
+
+    pub fn begin() -> Self {
+        HANDSHAKES.set(HANDSHAKES.get() + 1);
+        Self(Event::QuicHandshakeFailed)
+    }
+
+    pub fn succeed(mut self) {
+        self.0 = Event::QuicHandshake;
+    }
+}
+
+impl Drop for Handshaking {
+    fn drop(&mut self) {
+        HANDSHAKES.set(HANDSHAKES.get() - 1);
+        tally::count(self.0);
+    }
+}
+
+impl ConnectionIdGenerator for SlotIds {
+    fn generate_cid(&mut self) -> ConnectionId {
+        let mut id = [0; LENGTH];
+        id[..RANDOM_OFFSET].copy_from_slice(&self.prefix);
+        aws_lc_rs::rand::fill(&mut id[RANDOM_OFFSET..]).expect("the generator worked at start");
+        ConnectionId::new(&id)
+    }
+
+    fn validate(&self, id: &ConnectionId) -> Result<(), InvalidCid> {
+        if id.starts_with(&self.prefix) { Ok(()) } else { Err(InvalidCid) }
+    }
+
+    fn cid_len(&self) -> usize {
+        LENGTH
+    }
+
+    fn cid_lifetime(&self) -> Option<Duration> {
+        None
+    }
+}

@@ -1,0 +1,9 @@
+//! Stream connections, on TCP or a Unix socket, from their accept to their close.
+
+pub mod arrival;
+pub mod connection;
+pub mod pending;
+pub mod proxy_protocol;
+pub mod send_queue;
+pub mod socket;
+pub mod stream;

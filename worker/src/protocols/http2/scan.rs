@@ -1,0 +1,119 @@
+//! Watches bytes on their way into and out of h2 for what it does not tell us. Input may be split anywhere.
+
+/// Follows the HTTP/2 frames that we send. h2 resets a malformed request's stream without telling us.
+#[derive(Clone, Copy, Default)]
+pub struct H2Resets {
+    /// A frame's header, and the four bytes of an RST_STREAM's payload.
+    frame: [u8; 13],
+    filled: usize,
+    payload_left: usize,
+}
+
+impl H2Resets {
+    /// Returns how many streams these bytes reset with PROTOCOL_ERROR.
+    pub fn feed(&mut self, mut bytes: &[u8]) -> usize {
+        const RST_STREAM: u8 = 3;
+        let mut count = 0;
+        while !bytes.is_empty() {
+            let skipped = self.payload_left.min(bytes.len());
+            let wanted = if self.filled < 9 { 9 } else { self.frame.len() };
+            let copied = (wanted - self.filled).min(bytes.len() - skipped);
+            self.frame[self.filled..][..copied].copy_from_slice(&bytes[skipped..][..copied]);
+            (self.payload_left, self.filled) = (self.payload_left - skipped, self.filled + copied);
+            bytes = &bytes[skipped + copied..];
+            match (self.filled, self.frame) {
+                (9, [a, b, c, kind, ..]) if kind != RST_STREAM => {
+                    (self.payload_left, self.filled) = (u32::from_be_bytes([0, a, b, c]) as usize, 0);
+                }
+                (13, [.., code]) => (count, self.filled) = (count + usize::from(code == 1), 0),
+                _ => {}
+            }
+        }
+        count
+    }
+}
+
+/// Follows HTTP/2 frames, to know when a header block has begun and not ended.
+#[derive(Clone, Copy)]
+pub struct H2Frames {
+    header: [u8; 9],
+    filled: usize,
+    payload_left: usize,
+    in_block: bool,
+    block_ends_with_frame: bool,
+    pub has_sent_empty_block: bool,
+}
+
+impl Default for H2Frames {
+    fn default() -> Self {
+        const PREFACE_LENGTH: usize = 24;
+        Self {
+            header: [0; 9],
+            filled: 0,
+            payload_left: PREFACE_LENGTH,
+            in_block: false,
+            block_ends_with_frame: false,
+            has_sent_empty_block: false,
+        }
+    }
+}
+
+impl H2Frames {
+    pub fn feed(&mut self, mut bytes: &[u8]) {
+        const HEADERS: u8 = 1;
+        const CONTINUATION: u8 = 9;
+        const END_HEADERS: u8 = 4;
+        while !bytes.is_empty() {
+            let skipped = self.payload_left.min(bytes.len());
+            let copied = (self.header.len() - self.filled).min(bytes.len() - skipped);
+            self.header[self.filled..][..copied].copy_from_slice(&bytes[skipped..][..copied]);
+            (self.payload_left, self.filled, bytes) =
+                (self.payload_left - skipped, self.filled + copied, &bytes[skipped + copied..]);
+            if self.filled == self.header.len() {
+                let [a, b, c, kind, flags, ..] = self.header;
+                self.in_block = matches!(kind, HEADERS | CONTINUATION);
+                self.has_sent_empty_block |= [a, b, c, kind] == [0, 0, 0, HEADERS];
+                self.block_ends_with_frame = flags & END_HEADERS != 0;
+                (self.payload_left, self.filled) = (u32::from_be_bytes([0, a, b, c]) as usize, 0);
+            }
+        }
+    }
+
+    pub fn in_header_block(&self) -> bool {
+        self.in_block && (self.payload_left > 0 || !self.block_ends_with_frame)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use proptest::prelude::*;
+
+    use super::*;
+
+    proptest! {
+        #![proptest_config(crate::seeded())]
+
+        #[test]
+        fn only_resets_for_a_protocol_error_are_counted(frames in prop::collection::vec((0_u8..5, 0_u8..3), 0..9), piece in 1_usize..30) {
+            let stream: Vec<u8> = frames.iter().flat_map(|&(kind, code)| [0, 0, 4, kind, 0, 0, 0, 0, 1, 0, 0, 0, code]).collect();
+            let mut resets = H2Resets::default();
+            let counted: usize = stream.chunks(piece).map(|bytes| resets.feed(bytes)).sum();
+            prop_assert_eq!(counted, frames.iter().filter(|frame| **frame == (3, 1)).count());
+        }
+
+        #[test]
+        fn a_header_block_is_open_until_its_last_byte(lengths in prop::collection::vec(0_u8..20, 1..4), piece in 1_usize..30) {
+            let mut stream = vec![0; 24];
+            for (index, &length) in lengths.iter().enumerate() {
+                stream.extend([0, 0, length, if index == 0 { 1 } else { 9 }, if index + 1 == lengths.len() { 4 } else { 0 }, 0, 0, 0, 1]);
+                stream.extend(vec![1; length.into()]);
+            }
+            let (mut frames, mut fed) = (H2Frames::default(), 0);
+            for bytes in stream.chunks(piece) {
+                frames.feed(bytes);
+                fed += bytes.len();
+                prop_assert_eq!(frames.in_header_block(), (33..stream.len()).contains(&fed));
+            }
+        }
+    }
+}

@@ -1,0 +1,203 @@
+//! A worker: sets its parts up, enters the sandbox, and then follows the master's orders.
+
+mod inbox;
+mod quic;
+mod roots;
+mod tcp;
+mod worker;
+
+use std::collections::BTreeMap;
+use std::os::fd::{AsFd, AsRawFd, BorrowedFd, RawFd};
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use anyhow::{Context, Result, bail};
+use taberna_ipc::channel::Peer;
+use taberna_ipc::message::ToChild;
+use taberna_ipc::report::Event;
+use taberna_ipc::settings::PoolSettings;
+use taberna_ipc::start::{Confinement, Inspection, Tolerance, WorkerStart};
+use tokio::task::JoinSet;
+
+use self::worker::{Listener, Worker};
+use crate::access_log::AccessLogs;
+use crate::files::root::Root;
+use crate::http::core::Core;
+use crate::http::logins::Logins;
+use crate::http::passwords::Passwords;
+use crate::net::connections::{Caps, Connections, Ledger};
+use crate::net::quic::endpoint::Setup;
+use crate::net::quic::udp::SlotSocket;
+use crate::net::tcp::send_queue::SendQueue;
+use crate::net::tcp::socket::TcpListener;
+use crate::net::tls::Tls;
+use crate::protocols::requests::MAX_STREAMS;
+use crate::startup::link::{self, Link, Receiver, Wake};
+use crate::startup::sandbox::policy::Rights;
+use crate::startup::{self, sandbox};
+use crate::{inspection, tally};
+
+const DROP_REPORT_INTERVAL: Duration = Duration::from_secs(10);
+
+/// The sockets, until the master says to use them.
+#[derive(Default)]
+struct Sockets {
+    streams: Vec<(usize, TcpListener)>,
+    slots: Vec<Arc<SlotSocket>>,
+    inbox: Option<Receiver>,
+}
+
+pub async fn run(start: WorkerStart, confinement: &Confinement, link: Link) -> Result<()> {
+    let pool: &'static PoolSettings = Box::leak(Box::new(Arc::unwrap_or_clone(start.settings)));
+    let limits = pool.server.limits;
+    let caps = Caps {
+        connections: limits.max_connections,
+        spans_listeners: confinement.tenant,
+        per_client: limits.max_connections_per_ip,
+    };
+    let ledger = Ledger::new(start.ledger.as_fd(), start.listeners.len(), start.index, caps, &*start.quic_secret);
+    let ledger = ledger.context("cannot map the connection ledger")?;
+    let listeners = start.listeners.iter().map(|listener| Listener::new(listener, &start.listeners[0], pool)).collect();
+    let mut sockets = Sockets {
+        inbox: start.inbox.map(|inbox| Receiver::new(inbox, Peer::Router)).transpose()?,
+        ..Sockets::default()
+    };
+    for (index, listener) in start.listeners.into_iter().enumerate() {
+        sockets.streams.extend(listener.stream.map(TcpListener::new).transpose()?.map(|stream| (index, stream)));
+        sockets.slots.extend(listener.slot.map(SlotSocket::new).transpose().context("cannot set up a QUIC socket")?);
+    }
+
+    let roots = open_roots_and_drop_privileges(pool, confinement, start.tolerance)?;
+    let logins = start.logins.map(|memory| Logins::new(memory.as_fd())).transpose().context("cannot map the logins")?;
+    let logs = AccessLogs::new(start.logs, pool.server.access_log_format);
+    let core = Core::new(pool, &roots, logs, Passwords::new(logins, &*start.quic_secret));
+    let tls = Tls::new(&pool.server.tls, core.names, &start.ticket_keys, start.sessions.as_fd())
+        .context("cannot set up TLS")?;
+    tls.set_certificates(&start.certificates);
+    drop((start.certificates, start.ticket_keys, start.ledger, start.sessions));
+    let (connections, send_queue) = (Connections::new(ledger), SendQueue::default());
+    let worker: &Worker = Box::leak(Box::new(Worker { core, connections, tls, send_queue, listeners }));
+    let setup = Setup::new(worker.tls.quic.clone(), &pool.server.timeouts, MAX_STREAMS, start.quic_secret)?;
+
+    let distinct: BTreeMap<u32, &Root> = roots.iter().flatten().map(|root| (root.id, *root)).collect();
+    let directories: Vec<BorrowedFd> =
+        distinct.values().flat_map(|root| root.folders()).filter_map(|folder| folder.directory().ok()).collect();
+    let slots: Vec<RawFd> = sockets.slots.iter().map(|slot| slot.as_raw_fd()).collect();
+    let layers = sandbox::confine(confinement, Rights::SocketsAndFiles, &directories, &slots)?;
+    if let Some(Inspection::BeforeReady(time)) = start.inspection {
+        inspection::for_check(&worker.core.sites, time, link::tell_surely).await;
+    }
+    startup::report_ready(layers);
+    serve(worker, pool, sockets, &setup, link, start.inspection == Some(Inspection::WhileServing)).await
+}
+
+/// The operator's roots may lie under directories that the worker cannot enter. A tenant's may not.
+fn open_roots_and_drop_privileges(
+    pool: &PoolSettings,
+    confinement: &Confinement,
+    tolerance: Tolerance,
+) -> Result<Vec<Option<&'static Root>>> {
+    let user =
+        confinement.account.as_ref().map_or_else(|| nix::unistd::geteuid().to_string(), |account| account.name.clone());
+    let early = (!confinement.tenant).then(|| roots::open(pool));
+    startup::become_unprivileged(c"taberna-worker", confinement)?;
+    let roots = early.unwrap_or_else(|| roots::open(pool));
+    let (mut faults, can_start) = roots::check(&pool.vhosts, &roots, &user, tolerance);
+    // The one that is returned gets reported like any other error.
+    let fatal = faults.pop_if(|_| !can_start);
+    faults.iter().for_each(startup::report_fault);
+    fatal.map_or(Ok(roots), Err)
+}
+
+async fn serve(
+    worker: &'static Worker,
+    pool: &PoolSettings,
+    mut sockets: Sockets,
+    setup: &Setup,
+    mut link: Link,
+    inspects: bool,
+) -> Result<()> {
+    // Without tokio's budget, which would refuse the writes of a long queue.
+    let mut sender = tokio::task::spawn_local(tokio::task::unconstrained(worker.send_queue.run()));
+    let mut acceptors = JoinSet::new();
+    // These end by themselves during a drain, once nothing more can be on its way to them.
+    let mut stragglers = JoinSet::new();
+    let mut endpoints = Vec::new();
+    let mut dropped_lines = DroppedLines::default();
+    while !(worker.connections.drain().is_some() && stragglers.is_empty() && worker.connections.is_empty()) {
+        let wake = tokio::select! {
+            wake = link.next() => wake,
+            // All connections depend on these, so after a panic in one the worker has to be replaced.
+            _ = &mut sender => bail!("it can no longer send"),
+            Some(_) = acceptors.join_next() => bail!("it can no longer accept"),
+            Some(ended) = stragglers.join_next() => match ended {
+                Ok(Some(())) => continue,
+                _ => bail!("it can no longer accept"),
+            },
+            () = worker.connections.emptied() => continue,
+        };
+        match wake {
+            Wake::Order(ToChild::Activate) => {
+                let Sockets { streams, slots, inbox } = std::mem::take(&mut sockets);
+                for (listener, stream) in streams {
+                    acceptors.spawn_local(tcp::accept(worker, listener, stream));
+                }
+                for (listener, slot) in slots.iter().enumerate() {
+                    let endpoint = setup.endpoint(slot)?;
+                    stragglers.spawn_local(quic::accept(worker, listener, endpoint.clone()));
+                    endpoints.push(endpoint);
+                }
+                if inspects {
+                    tokio::task::spawn_local(inspection::for_start_up(&worker.core.sites, link::tell));
+                }
+                if let Some(inbox) = inbox {
+                    stragglers.spawn_local(inbox::receive(worker, inbox, slots));
+                }
+            }
+            Wake::Order(ToChild::Drain { grace }) => {
+                acceptors.shutdown().await;
+                worker.connections.start_drain(grace);
+            }
+            Wake::Order(ToChild::Quit) => break,
+            Wake::Order(ToChild::ReopenLogs(logs)) => worker.core.logs.reopen(logs),
+            Wake::Order(ToChild::Certificates(certificates)) => worker.tls.set_certificates(&certificates),
+            Wake::Order(ToChild::TicketKeys(keys)) => worker.tls.set_ticket_keys(&keys),
+            Wake::Order(_) => {}
+            Wake::Heartbeat => {
+                link::tell(&worker.connections.heartbeat());
+                worker.core.logs.flush();
+                dropped_lines.note(worker, false);
+                tally::report(&pool.vhosts, link::tell);
+            }
+        }
+    }
+
+    // Requests that are cut off are logged as their tasks end.
+    drop((acceptors, stragglers));
+    worker.connections.abort_all();
+    quic::close(&endpoints).await;
+    worker.core.logs.flush();
+    worker.core.logs.finish();
+    dropped_lines.note(worker, true);
+    tally::report(&pool.vhosts, link::tell);
+    Ok(())
+}
+
+#[derive(Default)]
+struct DroppedLines {
+    unreported: u64,
+    reported_at: Option<Instant>,
+}
+
+impl DroppedLines {
+    fn note(&mut self, worker: &Worker, exiting: bool) {
+        let dropped = worker.core.logs.take_dropped();
+        tally::add(Event::LogLineDropped, dropped);
+        self.unreported += dropped;
+        if self.unreported > 0 && (exiting || self.reported_at.is_none_or(|at| at.elapsed() > DROP_REPORT_INTERVAL)) {
+            let reason = "the disk is full or the log's reader is stalled";
+            tracing::warn!(lines = std::mem::take(&mut self.unreported), reason, "dropped access log lines");
+            self.reported_at = Some(Instant::now());
+        }
+    }
+}
