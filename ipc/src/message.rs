@@ -14,6 +14,8 @@ use crate::report::{Connections, Event, RequestLabels, RequestTally};
 use crate::settings::LogTarget;
 use crate::start::{Certificates, Routes, Start, TicketKeys};
 
+/// The grace in a [`ToChild::Drain`] when no other workers take over. Every other is longer.
+pub const GRACE_ON_STOP: Duration = Duration::from_millis(200);
 /// How often a child sends [`ToMaster::Heartbeat`].
 pub const HEARTBEAT: Duration = Duration::from_millis(500);
 

@@ -89,6 +89,14 @@ pub struct TlsSettings {
     pub cert_compression: Vec<CertCompression>,
     pub early_data: bool,
     pub address_validation: AddressValidation,
+    pub congestion_control: CongestionControl,
+}
+
+/// For QUIC.
+#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
+pub enum CongestionControl {
+    Bbr,
+    Cubic,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]

@@ -1,6 +1,7 @@
 //! The servers: one worker each, on one CPU, with the same files, certificate, cipher and response headers.
 
 use std::fs::File;
+use std::net::SocketAddr;
 use std::os::unix::process::CommandExt;
 use std::path::Path;
 use std::process::Command;
@@ -24,6 +25,14 @@ pub const HEADERS: [(&str, &str); 5] = [
     ("referrer-policy", "strict-origin-when-cross-origin"),
 ];
 
+/// For a site with sidecars: the peers send those too, and everything is revalidated.
+const NGINX_SITE: &str =
+    "gzip_static on; expires -1; types { text/html html; text/css css; text/javascript js; image/png png; }";
+/// They save CPU time, but would queue too much on a slow link.
+const NGINX_BUFFERS: &str = "output_buffers 2 64k; http3_stream_buffer_size 1m;";
+const H2O_SITE: &str = "file.send-compressed: ON\nheader.merge: \"cache-control: no-cache\"\n";
+const CADDY_SITE: &str = "header cache-control no-cache\nfile_server {\nprecompressed gzip\n}";
+
 #[derive(Clone, Copy, PartialEq)]
 pub enum Kind {
     /// Digests and the access log off.
@@ -32,6 +41,7 @@ pub enum Kind {
     TabernaLogging,
     TabernaManyVhosts,
     TabernaTenant,
+    TabernaCubic,
     /// As [`Self::Taberna`], from the binary that `TABERNA_OTHER_BUILD` names.
     OtherBuild,
     Nginx,
@@ -67,6 +77,7 @@ impl Kind {
             Self::TabernaLogging => "taberna, JSON log",
             Self::TabernaManyVhosts => "taberna, 5000 vhosts",
             Self::TabernaTenant => "taberna, tenant",
+            Self::TabernaCubic => "taberna, cubic",
             Self::OtherBuild => "taberna, other build",
             Self::Nginx => "nginx",
             Self::NginxLogging => "nginx, JSON log",
@@ -81,11 +92,15 @@ impl Contender {
     /// Without a `root` it serves [`FILES`].
     pub fn start(kind: Kind, root: Option<&Path>) -> Self {
         let port = std::net::TcpListener::bind("127.0.0.1:0").unwrap().local_addr().unwrap().port();
-        let mut setup = site(port, root);
+        Self::start_at(kind, ([127, 0, 0, 1], port).into(), root)
+    }
+
+    pub fn start_at(kind: Kind, address: SocketAddr, root: Option<&Path>) -> Self {
+        let (mut setup, port) = (site(address, root), address.port());
         let mut command = match kind {
-            Kind::Nginx | Kind::NginxLogging => nginx(&setup, port, kind == Kind::NginxLogging),
-            Kind::H2o => h2o(&setup, port),
-            Kind::Caddy => caddy(&setup, port),
+            Kind::Nginx | Kind::NginxLogging => nginx(&setup, address, kind == Kind::NginxLogging),
+            Kind::H2o => h2o(&setup, address),
+            Kind::Caddy => caddy(&setup, address),
             Kind::Bare => {
                 let mut command = Command::new(std::env::current_exe().unwrap());
                 command.args([bare::FLAG, &port.to_string()]);
@@ -106,7 +121,8 @@ impl Contender {
         );
         pin_to(&[CLIENT_CPU]);
 
-        let mut contender = Self { kind, target: crate::generator::target(port), setup, idle_load: 0.0, process };
+        let mut contender =
+            Self { kind, target: Target { address, ..crate::generator::target(port) }, setup, idle_load: 0.0, process };
         wait_until(kind.name(), || {
             assert!(contender.process.0.try_wait().unwrap().is_none(), "{}", contender.setup.read("output"));
             contender.target.home_page(taberna_tests::H2).is_ok()
@@ -142,11 +158,9 @@ impl Drop for Contender {
     }
 }
 
-fn site(port: u16, root: Option<&Path>) -> Setup {
-    let setup = Setup::new()
-        .with("listen", format!("['127.0.0.1:{port}']"))
-        .with("process.workers", 1)
-        .with("max_connections", -1);
+fn site(address: SocketAddr, root: Option<&Path>) -> Setup {
+    let setup =
+        Setup::new().with("listen", format!("['{address}']")).with("process.workers", 1).with("max_connections", -1);
     FILES.into_iter().for_each(|(path, length)| drop(setup.put(&path[1..], noise(1, length))));
     if let Some(root) = root {
         std::fs::remove_dir_all(setup.path("www")).unwrap();
@@ -155,12 +169,22 @@ fn site(port: u16, root: Option<&Path>) -> Setup {
     setup
 }
 
+fn is_real_site(setup: &Setup) -> bool {
+    setup.path("www/index.html.gz").exists()
+}
+
 fn taberna(setup: &mut Setup, kind: Kind) -> Command {
     if !matches!(kind, Kind::TabernaDefaults | Kind::TabernaLogging) {
         setup.set("access_log", "'off'");
     }
     if kind != Kind::TabernaDefaults {
         setup.set("files.content_digest", "'off'");
+    }
+    if kind == Kind::TabernaCubic {
+        setup.set("tls.congestion_control", "'cubic'");
+    }
+    if is_real_site(setup) {
+        setup.vhost = Some("[[vhost.headers]]\npath = '/**'\nset = { Cache-Control = 'no-cache' }".into());
     }
     if kind == Kind::TabernaManyVhosts {
         (1..5000).for_each(|number| drop(setup.add_site(&format!("{number}.test"), "")));
@@ -174,7 +198,8 @@ fn taberna(setup: &mut Setup, kind: Kind) -> Command {
     setup.taberna(&[])
 }
 
-fn nginx(setup: &Setup, port: u16, logs: bool) -> Command {
+fn nginx(setup: &Setup, address: SocketAddr, logs: bool) -> Command {
+    let (port, site) = (address.port(), if is_real_site(setup) { NGINX_SITE } else { NGINX_BUFFERS });
     let folder = setup.path("").display().to_string();
     let headers: String =
         HEADERS.iter().map(|(name, value)| format!("add_header {name} \"{value}\" always;\n")).collect();
@@ -192,11 +217,11 @@ fn nginx(setup: &Setup, port: u16, logs: bool) -> Command {
                 '"bytes":$body_bytes_sent,"duration":$request_time,"ua":"$http_user_agent","host":"$host"}}';
             access_log {log};
             default_type "text/plain; charset=utf-8"; server_tokens off; keepalive_requests 1000000000; keepalive_timeout 120s;
-            open_file_cache max=8000; output_buffers 2 64k; http3_stream_buffer_size 1m;
+            open_file_cache max=8000;
             server {{
-                listen 127.0.0.1:{port} ssl; listen 127.0.0.1:{port} quic reuseport; http2 on; quic_gso on;
+                listen {address} ssl; listen {address} quic reuseport; http2 on; quic_gso on;
                 ssl_protocols TLSv1.3; ssl_certificate {folder}/site.crt; ssl_certificate_key {folder}/site.key;
-                root {folder}/www;
+                root {folder}/www; {site}
                 {headers} add_header alt-svc $alt_svc always;
             }}
             map $http3 $alt_svc {{ "" 'h3=":{port}"; ma=86400'; default ""; }}
@@ -207,7 +232,8 @@ fn nginx(setup: &Setup, port: u16, logs: bool) -> Command {
     command
 }
 
-fn h2o(setup: &Setup, port: u16) -> Command {
+fn h2o(setup: &Setup, address: SocketAddr) -> Command {
+    let (host, port, site) = (address.ip(), address.port(), if is_real_site(setup) { H2O_SITE } else { "" });
     let alt_svc = format!("h3=\":{port}\"; ma=86400");
     let headers: String = HEADERS
         .iter()
@@ -216,8 +242,8 @@ fn h2o(setup: &Setup, port: u16) -> Command {
         .collect();
     let configuration = format!(
         "user: root\nnum-threads: 1\nmax-connections: 16384\nsend-server-name: OFF\nhttp2-idle-timeout: 120\nhttp1-request-timeout: 120\n\
-         file.mime.addtypes: {{ \"text/plain; charset=utf-8\": .txt }}\n{headers}\
-         listen: {{ host: 127.0.0.1, port: {port}, ssl: {{ certificate-file: site.crt, key-file: site.key, ocsp-update-interval: 0 }} }}\n\
+         file.mime.addtypes: {{ \"text/plain; charset=utf-8\": .txt }}\n{headers}{site}\
+         listen: {{ host: {host}, port: {port}, ssl: {{ certificate-file: site.crt, key-file: site.key, ocsp-update-interval: 0 }} }}\n\
          hosts: {{ default: {{ paths: {{ /: {{ file.dir: www }} }} }} }}\n"
     );
     let mut command = external("h2o");
@@ -225,10 +251,12 @@ fn h2o(setup: &Setup, port: u16) -> Command {
     command
 }
 
-fn caddy(setup: &Setup, port: u16) -> Command {
+fn caddy(setup: &Setup, address: SocketAddr) -> Command {
+    let (host, port, site) =
+        (address.ip(), address.port(), if is_real_site(setup) { CADDY_SITE } else { "file_server" });
     let headers: String = HEADERS.iter().map(|(name, value)| format!("header {name} \"{value}\"\n")).collect();
     let configuration = format!(
-        "{{\nadmin off\nauto_https off\n}}\nhttps://:{port} {{\nbind 127.0.0.1\ntls site.crt site.key {{\nprotocols tls1.3\n}}\nroot * www\n{headers}file_server\n}}\n"
+        "{{\nadmin off\nauto_https off\n}}\nhttps://:{port} {{\nbind {host}\ntls site.crt site.key {{\nprotocols tls1.3\n}}\nroot * www\n{headers}{site}\n}}\n"
     );
     let mut command = external("caddy");
     command

@@ -4,6 +4,7 @@ mod bare;
 mod contenders;
 mod footprint;
 mod generator;
+mod network;
 mod turns;
 mod workloads;
 
@@ -41,6 +42,7 @@ fn main() {
         println!("\n{name}");
         measure();
     }
+    network::measure(is_wanted, rounds);
 }
 
 fn compare(workload: &Workload, rounds: usize) {

@@ -10,7 +10,10 @@ use anyhow::Result;
 use nix::fcntl::{AT_FDCWD, OFlag, OpenHow, openat2};
 use nix::sys::socket::{AddressFamily, SockFlag, SockType, socket};
 use taberna_ipc::start::{Confinement, SandboxMode};
-use taberna_worker::testing::sandbox::{self, policy::Rights};
+use taberna_worker::testing::sandbox::{
+    self,
+    policy::{Rights, Shared},
+};
 
 fn main() -> Result<ExitCode> {
     let arguments: Vec<String> = std::env::args().skip(1).collect();
@@ -20,7 +23,7 @@ fn main() -> Result<ExitCode> {
     let sandbox = if mode == "on" { SandboxMode::Required } else { SandboxMode::Off };
     let confinement = Confinement { account: None, sandbox, memory_limit: None, tenant: false };
     sandbox::drop_privileges(&confinement)?;
-    sandbox::confine(&confinement, Rights::SocketsAndFiles, &[root.as_fd()], &[])?;
+    sandbox::confine(&confinement, Rights::SocketsAndFiles, &[root.as_fd()], &Shared::default())?;
 
     // By absolute path and without RESOLVE_BENEATH, so none of the server's path checks is in the way.
     let open =

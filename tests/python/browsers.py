@@ -35,28 +35,33 @@ class Browser:
         self.until("the reload", "performance.getEntriesByType('navigation')[0]?.type == 'reload'")
 
 
+def start_chromium(key_hash, quic_ports, address, *more):
+    options = webdriver.ChromeOptions()
+    options.binary_location = "/usr/bin/chromium"
+    origins = ",".join(f"{name}:{port}" for name, port in quic_ports)
+    for argument in [
+        "--headless",
+        # It refuses to run as root with its own sandbox on.
+        "--no-sandbox",
+        "--disable-gpu",
+        "--disable-dev-shm-usage",
+        "--disable-background-networking",
+        "--no-proxy-server",
+        "--window-size=1280,800",
+        f"--ignore-certificate-errors-spki-list={key_hash}",
+        f"--host-resolver-rules=MAP *.localhost {address}, MAP localhost {address}, MAP * ~NOTFOUND",
+        f"--origin-to-force-quic-on={origins}" if origins else "--disable-quic",
+        *more,
+    ]:
+        options.add_argument(argument)
+    options.set_capability("goog:loggingPrefs", {"browser": "ALL"})
+    return webdriver.Chrome(options, webdriver.ChromeService("/usr/bin/chromedriver"))
+
+
 class Chromium(Browser):
     def __init__(self, folder, quic_ports):
         key = subprocess.check_output(["openssl", "pkey", "-in", folder / "key.pem", "-pubout", "-outform", "der"])
-        options = webdriver.ChromeOptions()
-        options.binary_location = "/usr/bin/chromium"
-        origins = ",".join(f"{name}:{port}" for name, port in quic_ports)
-        for argument in [
-            "--headless",
-            # It refuses to run as root with its own sandbox on.
-            "--no-sandbox",
-            "--disable-gpu",
-            "--disable-dev-shm-usage",
-            "--disable-background-networking",
-            "--no-proxy-server",
-            "--window-size=1280,800",
-            f"--ignore-certificate-errors-spki-list={base64.b64encode(hashlib.sha256(key).digest()).decode()}",
-            "--host-resolver-rules=MAP *.localhost 127.0.0.1, MAP localhost 127.0.0.1, MAP * ~NOTFOUND",
-            f"--origin-to-force-quic-on={origins}" if origins else "--disable-quic",
-        ]:
-            options.add_argument(argument)
-        options.set_capability("goog:loggingPrefs", {"browser": "ALL"})
-        self.driver = webdriver.Chrome(options, webdriver.ChromeService("/usr/bin/chromedriver"))
+        self.driver = start_chromium(base64.b64encode(hashlib.sha256(key).digest()).decode(), quic_ports, "127.0.0.1")
 
     def open(self, url):
         self.driver.get(url)

@@ -15,7 +15,7 @@ use taberna_worker::testing::{
 };
 
 use crate::client::{first_flights, raw_h2, raw_h3};
-use crate::{Target, pki};
+use crate::{Target, guards, pki};
 
 pub struct FuzzTarget {
     pub name: &'static str,
@@ -23,9 +23,10 @@ pub struct FuzzTarget {
     pub seeds: fn() -> Vec<Vec<u8>>,
 }
 
-pub const TARGETS: [FuzzTarget; 7] = [
+pub const TARGETS: [FuzzTarget; 8] = [
     FuzzTarget { name: "request", check: request, seeds: request_seeds },
     FuzzTarget { name: "framing", check: framing, seeds: framing_seeds },
+    FuzzTarget { name: "guards", check: guards::check, seeds: guards::seeds },
     FuzzTarget { name: "router", check: router, seeds: router_seeds },
     FuzzTarget {
         name: "ipc",
@@ -104,12 +105,16 @@ fn framing(input: &[u8]) {
     let scan_in = |piece: usize| {
         let (mut requests, mut frames, mut control) =
             (H1Requests::default(), H2Frames::default(), H3Control::default());
-        input.chunks(piece).for_each(|bytes| _ = (requests.feed(bytes), frames.feed(bytes)));
+        input.chunks(piece).for_each(|bytes| _ = (requests.feed(bytes), frames.feed(bytes, |_, _| ())));
         (
             requests.first_ambiguous,
             requests.in_head(),
             frames.in_header_block(),
-            input.chunks(piece).all(|bytes| control.feed(bytes)),
+            input
+                .chunks(piece)
+                .map(|bytes| control.feed(bytes, |_, _| ()))
+                .collect::<Result<Vec<_>, _>>()
+                .map(|passed| passed.concat()),
         )
     };
     assert_eq!(scan_in(3), scan_in(usize::MAX));

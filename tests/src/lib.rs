@@ -1,11 +1,16 @@
 //! The harness: it starts the real binary, with the sandbox on, and talks to it over all three protocols.
 
 pub mod client;
+#[cfg(target_arch = "x86_64")]
+pub mod debugger;
 pub mod fuzz;
+mod guards;
+pub mod link;
 pub mod load;
 pub mod pki;
 pub mod process;
 pub mod server;
+mod sys;
 pub mod tools;
 
 use std::time::{Duration, Instant};

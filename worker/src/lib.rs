@@ -34,6 +34,7 @@ pub mod testing {
     pub use crate::protocols::http2::scan::H2Frames;
     pub use crate::protocols::http3::qpack;
     pub use crate::protocols::http3::scan::H3Control;
+    pub use crate::protocols::scheduler::Priority;
     pub use crate::roles::router::{hello, initial};
     pub use crate::startup::sandbox;
 }

@@ -88,3 +88,14 @@ pub fn unacknowledged(socket: BorrowedFd) -> u64 {
     unsafe { libc::ioctl(socket.as_raw_fd(), libc::TIOCOUTQ, &mut count) };
     u64::try_from(count).unwrap_or(0)
 }
+
+pub fn tcp_info(socket: BorrowedFd) -> io::Result<libc::tcp_info> {
+    let mut length = size_of::<libc::tcp_info>() as libc::socklen_t;
+    // SAFETY: it holds only integers, and the kernel writes at most `length` bytes.
+    unsafe {
+        let mut info: libc::tcp_info = std::mem::zeroed();
+        let place = (&raw mut info).cast();
+        Errno::result(libc::getsockopt(socket.as_raw_fd(), libc::SOL_TCP, libc::TCP_INFO, place, &mut length))?;
+        Ok(info)
+    }
+}

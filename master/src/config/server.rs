@@ -4,8 +4,8 @@ use std::net::SocketAddr;
 use std::time::Duration;
 
 use taberna_ipc::settings::{
-    AddressValidation, CertCompression, ContentDigest, EarlyHints, FileSettings, ForwardedHeader, Limits, LogFormat,
-    LogTarget, Proxies, ServerSettings, Timeouts, TlsSettings,
+    AddressValidation, CertCompression, CongestionControl, ContentDigest, EarlyHints, FileSettings, ForwardedHeader,
+    Limits, LogFormat, LogTarget, Proxies, ServerSettings, Timeouts, TlsSettings,
 };
 use taberna_ipc::start::SandboxMode;
 use toml::de::DeValue;
@@ -198,6 +198,8 @@ fn proxies(table: &mut Table) -> Proxies {
 fn tls(table: &mut Table) -> TlsSettings {
     let algorithms =
         [("brotli", CertCompression::Brotli), ("zlib", CertCompression::Zlib), ("zstd", CertCompression::Zstd)];
+    let controls =
+        [("auto", CongestionControl::Bbr), ("bbr", CongestionControl::Bbr), ("cubic", CongestionControl::Cubic)];
     let validations = [
         ("auto", AddressValidation::UnderLoad),
         ("always", AddressValidation::Always),
@@ -210,6 +212,7 @@ fn tls(table: &mut Table) -> TlsSettings {
         address_validation: table
             .get("address_validation", choice(&validations))
             .unwrap_or(AddressValidation::UnderLoad),
+        congestion_control: table.get("congestion_control", choice(&controls)).unwrap_or(CongestionControl::Bbr),
     }
 }
 

@@ -8,6 +8,7 @@ use anyhow::{Context, Error, Result, anyhow};
 use serde::{Deserialize, Serialize};
 use socket2::{SockRef, Type};
 use taberna_ipc::descriptor::Descriptor;
+use taberna_ipc::start::MAX_UNSENT;
 
 use super::slots::Slots;
 use super::socket::{BACKLOG, new_socket};
@@ -17,8 +18,6 @@ use crate::faults::Faults;
 use crate::plan::Plan;
 use crate::sys;
 
-/// Keeps a slow reader's queue short, so that the socket reports its progress.
-const MAX_UNSENT: u32 = 256 * 1024;
 /// The kernel keeps a new connection until its first bytes come, or this long, which saves waking up for nothing.
 const SILENCE_SECONDS: i32 = 1;
 /// For port 0: the port that TCP is given may be taken for UDP.
@@ -113,7 +112,7 @@ impl Listeners {
 
     fn bind_tcp(&self, address: SocketAddr) -> io::Result<(SocketAddr, Descriptor)> {
         let socket = new_socket(address, Type::STREAM)?;
-        // Accepted sockets inherit these, and workers may not set options.
+        // Accepted sockets inherit these.
         socket.set_tcp_nodelay(true)?;
         socket.set_tcp_notsent_lowat(MAX_UNSENT)?;
         socket.set_reuse_address(true)?;

@@ -6,6 +6,8 @@
 use std::collections::{BTreeMap, VecDeque};
 use std::time::{Duration, Instant};
 
+use taberna_ipc::message::GRACE_ON_STOP;
+
 use crate::ids::{ChildId, Generation, GroupId, PoolId};
 
 /// How many replaced groups of one pool may be draining. Beyond that, the oldest is stopped.
@@ -25,7 +27,6 @@ const FIRST_DELAY: Duration = Duration::from_millis(50);
 /// Kept short: whoever can crash a worker must not be able to keep it away.
 const MAX_DELAY_AFTER_CRASH: Duration = Duration::from_millis(500);
 const MAX_DELAY_AFTER_FAULT: Duration = Duration::from_secs(10);
-const GRACE_ON_STOP: Duration = Duration::from_millis(200);
 
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum Action {

@@ -47,6 +47,15 @@ fn frames_out_of_place_close_the_connection() {
         (frame(SETTINGS, &[]), Code::H3_FRAME_UNEXPECTED),
         (frame(DATA, b"a"), Code::H3_FRAME_UNEXPECTED),
         (request, Code::H3_FRAME_UNEXPECTED),
+        (vec![0x0d, 0x0a, 0, 0x21, 0xc0, 0, 0, 1, 0, 0, 0, 0], Code::H3_FRAME_ERROR),
+        (frame(0x0d, &[0, 0x21]), Code::H3_FRAME_ERROR),
+        (frame(0x07, &[0, 0x21]), Code::H3_FRAME_ERROR),
+        (frame(0x03, &[0x40]), Code::H3_FRAME_ERROR),
+        (frame(0x07, &[]), Code::H3_FRAME_ERROR),
+        (frame(0xf0700, b"\x01u=1"), Code::H3_ID_ERROR),
+        (frame(0xf0701, b"\0u=1"), Code::H3_ID_ERROR),
+        // h3 would take this unknown type for WebTransport's, which has no length.
+        ([frame(0x41, &[0x21, 0xc0, 0, 0, 1, 0, 0, 0, 0]), frame(DATA, b"")].concat(), Code::H3_FRAME_UNEXPECTED),
         (Vec::new(), Code::H3_CLOSED_CRITICAL_STREAM),
     ] {
         let mut client = RawH3::connect(&server.target());

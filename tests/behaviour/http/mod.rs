@@ -7,6 +7,7 @@ mod freshness;
 mod malformed_h1;
 mod malformed_h2;
 mod malformed_h3;
+mod priorities;
 mod ranges;
 mod validators;
 

@@ -1,38 +1,8 @@
 //! No input is known to cause a panic, and the binary has no way to ask for one. So a debugger makes a system call
 //! claim more bytes than it was given room for, which fails a bounds check.
 
-use std::sync::mpsc;
-
-use nix::sys::ptrace;
-use nix::sys::wait::{WaitStatus, waitpid};
-use nix::unistd::Pid;
-use taberna_tests::process::Process;
+use taberna_tests::debugger::with_a_lying_kernel;
 use taberna_tests::*;
-
-/// Runs `work`, during which the worker's next call of `number` returns an impossible count.
-fn with_a_lying_kernel<T>(worker: Process, number: i64, work: impl FnOnce() -> T) -> T {
-    let (pid, (attached, is_attached)) = (Pid::from_raw(worker.0), mpsc::channel());
-    let tracer = std::thread::spawn(move || {
-        ptrace::seize(pid, ptrace::Options::PTRACE_O_TRACESYSGOOD).and_then(|()| ptrace::interrupt(pid)).unwrap();
-        waitpid(pid, None).unwrap();
-        attached.send(()).unwrap();
-        loop {
-            ptrace::syscall(pid, None).unwrap();
-            assert!(matches!(waitpid(pid, None).unwrap(), WaitStatus::PtraceSyscall(_)));
-            let mut registers = ptrace::getregs(pid).unwrap();
-            let has_returned = registers.rax as i64 != -i64::from(libc::ENOSYS);
-            if registers.orig_rax as i64 == number && has_returned {
-                registers.rax = 1 << 30;
-                return ptrace::setregs(pid, registers).and_then(|()| ptrace::detach(pid, None)).unwrap();
-            }
-        }
-    });
-    is_attached.recv().unwrap();
-    let outcome = work();
-    wait_until("the system call", || tracer.is_finished());
-    tracer.join().unwrap();
-    outcome
-}
 
 #[test]
 #[ignore = "needs root; run tests/run"]
@@ -48,7 +18,7 @@ fn a_panic_ends_its_connection_alone_and_is_logged_and_counted() {
         victim.get("/");
         server.put(&format!("{earlier}.txt"), "not yet cached");
         worker.await_idle();
-        let outcome = with_a_lying_kernel(worker, call, || victim.send(format!("/{earlier}.txt").as_str()));
+        let outcome = with_a_lying_kernel(worker, call, 1 << 30, || victim.send(format!("/{earlier}.txt").as_str()));
         assert!(outcome.is_err(), "{protocol:?}");
         victim.await_close();
 

@@ -7,6 +7,7 @@ mod logs;
 mod passwords;
 mod paths;
 mod proxies;
+mod quic;
 mod redirects;
 mod sandbox;
 mod site_features;

@@ -3,6 +3,7 @@
 pub mod h1;
 mod h2;
 mod h3;
+pub mod race;
 pub mod raw_h2;
 pub mod raw_h3;
 

@@ -58,8 +58,7 @@ pub fn parse_head(stream: &[u8]) -> Option<(u16, &[u8])> {
 }
 
 pub fn varint(bytes: &[u8]) -> Option<(u64, &[u8])> {
-    let mut varint = Varint::default();
-    bytes.iter().enumerate().find_map(|(index, &byte)| Some((varint.push(byte)?, &bytes[index + 1..])))
+    Varint::split(bytes)
 }
 
 impl RawH3 {

@@ -24,7 +24,7 @@ use crate::net::tcp::pending::Pending;
 use crate::net::tcp::socket::{Socket, TcpListener};
 use crate::net::tcp::stream::{Stream, StreamIo};
 use crate::startup::link::{self, Link, Wake};
-use crate::startup::sandbox::policy::Rights;
+use crate::startup::sandbox::policy::{Rights, Shared};
 use crate::startup::{self, sandbox};
 
 const MAX_CONNECTIONS: usize = 64;
@@ -43,7 +43,7 @@ struct State {
 pub async fn run(listeners: Vec<Descriptor>, confinement: &Confinement, mut link: Link) -> Result<()> {
     let mut listeners: Vec<TcpListener> = listeners.into_iter().map(TcpListener::new).collect::<Result<_, _>>()?;
     startup::become_unprivileged(c"taberna-metrics", confinement)?;
-    startup::report_ready(sandbox::confine(confinement, Rights::Sockets, &[], &[])?);
+    startup::report_ready(sandbox::confine(confinement, Rights::Sockets, &[], &Shared::default())?);
 
     let state: &State = Box::leak(Box::new(State {
         healthy: Cell::new(false),

@@ -36,6 +36,8 @@ pub(super) struct Standing {
 pub struct Activity {
     pub(super) listener: usize,
     pub(super) client_bucket: Cell<Option<usize>>,
+    /// It counts against the cap.
+    pub(super) has_place: Cell<bool>,
     /// Its place has gone to another; it closes when next polled.
     pub(super) evicted: Cell<bool>,
     pub(super) has_panicked: Cell<bool>,
@@ -60,6 +62,7 @@ impl Activity {
         Self {
             listener,
             client_bucket: Cell::new(None),
+            has_place: Cell::new(false),
             evicted: Cell::new(false),
             has_panicked: Cell::new(false),
             standing: Cell::new(None),

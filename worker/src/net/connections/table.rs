@@ -72,14 +72,19 @@ impl Connections {
 
     /// Takes a place, at the cap by closing the connection that needs its own least.
     pub fn admit(&'static self, listener: usize, transport: Transport) -> Option<Admission> {
-        while !self.ledger.enter(listener) {
-            self.evict(Some(listener))?;
-        }
+        self.take_place(listener)?;
+        let admission = self.admit_without_a_place(listener, transport);
+        admission.activity.has_place.set(true);
+        Some(admission)
+    }
+
+    /// For a client that has yet to prove its address: see [`Admission::claim_place`].
+    pub fn admit_without_a_place(&'static self, listener: usize, transport: Transport) -> Admission {
         let activity = Rc::new(Activity::new(listener));
         let id = self.next_id.replace(self.next_id.get() + 1);
         self.open.borrow_mut().insert(id, Rc::clone(&activity));
         self.count(transport, 1);
-        Some(Admission { connections: self, id, transport, activity })
+        Admission { connections: self, id, transport, activity }
     }
 
     /// For a client that has found no room, and waits for some.
@@ -145,11 +150,18 @@ impl Connections {
         ToMaster::Heartbeat(self.counts.get())
     }
 
+    fn take_place(&self, listener: usize) -> Option<()> {
+        while !self.ledger.enter(listener) {
+            self.evict(Some(listener))?;
+        }
+        Some(())
+    }
+
     fn least_needed(&self, listener: Option<usize>) -> Option<Rc<Activity>> {
         let now = Instant::now();
         let open = self.open.borrow();
         let candidates = open.values().filter(|activity| {
-            !activity.evicted.get()
+            activity.has_place.get()
                 && listener.is_none_or(|listener| self.ledger.share_a_cap(listener, activity.listener))
                 && activity.standing.get().is_some_and(|standing| standing.evictable_at <= now)
         });
@@ -165,7 +177,7 @@ impl Connections {
     }
 
     fn release(&self, activity: &Activity) {
-        if !activity.evicted.get() {
+        if activity.has_place.take() {
             self.ledger.leave(activity.listener, activity.client_bucket.take());
         }
     }
@@ -179,6 +191,15 @@ impl Connections {
 }
 
 impl Admission {
+    /// Says whether it has a place now.
+    pub fn claim_place(&self) -> bool {
+        let activity = &self.activity;
+        if !activity.has_place.get() && !activity.evicted.get() {
+            activity.has_place.set(self.connections.take_place(activity.listener).is_some());
+        }
+        activity.has_place.get()
+    }
+
     /// Counts the connection against its client's cap, and says whether it is within that.
     pub fn attribute_to(&self, client: IpAddr) -> bool {
         let entered = if self.activity.evicted.get() { Ok(None) } else { self.connections.ledger.enter_client(client) };

@@ -6,6 +6,7 @@ use std::rc::Rc;
 use std::task::{Context, Poll, ready};
 use std::time::{Duration, Instant};
 
+use taberna_ipc::message::GRACE_ON_STOP;
 use taberna_ipc::settings::Timeouts;
 use tokio::time::Sleep;
 
@@ -18,6 +19,8 @@ const PROGRESS: u64 = 64 * 1024;
 const PROGRESS_PER_REQUEST: u64 = 2 * 1024;
 /// The time that a handshake or a request gets even when there is a queue.
 const ARRIVAL_ALLOWANCE: Duration = Duration::from_secs(1);
+/// Nobody is served while a stop waits, and most idle clients have long finished reading.
+const READING_ON_STOP: Duration = Duration::from_secs(3);
 
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum Alarm {
@@ -38,8 +41,8 @@ pub struct Watchdog {
     since: Instant,
     progress_checked: Instant,
     delivered: u64,
-    /// Lengthens a drain's grace.
-    pub min_grace: Duration,
+    /// Until then the client may still be reading what it has received, and an idle connection stays open.
+    pub reading_until: Option<Instant>,
 }
 
 impl Watchdog {
@@ -47,16 +50,7 @@ impl Watchdog {
         let now = Instant::now();
         let timer = Box::pin(tokio::time::sleep_until((now + timeouts.read_header).into()));
         let state = (Phase::Head, 0);
-        Self {
-            admission,
-            timeouts,
-            timer,
-            state,
-            since: now,
-            progress_checked: now,
-            delivered: 0,
-            min_grace: Duration::ZERO,
-        }
+        Self { admission, timeouts, timer, state, since: now, progress_checked: now, delivered: 0, reading_until: None }
     }
 
     pub fn admission(&self) -> &Admission {
@@ -115,13 +109,20 @@ impl Watchdog {
         let drained = |least: Duration| self.drain().map(|drain| drain.since.max(self.since) + drain.grace.max(least));
         let (timeout, drained) = match self.state.0 {
             Phase::Head => (self.timeouts.read_header, drained(ARRIVAL_ALLOWANCE)),
-            Phase::Idle => (self.timeouts.idle, drained(self.min_grace)),
+            Phase::Idle => (self.timeouts.idle, drained(Duration::ZERO)),
             Phase::Closing(linger) => (linger, None),
             Phase::Sending | Phase::Receiving => {
                 return self.progress_checked + (self.timeouts.write / 4).min(Duration::from_secs(1));
             }
         };
-        drained.map_or(self.since + timeout, |drained| drained.min(self.since + timeout))
+        let deadline = drained.map_or(self.since + timeout, |drained| drained.min(self.since + timeout));
+        match (self.reading_until.filter(|_| self.state.0 == Phase::Idle), self.drain()) {
+            (Some(until), Some(drain)) if drain.grace <= GRACE_ON_STOP => {
+                deadline.max(until.min(self.since + READING_ON_STOP))
+            }
+            (Some(until), _) => deadline.max(until),
+            (None, _) => deadline,
+        }
     }
 
     fn expire(&mut self, now: Instant, delivered: impl Fn() -> u64) -> Option<Alarm> {

@@ -8,23 +8,24 @@ use anyhow::Result;
 use aws_lc_rs::{hkdf, hmac};
 use quinn::crypto::rustls::QuicServerConfig;
 use quinn::{
-    BloomTokenLog, ConnectionId, ConnectionIdGenerator, Endpoint, EndpointConfig, ServerConfig, TransportConfig,
+    BloomTokenLog, Connecting, ConnectionId, ConnectionIdGenerator, Endpoint, EndpointConfig, IdleTimeout, Incoming,
+    ServerConfig, TransportConfig,
 };
 use quinn_proto::InvalidCid;
 use taberna_ipc::connection_id::{LENGTH, MARKER, RANDOM_OFFSET, SLOT_OFFSET};
 use taberna_ipc::report::Event;
-use taberna_ipc::settings::Timeouts;
+use taberna_ipc::settings::{CongestionControl, ServerSettings};
 use taberna_ipc::start::Secret;
 
+use super::gauge::{Gauge, MIN_SEND_WINDOW};
 use super::udp::SlotSocket;
 use crate::tally;
 
 pub const VERSION: u32 = 1;
 const KEEP_ALIVE: Duration = Duration::from_secs(30);
 pub const MAX_HANDSHAKES: usize = 512;
-/// The unacknowledged bytes a connection may hold follow its congestion window, between these.
-pub const MIN_SEND_WINDOW: u64 = 256 * 1024;
-pub const MAX_SEND_WINDOW: u64 = 4 * 1024 * 1024;
+/// Until one is measured. quinn's 333 ms would make each lost handshake packet cost a second or more.
+const FIRST_ROUND_TRIP: Duration = Duration::from_millis(150);
 
 thread_local! {
     static HANDSHAKES: Cell<usize> = const { Cell::new(0) };
@@ -33,6 +34,9 @@ thread_local! {
 pub struct Setup {
     server: ServerConfig,
     secret: Secret,
+    max_streams: u32,
+    idle_timeout: IdleTimeout,
+    control: CongestionControl,
 }
 
 /// Counts an unfinished handshake.
@@ -43,33 +47,42 @@ struct SlotIds {
 }
 
 impl Setup {
-    pub fn new(tls: Arc<rustls::ServerConfig>, timeouts: &Timeouts, max_streams: u32, secret: Secret) -> Result<Self> {
-        let mut transport = TransportConfig::default();
-        transport
-            .max_concurrent_bidi_streams(max_streams.into())
-            .max_concurrent_uni_streams(8_u32.into())
-            .stream_receive_window((64 * 1024_u32).into())
-            .receive_window((256 * 1024_u32).into())
-            .send_window(MIN_SEND_WINDOW)
-            .datagram_receive_buffer_size(None)
-            .keep_alive_interval(Some(KEEP_ALIVE))
-            // This only finds dead peers. Our own timeouts go by requests, which keep-alives are not.
-            .max_idle_timeout(Some(
-                timeouts.idle.max(timeouts.write).max(KEEP_ALIVE * 2 + Duration::from_secs(5)).try_into()?,
-            ));
-
+    pub fn new(
+        tls: Arc<rustls::ServerConfig>,
+        settings: &ServerSettings,
+        max_streams: u32,
+        secret: Secret,
+    ) -> Result<Self> {
+        let timeouts = &settings.timeouts;
+        // This only finds dead peers. Our own timeouts go by requests, which keep-alives are not.
+        let idle_timeout = timeouts.idle.max(timeouts.write).max(KEEP_ALIVE * 2 + Duration::from_secs(5)).try_into()?;
         let token_key = hkdf::Salt::new(hkdf::HKDF_SHA256, b"address tokens").extract(&*secret);
         let mut server = ServerConfig::new(Arc::new(QuicServerConfig::try_from(tls)?), Arc::new(token_key));
-        server
-            .transport_config(Arc::new(transport))
-            .max_incoming(MAX_HANDSHAKES)
-            .incoming_buffer_size(64 * 1024)
-            .incoming_buffer_size_total(4 << 20);
+        server.max_incoming(MAX_HANDSHAKES).incoming_buffer_size(64 * 1024).incoming_buffer_size_total(4 << 20);
         server
             .validation_token
             .lifetime(Duration::from_secs(24 * 3600))
             .log(Arc::new(BloomTokenLog::new_expected_items(512 * 1024, 200_000)));
-        Ok(Self { server, secret })
+        Ok(Self { server, secret, max_streams, idle_timeout, control: settings.tls.congestion_control })
+    }
+
+    /// Each connection has settings of its own, since they carry its gauge.
+    pub fn accept(&self, incoming: Incoming) -> Option<(Connecting, Gauge)> {
+        let (mut transport, gauge) = (TransportConfig::default(), Gauge::new(self.control));
+        transport
+            .max_concurrent_bidi_streams(self.max_streams.into())
+            .max_concurrent_uni_streams(8_u32.into())
+            .stream_receive_window((64 * 1024_u32).into())
+            .receive_window((256 * 1024_u32).into())
+            .send_window(MIN_SEND_WINDOW)
+            .congestion_controller_factory(Arc::new(gauge.clone()))
+            .initial_rtt(FIRST_ROUND_TRIP)
+            .datagram_receive_buffer_size(None)
+            .keep_alive_interval(Some(KEEP_ALIVE))
+            .max_idle_timeout(Some(self.idle_timeout));
+        let mut server = self.server.clone();
+        server.transport_config(Arc::new(transport));
+        Some((incoming.accept_with(Arc::new(server)).ok()?, gauge))
     }
 
     pub fn endpoint(&self, slot: &Arc<SlotSocket>) -> Result<Endpoint> {

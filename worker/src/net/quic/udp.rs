@@ -25,6 +25,8 @@ pub struct SlotSocket {
     pub number: u16,
     socket: UdpSocket,
     state: UdpSocketState,
+    /// As at the start. After one failed send, `state` would say 1 for good.
+    max_segments: usize,
     address: SocketAddr,
     injected: Mutex<Injected>,
     outbox: Mutex<Outbox>,
@@ -51,6 +53,7 @@ impl SlotSocket {
         Ok(Arc::new(Self {
             number: slot.number,
             socket: UdpSocket::from_std(socket)?,
+            max_segments: state.max_gso_segments(),
             state,
             address,
             injected: Mutex::default(),
@@ -90,7 +93,20 @@ impl SlotSocket {
     }
 
     fn send(&self, transmit: &Transmit) -> io::Result<()> {
-        self.socket.try_io(Interest::WRITABLE, || self.state.send((&self.socket).into(), transmit))
+        let send = |transmit: &Transmit| self.state.try_send((&self.socket).into(), transmit);
+        let sent = self.socket.try_io(Interest::WRITABLE, || send(transmit));
+        match (sent.as_ref().err().and_then(io::Error::raw_os_error), transmit.segment_size) {
+            // This client's route cannot take a run. That says nothing of other routes, or of this one later.
+            (Some(libc::EIO | libc::EINVAL), Some(size)) => {
+                for contents in transmit.contents.chunks(size) {
+                    _ = send(&Transmit { contents, segment_size: None, ..*transmit });
+                }
+                Ok(())
+            }
+            _ if sent.as_ref().is_err_and(|error| error.kind() == io::ErrorKind::WouldBlock) => sent,
+            // QUIC takes any other failure for a loss.
+            _ => Ok(()),
+        }
     }
 }
 
@@ -154,7 +170,7 @@ impl AsyncUdpSocket for SlotSocket {
     }
 
     fn max_transmit_segments(&self) -> usize {
-        self.state.max_gso_segments()
+        self.max_segments
     }
 
     fn max_receive_segments(&self) -> usize {

@@ -17,6 +17,12 @@ impl Varint {
         (self.missing == 0).then_some(self.value)
     }
 
+    /// The one that `bytes` starts with, and the rest.
+    pub fn split(bytes: &[u8]) -> Option<(u64, &[u8])> {
+        let mut varint = Self::default();
+        bytes.iter().enumerate().find_map(|(index, &byte)| Some((varint.push(byte)?, &bytes[index + 1..])))
+    }
+
     pub fn write(value: u64, out: &mut Vec<u8>) {
         let size_class: u64 = [1 << 6, 1 << 14, 1 << 30].into_iter().map(|limit| u64::from(value >= limit)).sum();
         let length = 1 << size_class;

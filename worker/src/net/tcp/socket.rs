@@ -1,13 +1,16 @@
 //! Non-blocking stream sockets, TCP or Unix, on the event loop.
 
+use std::cell::Cell;
 use std::io::{self, ErrorKind, IoSlice, Read, Write};
 use std::net::TcpStream;
-use std::os::fd::{AsFd, AsRawFd, OwnedFd};
+use std::os::fd::{AsFd, AsRawFd, OwnedFd, RawFd};
 use std::task::{Context, Poll, ready};
 use std::time::Duration;
 
+use nix::poll::{PollFd, PollFlags, PollTimeout, poll};
 use nix::sys::socket::{MsgFlags, SockFlag, accept4, sendmsg};
 use taberna_ipc::descriptor::Descriptor;
+use taberna_ipc::start::MAX_UNSENT;
 use tokio::io::Interest;
 use tokio::io::unix::AsyncFd;
 
@@ -17,8 +20,8 @@ const PAUSE_WHEN_EXHAUSTED: Duration = Duration::from_millis(25);
 
 pub struct TcpListener(AsyncFd<OwnedFd>);
 
-/// A Unix socket answers the same calls, so std's TCP type serves for both.
-pub struct Socket(AsyncFd<TcpStream>);
+/// A Unix socket answers the same calls, so std's TCP type serves for both. The number is its `TCP_NOTSENT_LOWAT`.
+pub struct Socket(AsyncFd<TcpStream>, Cell<u32>);
 
 impl TcpListener {
     pub fn new(listener: Descriptor) -> io::Result<Self> {
@@ -53,9 +56,16 @@ impl TcpListener {
     }
 }
 
+impl AsRawFd for TcpListener {
+    fn as_raw_fd(&self) -> RawFd {
+        self.0.as_raw_fd()
+    }
+}
+
 impl Socket {
     pub fn new(socket: OwnedFd) -> io::Result<Self> {
-        sys::register(socket.into(), Interest::READABLE | Interest::WRITABLE).map(Self)
+        sys::register(socket.into(), Interest::READABLE | Interest::WRITABLE)
+            .map(|socket| Self(socket, Cell::new(MAX_UNSENT)))
     }
 
     pub fn shut_down_writes(&self) {
@@ -64,6 +74,31 @@ impl Socket {
 
     pub fn unacknowledged(&self) -> u64 {
         sys::unacknowledged(self.0.as_fd())
+    }
+
+    /// The bytes that the kernel has not sent yet, and how many it sends in a second.
+    pub fn backlog(&self) -> io::Result<(u64, u64)> {
+        sys::tcp_info(self.0.as_fd()).map(|info| (info.tcpi_notsent_bytes.into(), info.tcpi_pacing_rate))
+    }
+
+    /// Ready once the `unsent` bytes have fallen below `limit`.
+    pub fn poll_backlog_below(&self, context: &mut Context, unsent: u64, limit: u64) -> Poll<()> {
+        // The kernel calls a socket writable below half of this.
+        let mark = (2 * limit).min(MAX_UNSENT.into()) as u32;
+        let socket = socket2::SockRef::from(self.0.get_ref());
+        if self.1.get().abs_diff(mark) > mark / 4 && socket.set_tcp_notsent_lowat(mark).is_ok() {
+            self.1.set(mark);
+        }
+        if unsent < limit {
+            return Poll::Ready(());
+        }
+        // No write has fallen short, and the kernel wakes only those whom a write or a poll has told to wait.
+        while let Ok(mut ready) = ready!(self.0.poll_write_ready(context))
+            && poll(&mut [PollFd::new(self.0.as_fd(), PollFlags::POLLOUT)], PollTimeout::ZERO) == Ok(0)
+        {
+            ready.clear_ready();
+        }
+        Poll::Ready(())
     }
 
     pub fn poll_readable(&self, context: &mut Context) -> Poll<()> {

@@ -66,6 +66,12 @@ impl H1Requests {
         self.part == H1Part::Fields || self.part == H1Part::FirstLine && !self.line.is_blank()
     }
 
+    /// The number of requests so far, unless one is under way.
+    #[cfg(feature = "testing")]
+    pub fn heads_if_between_requests(&self) -> Option<u64> {
+        (self.part == H1Part::FirstLine && self.line.filled == 0).then_some(self.heads)
+    }
+
     fn extend_line(&mut self, piece: &[u8]) {
         let line = &mut self.line;
         let (starts_here, copied) = (line.filled == 0, piece.len().min(line.start.len() - line.filled));

@@ -1,8 +1,9 @@
 //! HTTP/2, through h2.
 
+mod allowance;
 pub mod scan;
 
-use std::cell::Cell;
+use std::cell::{Cell, RefCell};
 use std::future::{Future, poll_fn};
 use std::ops::ControlFlow;
 use std::pin::pin;
@@ -17,8 +18,10 @@ use h2::{Reason, RecvStream, SendStream};
 use http::{Request, StatusCode, Version, header};
 use tokio::sync::{Notify, OwnedSemaphorePermit, Semaphore};
 
+use self::allowance::Allowance;
 use self::scan::{H2Frames, H2Resets};
 use super::requests::{self, MAX_DISCARDED_BODY, MAX_STREAMS};
+use super::scheduler::{Place, Priority, Scheduler};
 use crate::http::body::{Body, CHUNK};
 use crate::http::core::Core;
 use crate::http::exchange::{Client, Exchange};
@@ -30,24 +33,25 @@ use crate::net::waiting;
 
 /// How many chunks of files a connection may hold, whatever windows its client announces.
 const BUFFERED_CHUNKS: usize = 4;
-/// A cached body up to this size is queued whole: that takes no memory, and saves the request a task.
+/// A cached body up to this size is queued whole if the link has room: that takes no memory, and saves the request a task.
 const QUEUED_WHOLE: u64 = 128 * 1024;
 
 struct Session {
     core: &'static Core,
     connections: &'static Connections,
     client: Rc<Client>,
-    frames: Cell<H2Frames>,
+    frames: RefCell<H2Frames>,
+    scheduler: Scheduler<Allowance>,
     resets: Cell<H2Resets>,
     chunks: Arc<Semaphore>,
     activity: Rc<Activity>,
     record_ended: Notify,
 }
 
-/// Gives its place back when h2 has written it.
+/// Gives its buffer back when h2 has written it.
 struct BufferedChunk {
     bytes: Bytes,
-    _place: OwnedSemaphorePermit,
+    _buffer: OwnedSemaphorePermit,
 }
 
 pub async fn serve(
@@ -60,7 +64,8 @@ pub async fn serve(
         core,
         connections,
         client,
-        frames: Cell::default(),
+        frames: RefCell::default(),
+        scheduler: Scheduler::new(Allowance::new()),
         resets: Cell::default(),
         chunks: Arc::new(Semaphore::new(BUFFERED_CHUNKS)),
         activity: Rc::clone(tcp.watchdog.activity()),
@@ -81,7 +86,7 @@ pub async fn serve(
         }
     };
 
-    let mut going_away = false;
+    let (stream, mut going_away) = (Rc::clone(&tcp.stream), false);
     let step = |context: &mut Context, watchdog: &Watchdog| {
         let activity = watchdog.activity();
         if watchdog.drain().is_some() && !std::mem::replace(&mut going_away, true) {
@@ -96,10 +101,15 @@ pub async fn serve(
                 Box::pin(answer(Rc::clone(&session), request, reply, activity.begin_request())),
             );
         }
+        if std::mem::take(&mut session.frames.borrow_mut().has_bad_update) {
+            connection.abrupt_shutdown(Reason::PROTOCOL_ERROR);
+            activity.wake();
+        }
+        session.scheduler.room.refill(&mut stream.borrow_mut(), context);
         ControlFlow::Continue(match activity.phase() {
             Some(phase) => phase,
             None if connection.has_streams() => Phase::Sending,
-            None if session.frames.get().in_header_block() => Phase::Head,
+            None if session.frames.borrow().in_header_block() => Phase::Head,
             None => Phase::Idle,
         })
     };
@@ -155,20 +165,23 @@ async fn answer(
     let (head, mut body) = response.into_parts();
     let mut stream = reply.send_response(head, body.remaining() == 0 && !body.has_trailer()).ok()?;
 
-    let queue_whole = body.is_in_memory() && body.remaining() <= QUEUED_WHOLE;
-    while body.remaining() > 0 {
-        let chunk = match queue_whole {
-            true => body.chunk(QUEUED_WHOLE as usize).await.ok(),
-            false => Box::pin(chunk_within_window(&session, &mut stream, &mut body)).await,
+    let priority = Priority::of_request(&exchange.request.headers);
+    let place = (body.remaining() > 0).then(|| session.scheduler.join(stream.stream_id().as_u32().into(), priority));
+    while let Some(place) = place.as_ref().filter(|_| body.remaining() > 0) {
+        let room = waiting::unless(pin!(place.turn()), |context| stream.poll_reset(context).is_ready()).await?;
+        let chunk = match body.is_in_memory() && body.remaining() <= QUEUED_WHOLE.min(room as u64) {
+            true => body.chunk(room).await.ok(),
+            false => Box::pin(chunk_within_window(&session, place, &mut stream, &mut body, room)).await,
         };
         let Some(chunk) = chunk else {
             stream.send_reset(Reason::INTERNAL_ERROR);
             return None;
         };
         exchange.bytes_sent += chunk.len() as u64;
+        place.note_sent(chunk.len());
         match (body.remaining(), body.has_trailer()) {
             (0, true) if session.connections.drain().is_some() => {
-                Box::pin(send_apart(&session, &mut stream, chunk)).await?
+                Box::pin(place.aside(send_apart(&session, &mut stream, chunk))).await?
             }
             (remaining, has_trailer) => stream.send_data(chunk, remaining == 0 && !has_trailer).ok()?,
         }
@@ -183,7 +196,7 @@ async fn answer(
 /// curl 7.88 loses the end of a body that shares a record with its trailer.
 async fn send_apart(session: &Session, stream: &mut SendStream<Bytes>, bytes: Bytes) -> Option<()> {
     let written = Arc::new(Semaphore::new(1));
-    let chunk = BufferedChunk { bytes, _place: Arc::clone(&written).try_acquire_owned().ok()? };
+    let chunk = BufferedChunk { bytes, _buffer: Arc::clone(&written).try_acquire_owned().ok()? };
     stream.send_data(Bytes::from_owner(chunk), false).ok()?;
     let sent = async {
         _ = written.acquire().await;
@@ -209,7 +222,7 @@ async fn discard(
     }
     // h2 drops pseudo-headers from trailers without a word (RFC 9113 §8.1). We can tell if nothing else was there.
     if incoming.trailers().await?.is_some_and(|trailers| trailers.is_empty())
-        && !session.frames.get().has_sent_empty_block
+        && !session.frames.borrow().has_sent_empty_block
     {
         reply.send_reset(Reason::PROTOCOL_ERROR);
         return Err(Reason::PROTOCOL_ERROR.into());
@@ -218,27 +231,39 @@ async fn discard(
 }
 
 /// Reads only what the client's window takes, so that a stalled stream holds no buffer.
-async fn chunk_within_window(session: &Session, stream: &mut SendStream<Bytes>, body: &mut Body) -> Option<Bytes> {
-    stream.reserve_capacity(body.remaining().min(CHUNK as u64) as usize);
-    while stream.capacity() == 0 {
-        poll_fn(|context| stream.poll_capacity(context)).await?.ok()?;
+async fn chunk_within_window(
+    session: &Session,
+    place: &Place<'_, Allowance>,
+    stream: &mut SendStream<Bytes>,
+    body: &mut Body,
+    mut room: usize,
+) -> Option<Bytes> {
+    loop {
+        stream.reserve_capacity(body.remaining().min(room.min(CHUNK) as u64) as usize);
+        if stream.capacity() > 0 {
+            break;
+        }
+        // h2 shares the connection's window out in the order of asking, so more would be kept from the more urgent.
+        stream.reserve_capacity(1);
+        while stream.capacity() == 0 {
+            place.aside(poll_fn(|context| stream.poll_capacity(context))).await?.ok()?;
+        }
+        room = waiting::unless(pin!(place.turn()), |context| stream.poll_reset(context).is_ready()).await?;
     }
-    let limit = stream.capacity().min(CHUNK);
+    let limit = stream.capacity().min(room).min(CHUNK);
     let read = async {
         if body.is_in_memory() {
             return body.chunk(limit).await.ok();
         }
-        let place = Arc::clone(&session.chunks).acquire_owned().await.ok()?;
-        Some(Bytes::from_owner(BufferedChunk { bytes: body.chunk(limit).await.ok()?, _place: place }))
+        let _buffer = Arc::clone(&session.chunks).acquire_owned().await.ok()?;
+        Some(Bytes::from_owner(BufferedChunk { bytes: place.read(body, limit).await.ok()?, _buffer }))
     };
     waiting::unless(pin!(read), |context| stream.poll_reset(context).is_ready()).await?
 }
 
 impl Observer for Session {
     fn received(&self, bytes: &[u8]) {
-        let mut frames = self.frames.get();
-        frames.feed(bytes);
-        self.frames.set(frames);
+        self.frames.borrow_mut().feed(bytes, |stream, priority| self.scheduler.update(stream, priority));
     }
 
     fn written(&self, bytes: &[u8]) {

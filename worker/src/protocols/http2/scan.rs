@@ -1,5 +1,7 @@
 //! Watches bytes on their way into and out of h2 for what it does not tell us. Input may be split anywhere.
 
+use crate::protocols::scheduler::Priority;
+
 /// Follows the HTTP/2 frames that we send. h2 resets a malformed request's stream without telling us.
 #[derive(Clone, Copy, Default)]
 pub struct H2Resets {
@@ -33,15 +35,19 @@ impl H2Resets {
     }
 }
 
-/// Follows HTTP/2 frames, to know when a header block has begun and not ended.
-#[derive(Clone, Copy)]
+/// Follows the HTTP/2 frames that we receive, to know when a header block has begun and not ended, and for
+/// PRIORITY_UPDATE, which h2 drops.
 pub struct H2Frames {
     header: [u8; 9],
     filled: usize,
     payload_left: usize,
     in_block: bool,
     block_ends_with_frame: bool,
+    /// The start of the payload, while in a PRIORITY_UPDATE.
+    update: Option<Vec<u8>>,
     pub has_sent_empty_block: bool,
+    /// RFC 9218 §7.1 makes it a connection error.
+    pub has_bad_update: bool,
 }
 
 impl Default for H2Frames {
@@ -53,34 +59,68 @@ impl Default for H2Frames {
             payload_left: PREFACE_LENGTH,
             in_block: false,
             block_ends_with_frame: false,
+            update: None,
             has_sent_empty_block: false,
+            has_bad_update: false,
         }
     }
 }
 
 impl H2Frames {
-    pub fn feed(&mut self, mut bytes: &[u8]) {
-        const HEADERS: u8 = 1;
-        const CONTINUATION: u8 = 9;
-        const END_HEADERS: u8 = 4;
+    pub fn feed(&mut self, mut bytes: &[u8], mut update: impl FnMut(u64, Priority)) {
         while !bytes.is_empty() {
-            let skipped = self.payload_left.min(bytes.len());
-            let copied = (self.header.len() - self.filled).min(bytes.len() - skipped);
-            self.header[self.filled..][..copied].copy_from_slice(&bytes[skipped..][..copied]);
-            (self.payload_left, self.filled, bytes) =
-                (self.payload_left - skipped, self.filled + copied, &bytes[skipped + copied..]);
-            if self.filled == self.header.len() {
-                let [a, b, c, kind, flags, ..] = self.header;
-                self.in_block = matches!(kind, HEADERS | CONTINUATION);
-                self.has_sent_empty_block |= [a, b, c, kind] == [0, 0, 0, HEADERS];
-                self.block_ends_with_frame = flags & END_HEADERS != 0;
-                (self.payload_left, self.filled) = (u32::from_be_bytes([0, a, b, c]) as usize, 0);
+            let taken = if self.payload_left > 0 { self.take_payload(bytes) } else { self.take_header(bytes) };
+            bytes = &bytes[taken..];
+            let Some(payload) = self.update.take_if(|_| self.payload_left == 0) else { continue };
+            let stream = |word: &[u8; 4]| u32::from_be_bytes(*word) & 0x7fff_ffff;
+            match payload.split_first_chunk().filter(|_| self.header.last_chunk().map(stream) == Some(0)) {
+                // Even streams would be pushed ones.
+                Some((id, field)) if stream(id) % 2 == 1 => {
+                    if let Some(priority) = Priority::parse(field) {
+                        update(stream(id).into(), priority);
+                    }
+                }
+                _ => self.has_bad_update = true,
             }
         }
     }
 
     pub fn in_header_block(&self) -> bool {
         self.in_block && (self.payload_left > 0 || !self.block_ends_with_frame)
+    }
+
+    #[cfg(feature = "testing")]
+    pub fn is_between_frames(&self) -> bool {
+        (self.filled, self.payload_left) == (0, 0)
+    }
+
+    fn take_payload(&mut self, bytes: &[u8]) -> usize {
+        let taken = self.payload_left.min(bytes.len());
+        self.payload_left -= taken;
+        if let Some(update) = &mut self.update {
+            // The stream's id, and one byte more than a field may have.
+            update.extend(bytes[..taken].iter().take(4 + Priority::MAX_FIELD + 1 - update.len()));
+        }
+        taken
+    }
+
+    fn take_header(&mut self, bytes: &[u8]) -> usize {
+        const HEADERS: u8 = 1;
+        const CONTINUATION: u8 = 9;
+        const PRIORITY_UPDATE: u8 = 0x10;
+        const END_HEADERS: u8 = 4;
+        let taken = (self.header.len() - self.filled).min(bytes.len());
+        self.header[self.filled..][..taken].copy_from_slice(&bytes[..taken]);
+        self.filled += taken;
+        if self.filled == self.header.len() {
+            let [a, b, c, kind, flags, ..] = self.header;
+            self.in_block = matches!(kind, HEADERS | CONTINUATION);
+            self.has_sent_empty_block |= [a, b, c, kind] == [0, 0, 0, HEADERS];
+            self.block_ends_with_frame = flags & END_HEADERS != 0;
+            self.update = (kind == PRIORITY_UPDATE).then(Vec::new);
+            (self.payload_left, self.filled) = (u32::from_be_bytes([0, a, b, c]) as usize, 0);
+        }
+        taken
     }
 }
 
@@ -110,7 +150,7 @@ mod tests {
             }
             let (mut frames, mut fed) = (H2Frames::default(), 0);
             for bytes in stream.chunks(piece) {
-                frames.feed(bytes);
+                frames.feed(bytes, |_, _| ());
                 fed += bytes.len();
                 prop_assert_eq!(frames.in_header_block(), (33..stream.len()).contains(&fed));
             }

@@ -1,6 +1,7 @@
 //! h3's QUIC traits over quinn, for the unidirectional streams only.
 
 use std::pin::Pin;
+use std::rc::Rc;
 use std::sync::Arc;
 use std::task::{Context, Poll, ready};
 
@@ -14,6 +15,8 @@ use quinn::{ConnectionError, ReadError, VarInt, WriteError};
 
 use super::numbers::{code, stream_id};
 use super::scan::H3Control;
+use crate::net::quic::gauge::Gauge;
+use crate::protocols::scheduler::Scheduler;
 
 pub type Control = h3::server::Connection<Backend, Bytes>;
 pub type Boxed<T> = Pin<Box<dyn Future<Output = T>>>;
@@ -24,6 +27,7 @@ pub type Decoder = RequestResolver<Backend, Bytes>;
 
 pub struct Backend {
     connection: quinn::Connection,
+    scheduler: Rc<Scheduler<Gauge>>,
     accepting: Option<Boxed<Result<quinn::RecvStream, ConnectionError>>>,
     opening: Option<Boxed<Result<quinn::SendStream, ConnectionError>>>,
 }
@@ -31,6 +35,7 @@ pub struct Backend {
 pub struct Incoming {
     stream: quinn::RecvStream,
     connection: quinn::Connection,
+    scheduler: Rc<Scheduler<Gauge>>,
     frames: H3Control,
 }
 
@@ -47,8 +52,8 @@ pub fn decoder(control: &Control, id: StreamId) -> Decoder {
 }
 
 impl Backend {
-    pub fn new(connection: quinn::Connection) -> Self {
-        Self { connection, accepting: None, opening: None }
+    pub fn new(connection: quinn::Connection, scheduler: Rc<Scheduler<Gauge>>) -> Self {
+        Self { connection, scheduler, accepting: None, opening: None }
     }
 }
 
@@ -66,6 +71,7 @@ impl quic::Connection<Bytes> for Backend {
         Poll::Ready(Ok(Incoming {
             stream: accepted.map_err(lost)?,
             connection: self.connection.clone(),
+            scheduler: Rc::clone(&self.scheduler),
             frames: H3Control::default(),
         }))
     }
@@ -75,7 +81,7 @@ impl quic::Connection<Bytes> for Backend {
     }
 
     fn opener(&self) -> Self {
-        Self::new(self.connection.clone())
+        Self::new(self.connection.clone(), Rc::clone(&self.scheduler))
     }
 }
 
@@ -109,17 +115,23 @@ impl quic::RecvStream for Incoming {
     type Buf = Bytes;
 
     fn poll_data(&mut self, context: &mut Context) -> Outcome<Option<Bytes>> {
-        let mut buffer = [0; 512];
-        let count = ready!(self.stream.poll_read(context, &mut buffer)).map_err(|error| match error {
-            ReadError::Reset(code) => StreamErrorIncoming::StreamTerminated { error_code: code.into() },
-            ReadError::ConnectionLost(error) => lost_under_stream(error),
-            error => StreamErrorIncoming::Unknown(error.into()),
-        })?;
-        if !self.frames.feed(&buffer[..count]) {
-            self.connection.close(code(Code::H3_EXCESSIVE_LOAD), b"control frame too large");
-            return Poll::Ready(Err(lost_under_stream(ConnectionError::LocallyClosed)));
+        loop {
+            let mut buffer = [0; 512];
+            let count = ready!(self.stream.poll_read(context, &mut buffer)).map_err(|error| match error {
+                ReadError::Reset(code) => StreamErrorIncoming::StreamTerminated { error_code: code.into() },
+                ReadError::ConnectionLost(error) => lost_under_stream(error),
+                error => StreamErrorIncoming::Unknown(error.into()),
+            })?;
+            match self.frames.feed(&buffer[..count], |stream, priority| self.scheduler.update(stream, priority)) {
+                Ok(_) if count == 0 => return Poll::Ready(Ok(None)),
+                Ok(passed) if passed.is_empty() => {}
+                Ok(passed) => return Poll::Ready(Ok(Some(passed.into()))),
+                Err(error) => {
+                    self.connection.close(code(error), b"");
+                    return Poll::Ready(Err(lost_under_stream(ConnectionError::LocallyClosed)));
+                }
+            }
         }
-        Poll::Ready(Ok((count > 0).then(|| Bytes::copy_from_slice(&buffer[..count]))))
     }
 
     fn stop_sending(&mut self, error: u64) {

@@ -2,6 +2,7 @@
 //! that their frames are bounded, bodies are not copied, and we know when the client has everything.
 
 mod backend;
+mod delivery;
 mod frames;
 mod numbers;
 pub mod qpack;
@@ -27,22 +28,27 @@ use self::backend::{Backend, Boxed, Control};
 use self::numbers::{HIGHEST_REQUEST, code, stream_id};
 use self::session::Session;
 use super::requests;
+use super::scheduler::Scheduler;
 use crate::http::core::Core;
 use crate::http::exchange::Client;
 use crate::net::connections::{Activity, Admission, Alarm, Phase, Watchdog};
-use crate::net::quic::endpoint::Handshaking;
+use crate::net::quic::endpoint::{Handshaking, MAX_HANDSHAKES};
+use crate::net::quic::gauge::Gauge;
 use crate::net::waiting;
 
 /// H3_NO_ERROR.
 pub const NO_ERROR: VarInt = VarInt::from_u32(0x100);
-/// Closing fails responses that have arrived but that the client has not yet read.
-const TIME_TO_READ_A_DOWNLOAD: Duration = Duration::from_secs(3);
+/// Each lost packet doubles a handshake's wait, so on a bad link it needs `read_header_timeout` this many times more.
+const EXTENSIONS: u8 = 3;
+/// With this many unfinished, none is extended.
+const MANY_HANDSHAKES: usize = MAX_HANDSHAKES / 4;
 
 struct Driver {
     session: Rc<Session>,
     control: Control,
     watchdog: Watchdog,
     handshake: Option<(ZeroRttAccepted, Handshaking)>,
+    extensions: u8,
     /// The first request that we have not seen.
     next_request: u64,
     goaway: Option<StreamId>,
@@ -60,20 +66,30 @@ pub async fn serve(
     core: &'static Core,
     client: impl FnOnce(SocketAddr, Option<&str>) -> Option<Client>,
     connecting: Connecting,
+    gauge: Gauge,
     handshaking: Handshaking,
     admission: Admission,
 ) {
     let mut watchdog = Watchdog::new(admission, &core.settings.timeouts);
-    let mut opening = Box::pin(open(core, client, connecting, Rc::clone(watchdog.activity())));
+    let mut opening = Box::pin(open(core, client, connecting, gauge, Rc::clone(watchdog.activity())));
+    let mut extensions = EXTENSIONS;
     let in_time = |context: &mut Context| match opening.as_mut().poll(context) {
-        Poll::Pending => watchdog.poll(context, Phase::Head, || 0).map(|_| None),
+        Poll::Pending => poll_handshake_time(&mut watchdog, context, &mut extensions).map(|_| None),
         ready => ready,
     };
     let Some((session, control, completion)) = poll_fn(in_time).await else { return };
     drop(opening);
     let handshake = Some((completion, handshaking));
-    let mut driver =
-        Driver { session, control, watchdog, handshake, next_request: 0, goaway: None, oldest_acknowledged: None };
+    let mut driver = Driver {
+        session,
+        control,
+        watchdog,
+        handshake,
+        extensions,
+        next_request: 0,
+        goaway: None,
+        oldest_acknowledged: None,
+    };
 
     let connection = driver.session.connection.clone();
     let mut accepting = pin!(connection.accept_bi());
@@ -104,6 +120,7 @@ async fn open(
     core: &'static Core,
     client: impl FnOnce(SocketAddr, Option<&str>) -> Option<Client>,
     mut connecting: Connecting,
+    gauge: Gauge,
     activity: Rc<Activity>,
 ) -> Option<(Rc<Session>, Control, ZeroRttAccepted)> {
     let hello = connecting.handshake_data().await.ok()?.downcast::<HandshakeData>().ok()?;
@@ -111,7 +128,9 @@ async fn open(
     let (connection, completion) = connecting.into_0rtt().ok()?;
     let mut builder = h3::server::builder();
     builder.max_field_section_size(requests::library_head_limit(core.settings.limits.max_header_bytes) as u64);
-    let control = builder.send_grease(false).build(Backend::new(connection.clone())).await.ok()?;
+    let scheduler = Rc::new(Scheduler::new(gauge));
+    let control =
+        builder.send_grease(false).build(Backend::new(connection.clone(), Rc::clone(&scheduler))).await.ok()?;
     let session = Session {
         core,
         client,
@@ -120,7 +139,8 @@ async fn open(
         established: watch::Sender::new(false),
         head_bytes: Cell::new(0),
         chunk_bytes: Cell::new(0),
-        has_sent_download: Cell::new(false),
+        scheduler,
+        read_by: Cell::new(None),
         unacknowledged: RefCell::default(),
     };
     Some((Rc::new(session), control, completion))
@@ -159,13 +179,13 @@ impl Driver {
         }
         let all_acknowledged = self.poll_acknowledged(context).is_ready();
         let phase = match self.session.activity.phase() {
-            _ if self.handshake.is_some() => Phase::Head,
+            _ if self.handshake.is_some() => {
+                return poll_handshake_time(&mut self.watchdog, context, &mut self.extensions).map(Turn::Close);
+            }
             _ if !all_acknowledged => Phase::Sending,
             phase => phase.unwrap_or(Phase::Idle),
         };
-        if self.session.has_sent_download.get() {
-            self.watchdog.min_grace = TIME_TO_READ_A_DOWNLOAD;
-        }
+        self.watchdog.reading_until = self.session.read_by.get();
         self.watchdog.poll(context, phase, || self.session.connection.stats().udp_tx.bytes).map(Turn::Close)
     }
 
@@ -181,7 +201,9 @@ impl Driver {
         handshaking.succeed();
         // Only now is the address known to be the client's own.
         let client = session.connection.remote_address().ip();
-        let welcome = session.core.settings.proxies.trusts(client) || self.watchdog.admission().attribute_to(client);
+        let admission = self.watchdog.admission();
+        let welcome =
+            admission.claim_place() && (session.core.settings.proxies.trusts(client) || admission.attribute_to(client));
         session.established.send_replace(welcome);
         Poll::Ready(welcome)
     }
@@ -208,6 +230,18 @@ impl Driver {
         // A client that gives the control stream no room only goes without the warning.
         let send = self.control.inner.shutdown(&mut self.goaway, stream_id(first_refused));
         waiting::within(Duration::from_secs(1), send).await;
+    }
+}
+
+fn poll_handshake_time(watchdog: &mut Watchdog, context: &mut Context, extensions: &mut u8) -> Poll<Alarm> {
+    loop {
+        let alarm = ready!(watchdog.poll(context, Phase::Head, || 0));
+        let may_extend = *extensions > 0 && Handshaking::count() < MANY_HANDSHAKES && watchdog.drain().is_none();
+        if alarm != Alarm::Abort || !may_extend {
+            return Poll::Ready(alarm);
+        }
+        *extensions -= 1;
+        watchdog.restart();
     }
 }
 

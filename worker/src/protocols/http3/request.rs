@@ -1,40 +1,30 @@
 //! One HTTP/3 request, from its first frame to its last.
 
-use std::cell::Cell;
 use std::pin::pin;
 use std::rc::Rc;
 use std::task::Context;
 
-use bytes::Bytes;
 use h3::error::{Code, StreamError};
 use h3::proto::frame::Frame;
 use http::request::Parts;
-use http::{HeaderName, HeaderValue, StatusCode, Version, header};
+use http::{StatusCode, Version};
 use quinn::{RecvStream, SendStream};
 
 use super::backend::Decoder;
-use super::frames::{DATA, Fault, FrameReader, HEADERS};
+use super::delivery::deliver;
+use super::frames::{Fault, FrameReader};
 use super::numbers::code;
 use super::qpack::{self, Flaw};
-use super::session::Session;
-use crate::http::body::CHUNK;
+use super::session::{Charge, Session};
 use crate::http::exchange::Exchange;
-use crate::http::fields::{CONTENT_DIGEST, ORDINARY_HEAD};
+use crate::http::fields::ORDINARY_HEAD;
 use crate::http::response::Response;
 use crate::net::connections::InFlight;
-use crate::net::quic::endpoint::{MAX_SEND_WINDOW, MIN_SEND_WINDOW};
-use crate::net::quic::varint::Varint;
 use crate::net::waiting::{unless, within};
 use crate::protocols::requests;
 
-/// A stream cannot ask how much the client will take, so it reads ahead. A connection's streams share this much.
-const READ_AHEAD: usize = 512 * 1024;
-const MIN_CHUNK: usize = 2 * 1024;
 /// For all of a connection's larger heads that are still arriving.
 const LARGE_HEAD_BYTES: usize = 1024 * 1024;
-
-/// Adds to a count for as long as it lives.
-struct Charge<'a>(&'a Cell<usize>, usize);
 
 pub(super) async fn answer(
     session: Rc<Session>,
@@ -46,7 +36,11 @@ pub(super) async fn answer(
     let mut reader = FrameReader::new(receive);
     let outcome = match prepare(&session, decoder, &mut reader, &send, &mut in_flight).await {
         Ok((mut exchange, response)) => {
-            deliver(&session, &mut exchange, response, &mut send).await.ok_or(Fault::Stream(Code::H3_INTERNAL_ERROR))
+            let is_stopped = is_stopped(&send);
+            match unless(pin!(deliver(&session, &mut exchange, response, &mut send)), is_stopped).await {
+                Some(delivered) => delivered.ok_or(Fault::Stream(Code::H3_INTERNAL_ERROR)),
+                None => Err(Fault::Stream(Code::H3_REQUEST_CANCELLED)),
+            }
         }
         Err(fault) => Err(fault),
     };
@@ -102,11 +96,7 @@ async fn prepare(
     let response = match refusal {
         Some(status) => exchange.refuse(status),
         None => {
-            let mut stopped = None;
-            let is_stopped = |context: &mut Context| {
-                stopped.get_or_insert_with(|| Box::pin(send.stopped())).as_mut().poll(context).is_ready()
-            };
-            unless(pin!(exchange.respond()), is_stopped).await.ok_or(Fault::Stream(Code::H3_REQUEST_CANCELLED))?
+            unless(pin!(exchange.respond()), is_stopped(send)).await.ok_or(Fault::Stream(Code::H3_REQUEST_CANCELLED))?
         }
     };
     Ok((exchange, response))
@@ -155,69 +145,11 @@ async fn await_handshake(session: &Session) -> Result<(), Fault> {
     }
 }
 
-async fn deliver(session: &Session, exchange: &mut Exchange, response: Response, send: &mut SendStream) -> Option<()> {
-    let Response { status, headers, early_hints, mut body } = response;
-    let mut head = Vec::with_capacity(768);
-    if !early_hints.is_empty() {
-        push_headers(&mut head, Some(StatusCode::EARLY_HINTS), early_hints.iter().map(|link| (&header::LINK, link)));
-    }
-    push_headers(&mut head, Some(status), &headers);
-    drop(headers);
-    if body.remaining() > 0 {
-        // One frame for the whole body.
-        Varint::write(DATA, &mut head);
-        Varint::write(body.remaining(), &mut head);
-    }
-
-    let mut head = Bytes::from(head);
-    while body.remaining() > 0 {
-        let share = (READ_AHEAD.saturating_sub(session.chunk_bytes.get()) / 2)
-            .min(READ_AHEAD / session.activity.requests() as usize);
-        let in_memory = body.is_in_memory();
-        let chunk = body.chunk(if in_memory { CHUNK } else { share.clamp(MIN_CHUNK, CHUNK) }).await.ok()?;
-        let length = chunk.len();
-        let _charge = Charge::new(&session.chunk_bytes, if in_memory { 0 } else { length });
-        send.write_all_chunks(&mut [std::mem::take(&mut head), chunk]).await.ok()?;
-        exchange.bytes_sent += length as u64;
-        if body.remaining() > 0 {
-            session.has_sent_download.set(true);
-            session.connection.set_send_window(
-                (2 * session.connection.congestion_state().window()).clamp(MIN_SEND_WINDOW, MAX_SEND_WINDOW),
-            );
-        }
-    }
-    let mut trailer = Vec::new();
-    if let Some(digest) = body.take_trailer() {
-        push_headers(&mut trailer, None, [(&CONTENT_DIGEST, &digest)]);
-    }
-    for rest in [head, trailer.into()].into_iter().filter(|rest| !rest.is_empty()) {
-        send.write_chunk(rest).await.ok()?;
-    }
-    send.finish().ok()
-}
-
-fn push_headers<'a>(
-    out: &mut Vec<u8>,
-    status: Option<StatusCode>,
-    fields: impl IntoIterator<Item = (&'a HeaderName, &'a HeaderValue)>,
-) {
-    // The length is not known yet, so it gets a four-byte varint.
-    out.extend([HEADERS as u8, 0, 0, 0, 0]);
-    let start = out.len();
-    qpack::encode(status, fields, out);
-    let length = (out.len() - start) as u32 | 0x8000_0000;
-    out[start - 4..start].copy_from_slice(&length.to_be_bytes());
-}
-
-impl<'a> Charge<'a> {
-    fn new(count: &'a Cell<usize>, amount: usize) -> Self {
-        count.update(|total| total + amount);
-        Self(count, amount)
-    }
-}
-
-impl Drop for Charge<'_> {
-    fn drop(&mut self) {
-        self.0.update(|total| total - self.1);
+/// Whether the client has cancelled the request, or the connection is gone. A write that waits would not find out.
+fn is_stopped(send: &SendStream) -> impl FnMut(&mut Context) -> bool + use<> {
+    let (mut unpolled, mut stopped) = (Some(send.stopped()), None);
+    move |context| {
+        stopped = stopped.take().or_else(|| unpolled.take().map(Box::pin));
+        stopped.as_mut().is_some_and(|stopped| stopped.as_mut().poll(context).is_ready())
     }
 }

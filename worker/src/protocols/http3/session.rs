@@ -3,6 +3,8 @@
 use std::cell::{Cell, RefCell};
 use std::collections::VecDeque;
 use std::rc::Rc;
+use std::task::{Context, Poll};
+use std::time::{Duration, Instant};
 
 use quinn::SendStream;
 use tokio::sync::watch;
@@ -10,6 +12,14 @@ use tokio::sync::watch;
 use crate::http::core::Core;
 use crate::http::exchange::Client;
 use crate::net::connections::Activity;
+use crate::net::quic::gauge::Gauge;
+use crate::protocols::scheduler::{Room, Scheduler};
+
+/// A client acknowledges what it has not read yet, as far as its window goes, and may lose that if we close. Nothing
+/// tells us when it has read it, so we allow for this many bytes a second.
+const SLOW_READER: u32 = 16 * 1024;
+/// What curl and browsers hold at most.
+const LARGEST_WINDOW: u32 = 16 * 1024 * 1024;
 
 pub struct Session {
     pub core: &'static Core,
@@ -20,7 +30,43 @@ pub struct Session {
     /// Bytes of request heads that are still arriving, and of chunks that wait for the client's window.
     pub head_bytes: Cell<usize>,
     pub chunk_bytes: Cell<usize>,
-    pub has_sent_download: Cell<bool>,
+    pub scheduler: Rc<Scheduler<Gauge>>,
+    /// When a slow reader would be through with all that has been sent.
+    pub read_by: Cell<Option<Instant>>,
     /// Finished streams that may not have reached the client.
     pub unacknowledged: RefCell<VecDeque<SendStream>>,
+}
+
+/// Adds to a count for as long as it lives.
+pub struct Charge<'a>(&'a Cell<usize>, usize);
+
+impl<'a> Charge<'a> {
+    pub fn new(count: &'a Cell<usize>, amount: usize) -> Self {
+        count.update(|total| total + amount);
+        Self(count, amount)
+    }
+}
+
+impl Drop for Charge<'_> {
+    fn drop(&mut self) {
+        self.0.update(|total| total - self.1);
+    }
+}
+
+impl Session {
+    pub fn note_download(&self, bytes: u64) {
+        let (now, time_for) = (Instant::now(), |bytes: u64| Duration::from_secs(bytes) / SLOW_READER);
+        let start = self.read_by.get().map_or(now, |earlier| earlier.max(now));
+        self.read_by.set(Some((start + time_for(bytes)).min(now + time_for(LARGEST_WINDOW.into()))));
+    }
+}
+
+impl Room for Gauge {
+    fn poll_room(&self, context: &mut Context) -> Poll<usize> {
+        Self::poll_room(self, context)
+    }
+
+    fn take(&self, bytes: usize) {
+        self.note_written(bytes);
+    }
 }

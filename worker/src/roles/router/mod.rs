@@ -26,7 +26,7 @@ use crate::net::tcp::pending::Pending;
 use crate::net::tcp::proxy_protocol;
 use crate::net::tcp::socket::TcpListener;
 use crate::startup::link::{self, Link, Wake};
-use crate::startup::sandbox::policy::Rights;
+use crate::startup::sandbox::policy::{Rights, Shared};
 use crate::startup::{self, sandbox};
 use crate::tally;
 
@@ -50,7 +50,7 @@ pub async fn run(start: RouterStart, confinement: &Confinement, mut link: Link) 
     let capacity =
         getrlimit(Resource::RLIMIT_NOFILE).map_or(MAX_PENDING, |(soft, _)| MAX_PENDING.min(soft as usize / 2));
     startup::become_unprivileged(c"taberna-router", confinement)?;
-    startup::report_ready(sandbox::confine(confinement, Rights::Sockets, &[], &[])?);
+    startup::report_ready(sandbox::confine(confinement, Rights::Sockets, &[], &Shared::default())?);
 
     let (proxies, hello_timeout) = (start.proxies, start.hello_timeout);
     let pending = Pending::new(capacity, hello_timeout);

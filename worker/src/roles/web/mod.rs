@@ -7,7 +7,7 @@ mod tcp;
 mod worker;
 
 use std::collections::BTreeMap;
-use std::os::fd::{AsFd, AsRawFd, BorrowedFd, RawFd};
+use std::os::fd::{AsFd, AsRawFd, BorrowedFd};
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
@@ -33,7 +33,7 @@ use crate::net::tcp::socket::TcpListener;
 use crate::net::tls::Tls;
 use crate::protocols::requests::MAX_STREAMS;
 use crate::startup::link::{self, Link, Receiver, Wake};
-use crate::startup::sandbox::policy::Rights;
+use crate::startup::sandbox::policy::{Rights, Shared};
 use crate::startup::{self, sandbox};
 use crate::{inspection, tally};
 
@@ -77,18 +77,21 @@ pub async fn run(start: WorkerStart, confinement: &Confinement, link: Link) -> R
     drop((start.certificates, start.ticket_keys, start.ledger, start.sessions));
     let (connections, send_queue) = (Connections::new(ledger), SendQueue::default());
     let worker: &Worker = Box::leak(Box::new(Worker { core, connections, tls, send_queue, listeners }));
-    let setup = Setup::new(worker.tls.quic.clone(), &pool.server.timeouts, MAX_STREAMS, start.quic_secret)?;
+    let setup = Box::leak(Box::new(Setup::new(worker.tls.quic.clone(), &pool.server, MAX_STREAMS, start.quic_secret)?));
 
     let distinct: BTreeMap<u32, &Root> = roots.iter().flatten().map(|root| (root.id, *root)).collect();
     let directories: Vec<BorrowedFd> =
         distinct.values().flat_map(|root| root.folders()).filter_map(|folder| folder.directory().ok()).collect();
-    let slots: Vec<RawFd> = sockets.slots.iter().map(|slot| slot.as_raw_fd()).collect();
-    let layers = sandbox::confine(confinement, Rights::SocketsAndFiles, &directories, &slots)?;
+    let shared = Shared {
+        slots: sockets.slots.iter().map(|slot| slot.as_raw_fd()).collect(),
+        listeners: sockets.streams.iter().map(|(_, listener)| listener.as_raw_fd()).collect(),
+    };
+    let layers = sandbox::confine(confinement, Rights::SocketsAndFiles, &directories, &shared)?;
     if let Some(Inspection::BeforeReady(time)) = start.inspection {
         inspection::for_check(&worker.core.sites, time, link::tell_surely).await;
     }
     startup::report_ready(layers);
-    serve(worker, pool, sockets, &setup, link, start.inspection == Some(Inspection::WhileServing)).await
+    serve(worker, pool, sockets, setup, link, start.inspection == Some(Inspection::WhileServing)).await
 }
 
 /// The operator's roots may lie under directories that the worker cannot enter. A tenant's may not.
@@ -113,7 +116,7 @@ async fn serve(
     worker: &'static Worker,
     pool: &PoolSettings,
     mut sockets: Sockets,
-    setup: &Setup,
+    setup: &'static Setup,
     mut link: Link,
     inspects: bool,
 ) -> Result<()> {
@@ -144,7 +147,7 @@ async fn serve(
                 }
                 for (listener, slot) in slots.iter().enumerate() {
                     let endpoint = setup.endpoint(slot)?;
-                    stragglers.spawn_local(quic::accept(worker, listener, endpoint.clone()));
+                    stragglers.spawn_local(quic::accept(worker, setup, listener, endpoint.clone()));
                     endpoints.push(endpoint);
                 }
                 if inspects {

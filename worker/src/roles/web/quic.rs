@@ -9,7 +9,7 @@ use taberna_ipc::settings::AddressValidation;
 
 use super::worker::Worker;
 use crate::net::connections::{Admission, Transport};
-use crate::net::quic::endpoint::{Handshaking, MAX_HANDSHAKES};
+use crate::net::quic::endpoint::{Handshaking, MAX_HANDSHAKES, Setup};
 use crate::protocols::http3;
 use crate::tally;
 
@@ -27,10 +27,10 @@ thread_local! {
 
 /// Lets clients in until a little after a drain has begun; by then the kernel sends them elsewhere. None if the
 /// endpoint has failed.
-pub async fn accept(worker: &'static Worker, listener: usize, endpoint: Endpoint) -> Option<()> {
+pub async fn accept(worker: &'static Worker, setup: &'static Setup, listener: usize, endpoint: Endpoint) -> Option<()> {
     let admit_all = async {
         while let Some(incoming) = endpoint.accept().await {
-            admit(worker, listener, incoming);
+            admit(worker, setup, listener, incoming);
             tokio::task::coop::consume_budget().await;
         }
     };
@@ -47,14 +47,11 @@ pub async fn accept(worker: &'static Worker, listener: usize, endpoint: Endpoint
     Some(())
 }
 
-fn admit(worker: &'static Worker, listener: usize, incoming: Incoming) {
+fn admit(worker: &'static Worker, setup: &'static Setup, listener: usize, incoming: Incoming) {
     let (connections, settings) = (&worker.connections, worker.core.settings);
     let must_validate = match settings.tls.address_validation {
         AddressValidation::Always => true,
-        // A forged address must not take a real client's place.
-        AddressValidation::UnderLoad => {
-            Handshaking::count() >= RETRY_THRESHOLD || connections.ledger().is_full(listener)
-        }
+        AddressValidation::UnderLoad => Handshaking::count() >= RETRY_THRESHOLD || !connections.can_admit(listener),
         AddressValidation::Never => false,
     };
     if must_validate && !incoming.remote_address_validated() {
@@ -67,15 +64,21 @@ fn admit(worker: &'static Worker, listener: usize, incoming: Incoming) {
     {
         return refuse(incoming);
     }
+    // A forged address must not take a real client's place.
+    let may_be_forged =
+        settings.tls.address_validation == AddressValidation::UnderLoad && !incoming.remote_address_validated();
+    if may_be_forged && connections.ledger().is_full(listener) {
+        return start(worker, setup, listener, incoming, connections.admit_without_a_place(listener, Transport::Quic));
+    }
     match connections.admit(listener, Transport::Quic) {
-        Some(admission) => start(worker, listener, incoming, admission),
+        Some(admission) => start(worker, setup, listener, incoming, admission),
         None if WAITING.get() < MAX_WAITING => {
             WAITING.set(WAITING.get() + 1);
             tokio::task::spawn_local(async move {
                 let admission = connections.admit_within(ROOM_TIME, listener, Transport::Quic).await;
                 WAITING.set(WAITING.get() - 1);
                 match admission {
-                    Some(admission) => start(worker, listener, incoming, admission),
+                    Some(admission) => start(worker, setup, listener, incoming, admission),
                     None => refuse(incoming),
                 }
             });
@@ -94,13 +97,13 @@ fn refuse(incoming: Incoming) {
     incoming.refuse();
 }
 
-fn start(worker: &'static Worker, listener: usize, incoming: Incoming, admission: Admission) {
+fn start(worker: &'static Worker, setup: &'static Setup, listener: usize, incoming: Incoming, admission: Admission) {
     let handshaking = Handshaking::begin();
-    if let Ok(connecting) = incoming.accept() {
+    if let Some((connecting, gauge)) = setup.accept(incoming) {
         let client = move |peer, sni: Option<&str>| {
             Some(worker.listeners[listener].client(Some(peer), Some(worker.tls.handshake(sni)?)))
         };
-        tokio::task::spawn_local(http3::serve(&worker.core, client, connecting, handshaking, admission));
+        tokio::task::spawn_local(http3::serve(&worker.core, client, connecting, gauge, handshaking, admission));
     }
 }
 

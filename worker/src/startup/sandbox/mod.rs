@@ -5,7 +5,7 @@ pub mod policy;
 mod privileges;
 mod seccomp;
 
-use std::os::fd::{BorrowedFd, RawFd};
+use std::os::fd::BorrowedFd;
 
 use anyhow::{Context, Result, bail};
 use taberna_ipc::message::Layers;
@@ -18,14 +18,14 @@ pub fn confine(
     confinement: &Confinement,
     rights: policy::Rights,
     roots: &[BorrowedFd],
-    slots: &[RawFd],
+    shared: &policy::Shared,
 ) -> Result<Layers> {
     let mut layers = Layers { uid: nix::unistd::geteuid().as_raw(), ..Layers::default() };
     if confinement.sandbox == SandboxMode::Off {
         return Ok(layers);
     }
     layers.landlock = landlock::restrict(roots).context("cannot apply Landlock")?;
-    layers.seccomp = seccomp::restrict(rights, slots).context("cannot apply seccomp")?;
+    layers.seccomp = seccomp::restrict(rights, shared).context("cannot apply seccomp")?;
 
     let lacking = match (layers.landlock, layers.seccomp) {
         (0, _) => "Landlock (Linux 5.13 or later, with landlock in the lsm= boot parameter)",

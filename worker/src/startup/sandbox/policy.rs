@@ -8,14 +8,6 @@ use libc::*;
 pub(super) const LANDLOCK_ABI: ABI = ABI::V6;
 pub(super) const ON_ROOTS: BitFlags<AccessFs> = make_bitflags!(AccessFs::{ReadFile | ReadDir});
 
-/// Calls that libc tries and can do without.
-pub(super) const REFUSED_SOFTLY: [(c_long, c_int); 2] = [
-    // Its flags are out of a filter's sight; libc falls back to `clone`.
-    (SYS_clone3, ENOSYS),
-    // malloc looks up CPU counts and overcommit settings. Our own opens use `openat2`.
-    (SYS_openat, EACCES),
-];
-
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum Rights {
     /// The router and the metrics endpoint: the sockets they were given, and nothing else.
@@ -24,12 +16,14 @@ pub enum Rights {
     SocketsAndFiles,
 }
 
-/// When a call is allowed.
+/// Which uses of a call are meant.
 pub(super) enum Only {
     Always,
     /// The argument at this index has one of these values.
     OneOf(u8, Vec<c_int>),
     Bits(Vec<BitTest>),
+    /// A socket option, by its level and name.
+    Option(c_int, c_int),
     /// The first argument is none of these descriptors, and the second has this value.
     OnOthers {
         descriptors: Vec<c_int>,
@@ -43,14 +37,38 @@ pub(super) struct BitTest {
     pub clear: c_int,
 }
 
-/// `slots` are the UDP sockets that the child has on loan.
-pub(super) fn allowed(rights: Rights, slots: &[c_int]) -> Vec<(c_long, Only)> {
+/// The sockets that a worker shares with other processes.
+#[derive(Default)]
+pub struct Shared {
+    /// The UDP sockets that it has on loan.
+    pub slots: Vec<c_int>,
+    pub listeners: Vec<c_int>,
+}
+
+/// Calls that fail with an error number, even where [`allowed`] has them.
+pub(super) fn refused_softly(shared: &Shared) -> Vec<(c_long, Only, c_int)> {
+    let mut calls = vec![
+        // Its flags are out of a filter's sight; libc falls back to `clone`.
+        (SYS_clone3, Only::Always, ENOSYS),
+        // malloc looks up CPU counts and overcommit settings. Our own opens use `openat2`.
+        (SYS_openat, Only::Always, EACCES),
+    ];
+    // Every worker's connections would inherit the option. Once a listener is closed, a connection may get its number.
+    let on_listeners = (SYS_setsockopt, Only::OneOf(0, shared.listeners.clone()), EPERM);
+    calls.extend((!shared.listeners.is_empty()).then_some(on_listeners));
+    calls
+}
+
+pub(super) fn allowed(rights: Rights, shared: &Shared) -> Vec<(c_long, Only)> {
     let mut calls = runtime();
     calls.extend(sockets());
     if rights == Rights::SocketsAndFiles {
         // Ending a response. Shutting down reads would stop a listener for every worker, and a slot's writes would
         // stop for its later borrowers too.
-        calls.push((SYS_shutdown, Only::OnOthers { descriptors: slots.to_vec(), second: SHUT_WR }));
+        calls.push((SYS_shutdown, Only::OnOthers { descriptors: shared.slots.clone(), second: SHUT_WR }));
+        // Keeping a connection's send queue as short as its link allows.
+        calls.push((SYS_getsockopt, Only::Option(SOL_TCP, TCP_INFO)));
+        calls.push((SYS_setsockopt, Only::Option(SOL_TCP, TCP_NOTSENT_LOWAT)));
         calls.extend(files());
         calls.extend(threads());
     }
@@ -101,7 +119,7 @@ fn runtime() -> Vec<(c_long, Only)> {
     ]
 }
 
-/// No `socket`, `bind`, `connect` or `setsockopt`: the master made and configured every socket.
+/// No `socket`, `bind` or `connect`: the master made every socket.
 fn sockets() -> Vec<(c_long, Only)> {
     vec![
         (SYS_accept4, Only::Always),

@@ -7,27 +7,28 @@ use seccompiler::{
     BpfProgram, SeccompAction, SeccompCmpArgLen, SeccompCmpOp, SeccompCondition, SeccompFilter, SeccompRule, TargetArch,
 };
 
-use super::policy::{self, Only, Rights};
+use super::policy::{self, Only, Rights, Shared};
 
 /// Returns false if this kernel or architecture has no seccomp filters.
-pub fn restrict(rights: Rights, slots: &[std::os::fd::RawFd]) -> Result<bool> {
+pub fn restrict(rights: Rights, shared: &Shared) -> Result<bool> {
     let Ok(architecture) = TargetArch::try_from(std::env::consts::ARCH) else { return Ok(false) };
 
     // A filter has one action for a match, and the strictest verdict of all filters wins. So each soft refusal is
     // a filter of its own, and the allow-list, which comes last, lets those calls through to it.
     let mut filters = Vec::new();
     let mut allowed = BTreeMap::new();
-    for (call, errno) in policy::REFUSED_SOFTLY {
-        let rules = BTreeMap::from([(call, Vec::new())]);
+    for (call, only, errno) in policy::refused_softly(shared) {
         filters.push(SeccompFilter::new(
-            rules,
+            BTreeMap::from([(call, rules(&only)?)]),
             SeccompAction::Allow,
             SeccompAction::Errno(errno as u32),
             architecture,
         )?);
-        allowed.insert(call, Vec::new());
+        if let Only::Always = only {
+            allowed.insert(call, Vec::new());
+        }
     }
-    for (call, only) in policy::allowed(rights, slots) {
+    for (call, only) in policy::allowed(rights, shared) {
         allowed.insert(call, rules(&only)?);
     }
     filters.push(SeccompFilter::new(allowed, SeccompAction::KillProcess, SeccompAction::Allow, architecture)?);
@@ -59,6 +60,12 @@ fn rules(only: &Only) -> Result<Vec<SeccompRule>> {
         Only::OnOthers { descriptors, second } => {
             let others = descriptors.iter().map(|&descriptor| condition(0, SeccompCmpOp::Ne, descriptor));
             vec![SeccompRule::new(others.chain([condition(1, SeccompCmpOp::Eq, *second)]).collect::<Result<_, _>>()?)?]
+        }
+        Only::Option(level, name) => {
+            vec![SeccompRule::new(vec![
+                condition(1, SeccompCmpOp::Eq, *level)?,
+                condition(2, SeccompCmpOp::Eq, *name)?,
+            ])?]
         }
         Only::Bits(tests) => {
             let conditions = tests.iter().map(|test| {

@@ -1,0 +1,105 @@
+//! QUIC with slow readers, bad links and full servers.
+
+use std::time::Duration;
+
+use taberna_tests::client::race::{self, Entry};
+use taberna_tests::link::{FAR, Link, NEAR, Shape};
+use taberna_tests::tools::{external, succeed};
+use taberna_tests::*;
+
+#[test]
+#[ignore = "needs curl with HTTP/3; run tests/run"]
+fn a_slow_reader_gets_the_end_of_its_download_through_a_reload() {
+    let mut server = Setup::new().start();
+    let bytes = noise(1, 900_000);
+    server.put("file", &bytes);
+    let mut curl = external("curl-h3");
+    curl.args(["-sS", "--http3-only", "--limit-rate", "60k", "--cacert"]).arg(server.path("ca.pem"));
+    curl.arg("-o").arg(server.path("saved")).arg(server.url("/file"));
+    let download = std::thread::spawn(move || succeed(&mut curl));
+    wait_until("the download to begin", || server.path("saved").exists());
+    server.set("idle_timeout", "'2m1s'");
+    server.order("reload");
+    download.join().unwrap();
+    assert!(std::fs::read(server.path("saved")).unwrap() == bytes);
+    server.await_drained();
+}
+
+#[test]
+fn a_cap_full_of_idle_connections_costs_no_retry_and_still_holds() {
+    let setup = Setup::new().with("process.workers", 1).with("max_connections", 4).with("metrics.enabled", true);
+    let server = setup.with("metrics.listen", "['127.0.0.1:0']").start();
+    let mut idle: Vec<Connection> = (0..4).map(|_| server.connect(H2)).collect();
+    idle.iter_mut().for_each(|connection| drop(connection.get("/")));
+    std::thread::sleep(Duration::from_millis(600));
+
+    // An address that is never proven takes nobody's place.
+    let forger = std::net::UdpSocket::bind("127.0.0.1:0").unwrap();
+    for datagram in client::first_flights(&server.target(), 3).concat() {
+        forger.send_to(&datagram, server.address).unwrap();
+    }
+    let mut newcomer = server.connect(H3);
+    assert_eq!(newcomer.get("/").status, 200);
+    wait_until("the handshake's count", || server.metric("taberna_connections_evicted_total") > 0.0);
+    assert_eq!(server.metric("taberna_quic_retries_total"), 0.0);
+    assert_eq!(idle.iter_mut().filter_map(|connection| connection.send("/").ok()).count(), 3);
+}
+
+#[test]
+#[ignore = "needs root; run tests/run"]
+fn as_root_a_handshake_may_take_longer_than_the_limit_for_a_head_but_not_for_ever() {
+    link::isolate();
+    let setup = Setup::new().with("listen", format!("['{NEAR}:443']")).with("read_header_timeout", "'1s'");
+    let server = setup.with("metrics.enabled", true).with("metrics.listen", "['127.0.0.1:0']").start();
+    let (target, _link) = (Target::new((FAR, 443).into(), "localhost"), Link::new(Shape::new(10.0, 1500, 0.0), 0));
+    assert!(
+        race::run(&target, H3, &[Entry::new("/", "").awaited_after(0)], 0, PATIENCE).unwrap()[0].finished.is_some()
+    );
+
+    let silent = std::net::UdpSocket::bind((NEAR, 0)).unwrap();
+    for datagram in client::first_flights(&target, 1).concat() {
+        silent.send_to(&datagram, server.address).unwrap();
+    }
+    wait_until("it to be given up", || {
+        server.metric(r#"taberna_handshakes_total{transport="quic",result="failed"}"#) > 0.0
+    });
+}
+
+#[test]
+#[ignore = "needs root; run tests/run"]
+fn as_root_either_congestion_control_gets_a_file_over_a_lossy_link() {
+    link::isolate();
+    let _link = Link::new(Shape::new(50.0, 20, 0.03), 0);
+    for (port, control) in [(443, "'bbr'"), (444, "'cubic'")] {
+        let server =
+            Setup::new().with("listen", format!("['{NEAR}:{port}']")).with("tls.congestion_control", control).start();
+        let bytes = noise(1, 1_500_000);
+        server.put("file", &bytes);
+        assert!(Target::new((FAR, port).into(), "localhost").fetch(H3, "/file".into()).unwrap().body == bytes);
+    }
+}
+
+#[cfg(target_arch = "x86_64")]
+#[test]
+#[ignore = "needs root; run tests/run"]
+fn as_root_one_failed_send_does_not_end_segmentation_offload() {
+    link::isolate();
+    let server = Setup::new().with("process.workers", 1).start();
+    server.put("file", noise(1, 4_000_000));
+    let sends = || {
+        let counters = std::fs::read_to_string("/proc/thread-self/net/snmp").unwrap();
+        let udp = counters.lines().filter(|line| line.starts_with("Udp:")).nth(1).unwrap();
+        udp.split(' ').nth(4).unwrap().parse::<u64>().unwrap()
+    };
+    let mut connection = server.connect(H3);
+    let mut download = connection.begin("/file").unwrap();
+    let failure = -i64::from(libc::EIO);
+    debugger::with_a_lying_kernel(server.workers()[0], libc::SYS_sendmsg, failure, || {
+        download.read(3_000_000).unwrap()
+    });
+    download.finish().unwrap();
+    let before = sends();
+    connection.get("/file");
+    // One for each datagram would make over 2,700.
+    assert!(sends() - before < 1500, "{}", sends() - before);
+}
