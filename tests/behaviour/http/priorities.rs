@@ -110,6 +110,9 @@ fn an_update_reorders_http_2_before_or_after_its_request_even_through_a_narrow_w
     assert_eq!(favourite(&mut client, 900_000), 3);
     client.send(&[update_h2(3, "u=7"), update_h2(5, "u=1")].concat()).unwrap();
     assert_eq!(favourite(&mut client, 900_000), 5);
+    let as_chromium = |stream, weight| raw_h2::frame(raw_h2::PRIORITY, 0, stream, &[0x80, 0, 0, 0, weight]);
+    client.send(&[as_chromium(5, 109), as_chromium(1, 219)].concat()).unwrap();
+    assert_eq!(favourite(&mut client, 700_000), 1);
 
     for bad in [
         update_h2(0, "u=1"),

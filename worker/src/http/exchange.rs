@@ -14,7 +14,7 @@ use taberna_ipc::start::{Certificate, ListenerKind};
 
 use super::client_address::Origin;
 use super::core::Core;
-use super::fields::{ORDINARY_HEAD, head_size, header_value};
+use super::fields::{ORDINARY_HEAD, PRIORITY, head_size, header_value};
 use super::passwords::Attempts;
 use super::site::Site;
 use crate::access_log::Line;
@@ -97,10 +97,10 @@ impl Exchange {
         matches!(self.request.method, Method::GET | Method::HEAD)
     }
 
-    /// Keeps only what the log needs while the body goes out, in copies: a slice would keep its whole buffer.
+    /// Keeps only what the log and the scheduler need while the body goes out, in copies: a slice would keep its whole buffer.
     pub(super) fn shed_head(&mut self) {
         let copy = |bytes: &[u8]| bytes[..bytes.len().min(ORDINARY_HEAD / 2)].to_vec();
-        let kept = [HOST, REFERER, USER_AGENT]
+        let kept = [HOST, PRIORITY, REFERER, USER_AGENT]
             .into_iter()
             .filter_map(|name| Some((name.clone(), header_value(copy(self.request.headers.get(name)?.as_bytes())))));
         self.request.headers = kept.collect();

@@ -4,6 +4,7 @@ use bytes::Bytes;
 use http::header::{AsHeaderName, HeaderMap, HeaderName, HeaderValue};
 
 pub const AVAILABLE_DICTIONARY: HeaderName = HeaderName::from_static("available-dictionary");
+pub const PRIORITY: HeaderName = HeaderName::from_static("priority");
 pub const CONTENT_DIGEST: HeaderName = HeaderName::from_static("content-digest");
 pub const DICTIONARY_ID: HeaderName = HeaderName::from_static("dictionary-id");
 pub const REPR_DIGEST: HeaderName = HeaderName::from_static("repr-digest");

@@ -19,7 +19,7 @@ const STARTING_GAIN: f64 = 3.0;
 const CRUISING_GAIN: f64 = 1.5;
 const DRAINING_GAIN: f64 = 0.85;
 /// Others' queues may lengthen the round trip that we reckon with by this factor, or they would crowd us out.
-const MAX_INFLATION: f64 = 1.6;
+const MAX_INFLATION: f64 = 2.5;
 /// On a shorter path, timers and schedulers decide how late an acknowledgement is.
 const MIN_ROUND_TRIP: Duration = Duration::from_millis(5);
 /// A route may change, so the shortest round trip is believed for one to two of these.

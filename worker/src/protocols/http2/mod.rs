@@ -1,7 +1,9 @@
 //! HTTP/2, through h2.
 
 mod allowance;
+mod delivery;
 pub mod scan;
+mod session;
 
 use std::cell::{Cell, RefCell};
 use std::future::{Future, poll_fn};
@@ -14,45 +16,23 @@ use std::time::Duration;
 
 use bytes::Bytes;
 use h2::server::SendResponse;
-use h2::{Reason, RecvStream, SendStream};
-use http::{Request, StatusCode, Version, header};
-use tokio::sync::{Notify, OwnedSemaphorePermit, Semaphore};
+use h2::{Reason, RecvStream};
+use http::{Request, StatusCode, header};
+use tokio::sync::{Notify, Semaphore};
 
 use self::allowance::Allowance;
-use self::scan::{H2Frames, H2Resets};
+use self::delivery::{BUFFERED_CHUNKS, QUEUED_WHOLE, send_in_turns};
+use self::session::Session;
 use super::requests::{self, MAX_DISCARDED_BODY, MAX_STREAMS};
-use super::scheduler::{Place, Priority, Scheduler};
-use crate::http::body::{Body, CHUNK};
+use super::scheduler::{SMALL_BODY, Scheduler};
+use crate::http::body::CHUNK;
 use crate::http::core::Core;
 use crate::http::exchange::{Client, Exchange};
 use crate::http::fields::CONTENT_DIGEST;
-use crate::net::connections::{Activity, Alarm, Connections, InFlight, Phase, Watchdog};
+use crate::net::connections::{Alarm, Connections, InFlight, Phase, Watchdog};
 use crate::net::tcp::connection::{Connection, Ending, until};
-use crate::net::tcp::stream::{Observer, Stream, StreamIo};
+use crate::net::tcp::stream::StreamIo;
 use crate::net::waiting;
-
-/// How many chunks of files a connection may hold, whatever windows its client announces.
-const BUFFERED_CHUNKS: usize = 4;
-/// A cached body up to this size is queued whole if the link has room: that takes no memory, and saves the request a task.
-const QUEUED_WHOLE: u64 = 128 * 1024;
-
-struct Session {
-    core: &'static Core,
-    connections: &'static Connections,
-    client: Rc<Client>,
-    frames: RefCell<H2Frames>,
-    scheduler: Scheduler<Allowance>,
-    resets: Cell<H2Resets>,
-    chunks: Arc<Semaphore>,
-    activity: Rc<Activity>,
-    record_ended: Notify,
-}
-
-/// Gives its buffer back when h2 has written it.
-struct BufferedChunk {
-    bytes: Bytes,
-    _buffer: OwnedSemaphorePermit,
-}
 
 pub async fn serve(
     core: &'static Core,
@@ -165,46 +145,18 @@ async fn answer(
     let (head, mut body) = response.into_parts();
     let mut stream = reply.send_response(head, body.remaining() == 0 && !body.has_trailer()).ok()?;
 
-    let priority = Priority::of_request(&exchange.request.headers);
-    let place = (body.remaining() > 0).then(|| session.scheduler.join(stream.stream_id().as_u32().into(), priority));
-    while let Some(place) = place.as_ref().filter(|_| body.remaining() > 0) {
-        let room = waiting::unless(pin!(place.turn()), |context| stream.poll_reset(context).is_ready()).await?;
-        let chunk = match body.is_in_memory() && body.remaining() <= QUEUED_WHOLE.min(room as u64) {
-            true => body.chunk(room).await.ok(),
-            false => Box::pin(chunk_within_window(&session, place, &mut stream, &mut body, room)).await,
-        };
-        let Some(chunk) = chunk else {
-            stream.send_reset(Reason::INTERNAL_ERROR);
-            return None;
-        };
+    if (1..=SMALL_BODY).contains(&body.remaining()) && body.is_in_memory() && session.connections.drain().is_none() {
+        let chunk = body.chunk(CHUNK).await.ok()?;
         exchange.bytes_sent += chunk.len() as u64;
-        place.note_sent(chunk.len());
-        match (body.remaining(), body.has_trailer()) {
-            (0, true) if session.connections.drain().is_some() => {
-                Box::pin(place.aside(send_apart(&session, &mut stream, chunk))).await?
-            }
-            (remaining, has_trailer) => stream.send_data(chunk, remaining == 0 && !has_trailer).ok()?,
-        }
+        stream.send_data(chunk, body.remaining() == 0 && !body.has_trailer()).ok()?;
+    }
+    if body.remaining() > 0 {
+        Box::pin(send_in_turns(&session, &mut exchange, &mut body, &mut stream)).await?;
     }
     if let Some(digest) = body.take_trailer() {
         stream.send_trailers([(CONTENT_DIGEST, digest)].into_iter().collect()).ok()?;
     }
     Some(())
-}
-
-/// Returns when h2 has written the chunk, so that nothing of this stream joins it in its TLS record. After a GOAWAY,
-/// curl 7.88 loses the end of a body that shares a record with its trailer.
-async fn send_apart(session: &Session, stream: &mut SendStream<Bytes>, bytes: Bytes) -> Option<()> {
-    let written = Arc::new(Semaphore::new(1));
-    let chunk = BufferedChunk { bytes, _buffer: Arc::clone(&written).try_acquire_owned().ok()? };
-    stream.send_data(Bytes::from_owner(chunk), false).ok()?;
-    let sent = async {
-        _ = written.acquire().await;
-        // h2 lets go of a small chunk once it has copied it, so wait for one more flush.
-        session.activity.wake();
-        session.record_ended.notified().await;
-    };
-    waiting::unless(pin!(sent), |context| stream.poll_reset(context).is_ready()).await
 }
 
 async fn discard(
@@ -228,63 +180,4 @@ async fn discard(
         return Err(Reason::PROTOCOL_ERROR.into());
     }
     Ok(())
-}
-
-/// Reads only what the client's window takes, so that a stalled stream holds no buffer.
-async fn chunk_within_window(
-    session: &Session,
-    place: &Place<'_, Allowance>,
-    stream: &mut SendStream<Bytes>,
-    body: &mut Body,
-    mut room: usize,
-) -> Option<Bytes> {
-    loop {
-        stream.reserve_capacity(body.remaining().min(room.min(CHUNK) as u64) as usize);
-        if stream.capacity() > 0 {
-            break;
-        }
-        // h2 shares the connection's window out in the order of asking, so more would be kept from the more urgent.
-        stream.reserve_capacity(1);
-        while stream.capacity() == 0 {
-            place.aside(poll_fn(|context| stream.poll_capacity(context))).await?.ok()?;
-        }
-        room = waiting::unless(pin!(place.turn()), |context| stream.poll_reset(context).is_ready()).await?;
-    }
-    let limit = stream.capacity().min(room).min(CHUNK);
-    let read = async {
-        if body.is_in_memory() {
-            return body.chunk(limit).await.ok();
-        }
-        let _buffer = Arc::clone(&session.chunks).acquire_owned().await.ok()?;
-        Some(Bytes::from_owner(BufferedChunk { bytes: place.read(body, limit).await.ok()?, _buffer }))
-    };
-    waiting::unless(pin!(read), |context| stream.poll_reset(context).is_ready()).await?
-}
-
-impl Observer for Session {
-    fn received(&self, bytes: &[u8]) {
-        self.frames.borrow_mut().feed(bytes, |stream, priority| self.scheduler.update(stream, priority));
-    }
-
-    fn written(&self, bytes: &[u8]) {
-        let mut resets = self.resets.get();
-        for _ in 0..resets.feed(bytes) {
-            Exchange::log_malformed(self.core, Rc::clone(&self.client), Version::HTTP_2);
-        }
-        self.resets.set(resets);
-    }
-
-    /// For [`send_apart`].
-    fn flushed(&self, stream: &mut Stream) {
-        if self.connections.drain().is_some() {
-            _ = stream.encrypt_gathered();
-            self.record_ended.notify_waiters();
-        }
-    }
-}
-
-impl AsRef<[u8]> for BufferedChunk {
-    fn as_ref(&self) -> &[u8] {
-        &self.bytes
-    }
 }

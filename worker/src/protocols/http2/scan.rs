@@ -1,6 +1,12 @@
 //! Watches bytes on their way into and out of h2 for what it does not tell us. Input may be split anywhere.
 
-use crate::protocols::scheduler::Priority;
+use crate::protocols::scheduler::{Priority, Update};
+
+const PRIORITY: u8 = 2;
+const EXCLUSIVE: u8 = 0x80;
+/// Chromium tells of a picture that has come into view only by the PRIORITY frame of RFC 7540: an exclusive one, with
+/// a weight for each urgency.
+const CHROMIUMS_WEIGHTS: [u8; 6] = [255, 219, 182, 146, 109, 73];
 
 /// Follows the HTTP/2 frames that we send. h2 resets a malformed request's stream without telling us.
 #[derive(Clone, Copy, Default)]
@@ -36,14 +42,14 @@ impl H2Resets {
 }
 
 /// Follows the HTTP/2 frames that we receive, to know when a header block has begun and not ended, and for
-/// PRIORITY_UPDATE, which h2 drops.
+/// those about priorities, which h2 drops.
 pub struct H2Frames {
     header: [u8; 9],
     filled: usize,
     payload_left: usize,
     in_block: bool,
     block_ends_with_frame: bool,
-    /// The start of the payload, while in a PRIORITY_UPDATE.
+    /// The start of the payload, while in a frame about priorities.
     update: Option<Vec<u8>>,
     pub has_sent_empty_block: bool,
     /// RFC 9218 §7.1 makes it a connection error.
@@ -67,17 +73,24 @@ impl Default for H2Frames {
 }
 
 impl H2Frames {
-    pub fn feed(&mut self, mut bytes: &[u8], mut update: impl FnMut(u64, Priority)) {
+    pub fn feed(&mut self, mut bytes: &[u8], mut update: impl FnMut(u64, Update)) {
         while !bytes.is_empty() {
             let taken = if self.payload_left > 0 { self.take_payload(bytes) } else { self.take_header(bytes) };
             bytes = &bytes[taken..];
             let Some(payload) = self.update.take_if(|_| self.payload_left == 0) else { continue };
-            let stream = |word: &[u8; 4]| u32::from_be_bytes(*word) & 0x7fff_ffff;
-            match payload.split_first_chunk().filter(|_| self.header.last_chunk().map(stream) == Some(0)) {
+            let stream = |word: &[u8; 4]| u64::from(u32::from_be_bytes(*word) & 0x7fff_ffff);
+            let [_, _, _, kind, _, on @ ..] = self.header;
+            match (kind, payload.split_first_chunk::<4>()) {
+                (PRIORITY, Some(([flag, ..], [weight]))) if flag & EXCLUSIVE != 0 => {
+                    if let Some(urgency) = (0..).zip(CHROMIUMS_WEIGHTS).find(|known| known.1 == *weight) {
+                        update(stream(&on), Update::Urgency(urgency.0));
+                    }
+                }
+                (PRIORITY, _) => {}
                 // Even streams would be pushed ones.
-                Some((id, field)) if stream(id) % 2 == 1 => {
+                (_, Some((id, field))) if stream(&on) == 0 && stream(id) % 2 == 1 => {
                     if let Some(priority) = Priority::parse(field) {
-                        update(stream(id).into(), priority);
+                        update(stream(id), Update::Whole(priority));
                     }
                 }
                 _ => self.has_bad_update = true,
@@ -117,7 +130,7 @@ impl H2Frames {
             self.in_block = matches!(kind, HEADERS | CONTINUATION);
             self.has_sent_empty_block |= [a, b, c, kind] == [0, 0, 0, HEADERS];
             self.block_ends_with_frame = flags & END_HEADERS != 0;
-            self.update = (kind == PRIORITY_UPDATE).then(Vec::new);
+            self.update = matches!(kind, PRIORITY | PRIORITY_UPDATE).then(Vec::new);
             (self.payload_left, self.filled) = (u32::from_be_bytes([0, a, b, c]) as usize, 0);
         }
         taken

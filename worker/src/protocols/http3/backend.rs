@@ -16,7 +16,7 @@ use quinn::{ConnectionError, ReadError, VarInt, WriteError};
 use super::numbers::{code, stream_id};
 use super::scan::H3Control;
 use crate::net::quic::gauge::Gauge;
-use crate::protocols::scheduler::Scheduler;
+use crate::protocols::scheduler::{Scheduler, Update};
 
 pub type Control = h3::server::Connection<Backend, Bytes>;
 pub type Boxed<T> = Pin<Box<dyn Future<Output = T>>>;
@@ -122,7 +122,10 @@ impl quic::RecvStream for Incoming {
                 ReadError::ConnectionLost(error) => lost_under_stream(error),
                 error => StreamErrorIncoming::Unknown(error.into()),
             })?;
-            match self.frames.feed(&buffer[..count], |stream, priority| self.scheduler.update(stream, priority)) {
+            match self
+                .frames
+                .feed(&buffer[..count], |stream, priority| self.scheduler.update(stream, Update::Whole(priority)))
+            {
                 Ok(_) if count == 0 => return Poll::Ready(Ok(None)),
                 Ok(passed) if passed.is_empty() => {}
                 Ok(passed) => return Poll::Ready(Ok(Some(passed.into()))),

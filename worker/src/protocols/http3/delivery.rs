@@ -12,13 +12,11 @@ use crate::http::exchange::Exchange;
 use crate::http::fields::CONTENT_DIGEST;
 use crate::http::response::Response;
 use crate::net::quic::varint::Varint;
-use crate::protocols::scheduler::Priority;
+use crate::protocols::scheduler::{Priority, SMALL_BODY};
 
 /// A stream cannot ask how much the client will take, so it reads ahead. A connection's streams share this much.
 const READ_AHEAD: usize = 512 * 1024;
 const MIN_CHUNK: usize = 2 * 1024;
-/// A body of this size goes with its head: waiting for a turn would cost more than sending it.
-const SMALL: u64 = 1200;
 
 pub async fn deliver(
     session: &Session,
@@ -39,7 +37,7 @@ pub async fn deliver(
         Varint::write(body.remaining(), &mut head);
     }
 
-    let is_small = (1..=SMALL).contains(&body.remaining());
+    let is_small = (1..=SMALL_BODY).contains(&body.remaining());
     let small = if is_small { body.chunk(CHUNK).await.ok()? } else { Bytes::new() };
     let (length, small_length) = (head.len() + small.len(), small.len());
     send.write_all_chunks(&mut [head.into(), small]).await.ok()?;

@@ -13,7 +13,7 @@ mod session;
 use std::cell::{Cell, RefCell};
 use std::future::{Future, poll_fn};
 use std::net::SocketAddr;
-use std::pin::{Pin, pin};
+use std::pin::pin;
 use std::rc::Rc;
 use std::task::{Context, Poll, Waker, ready};
 use std::time::Duration;
@@ -31,7 +31,7 @@ use super::requests;
 use super::scheduler::Scheduler;
 use crate::http::core::Core;
 use crate::http::exchange::Client;
-use crate::net::connections::{Activity, Admission, Alarm, Phase, Watchdog};
+use crate::net::connections::{Activity, Admission, Alarm, Phase, ROOM_POLL, Watchdog};
 use crate::net::quic::endpoint::{Handshaking, MAX_HANDSHAKES};
 use crate::net::quic::gauge::Gauge;
 use crate::net::waiting;
@@ -47,7 +47,7 @@ struct Driver {
     session: Rc<Session>,
     control: Control,
     watchdog: Watchdog,
-    handshake: Option<(ZeroRttAccepted, Handshaking)>,
+    handshake: Option<(Boxed<()>, Handshaking)>,
     extensions: u8,
     /// The first request that we have not seen.
     next_request: u64,
@@ -79,7 +79,7 @@ pub async fn serve(
     };
     let Some((session, control, completion)) = poll_fn(in_time).await else { return };
     drop(opening);
-    let handshake = Some((completion, handshaking));
+    let handshake = Some((Box::pin(async { _ = completion.await }) as Boxed<()>, handshaking));
     let mut driver = Driver {
         session,
         control,
@@ -192,18 +192,23 @@ impl Driver {
     /// Ready with whether the client is welcome.
     fn poll_handshake(&mut self, context: &mut Context) -> Poll<bool> {
         let Some((completion, _)) = &mut self.handshake else { return Poll::Ready(true) };
-        ready!(Pin::new(completion).poll(context));
-        let session = &self.session;
-        let Some((_, handshaking)) = self.handshake.take().filter(|_| session.connection.close_reason().is_none())
-        else {
-            return Poll::Ready(false);
-        };
-        handshaking.succeed();
-        // Only now is the address known to be the client's own.
+        let (session, admission) = (&self.session, self.watchdog.admission());
+        loop {
+            ready!(completion.as_mut().poll(context));
+            if session.connection.close_reason().is_some() {
+                return Poll::Ready(false);
+            }
+            // Only now is the address known to be the client's own. Until it has a place, it counts as unfinished.
+            if admission.claim_place() {
+                break;
+            }
+            *completion = Box::pin(tokio::time::sleep(ROOM_POLL));
+        }
+        if let Some((_, handshaking)) = self.handshake.take() {
+            handshaking.succeed();
+        }
         let client = session.connection.remote_address().ip();
-        let admission = self.watchdog.admission();
-        let welcome =
-            admission.claim_place() && (session.core.settings.proxies.trusts(client) || admission.attribute_to(client));
+        let welcome = session.core.settings.proxies.trusts(client) || admission.attribute_to(client);
         session.established.send_replace(welcome);
         Poll::Ready(welcome)
     }

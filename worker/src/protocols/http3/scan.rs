@@ -69,7 +69,9 @@ impl H3Control {
             // Those of request streams, and HTTP/2's, which are reserved.
             (Part::FrameType, 0..=2 | 5 | 6 | 8 | 9) => return Err(Code::H3_FRAME_UNEXPECTED),
             (Part::FrameType, kind) => Part::FrameLength(kind),
-            (Part::FrameLength(CANCEL_PUSH | GOAWAY | MAX_PUSH_ID), 9..) => return Err(Code::H3_FRAME_ERROR),
+            (Part::FrameLength(CANCEL_PUSH | GOAWAY | MAX_PUSH_ID), 9..=Self::MAX_FRAME) => {
+                return Err(Code::H3_FRAME_ERROR);
+            }
             (Part::FrameLength(kind), ..=Self::MAX_FRAME) => Part::Payload(kind, number as usize),
             (Part::FrameLength(_), _) => return Err(Code::H3_EXCESSIVE_LOAD),
             _ => Part::NotControl,

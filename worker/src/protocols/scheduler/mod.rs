@@ -5,5 +5,8 @@ pub mod order;
 pub mod priority;
 mod turns;
 
-pub use self::priority::Priority;
+pub use self::priority::{Priority, Update};
 pub use self::turns::{Place, Room, Scheduler};
+
+/// A body of this size goes with its head: waiting for a turn would cost more than sending it.
+pub const SMALL_BODY: u64 = 1200;

@@ -1,9 +1,9 @@
 //! The `priority` field, which a PRIORITY_UPDATE frame carries too.
 
-use http::{HeaderMap, HeaderName};
+use http::HeaderMap;
 use sfv::{BareItem, Dictionary, ListEntry, Parser};
 
-const PRIORITY: HeaderName = HeaderName::from_static("priority");
+use crate::http::fields::PRIORITY;
 
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub struct Priority {
@@ -11,6 +11,12 @@ pub struct Priority {
     pub urgency: u8,
     /// A part of it is of use, so it shares the link rather than wait its turn.
     pub is_incremental: bool,
+}
+
+pub enum Update {
+    Whole(Priority),
+    /// It holds only for a body that is under way.
+    Urgency(u8),
 }
 
 impl Priority {

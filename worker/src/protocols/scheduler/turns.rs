@@ -10,7 +10,7 @@ use std::time::Duration;
 use bytes::Bytes;
 
 use super::order::Order;
-use super::priority::Priority;
+use super::priority::{Priority, Update};
 use crate::http::body::{Body, CHUNK};
 use crate::net::waiting::within;
 
@@ -46,8 +46,12 @@ impl<R: Room> Scheduler<R> {
         Place { scheduler: self, id }
     }
 
-    pub fn update(&self, id: u64, priority: Priority) {
-        self.change(|order| order.update(id, priority));
+    pub fn update(&self, id: u64, update: Update) {
+        self.change(|order| match (update, order.get(id).map(|stream| stream.priority)) {
+            (Update::Whole(priority), _) => order.update(id, priority),
+            (Update::Urgency(urgency), Some(before)) => order.update(id, Priority { urgency, ..before }),
+            (Update::Urgency(_), None) => {}
+        });
     }
 
     /// Whoever is first afterwards gets to look for room.
