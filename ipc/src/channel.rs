@@ -41,6 +41,10 @@ pub struct Channel {
     queued: VecDeque<Packet>,
     partial: Zeroizing<Vec<u8>>,
     partial_descriptors: Vec<OwnedFd>,
+    /// A packet of the message that is arriving was lost.
+    is_damaged: bool,
+    /// Too many descriptors are on their way to other processes.
+    is_held_up: bool,
 }
 
 #[derive(Debug)]
@@ -74,7 +78,15 @@ pub fn decode<T: DeserializeOwned>(bytes: &[u8], descriptors: Vec<OwnedFd>) -> i
 
 impl Channel {
     pub fn new(socket: Descriptor, peer: Peer) -> Self {
-        Self { socket, peer, queued: VecDeque::new(), partial: Zeroizing::default(), partial_descriptors: Vec::new() }
+        Self {
+            socket,
+            peer,
+            queued: VecDeque::new(),
+            partial: Zeroizing::default(),
+            partial_descriptors: Vec::new(),
+            is_damaged: false,
+            is_held_up: false,
+        }
     }
 
     pub fn socket(&self) -> &Descriptor {
@@ -92,10 +104,17 @@ impl Channel {
     }
 
     pub fn flush(&mut self) -> io::Result<()> {
+        self.is_held_up = false;
         while let Some(packet) = self.queued.front() {
             match packet.send(self.socket.as_fd()) {
                 Ok(()) => drop(self.queued.pop_front()),
                 Err(error) if error.kind() == ErrorKind::WouldBlock => break,
+                Err(error)
+                    if matches!(error.raw_os_error(), Some(libc::ETOOMANYREFS | libc::ENOBUFS | libc::ENOMEM)) =>
+                {
+                    self.is_held_up = true;
+                    break;
+                }
                 Err(error) => {
                     self.queued.clear();
                     return Err(error);
@@ -109,23 +128,32 @@ impl Channel {
         !self.queued.is_empty()
     }
 
+    /// Whether what is queued waits for something that `poll` does not report. Then [`flush`](Self::flush) it later.
+    pub fn is_held_up(&self) -> bool {
+        self.is_held_up
+    }
+
     /// The next message. Fails with `WouldBlock` if none is complete, and `UnexpectedEof` once the peer is gone.
     pub fn receive<T: DeserializeOwned>(&mut self) -> io::Result<T> {
         let mut buffer = [0; 1 + MAX_PIECE];
-        let mut control = match self.peer {
-            Peer::Master => Some(nix::cmsg_space!([RawFd; MAX_DESCRIPTORS])),
-            Peer::Router => Some(nix::cmsg_space!([RawFd; 1])),
-            Peer::Child => None,
+        let most_descriptors = match self.peer {
+            Peer::Master => MAX_DESCRIPTORS,
+            Peer::Router => 1,
+            Peer::Child => 0,
         };
         loop {
-            let (length, descriptors) = match sys::receive(self.socket.as_fd(), &mut buffer, control.as_deref_mut()) {
+            let (length, descriptors) = match sys::receive(self.socket.as_fd(), &mut buffer, most_descriptors) {
                 // The peer left without reading all we sent. What it sent before is still there.
                 Err(error) if error.kind() == ErrorKind::ConnectionReset => continue,
-                received => received?,
+                received => received.inspect_err(|error| self.is_damaged |= error.kind() == ErrorKind::InvalidData)?,
             };
             let Some((&flags, piece)) = buffer[..length].split_first() else {
                 return Err(ErrorKind::UnexpectedEof.into());
             };
+            self.is_damaged &= flags & FIRST == 0;
+            if self.is_damaged {
+                continue;
+            }
             if flags == FIRST | LAST {
                 return decode(piece, descriptors);
             }

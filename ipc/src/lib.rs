@@ -6,6 +6,7 @@
 pub mod channel;
 pub mod connection_id;
 pub mod descriptor;
+pub mod keeper;
 pub mod log;
 pub mod message;
 pub mod names;

@@ -10,6 +10,7 @@ use std::time::Duration;
 use serde::{Deserialize, Serialize};
 
 use crate::descriptor::Descriptor;
+use crate::keeper::Key;
 use crate::report::{Connections, Event, RequestLabels, RequestTally};
 use crate::settings::LogTarget;
 use crate::start::{Certificates, Routes, Start, TicketKeys};
@@ -45,6 +46,8 @@ pub enum ToChild {
     Certificates(Certificates),
     TicketKeys(TicketKeys),
     Routes(Routes),
+    /// For a keeper, ahead of its workers' [`Certificates`].
+    Keys(Vec<Key>),
 }
 
 #[derive(Debug, PartialEq, Serialize, Deserialize)]
@@ -66,6 +69,14 @@ pub enum ToMaster {
     Terminated,
     /// Only from the metrics child.
     WantMetrics,
+    /// [`ToChild::ReopenLogs`] was lost for want of descriptors.
+    WantLogs,
+    /// From a keeper: its worker with this index has sent a malformed message.
+    BadWorker(usize),
+    /// From a worker: its keeper has.
+    BadKeeper,
+    /// A part of the answer to an errand. [`ToMaster::Ready`] follows the last.
+    Piece(Vec<u8>),
 }
 
 /// From the router to a worker. `listener` is an index into the child's listeners.
@@ -160,7 +171,7 @@ mod tests {
         #![proptest_config(crate::seeded())]
 
         #[test]
-        fn whatever_a_child_sends_is_refused_or_round_trips(tag in 0_u8..10, rest in prop::collection::vec(0_u8..12, 0..24)) {
+        fn whatever_a_child_sends_is_refused_or_round_trips(tag in 0_u8..14, rest in prop::collection::vec(0_u8..12, 0..24)) {
             if let Ok(message) = decode::<ToMaster>(&[&[tag], &rest[..]].concat(), Vec::new()) {
                 prop_assert_eq!(decode::<ToMaster>(&bytes(&message), Vec::new()).unwrap(), message);
             }

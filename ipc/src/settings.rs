@@ -224,3 +224,15 @@ impl Proxies {
         self.trusted.iter().any(|network| network.contains(&address.to_canonical()))
     }
 }
+
+impl LogTarget {
+    /// The number of the master's standard stream that it stands for. Opening those by name fails where they are
+    /// sockets, as under systemd.
+    pub fn standard_stream(&self) -> Option<i32> {
+        match self {
+            Self::File(path) if path.as_os_str() == "/dev/stdout" => Some(libc::STDOUT_FILENO),
+            Self::File(path) if path.as_os_str() != "/dev/stderr" => None,
+            _ => Some(libc::STDERR_FILENO),
+        }
+    }
+}

@@ -7,6 +7,7 @@ use serde::{Deserialize, Serialize};
 use zeroize::Zeroizing;
 
 use crate::descriptor::Descriptor;
+use crate::keeper::{Errand, KeeperStart, KeyId};
 use crate::names::ServerName;
 use crate::settings::{CertCompression, LogTarget, PoolSettings, Proxies};
 
@@ -47,6 +48,8 @@ pub enum Role {
     Worker(Box<WorkerStart>),
     Router(RouterStart),
     Metrics(Vec<Descriptor>),
+    Keeper(KeeperStart),
+    Errand(Errand),
 }
 
 #[derive(Serialize, Deserialize)]
@@ -59,6 +62,8 @@ pub struct WorkerStart {
     /// Where the router delivers, if there is one.
     pub inbox: Option<Descriptor>,
     pub certificates: Certificates,
+    /// For signatures. None in a pool that has no TLS.
+    pub keeper: Option<Descriptor>,
     pub ticket_keys: TicketKeys,
     /// Stateless-reset and address-token keys derive from it.
     pub quic_secret: Secret,
@@ -131,12 +136,15 @@ pub struct Certificates {
     pub by_vhost: Vec<usize>,
 }
 
-#[derive(PartialEq, Serialize, Deserialize)]
+#[derive(Default, PartialEq, Serialize, Deserialize)]
 pub struct Certificate {
     /// DER, leaf first.
     pub chain: Vec<Vec<u8>>,
-    /// DER, in PKCS#8, SEC1 or PKCS#1.
-    pub key: Zeroizing<Vec<u8>>,
+    pub key_id: KeyId,
+    /// The signature schemes of TLS 1.3 that the key has, the best first.
+    pub schemes: Vec<u16>,
+    /// The name of an intermediate that the chain lacks.
+    pub missing_issuer: Option<String>,
     pub names: Vec<ServerName>,
     /// Seconds since 1970.
     pub not_after: i64,

@@ -2,22 +2,50 @@
 //!
 //! A static binary cannot load libc's name service modules, so we read the files ourselves and ask `getent` for the rest.
 
-use std::cell::OnceCell;
-use std::process::Command;
+use std::cell::{Cell, OnceCell, RefCell};
+use std::collections::BTreeMap;
+use std::io::Read;
+use std::os::fd::AsFd;
+use std::process::{Command, Stdio};
 
 use anyhow::{Context, Result};
+use nix::poll::{PollFd, PollFlags, poll};
 use taberna_ipc::start::Account;
 
+use crate::spawning::Child;
+
 const NOBODY: u32 = 65_534;
+const GETENT_MILLIS: u16 = 5000;
+
+/// Its first four fields.
+type Entry = Vec<String>;
+
+/// What `getent` last said, by database and key. Part of the upgrade handover.
+pub type Directory = BTreeMap<String, Entry>;
 
 /// The databases as they are when first needed.
 #[derive(Default)]
 pub struct Accounts {
     passwd: OnceCell<String>,
     group: OnceCell<String>,
+    /// `getent` says the same of a directory that is down as of a name that it lacks, so this stands in.
+    earlier: Directory,
+    directory: RefCell<Directory>,
+    /// Having hung once, `getent` is not asked again.
+    has_hung: Cell<bool>,
+    warnings: RefCell<Vec<String>>,
 }
 
 impl Accounts {
+    pub fn remembering(earlier: Directory) -> Self {
+        Self { earlier, ..Self::default() }
+    }
+
+    /// What to remember, and to warn of.
+    pub fn finish(self) -> (Directory, Vec<String>) {
+        (self.directory.into_inner(), self.warnings.into_inner())
+    }
+
     /// Without a `user`: `taberna` if there is one, else `nobody`. Without a `group`: the user's own.
     pub fn account(&self, user: Option<&str>, group: Option<&str>) -> Result<Account> {
         let numbered = |name: &str, id: u32| Account { name: name.to_owned(), uid: id, gid: id };
@@ -37,7 +65,7 @@ impl Accounts {
     }
 
     pub fn gid(&self, group: &str) -> Result<u32> {
-        number(group).or_else(|| number(find(&self.group, "group", group)?.get(2)?)).with_context(|| {
+        number(group).or_else(|| number(self.find(&self.group, "group", group)?.get(2)?)).with_context(|| {
             format!(
                 "there is no group {group:?}; create it (groupadd --system {}), or give a number",
                 group.escape_debug()
@@ -46,8 +74,34 @@ impl Accounts {
     }
 
     fn user(&self, user: &str) -> Option<Account> {
-        let fields = find(&self.passwd, "passwd", user)?;
+        let fields = self.find(&self.passwd, "passwd", user)?;
         Some(Account { name: fields.first()?.clone(), uid: number(fields.get(2)?)?, gid: number(fields.get(3)?)? })
+    }
+
+    fn find(&self, file: &OnceCell<String>, database: &str, key: &str) -> Option<Entry> {
+        let read = || String::from_utf8_lossy(&std::fs::read(format!("/etc/{database}")).unwrap_or_default()).into();
+        let name = format!("{database} {key}");
+        if let Some(entry) =
+            entry_in(file.get_or_init(read), key).or_else(|| self.directory.borrow().get(&name).cloned())
+        {
+            return Some(entry);
+        }
+        let answer = if self.has_hung.get() { Ok(None) } else { ask_getent(database, key) };
+        if answer.is_err() {
+            self.has_hung.set(true);
+            self.warnings
+                .borrow_mut()
+                .push(format!("getent {name} does not answer; mend the user directory, and reload"));
+        }
+        let entry = answer.ok().flatten().or_else(|| {
+            let earlier = self.earlier.get(&name)?.clone();
+            self.warnings.borrow_mut().push(format!(
+                "getent no longer finds {name}, so its last ids stay in use; if it is gone, take it out of the configuration"
+            ));
+            Some(earlier)
+        })?;
+        self.directory.borrow_mut().insert(name, entry.clone());
+        Some(entry)
     }
 }
 
@@ -56,19 +110,32 @@ fn number(text: &str) -> Option<u32> {
     text.parse().ok().filter(|&id| id != u32::MAX)
 }
 
-/// The fields of the entry whose name or number is `key`.
-fn find(cache: &OnceCell<String>, database: &str, key: &str) -> Option<Vec<String>> {
+/// The entry whose name or number is `key`.
+fn entry_in(text: &str, key: &str) -> Option<Entry> {
     let column = if number(key).is_some() { 2 } else { 0 };
-    let entry_in = |text: &str| {
-        let line = text.lines().find(|line| line.split(':').nth(column) == Some(key))?;
-        Some(line.split(':').map(str::to_owned).collect())
-    };
-    let file = cache
-        .get_or_init(|| String::from_utf8_lossy(&std::fs::read(format!("/etc/{database}")).unwrap_or_default()).into());
-    entry_in(file).or_else(|| {
-        let output = Command::new("/usr/bin/getent").args(["--", database, key]).output().ok()?;
-        entry_in(&String::from_utf8_lossy(&output.stdout))
-    })
+    let line = text.lines().find(|line| line.split(':').nth(column) == Some(key))?;
+    // The second is a password's place.
+    Some(
+        line.split(':')
+            .take(4)
+            .enumerate()
+            .map(|(place, field)| if place == 1 { "" } else { field }.to_owned())
+            .collect(),
+    )
+}
+
+/// None if it is not there, and an error if it does not answer.
+fn ask_getent(database: &str, key: &str) -> std::io::Result<Option<Entry>> {
+    let (mut output, input) = std::io::pipe()?;
+    let mut getent = Command::new("/usr/bin/getent");
+    let spawned = Child::spawn(getent.args(["--", database, key]).stdin(Stdio::null()).stdout(input));
+    drop(getent);
+    let Ok(child) = spawned else { return Ok(None) };
+    let has_spoken = poll(&mut [PollFd::new(output.as_fd(), PollFlags::POLLIN)], GETENT_MILLIS) == Ok(1);
+    let mut text = [0; 4096];
+    let length = if has_spoken { output.read(&mut text) } else { Err(std::io::ErrorKind::TimedOut.into()) };
+    child.end();
+    Ok(entry_in(&String::from_utf8_lossy(&text[..length?]), key))
 }
 
 #[cfg(test)]
@@ -80,6 +147,7 @@ mod tests {
         let accounts = Accounts {
             passwd: "blue:x:1500:1600::/:/bin/false\n".to_owned().into(),
             group: "web:x:77:\n".to_owned().into(),
+            ..Accounts::default()
         };
         let ids =
             |user, group| accounts.account(Some(user), group).map(|account| (account.name, account.uid, account.gid));

@@ -8,13 +8,13 @@ use std::process::ExitCode;
 use anyhow::{Result, ensure};
 use clap::{Args, CommandFactory, Parser, Subcommand, ValueHint};
 
-use crate::children::executable::CHILD_ARGUMENT;
 use crate::commands::{check, compress, delta, probe, remote};
 use crate::control::protocol::Request;
 use crate::daemon;
 use crate::faults::Faults;
 use crate::source::serve::ServeOptions;
 use crate::source::{Origin, Source};
+use crate::spawning::CHILD_ARGUMENT;
 use crate::upgrade::probe::PROBE_ARGUMENT;
 
 const DEFAULT_CONFIG: &str = "taberna.toml";
@@ -100,6 +100,7 @@ pub fn run() -> ExitCode {
 
 impl Cli {
     fn run(self) -> Result<()> {
+        crate::sys::settle_dispositions();
         let Self { config: outer, command } = self;
         let file = |inner: ConfigOption| inner.config.or(outer.config.clone());
         match command {

@@ -1,36 +1,48 @@
 //! The plan that is in service with all that was opened for it, and the one that a rollout has prepared.
 
-use std::collections::{BTreeMap, BTreeSet, HashSet};
-use std::path::{Path, PathBuf};
+use std::collections::{BTreeMap, BTreeSet};
+use std::os::fd::{AsFd, BorrowedFd};
+use std::path::PathBuf;
+use std::time::Duration;
 
 use taberna_ipc::start::{Inspection, SandboxMode, Tolerance};
 
-use crate::certificates::Keyring;
 use crate::children::Children;
 use crate::children::group::{Record, Template};
 use crate::children::spec::{self, Spec};
 use crate::faults::Faults;
+use crate::helper::Helper;
 use crate::ids::{Generation, GroupId, PoolId};
 use crate::listeners::slots::Slots;
 use crate::listeners::{Listeners, Purpose};
 use crate::logs::error_log;
 use crate::logs::files::{self, LogFiles};
 use crate::pid_file::PidFile;
-use crate::plan::Plan;
-use crate::rollout::{Prepared, Timeouts};
+use crate::plan::{Memory, Plan};
+use crate::rollout::{Event, Prepared, Timeouts};
+use crate::root_watch::RootWatch;
 use crate::source::{Origin, Source};
+use crate::spawning::Executable;
 use crate::supervisor::Supervisor;
+
+const TIME_TO_TIDY_UP: Duration = Duration::from_secs(2);
 
 pub struct InService {
     pub source: Source,
     /// None until this binary has started its first generation.
     pub plan: Option<Plan>,
-    pub keyring: Keyring,
+    pub memory: Memory,
     pub listeners: Listeners,
     pub slots: Slots,
     pub logs: LogFiles,
     pub pid_file: PidFile,
+    pub roots: RootWatch,
     next: Option<Next>,
+    helper: Helper<Done>,
+    /// The TCP listeners of a plan that is still being prepared.
+    preparing: Option<Listeners>,
+    /// While the logs are being reopened: whether they are to be so once more.
+    reopening: Option<bool>,
 }
 
 /// Opened, and not yet in service.
@@ -43,29 +55,100 @@ struct Next {
     groups: BTreeSet<GroupId>,
 }
 
+/// What comes back from the helper thread.
+enum Done {
+    Read(Result<(Plan, LogFiles), Faults>),
+    Bound(Result<(Plan, LogFiles, Listeners), Faults>),
+    Committed(Timeouts, Faults),
+    Reopened(LogFiles, Faults),
+    OpenedBinary(anyhow::Result<Executable>),
+}
+
+pub enum News {
+    Event(Event),
+    /// The answer to [`InService::open_binary`].
+    Binary(anyhow::Result<Executable>),
+}
+
 impl InService {
-    pub fn new(source: Source) -> Self {
-        let (keyring, listeners, slots, logs, pid_file) = Default::default();
-        Self { source, plan: None, keyring, listeners, slots, logs, pid_file, next: None }
+    pub fn new(source: Source) -> std::io::Result<Self> {
+        let (plan, memory, listeners, slots, logs, pid_file, next, preparing, reopening) = Default::default();
+        let (roots, helper) = (RootWatch::start(), Helper::start()?);
+        Ok(Self { source, plan, memory, listeners, slots, logs, pid_file, roots, next, helper, preparing, reopening })
     }
 
-    /// Reads and opens all that the configuration names.
-    pub fn prepare(&mut self, children: &Children, supervisor: &Supervisor) -> Result<Vec<Prepared>, Faults> {
-        let mut faults = Faults::default();
-        let Some(mut plan) = self.source.plan(&self.keyring, &mut faults) else { return Err(faults) };
-        faults.note(PidFile::check(plan.process.pid_file.as_deref()));
-        let logs = if faults.is_empty() { files::open(&mut plan, &self.logs, &mut faults) } else { LogFiles::new() };
-        faults.into_result()?;
-        let listeners = self.listeners.for_plan(&plan, &mut self.slots).inspect_err(|_| self.close_unused_slots())?;
+    /// Begins to read and open all that the configuration names.
+    pub fn prepare(&mut self, executable: &Executable) {
+        let (source, memory, executable) = (self.source.clone(), self.memory.clone(), executable.clone());
+        let (old_logs, roots) = (self.logs.clone(), self.roots.clone());
+        let read = move || {
+            let mut faults = Faults::default();
+            let Some(mut plan) = source.plan(&memory, &executable, &mut faults) else { return Err(faults) };
+            faults.note(PidFile::check(plan.process.pid_file.as_deref()));
+            let logs = if faults.is_empty() { files::open(&mut plan, &old_logs, &mut faults) } else { LogFiles::new() };
+            faults.into_result()?;
+            // A deploy script that swaps a root and reloads expects the new tree when the reload returns.
+            roots.add_and_scan(plan.roots());
+            Ok((plan, logs))
+        };
+        self.preparing = Some(Listeners::default());
+        self.helper.run(move || Done::Read(read()));
+    }
 
+    pub fn open_binary(&self, path: PathBuf) {
+        self.helper.run(move || Done::OpenedBinary(Executable::open(&path)));
+    }
+
+    /// Goes on with what the helper thread has done.
+    pub fn news(&mut self, children: &mut Children, supervisor: &Supervisor) -> Option<News> {
+        let prepared = loop {
+            match self.helper.next()? {
+                // A stop has overtaken it.
+                Done::Read(_) if self.preparing.is_none() => {}
+                Done::Read(read) => match read.and_then(|(plan, logs)| self.bind(plan, logs)) {
+                    Ok(()) => {}
+                    Err(faults) => break Err(faults),
+                },
+                Done::Bound(bound) => {
+                    break bound.map(|(plan, logs, files)| self.take_up(plan, logs, files, children, supervisor));
+                }
+                Done::Committed(timeouts, faults) => return Some(News::Event(Event::Committed(timeouts, faults))),
+                Done::Reopened(logs, faults) => self.note_reopened(logs, &faults, children),
+                Done::OpenedBinary(opened) => return Some(News::Binary(opened)),
+            }
+        };
+        if prepared.is_err() {
+            self.discard();
+        }
+        Some(News::Event(Event::Prepared(prepared)))
+    }
+
+    fn bind(&mut self, plan: Plan, logs: LogFiles) -> Result<(), Faults> {
+        self.preparing = Some(self.listeners.for_plan(&plan, &mut self.slots)?);
+        let old = self.listeners.files_only();
+        self.helper
+            .run(move || Done::Bound(Listeners::default().with_files(&plan, &old).map(|files| (plan, logs, files))));
+        Ok(())
+    }
+
+    fn take_up(
+        &mut self,
+        plan: Plan,
+        logs: LogFiles,
+        files: Listeners,
+        children: &Children,
+        supervisor: &Supervisor,
+    ) -> Vec<Prepared> {
+        let listeners = Listeners { tcp: self.preparing.take().unwrap_or_default().tcp, ..files };
         let specs = spec::for_plan(&plan, &listeners);
         let prepared = specs.iter().map(|(pool, spec)| {
             let serving = supervisor.serving_group(pool).and_then(|id| children.template(id));
-            Prepared { pool: pool.clone(), size: spec.size, is_unchanged: serving.is_some_and(|old| old.spec == *spec) }
+            let (has_keeper, is_unchanged) = (spec.has_keeper(), serving.is_some_and(|old| old.spec == *spec));
+            Prepared { pool: pool.clone(), size: spec.size + usize::from(has_keeper), has_keeper, is_unchanged }
         });
         let prepared = prepared.collect();
         self.next = Some(Next { plan, listeners, logs, specs, groups: BTreeSet::new() });
-        Ok(prepared)
+        prepared
     }
 
     /// A group like the one named, or else as prepared.
@@ -95,7 +178,7 @@ impl InService {
             (None, None) => return,
         };
         if let Some(planned) = plan.and_then(|plan| plan.pools.get(&pool)) {
-            template.certificates = planned.certificates.clone();
+            template.credentials = planned.credentials.clone();
         }
         let record = Record::new(pool, generation, version, &template.spec);
         template.logs = record.own_logs(logs);
@@ -103,25 +186,37 @@ impl InService {
     }
 
     /// Puts what was prepared in service, and hands its certificates and logs to the children that run on.
-    pub fn commit(&mut self, children: &mut Children, supervisor: &Supervisor) -> Option<(Timeouts, Faults)> {
-        let Next { mut plan, listeners, logs, .. } = self.next.take()?;
-        let mut faults = plan.local_faults.clone();
-        if let (Some(socket), Some(listener)) = (&plan.listen.unix, &listeners.unix) {
-            faults.note(listener.set_access(socket.mode, plan.unix_gid));
-        }
-        faults.note(self.pid_file.move_to(plan.process.pid_file.clone()));
+    pub fn commit(&mut self, children: &mut Children, supervisor: &Supervisor) {
+        let Some(Next { mut plan, listeners, logs, .. }) = self.next.take() else { return };
         children.keep_secrets_for(&plan);
         for (pool, planned) in &plan.pools {
             if let Some(id) = supervisor.serving_group(pool) {
-                children.set_certificates(id, &planned.certificates);
+                children.set_credentials(id, &planned.credentials);
             }
         }
         let timeouts = Timeouts { drain: plan.process.drain_timeout, shutdown: plan.process.shutdown_timeout };
+        self.roots.keep_only(plan.roots());
+        let mut faults = plan.local_faults.clone();
+        faults.extend(self.roots.faults());
+        let access = plan.listen.unix.as_ref().map(|socket| (socket.mode, plan.unix_gid));
+        let (old_files, files) = (self.listeners.files_only(), listeners.files_only());
+        let pid_path = plan.process.pid_file.clone();
+        let mut pid_file = std::mem::replace(&mut self.pid_file, PidFile::at(pid_path.clone()));
+        self.helper.run(move || {
+            if let Some((listener, (mode, gid))) = files.unix.as_ref().zip(access) {
+                faults.note(listener.set_access(mode, gid));
+            }
+            faults.note(pid_file.move_to(pid_path));
+            old_files.remove_files_not_in(&files);
+            Done::Committed(timeouts, faults)
+        });
+
         let (warnings, sandbox) = (std::mem::take(&mut plan.warnings), plan.process.sandbox);
-        (self.keyring, self.logs) = (std::mem::take(&mut plan.keyring), logs);
+        self.memory = std::mem::take(&mut plan.memory);
+        let old_logs = std::mem::replace(&mut self.logs, logs);
         let (old_listeners, old_plan) = (std::mem::replace(&mut self.listeners, listeners), self.plan.replace(plan));
         self.hand_out_logs(children);
-        old_listeners.remove_files_not_in(&self.listeners);
+        self.close_later(old_logs);
         self.close_unused_slots();
 
         for warning in warnings {
@@ -131,13 +226,15 @@ impl InService {
             warn_of_missing_layers(sandbox, children);
         }
         self.log_new_listeners(&old_listeners);
-        Some((timeouts, faults))
     }
 
     pub fn discard(&mut self) {
+        self.preparing = None;
         if let Some(next) = self.next.take() {
-            next.listeners.remove_files_not_in(&self.listeners);
+            let (files, kept) = (next.listeners.files_only(), self.listeners.files_only());
+            self.helper.leave(move || files.remove_files_not_in(&kept));
         }
+        self.roots.keep_only(self.plan.iter().flat_map(Plan::roots));
         self.close_unused_slots();
     }
 
@@ -157,50 +254,65 @@ impl InService {
         self.close_unused_slots();
     }
 
-    pub fn reopen_logs(&mut self, children: &mut Children) {
-        let mut faults = Faults::default();
-        if let Some(plan) = &mut self.plan {
-            let earlier = std::mem::take(&mut plan.local_faults);
-            self.logs = files::open(plan, &self.logs, &mut faults);
-            faults.extend(std::mem::replace(&mut plan.local_faults, earlier));
+    pub fn reopen_logs(&mut self) {
+        if self.reopening.is_some() {
+            return self.reopening = Some(true);
         }
-        // A reload that is under way opened its files before they were rotated.
-        if let Some(next) = &mut self.next {
-            next.logs = files::open(&mut next.plan, &next.logs, &mut faults);
+        // A plan that is being read may have opened its files before they were rotated.
+        self.reopening = Some(self.preparing.is_some());
+        let targets = self.plans().flat_map(files::targets).collect();
+        self.helper.run(|| {
+            let mut faults = Faults::default();
+            Done::Reopened(files::reopen(targets, &mut faults), faults)
+        });
+    }
+
+    fn note_reopened(&mut self, reopened: LogFiles, faults: &Faults, children: &mut Children) {
+        let old_logs = self.logs.clone();
+        for (target, file) in self.logs.iter_mut().chain(self.next.iter_mut().flat_map(|next| &mut next.logs)) {
+            if let Some(new) = reopened.get(target) {
+                file.clone_from(new);
+            }
         }
         self.hand_out_logs(children);
+        self.close_later(old_logs);
         for error in faults.iter() {
             tracing::error!(error, "cannot reopen a log");
         }
         tracing::info!("reopened logs");
+        if self.reopening.take() == Some(true) {
+            self.reopen_logs();
+        }
     }
 
-    /// Of both plans.
-    pub fn roots(&self) -> impl Iterator<Item = &Path> {
-        self.plans().flat_map(Plan::roots)
-    }
-
-    pub fn pools_with(&self, roots: &HashSet<PathBuf>) -> BTreeSet<PoolId> {
-        let pools = self.plans().filter(|_| !roots.is_empty()).flat_map(|plan| &plan.pools);
-        let concerned = pools.filter(|(_, planned)| {
-            planned.settings.vhosts.iter().flat_map(|vhost| vhost.folders()).any(|folder| roots.contains(folder))
-        });
-        concerned.map(|(pool, _)| pool.clone()).collect()
+    /// The open logs from which a group takes its own.
+    pub fn logs_of(&self, group: GroupId) -> &LogFiles {
+        self.next.as_ref().filter(|next| next.groups.contains(&group)).map_or(&self.logs, |next| &next.logs)
     }
 
     /// All but the control socket.
     pub fn close_listeners(&mut self) {
         self.listeners.tcp.clear();
         if let Some(unix) = self.listeners.unix.take() {
-            unix.remove_file();
+            let file = unix.file();
+            self.helper.leave(move || file.remove());
         }
     }
 
     pub fn close(&mut self) {
         self.discard();
         self.slots = Slots::default();
-        std::mem::take(&mut self.listeners).remove_files_not_in(&Listeners::default());
-        self.pid_file.remove();
+        let (files, mut pid_file) =
+            (std::mem::take(&mut self.listeners).files_only(), std::mem::take(&mut self.pid_file));
+        // The helper thread may be stuck, and this may get so.
+        let (done, is_done) = std::sync::mpsc::channel();
+        _ = std::thread::Builder::new().spawn(move || {
+            files.remove_files_not_in(&Listeners::default());
+            pid_file.remove();
+            _ = done.send(());
+        });
+        _ = is_done.recv_timeout(TIME_TO_TIDY_UP);
+        self.helper.finish(TIME_TO_TIDY_UP);
     }
 
     fn plans(&self) -> impl Iterator<Item = &Plan> {
@@ -208,7 +320,7 @@ impl InService {
     }
 
     fn close_unused_slots(&mut self) {
-        let both = self.next.iter().map(|next| &next.listeners).chain([&self.listeners]);
+        let both = self.next.iter().map(|next| &next.listeners).chain(&self.preparing).chain([&self.listeners]);
         self.slots.close_unused(&both.flat_map(Listeners::https).collect::<Vec<_>>());
         self.slots.give_way_to(&self.listeners.https().collect::<Vec<_>>());
     }
@@ -216,9 +328,12 @@ impl InService {
     fn hand_out_logs(&self, children: &mut Children) {
         let Some(plan) = &self.plan else { return };
         error_log::redirect(plan.process.error_log.as_ref().and_then(|target| self.logs.get(target)).cloned());
-        children.hand_out_logs(|id| {
-            self.next.as_ref().filter(|next| next.groups.contains(&id)).map_or(&self.logs, |next| &next.logs)
-        });
+        children.hand_out_logs(|id| self.logs_of(id));
+    }
+
+    /// Closing a file waits for its file system too.
+    fn close_later(&self, logs: LogFiles) {
+        self.helper.leave(move || drop(logs));
     }
 
     fn log_new_listeners(&self, old: &Listeners) {
@@ -236,6 +351,13 @@ impl InService {
         {
             tracing::info!(addr = %unix.path.display(), serves = "http", "listening");
         }
+    }
+}
+
+/// Readable when there is news.
+impl AsFd for InService {
+    fn as_fd(&self) -> BorrowedFd<'_> {
+        self.helper.as_fd()
     }
 }
 

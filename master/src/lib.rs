@@ -3,8 +3,7 @@
 //! `docs/architecture.md` has the layers. What is public here is public for the tests and the fuzzers.
 
 mod accounts;
-mod brotli_encoder;
-pub mod certificates;
+mod certificates;
 mod children;
 pub mod cli;
 mod commands;
@@ -12,6 +11,7 @@ pub mod config;
 mod control;
 mod daemon;
 pub mod faults;
+mod helper;
 mod ids;
 mod in_service;
 mod listeners;
@@ -20,11 +20,13 @@ mod metrics;
 mod parallel;
 pub mod passwords;
 mod paths;
+mod patience;
 mod pid_file;
 mod plan;
 mod rollout;
 mod root_watch;
 mod source;
+mod spawning;
 mod supervisor;
 mod sys;
 mod upgrade;

@@ -8,21 +8,23 @@ use anyhow::{Context, Result, anyhow, bail, ensure};
 use taberna_ipc::settings::SecretFile;
 use taberna_ipc::text;
 
-use crate::paths::{self, Owner};
+use crate::ids::PoolId;
+use crate::{paths, patience};
 
 /// What htpasswd allows. The highest takes seconds.
 const COSTS: std::ops::RangeInclusive<u32> = 4..=17;
 
 /// Each user's hash.
-pub(crate) fn read(path: &Path, owner: Owner) -> Result<BTreeMap<String, String>> {
-    paths::read_secret(path, owner)
+pub(crate) fn read(path: &Path, pool: &PoolId) -> Result<BTreeMap<String, String>> {
+    paths::read_secret(path, pool)
         .and_then(|bytes| parse(&bytes))
         .with_context(|| format!("cannot read password_file {path:?}"))
 }
 
 /// So that workers know it by any name, and never serve it.
-pub(crate) fn locate(path: &Path) -> SecretFile {
-    SecretFile { paths: paths::spellings(path), identity: path.metadata().ok().map(|file| (file.dev(), file.ino())) }
+pub(crate) fn locate(path: &Path, pool: &PoolId) -> SecretFile {
+    let file = patience::on_path(path, pool, Path::metadata);
+    SecretFile { paths: paths::spellings(path, pool), identity: file.ok().map(|file| (file.dev(), file.ino())) }
 }
 
 pub fn parse(bytes: &[u8]) -> Result<BTreeMap<String, String>> {

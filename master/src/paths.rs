@@ -6,49 +6,50 @@ use std::fs::File;
 use std::io::{self, Read};
 use std::path::{Path, PathBuf};
 
-use anyhow::{anyhow, ensure};
+use anyhow::anyhow;
 use nix::errno::Errno;
 use nix::fcntl::{AT_FDCWD, OFlag, openat, readlinkat};
 use nix::sys::stat::{Mode, fstat};
 use nix::unistd::{AccessFlags, eaccess};
 use zeroize::Zeroizing;
 
+use crate::ids::PoolId;
+use crate::patience;
+
 const MAX_SYMLINKS: usize = 40;
 const MAX_SECRET: u64 = 1024 * 1024;
 
-/// Whose file it is.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
-pub enum Owner {
-    Operator,
-    /// A tenant may control part of the path, and could point it at a neighbour's key or at `/etc/shadow`.
-    Tenant,
-}
-
-/// Never waits for the other end of a FIFO. A new file gets mode 0640.
-pub fn open(path: &Path, flags: OFlag, owner: Owner) -> io::Result<File> {
-    let flags = flags | OFlag::O_CLOEXEC | OFlag::O_NONBLOCK | OFlag::O_NOCTTY;
-    let mode = Mode::from_bits_truncate(0o640);
-    match owner {
-        Owner::Operator => Ok(nix::fcntl::open(path, flags, mode)?.into()),
-        Owner::Tenant => open_distrustfully(path, flags, mode),
-    }
+/// Never waits for the other end of a FIFO, nor long for a file system. A new file gets mode 0640.
+pub fn open(path: &Path, flags: OFlag, pool: &PoolId) -> io::Result<File> {
+    let is_tenants = pool.tenant().is_some();
+    patience::on_path(path, pool, move |path| open_now(path, flags, is_tenants))
 }
 
 /// A certificate, a key or a password file.
-pub fn read_secret(path: &Path, owner: Owner) -> anyhow::Result<Zeroizing<Vec<u8>>> {
-    let file = open(path, OFlag::O_RDONLY, owner).map_err(|error| match error.kind() {
+pub fn read_secret(path: &Path, pool: &PoolId) -> anyhow::Result<Zeroizing<Vec<u8>>> {
+    let is_tenants = pool.tenant().is_some();
+    let read = move |path: &Path| {
+        let file = open_now(path, OFlag::O_RDONLY, is_tenants)?;
+        let metadata = file.metadata()?;
+        if !metadata.is_file() || metadata.len() > MAX_SECRET {
+            return Err(io::Error::other("it is not a regular file of up to 1 MiB; name the file itself"));
+        }
+        let mut bytes = Zeroizing::new(Vec::with_capacity(metadata.len() as usize + 1));
+        file.take(MAX_SECRET).read_to_end(&mut bytes)?;
+        Ok(bytes)
+    };
+    patience::on_path(path, pool, read).map_err(|error| match error.kind() {
         io::ErrorKind::NotFound => anyhow!("{error}; correct the path, or put the file there"),
         io::ErrorKind::PermissionDenied => anyhow!("{error}; start taberna as root, or let its user read the file"),
         _ => error.into(),
-    })?;
-    let metadata = file.metadata()?;
-    ensure!(
-        metadata.is_file() && metadata.len() <= MAX_SECRET,
-        "it is not a regular file of up to 1 MiB; name the file itself"
-    );
-    let mut bytes = Zeroizing::new(Vec::with_capacity(metadata.len() as usize + 1));
-    file.take(MAX_SECRET).read_to_end(&mut bytes)?;
-    Ok(bytes)
+    })
+}
+
+/// However long it takes. A tenant may control part of the path, and could point it at a neighbour's key or at `/etc/shadow`.
+pub fn open_now(path: &Path, flags: OFlag, is_tenants: bool) -> io::Result<File> {
+    let flags = flags | OFlag::O_CLOEXEC | OFlag::O_NONBLOCK | OFlag::O_NOCTTY;
+    let mode = Mode::from_bits_truncate(0o640);
+    if is_tenants { open_distrustfully(path, flags, mode) } else { Ok(nix::fcntl::open(path, flags, mode)?.into()) }
 }
 
 /// Follows a symlink that is not root's only to a file of the link's own owner. Each step is taken from an open
@@ -91,9 +92,12 @@ fn open_distrustfully(path: &Path, mut flags: OFlag, mode: Mode) -> io::Result<F
 }
 
 /// The path as it is, with the symlinks to its folder followed, and with all followed.
-pub fn spellings(path: &Path) -> BTreeSet<PathBuf> {
-    let in_real_folder = || Some(path.parent()?.canonicalize().ok()?.join(path.file_name()?));
-    [Some(path.to_owned()), in_real_folder(), path.canonicalize().ok()].into_iter().flatten().collect()
+pub fn spellings(path: &Path, pool: &PoolId) -> BTreeSet<PathBuf> {
+    let followed = patience::on_path(path, pool, |path| {
+        let in_real_folder = || Some(path.parent()?.canonicalize().ok()?.join(path.file_name()?));
+        Ok([in_real_folder(), path.canonicalize().ok()])
+    });
+    followed.into_iter().flatten().flatten().chain([path.to_owned()]).collect()
 }
 
 /// Makes the folder of a socket or pid file if only that is missing: `/run` is empty after a boot.
@@ -113,4 +117,10 @@ pub fn can_create_with_folder(path: &Path) -> io::Result<()> {
         (Err(error), Some(folder)) if error.kind() == io::ErrorKind::NotFound => can_create(folder),
         (outcome, _) => outcome,
     }
+}
+
+/// Where a user who is not a daemon keeps taberna's state.
+pub fn user_state() -> Option<PathBuf> {
+    let absolute = |variable| std::env::var_os(variable).map(PathBuf::from).filter(|path| path.is_absolute());
+    Some(absolute("XDG_STATE_HOME").or_else(|| Some(absolute("HOME")?.join(".local/state")))?.join("taberna"))
 }

@@ -16,6 +16,10 @@ use crate::paths;
 pub struct PidFile(Option<PathBuf>);
 
 impl PidFile {
+    pub fn at(path: Option<PathBuf>) -> Self {
+        Self(path)
+    }
+
     pub fn check(path: Option<&Path>) -> Result<()> {
         match path {
             Some(path) if path.is_dir() => Err(cannot_write(path, &std::io::ErrorKind::IsADirectory.into())),

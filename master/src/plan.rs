@@ -7,13 +7,15 @@ use std::sync::Arc;
 use anyhow::{Context, Result, ensure};
 use taberna_ipc::names::{NameTable, ServerName};
 use taberna_ipc::settings::{LogTarget, PoolSettings, SecretFile};
-use taberna_ipc::start::{Account, Certificate, Certificates, Confinement, SandboxMode};
+use taberna_ipc::start::{Account, Confinement, SandboxMode};
 
-use crate::accounts::Accounts;
-use crate::certificates::{self, Keyring, Loaded};
+use crate::accounts::{Accounts, Directory};
+use crate::certificates::{self, Credentials, Keyring, Loaded};
 use crate::config::{Config, Listen, Process, Site, Tenant};
 use crate::faults::Faults;
 use crate::ids::PoolId;
+use crate::spawning::Executable;
+use crate::spawning::errand::Keepers;
 use crate::{passwords, paths};
 
 pub struct Plan {
@@ -27,25 +29,32 @@ pub struct Plan {
     pub pools: BTreeMap<PoolId, PoolPlan>,
     /// The pool for clients that send no SNI.
     pub first: PoolId,
-    pub keyring: Keyring,
+    pub memory: Memory,
     /// Each spoils one tenant or one renewal; the rest of the plan can go ahead.
     pub local_faults: Faults,
     pub warnings: Vec<String>,
+}
+
+/// What one plan leaves to the next, to fall back on.
+#[derive(Clone, Default)]
+pub struct Memory {
+    pub keyring: Keyring,
+    pub directory: Directory,
 }
 
 pub struct PoolPlan {
     pub confinement: Confinement,
     pub workers: usize,
     pub settings: Arc<PoolSettings>,
-    pub certificates: Certificates,
+    pub credentials: Credentials,
     /// False if a fault keeps it from starting. Its names stay its own.
     pub viable: bool,
 }
 
 impl Plan {
-    /// It is fit to run only if this adds no fault. `keyring` has the certificates to fall back on.
-    pub fn new(mut config: Config, keyring: &Keyring, faults: &mut Faults) -> Self {
-        let accounts = Accounts::default();
+    /// It is fit to run only if this adds no fault.
+    pub fn new(mut config: Config, memory: &Memory, executable: &Executable, faults: &mut Faults) -> Self {
+        let accounts = Accounts::remembering(memory.directory.clone());
         let mut warnings = [std::mem::take(&mut config.warnings), misplaced_files(&config)].concat();
         let account = faults.note(main_account(&config.process, &accounts, &mut warnings)).flatten();
         let confinement = Confinement { account, sandbox: config.process.sandbox, memory_limit: None, tenant: false };
@@ -55,7 +64,11 @@ impl Plan {
         read_passwords(&mut config.sites, faults, &mut local_faults, &mut warnings);
         let tenant_accounts = tenant_accounts(&config, &confinement, &accounts, faults, &mut local_faults);
 
-        let (keyring, loaded) = keyring.renew(&config.sites, &config.server.tls.cert_compression);
+        let (directory, of_accounts) = accounts.finish();
+        warnings.extend(of_accounts);
+
+        let keepers = Keepers::new(executable, &confinement);
+        let (keyring, loaded) = memory.keyring.renew(&config.sites, &config.server.tls.cert_compression, &keepers);
         let mut members: BTreeMap<PoolId, Vec<(&Site, _)>> = BTreeMap::new();
         // Someone has to answer on the plain listeners.
         if !config.listen.redirect.is_empty() || !config.listen.plain.is_empty() || config.listen.unix.is_some() {
@@ -77,15 +90,15 @@ impl Plan {
                 (Some(fault), None) => faults.push(fault),
             }
             if let Some(certificate) = certificate.as_ref().filter(|_| !config.server.any_host) {
-                warnings.extend(certificates::warnings(certificate, &site.vhost.names));
+                warnings.extend(certificates::warnings(&certificate.certificate, &site.vhost.names));
             }
-            members.entry(pool_of(site)).or_default().push((site, certificate));
+            members.entry(site.pool()).or_default().push((site, certificate));
         }
 
         let mut foreign_names = foreign_names(&config);
         let tenants: HashMap<&str, &Tenant> =
             config.tenants.iter().map(|tenant| (tenant.name.as_str(), tenant)).collect();
-        let located = |site: &Site| Some((pool_of(site), passwords::locate(site.password_file.as_ref()?)));
+        let located = |site: &Site| Some((site.pool(), passwords::locate(site.password_file.as_ref()?, &site.pool())));
         let password_files: Vec<_> = config.sites.iter().filter_map(located).collect();
         let mut pools = BTreeMap::new();
         for (pool, members) in members {
@@ -96,8 +109,9 @@ impl Plan {
                 foreign_names: foreign_names.remove(&pool).unwrap_or_default(),
                 secret_files: secret_files(&password_files, &pool, members.iter().map(|member| member.0)),
             };
-            let certificates =
-                gather(members.into_iter().map(|member| member.1).filter(|_| !config.listen.https.is_empty()));
+            let certificates = Credentials::gather(
+                members.into_iter().map(|member| member.1).filter(|_| !config.listen.https.is_empty()),
+            );
             let (mut confinement, mut workers, mut viable) =
                 (confinement.clone(), config.process.workers, certificates.is_some());
             if let Some(name) = pool.tenant() {
@@ -122,12 +136,12 @@ impl Plan {
                     confinement,
                     workers,
                     settings: Arc::new(settings),
-                    certificates: certificates.unwrap_or_default(),
+                    credentials: certificates.unwrap_or_default(),
                     viable,
                 },
             );
         }
-        let first = config.sites.first().map_or(PoolId::Main, pool_of);
+        let first = config.sites.first().map_or(PoolId::Main, Site::pool);
         Self {
             listen: config.listen,
             unix_gid,
@@ -136,27 +150,22 @@ impl Plan {
             confinement,
             pools,
             first,
-            keyring,
+            memory: Memory { keyring, directory },
             local_faults,
             warnings,
         }
     }
 
-    pub fn roots(&self) -> impl Iterator<Item = &Path> {
-        self.pools
-            .values()
-            .flat_map(|planned| &planned.settings.vhosts)
-            .flat_map(|vhost| vhost.folders())
-            .map(PathBuf::as_path)
+    /// Each with a pool that has it.
+    pub fn roots(&self) -> impl Iterator<Item = (&PoolId, &Path)> {
+        self.pools.iter().flat_map(|(pool, planned)| {
+            planned.settings.vhosts.iter().flat_map(|vhost| vhost.folders()).map(move |folder| (pool, folder.as_path()))
+        })
     }
 
     pub fn has_tenants(&self) -> bool {
         self.pools.keys().any(|pool| pool.tenant().is_some())
     }
-}
-
-fn pool_of(site: &Site) -> PoolId {
-    site.tenant.clone().map_or(PoolId::Main, PoolId::Tenant)
 }
 
 /// None if we are not root, and so stay who we are.
@@ -218,7 +227,7 @@ fn tenants_can_be_separated(main: &Confinement) -> Result<()> {
 fn read_passwords(sites: &mut [Site], faults: &mut Faults, local_faults: &mut Faults, warnings: &mut Vec<String>) {
     for site in sites {
         let (Some(path), name) = (&site.password_file, &site.vhost.names[0]) else { continue };
-        let users = passwords::read(path, site.owner());
+        let users = passwords::read(path, &site.pool());
         match (&users, &site.tenant) {
             (Ok(users), _) if users.is_empty() => warnings.push(format!(
                 "password_file {path:?} has no users, so vhost {name} lets nobody in; add one with: htpasswd -B FILE USER"
@@ -240,25 +249,11 @@ fn secret_files<'a>(
     members: impl Iterator<Item = &'a Site>,
 ) -> BTreeSet<SecretFile> {
     let folders = members.flat_map(|site| site.vhost.folders()).filter(|_| !all.is_empty());
-    let folders: Vec<PathBuf> = folders.flat_map(|folder| paths::spellings(folder)).collect();
+    let folders: Vec<PathBuf> = folders.flat_map(|folder| paths::spellings(folder, pool)).collect();
     let is_within = |path: &PathBuf| folders.iter().any(|folder| path.starts_with(folder));
     let concerning =
         all.iter().filter(|(owner, file)| [owner, &PoolId::Main].contains(&pool) || file.paths.iter().any(is_within));
     concerning.map(|(_, file)| file.clone()).collect()
-}
-
-/// None if any vhost has no certificate.
-fn gather(of_vhosts: impl Iterator<Item = Option<Arc<Certificate>>>) -> Option<Certificates> {
-    let (mut certificates, mut indices) = (Certificates::default(), HashMap::new());
-    for certificate in of_vhosts {
-        let certificate = certificate?;
-        let index = *indices.entry(Arc::as_ptr(&certificate)).or_insert_with(|| {
-            certificates.distinct.push(certificate);
-            certificates.distinct.len() - 1
-        });
-        certificates.by_vhost.push(index);
-    }
-    Some(certificates)
 }
 
 /// A pool learns a neighbour's name only if it would otherwise answer for it, or has to redirect it.
@@ -267,14 +262,13 @@ fn foreign_names(config: &Config) -> HashMap<PoolId, Vec<ServerName>> {
     let wildcards: NameTable<&Site> = all().filter(|(name, _)| name.as_str().starts_with("*.")).collect();
     // These answer names that are not their own: they redirect them, or take them for a probe's or the catch-all's.
     let main_answers_all = !config.listen.redirect.is_empty() || all().any(|(name, _)| name.is_catch_all());
-    let takers_of_probes = || config.sites.first().map(pool_of).into_iter().chain([PoolId::Main]);
+    let takers_of_probes = || config.sites.first().map(Site::pool).into_iter().chain([PoolId::Main]);
     let mut foreign: HashMap<PoolId, Vec<ServerName>> = HashMap::new();
     for (name, site) in all() {
-        let mut pools: BTreeSet<PoolId> =
-            wildcards.get(name.as_str()).map(|other| pool_of(other)).into_iter().collect();
+        let mut pools: BTreeSet<PoolId> = wildcards.get(name.as_str()).map(|other| other.pool()).into_iter().collect();
         pools.extend(main_answers_all.then_some(PoolId::Main));
         pools.extend(takers_of_probes().filter(|_| name.is_address()));
-        pools.remove(&pool_of(site));
+        pools.remove(&site.pool());
         for pool in pools {
             foreign.entry(pool).or_default().push(name.clone());
         }

@@ -1,13 +1,15 @@
-//! The crate's only `unsafe`: executing by descriptor, descriptors that cross an exec, and a few calls into libc.
+//! The crate's only `unsafe`: executing by descriptor, descriptors that cross an exec, pidfds, and a few calls into libc.
 #![allow(unsafe_code)]
 
 use std::ffi::{CStr, CString, OsStr};
 use std::io;
 use std::os::fd::{AsRawFd, BorrowedFd, FromRawFd, OwnedFd, RawFd};
 use std::os::unix::ffi::OsStrExt;
-use std::os::unix::process::CommandExt;
+use std::os::unix::process::{CommandExt, ExitStatusExt};
 use std::path::PathBuf;
-use std::process::Command;
+use std::process::{Command, ExitStatus};
+
+use nix::unistd::Pid;
 
 /// Pointers to the strings that it holds, as exec wants them.
 struct StringList {
@@ -73,7 +75,7 @@ pub fn use_built_in_resolver() {
         unsafe extern "C" {
             fn __nss_configure_lookup(database: *const libc::c_char, services: *const libc::c_char) -> libc::c_int;
         }
-        // SAFETY: both are C strings, and only this thread resolves names.
+        // SAFETY: both are C strings, and no other thread exists yet.
         unsafe { __nss_configure_lookup(c"hosts".as_ptr(), c"files dns".as_ptr()) };
     }
 }
@@ -94,4 +96,44 @@ pub fn defer_accept(listener: BorrowedFd, seconds: libc::c_int) -> io::Result<()
     let result =
         unsafe { libc::setsockopt(listener.as_raw_fd(), libc::IPPROTO_TCP, libc::TCP_DEFER_ACCEPT, value, length) };
     Ok(nix::errno::Errno::result(result).map(drop)?)
+}
+
+/// nix's `waitpid` reaps a child that a real-time signal has killed, and then fails without saying which.
+pub fn reap(pid: libc::pid_t, flags: libc::c_int) -> Option<(Pid, ExitStatus)> {
+    let mut status = 0;
+    // SAFETY: the kernel writes one int.
+    let reaped = unsafe { libc::waitpid(pid, &mut status, flags) };
+    (reaped > 0).then(|| (Pid::from_raw(reaped), ExitStatus::from_raw(status)))
+}
+
+/// Living or not yet reaped.
+pub fn is_child(pid: Pid) -> bool {
+    let flags = libc::WEXITED | libc::WNOHANG | libc::WNOWAIT;
+    // SAFETY: zeros are a valid `siginfo_t`, which the kernel overwrites.
+    unsafe { libc::waitid(libc::P_PID, pid.as_raw() as libc::id_t, &mut std::mem::zeroed(), flags) == 0 }
+}
+
+pub fn open_pidfd(pid: Pid) -> io::Result<OwnedFd> {
+    // SAFETY: it takes no pointers, and the descriptor is new.
+    unsafe {
+        let number = nix::errno::Errno::result(libc::syscall(libc::SYS_pidfd_open, pid.as_raw(), 0))?;
+        Ok(OwnedFd::from_raw_fd(number as RawFd))
+    }
+}
+
+pub fn kill_by_pidfd(process: BorrowedFd) {
+    // SAFETY: the pointer may be null.
+    unsafe {
+        libc::syscall(libc::SYS_pidfd_send_signal, process.as_raw_fd(), libc::SIGKILL, std::ptr::null::<u8>(), 0)
+    };
+}
+
+/// Whoever started us may have left SIGCHLD ignored, and then children would vanish unreported. A log at the limit of
+/// a file's size must cost lines, not the process. Children inherit both.
+pub fn settle_dispositions() {
+    // SAFETY: neither installs a handler.
+    unsafe {
+        libc::signal(libc::SIGCHLD, libc::SIG_DFL);
+        libc::signal(libc::SIGXFSZ, libc::SIG_IGN);
+    }
 }

@@ -1,17 +1,19 @@
 //! Fuzz targets for every parser that we wrote. Each must not panic, and must keep the promise that its callers rely on.
 
 use std::path::Path;
+use std::sync::LazyLock;
 
 use http::{HeaderMap, HeaderName, HeaderValue};
 use taberna_ipc::channel::decode;
+use taberna_ipc::keeper;
 use taberna_ipc::message::{Delivery, ToMaster};
 use taberna_ipc::settings::Proxies;
 use taberna_worker::testing::initial::{Assembly, LongHeader};
 use taberna_worker::testing::path::SafePath;
 use taberna_worker::testing::sidecars::{self, Coding};
 use taberna_worker::testing::{
-    H1Requests, H2Frames, H3Control, Parsed, client_address, hello, host, needs, negotiation, passwords, preconditions,
-    proxy_protocol, qpack, range,
+    H1Requests, H2Frames, H3Control, Parsed, client_address, hello, host, identity, needs, negotiation, passwords, pem,
+    preconditions, proxy_protocol, qpack, range, signing,
 };
 
 use crate::client::{first_flights, raw_h2, raw_h3};
@@ -31,7 +33,19 @@ pub const TARGETS: [FuzzTarget; 8] = [
     FuzzTarget {
         name: "ipc",
         check: ipc,
-        seeds: || vec![vec![4, 2, 1, 1, b'k', 1, b'v'], vec![6, 1, 0, 1], vec![1, 0, 0, 127, 0, 0, 1, 9, 0, 1, 7]],
+        seeds: || {
+            vec![
+                vec![4, 2, 1, 1, b'k', 1, b'v'],
+                vec![6, 1, 0, 1],
+                vec![1, 0, 0, 127, 0, 0, 1, 9, 0, 1, 7],
+                keeper::encode(&keeper::SignRequest {
+                    number: 1,
+                    key: [2; 16],
+                    scheme: 0x0403,
+                    transcript_hash: &[3; 32],
+                }),
+            ]
+        },
     },
     FuzzTarget { name: "sidecars", check: sidecar, seeds: sidecar_seeds },
     FuzzTarget {
@@ -156,10 +170,20 @@ fn router_seeds() -> Vec<Vec<u8>> {
     [vec![record[5..].to_vec(), record, crypto_frame], first_flights(&target, 1).concat()].concat()
 }
 
-/// What a child may send the master, and the router a worker.
+/// What a child may send the master, the router a worker, and a worker and its keeper each other.
 fn ipc(input: &[u8]) {
     if let Ok(message) = decode::<ToMaster>(input, Vec::new()) {
         assert!(decode::<ToMaster>(&[input, &[0]].concat(), Vec::new()).is_err(), "{message:?}");
+    }
+    _ = (keeper::decode::<keeper::SignAnswer>(input), keeper::decode::<Vec<Result<keeper::Examined, String>>>(input));
+    if let Some(request) = keeper::decode::<keeper::SignRequest>(input) {
+        static KEY: LazyLock<Vec<u8>> = LazyLock::new(|| pki::issue(&["a"]).key.serialize_der());
+        let keys = signing::Keys::default();
+        keys.replace(vec![keeper::Key { id: request.key, der: KEY.clone().into() }]);
+        let is_signed = keys
+            .answer(input)
+            .is_some_and(|answer| matches!(keeper::decode(&answer), Some(keeper::SignAnswer::Signed { .. })));
+        assert_eq!(is_signed, request.scheme == 0x0403 && [32, 48].contains(&request.transcript_hash.len()));
     }
     assert!(
         !matches!(decode::<Delivery>(input, Vec::new()), Ok(Delivery::Stream { .. })),
@@ -197,7 +221,9 @@ fn page(input: &[u8]) {
 fn config(input: &[u8]) {
     let users = taberna_master::passwords::parse(input).unwrap_or_default();
     assert!(users.values().all(|hash| hash.starts_with("$2")));
-    _ = (taberna_master::certificates::pem::certificates(input), taberna_master::certificates::pem::key(input));
+    _ = (pem::certificates(input), pem::key(input));
+    let file = || (String::new(), input.to_vec().into());
+    _ = identity::examine(&keeper::Material { certificates: vec![file()], key: file() }, &[]);
     let Ok(text) = taberna_ipc::text::decode(input) else { return };
     let types = taberna_master::config::parse_media_types(&text).unwrap_or_default();
     assert!(types.values().all(|media_type| HeaderValue::from_str(media_type).is_ok()));
@@ -212,13 +238,15 @@ fn config(input: &[u8]) {
 fn config_seeds() -> Vec<Vec<u8>> {
     let site = "[[vhost]]\nserver_names=['*.é.a']\ndocument_root='w'\ntls={cert='c',key='k'}\nallow=['::ffff:1.2.3.4/120']\nerror_pages={404='/a'}\nredirects={'/a*'='https://b/*','/c'={to='/d?e#f',status=302}}\n";
     let rule = "[[vhost.headers]]\npath='/**/{a,b}'\nset={A='b'}\n[[tenant]]\nname='a'\nuser=1\nmemory_limit='1.5GiB'";
+    let pair = pki::issue(&["a"]);
     let texts = [
         format!("[server]\nidle_timeout='1m3.5s'\nunix.mode=0660\n{site}{rule}"),
         "types {\n a/b c d;\n}".into(),
         pki::authority_pem(),
+        pair.chain.clone() + &pair.key.serialize_pem(),
         format!("ann:$2y$05${}", ".".repeat(53)),
     ];
-    texts.map(Into::into).into_iter().chain([pki::issue(&["a"]).der]).collect()
+    texts.map(Into::into).into_iter().chain([pair.der]).collect()
 }
 
 #[cfg(test)]

@@ -332,7 +332,9 @@ impl Server {
     }
 
     pub fn worker_of(&self, tenant: &str) -> Process {
-        wait_for("the tenant's worker", || self.processes(&[("tenant", tenant), ("state", "serving")]).pop())
+        wait_for("the tenant's worker", || {
+            self.processes(&[("role", "worker"), ("tenant", tenant), ("state", "serving")]).pop()
+        })
     }
 
     pub fn await_drained(&self) {

@@ -14,6 +14,7 @@ mod sys;
 mod tally;
 
 // For `compress` and `delta`, which write what workers read.
+pub use self::files::brotli_encoder::encode as encode_brotli;
 pub use self::files::sidecars::{Coding, DCB_MAGIC, DCZ_MAGIC, format_hash, parse_dict};
 pub use self::http::media_types::is_compressible;
 // For the configuration, so that the master accepts just what workers can act on.
@@ -35,6 +36,7 @@ pub mod testing {
     pub use crate::protocols::http3::qpack;
     pub use crate::protocols::http3::scan::H3Control;
     pub use crate::protocols::scheduler::Priority;
+    pub use crate::roles::keeper::{identity, pem, signing};
     pub use crate::roles::router::{hello, initial};
     pub use crate::startup::sandbox;
 }

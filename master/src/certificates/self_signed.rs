@@ -1,43 +1,51 @@
 //! The certificate for localhost that `taberna serve` makes, and keeps in the user's state directory.
 
-use std::fs::{self, DirBuilder, File};
+use std::fs::{DirBuilder, File};
 use std::io::Write;
 use std::os::unix::fs::DirBuilderExt;
-use std::path::{Path, PathBuf};
+use std::path::Path;
 
 use anyhow::{Context, Result};
 use jiff::{SignedDuration, Timestamp};
 use rcgen::{CertificateParams, DnType, ExtendedKeyUsagePurpose, KeyPair};
+use taberna_ipc::keeper::{Errand, Examined};
 
-use super::{identity, pem};
+use super::keyring;
 use crate::config::KeyFiles;
+use crate::ids::PoolId;
+use crate::paths;
+use crate::spawning::errand::Keepers;
 
 /// Apple's clients refuse one that lasts over 825 days.
 const LIFETIME_DAYS: i64 = 820;
 const RENEW_BEFORE: i64 = 30 * 86_400;
+const CURE: &str = "set XDG_STATE_HOME to a folder you can write, or give --cert and --key";
+
+pub fn files() -> Result<KeyFiles> {
+    let folder = paths::user_state()
+        .with_context(|| format!("HOME is not set, so there is no place for a certificate; {CURE}"))?;
+    Ok(KeyFiles { cert: folder.join("localhost.crt"), key: folder.join("localhost.key"), chain: None })
+}
 
 /// Returns the files, made anew if they are missing, broken or about to expire.
-pub fn for_localhost() -> Result<KeyFiles> {
-    let absolute = |variable| std::env::var_os(variable).map(PathBuf::from).filter(|path| path.is_absolute());
-    let state = absolute("XDG_STATE_HOME").or_else(|| Some(absolute("HOME")?.join(".local/state")));
-    let cure = "set XDG_STATE_HOME to a folder you can write, or give --cert and --key";
-    let folder = state
-        .with_context(|| format!("HOME is not set, so there is no place for a certificate; {cure}"))?
-        .join("taberna");
-    let files = KeyFiles { cert: folder.join("localhost.crt"), key: folder.join("localhost.key"), chain: None };
-    ensure_in(&folder, &files)
-        .map_err(|error| anyhow::anyhow!("cannot keep a certificate in {folder:?}: {error:#}; {cure}"))?;
+pub fn for_localhost(keepers: &Keepers) -> Result<KeyFiles> {
+    let files = files()?;
+    let folder = files.cert.parent().unwrap_or(&files.cert);
+    ensure_in(folder, &files, keepers)
+        .map_err(|error| anyhow::anyhow!("cannot keep a certificate in {folder:?}: {error:#}; {CURE}"))?;
     Ok(files)
 }
 
-fn ensure_in(folder: &Path, files: &KeyFiles) -> Result<()> {
+fn ensure_in(folder: &Path, files: &KeyFiles, keepers: &Keepers) -> Result<()> {
     DirBuilder::new().recursive(true).mode(0o700).create(folder)?;
     // Two servers that start together must not each write half of a pair.
     let lock = File::open(folder)?;
     lock.lock()?;
-    let existing =
-        || identity::prepare(pem::certificates(&fs::read(&files.cert)?)?, pem::key(&fs::read(&files.key)?)?, &[]);
-    if existing().is_ok_and(|certificate| certificate.not_after > Timestamp::now().as_second() + RENEW_BEFORE) {
+    let existing = || {
+        let errand = Errand::Examine(vec![keyring::read(files, &PoolId::Main).ok()?], Vec::new());
+        keepers.run::<Vec<Result<Examined, String>>>(&PoolId::Main, errand).ok()?.pop()?.ok()
+    };
+    if existing().is_some_and(|found| found.certificate.not_after > Timestamp::now().as_second() + RENEW_BEFORE) {
         return Ok(());
     }
 

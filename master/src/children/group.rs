@@ -5,12 +5,14 @@ use std::io;
 use std::sync::Arc;
 
 use serde::{Deserialize, Serialize};
+use taberna_ipc::keeper::KeeperStart;
 use taberna_ipc::settings::LogTarget;
-use taberna_ipc::start::{Certificates, Inspection, Listener, Role, RouterStart, Start, Tolerance, WorkerStart};
+use taberna_ipc::start::{Confinement, Inspection, Listener, Role, RouterStart, Start, Tolerance, WorkerStart};
 
 use super::resources::Resources;
 use super::secrets::Secrets;
 use super::spec::{Job, Spec};
+use crate::certificates::Credentials;
 use crate::ids::{Generation, GroupId, PoolId};
 use crate::listeners::slots::Slots;
 use crate::logs::files::LogFiles;
@@ -38,7 +40,7 @@ pub struct Record {
 /// All that a group's next child is given.
 pub struct Template {
     pub spec: Spec,
-    pub certificates: Certificates,
+    pub credentials: Credentials,
     pub logs: LogFiles,
     pub tolerance: Tolerance,
     /// For the first worker to make.
@@ -67,10 +69,11 @@ impl Record {
 
 impl Template {
     pub fn new(spec: Spec) -> Self {
-        let (certificates, logs) = Default::default();
-        Self { spec, certificates, logs, tolerance: Tolerance::None, inspection: None, resources: None }
+        let (credentials, logs) = Default::default();
+        Self { spec, credentials, logs, tolerance: Tolerance::None, inspection: None, resources: None }
     }
 
+    /// The keeper's index is one past the last worker's.
     pub fn start(
         &mut self,
         id: GroupId,
@@ -84,7 +87,16 @@ impl Template {
             Some(resources) => resources,
             none => none.insert(Resources::new(id, pool, spec, slots).inspect_err(|_| slots.take_back(id))?),
         };
-        let own = &resources.own[index];
+        let Some(own) = resources.own.get(index) else {
+            let sockets =
+                resources.own.iter().filter_map(|own| Some(own.signing.as_ref()?.for_keeper.clone())).collect();
+            // A tenant's limits on memory and threads are for its workers.
+            let confinement = Confinement { memory_limit: None, tenant: false, ..spec.confinement.clone() };
+            return Ok(Start {
+                confinement,
+                role: Role::Keeper(KeeperStart { keys: self.credentials.keys.clone(), sockets }),
+            });
+        };
         let listeners = spec.listeners.iter().zip(own.slots.iter().cloned());
         let listeners: Vec<Listener> = listeners
             .map(|(spec, slot)| Listener { kind: spec.kind, port: spec.port, stream: spec.stream.clone(), slot })
@@ -102,7 +114,8 @@ impl Template {
                     index,
                     listeners,
                     inbox: own.inbox.as_ref().map(|inbox| inbox.for_worker.clone()),
-                    certificates: self.certificates.clone(),
+                    certificates: self.credentials.certificates.clone(),
+                    keeper: own.signing.as_ref().map(|ends| ends.for_worker.clone()),
                     ticket_keys: secrets.tickets,
                     quic_secret: secrets.quic,
                     logs: self.logs.clone().into_iter().collect(),

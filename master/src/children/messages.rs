@@ -6,7 +6,7 @@ use std::time::Instant;
 use taberna_ipc::message::{Level, PANIC_MESSAGE, ToMaster};
 
 use super::group::Group;
-use super::process::Process;
+use super::process::{Duty, Process};
 use crate::ids::{ChildId, Generation, PoolId};
 use crate::logs::error_log;
 use crate::metrics::Totals;
@@ -19,11 +19,15 @@ pub enum Heard {
     Noted,
     Event(Event),
     WantsMetrics,
+    WantsLogs,
+    /// Of another child of its group.
+    Complaint(Duty),
     Forbidden,
 }
 
 pub fn hear(message: ToMaster, child: ChildId, process: &mut Process, group: &mut Group, totals: &mut Totals) -> Heard {
     let (pool, is_ready) = (&group.record.pool, process.layers.is_some());
+    let is_worker = pool.has_workers() && process.duty != Duty::Keeper;
     match (message, is_ready, pool) {
         (ToMaster::Fault(fault), ..) => {
             if process.faults.len() < MAX_FAULTS {
@@ -33,8 +37,8 @@ pub fn hear(message: ToMaster, child: ChildId, process: &mut Process, group: &mu
         (ToMaster::Log { level, fields }, ..) => {
             let is_panic = level == Level::Error && fields.first().is_some_and(|(_, text)| text == PANIC_MESSAGE);
             totals.panics = totals.panics.saturating_add(is_panic.into());
-            if let Some(mut fields) = group.relay.admit(process.pid.as_raw(), fields, Instant::now()) {
-                fields.extend([("pid".into(), process.pid.to_string()), ("role".into(), pool.role().into())]);
+            if let Some(mut fields) = group.relay.admit(process.pid(), fields, Instant::now()) {
+                fields.extend([("pid".into(), process.pid().to_string()), ("role".into(), process.role(pool).into())]);
                 fields.extend(pool.tenant().map(|tenant| ("tenant".into(), tenant.into())));
                 error_log::write(level, fields);
             }
@@ -54,7 +58,7 @@ pub fn hear(message: ToMaster, child: ChildId, process: &mut Process, group: &mu
                 totals.add_event(event, count);
             }
         }
-        (ToMaster::Requests(tallies), true, PoolId::Main | PoolId::Tenant(_)) => {
+        (ToMaster::Requests(tallies), true, _) if is_worker => {
             for (labels, tally) in tallies {
                 let is_own = labels.vhost.is_empty() || group.record.vhosts.contains(&labels.vhost);
                 if !is_own || !(1..=5).contains(&labels.class) {
@@ -64,6 +68,11 @@ pub fn hear(message: ToMaster, child: ChildId, process: &mut Process, group: &mu
             }
         }
         (ToMaster::WantMetrics, true, PoolId::Metrics) => return Heard::WantsMetrics,
+        (ToMaster::WantLogs, true, _) if is_worker => return Heard::WantsLogs,
+        (ToMaster::BadKeeper, true, _) if is_worker => return Heard::Complaint(Duty::Keeper),
+        (ToMaster::BadWorker(index), ..) if process.duty == Duty::Keeper => {
+            return Heard::Complaint(Duty::Own(Some(index)));
+        }
         _ => return Heard::Forbidden,
     }
     Heard::Noted

@@ -1,6 +1,5 @@
 //! The children as processes: what they are started from, what they are told, and what they may say.
 
-pub mod executable;
 pub mod group;
 pub mod memory;
 mod messages;

@@ -2,20 +2,19 @@
 
 use std::io::{self, ErrorKind};
 
-use nix::sys::signal::{Signal, kill};
-use nix::sys::wait::WaitStatus;
-use nix::unistd::Pid;
 use taberna_ipc::channel::Channel;
 use taberna_ipc::message::{Layers, ToChild};
 use taberna_ipc::report::Connections;
 
 use crate::faults::Faults;
-use crate::ids::GroupId;
+use crate::ids::{GroupId, PoolId};
 use crate::rollout::Death;
+use crate::spawning::{Child, Exit};
 
 pub struct Process {
-    pub pid: Pid,
+    child: Child,
     pub group: GroupId,
+    pub duty: Duty,
     /// None once the child has closed it or broken its rules.
     pub channel: Option<Channel>,
     /// None until it is ready.
@@ -25,13 +24,28 @@ pub struct Process {
     killed_because: Option<&'static str>,
 }
 
+#[derive(Clone, Copy, PartialEq)]
+pub enum Duty {
+    /// What its pool is for; with its index in the group, unless the previous binary started it.
+    Own(Option<usize>),
+    Keeper,
+}
+
 /// A message to it was lost, so it no longer does as it is told.
 pub struct Unreachable;
 
 impl Process {
-    pub fn new(pid: Pid, group: GroupId, channel: Channel, layers: Option<Layers>) -> Self {
+    pub fn new(child: Child, group: GroupId, duty: Duty, channel: Channel, layers: Option<Layers>) -> Self {
         let (connections, faults) = Default::default();
-        Self { pid, group, channel: Some(channel), layers, connections, faults, killed_because: None }
+        Self { child, group, duty, channel: Some(channel), layers, connections, faults, killed_because: None }
+    }
+
+    pub fn pid(&self) -> i32 {
+        self.child.pid.as_raw()
+    }
+
+    pub fn role(&self, pool: &PoolId) -> &'static str {
+        if self.duty == Duty::Keeper { "keeper" } else { pool.role() }
     }
 
     pub fn send(&mut self, message: &ToChild) -> Result<(), Unreachable> {
@@ -46,13 +60,18 @@ impl Process {
 
     pub fn kill(&mut self, reason: &'static str) {
         self.killed_because = Some(reason);
-        _ = kill(self.pid, Signal::SIGKILL);
+        self.child.kill();
     }
 
-    pub fn into_death(self, status: WaitStatus) -> Death {
-        let how =
-            self.killed_because.map_or_else(|| describe_end(status), |reason| format!("was killed because {reason}"));
-        Death { pid: self.pid.as_raw(), how, is_clean: matches!(status, WaitStatus::Exited(_, 0)), faults: self.faults }
+    pub fn into_death(self, exit: Exit) -> Death {
+        let how = self.killed_because.map_or_else(|| exit.to_string(), |reason| format!("was killed because {reason}"));
+        Death {
+            pid: self.pid(),
+            how,
+            is_clean: exit.is_clean(),
+            is_keeper: self.duty == Duty::Keeper,
+            faults: self.faults,
+        }
     }
 
     fn judge(&mut self, sent: io::Result<()>) -> Result<(), Unreachable> {
@@ -64,20 +83,5 @@ impl Process {
             }
             _ => Ok(()),
         }
-    }
-}
-
-/// How a process ended, in words that follow its name.
-pub fn describe_end(status: WaitStatus) -> String {
-    match status {
-        WaitStatus::Exited(_, code) => format!("exited with status {code}"),
-        WaitStatus::Signaled(_, Signal::SIGSYS, _) => {
-            "was killed by SIGSYS, for a system call that the sandbox forbids".into()
-        }
-        WaitStatus::Signaled(_, Signal::SIGABRT, _) => {
-            "was killed by SIGABRT, for want of memory or after a panic".into()
-        }
-        WaitStatus::Signaled(_, signal, _) => format!("was killed by {signal}"),
-        _ => "ended".into(),
     }
 }

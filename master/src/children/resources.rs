@@ -6,6 +6,7 @@ use std::os::fd::AsRawFd;
 use nix::sys::socket::{Shutdown, shutdown};
 use taberna_ipc::channel;
 use taberna_ipc::descriptor::Descriptor;
+use taberna_ipc::keeper::SIGNING_TIME;
 use taberna_ipc::start::{LOGINS_SIZE, Slot, ledger_size};
 
 use super::memory::shared_memory;
@@ -26,6 +27,13 @@ pub struct Own {
     pub slots: Vec<Option<Slot>>,
     /// After a crash, connections wait in it for the successor.
     pub inbox: Option<Inbox>,
+    pub signing: Option<Signing>,
+}
+
+/// The two ends of a worker's line to its keeper.
+pub struct Signing {
+    pub for_worker: Descriptor,
+    pub for_keeper: Descriptor,
 }
 
 pub struct Inbox {
@@ -42,7 +50,8 @@ impl Resources {
                 .iter()
                 .map(|listener| listener.quic.map(|address| slots.lend(address, group, pool)).transpose());
             let inbox = matches!(spec.job, Job::Web { routed: true, .. }).then(Inbox::new).transpose()?;
-            Ok(Own { slots: lent.collect::<io::Result<_>>()?, inbox })
+            let signing = spec.has_keeper().then(Signing::new).transpose()?;
+            Ok(Own { slots: lent.collect::<io::Result<_>>()?, inbox, signing })
         };
         let has_passwords = spec.settings().is_some_and(|pool| pool.vhosts.iter().any(|vhost| vhost.users.is_some()));
         Ok(Self {
@@ -60,5 +69,13 @@ impl Inbox {
         // Nothing goes the other way, so a worker cannot make the router hold anything.
         shutdown(for_router.as_raw_fd(), Shutdown::Read)?;
         Ok(Self { for_router: Descriptor::new(for_router), for_worker: Descriptor::new(for_worker) })
+    }
+}
+
+impl Signing {
+    fn new() -> io::Result<Self> {
+        let (for_worker, for_keeper) = channel::pair()?;
+        socket2::SockRef::from(&for_worker).set_read_timeout(Some(SIGNING_TIME))?;
+        Ok(Self { for_worker: Descriptor::new(for_worker), for_keeper: Descriptor::new(for_keeper) })
     }
 }

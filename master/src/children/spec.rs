@@ -86,6 +86,11 @@ pub fn for_plan(plan: &Plan, listeners: &Listeners) -> BTreeMap<PoolId, Spec> {
 }
 
 impl Spec {
+    /// A group of workers that speak TLS has one, besides the `size` others.
+    pub fn has_keeper(&self) -> bool {
+        self.settings().is_some() && self.listeners.iter().any(|listener| listener.quic.is_some())
+    }
+
     pub fn settings(&self) -> Option<&PoolSettings> {
         if let Job::Web { settings, .. } = &self.job { Some(settings) } else { None }
     }

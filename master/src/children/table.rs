@@ -3,27 +3,29 @@
 use std::collections::{BTreeMap, BTreeSet, VecDeque};
 use std::io::ErrorKind;
 
-use nix::sys::wait::WaitStatus;
+use nix::unistd::Pid;
 use taberna_ipc::channel::Channel;
 use taberna_ipc::message::ToChild;
-use taberna_ipc::start::{Certificates, Route, Routes, Tolerance};
+use taberna_ipc::start::{Route, Routes, Tolerance};
 
-use super::executable::Executable;
 use super::group::{Group, Record, Template};
 use super::messages::{self, Heard};
-use super::process::Process;
+use super::process::{Duty, Process};
 use super::resources::Inbox;
 use super::secrets::Secrets;
+use crate::certificates::Credentials;
 use crate::ids::{ChildId, GroupId, PoolId};
 use crate::listeners::slots::Slots;
 use crate::logs::files::LogFiles;
 use crate::metrics::Totals;
 use crate::plan::{Plan, PoolPlan};
 use crate::rollout::{Death, Event};
+use crate::spawning::{Executable, Exit};
 use crate::supervisor::Supervisor;
 
 /// So that a talkative child cannot starve the others.
 const MESSAGES_PER_TURN: usize = 64;
+const MAX_LAST_WORDS: usize = 2000;
 
 pub struct Children {
     executable: Executable,
@@ -33,17 +35,23 @@ pub struct Children {
     is_healthy: bool,
     /// Those that wait for the metrics page.
     scrapers: BTreeSet<ChildId>,
+    /// Those that have had no room for their new logs.
+    wanting_logs: BTreeSet<ChildId>,
     events: VecDeque<Event>,
 }
 
 impl Children {
     pub fn new(executable: Executable, secrets: Secrets) -> Self {
-        let (groups, processes, scrapers, events) = Default::default();
-        Self { executable, secrets, groups, processes, is_healthy: false, scrapers, events }
+        let (groups, processes, scrapers, wanting_logs, events) = Default::default();
+        Self { executable, secrets, groups, processes, is_healthy: false, scrapers, wanting_logs, events }
     }
 
     pub fn next_event(&mut self) -> Option<Event> {
         self.events.pop_front()
+    }
+
+    pub fn executable(&self) -> &Executable {
+        &self.executable
     }
 
     pub fn secrets(&self) -> &Secrets {
@@ -80,9 +88,12 @@ impl Children {
         let Some(Group { record, template: Some(template), .. }) = self.groups.get_mut(&id) else {
             return self.events.push_back(Event::Died(child, Death::default()));
         };
+        let duty = if index == template.spec.size { Duty::Keeper } else { Duty::Own(Some(index)) };
         let start = template.start(id, &record.pool, index, &mut self.secrets, slots);
         match start.and_then(|start| self.executable.spawn(&record.pool, start)) {
-            Ok((pid, channel)) => drop(self.processes.insert(child, Process::new(pid, id, channel, None))),
+            Ok((process, channel)) => {
+                drop(self.processes.insert(child, Process::new(process, id, duty, channel, None)))
+            }
             Err(error) => {
                 let faults = format!("cannot start a {}: {error}", record.pool).into();
                 self.events.push_back(Event::Died(child, Death { faults, ..Death::default() }));
@@ -155,27 +166,48 @@ impl Children {
         };
         let Some(first) = plan.pools.keys().position(|pool| *pool == plan.first) else { return };
         let routes = Routes { pools: plan.pools.iter().map(route).collect(), first };
-        self.send_where(|id, _| id == router, &ToChild::Routes(routes));
+        self.send_where(|process, _| process.group == router, &ToChild::Routes(routes));
     }
 
-    pub fn set_certificates(&mut self, id: GroupId, certificates: &Certificates) {
+    pub fn set_credentials(&mut self, id: GroupId, credentials: &Credentials) {
         let template = self.groups.get_mut(&id).and_then(|group| group.template.as_mut());
-        if let Some(template) = template.filter(|template| template.certificates != *certificates) {
-            template.certificates = certificates.clone();
-            self.send_where(|group, _| group == id, &ToChild::Certificates(certificates.clone()));
+        if let Some(template) = template.filter(|template| template.credentials != *credentials) {
+            template.credentials = credentials.clone();
+            let Credentials { certificates, keys } = credentials.clone();
+            for (is_for_keeper, message) in [(true, ToChild::Keys(keys)), (false, ToChild::Certificates(certificates))]
+            {
+                self.send_where(
+                    |process, _| process.group == id && (process.duty == Duty::Keeper) == is_for_keeper,
+                    &message,
+                );
+            }
         }
     }
 
     /// `files_for` gives the open logs from which a group takes its own.
     pub fn hand_out_logs<'a>(&mut self, files_for: impl Fn(GroupId) -> &'a LogFiles) {
-        for id in self.groups.keys().copied().collect::<Vec<_>>() {
-            let Some(Group { record, template, .. }) = self.groups.get_mut(&id) else { continue };
-            let logs = record.own_logs(files_for(id));
-            if let Some(template) = template {
-                template.logs.extend(logs.clone());
+        for (&id, group) in &mut self.groups {
+            if let Some(template) = &mut group.template {
+                template.logs.extend(group.record.own_logs(files_for(id)));
             }
-            if !logs.is_empty() {
-                self.send_where(|group, _| group == id, &ToChild::ReopenLogs(logs.into_iter().collect()));
+        }
+        self.wanting_logs =
+            self.processes.iter().filter(|(_, process)| process.duty != Duty::Keeper).map(|(&id, _)| id).collect();
+        self.send_wanted_logs(files_for);
+    }
+
+    /// Also for those that could not take them before. A child that has descriptors held up gets them after those.
+    pub fn send_wanted_logs<'a>(&mut self, files_for: impl Fn(GroupId) -> &'a LogFiles) {
+        for child in std::mem::take(&mut self.wanting_logs) {
+            let Some(process) = self.processes.get(&child) else { continue };
+            let Some(group) = self.groups.get(&process.group) else { continue };
+            // A standard stream never changes, and the sandbox knows a worker's copy of it by its number.
+            let logs = group.record.own_logs(files_for(process.group)).into_iter();
+            let logs: Vec<_> = logs.filter(|(target, _)| target.standard_stream().is_none()).collect();
+            if process.channel.as_ref().is_some_and(Channel::is_held_up) {
+                self.wanting_logs.insert(child);
+            } else if !logs.is_empty() {
+                self.send(child, &ToChild::ReopenLogs(logs));
             }
         }
     }
@@ -195,7 +227,7 @@ impl Children {
                 && let Ok(secrets) = self.secrets.of(&record.pool, &template.spec.confinement)
             {
                 let keys = ToChild::TicketKeys(secrets.tickets.clone());
-                self.send_where(|group, _| group == id, &keys);
+                self.send_where(|process, _| process.group == id && process.duty != Duty::Keeper, &keys);
             }
         }
     }
@@ -218,13 +250,17 @@ impl Children {
     }
 
     /// False if the process that has ended is none of these.
-    pub fn bury(&mut self, status: WaitStatus, totals: &mut Totals) -> bool {
-        let Some((&child, _)) = self.processes.iter().find(|(_, process)| Some(process.pid) == status.pid()) else {
+    pub fn bury(&mut self, pid: Pid, exit: Exit, totals: &mut Totals) -> bool {
+        let Some((&child, _)) = self.processes.iter().find(|(_, process)| process.pid() == pid.as_raw()) else {
             return false;
         };
-        // Its last words may say why.
-        while self.receive(child, totals) {}
-        self.events.extend(self.processes.remove(&child).map(|process| Event::Died(child, process.into_death(status))));
+        // Its last words may say why. Whoever it has given its channel to could go on for ever.
+        for _ in 0..MAX_LAST_WORDS {
+            if !self.receive(child, totals) {
+                break;
+            }
+        }
+        self.events.extend(self.processes.remove(&child).map(|process| Event::Died(child, process.into_death(exit))));
         true
     }
 
@@ -234,7 +270,7 @@ impl Children {
         let (Some(channel), Some(group)) = (&mut process.channel, self.groups.get_mut(&process.group)) else {
             return false;
         };
-        let is_behind = channel.has_queued();
+        let (id, is_behind) = (process.group, channel.has_queued());
         let offence = match channel.receive().map(|message| messages::hear(message, child, process, group, totals)) {
             Ok(Heard::Forbidden) => Some("it sent a message that it may not send"),
             Ok(heard) => {
@@ -242,6 +278,13 @@ impl Children {
                     Heard::Event(event) => self.events.push_back(event),
                     // No new page is made while the last is still on its way.
                     Heard::WantsMetrics if !is_behind => _ = self.scrapers.insert(child),
+                    Heard::WantsLogs => _ = self.wanting_logs.insert(child),
+                    Heard::Complaint(duty) => {
+                        let accused =
+                            self.processes.iter().filter(|(_, other)| (other.group, other.duty) == (id, duty));
+                        let reason = "it sent its keeper or its worker a malformed message";
+                        self.events.extend(accused.map(|(&other, _)| Event::Misbehaved(other, reason)));
+                    }
                     _ => {}
                 }
                 return true;
@@ -255,8 +298,8 @@ impl Children {
         false
     }
 
-    fn send_where(&mut self, test: impl Fn(GroupId, &Record) -> bool, message: &ToChild) {
-        let chosen = self.processes().filter(|(_, process, record)| test(process.group, record));
+    fn send_where(&mut self, test: impl Fn(&Process, &Record) -> bool, message: &ToChild) {
+        let chosen = self.processes().filter(|(_, process, record)| test(process, record));
         for child in chosen.map(|(child, ..)| child).collect::<Vec<_>>() {
             self.send(child, message);
         }
@@ -268,7 +311,8 @@ impl Children {
             let Some(resources) = group.template.as_mut().and_then(|template| template.resources.as_mut()) else {
                 continue;
             };
-            let is_deserted = || !self.processes.values().any(|process| process.group == id);
+            let is_deserted =
+                || !self.processes.values().any(|process| process.group == id && process.duty != Duty::Keeper);
             for (index, own) in resources.own.iter_mut().enumerate() {
                 if own.inbox.is_some() && supervisor.is_down(id, index) && is_deserted() {
                     own.inbox = Inbox::new().ok().or(own.inbox.take());

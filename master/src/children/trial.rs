@@ -1,30 +1,22 @@
 //! Starts one child of each pool, with no listener, to see whether it can: `check` and the upgrade probe do this.
 
 use std::collections::BTreeMap;
-use std::io::ErrorKind;
-use std::os::fd::AsFd;
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use anyhow::{Context, Result};
-use nix::poll::{PollFd, PollFlags, poll};
-use nix::sys::signal::{Signal, kill};
-use nix::sys::wait::waitpid;
-use taberna_ipc::channel::Channel;
 use taberna_ipc::log::events::Fields;
 use taberna_ipc::message::{Layers, ToMaster};
 use taberna_ipc::start::Inspection;
 
-use super::executable::Executable;
 use super::group::Template;
-use super::process::describe_end;
 use super::secrets::Secrets;
 use super::spec::{self, Spec};
 use crate::faults::Faults;
 use crate::ids::{GroupId, PoolId};
 use crate::listeners::Listeners;
 use crate::plan::Plan;
+use crate::spawning::{Executable, errand};
 
-const TIME_LIMIT: Duration = Duration::from_secs(20);
 /// For all pools together, and the least for one.
 const INSPECTION_TIME: Duration = Duration::from_secs(3);
 const MIN_INSPECTION_TIME: Duration = Duration::from_millis(30);
@@ -45,38 +37,15 @@ pub fn run(plan: &Plan, executable: &Executable, inspects: bool) -> BTreeMap<Poo
 }
 
 fn try_pool(pool: &PoolId, spec: &Spec, executable: &Executable, inspection: Option<Inspection>) -> Result<Passed> {
-    let spawn = || {
-        let mut template = Template { inspection, ..Template::new(Spec { size: 1, ..spec.clone() }) };
-        executable.spawn(pool, template.start(GroupId(0), pool, 0, &mut Secrets::default(), &mut Default::default())?)
-    };
-    let (pid, mut channel) = spawn().with_context(|| format!("cannot start a {pool}"))?;
-    let (mut faults, mut warnings) = (Faults::default(), Vec::new());
-    let layers = await_verdict(&mut channel, |message| match message {
-        ToMaster::Fault(fault) => faults.push(pool.blame(&fault)),
-        ToMaster::Log { fields, .. } if warnings.len() < MAX_WARNINGS => warnings.push(fields),
-        _ => {}
-    });
-    _ = kill(pid, Signal::SIGKILL);
-    let end = describe_end(waitpid(pid, None)?);
-    if layers.is_none() && faults.is_empty() {
-        faults.push(format!("a {pool} {end} before it was ready"));
-    }
-    Ok(Passed { layers: layers.ok_or(faults)?, warnings })
-}
-
-fn await_verdict(channel: &mut Channel, mut note: impl FnMut(ToMaster)) -> Option<Layers> {
-    let deadline = Instant::now() + TIME_LIMIT;
-    while Instant::now() < deadline {
-        _ = channel.flush();
-        match channel.receive() {
-            Ok(ToMaster::Ready(layers)) => return Some(layers),
-            Ok(message) => note(message),
-            Err(error) if error.kind() == ErrorKind::WouldBlock => {
-                let writable = if channel.has_queued() { PollFlags::POLLOUT } else { PollFlags::empty() };
-                _ = poll(&mut [PollFd::new(channel.as_fd(), PollFlags::POLLIN | writable)], 1000_u16);
+    let mut template = Template { inspection, ..Template::new(Spec { size: 1, ..spec.clone() }) };
+    let start = template.start(GroupId(0), pool, 0, &mut Secrets::default(), &mut Default::default());
+    let mut warnings = Vec::new();
+    let layers =
+        errand::until_ready(executable, pool, start.with_context(|| format!("cannot start a {pool}"))?, |message| {
+            match message {
+                ToMaster::Log { fields, .. } if warnings.len() < MAX_WARNINGS => warnings.push(fields),
+                _ => {}
             }
-            Err(_) => break,
-        }
-    }
-    None
+        })?;
+    Ok(Passed { layers, warnings })
 }

@@ -7,19 +7,19 @@ use taberna_ipc::log::events::Fields;
 use taberna_ipc::message::Layers;
 use taberna_ipc::start::SandboxMode;
 
-use crate::certificates::{self, Keyring};
-use crate::children::executable::Executable;
+use crate::certificates;
 use crate::children::trial;
 use crate::faults::Faults;
 use crate::listeners;
 use crate::logs::files;
 use crate::pid_file::PidFile;
-use crate::plan::Plan;
+use crate::plan::{Memory, Plan};
 use crate::source::Source;
+use crate::spawning::Executable;
 
 pub fn run(source: &Source) -> Result<()> {
-    let mut faults = Faults::default();
-    let Some(mut plan) = source.plan(&Keyring::default(), &mut faults) else { bail!(faults) };
+    let (executable, mut faults) = (Executable::own()?, Faults::default());
+    let Some(mut plan) = source.plan(&Memory::default(), &executable, &mut faults) else { bail!(faults) };
     faults.extend(plan.local_faults.clone());
     files::check(&plan, |_, _| true, &mut faults);
     listeners::check(&plan, &mut faults);
@@ -30,7 +30,7 @@ pub fn run(source: &Source) -> Result<()> {
         planned.viable = !planned.confinement.tenant || planned.confinement.account.is_some();
     }
     let mut layers = None;
-    for outcome in trial::run(&plan, &Executable::own()?, true).into_values() {
+    for outcome in trial::run(&plan, &executable, true).into_values() {
         match outcome {
             Ok(passed) => {
                 layers = Some(passed.layers);
@@ -87,9 +87,9 @@ fn describe(plan: &Plan, layers: Option<Layers>, out: &mut impl Write) -> std::i
                 writeln!(out, "  user         {} (uid {})", account.name, account.uid)?;
             }
             if let Some(certificate) =
-                plan.keyring.by_vhost.get(&(pool.tenant().map(str::to_owned), vhost.names[0].clone()))
+                plan.memory.keyring.by_vhost.get(&(pool.tenant().map(str::to_owned), vhost.names[0].clone()))
             {
-                writeln!(out, "  certificate  expires {}", certificates::expiry(certificate))?;
+                writeln!(out, "  certificate  expires {}", certificates::expiry(&certificate.certificate))?;
             }
         }
     }

@@ -64,11 +64,7 @@ fn compressible_files(folder: &Path, faults: &mut Faults) -> Vec<(PathBuf, u64)>
 }
 
 fn compress_file(path: &Path) -> Result<Outcome> {
-    let mut file = crate::paths::open(
-        path,
-        nix::fcntl::OFlag::O_RDONLY | nix::fcntl::OFlag::O_NOFOLLOW,
-        crate::paths::Owner::Operator,
-    )?;
+    let mut file = crate::paths::open_now(path, nix::fcntl::OFlag::O_RDONLY | nix::fcntl::OFlag::O_NOFOLLOW, false)?;
     let original = file.metadata()?;
     let mut outcome = Outcome { original: original.len(), served: [(original.len(), false); CODINGS.len()] };
     for (coding, served) in CODINGS.into_iter().zip(&mut outcome.served) {
@@ -112,7 +108,7 @@ fn encode(coding: Coding, input: &mut impl Read, length: u64, output: &File) -> 
             let (quality, lgwin) = (if strongest { 11 } else { 6 }, window_log.min(22) as i32);
             let parameters =
                 brotli::enc::BrotliEncoderParams { quality, lgwin, size_hint: length as usize, ..Default::default() };
-            crate::brotli_encoder::encode(input, &mut output, &parameters, &[])?;
+            taberna_worker::encode_brotli(input, &mut output, &parameters, &[])?;
         }
         Coding::Zstd => {
             let mut encoder = zstd::Encoder::new(&mut output, if strongest { 19 } else { 9 })?;

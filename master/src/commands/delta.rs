@@ -83,7 +83,7 @@ fn brotli_delta(old: &[u8], new: &[u8]) -> Option<Vec<u8>> {
         .filter(|&log| log <= MAX_BROTLI_WINDOW_LOG)?;
     let parameters = brotli::enc::BrotliEncoderParams { quality: 11, lgwin: window_log as i32, ..Default::default() };
     let mut delta = Vec::new();
-    crate::brotli_encoder::encode(&mut &*new, &mut delta, &parameters, old).ok()?;
+    taberna_worker::encode_brotli(&mut &*new, &mut delta, &parameters, old).ok()?;
     let mut decoded = Vec::new();
     brotli::Decompressor::new_with_custom_dict(&delta[..], 4096, old.to_vec().into()).read_to_end(&mut decoded).ok()?;
     (decoded == new).then_some(delta)

@@ -4,20 +4,23 @@ use std::os::fd::AsFd;
 
 use anyhow::{Context, Result, bail};
 
-use crate::children::executable::Executable;
 use crate::children::trial;
 use crate::faults::Faults;
 use crate::listeners;
 use crate::logs::files;
 use crate::pid_file::PidFile;
+use crate::spawning::Executable;
 use crate::upgrade::handover;
 use crate::upgrade::probe::ACCEPTANCE;
 
 pub fn run() -> Result<()> {
+    crate::sys::settle_dispositions();
     let stand_in = |_| std::io::stdin().as_fd().try_clone_to_owned();
     let state = handover::read(std::io::stdin(), stand_in).context("cannot read the handover")?;
+    // Without /proc, the path is the only way to our own file.
+    let executable = Executable::own().or_else(|_| Executable::open(&state.start_path))?;
     let mut faults = Faults::default();
-    let Some(plan) = state.source.plan(&state.keyring(), &mut faults) else { bail!(faults) };
+    let Some(plan) = state.source.plan(&state.memory(), &executable, &mut faults) else { bail!(faults) };
     files::check(
         &plan,
         |target, pool| pool.tenant().is_none() && !state.logs.iter().any(|log| log.0 == *target),
@@ -26,8 +29,6 @@ pub fn run() -> Result<()> {
     listeners::check(&plan, &mut faults);
     state.listeners.try_new_addresses(&plan, &mut faults);
     faults.note(PidFile::check(plan.process.pid_file.as_deref()));
-    // Without /proc, the path is the only way to our own file.
-    let executable = Executable::own().or_else(|_| Executable::open(&state.start_path))?;
 
     // One tenant must not be able to hold an upgrade up; but if all that serve would fail, the binary is at fault.
     let (mut tenant_faults, mut any_tenant_starts) = (Faults::default(), false);

@@ -7,7 +7,7 @@ use std::time::Duration;
 use taberna_ipc::settings::{LogTarget, ServerSettings, Vhost};
 use taberna_ipc::start::SandboxMode;
 
-use crate::paths::Owner;
+use crate::ids::PoolId;
 
 #[derive(Clone, Debug, PartialEq)]
 pub struct Config {
@@ -77,8 +77,7 @@ pub struct Tenant {
 }
 
 impl Site {
-    /// Who controls the files that it names.
-    pub(crate) fn owner(&self) -> Owner {
-        if self.tenant.is_some() { Owner::Tenant } else { Owner::Operator }
+    pub(crate) fn pool(&self) -> PoolId {
+        self.tenant.clone().map_or(PoolId::Main, PoolId::Tenant)
     }
 }

@@ -8,18 +8,18 @@ use std::time::{Duration, Instant};
 use anyhow::{Context, Result};
 use nix::poll::{PollFd, PollFlags, poll};
 use nix::sys::resource::{Resource, getrlimit, setrlimit};
-use nix::sys::wait::{WaitPidFlag, WaitStatus, waitpid};
 use taberna_ipc::message::ToChild;
 
 use super::parts::Parts;
 use super::signals::{Signalled, Signals};
 use super::status;
-use crate::children::executable::Executable;
 use crate::control::protocol::Request;
 use crate::faults::Faults;
+use crate::in_service::News;
 use crate::logs::error_log;
 use crate::rollout::{Action, Event};
 use crate::source::Source;
+use crate::spawning::{self, Executable};
 use crate::upgrade::handover;
 
 const TICK: Duration = Duration::from_millis(100);
@@ -42,11 +42,11 @@ pub fn run(source: impl FnOnce() -> Result<Source>) -> Result<()> {
     error_log::install();
 
     let parts = match inherited {
-        Some(state) => Parts::take_over(state),
+        Some(state) => Parts::take_over(state)?,
         None => {
             let source = source()?;
             let start_path = source.base.join(crate::sys::executed_path().context("cannot find our own path")?);
-            Parts::new(source, start_path, Executable::own()?)
+            Parts::new(source, start_path, Executable::own()?)?
         }
     };
     let faults = Daemon { parts, signals, events: VecDeque::new(), next_tick: Instant::now() }.serve();
@@ -71,7 +71,7 @@ impl Daemon {
         while let Some(signalled) = self.signals.next() {
             match signalled {
                 Signalled::Event(event) => self.events.push_back(event),
-                Signalled::ReopenLogs => self.parts.in_service.reopen_logs(&mut self.parts.children),
+                Signalled::ReopenLogs => self.parts.in_service.reopen_logs(),
                 Signalled::ChildEnded => self.reap(),
             }
         }
@@ -83,6 +83,19 @@ impl Daemon {
                 Request::Status => self.parts.callers.answer_status(caller, status::status(&self.parts)),
             }
         }
+        while let Some(news) = self.parts.in_service.news(&mut self.parts.children, self.parts.rollouts.supervisor()) {
+            self.note_swaps();
+            match news {
+                News::Event(event) => self.events.push_back(event),
+                News::Binary(opened) if std::mem::take(&mut self.parts.upgrader.is_opening) => {
+                    match self.parts.upgrader.probe(opened, |new| self.parts.hand_over(new, &[], None)) {
+                        Ok(probing) => self.parts.upgrader = probing,
+                        Err(faults) => self.events.push_back(Event::Probed(Err(faults))),
+                    }
+                }
+                News::Binary(_) => {}
+            }
+        }
         for scraper in self.parts.children.take_scrapers() {
             self.parts.children.send(scraper, &ToChild::MetricsPage(status::metrics_page(&self.parts)));
         }
@@ -91,6 +104,7 @@ impl Daemon {
             self.next_tick = now + TICK;
             self.parts.reporter.tick(now);
             self.parts.children.rotate_ticket_keys();
+            self.parts.children.send_wanted_logs(|group| self.parts.in_service.logs_of(group));
             self.note_swaps();
             self.events.push_back(Event::Tick);
         }
@@ -111,28 +125,17 @@ impl Daemon {
     }
 
     fn perform(&mut self, action: Action) -> ControlFlow<Faults> {
-        let Parts { rollouts, in_service, children, callers, upgrader, roots, reporter } = &mut self.parts;
+        let Parts { rollouts, in_service, children, callers, upgrader, reporter } = &mut self.parts;
         let supervisor = rollouts.supervisor();
         match action {
-            Action::Prepare => {
-                let prepared = in_service.prepare(children, supervisor);
-                // A deploy script that swaps a root and reloads expects the new tree when the reload returns.
-                roots.add_and_scan(in_service.roots());
-                self.note_swaps();
-                self.events.push_back(Event::Prepared(prepared));
-            }
+            Action::Prepare => in_service.prepare(children.executable()),
             Action::Commit => {
-                let outcome = in_service.commit(children, supervisor);
-                self.events.extend(outcome.map(|(timeouts, faults)| Event::Committed(timeouts, faults)));
-                roots.keep_only(in_service.roots());
+                in_service.commit(children, supervisor);
                 let labels: HashSet<&String> =
                     children.groups().values().flat_map(|group| &group.record.vhosts).collect();
                 reporter.totals.keep_vhosts(|vhost| labels.contains(vhost));
             }
-            Action::Discard => {
-                in_service.discard();
-                roots.keep_only(in_service.roots());
-            }
+            Action::Discard => in_service.discard(),
             Action::Create { id, pool, generation, like } => {
                 in_service.create_group(id, pool, generation, like, &reporter.version, children);
             }
@@ -149,10 +152,10 @@ impl Daemon {
             }
             Action::Reroute => in_service.reroute(children, supervisor),
             Action::Health(is_healthy) => children.set_health(is_healthy),
-            Action::Probe => match self.parts.upgrader.probe(|new| self.parts.hand_over(new, &[], None)) {
-                Ok(probing) => self.parts.upgrader = probing,
-                Err(faults) => self.events.push_back(Event::Probed(Err(faults))),
-            },
+            Action::Probe => {
+                upgrader.is_opening = true;
+                in_service.open_binary(upgrader.path.clone());
+            }
             Action::CancelProbe => upgrader.cancel(),
             Action::Execute { callers, next_upgrade } => {
                 let faults =
@@ -176,18 +179,15 @@ impl Daemon {
     }
 
     fn note_swaps(&mut self) {
-        self.events
-            .extend(self.parts.in_service.pools_with(&self.parts.roots.take_swapped()).into_iter().map(Event::Swapped));
+        self.events.extend(self.parts.in_service.roots.take_swapped().into_iter().map(Event::Swapped));
     }
 
     /// As pid 1 we also get orphans, which only need reaping.
     fn reap(&mut self) {
         let Parts { children, upgrader, reporter, .. } = &mut self.parts;
-        while let Ok(status @ (WaitStatus::Exited(..) | WaitStatus::Signaled(..))) =
-            waitpid(None, Some(WaitPidFlag::WNOHANG))
-        {
-            if !children.bury(status, &mut reporter.totals) {
-                self.events.extend(upgrader.note_exit(status).map(Event::Probed));
+        while let Some((pid, exit)) = spawning::reap_any() {
+            if !children.bury(pid, exit, &mut reporter.totals) {
+                self.events.extend(upgrader.note_exit(pid, exit).map(Event::Probed));
             }
         }
     }
@@ -195,14 +195,19 @@ impl Daemon {
     fn wait(&mut self) {
         let Parts { children, callers, in_service, reporter, .. } = &mut self.parts;
         let channels = children.channels().map(|(_, channel)| {
-            let writable = if channel.has_queued() { PollFlags::POLLOUT } else { PollFlags::empty() };
+            let writable =
+                if channel.has_queued() && !channel.is_held_up() { PollFlags::POLLOUT } else { PollFlags::empty() };
             PollFd::new(channel.as_fd(), PollFlags::POLLIN | writable)
         });
-        let others = callers.sockets(in_service.listeners.control.as_ref()).chain([self.signals.as_fd()]);
+        let others =
+            callers.sockets(in_service.listeners.control.as_ref()).chain([self.signals.as_fd(), in_service.as_fd()]);
         let mut waits: Vec<PollFd> =
             channels.chain(others.map(|socket| PollFd::new(socket, PollFlags::POLLIN))).collect();
         _ = poll(&mut waits, self.next_tick.saturating_duration_since(Instant::now()).as_millis() as u16 + 1);
-        let ready = children.channels().zip(&waits).filter(|(_, wait)| wait.any() != Some(false));
+        let ready = children
+            .channels()
+            .zip(&waits)
+            .filter(|((_, channel), wait)| wait.any() != Some(false) || channel.is_held_up());
         for child in ready.map(|((child, _), _)| child).collect::<Vec<_>>() {
             children.exchange_messages(child, &mut reporter.totals);
         }

@@ -1,5 +1,6 @@
 //! The master's parts: making them anew or from a handover, and packing them into one.
 
+use std::io;
 use std::path::PathBuf;
 use std::time::Instant;
 
@@ -9,8 +10,7 @@ use taberna_ipc::descriptor::Descriptor;
 
 use super::reporter::Reporter;
 use crate::children::Children;
-use crate::children::executable::Executable;
-use crate::children::process::Process;
+use crate::children::process::{Duty, Process};
 use crate::children::secrets::Secrets;
 use crate::control::socket::Callers;
 use crate::ids::{CallerId, GroupId};
@@ -18,8 +18,8 @@ use crate::in_service::InService;
 use crate::logs::error_log;
 use crate::metrics::Totals;
 use crate::rollout::{Rollouts, Timeouts};
-use crate::root_watch::RootWatch;
 use crate::source::Source;
+use crate::spawning::{Child, Executable};
 use crate::supervisor::Phase;
 use crate::upgrade::handover::{KeptCertificate, LivingChild, LivingGroup, State};
 use crate::upgrade::probe::Upgrader;
@@ -31,25 +31,24 @@ pub struct Parts {
     pub children: Children,
     pub callers: Callers,
     pub upgrader: Upgrader,
-    pub roots: RootWatch,
     pub reporter: Reporter,
 }
 
 impl Parts {
-    pub fn new(source: Source, start_path: PathBuf, executable: Executable) -> Self {
+    pub fn new(source: Source, start_path: PathBuf, executable: Executable) -> io::Result<Self> {
         let defaults = crate::config::defaults().process;
         let timeouts = Timeouts { drain: defaults.drain_timeout, shutdown: defaults.shutdown_timeout };
         Self::with(source, start_path, executable, timeouts, Secrets::default(), Totals::default())
     }
 
-    pub fn take_over(state: State) -> Self {
-        let (now, keyring) = (Instant::now(), state.keyring());
+    pub fn take_over(state: State) -> io::Result<Self> {
+        let (now, memory) = (Instant::now(), state.memory());
         error_log::redirect(state.error_log);
         let timeouts = Timeouts { drain: state.drain_timeout, shutdown: state.shutdown_timeout };
         let mut parts =
-            Self::with(state.source, state.start_path, state.executable, timeouts, state.secrets, state.totals);
+            Self::with(state.source, state.start_path, state.executable, timeouts, state.secrets, state.totals)?;
         let Self { rollouts, in_service, children, callers, .. } = &mut parts;
-        (in_service.keyring, in_service.listeners, in_service.slots) = (keyring, state.listeners, state.slots);
+        (in_service.memory, in_service.listeners, in_service.slots) = (memory, state.listeners, state.slots);
         (in_service.logs, in_service.pid_file) = (state.logs.into_iter().collect(), state.pid_file);
 
         for socket in state.callers {
@@ -59,17 +58,21 @@ impl Parts {
             |sockets: Vec<Descriptor>| sockets.into_iter().map(|socket| callers.add_waiting(socket)).collect();
         rollouts.take_over((state.generation, state.last_group), wait(state.waiters), state.wanted_upgrade.map(wait));
         for LivingGroup { id, record, children: living } in state.groups {
+            let living: Vec<_> =
+                living.into_iter().filter_map(|old| Some((Child::adopt(Pid::from_raw(old.pid))?, old))).collect();
             if living.is_empty() {
                 in_service.slots.take_back(id);
                 continue;
             }
-            for LivingChild { pid, channel, layers, drain_left } in living {
-                let process = Process::new(Pid::from_raw(pid), id, Channel::new(channel, Peer::Child), Some(layers));
-                children.adopt(rollouts.inherit(id, &record.pool, record.generation, drain_left, now), process);
+            for (child, LivingChild { channel, layers, is_keeper, drain_left, .. }) in living {
+                let duty = if is_keeper { Duty::Keeper } else { Duty::Own(None) };
+                let process = Process::new(child, id, duty, Channel::new(channel, Peer::Child), Some(layers));
+                children
+                    .adopt(rollouts.inherit(id, &record.pool, record.generation, is_keeper, drain_left, now), process);
             }
             children.add_group(id, record, None);
         }
-        parts
+        Ok(parts)
     }
 
     /// For the binary `executable`, which is to answer `callers`.
@@ -90,7 +93,8 @@ impl Parts {
             logs: in_service.logs.clone().into_iter().collect(),
             error_log: error_log::file(),
             secrets: self.children.secrets().clone(),
-            certificates: KeptCertificate::all_of(&in_service.keyring),
+            certificates: KeptCertificate::all_of(&in_service.memory.keyring),
+            directory: in_service.memory.directory.clone(),
             pid_file: in_service.pid_file.clone(),
             shutdown_timeout: self.rollouts.timeouts().shutdown,
             drain_timeout: self.rollouts.timeouts().drain,
@@ -108,17 +112,16 @@ impl Parts {
         timeouts: Timeouts,
         secrets: Secrets,
         totals: Totals,
-    ) -> Self {
+    ) -> io::Result<Self> {
         let (now, version) = (Instant::now(), executable.version());
-        Self {
+        Ok(Self {
             rollouts: Rollouts::new(version.clone(), timeouts, now),
-            in_service: InService::new(source),
+            in_service: InService::new(source)?,
             children: Children::new(executable, secrets),
             callers: Callers::default(),
             upgrader: Upgrader::new(start_path),
-            roots: RootWatch::start(),
             reporter: Reporter::new(version, totals, now),
-        }
+        })
     }
 
     /// Children that are still starting are left out. They quit when their channel closes.
@@ -129,7 +132,13 @@ impl Parts {
             let drain_left = supervisor.drain_left(id, now);
             let (channel, layers) = (process.channel.as_ref()?.socket().clone(), process.layers?);
             let is_alive = drain_left.is_some() || supervisor.phase(id) == Some(Phase::Serving);
-            is_alive.then(|| LivingChild { pid: process.pid.as_raw(), channel, layers, drain_left })
+            is_alive.then(|| LivingChild {
+                pid: process.pid(),
+                channel,
+                layers,
+                is_keeper: process.duty == Duty::Keeper,
+                drain_left,
+            })
         });
         living.collect()
     }

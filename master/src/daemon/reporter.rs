@@ -74,7 +74,8 @@ impl Reporter {
             Report::NotInService(faults) => log_each(NOT_IN_SERVICE, &faults, 20),
             Report::Died { pool, death, is_replaced } => {
                 let error = format!("it {}", death.how);
-                tracing::error!(pid = death.pid, role = pool.role(), tenant = pool.tenant(), error, "a child died");
+                let role = if death.is_keeper { "keeper" } else { pool.role() };
+                tracing::error!(pid = death.pid, role, tenant = pool.tenant(), error, "a child died");
                 log_each("its last words", &death.faults, 1);
                 self.totals.restarts += u64::from(is_replaced);
             }

@@ -23,7 +23,7 @@ impl Signals {
     pub fn take_over() -> nix::Result<Self> {
         use Signal::{SIGCHLD, SIGHUP, SIGINT, SIGTERM, SIGUSR1, SIGUSR2};
         let signals = SigSet::from_iter([SIGTERM, SIGINT, SIGHUP, SIGUSR1, SIGUSR2, SIGCHLD]);
-        signals.thread_block()?;
+        signals.thread_set_mask()?;
         let queue = SignalFd::with_flags(&signals, SfdFlags::SFD_NONBLOCK | SfdFlags::SFD_CLOEXEC)?;
         Ok(Self { queue, has_had_stop: false })
     }

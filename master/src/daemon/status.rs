@@ -28,8 +28,8 @@ pub fn status(parts: &Parts) -> Status {
             Phase::Quitting | Phase::Killed => "stopping",
         };
         Some(ProcessStatus {
-            pid: process.pid.as_raw(),
-            role: record.pool.role().into(),
+            pid: process.pid(),
+            role: process.role(&record.pool).into(),
             tenant: record.pool.tenant().map(str::to_owned),
             generation: record.generation.0,
             state: state.into(),
@@ -40,12 +40,13 @@ pub fn status(parts: &Parts) -> Status {
         })
     });
     let mut certificates = Vec::new();
-    for ((tenant, vhost), certificate) in &in_service.keyring.by_vhost {
-        let expires = certificates::expiry(certificate).to_string();
+    for ((tenant, vhost), identity) in &in_service.memory.keyring.by_vhost {
+        let expires = certificates::expiry(&identity.certificate).to_string();
         certificates.push(CertificateStatus { vhost: vhost.to_string(), tenant: tenant.clone(), expires });
     }
     certificates.sort_by(|a, b| a.vhost.cmp(&b.vhost));
-    let faults = in_service.plan.iter().map(|plan| &plan.local_faults).chain(rollouts.faults());
+    let of_roots = in_service.roots.faults();
+    let faults = in_service.plan.iter().map(|plan| &plan.local_faults).chain(rollouts.faults()).chain([&of_roots]);
     Status {
         processes: [master].into_iter().chain(others).collect(),
         certificates,
@@ -60,8 +61,9 @@ pub fn metrics_page(parts: &Parts) -> String {
         gauges.tcp_connections += u64::from(process.connections.tcp);
         gauges.quic_connections += u64::from(process.connections.quic);
     }
-    let certificates = in_service.keyring.by_vhost.iter();
-    gauges.expiries = certificates.map(|((_, vhost), certificate)| (vhost.as_str(), certificate.not_after)).collect();
+    let certificates = in_service.memory.keyring.by_vhost.iter();
+    gauges.expiries =
+        certificates.map(|((_, vhost), identity)| (vhost.as_str(), identity.certificate.not_after)).collect();
     gauges.expiries.sort_unstable();
     let supervisor = rollouts.supervisor();
     let is_up = |pool| supervisor.serving_group(pool).is_some_and(|group| supervisor.has_serving_child(group));

@@ -49,23 +49,31 @@ pub enum Purpose {
 }
 
 impl Listeners {
-    /// The sockets for `plan`: those of `self` that it still names, and new ones.
+    /// The TCP sockets for `plan`: those of `self` that it still names, and new ones.
     pub fn for_plan(&self, plan: &Plan, slots: &mut Slots) -> Result<Self, Faults> {
-        let (listen, mut next, mut faults) = (&plan.listen, Self::default(), Faults::default());
-        next.tcp.extend(
-            addresses(plan).filter_map(|(purpose, address)| faults.note(self.tcp_for(purpose, address, slots))),
-        );
-        // A second instance that lost the ports must not touch the first one's socket files.
-        if faults.is_empty() {
-            let mut unix =
-                |old: &Option<UnixListener>, path| faults.note(UnixListener::keep_or_bind(old.as_ref(), path));
-            next.unix = listen.unix.as_ref().and_then(|socket| unix(&self.unix, &socket.path));
-            next.control = plan.process.control_socket.as_ref().and_then(|path| unix(&self.control, path));
-        }
+        let mut faults = Faults::default();
+        let tcp = addresses(plan)
+            .filter_map(|(purpose, address)| faults.note(self.tcp_for(purpose, address, slots)))
+            .collect();
+        faults.into_result().map(|()| Self { tcp, unix: None, control: None })
+    }
+
+    /// Adds the Unix sockets, which may wait for a file system. They come second, because an instance that has lost
+    /// the ports to another must not touch that one's files.
+    pub fn with_files(mut self, plan: &Plan, old: &Self) -> Result<Self, Faults> {
+        let mut faults = Faults::default();
+        let mut unix = |old: &Option<UnixListener>, path| faults.note(UnixListener::keep_or_bind(old.as_ref(), path));
+        self.unix = plan.listen.unix.as_ref().and_then(|socket| unix(&old.unix, &socket.path));
+        self.control = plan.process.control_socket.as_ref().and_then(|path| unix(&old.control, path));
         if !faults.is_empty() {
-            next.remove_files_not_in(self);
+            self.remove_files_not_in(old);
         }
-        faults.into_result().map(|()| next)
+        faults.into_result().map(|()| self)
+    }
+
+    /// So that a thread which waits for a file system holds no port.
+    pub fn files_only(&self) -> Self {
+        Self { tcp: Vec::new(), ..self.clone() }
     }
 
     /// Binds, for a moment, the addresses of `plan` that have nothing to do with ours.
@@ -87,7 +95,7 @@ impl Listeners {
             .into_iter()
             .flatten()
             .filter(|own| !is_kept(own))
-            .for_each(UnixListener::remove_file);
+            .for_each(|own| own.file().remove());
     }
 
     fn tcp_for(&self, purpose: Purpose, configured: SocketAddr, slots: &mut Slots) -> Result<TcpListener> {

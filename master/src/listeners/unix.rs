@@ -24,10 +24,25 @@ pub struct UnixListener {
     first_gid: u32,
 }
 
+/// A listener's file, without its socket.
+pub struct SocketFile(PathBuf, u64);
+
+impl SocketFile {
+    pub fn remove(&self) {
+        if self.is_there() {
+            _ = fs::remove_file(&self.0);
+        }
+    }
+
+    fn is_there(&self) -> bool {
+        fs::symlink_metadata(&self.0).is_ok_and(|file| file.ino() == self.1 && file.file_type().is_socket())
+    }
+}
+
 impl UnixListener {
     /// A new socket has mode 0600.
     pub fn keep_or_bind(old: Option<&Self>, path: &Path) -> Result<Self> {
-        match old.filter(|old| old.path == path && old.has_its_file()) {
+        match old.filter(|old| old.path == path && old.file().is_there()) {
             Some(old) => Ok(old.clone()),
             None => Self::bind(path).with_context(|| format!("cannot listen on {path:?}")),
         }
@@ -41,7 +56,8 @@ impl UnixListener {
         })?;
         // libc needs /proc to refuse symlinks.
         let changed = fchmodat(AT_FDCWD, &self.path, mode, FchmodatFlags::NoFollowSymlink).or_else(|error| match self
-            .has_its_file()
+            .file()
+            .is_there()
         {
             true => fchmodat(AT_FDCWD, &self.path, mode, FchmodatFlags::FollowSymlink),
             false => Err(error),
@@ -49,10 +65,8 @@ impl UnixListener {
         changed.with_context(|| format!("cannot set the mode of {:?}", self.path))
     }
 
-    pub fn remove_file(&self) {
-        if self.has_its_file() {
-            _ = fs::remove_file(&self.path);
-        }
+    pub fn file(&self) -> SocketFile {
+        SocketFile(self.path.clone(), self.file_inode)
     }
 
     fn bind(path: &Path) -> Result<Self> {
@@ -78,10 +92,6 @@ impl UnixListener {
             file_inode: file.ino(),
             first_gid: file.gid(),
         })
-    }
-
-    fn has_its_file(&self) -> bool {
-        fs::symlink_metadata(&self.path).is_ok_and(|file| file.ino() == self.file_inode && file.file_type().is_socket())
     }
 }
 

@@ -1,6 +1,6 @@
 //! Opening log files.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::io::{self, ErrorKind};
 use std::os::fd::AsFd;
 
@@ -10,7 +10,7 @@ use taberna_ipc::settings::LogTarget;
 
 use crate::faults::Faults;
 use crate::ids::PoolId;
-use crate::paths::{self, Owner};
+use crate::paths;
 use crate::plan::Plan;
 
 pub type LogFiles = BTreeMap<LogTarget, Descriptor>;
@@ -44,6 +44,18 @@ pub fn open(plan: &mut Plan, old: &LogFiles, faults: &mut Faults) -> LogFiles {
     files
 }
 
+/// After a rotation. Those that fail are left out.
+pub fn reopen(targets: Vec<(LogTarget, PoolId)>, faults: &mut Faults) -> LogFiles {
+    let (mut files, mut seen) = (LogFiles::new(), BTreeSet::new());
+    for (target, pool) in targets.into_iter().filter(|(target, _)| seen.insert(target.clone())) {
+        match open_one(&target, &pool, OFlag::O_CREAT) {
+            Ok(file) => _ = files.insert(target, file),
+            Err(error) => faults.push(format!("{} (the open file stays in use)", fault(&target, &pool, &error))),
+        }
+    }
+    files
+}
+
 /// What [`open`] would find wrong with the logs that matter, without creating anything.
 pub fn check(plan: &Plan, matters: impl Fn(&LogTarget, &PoolId) -> bool, faults: &mut Faults) {
     for (target, pool) in targets(plan).into_iter().filter(|(target, pool)| matters(target, pool)) {
@@ -58,7 +70,7 @@ pub fn check(plan: &Plan, matters: impl Fn(&LogTarget, &PoolId) -> bool, faults:
 }
 
 /// The operator's come first, so that a log which tenants share with the server counts as the server's.
-fn targets(plan: &Plan) -> Vec<(LogTarget, PoolId)> {
+pub fn targets(plan: &Plan) -> Vec<(LogTarget, PoolId)> {
     let of_pools = plan
         .pools
         .iter()
@@ -70,14 +82,11 @@ fn targets(plan: &Plan) -> Vec<(LogTarget, PoolId)> {
 fn open_one(target: &LogTarget, pool: &PoolId, create: OFlag) -> io::Result<Descriptor> {
     let duplicate = |stream: std::os::fd::BorrowedFd| stream.try_clone_to_owned().map(Descriptor::new);
     match target {
-        LogTarget::Stderr => duplicate(io::stderr().as_fd()),
-        // Opening these by name fails where they are sockets, as under systemd.
-        LogTarget::File(path) if path.as_os_str() == "/dev/stderr" => duplicate(io::stderr().as_fd()),
-        LogTarget::File(path) if path.as_os_str() == "/dev/stdout" => duplicate(io::stdout().as_fd()),
-        LogTarget::File(path) => {
-            let owner = if pool.tenant().is_some() { Owner::Tenant } else { Owner::Operator };
-            paths::open(path, OFlag::O_WRONLY | OFlag::O_APPEND | create, owner).map(Descriptor::new)
+        LogTarget::File(path) if target.standard_stream().is_none() => {
+            paths::open(path, OFlag::O_WRONLY | OFlag::O_APPEND | create, pool).map(Descriptor::new)
         }
+        _ if target.standard_stream() == Some(libc::STDOUT_FILENO) => duplicate(io::stdout().as_fd()),
+        _ => duplicate(io::stderr().as_fd()),
     }
 }
 

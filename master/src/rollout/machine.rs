@@ -50,6 +50,7 @@ struct Group {
     started_at: Instant,
     /// 0 once it starts no more children, and for a group of the previous binary.
     size: usize,
+    has_keeper: bool,
     /// What its last child found wrong at the start, or why it could not be replaced.
     faults: Faults,
 }
@@ -147,12 +148,22 @@ impl Rollouts {
         id: GroupId,
         pool: &PoolId,
         generation: Generation,
+        is_keeper: bool,
         drain_left: Option<Duration>,
         now: Instant,
     ) -> ChildId {
-        self.groups
-            .insert(id, Group { pool: pool.clone(), generation, started_at: now, size: 0, faults: Faults::default() });
-        self.supervisor.inherit(id, pool, drain_left, now)
+        self.groups.insert(
+            id,
+            Group {
+                pool: pool.clone(),
+                generation,
+                started_at: now,
+                size: 0,
+                has_keeper: false,
+                faults: Faults::default(),
+            },
+        );
+        self.supervisor.inherit(id, pool, is_keeper, drain_left, now)
     }
 
     pub fn handle(&mut self, event: Event, now: Instant) {
@@ -300,12 +311,12 @@ impl Rollouts {
             self.supervisor.serving().map(|(pool, id)| (pool.clone(), id)).collect();
         self.generation.0 += 1;
         let mut new = Vec::new();
-        for Prepared { pool, size, is_unchanged } in pools {
+        for Prepared { pool, size, has_keeper, is_unchanged } in pools {
             let is_sound = replaced.get(&pool).is_some_and(|id| self.groups[id].faults.is_empty());
             if is_unchanged && is_sound && !stale.contains_key(&pool) {
                 replaced.remove(&pool);
             } else {
-                new.push(self.create_group(pool, size, None, now));
+                new.push(self.create_group(pool, size, has_keeper, None, now));
             }
         }
         let (number, replaced) = (self.generation, replaced.into_values().collect());
@@ -323,7 +334,7 @@ impl Rollouts {
         let before = self.generation;
         for (pool, earliest) in mem::take(&mut self.wishes.replacements) {
             let serving = self.supervisor.serving_group(&pool).map(|id| (id, &self.groups[&id]));
-            let Some((old, &Group { started_at, size: size @ 1.., .. })) = serving else { continue };
+            let Some((old, &Group { started_at, size: size @ 1.., has_keeper, .. })) = serving else { continue };
             let is_under_way = self.replacements.values().any(|(other, _)| *other == pool);
             if is_under_way || now < earliest.max(started_at + MIN_REPLACEMENT_INTERVAL) {
                 self.wishes.replacements.insert(pool, earliest);
@@ -331,7 +342,7 @@ impl Rollouts {
             }
             self.generation.0 += 1;
             self.replacements.insert(self.generation, (pool.clone(), Faults::default()));
-            let (number, new) = (self.generation, vec![self.create_group(pool, size, Some(old), now)]);
+            let (number, new) = (self.generation, vec![self.create_group(pool, size, has_keeper, Some(old), now)]);
             let generation =
                 NewGeneration { number, new, replaced: vec![old], grace: GRACE_AFTER_SWAP, patient_until: now };
             self.supervisor.start(generation, now);
@@ -339,13 +350,22 @@ impl Rollouts {
         self.generation != before
     }
 
-    fn create_group(&mut self, pool: PoolId, size: usize, like: Option<GroupId>, now: Instant) -> NewGroup {
+    fn create_group(
+        &mut self,
+        pool: PoolId,
+        size: usize,
+        has_keeper: bool,
+        like: Option<GroupId>,
+        now: Instant,
+    ) -> NewGroup {
         self.group_id.0 += 1;
         let (id, generation) = (self.group_id, self.generation);
-        self.groups
-            .insert(id, Group { pool: pool.clone(), generation, started_at: now, size, faults: Faults::default() });
+        self.groups.insert(
+            id,
+            Group { pool: pool.clone(), generation, started_at: now, size, has_keeper, faults: Faults::default() },
+        );
         self.actions.push_back(Action::Create { id, pool: pool.clone(), generation, like });
-        NewGroup { id, pool, size }
+        NewGroup { id, pool, size, has_keeper }
     }
 
     fn follow_supervisor(&mut self, now: Instant) {
@@ -487,7 +507,8 @@ impl Rollouts {
         let was_leaving = matches!(self.supervisor.phase(child), Some(Phase::Draining | Phase::Quitting));
         if !self.supervisor.has_been_ready(child) || self.faults_of_rollout(generation).is_some() {
             if death.faults.is_empty() {
-                death.faults.push(format!("a new {pool} {} before it could serve", death.how));
+                let name = if death.is_keeper { pool.blame("a new keeper") } else { format!("a new {pool}") };
+                death.faults.push(format!("{name} {} before it could serve", death.how));
             }
             self.note_start_faults(id, death.faults);
         } else if is_replaced || !(death.is_clean && was_leaving) {

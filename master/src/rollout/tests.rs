@@ -160,7 +160,12 @@ impl World {
                         !self.groups[&id].is_inherited && self.groups[&id].configuration == self.on_disk
                     })
                 };
-                let all = pools().map(|(pool, size)| Prepared { is_unchanged: is_current(&pool), pool, size });
+                let all = pools().map(|(pool, size)| Prepared {
+                    is_unchanged: is_current(&pool),
+                    has_keeper: false,
+                    pool,
+                    size,
+                });
                 Event::Prepared(outcome.map(|()| all.into()))
             }
             Owed::Committed => Event::Committed(TIMEOUTS, Faults::default()),
@@ -185,7 +190,8 @@ impl World {
         for (old, (group, life)) in std::mem::take(&mut self.children) {
             let drain_left = self.rollouts.supervisor().drain_left(old, self.now);
             if life == Life::Serving || drain_left.is_some() {
-                let child = new.inherit(group, &self.groups[&group].pool, Default::default(), drain_left, self.now);
+                let child =
+                    new.inherit(group, &self.groups[&group].pool, Default::default(), false, drain_left, self.now);
                 self.children.insert(child, (group, life));
                 self.owed.extend(drain_left.map(|_| Owed::Exit(child)));
             }

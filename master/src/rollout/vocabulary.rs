@@ -121,7 +121,9 @@ pub enum Cause {
 #[derive(Clone, Debug)]
 pub struct Prepared {
     pub pool: PoolId,
+    /// With the keeper, if it has one.
     pub size: usize,
+    pub has_keeper: bool,
     /// The group that serves it now has the same spec.
     pub is_unchanged: bool,
 }
@@ -138,6 +140,7 @@ pub struct Death {
     /// Words that follow its name.
     pub how: String,
     pub is_clean: bool,
+    pub is_keeper: bool,
     /// What it said was wrong.
     pub faults: Faults,
 }

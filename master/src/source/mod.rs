@@ -8,10 +8,10 @@ use anyhow::{Context, Result};
 use serde::{Deserialize, Serialize};
 
 use self::serve::ServeOptions;
-use crate::certificates::Keyring;
 use crate::config;
 use crate::faults::Faults;
-use crate::plan::Plan;
+use crate::plan::{Memory, Plan};
+use crate::spawning::Executable;
 
 /// Part of the upgrade handover.
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -35,11 +35,11 @@ impl Source {
     }
 
     /// As [`Plan::new`]. None if there is no configuration to speak of.
-    pub fn plan(&self, keyring: &Keyring, faults: &mut Faults) -> Option<Plan> {
+    pub fn plan(&self, memory: &Memory, executable: &Executable, faults: &mut Faults) -> Option<Plan> {
         let config = match &self.origin {
             Origin::File(path) => config::load(path, &self.base, faults)?,
-            Origin::Serve(options) => faults.note(options.config(&self.base))?,
+            Origin::Serve(options) => faults.note(options.config(&self.base, executable))?,
         };
-        Some(Plan::new(config, keyring, faults))
+        Some(Plan::new(config, memory, executable, faults))
     }
 }

@@ -10,12 +10,15 @@ use clap::{Args, ValueHint};
 use serde::{Deserialize, Serialize};
 use taberna_ipc::names::ServerName;
 use taberna_ipc::settings::Vhost;
+use taberna_ipc::start::{Confinement, SandboxMode};
 
 use crate::accounts::Accounts;
 use crate::certificates::self_signed;
 use crate::config::{self, Config, KeyFiles, Site};
 use crate::listeners::Listeners;
 use crate::plan::Plan;
+use crate::spawning::Executable;
+use crate::spawning::errand::Keepers;
 
 /// Part of the upgrade handover.
 #[derive(Args, Clone, Debug, Serialize, Deserialize)]
@@ -38,7 +41,8 @@ pub struct ServeOptions {
 }
 
 impl ServeOptions {
-    pub fn config(&self, base: &Path) -> Result<Config> {
+    pub fn config(&self, base: &Path, executable: &Executable) -> Result<Config> {
+        let confinement = Confinement { account: None, sandbox: SandboxMode::Auto, memory_limit: None, tenant: false };
         let root: PathBuf = base.join(&self.dir).components().collect();
         let folder =
             root.metadata().map_err(|error| anyhow!("cannot serve {root:?}: {error}; name a folder that exists"))?;
@@ -46,7 +50,7 @@ impl ServeOptions {
         ensure!(root.to_str().is_some(), "cannot serve {root:?}: its path is not UTF-8; serve a symlink to it");
         let tls = match (&self.cert, &self.key) {
             (Some(cert), Some(key)) => KeyFiles { cert: base.join(cert), key: base.join(key), chain: None },
-            _ => self_signed::for_localhost()?,
+            _ => self_signed::for_localhost(&Keepers::new(executable, &confinement))?,
         };
 
         let mut config = config::defaults();
@@ -73,11 +77,11 @@ impl ServeOptions {
 
     /// Prints the URL, and a curl line that works.
     pub fn announce(&self, plan: &Plan, listeners: &Listeners) {
-        let (Some(root), Some(address)) = (plan.roots().next(), listeners.https().next()) else { return };
+        let (Some((_, root)), Some(address)) = (plan.roots().next(), listeners.https().next()) else { return };
         let is_localhost = address.ip().is_unspecified() || ["127.0.0.1", "::1"].contains(&&*address.ip().to_string());
         let local_url = format!("https://localhost:{}/", address.port());
         let url = if is_localhost { local_url.clone() } else { format!("https://{address}/") };
-        let curl = match self.cert.is_none().then(self_signed::for_localhost) {
+        let curl = match self.cert.is_none().then(self_signed::files) {
             Some(Ok(files)) => format!(
                 "--cacert {} {}{local_url}",
                 shell_word(&files.cert),

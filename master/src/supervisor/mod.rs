@@ -61,6 +61,8 @@ pub struct NewGroup {
     pub id: GroupId,
     pub pool: PoolId,
     pub size: usize,
+    /// The last of them is a keeper, which serves nobody by itself.
+    pub has_keeper: bool,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -94,6 +96,7 @@ struct Group {
     stage: Stage,
     /// One for each child that it should have. Empty for a group of the previous binary, which cannot be respawned.
     vacancies: Vec<Vacancy>,
+    has_keeper: bool,
 }
 
 #[derive(Clone, Copy, PartialEq)]
@@ -113,6 +116,7 @@ struct Vacancy {
 struct Child {
     group: GroupId,
     index: usize,
+    is_keeper: bool,
     phase: Phase,
     /// When the phase has lasted too long.
     deadline: Option<Instant>,
@@ -131,10 +135,15 @@ impl Supervisor {
     }
 
     pub fn start(&mut self, generation: NewGeneration, now: Instant) {
-        for NewGroup { id, pool, size } in &generation.new {
+        for NewGroup { id, pool, size, has_keeper } in &generation.new {
             self.groups.insert(
                 *id,
-                Group { pool: pool.clone(), stage: Stage::Starting, vacancies: vec![Vacancy::default(); *size] },
+                Group {
+                    pool: pool.clone(),
+                    stage: Stage::Starting,
+                    vacancies: vec![Vacancy::default(); *size],
+                    has_keeper: *has_keeper,
+                },
             );
         }
         self.starting.push(Starting { generation, has_spawned: false });
@@ -142,13 +151,21 @@ impl Supervisor {
     }
 
     /// Takes over a child of the previous binary; a draining one with the time it has left.
-    pub fn inherit(&mut self, group: GroupId, pool: &PoolId, drain_left: Option<Duration>, now: Instant) -> ChildId {
+    pub fn inherit(
+        &mut self,
+        group: GroupId,
+        pool: &PoolId,
+        is_keeper: bool,
+        drain_left: Option<Duration>,
+        now: Instant,
+    ) -> ChildId {
         let (stage, phase) =
             if drain_left.is_some() { (Stage::Retired, Phase::Draining) } else { (Stage::Serving, Phase::Serving) };
-        self.groups.insert(group, Group { pool: pool.clone(), stage, vacancies: Vec::new() });
+        self.groups.insert(group, Group { pool: pool.clone(), stage, vacancies: Vec::new(), has_keeper: false });
         self.add(Child {
             group,
             index: 0,
+            is_keeper,
             phase,
             deadline: drain_left.map(|left| now + left),
             ready_at: Some(now),
@@ -274,7 +291,7 @@ impl Supervisor {
     }
 
     pub fn has_serving_child(&self, group: GroupId) -> bool {
-        self.children.values().any(|child| child.group == group && child.phase == Phase::Serving)
+        self.children.values().any(|child| child.group == group && child.phase == Phase::Serving && !child.is_keeper)
     }
 
     fn advance(&mut self, now: Instant) {
@@ -383,9 +400,12 @@ impl Supervisor {
     }
 
     fn spawn(&mut self, group: GroupId, index: usize, now: Instant) {
+        let is_keeper =
+            self.groups.get(&group).is_some_and(|group| group.has_keeper && index + 1 == group.vacancies.len());
         let id = self.add(Child {
             group,
             index,
+            is_keeper,
             phase: Phase::Starting,
             deadline: Some(now + START_TIME),
             ready_at: None,

@@ -31,7 +31,7 @@ impl Rig {
         self.started += 1;
         let new = (10 * self.started..)
             .zip(pools)
-            .map(|(id, pool)| NewGroup { id: GroupId(id), pool: pool.clone(), size: 1 })
+            .map(|(id, pool)| NewGroup { id: GroupId(id), pool: pool.clone(), size: 1, has_keeper: false })
             .collect();
         let replaced = self.supervisor.serving().map(|serving| serving.1).collect();
         let generation = NewGeneration {

@@ -17,13 +17,14 @@ use nix::fcntl::{FcntlArg, SealFlag, fcntl};
 use nix::sys::memfd::{MFdFlags, memfd_create};
 use serde::{Deserialize, Serialize};
 use taberna_ipc::descriptor::{self, Descriptor};
+use taberna_ipc::keeper::Examined;
 use taberna_ipc::message::Layers;
 use taberna_ipc::settings::LogTarget;
 use taberna_ipc::start::Certificate;
 use zeroize::Zeroizing;
 
-use crate::certificates::{Keyring, VhostKey};
-use crate::children::executable::Executable;
+use crate::accounts::Directory;
+use crate::certificates::{Identity, Keyring, VhostKey};
 use crate::children::group::Record;
 use crate::children::secrets::Secrets;
 use crate::ids::{Generation, GroupId};
@@ -31,7 +32,9 @@ use crate::listeners::Listeners;
 use crate::listeners::slots::Slots;
 use crate::metrics::Totals;
 use crate::pid_file::PidFile;
+use crate::plan::Memory;
 use crate::source::Source;
+use crate::spawning::Executable;
 use crate::sys;
 
 pub const FORMAT: u32 = 1;
@@ -62,6 +65,8 @@ pub struct State {
     pub error_log: Option<Descriptor>,
     pub secrets: Secrets,
     pub certificates: Vec<KeptCertificate>,
+    #[serde(default)]
+    pub directory: Directory,
     pub pid_file: PidFile,
     pub shutdown_timeout: Duration,
     pub drain_timeout: Duration,
@@ -85,6 +90,8 @@ pub struct LivingChild {
     pub pid: i32,
     pub channel: Descriptor,
     pub layers: Layers,
+    #[serde(default)]
+    pub is_keeper: bool,
     /// None while it serves.
     pub drain_left: Option<Duration>,
 }
@@ -139,32 +146,28 @@ pub fn inherited() -> Result<Option<State>> {
 }
 
 impl State {
-    pub fn keyring(&self) -> Keyring {
+    pub fn memory(&self) -> Memory {
         let mut keyring = Keyring::default();
         for kept in &self.certificates {
             let chain = kept.chain.iter().filter_map(|der| STANDARD.decode(der).ok()).collect();
-            let key = STANDARD.decode(&*kept.key).unwrap_or_default().into();
-            let certificate = Arc::new(Certificate {
-                chain,
-                key,
-                names: kept.names.clone(),
-                not_after: kept.not_after,
-                compressed: Vec::new(),
-            });
-            keyring.by_vhost.extend(kept.vhosts.iter().map(|vhost| (vhost.clone(), Arc::clone(&certificate))));
+            let certificate =
+                Certificate { chain, names: kept.names.clone(), not_after: kept.not_after, ..Certificate::default() };
+            let identity =
+                Identity::from(Examined { certificate, key: STANDARD.decode(&*kept.key).unwrap_or_default().into() });
+            keyring.by_vhost.extend(kept.vhosts.iter().map(|vhost| (vhost.clone(), identity.clone())));
         }
-        keyring
+        Memory { keyring, directory: self.directory.clone() }
     }
 }
 
 impl KeptCertificate {
     pub fn all_of(keyring: &Keyring) -> Vec<Self> {
         let mut distinct = std::collections::HashMap::new();
-        for (vhost, certificate) in &keyring.by_vhost {
+        for (vhost, Identity { certificate, key }) in &keyring.by_vhost {
             let kept = distinct.entry(Arc::as_ptr(certificate)).or_insert_with(|| Self {
                 vhosts: Vec::new(),
                 chain: certificate.chain.iter().map(|der| STANDARD.encode(der)).collect(),
-                key: STANDARD.encode(&*certificate.key).into(),
+                key: STANDARD.encode(&*key.der).into(),
                 names: certificate.names.clone(),
                 not_after: certificate.not_after,
             });
@@ -205,7 +208,7 @@ mod tests {
     #[test]
     fn the_first_format_opens_whole() {
         let state = read_text(FIRST_FORMAT).unwrap();
-        assert!(state.groups.iter().any(LivingGroup::is_serving) && !state.keyring().by_vhost.is_empty());
+        assert!(state.groups.iter().any(LivingGroup::is_serving) && !state.memory().keyring.by_vhost.is_empty());
         let (rewritten, _) = descriptor::collect(|| serde_json::to_value(&state).unwrap());
         assert!(
             covers(&rewritten, &serde_json::from_str(FIRST_FORMAT.split_once('\n').unwrap().1).unwrap()),

@@ -8,17 +8,14 @@ use std::path::PathBuf;
 
 use anyhow::{Context, Result};
 use nix::fcntl::{FcntlArg, FdFlag, fcntl};
-use nix::sys::signal::{Signal, kill};
-use nix::sys::wait::WaitStatus;
 use nix::unistd::Pid;
 use taberna_ipc::descriptor::Descriptor;
 
 use super::handover::{self, State};
-use crate::children::executable::Executable;
 use crate::children::memory::shared_memory;
-use crate::children::process::describe_end;
 use crate::faults::Faults;
 use crate::logs::error_log;
+use crate::spawning::{Child, Executable, Exit};
 
 /// These two cross releases. The probe reads the handover on standard input, and exits 0 after printing the answer.
 pub const PROBE_ARGUMENT: &str = "--upgrade-probe";
@@ -29,46 +26,48 @@ const MAX_OUTPUT: usize = 32 * 1024;
 pub struct Upgrader {
     /// Where the new binary is looked for.
     pub path: PathBuf,
+    /// The file is being opened for a probe that is still wanted.
+    pub is_opening: bool,
     running: Option<Probe>,
     /// The very file that passed.
     proven: Option<Executable>,
 }
 
 struct Probe {
-    pid: Pid,
+    child: Child,
     executable: Executable,
     output: Descriptor,
 }
 
 impl Upgrader {
     pub fn new(path: PathBuf) -> Self {
-        Self { path, running: None, proven: None }
+        Self { path, is_opening: false, running: None, proven: None }
     }
 
     /// `state` gives the handover for that binary.
-    pub fn probe(&self, state: impl FnOnce(Executable) -> State) -> Result<Self, Faults> {
+    pub fn probe(&self, opened: Result<Executable>, state: impl FnOnce(Executable) -> State) -> Result<Self, Faults> {
         let start = || {
-            let executable = Executable::open(&self.path)?;
+            let executable = opened?;
             let (state, _) = handover::write(&state(executable.clone()), false)?;
             // Unlike a full pipe, full memory fails a write rather than block it.
             let output = shared_memory("taberna-probe", MAX_OUTPUT as u64)?;
             let input = output.clone().into_owned()?;
             let mut command = executable.command(&["taberna", PROBE_ARGUMENT], environment())?;
             let child =
-                command.stdin(state).stdout(input.try_clone()?).stderr(input).spawn().context("cannot run it")?;
-            anyhow::Ok(Probe { pid: Pid::from_raw(child.id() as i32), executable, output })
+                Child::spawn(command.stdin(state).stdout(input.try_clone()?).stderr(input)).context("cannot run it")?;
+            anyhow::Ok(Probe { child, executable, output })
         };
         let probe = start().map_err(|error| self.refusal(&error.into()))?;
         Ok(Self { running: Some(probe), ..Self::new(self.path.clone()) })
     }
 
     /// The verdict, if it is the probe that has ended.
-    pub fn note_exit(&mut self, status: WaitStatus) -> Option<Result<(), Faults>> {
-        let probe = self.running.take_if(|probe| status.pid() == Some(probe.pid))?;
+    pub fn note_exit(&mut self, pid: Pid, exit: Exit) -> Option<Result<(), Faults>> {
+        let probe = self.running.take_if(|probe| probe.child.pid == pid)?;
         let mut output = vec![0; MAX_OUTPUT];
         _ = nix::sys::uio::pread(&probe.output, &mut output, 0);
         let output = String::from_utf8_lossy(&output).replace('\0', "");
-        if matches!(status, WaitStatus::Exited(_, 0)) && output.lines().any(|line| line == ACCEPTANCE) {
+        if exit.is_clean() && output.lines().any(|line| line == ACCEPTANCE) {
             self.proven = Some(probe.executable);
             return Some(Ok(()));
         }
@@ -77,18 +76,15 @@ impl Upgrader {
             reasons.push(reason);
         }
         if reasons.is_empty() {
-            reasons.push(format!(
-                "it {} without answering as taberna does; it is damaged, or another program",
-                describe_end(status)
-            ));
+            reasons.push(format!("it {exit} without answering as taberna does; it is damaged, or another program"));
         }
         Some(Err(self.refusal(&reasons)))
     }
 
     pub fn cancel(&mut self) {
-        self.proven = None;
+        (self.is_opening, self.proven) = (false, None);
         if let Some(probe) = self.running.take() {
-            _ = kill(probe.pid, Signal::SIGKILL);
+            probe.child.kill();
         }
     }
 

@@ -47,9 +47,7 @@ fn serve_needs_no_configuration_or_root_and_reuses_its_certificate() {
 
     let certificate = server.read("state/taberna/localhost.crt");
     let mut roots = rustls::RootCertStore::empty();
-    roots
-        .add(taberna_master::certificates::pem::certificates(certificate.as_bytes()).unwrap().remove(0).into())
-        .unwrap();
+    roots.add(taberna_worker::testing::pem::certificates(certificate.as_bytes()).unwrap().remove(0).into()).unwrap();
     let mut target = server.target();
     let verifier =
         rustls::client::WebPkiServerVerifier::builder_with_provider(roots.into(), target.tls.crypto_provider().clone());

@@ -200,7 +200,7 @@ fn old_workers_are_bounded_in_time_and_in_number() {
         server.set("idle_timeout", format!("'{}m'", round + 2));
         server.order("reload");
     }
-    wait_until("the oldest to be stopped", || server.master().family().len() == 1 + 1 + 16);
+    wait_until("the oldest to be stopped", || server.master().family().len() == 1 + 2 * (1 + 16));
 }
 
 #[test]

@@ -113,3 +113,25 @@ fn as_root_the_control_socket_refuses_other_users_whatever_its_mode() {
     assert_contains(tools::exits_with(1, server.taberna(&["stop"]).uid(61_003)), "permission denied");
     assert_eq!(server.get(H1, "/").status, 200);
 }
+
+#[test]
+fn a_real_time_signal_is_a_death_like_any_other_whatever_signal_state_was_inherited() {
+    let setup = Setup::new().with("process.workers", 1);
+    setup.save();
+    let mut command = std::process::Command::new("env");
+    command
+        .args(["--ignore-signal=CHLD,HUP,TERM", "--block-signal=PIPE,ALRM"])
+        .arg(tools::binary())
+        .current_dir(setup.path(""));
+    let mut server = setup.launch(command);
+    server.expects_deaths = true;
+    for signal in ["34", "64"] {
+        let worker = server.workers()[0];
+        tools::succeed(std::process::Command::new("sh").args(["-c", &format!("kill -{signal} {}", worker.0)]));
+        server.await_log(&format!("was killed by signal {signal}"), 1);
+        assert_eq!(server.get(H2, "/").status, 200);
+    }
+    server.signal(Signal::SIGHUP);
+    server.await_log("msg=reloaded", 1);
+    server.stop();
+}

@@ -42,7 +42,7 @@ fn under_the_production_policy_a_worker_can_read_its_root_and_do_nothing_else() 
 fn real_workers_have_no_capabilities_and_are_filtered() {
     let server = Setup::new().with("metrics.enabled", true).with("metrics.listen", "['127.0.0.1:0']").start();
     let children = server.processes(&[("state", "serving")]);
-    assert_eq!(children.len(), 3);
+    assert_eq!(children.len(), 4);
     for child in children {
         for (key, value) in
             [("Seccomp", "2"), ("NoNewPrivs", "1"), ("CapEff", "0000000000000000"), ("CapPrm", "0000000000000000")]

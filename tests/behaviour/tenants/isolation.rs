@@ -28,7 +28,7 @@ fn memory_holds(process: Process, needle: &[u8]) -> bool {
 
 #[test]
 #[ignore = "needs root; run tests/run"]
-fn a_worker_holds_its_own_key_and_descriptors_and_no_others() {
+fn only_its_keeper_holds_a_key_and_a_worker_has_only_its_own_descriptors() {
     tools::require_root();
     let mut setup = Setup::new().with("process.workers", 1);
     let identities = [setup.add_tenant("blue", BLUE_UID, ""), setup.add_tenant("red", RED_UID, "")];
@@ -42,9 +42,12 @@ fn a_worker_holds_its_own_key_and_descriptors_and_no_others() {
     let (blue, red, router) =
         (server.worker_of("blue"), server.worker_of("red"), server.processes(&[("role", "router")])[0]);
     let main = server.workers().into_iter().find(|worker| ![blue, red].contains(worker)).unwrap();
-    for (holder, identity) in [(blue, &identities[0]), (red, &identities[1]), (main, &server.identity)] {
+    let keepers = server.processes(&[("role", "keeper")]);
+    let of = |tenant| server.processes(&[("role", "keeper"), ("tenant", tenant)])[0];
+    let of_main = *keepers.iter().find(|keeper| ![of("blue"), of("red")].contains(keeper)).unwrap();
+    for (holder, identity) in [(of("blue"), &identities[0]), (of("red"), &identities[1]), (of_main, &server.identity)] {
         let pem_line = identity.key.serialize_pem().lines().nth(2).unwrap().to_owned();
-        for process in [blue, red, main, router] {
+        for process in [blue, red, main, router].into_iter().chain(keepers.clone()) {
             assert_eq!(memory_holds(process, &identity.private_scalar()), process == holder);
             assert!(!memory_holds(process, pem_line.as_bytes()));
         }
@@ -77,42 +80,10 @@ fn a_worker_holds_its_own_key_and_descriptors_and_no_others() {
 /// Makes system calls inside a real worker, as code that had taken it over would.
 #[cfg(target_arch = "x86_64")]
 mod takeover {
-    use nix::sys::ptrace;
     use nix::sys::signal::Signal;
-    use nix::sys::wait::{WaitStatus, waitpid};
+    use taberna_tests::debugger::call;
 
     use super::*;
-
-    const SYSCALL_INSTRUCTION: [u8; 2] = [0x0f, 0x05];
-
-    /// `arguments` gets the address at which `data` lies. The worker is spent afterwards.
-    fn call(worker: Process, number: i64, data: &[u8], arguments: impl Fn(u64) -> [u64; 5]) -> Result<i64, Signal> {
-        let pid = nix::unistd::Pid::from_raw(worker.0);
-        let memory = File::options().read(true).write(true).open(format!("/proc/{pid}/mem")).unwrap();
-        ptrace::seize(pid, ptrace::Options::empty()).unwrap();
-        let mut registers = wait_for("the worker to be in a system call", || {
-            ptrace::interrupt(pid).and_then(|()| waitpid(pid, None)).unwrap();
-            let (registers, mut before) = (ptrace::getregs(pid).unwrap(), [0; 2]);
-            memory.read_exact_at(&mut before, registers.rip - 2).unwrap();
-            (before == SYSCALL_INSTRUCTION)
-                .then_some(registers)
-                .or_else(|| ptrace::cont(pid, None).map(|()| None).unwrap())
-        });
-        let scratch = registers.rsp - 4096;
-        memory.write_all_at(data, scratch).unwrap();
-        [registers.rdi, registers.rsi, registers.rdx, registers.r10, registers.r8] = arguments(scratch);
-        (registers.rip, registers.rax, registers.orig_rax) = (registers.rip - 2, number as u64, u64::MAX);
-        ptrace::setregs(pid, registers).and_then(|()| ptrace::step(pid, None)).unwrap();
-        match waitpid(pid, None).unwrap() {
-            WaitStatus::Signaled(_, signal, _) => Err(signal),
-            _ => {
-                let result = ptrace::getregs(pid).unwrap().rax as i64;
-                worker.signal(Signal::SIGKILL);
-                waitpid(pid, None).unwrap();
-                Ok(result)
-            }
-        }
-    }
 
     #[test]
     #[ignore = "needs root; run tests/run"]
@@ -149,6 +120,7 @@ mod takeover {
             let slot = worker.descriptors().into_iter().find(|open| is_udp(&open.1)).unwrap().0 as u64;
             call(worker, number, &[0; 16], |at| [slot, arguments[0] as u64, arguments[1] as u64, at, 16])
         };
+        assert_eq!(on_its_slot(libc::SYS_getsockopt, [libc::SOL_SOCKET, libc::SO_ERROR]), Err(Signal::SIGSYS));
         for option in [libc::SO_ATTACH_REUSEPORT_CBPF, libc::SO_DETACH_REUSEPORT_BPF] {
             assert_eq!(on_its_slot(libc::SYS_setsockopt, [libc::SOL_SOCKET, option]), Err(Signal::SIGSYS));
         }
@@ -256,4 +228,39 @@ fn symlinks_give_a_tenant_nothing_that_its_uid_could_not_reach() {
     let refusal = tools::exits_with(1, &mut server.taberna(&["reload"]));
     assert_eq!(refusal.matches("leads to another user's file").count(), 2, "{refusal}");
     assert_eq!((red.home_page(H2).unwrap(), server.read("blue.log")), ("red.test".into(), secret));
+}
+
+#[test]
+#[ignore = "needs root; run tests/run"]
+fn a_link_that_is_not_roots_leads_only_where_its_owner_or_the_worker_could_go() {
+    let mut setup = two_tenants("");
+    fs::remove_dir_all(setup.path("www")).unwrap();
+    for folder in ["roots", "deploys"] {
+        setup.write(&format!("{folder}/site/index.html"), folder);
+        setup.chmod(folder, 0o700);
+    }
+    std::os::unix::fs::chown(setup.path("deploys"), Some(61_150), None).unwrap();
+    let point = |setup: &Setup, link: &str, target: &str, owner: u32| {
+        setup.link(link, target);
+        std::os::unix::fs::lchown(setup.path(link), Some(owner), Some(owner)).unwrap();
+    };
+    point(&setup, "by-root", "roots/site", 0);
+    for (target, owner, is_served) in [
+        ("roots/site", 0, true),
+        ("deploys/site", 61_150, true),
+        ("roots/site", 61_150, false),
+        ("by-root", 61_150, false),
+        ("deploys/site", 61_151, false),
+    ] {
+        point(&setup, "www", target, owner);
+        let report = tools::exits_with(i32::from(!is_served), &mut setup.taberna(&["check"]));
+        assert_eq!(report.contains("neither its owner nor"), !is_served, "{report}");
+    }
+
+    point(&setup, "www", "deploys/site", 61_150);
+    setup.blocks = setup.blocks.replace("document_root = 'red.test'", "document_root = 'red-link'");
+    for target in ["/proc/self/cwd", "/proc/self/root/tmp", "/proc/self"] {
+        point(&setup, "red-link", target, RED_UID);
+        assert_contains(tools::exits_with(1, &mut setup.taberna(&["check"])), "leads through /proc");
+    }
 }

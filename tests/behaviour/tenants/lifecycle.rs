@@ -46,7 +46,7 @@ fn a_reload_replaces_only_the_pools_that_changed_and_the_router_exists_only_for_
     server.blocks.clear();
     server.order("reload");
     server.await_drained();
-    assert_eq!((routers(&server), server.master().family().len()), (vec![], 3));
+    assert_eq!((routers(&server), server.master().family().len()), (vec![], 4));
     load.finish();
 }
 
@@ -111,7 +111,7 @@ fn a_tenant_gets_its_own_user_group_and_number_of_workers() {
     for (tenant, uid, gid, count) in [("blue", BLUE_UID, BLUE_UID, 2), ("red", RED_UID, 61_200, 1)] {
         let ids = |worker: process::Process| ["Uid", "Gid", "Groups"].map(|key| worker.status(key));
         let expected = [format!("{uid}\t{uid}\t{uid}\t{uid}"), format!("{gid}\t{gid}\t{gid}\t{gid}"), String::new()];
-        let found: Vec<_> = server.processes(&[("tenant", tenant)]).into_iter().map(ids).collect();
+        let found: Vec<_> = server.processes(&[("role", "worker"), ("tenant", tenant)]).into_iter().map(ids).collect();
         assert_eq!(found, vec![expected; count]);
     }
 }

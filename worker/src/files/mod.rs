@@ -1,8 +1,10 @@
 //! From a path under a root to bytes that are all of one version of a file. It knows no HTTP but header values.
 
+pub mod brotli_encoder;
 pub mod content;
 pub mod directory;
 pub mod entry;
+pub mod folder_path;
 pub mod miss;
 pub mod offload;
 pub mod open_file;

@@ -12,9 +12,11 @@ use std::path::{Path, PathBuf};
 
 use nix::errno::Errno;
 use nix::fcntl::{AtFlags, OFlag, OpenHow, ResolveFlag, openat2, readlinkat};
-use nix::sys::stat::{FileStat, Mode, fstat, fstatat};
+use nix::sys::stat::{FileStat, fstat, fstatat};
 use taberna_ipc::settings::SecretFile;
+use taberna_ipc::start::Confinement;
 
+use super::folder_path;
 use super::offload::Patience;
 use super::secrets::Secrets;
 
@@ -46,8 +48,8 @@ pub struct Escape(pub PathBuf);
 
 impl Root {
     /// `paths` has the document root first.
-    pub fn open(id: u32, paths: &[&PathBuf], secret_files: &BTreeSet<SecretFile>) -> Self {
-        let folders: Vec<Folder> = paths.iter().map(|path| Folder::open(path)).collect();
+    pub fn open(id: u32, paths: &[&PathBuf], secret_files: &BTreeSet<SecretFile>, confinement: &Confinement) -> Self {
+        let folders: Vec<Folder> = paths.iter().map(|path| Folder::open(path, confinement)).collect();
         let cached_only = ResolveFlag::from_bits_retain(libc::RESOLVE_CACHED);
         let lacks_cached_only = folders[0].open_beneath(b"/", AS_DIRECTORY, cached_only).err() == Some(Errno::EINVAL);
         let cached_only = if lacks_cached_only { ResolveFlag::empty() } else { cached_only };
@@ -171,9 +173,12 @@ impl Root {
 }
 
 impl Folder {
-    fn open(path: &Path) -> Self {
-        let canonical = path.canonicalize().unwrap_or_else(|_| path.to_owned());
-        Self { path: path.to_owned(), directory: nix::fcntl::open(&canonical, AS_DIRECTORY, Mode::empty()), canonical }
+    fn open(path: &Path, confinement: &Confinement) -> Self {
+        let (directory, canonical) = match folder_path::follow(path, confinement) {
+            Ok((directory, canonical)) => (Ok(directory), canonical),
+            Err(error) => (Err(error), path.to_owned()),
+        };
+        Self { path: path.to_owned(), directory, canonical }
     }
 
     pub fn directory(&self) -> Result<BorrowedFd<'_>, Errno> {

@@ -19,6 +19,7 @@ use zeroize::Zeroizing;
 use super::client_address::Origin;
 use super::fields::{single, split_once};
 use super::logins::{Login, Logins};
+use crate::files::offload;
 
 /// Clients are told apart by a keyed hash of their address, into this many groups.
 const GROUPS: usize = 256;
@@ -189,8 +190,10 @@ impl Passwords {
         let (answer, answered) = oneshot::channel();
         tokio::task::spawn_local(async move {
             let (Attempt { user, hash, password, login }, started) = (attempt, Instant::now());
-            let matches = tokio::task::spawn_blocking(move || bcrypt::verify(&*password, hash)).await;
-            let is_right = matches!(matches, Ok(Ok(true))) && user.is_some();
+            let matches = offload::run_out_of_turn(move || bcrypt::verify(&*password, hash)).await;
+            // Without a thread there is no verdict.
+            let Ok(matches) = matches else { return };
+            let is_right = matches!(matches, Ok(true)) && user.is_some();
             _ = answer.send(is_right);
             match is_right {
                 true => self.logins.add(login),

@@ -69,7 +69,7 @@ pub async fn run(listeners: Vec<Descriptor>, confinement: &Confinement, mut link
                 draining = true;
             }
             Wake::Order(ToChild::Quit) => break,
-            Wake::Order(_) => {}
+            Wake::Order(_) | Wake::LostOrder => {}
             Wake::Heartbeat => {
                 ensure!(acceptors.try_join_next().is_none(), "it can no longer accept");
                 state.asked.set(false);

@@ -57,6 +57,8 @@ pub struct Link {
 
 pub enum Wake {
     Order(ToChild),
+    /// There was no room for its descriptors.
+    LostOrder,
     /// Time to send a heartbeat, and to do periodic work.
     Heartbeat,
 }
@@ -86,13 +88,14 @@ impl Link {
     pub async fn next(&mut self) -> Wake {
         loop {
             tokio::select! {
-                order = self.master.next() => match order.unwrap_or(ToChild::Quit) {
-                    ToChild::Barrier(number) => {
+                order = self.master.next() => match order {
+                    Err(error) if error.kind() == ErrorKind::InvalidData => return Wake::LostOrder,
+                    Ok(ToChild::Barrier(number)) => {
                         // Tasks that the orders before it cancelled get to close their sockets.
                         tokio::task::yield_now().await;
                         tell(&ToMaster::Passed(number));
                     }
-                    order => return Wake::Order(order),
+                    order => return Wake::Order(order.unwrap_or(ToChild::Quit)),
                 },
                 _ = self.heartbeat.tick() => return Wake::Heartbeat,
                 Ok(mut ready) = self.terminate.readable() => match ready.get_inner().read_signal() {

@@ -4,7 +4,6 @@ pub mod link;
 pub mod sandbox;
 
 use std::process::ExitCode;
-use std::time::Duration;
 
 use anyhow::{Context, Result, bail};
 use taberna_ipc::log::events::{self, Fields};
@@ -12,10 +11,7 @@ use taberna_ipc::message::{Layers, Level, PANIC_MESSAGE, ToChild, ToMaster};
 use taberna_ipc::start::{Confinement, Start};
 
 use self::link::Link;
-use crate::files::offload;
 use crate::sys;
-
-const PASSWORD_THREADS: usize = 1;
 
 /// Sets the process up, and runs `role` on its event loop once the master has said what to be.
 pub fn run(role: impl AsyncFnOnce(Start, Link) -> Result<()>) -> ExitCode {
@@ -34,14 +30,9 @@ pub fn run(role: impl AsyncFnOnce(Start, Link) -> Result<()>) -> ExitCode {
     let runtime = tokio::runtime::Builder::new_current_thread()
         .enable_io()
         .enable_time()
-        .max_blocking_threads(offload::THREADS + PASSWORD_THREADS)
-        .thread_stack_size(512 * 1024)
-        .thread_keep_alive(Duration::from_secs(5))
-        .thread_name("taberna-files")
         .build_local(tokio::runtime::LocalOptions::default());
     let outcome = runtime.context("cannot start the event loop").and_then(|runtime| {
         let outcome = runtime.block_on(serve);
-        // A thread stuck on a dead disk must not hold the exit up.
         runtime.shutdown_background();
         outcome
     });
@@ -59,6 +50,8 @@ pub fn become_unprivileged(name: &std::ffi::CStr, confinement: &Confinement) -> 
     nix::sys::prctl::set_name(name)?;
     // The generator's first use probes the system in ways that the sandbox forbids.
     aws_lc_rs::rand::fill(&mut [0]).ok().context("cannot get random bytes")?;
+    // The master's working directory may lie where this process has no business.
+    std::env::set_current_dir("/")?;
     sandbox::drop_privileges(confinement)
 }
 

@@ -1,4 +1,4 @@
-//! Certificate compression (RFC 8879) as a look-up: the master has compressed every chain already.
+//! Certificate compression (RFC 8879) as a look-up: a keeper has compressed every chain already.
 
 use std::collections::BTreeMap;
 use std::sync::{Arc, PoisonError, RwLock};

@@ -3,28 +3,28 @@
 use std::fmt;
 use std::sync::{Arc, OnceLock, PoisonError, RwLock};
 
-use rustls::crypto::aws_lc_rs::sign::any_supported_type;
-use rustls::pki_types::PrivateKeyDer;
 use rustls::server::{ClientHello, ResolvesServerCert};
 use rustls::sign::CertifiedKey;
 use taberna_ipc::start::{Certificate, Certificates};
 
+use super::signer::{Keeper, KeptKey};
 use crate::http::core::Names;
 
 pub struct Identities {
     names: &'static Names,
+    keeper: Option<Arc<Keeper>>,
     by_site: RwLock<Vec<Arc<Identity>>>,
 }
 
 pub struct Identity {
     pub certificate: Arc<Certificate>,
-    /// Parsed on first use, so that thousands of vhosts start quickly. The master has checked it.
+    /// Made on first use, so that thousands of vhosts start quickly.
     key: OnceLock<Option<Arc<CertifiedKey>>>,
 }
 
 impl Identities {
-    pub fn new(names: &'static Names) -> Self {
-        Self { names, by_site: RwLock::default() }
+    pub fn new(names: &'static Names, keeper: Option<Keeper>) -> Self {
+        Self { names, keeper: keeper.map(Arc::new), by_site: RwLock::default() }
     }
 
     pub fn replace(&self, certificates: &Certificates) {
@@ -45,11 +45,12 @@ impl Identities {
 impl ResolvesServerCert for Identities {
     fn resolve(&self, hello: ClientHello) -> Option<Arc<CertifiedKey>> {
         let (_, identity) = self.find(hello.server_name())?;
-        let parse = || {
-            let key = any_supported_type(&PrivateKeyDer::try_from(&identity.certificate.key[..]).ok()?).ok()?;
+        let make = || {
+            let Certificate { key_id, schemes, .. } = &*identity.certificate;
+            let key = Arc::new(KeptKey { keeper: self.keeper.clone()?, id: *key_id, schemes: schemes.clone() });
             Some(Arc::new(CertifiedKey::new(identity.certificate.chain.iter().cloned().map(Into::into).collect(), key)))
         };
-        identity.key.get_or_init(parse).clone()
+        identity.key.get_or_init(make).clone()
     }
 }
 

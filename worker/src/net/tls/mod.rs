@@ -3,6 +3,7 @@
 mod compression;
 mod identities;
 mod sessions;
+mod signer;
 mod tickets;
 
 use std::os::fd::BorrowedFd;
@@ -19,6 +20,7 @@ use taberna_ipc::start::{Certificates, TicketKeys};
 
 use self::identities::Identities;
 use self::sessions::SharedSessions;
+pub use self::signer::Keeper;
 use self::tickets::Tickets;
 use crate::http::core::Names;
 use crate::http::exchange::Handshake;
@@ -36,6 +38,7 @@ impl Tls {
         names: &'static Names,
         ticket_keys: &TicketKeys,
         sessions: BorrowedFd,
+        keeper: Option<Keeper>,
     ) -> Result<Self> {
         // No P-384: a client that lists it early but sends no share for it would pay a round trip.
         let kx_groups = vec![kx_group::X25519MLKEM768, kx_group::X25519, kx_group::SECP256R1];
@@ -46,7 +49,7 @@ impl Tls {
             cipher_suite::TLS13_AES_256_GCM_SHA384,
         ];
         let provider = Arc::new(CryptoProvider { cipher_suites, kx_groups, ..default_provider() });
-        let identities = Arc::new(Identities::new(names));
+        let identities = Arc::new(Identities::new(names, keeper));
         let tickets = Arc::new(Tickets::new(ticket_keys));
 
         let mut tcp = ServerConfig::builder_with_provider(provider)

@@ -79,6 +79,7 @@ pub async fn run(start: RouterStart, confinement: &Confinement, mut link: Link) 
             }
             Wake::Order(ToChild::Quit) => break,
             Wake::Order(_) => {}
+            Wake::LostOrder => anyhow::bail!("it has no descriptors left for its routes"),
             Wake::Heartbeat => {
                 ensure!(acceptors.try_join_next().or(routers.try_join_next()).is_none(), "it can no longer accept");
                 link::tell(&ToMaster::Heartbeat(Connections { tcp: router.pending.len() as u32, quic: 0 }));

@@ -13,7 +13,7 @@ use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result, bail};
 use taberna_ipc::channel::Peer;
-use taberna_ipc::message::ToChild;
+use taberna_ipc::message::{ToChild, ToMaster};
 use taberna_ipc::report::Event;
 use taberna_ipc::settings::PoolSettings;
 use taberna_ipc::start::{Confinement, Inspection, Tolerance, WorkerStart};
@@ -30,7 +30,7 @@ use crate::net::quic::endpoint::Setup;
 use crate::net::quic::udp::SlotSocket;
 use crate::net::tcp::send_queue::SendQueue;
 use crate::net::tcp::socket::TcpListener;
-use crate::net::tls::Tls;
+use crate::net::tls::{Keeper, Tls};
 use crate::protocols::requests::MAX_STREAMS;
 use crate::startup::link::{self, Link, Receiver, Wake};
 use crate::startup::sandbox::policy::{Rights, Shared};
@@ -69,9 +69,21 @@ pub async fn run(start: WorkerStart, confinement: &Confinement, link: Link) -> R
 
     let roots = open_roots_and_drop_privileges(pool, confinement, start.tolerance)?;
     let logins = start.logins.map(|memory| Logins::new(memory.as_fd())).transpose().context("cannot map the logins")?;
+    let streams = start.logs.iter().filter(|(target, _)| confinement.tenant && target.standard_stream().is_some());
+    let keeper = start.keeper.map(|socket| Keeper::new(socket, link::tell));
+    let shared = Shared {
+        inherited: sockets
+            .slots
+            .iter()
+            .map(|slot| slot.as_raw_fd())
+            .chain(keeper.as_ref().map(Keeper::as_raw_fd))
+            .collect(),
+        listeners: sockets.streams.iter().map(|(_, listener)| listener.as_raw_fd()).collect(),
+        streams: streams.map(|(_, stream)| stream.as_fd().as_raw_fd()).collect(),
+    };
     let logs = AccessLogs::new(start.logs, pool.server.access_log_format);
     let core = Core::new(pool, &roots, logs, Passwords::new(logins, &*start.quic_secret));
-    let tls = Tls::new(&pool.server.tls, core.names, &start.ticket_keys, start.sessions.as_fd())
+    let tls = Tls::new(&pool.server.tls, core.names, &start.ticket_keys, start.sessions.as_fd(), keeper)
         .context("cannot set up TLS")?;
     tls.set_certificates(&start.certificates);
     drop((start.certificates, start.ticket_keys, start.ledger, start.sessions));
@@ -82,10 +94,6 @@ pub async fn run(start: WorkerStart, confinement: &Confinement, link: Link) -> R
     let distinct: BTreeMap<u32, &Root> = roots.iter().flatten().map(|root| (root.id, *root)).collect();
     let directories: Vec<BorrowedFd> =
         distinct.values().flat_map(|root| root.folders()).filter_map(|folder| folder.directory().ok()).collect();
-    let shared = Shared {
-        slots: sockets.slots.iter().map(|slot| slot.as_raw_fd()).collect(),
-        listeners: sockets.streams.iter().map(|(_, listener)| listener.as_raw_fd()).collect(),
-    };
     let layers = sandbox::confine(confinement, Rights::SocketsAndFiles, &directories, &shared)?;
     if let Some(Inspection::BeforeReady(time)) = start.inspection {
         inspection::for_check(&worker.core.sites, time, link::tell_surely).await;
@@ -102,9 +110,9 @@ fn open_roots_and_drop_privileges(
 ) -> Result<Vec<Option<&'static Root>>> {
     let user =
         confinement.account.as_ref().map_or_else(|| nix::unistd::geteuid().to_string(), |account| account.name.clone());
-    let early = (!confinement.tenant).then(|| roots::open(pool));
+    let early = (!confinement.tenant).then(|| roots::open(pool, confinement));
     startup::become_unprivileged(c"taberna-worker", confinement)?;
-    let roots = early.unwrap_or_else(|| roots::open(pool));
+    let roots = early.unwrap_or_else(|| roots::open(pool, confinement));
     let (mut faults, can_start) = roots::check(&pool.vhosts, &roots, &user, tolerance);
     // The one that is returned gets reported like any other error.
     let fatal = faults.pop_if(|_| !can_start);
@@ -166,6 +174,11 @@ async fn serve(
             Wake::Order(ToChild::Certificates(certificates)) => worker.tls.set_certificates(&certificates),
             Wake::Order(ToChild::TicketKeys(keys)) => worker.tls.set_ticket_keys(&keys),
             Wake::Order(_) => {}
+            // Only new logs come with descriptors.
+            Wake::LostOrder => {
+                worker.connections.evict(None);
+                link::tell_surely(&ToMaster::WantLogs);
+            }
             Wake::Heartbeat => {
                 link::tell(&worker.connections.heartbeat());
                 worker.core.logs.flush();

@@ -7,16 +7,18 @@ use std::path::PathBuf;
 use anyhow::{Error, anyhow};
 use nix::fcntl::{OFlag, ResolveFlag};
 use taberna_ipc::settings::{PoolSettings, Vhost};
-use taberna_ipc::start::Tolerance;
+use taberna_ipc::start::{Confinement, Tolerance};
 
+use crate::files::folder_path::{BEYOND_ITS_OWNER, THROUGH_PROC};
 use crate::files::root::{Folder, Root};
 
 /// One for each vhost that has files. Vhosts with the same folders share theirs.
-pub fn open(pool: &PoolSettings) -> Vec<Option<&'static Root>> {
+pub fn open(pool: &PoolSettings, confinement: &Confinement) -> Vec<Option<&'static Root>> {
     let mut open: HashMap<Vec<&PathBuf>, &'static Root> = HashMap::new();
     let root_of = |vhost| {
         let (id, folders) = (open.len() as u32, Vhost::folders(vhost).collect());
-        let new = |folders: &Vec<&PathBuf>| &*Box::leak(Box::new(Root::open(id, folders, &pool.secret_files)));
+        let new =
+            |folders: &Vec<&PathBuf>| &*Box::leak(Box::new(Root::open(id, folders, &pool.secret_files, confinement)));
         vhost.root.is_some().then(|| *open.entry(folders).or_insert_with_key(new))
     };
     pool.vhosts.iter().map(root_of).collect()
@@ -53,6 +55,13 @@ pub fn check(vhosts: &[Vhost], roots: &[Option<&Root>], user: &str, tolerance: T
 fn unreadable(vhost: &Vhost, key: &str, folder: &Folder, user: &str, error: &io::Error) -> Error {
     let (path, name) = (&folder.path, &vhost.names[0]);
     match error.kind() {
+        _ if error.raw_os_error() == Some(THROUGH_PROC as i32) => {
+            anyhow!("{key} {path:?} of vhost {name} leads through /proc; link it to the folder itself")
+        }
+        _ if error.raw_os_error() == Some(BEYOND_ITS_OWNER as i32) => anyhow!(
+            "{key} {path:?} of vhost {name} has a symlink that is not root's, and leads where neither its owner nor \
+             user {user} could go; let one of them in, or have root make the link"
+        ),
         ErrorKind::PermissionDenied => anyhow!(
             "user {user} cannot read {key} {path:?} of vhost {name}: {error}; \
              let that user in (chmod o+rx, or chown), or set `user` to one who can read it"

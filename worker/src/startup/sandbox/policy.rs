@@ -10,6 +10,8 @@ pub(super) const ON_ROOTS: BitFlags<AccessFs> = make_bitflags!(AccessFs::{ReadFi
 
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum Rights {
+    /// A keeper: messages on the sockets that it was given, and threads.
+    Keys,
     /// The router and the metrics endpoint: the sockets they were given, and nothing else.
     Sockets,
     /// A worker: files too, and threads to wait for them.
@@ -21,6 +23,7 @@ pub(super) enum Only {
     Always,
     /// The argument at this index has one of these values.
     OneOf(u8, Vec<c_int>),
+    NoneOf(u8, Vec<c_int>),
     Bits(Vec<BitTest>),
     /// A socket option, by its level and name.
     Option(c_int, c_int),
@@ -37,54 +40,67 @@ pub(super) struct BitTest {
     pub clear: c_int,
 }
 
-/// The sockets that a worker shares with other processes.
+/// The descriptors that a worker shares with other processes.
 #[derive(Default)]
 pub struct Shared {
-    /// The UDP sockets that it has on loan.
-    pub slots: Vec<c_int>,
+    /// The sockets that its successors get too: UDP slots, and the one to the keeper.
+    pub inherited: Vec<c_int>,
     pub listeners: Vec<c_int>,
+    /// The master's standard streams, which may be a terminal or the journal's socket. They are for `write` alone.
+    pub streams: Vec<c_int>,
 }
 
 /// Calls that fail with an error number, even where [`allowed`] has them.
-pub(super) fn refused_softly(shared: &Shared) -> Vec<(c_long, Only, c_int)> {
-    let mut calls = vec![
-        // Its flags are out of a filter's sight; libc falls back to `clone`.
-        (SYS_clone3, Only::Always, ENOSYS),
-        // malloc looks up CPU counts and overcommit settings. Our own opens use `openat2`.
-        (SYS_openat, Only::Always, EACCES),
-    ];
+pub(super) fn refused_softly(shared: &Shared) -> Vec<(c_int, Vec<(c_long, Only)>)> {
+    let always = |calls: &[c_long]| calls.iter().map(|&call| (call, Only::Always)).collect::<Vec<_>>();
+    // What libc tries and can do without. The flags of `clone3` are out of a filter's sight; libc falls back to `clone`.
+    let mut optional =
+        always(&[SYS_clone3, SYS_sysinfo, SYS_getcpu, SYS_membarrier, SYS_statx, SYS_prlimit64, SYS_mseal]);
+    // Advice, such as for huge pages. We take only that which returns memory, and aws-lc's fork detection.
+    optional.push((SYS_madvise, Only::NoneOf(2, vec![MADV_DONTNEED, MADV_FREE, MADV_WIPEONFORK])));
     // Every worker's connections would inherit the option. Once a listener is closed, a connection may get its number.
-    let on_listeners = (SYS_setsockopt, Only::OneOf(0, shared.listeners.clone()), EPERM);
-    calls.extend((!shared.listeners.is_empty()).then_some(on_listeners));
-    calls
+    let mut on_shared = vec![(SYS_setsockopt, Only::OneOf(0, shared.listeners.clone()))];
+    let beyond_writing = [
+        SYS_read,
+        SYS_preadv2,
+        SYS_recvfrom,
+        SYS_recvmsg,
+        SYS_recvmmsg,
+        SYS_sendto,
+        SYS_sendmsg,
+        SYS_shutdown,
+        SYS_lseek,
+    ];
+    on_shared.extend(beyond_writing.map(|call| (call, Only::OneOf(0, shared.streams.clone()))));
+    on_shared.retain(|(_, only)| !matches!(only, Only::OneOf(_, descriptors) if descriptors.is_empty()));
+    // malloc looks up CPU counts and overcommit settings. Our own opens use `openat2`.
+    vec![(ENOSYS, optional), (EACCES, always(&[SYS_openat])), (EPERM, on_shared)]
 }
 
 pub(super) fn allowed(rights: Rights, shared: &Shared) -> Vec<(c_long, Only)> {
-    let mut calls = runtime();
-    calls.extend(sockets());
-    if rights == Rights::SocketsAndFiles {
-        // Ending a response. Shutting down reads would stop a listener for every worker, and a slot's writes would
-        // stop for its later borrowers too.
-        calls.push((SYS_shutdown, Only::OnOthers { descriptors: shared.slots.clone(), second: SHUT_WR }));
-        // Keeping a connection's send queue as short as its link allows.
-        calls.push((SYS_getsockopt, Only::Option(SOL_TCP, TCP_INFO)));
-        calls.push((SYS_setsockopt, Only::Option(SOL_TCP, TCP_NOTSENT_LOWAT)));
-        calls.extend(files());
-        calls.extend(threads());
-    }
-    calls
+    let parts = match rights {
+        Rights::Keys => vec![runtime(), messages(), threads()],
+        Rights::Sockets => vec![runtime(), messages(), network()],
+        Rights::SocketsAndFiles => vec![runtime(), messages(), network(), connections(shared), files(), threads()],
+    };
+    parts.into_iter().flatten().collect()
 }
 
 fn runtime() -> Vec<(c_long, Only)> {
     vec![
         // The heap. Nothing becomes executable, and nothing is of a kind that escapes `memory_limit`.
         (SYS_brk, Only::Always),
-        (SYS_mmap, Only::Bits(vec![without(2, PROT_EXEC), without(3, MAP_SHARED | MAP_GROWSDOWN)])),
+        (
+            SYS_mmap,
+            Only::Bits(vec![
+                without(2, PROT_EXEC),
+                BitTest { argument: 3, set: MAP_ANONYMOUS, clear: MAP_SHARED | MAP_GROWSDOWN },
+            ]),
+        ),
         (SYS_mprotect, Only::Bits(vec![without(2, PROT_EXEC)])),
         (SYS_mremap, Only::Always),
         (SYS_munmap, Only::Always),
-        // Returning memory, aws-lc's fork detection, and the guard pages of thread stacks.
-        (SYS_madvise, Only::OneOf(2, vec![MADV_DONTNEED, MADV_FREE, MADV_WIPEONFORK, MADV_GUARD_INSTALL])),
+        (SYS_madvise, Only::Always),
         // The event loop, its wake-up descriptor, the signal descriptor, and log writes.
         (SYS_epoll_ctl, Only::Always),
         (SYS_epoll_pwait, Only::Always),
@@ -99,12 +115,15 @@ fn runtime() -> Vec<(c_long, Only)> {
         (SYS_poll, Only::Always),
         // std checks descriptors before closing them, and `fdopendir` checks and marks its own.
         (SYS_fcntl, Only::OneOf(1, vec![F_GETFD, F_SETFD, F_GETFL])),
+        // Naming threads and mappings, and asking whether there are huge pages.
+        (SYS_prctl, Only::OneOf(0, vec![PR_SET_NAME, PR_SET_VMA, PR_GET_THP_DISABLE])),
         // Locks.
         (SYS_futex, Only::Always),
         (SYS_sched_yield, Only::Always),
         // Keys and nonces; clocks where the vDSO does not serve them.
         (SYS_getrandom, Only::Always),
         (SYS_clock_gettime, Only::Always),
+        (SYS_gettimeofday, Only::Always),
         // Resuming a wait after SIGSTOP.
         (SYS_restart_syscall, Only::Always),
         // Exiting, and `abort`, which signals this process only.
@@ -119,19 +138,34 @@ fn runtime() -> Vec<(c_long, Only)> {
     ]
 }
 
-/// No `socket`, `bind` or `connect`: the master made every socket.
-fn sockets() -> Vec<(c_long, Only)> {
+fn messages() -> Vec<(c_long, Only)> {
     vec![
-        (SYS_accept4, Only::Always),
-        (SYS_getpeername, Only::Always),
         (SYS_recvfrom, Only::Always),
         (SYS_recvmsg, Only::Always),
-        (SYS_recvmmsg, Only::Always),
         // A send with MSG_FASTOPEN is a connect.
         (SYS_sendto, Only::Bits(vec![without(3, MSG_FASTOPEN)])),
         (SYS_sendmsg, Only::Bits(vec![without(2, MSG_FASTOPEN)])),
+    ]
+}
+
+/// No `socket`, `bind` or `connect`: the master made every socket.
+fn network() -> Vec<(c_long, Only)> {
+    vec![
+        (SYS_accept4, Only::Always),
+        (SYS_getpeername, Only::Always),
+        (SYS_recvmmsg, Only::Always),
         // Telling a slow reader from a stalled one.
         (SYS_ioctl, Only::OneOf(1, vec![TIOCOUTQ as c_int])),
+    ]
+}
+
+fn connections(shared: &Shared) -> Vec<(c_long, Only)> {
+    vec![
+        // Ending a response. Shutting down reads would stop a listener for every worker.
+        (SYS_shutdown, Only::OnOthers { descriptors: shared.inherited.clone(), second: SHUT_WR }),
+        // Keeping a connection's send queue as short as its link allows.
+        (SYS_getsockopt, Only::Option(SOL_TCP, TCP_INFO)),
+        (SYS_setsockopt, Only::Option(SOL_TCP, TCP_NOTSENT_LOWAT)),
     ]
 }
 
@@ -160,12 +194,8 @@ fn threads() -> Vec<(c_long, Only)> {
         (SYS_set_robust_list, Only::Always),
         (SYS_rseq, Only::Always),
         (SYS_sched_getaffinity, Only::Always),
-        (SYS_prctl, Only::OneOf(0, vec![PR_SET_NAME])),
     ]
 }
-
-/// glibc 2.42 and later; the libc crate does not name it yet.
-const MADV_GUARD_INSTALL: c_int = 102;
 
 fn without(argument: u8, flags: c_int) -> BitTest {
     BitTest { argument, set: 0, clear: flags }

@@ -13,20 +13,20 @@ use super::policy::{self, Only, Rights, Shared};
 pub fn restrict(rights: Rights, shared: &Shared) -> Result<bool> {
     let Ok(architecture) = TargetArch::try_from(std::env::consts::ARCH) else { return Ok(false) };
 
-    // A filter has one action for a match, and the strictest verdict of all filters wins. So each soft refusal is
-    // a filter of its own, and the allow-list, which comes last, lets those calls through to it.
+    // A filter has one action for a match, and the strictest verdict of all filters wins. So each error number has a
+    // filter of its own, and the allow-list, which comes last, lets the calls that always fail through to it.
     let mut filters = Vec::new();
     let mut allowed = BTreeMap::new();
-    for (call, only, errno) in policy::refused_softly(shared) {
+    for (errno, calls) in policy::refused_softly(shared).into_iter().filter(|(_, calls)| !calls.is_empty()) {
+        let refused = calls.iter().map(|(call, only)| Ok((*call, rules(only)?))).collect::<Result<_>>()?;
         filters.push(SeccompFilter::new(
-            BTreeMap::from([(call, rules(&only)?)]),
+            refused,
             SeccompAction::Allow,
             SeccompAction::Errno(errno as u32),
             architecture,
         )?);
-        if let Only::Always = only {
-            allowed.insert(call, Vec::new());
-        }
+        allowed
+            .extend(calls.iter().filter(|(_, only)| matches!(only, Only::Always)).map(|(call, _)| (*call, Vec::new())));
     }
     for (call, only) in policy::allowed(rights, shared) {
         allowed.insert(call, rules(&only)?);
@@ -57,6 +57,10 @@ fn rules(only: &Only) -> Result<Vec<SeccompRule>> {
             .iter()
             .map(|&value| SeccompRule::new(vec![condition(*argument, SeccompCmpOp::Eq, value)?]))
             .collect::<Result<_, _>>()?,
+        Only::NoneOf(argument, values) => {
+            let others = values.iter().map(|&value| condition(*argument, SeccompCmpOp::Ne, value));
+            vec![SeccompRule::new(others.collect::<Result<_, _>>()?)?]
+        }
         Only::OnOthers { descriptors, second } => {
             let others = descriptors.iter().map(|&descriptor| condition(0, SeccompCmpOp::Ne, descriptor));
             vec![SeccompRule::new(others.chain([condition(1, SeccompCmpOp::Eq, *second)]).collect::<Result<_, _>>()?)?]

@@ -4,17 +4,31 @@ use std::io::Write;
 use std::net::IpAddr;
 
 use anyhow::{Context, Result, anyhow};
-use rustls::crypto::aws_lc_rs::sign::any_supported_type;
-use rustls::pki_types::PrivateKeyDer;
+use sha2::{Digest as _, Sha256};
+use taberna_ipc::keeper::{Examined, KeyId, Material};
 use taberna_ipc::names::ServerName;
 use taberna_ipc::settings::CertCompression;
 use taberna_ipc::start::{Certificate, certificate_message};
 use x509_parser::prelude::{FromDer, GeneralName, X509Certificate};
-use zeroize::Zeroizing;
 
-pub fn prepare(listed: Vec<Vec<u8>>, key: Zeroizing<Vec<u8>>, algorithms: &[CertCompression]) -> Result<Certificate> {
-    let signer = PrivateKeyDer::try_from(&key[..]).ok().and_then(|key| any_supported_type(&key).ok());
-    let signer = signer.context(
+use super::{pem, signing};
+
+pub fn examine(material: &Material, algorithms: &[CertCompression]) -> Result<Examined> {
+    let mut listed = Vec::new();
+    for (name, bytes) in &material.certificates {
+        listed.extend(pem::certificates(bytes).with_context(|| format!("cannot read {name}"))?);
+    }
+    let (key_name, certificate_name) = (&material.key.0, &material.certificates.first().context("no certificate")?.0);
+    let key = pem::key(&material.key.1).with_context(|| format!("cannot read {key_name}"))?;
+    let certificate = prepare(listed, &key, algorithms);
+    Ok(Examined {
+        certificate: certificate.with_context(|| format!("cannot use {certificate_name} with {key_name}"))?,
+        key,
+    })
+}
+
+fn prepare(listed: Vec<Vec<u8>>, key: &[u8], algorithms: &[CertCompression]) -> Result<Certificate> {
+    let signer = signing::parse(key).context(
         "the key is damaged or of an unsupported kind; use RSA of 2048 bits or more, P-256, P-384 or Ed25519",
     )?;
     let public_key = signer.public_key().context("the key has no public half")?;
@@ -42,12 +56,14 @@ pub fn prepare(listed: Vec<Vec<u8>>, key: Zeroizing<Vec<u8>>, algorithms: &[Cert
     let message = certificate_message(&chain);
     let compressed =
         algorithms.iter().map(|&algorithm| Ok((algorithm, compress(algorithm, &message)?))).collect::<Result<_>>()?;
-    Ok(Certificate { chain, key, names, not_after, compressed })
+    let key_id = Sha256::digest(&chain[0])[..size_of::<KeyId>()].try_into()?;
+    let (schemes, missing_issuer) = (signing::schemes(&*signer), missing_issuer(&chain));
+    Ok(Certificate { chain, key_id, schemes, missing_issuer, names, not_after, compressed })
 }
 
 /// The name of the issuer that the chain lacks. It may end at any intermediate, since clients have the roots; but a gap
 /// ahead of a root shows that one is missing.
-pub fn missing_issuer(chain: &[Vec<u8>]) -> Option<String> {
+fn missing_issuer(chain: &[Vec<u8>]) -> Option<String> {
     let chain: Vec<X509Certificate> =
         chain.iter().filter_map(|der| Some(X509Certificate::from_der(der).ok()?.1)).collect();
     let (index, orphan) =
@@ -87,7 +103,7 @@ fn compress(algorithm: CertCompression, message: &[u8]) -> std::io::Result<Vec<u
                 ..Default::default()
             };
             let mut compressed = Vec::new();
-            crate::brotli_encoder::encode(&mut &*message, &mut compressed, &parameters, &[])?;
+            crate::files::brotli_encoder::encode(&mut &*message, &mut compressed, &parameters, &[])?;
             Ok(compressed)
         }
         CertCompression::Zlib => {

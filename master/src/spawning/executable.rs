@@ -9,13 +9,13 @@ use std::path::Path;
 use std::process::Command;
 
 use anyhow::{Context, Result};
-use nix::unistd::Pid;
 use serde::{Deserialize, Serialize};
 use taberna_ipc::channel::{self, Channel, Peer};
 use taberna_ipc::descriptor::Descriptor;
 use taberna_ipc::message::ToChild;
-use taberna_ipc::start::Start;
+use taberna_ipc::start::{Role, Start};
 
+use super::child::Child;
 use crate::ids::PoolId;
 use crate::sys;
 
@@ -37,7 +37,7 @@ impl Executable {
     }
 
     pub fn open(path: &Path) -> Result<Self> {
-        let file = crate::paths::open(path, nix::fcntl::OFlag::O_RDONLY, crate::paths::Owner::Operator)?;
+        let file = crate::paths::open(path, nix::fcntl::OFlag::O_RDONLY, &PoolId::Main)?;
         let mut magic = [0; 4];
         anyhow::ensure!(
             file.read_exact_at(&mut magic, 0).is_ok() && magic == *b"\x7fELF",
@@ -51,20 +51,16 @@ impl Executable {
     }
 
     /// The child is executed afresh, so it inherits no key, no variable and no descriptor but its channel.
-    pub fn spawn(&self, pool: &PoolId, start: Start) -> io::Result<(Pid, Channel)> {
+    pub fn spawn(&self, pool: &PoolId, start: Start) -> io::Result<(Child, Channel)> {
+        let role = if matches!(start.role, Role::Keeper(_) | Role::Errand(_)) { "keeper" } else { pool.role() };
         let (ours, theirs) = channel::pair()?;
         let mut channel = Channel::new(Descriptor::new(ours), Peer::Child);
         channel.send(&ToChild::Start(Box::new(start)))?;
         // Writes to the reading end of a pipe fail, and unlike /dev/null it exists in any chroot.
         let (nowhere, _) = io::pipe()?;
-        let arguments: Vec<&str> = ["taberna", CHILD_ARGUMENT, pool.role()].into_iter().chain(pool.tenant()).collect();
-        let child = self
-            .command(&arguments, vec![ALLOCATOR.into()])?
-            .stdin(theirs)
-            .stdout(nowhere.try_clone()?)
-            .stderr(nowhere)
-            .spawn()?;
-        Ok((Pid::from_raw(child.id() as i32), channel))
+        let arguments: Vec<&str> = ["taberna", CHILD_ARGUMENT, role].into_iter().chain(pool.tenant()).collect();
+        let mut command = self.command(&arguments, vec![ALLOCATOR.into()])?;
+        Ok((Child::spawn(command.stdin(theirs).stdout(nowhere.try_clone()?).stderr(nowhere))?, channel))
     }
 
     /// The release, and the start of the linker's build id, which tells two builds of it apart.
