@@ -5,17 +5,14 @@ use std::time::Duration;
 use serde::{Deserialize, Serialize};
 use zeroize::Zeroizing;
 
+use crate::certificate::{Certificate, KeyId};
 use crate::descriptor::Descriptor;
 use crate::settings::CertCompression;
-use crate::start::Certificate;
 
 /// How long a worker waits for a signature.
 pub const SIGNING_TIME: Duration = Duration::from_secs(2);
 /// An RSA signature of 8,192 bits fits.
 pub const MAX_PACKET: usize = 1100;
-
-/// The start of the hash of the leaf certificate.
-pub type KeyId = [u8; 16];
 
 #[derive(Clone, PartialEq, Serialize, Deserialize)]
 pub struct Key {

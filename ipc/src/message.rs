@@ -9,11 +9,12 @@ use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
 
+use crate::certificate::Certificates;
 use crate::descriptor::Descriptor;
 use crate::keeper::Key;
 use crate::report::{Connections, Event, RequestLabels, RequestTally};
 use crate::settings::LogTarget;
-use crate::start::{Certificates, Routes, Start, TicketKeys};
+use crate::start::{Routes, Start, TicketKeys};
 
 /// The grace in a [`ToChild::Drain`] when no other workers take over. Every other is longer.
 pub const GRACE_ON_STOP: Duration = Duration::from_millis(200);

@@ -6,10 +6,10 @@ use std::sync::Arc;
 
 use anyhow::{Context, Result};
 use sha2::{Digest as _, Sha256};
+use taberna_ipc::certificate::{Certificate, Certificates};
 use taberna_ipc::keeper::{Errand, Examined, Key, Material};
 use taberna_ipc::names::ServerName;
 use taberna_ipc::settings::CertCompression;
-use taberna_ipc::start::{Certificate, Certificates};
 
 use crate::config::{KeyFiles, Site};
 use crate::ids::PoolId;

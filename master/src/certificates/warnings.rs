@@ -1,8 +1,8 @@
 //! What is said of a certificate that is in service.
 
 use jiff::Timestamp;
+use taberna_ipc::certificate::Certificate;
 use taberna_ipc::names::ServerName;
-use taberna_ipc::start::Certificate;
 
 const NEARLY_EXPIRED: i64 = 14 * 86_400;
 

@@ -16,11 +16,11 @@ use base64::engine::general_purpose::STANDARD;
 use nix::fcntl::{FcntlArg, SealFlag, fcntl};
 use nix::sys::memfd::{MFdFlags, memfd_create};
 use serde::{Deserialize, Serialize};
+use taberna_ipc::certificate::Certificate;
 use taberna_ipc::descriptor::{self, Descriptor};
 use taberna_ipc::keeper::Examined;
 use taberna_ipc::message::Layers;
 use taberna_ipc::settings::LogTarget;
-use taberna_ipc::start::Certificate;
 use zeroize::Zeroizing;
 
 use crate::accounts::Directory;

@@ -9,8 +9,9 @@ use std::time::Instant;
 use http::header::{HOST, HeaderValue, REFERER, USER_AGENT};
 use http::request::Parts;
 use http::{Method, Request, Version};
+use taberna_ipc::certificate::Certificate;
 use taberna_ipc::report::Protocol;
-use taberna_ipc::start::{Certificate, ListenerKind};
+use taberna_ipc::start::ListenerKind;
 
 use super::client_address::Origin;
 use super::core::Core;

@@ -6,8 +6,8 @@ use std::sync::{Arc, PoisonError, RwLock};
 use rustls::CertificateCompressionAlgorithm as Algorithm;
 use rustls::compress::{CertCompressor, CompressionFailed, CompressionLevel};
 use sha2::{Digest as _, Sha256};
+use taberna_ipc::certificate::{Certificate, certificate_message};
 use taberna_ipc::settings::CertCompression;
-use taberna_ipc::start::{Certificate, certificate_message};
 
 use crate::files::Digest;
 

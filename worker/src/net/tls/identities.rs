@@ -5,7 +5,7 @@ use std::sync::{Arc, OnceLock, PoisonError, RwLock};
 
 use rustls::server::{ClientHello, ResolvesServerCert};
 use rustls::sign::CertifiedKey;
-use taberna_ipc::start::{Certificate, Certificates};
+use taberna_ipc::certificate::{Certificate, Certificates};
 
 use super::signer::{Keeper, KeptKey};
 use crate::http::core::Names;

@@ -15,8 +15,9 @@ use rustls::compress::CompressionCache;
 use rustls::crypto::CryptoProvider;
 use rustls::crypto::aws_lc_rs::{cipher_suite, default_provider, kx_group};
 use rustls::server::NoServerSessionStorage;
+use taberna_ipc::certificate::Certificates;
 use taberna_ipc::settings::TlsSettings;
-use taberna_ipc::start::{Certificates, TicketKeys};
+use taberna_ipc::start::TicketKeys;
 
 use self::identities::Identities;
 use self::sessions::SharedSessions;

@@ -9,8 +9,9 @@ use nix::errno::Errno;
 use nix::sys::socket::{MsgFlags, recv, send};
 use rustls::sign::{Signer, SigningKey};
 use rustls::{SignatureAlgorithm, SignatureScheme};
+use taberna_ipc::certificate::KeyId;
 use taberna_ipc::descriptor::Descriptor;
-use taberna_ipc::keeper::{self, KeyId, MAX_PACKET, SIGNING_TIME, SignAnswer, SignRequest};
+use taberna_ipc::keeper::{self, MAX_PACKET, SIGNING_TIME, SignAnswer, SignRequest};
 use taberna_ipc::message::ToMaster;
 
 #[derive(Debug)]

@@ -5,10 +5,11 @@ use std::net::IpAddr;
 
 use anyhow::{Context, Result, anyhow};
 use sha2::{Digest as _, Sha256};
-use taberna_ipc::keeper::{Examined, KeyId, Material};
+use taberna_ipc::certificate::KeyId;
+use taberna_ipc::certificate::{Certificate, certificate_message};
+use taberna_ipc::keeper::{Examined, Material};
 use taberna_ipc::names::ServerName;
 use taberna_ipc::settings::CertCompression;
-use taberna_ipc::start::{Certificate, certificate_message};
 use x509_parser::prelude::{FromDer, GeneralName, X509Certificate};
 
 use super::{pem, signing};

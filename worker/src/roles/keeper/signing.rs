@@ -8,7 +8,8 @@ use rustls::SignatureScheme;
 use rustls::crypto::aws_lc_rs::sign::any_supported_type;
 use rustls::pki_types::PrivateKeyDer;
 use rustls::sign::SigningKey;
-use taberna_ipc::keeper::{self, Key, KeyId, SignAnswer, SignRequest};
+use taberna_ipc::certificate::KeyId;
+use taberna_ipc::keeper::{self, Key, SignAnswer, SignRequest};
 
 /// Those that TLS 1.3 allows in a CertificateVerify.
 const SCHEMES: [SignatureScheme; 7] = [
