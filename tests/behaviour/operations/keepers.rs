@@ -51,13 +51,15 @@ fn from_inside_a_worker_the_keeper_signs_only_a_certificate_verify_for_its_own_p
     let ask = |identity: &Identity, scheme: u16| {
         let key = Sha256::digest(&identity.der)[..16].try_into().unwrap();
         send_from(worker, line, &keeper::encode(&SignRequest { number: 1, key, scheme, transcript_hash: &hash }));
-        let mut packet = vec![0; 1000];
-        let length = call_into(worker, libc::SYS_read, &mut packet, |at| [line, at, 1000, 0, 0]).unwrap();
-        packet.truncate(length as usize);
-        if let Some(SignAnswer::Signed { signature, .. }) = keeper::decode(&packet) {
-            Some(signature.to_vec())
-        } else {
-            None
+        // An answer that the worker no longer needed may come first.
+        loop {
+            let mut packet = [0; 1000];
+            let length = call_into(worker, libc::SYS_read, &mut packet, |at| [line, at, 1000, 0, 0]).unwrap();
+            match keeper::decode(&packet[..length as usize]).unwrap() {
+                SignAnswer::Signed { number: 1, signature } => break Some(signature.to_vec()),
+                SignAnswer::Refused { number: 1 } => break None,
+                _ => {}
+            }
         }
     };
     let (p256, with_sha1) = (0x0403, 0x0203);
