@@ -12,6 +12,7 @@ use super::allowance::Allowance;
 use super::session::Session;
 use crate::http::body::{Body, CHUNK};
 use crate::http::exchange::Exchange;
+use crate::http::fields::PRIORITY;
 use crate::net::waiting;
 use crate::protocols::scheduler::{Place, Priority};
 
@@ -19,6 +20,10 @@ use crate::protocols::scheduler::{Place, Priority};
 pub const BUFFERED_CHUNKS: usize = 4;
 /// A cached body up to this size is queued whole if the link has room: that takes no memory, and saves the request a task.
 pub const QUEUED_WHOLE: u64 = 128 * 1024;
+
+/// Chromium chains its requests, and so says nothing when the first picture becomes urgent. It gets as much as a large
+/// picture in that order. Following the chain to the end would put small files behind downloads.
+const HEAD_START: u64 = 256 * 1024;
 
 /// Gives its buffer back when h2 has written it.
 struct BufferedChunk {
@@ -34,6 +39,9 @@ pub async fn send_in_turns(
 ) -> Option<()> {
     let priority = Priority::of_request(&exchange.request.headers);
     let place = &session.scheduler.join(stream.stream_id().as_u32().into(), priority);
+    if exchange.request.headers.contains_key(PRIORITY) && session.frames.borrow().has_sent_dependency {
+        place.give_head_start(HEAD_START);
+    }
     while body.remaining() > 0 {
         let room = waiting::unless(pin!(place.turn()), |context| stream.poll_reset(context).is_ready()).await?;
         let chunk = match body.is_in_memory() && body.remaining() <= QUEUED_WHOLE.min(room as u64) {

@@ -52,6 +52,8 @@ pub struct H2Frames {
     /// The start of the payload, while in a frame about priorities.
     update: Option<Vec<u8>>,
     pub has_sent_empty_block: bool,
+    /// A request has had a priority in the manner of RFC 7540.
+    pub has_sent_dependency: bool,
     /// RFC 9218 §7.1 makes it a connection error.
     pub has_bad_update: bool,
 }
@@ -67,6 +69,7 @@ impl Default for H2Frames {
             block_ends_with_frame: false,
             update: None,
             has_sent_empty_block: false,
+            has_sent_dependency: false,
             has_bad_update: false,
         }
     }
@@ -122,6 +125,7 @@ impl H2Frames {
         const CONTINUATION: u8 = 9;
         const PRIORITY_UPDATE: u8 = 0x10;
         const END_HEADERS: u8 = 4;
+        const HAS_PRIORITY: u8 = 0x20;
         let taken = (self.header.len() - self.filled).min(bytes.len());
         self.header[self.filled..][..taken].copy_from_slice(&bytes[..taken]);
         self.filled += taken;
@@ -129,6 +133,7 @@ impl H2Frames {
             let [a, b, c, kind, flags, ..] = self.header;
             self.in_block = matches!(kind, HEADERS | CONTINUATION);
             self.has_sent_empty_block |= [a, b, c, kind] == [0, 0, 0, HEADERS];
+            self.has_sent_dependency |= kind == HEADERS && flags & HAS_PRIORITY != 0;
             self.block_ends_with_frame = flags & END_HEADERS != 0;
             self.update = matches!(kind, PRIORITY | PRIORITY_UPDATE).then(Vec::new);
             (self.payload_left, self.filled) = (u32::from_be_bytes([0, a, b, c]) as usize, 0);

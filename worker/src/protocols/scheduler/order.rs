@@ -26,6 +26,8 @@ pub struct Stream<T> {
     pub data: T,
     /// On the scale of `fair_shares`.
     sent: u64,
+    /// How much more it may send before it has to share with later requests.
+    pub head_start: u64,
 }
 
 impl<T: Default> Order<T> {
@@ -34,7 +36,7 @@ impl<T: Default> Order<T> {
         let early = self.early_updates.iter().position(|update| update.0 == id);
         let priority = early.and_then(|place| self.early_updates.remove(place)).map_or(priority, |update| update.1);
         let sent = self.fair_shares[usize::from(priority.urgency)];
-        self.streams.push(Stream { id, priority, can_send: true, data: T::default(), sent });
+        self.streams.push(Stream { id, priority, can_send: true, data: T::default(), sent, head_start: 0 });
     }
 
     pub fn leave(&mut self, id: u64) {
@@ -70,8 +72,12 @@ impl<T: Default> Order<T> {
         let (contenders, bytes) = (self.contenders().count().max(1) as u64, bytes as u64);
         let Some(stream) = self.streams.iter_mut().find(|stream| stream.id == id) else { return };
         let fair_share = &mut self.fair_shares[usize::from(stream.priority.urgency)];
-        // Waiting earns at most one chunk.
-        stream.sent = stream.sent.max(fair_share.saturating_sub(CHUNK as u64)) + bytes;
+        if let Some(left) = stream.head_start.checked_sub(bytes) {
+            stream.head_start = left;
+        } else {
+            // Waiting earns at most one chunk.
+            (stream.sent, stream.head_start) = (stream.sent.max(fair_share.saturating_sub(CHUNK as u64)) + bytes, 0);
+        }
         *fair_share += bytes / contenders;
     }
 
@@ -177,6 +183,16 @@ mod tests {
             order.leave(id);
         }
         assert!(downloaded > 900, "{downloaded}");
+    }
+
+    #[test]
+    fn head_starts_are_taken_in_the_order_of_the_requests_and_then_all_share() {
+        let mut order = Order::default();
+        for id in 0..2 {
+            order.join(id, SHARING);
+            order.get(id).unwrap().head_start = 2000;
+        }
+        assert_eq!([(); 10].map(|()| send(&mut order, 1000).unwrap()), [0, 0, 0, 1, 1, 1, 0, 1, 0, 1]);
     }
 
     #[test]

@@ -70,6 +70,12 @@ impl<R: Room> Place<'_, R> {
         Some(self.scheduler.order.borrow_mut().get(self.id)?.priority)
     }
 
+    pub fn give_head_start(&self, bytes: u64) {
+        if let Some(stream) = self.scheduler.order.borrow_mut().get(self.id) {
+            stream.head_start = bytes;
+        }
+    }
+
     /// How many bytes it may send now.
     pub async fn turn(&self) -> usize {
         poll_fn(|context| {
