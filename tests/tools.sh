@@ -85,11 +85,13 @@ need_stable_nginx() {
 }
 
 need_test_clients() {
-    need_packages apache2-utils build-essential chromium curl fonts-dejavu-core goaccess haproxy nghttp2-client openssl \
-        slowhttptest wrk zstd
+    need_packages apache2-utils build-essential chromium curl fonts-dejavu-core goaccess haproxy iproute2 libnss3-tools \
+        nghttp2-client openssl procps slowhttptest wrk zstd
     need_python aioquic redbot
     need_stable_nginx
-    need_trixie curl openssl
+    need_trixie curl openssl pebble
+    trixie_command pebble /usr/bin/pebble
+    trixie_command pebble-challtestsrv /usr/bin/pebble-challtestsrv
     trixie_command curl-h3 /usr/bin/curl
     trixie_command openssl-3.5 /usr/bin/openssl
 }

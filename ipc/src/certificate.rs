@@ -13,8 +13,17 @@ pub type KeyId = [u8; 16];
 #[derive(Clone, Default, PartialEq, Serialize, Deserialize)]
 pub struct Certificates {
     pub distinct: Vec<Arc<Certificate>>,
-    /// For each vhost, an index into `distinct`.
-    pub by_vhost: Vec<usize>,
+    /// For each vhost, an index into `distinct`. None while it waits for its first certificate.
+    pub by_vhost: Vec<Option<usize>>,
+    pub challenges: Vec<Challenge>,
+}
+
+/// What an authority is about to ask for, by http-01 or tls-alpn-01.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct Challenge {
+    pub name: ServerName,
+    /// The token, a dot, and the thumbprint of the account's key.
+    pub authorization: String,
 }
 
 #[derive(Default, PartialEq, Serialize, Deserialize)]
@@ -28,7 +37,10 @@ pub struct Certificate {
     pub missing_issuer: Option<String>,
     pub names: Vec<ServerName>,
     /// Seconds since 1970.
+    pub not_before: i64,
     pub not_after: i64,
+    /// What its authority knows it by (RFC 9773 §4.1).
+    pub renewal_id: Option<String>,
     /// [`certificate_message`], compressed (RFC 8879).
     pub compressed: Vec<(CertCompression, Vec<u8>)>,
 }

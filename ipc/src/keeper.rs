@@ -7,6 +7,7 @@ use zeroize::Zeroizing;
 
 use crate::certificate::{Certificate, KeyId};
 use crate::descriptor::Descriptor;
+use crate::names::ServerName;
 use crate::settings::CertCompression;
 
 /// How long a worker waits for a signature.
@@ -33,6 +34,15 @@ pub struct KeeperStart {
 pub enum Errand {
     /// Answered with an [`Examined`] or a fault for each.
     Examine(Vec<Material>, Vec<CertCompression>),
+    /// Answered with a [`NewKey`] or a fault.
+    MakeKey(Vec<ServerName>),
+}
+
+#[derive(Serialize, Deserialize)]
+pub struct NewKey {
+    pub pem: Zeroizing<String>,
+    /// For a certificate with those names, in DER.
+    pub request: Vec<u8>,
 }
 
 /// The files of one certificate, unparsed.

@@ -3,6 +3,7 @@
 //! Start with [`message`]. Everything a child can learn is a [`message::ToChild`], and everything it can ask
 //! for is a [`message::ToMaster`]. [`log`] and [`text`] are the two tools that both sides need.
 
+pub mod acme;
 pub mod certificate;
 pub mod channel;
 pub mod connection_id;

@@ -9,6 +9,7 @@ use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
 
+use crate::acme::Progress;
 use crate::certificate::Certificates;
 use crate::descriptor::Descriptor;
 use crate::keeper::Key;
@@ -78,6 +79,7 @@ pub enum ToMaster {
     BadKeeper,
     /// A part of the answer to an errand. [`ToMaster::Ready`] follows the last.
     Piece(Vec<u8>),
+    Acme(Progress),
 }
 
 /// From the router to a worker. `listener` is an index into the child's listeners.
@@ -172,7 +174,7 @@ mod tests {
         #![proptest_config(crate::seeded())]
 
         #[test]
-        fn whatever_a_child_sends_is_refused_or_round_trips(tag in 0_u8..14, rest in prop::collection::vec(0_u8..12, 0..24)) {
+        fn whatever_a_child_sends_is_refused_or_round_trips(tag in 0_u8..15, rest in prop::collection::vec(0_u8..12, 0..24)) {
             if let Ok(message) = decode::<ToMaster>(&[&[tag], &rest[..]].concat(), Vec::new()) {
                 prop_assert_eq!(decode::<ToMaster>(&bytes(&message), Vec::new()).unwrap(), message);
             }

@@ -82,6 +82,8 @@ pub enum ForwardedHeader {
 pub enum LogFormat {
     Json,
     Combined,
+    /// For people at a terminal.
+    Short,
 }
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
@@ -152,6 +154,8 @@ pub struct Vhost {
     pub symlink_roots: Vec<PathBuf>,
     /// Each user's bcrypt hash, if the vhost needs a password.
     pub users: Option<BTreeMap<String, String>>,
+    /// Its certificate comes from an authority while the workers run.
+    pub uses_acme: bool,
     pub dir_listing: bool,
     pub dotfiles: bool,
     pub index_files: Vec<String>,

@@ -6,6 +6,7 @@ use std::time::Duration;
 use serde::{Deserialize, Serialize};
 use zeroize::Zeroizing;
 
+use crate::acme::AcmeStart;
 use crate::certificate::Certificates;
 use crate::descriptor::Descriptor;
 use crate::keeper::{Errand, KeeperStart};
@@ -51,6 +52,7 @@ pub enum Role {
     Metrics(Vec<Descriptor>),
     Keeper(KeeperStart),
     Errand(Errand),
+    Acme(Box<AcmeStart>),
 }
 
 #[derive(Serialize, Deserialize)]

@@ -8,7 +8,7 @@ use std::process::ExitCode;
 use anyhow::{Result, ensure};
 use clap::{Args, CommandFactory, Parser, Subcommand, ValueHint};
 
-use crate::commands::{check, compress, delta, probe, remote};
+use crate::commands::{check, compress, delta, init, probe, remote};
 use crate::control::protocol::Request;
 use crate::daemon;
 use crate::faults::Faults;
@@ -42,6 +42,13 @@ struct ConfigOption {
 enum Command {
     /// Serve a folder, with no configuration
     Serve(ServeOptions),
+    /// Write a configuration that puts a folder online, with a certificate from Let's Encrypt
+    Init {
+        #[command(flatten)]
+        options: init::InitOptions,
+        #[command(flatten)]
+        config: ConfigOption,
+    },
     /// Check everything that start-up checks, without binding a port
     Check(ConfigOption),
     /// Write .br, .zst and .gz sidecars for the compressible files in a folder
@@ -113,7 +120,10 @@ impl Cli {
                     )
                     .exit()
             }
-            Some(Command::Serve(options)) => daemon::run(|| Source::new(Origin::Serve(options))),
+            Some(Command::Serve(options)) => daemon::run(|| Source::new(Origin::Serve(options.settled()))),
+            Some(Command::Init { options, config }) => {
+                init::run(options, &file(config).unwrap_or(DEFAULT_CONFIG.into()))
+            }
             Some(Command::Check(config)) => check::run(&source(file(config))?),
             Some(Command::Compress { dir }) => compress::run(&dir),
             Some(Command::Delta { old, new, pattern }) => delta::run(&old, &new, &pattern),

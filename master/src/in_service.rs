@@ -7,6 +7,8 @@ use std::time::Duration;
 
 use taberna_ipc::start::{Inspection, SandboxMode, Tolerance};
 
+use crate::acme::Manager;
+use crate::certificates::VhostKey;
 use crate::children::Children;
 use crate::children::group::{Record, Template};
 use crate::children::spec::{self, Spec};
@@ -37,6 +39,7 @@ pub struct InService {
     pub logs: LogFiles,
     pub pid_file: PidFile,
     pub roots: RootWatch,
+    pub acme: Manager,
     next: Option<Next>,
     helper: Helper<Done>,
     /// The TCP listeners of a plan that is still being prepared.
@@ -74,7 +77,21 @@ impl InService {
     pub fn new(source: Source) -> std::io::Result<Self> {
         let (plan, memory, listeners, slots, logs, pid_file, next, preparing, reopening) = Default::default();
         let (roots, helper) = (RootWatch::start(), Helper::start()?);
-        Ok(Self { source, plan, memory, listeners, slots, logs, pid_file, roots, next, helper, preparing, reopening })
+        Ok(Self {
+            source,
+            plan,
+            memory,
+            listeners,
+            slots,
+            logs,
+            pid_file,
+            roots,
+            acme: Manager::default(),
+            next,
+            helper,
+            preparing,
+            reopening,
+        })
     }
 
     /// Begins to read and open all that the configuration names.
@@ -178,7 +195,7 @@ impl InService {
             (None, None) => return,
         };
         if let Some(planned) = plan.and_then(|plan| plan.pools.get(&pool)) {
-            template.credentials = planned.credentials.clone();
+            template.identities = planned.identities.clone();
         }
         let record = Record::new(pool, generation, version, &template.spec);
         template.logs = record.own_logs(logs);
@@ -189,9 +206,11 @@ impl InService {
     pub fn commit(&mut self, children: &mut Children, supervisor: &Supervisor) {
         let Some(Next { mut plan, listeners, logs, .. }) = self.next.take() else { return };
         children.keep_secrets_for(&plan);
+        self.acme.follow(plan.acme.take());
+        self.hand_out_issued(children);
         for (pool, planned) in &plan.pools {
             if let Some(id) = supervisor.serving_group(pool) {
-                children.set_credentials(id, &planned.credentials);
+                children.set_identities(id, &planned.identities);
             }
         }
         let timeouts = Timeouts { drain: plan.process.drain_timeout, shutdown: plan.process.shutdown_timeout };
@@ -213,6 +232,12 @@ impl InService {
 
         let (warnings, sandbox) = (std::mem::take(&mut plan.warnings), plan.process.sandbox);
         self.memory = std::mem::take(&mut plan.memory);
+        let uses_acme = |(tenant, name): &VhostKey| {
+            let pool = plan.pools.get(&tenant.clone().map_or(PoolId::Main, PoolId::Tenant));
+            pool.is_some_and(|pool| pool.settings.vhosts.iter().any(|vhost| vhost.uses_acme && vhost.names[0] == *name))
+        };
+        let newer = children.issued().identities.iter().filter(|(key, _)| uses_acme(key));
+        self.memory.keyring.by_vhost.extend(newer.map(|(key, identity)| (key.clone(), identity.clone())));
         let old_logs = std::mem::replace(&mut self.logs, logs);
         let (old_listeners, old_plan) = (std::mem::replace(&mut self.listeners, listeners), self.plan.replace(plan));
         self.hand_out_logs(children);
@@ -226,6 +251,14 @@ impl InService {
             warn_of_missing_layers(sandbox, children);
         }
         self.log_new_listeners(&old_listeners);
+    }
+
+    /// And keeps it, so that an upgrade hands it over too.
+    pub fn hand_out_issued(&mut self, children: &mut Children) {
+        if let Some(issued) = self.acme.news() {
+            self.memory.keyring.by_vhost.extend(issued.identities.clone());
+            children.set_issued(issued);
+        }
     }
 
     pub fn discard(&mut self) {

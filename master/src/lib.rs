@@ -3,6 +3,7 @@
 //! `docs/architecture.md` has the layers. What is public here is public for the tests and the fuzzers.
 
 mod accounts;
+mod acme;
 mod certificates;
 mod children;
 pub mod cli;

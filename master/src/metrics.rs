@@ -49,6 +49,8 @@ pub struct Gauges<'a> {
     pub quic_connections: u64,
     /// Vhost, and seconds since 1970.
     pub expiries: Vec<(&'a str, i64)>,
+    /// For each vhost with ACME: its next attempt, and its failures in a row.
+    pub orders: Vec<(&'a str, Option<i64>, u32)>,
     pub tenants_up: Vec<(&'a str, bool)>,
 }
 
@@ -118,6 +120,16 @@ impl Totals {
         page.family("connections", "gauge", "Open connections.", connections);
         let expiries = gauges.expiries.iter().map(|(vhost, time)| (format!("{{vhost=\"{vhost}\"}}"), time));
         page.family("certificate_expiry_timestamp_seconds", "gauge", "When the vhost's certificate expires.", expiries);
+        let label = |vhost: &str| format!("{{vhost=\"{vhost}\"}}");
+        let attempts = gauges.orders.iter().filter_map(|&(vhost, next, _)| Some((label(vhost), next?)));
+        page.family(
+            "acme_next_attempt_timestamp_seconds",
+            "gauge",
+            "When the vhost's next certificate is ordered.",
+            attempts,
+        );
+        let failures = gauges.orders.iter().map(|&(vhost, _, failures)| (label(vhost), failures));
+        page.family("acme_failures", "gauge", "The vhost's attempts that have failed in a row.", failures);
         let tenants = gauges.tenants_up.iter().map(|&(tenant, up)| (format!("{{tenant=\"{tenant}\"}}"), u8::from(up)));
         page.family("tenant_up", "gauge", "Whether the tenant has a worker that serves.", tenants);
         page.family(

@@ -10,12 +10,13 @@ use taberna_ipc::settings::{LogTarget, PoolSettings, SecretFile};
 use taberna_ipc::start::{Account, Confinement, SandboxMode};
 
 use crate::accounts::{Accounts, Directory};
-use crate::certificates::{self, Credentials, Keyring, Loaded};
+use crate::acme::Wanted;
+use crate::certificates::{self, Identity, Keyring, Loaded};
 use crate::config::{Config, Listen, Process, Site, Tenant};
 use crate::faults::Faults;
 use crate::ids::PoolId;
 use crate::spawning::Executable;
-use crate::spawning::errand::Keepers;
+use crate::spawning::errand::Runner;
 use crate::{passwords, paths};
 
 pub struct Plan {
@@ -30,6 +31,7 @@ pub struct Plan {
     /// The pool for clients that send no SNI.
     pub first: PoolId,
     pub memory: Memory,
+    pub acme: Option<Wanted>,
     /// Each spoils one tenant or one renewal; the rest of the plan can go ahead.
     pub local_faults: Faults,
     pub warnings: Vec<String>,
@@ -46,7 +48,8 @@ pub struct PoolPlan {
     pub confinement: Confinement,
     pub workers: usize,
     pub settings: Arc<PoolSettings>,
-    pub credentials: Credentials,
+    /// For each vhost. None without HTTPS, and for one that waits for an authority.
+    pub identities: Vec<Option<Identity>>,
     /// False if a fault keeps it from starting. Its names stay its own.
     pub viable: bool,
 }
@@ -62,13 +65,14 @@ impl Plan {
         let unix_gid = unix_group.and_then(|group| faults.note(accounts.gid(group).context("server.unix.group")));
         let mut local_faults = Faults::default();
         read_passwords(&mut config.sites, faults, &mut local_faults, &mut warnings);
+        let runner = Runner::new(executable, &confinement);
+        let acme = faults.note(Wanted::of(&mut config, &runner)).flatten();
         let tenant_accounts = tenant_accounts(&config, &confinement, &accounts, faults, &mut local_faults);
 
         let (directory, of_accounts) = accounts.finish();
         warnings.extend(of_accounts);
 
-        let keepers = Keepers::new(executable, &confinement);
-        let (keyring, loaded) = memory.keyring.renew(&config.sites, &config.server.tls.cert_compression, &keepers);
+        let (keyring, loaded) = memory.keyring.renew(&config.sites, &config.server.tls.cert_compression, &runner);
         let mut members: BTreeMap<PoolId, Vec<(&Site, _)>> = BTreeMap::new();
         // Someone has to answer on the plain listeners.
         if !config.listen.redirect.is_empty() || !config.listen.plain.is_empty() || config.listen.unix.is_some() {
@@ -89,7 +93,8 @@ impl Plan {
                 (Some(fault), None) if certificate.is_some() => local_faults.push(fault),
                 (Some(fault), None) => faults.push(fault),
             }
-            if let Some(certificate) = certificate.as_ref().filter(|_| !config.server.any_host) {
+            if let Some(certificate) = certificate.as_ref().filter(|_| !config.server.any_host && !site.vhost.uses_acme)
+            {
                 warnings.extend(certificates::warnings(&certificate.certificate, &site.vhost.names));
             }
             members.entry(site.pool()).or_default().push((site, certificate));
@@ -109,11 +114,11 @@ impl Plan {
                 foreign_names: foreign_names.remove(&pool).unwrap_or_default(),
                 secret_files: secret_files(&password_files, &pool, members.iter().map(|member| member.0)),
             };
-            let certificates = Credentials::gather(
-                members.into_iter().map(|member| member.1).filter(|_| !config.listen.https.is_empty()),
-            );
+            let needs_files = |site: &Site| !config.listen.https.is_empty() && !site.vhost.uses_acme;
+            let has_certificates = members.iter().all(|(site, identity)| identity.is_some() || !needs_files(site));
+            let identities = members.into_iter().map(|member| member.1).collect();
             let (mut confinement, mut workers, mut viable) =
-                (confinement.clone(), config.process.workers, certificates.is_some());
+                (confinement.clone(), config.process.workers, has_certificates);
             if let Some(name) = pool.tenant() {
                 let Some(tenant) = tenants.get(name) else { continue };
                 let memory_limit = tenant.memory_limit.map(|limit| limit / tenant.workers as u64);
@@ -130,16 +135,7 @@ impl Plan {
                 // A tenant whose vhosts have logs of their own gets no descriptor of the server's.
                 settings.server.access_log = settings.vhosts[0].access_log.clone();
             }
-            pools.insert(
-                pool,
-                PoolPlan {
-                    confinement,
-                    workers,
-                    settings: Arc::new(settings),
-                    credentials: certificates.unwrap_or_default(),
-                    viable,
-                },
-            );
+            pools.insert(pool, PoolPlan { confinement, workers, settings: Arc::new(settings), identities, viable });
         }
         let first = config.sites.first().map_or(PoolId::Main, Site::pool);
         Self {
@@ -151,6 +147,7 @@ impl Plan {
             pools,
             first,
             memory: Memory { keyring, directory },
+            acme,
             local_faults,
             warnings,
         }
@@ -281,7 +278,13 @@ fn misplaced_files(config: &Config) -> Vec<String> {
     let roots: HashMap<&Path, &Site> =
         config.sites.iter().filter_map(|site| Some((site.vhost.root.as_deref()?, site))).collect();
     let mut warnings = Vec::new();
+    let state = config.acme.state_dir.as_ref().filter(|_| config.sites.iter().any(|site| site.vhost.uses_acme));
     for site in &config.sites {
+        if let Some(Ok(within)) = state.zip(site.vhost.root.as_ref()).map(|(state, root)| state.strip_prefix(root))
+            && (site.vhost.dotfiles || !within.iter().any(|part| part.as_encoded_bytes().starts_with(b".")))
+        {
+            warnings.push(format!("server.acme.state_dir lies inside the document_root of vhost {}; move it out, or its keys may be served", site.vhost.names[0]));
+        }
         let name = &site.vhost.names[0];
         let is_hidden = |path: &Path| path.iter().any(|part| part.as_encoded_bytes().starts_with(b"."));
         let serves = |other: &&&Site, key: &Path| {

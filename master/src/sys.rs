@@ -75,7 +75,7 @@ pub fn use_built_in_resolver() {
         unsafe extern "C" {
             fn __nss_configure_lookup(database: *const libc::c_char, services: *const libc::c_char) -> libc::c_int;
         }
-        // SAFETY: both are C strings, and no other thread exists yet.
+        // SAFETY: both are C strings, and only one thread resolves names.
         unsafe { __nss_configure_lookup(c"hosts".as_ptr(), c"files dns".as_ptr()) };
     }
 }

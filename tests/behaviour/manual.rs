@@ -8,7 +8,7 @@ use taberna_tests::tools::{repository, succeed};
 use taberna_tests::*;
 
 const VHOST: &str =
-    "\n[[vhost]]\nserver_names = ['added.test']\ndocument_root = 'www'\ntls = { cert = 'c', key = 'k' }\n";
+    "\n[[vhost]]\nserver_names = ['added.test']\ndocument_root = 'www'\ntls.cert = 'c'\ntls.key = 'k'\n";
 
 fn page(path: &str) -> String {
     fs::read_to_string(repository().join(path)).unwrap()
@@ -95,12 +95,14 @@ fn every_command_option_and_metric_is_documented() {
     let (help, commands) = (succeed(&mut server.taberna(&["--help"])), page("docs/commands.md"));
     let listed = help.split_once("Commands:\n").unwrap().1.lines().map_while(|line| line.split_whitespace().next());
     for command in listed.filter(|command| *command != "help") {
-        let row = commands.lines().find(|line| line.starts_with(&format!("| `taberna {command} "))).expect(command);
+        let rows: String =
+            commands.lines().filter(|line| line.starts_with(&format!("| `taberna {command} "))).collect();
+        assert!(!rows.is_empty(), "{command}");
         let options = succeed(&mut server.taberna(&[command, "--help"]));
         options
             .split_whitespace()
             .filter(|word| word.starts_with("--") && *word != "--help")
-            .for_each(|option| assert_contains(row, option));
+            .for_each(|option| assert_contains(&rows, option));
     }
     let metrics = Target::new(server.listener("metrics"), "x").plain().get("/metrics").text();
     for name in metrics.lines().filter_map(|line| line.strip_prefix("# TYPE ")?.split(' ').next()) {

@@ -52,6 +52,13 @@ pub enum Kind {
     Bare,
 }
 
+#[derive(Clone, Copy, Default)]
+pub struct Site<'a> {
+    /// Without one, it has [`FILES`].
+    pub root: Option<&'a Path>,
+    pub has_rsa_key: bool,
+}
+
 pub struct Contender {
     pub kind: Kind,
     pub target: Target,
@@ -89,14 +96,13 @@ impl Kind {
 }
 
 impl Contender {
-    /// Without a `root` it serves [`FILES`].
-    pub fn start(kind: Kind, root: Option<&Path>) -> Self {
+    pub fn start(kind: Kind, site: Site) -> Self {
         let port = std::net::TcpListener::bind("127.0.0.1:0").unwrap().local_addr().unwrap().port();
-        Self::start_at(kind, ([127, 0, 0, 1], port).into(), root)
+        Self::start_at(kind, ([127, 0, 0, 1], port).into(), site)
     }
 
-    pub fn start_at(kind: Kind, address: SocketAddr, root: Option<&Path>) -> Self {
-        let (mut setup, port) = (site(address, root), address.port());
+    pub fn start_at(kind: Kind, address: SocketAddr, site: Site) -> Self {
+        let (mut setup, port) = (lay_out(address, site), address.port());
         let mut command = match kind {
             Kind::Nginx | Kind::NginxLogging => nginx(&setup, address, kind == Kind::NginxLogging),
             Kind::H2o => h2o(&setup, address),
@@ -158,11 +164,15 @@ impl Drop for Contender {
     }
 }
 
-fn site(address: SocketAddr, root: Option<&Path>) -> Setup {
+fn lay_out(address: SocketAddr, site: Site) -> Setup {
     let setup =
         Setup::new().with("listen", format!("['{address}']")).with("process.workers", 1).with("max_connections", -1);
     FILES.into_iter().for_each(|(path, length)| drop(setup.put(&path[1..], noise(1, length))));
-    if let Some(root) = root {
+    if site.has_rsa_key {
+        let key = rcgen::KeyPair::generate_for(&rcgen::PKCS_RSA_SHA256).unwrap();
+        setup.install("site", &taberna_tests::pki::certify(key, &["localhost", "127.0.0.1"], 2099));
+    }
+    if let Some(root) = site.root {
         std::fs::remove_dir_all(setup.path("www")).unwrap();
         setup.link("www", root);
     }

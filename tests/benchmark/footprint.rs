@@ -26,7 +26,7 @@ fn memory() {
     println!("  {:20} {:>13} {:>18} {:>16}", "", "MiB at rest", "KiB/idle HTTP/1.1", "KiB/idle HTTP/2");
     for kind in Kind::chosen(&[Kind::TabernaDefaults, Kind::Bare, Kind::Nginx, Kind::H2o, Kind::Caddy]) {
         let [(at_rest, first), (_, second)] = [H1, H2].map(|protocol| {
-            let contender = Contender::start(kind, None);
+            let contender = Contender::start(kind, Default::default());
             let settled = || {
                 std::thread::sleep(Duration::from_secs(2));
                 contender.pss_kib() as f64
@@ -103,7 +103,7 @@ fn tenants() {
 /// A client sends its first flight and nothing more. If the server's own first flight comes, nothing was added.
 fn round_trips() {
     for kind in [Kind::Taberna, Kind::TabernaTenant] {
-        let contender = Contender::start(kind, None);
+        let contender = Contender::start(kind, Default::default());
         let (target, mut hello, mut buffer) = (&contender.target, Vec::new(), [0; 65_536]);
         target.tls_client("h2").write_tls(&mut hello).unwrap();
         let over_tcp =
@@ -161,7 +161,7 @@ fn tenfold() {
         );
     }
     for count in [1000, 10_000] {
-        let contender = Contender::start(Kind::Taberna, None);
+        let contender = Contender::start(Kind::Taberna, Default::default());
         let before = contender.cpu_time();
         let open =
             |_| contender.target.connect(H1).and_then(|mut connection| connection.send(FILES[0].0).map(|_| connection));

@@ -47,8 +47,10 @@ fn main() {
 
 fn compare(workload: &Workload, rounds: usize) {
     set_network(workload);
+    let root = workload.root();
+    let site = contenders::Site { root: root.as_deref(), has_rsa_key: workload.has_rsa_key };
     let mut contenders: Vec<Contender> =
-        Kind::chosen(workload.contenders).map(|kind| Contender::start(kind, workload.root().as_deref())).collect();
+        Kind::chosen(workload.contenders).map(|kind| Contender::start(kind, site)).collect();
     Contender::measure_idle_loads(&mut contenders);
     for contender in &contenders {
         workload.check(contender);

@@ -8,7 +8,7 @@ use taberna_tests::tools::{python, succeed};
 use taberna_tests::{H2, H3, Protocol, Setup, Target, noise};
 
 use crate::contenders::Kind::*;
-use crate::contenders::{Contender, Kind};
+use crate::contenders::{Contender, Kind, Site};
 use crate::spread;
 
 const BROADBAND: Shape = Shape::new(20.0, 30, 0.0);
@@ -121,8 +121,11 @@ pub fn measure(is_wanted: impl Fn(&str) -> bool, rounds: usize) {
     }
     link::isolate();
     let site = site();
+    let root = site.path("www");
     for row in rows {
-        let start = |(kind, port)| Contender::start_at(kind, (NEAR, port).into(), Some(&site.path("www")));
+        let start = |(kind, port)| {
+            Contender::start_at(kind, (NEAR, port).into(), Site { root: Some(&root), has_rsa_key: false })
+        };
         let contenders: Vec<Contender> = Kind::chosen(row.contenders).zip(4430..).map(start).collect();
         crate::pin_to(&[crate::SERVER_CPU, crate::CLIENT_CPU]);
         let visits = contenders.iter().flat_map(|contender| {

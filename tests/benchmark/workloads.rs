@@ -18,6 +18,7 @@ pub struct Workload {
     pub target: Option<f64>,
     /// Taberna first.
     pub contenders: &'static [Kind],
+    pub has_rsa_key: bool,
     pub mtu: u32,
     /// The default for `TCP_NOTSENT_LOWAT`.
     pub max_unsent: u32,
@@ -57,6 +58,7 @@ pub const SMALL: Workload = Workload {
     description: "HTTP/1.1, 1 KiB, 64 connections",
     target: Some(1.25),
     contenders: &[Taberna, TabernaDefaults, TabernaLogging, TabernaManyVhosts, Bare, Nginx, NginxLogging, H2o, Caddy],
+    has_rsa_key: false,
     mtu: 65_536,
     max_unsent: u32::MAX,
     warm_up: Duration::from_secs(1),
@@ -75,7 +77,7 @@ const LARGE: Workload = Workload {
 const TCP: &[Kind] = &[Taberna, TabernaDefaults, Bare, Nginx, H2o, Caddy];
 const QUIC: &[Kind] = &[Taberna, TabernaDefaults, Bare, Nginx, Caddy];
 
-pub const ALL: [Workload; 10] = [
+pub const ALL: [Workload; 11] = [
     SMALL,
     Workload {
         name: "h2-1k",
@@ -125,6 +127,15 @@ pub const ALL: [Workload; 10] = [
         description: "a full handshake (X25519, P-256) and one GET",
         target: Some(1.5),
         contenders: &[Taberna, TabernaManyVhosts, TabernaTenant, Bare, Nginx, H2o, Caddy],
+        client: Client::Handshakes(H1),
+        ..SMALL
+    },
+    Workload {
+        name: "rsa-handshake",
+        description: "a full handshake (X25519, RSA-2048) and one GET",
+        target: None,
+        contenders: &[Taberna, Nginx],
+        has_rsa_key: true,
         client: Client::Handshakes(H1),
         ..SMALL
     },

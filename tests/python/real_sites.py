@@ -206,6 +206,24 @@ def check_the_log(folder):
     print(f"ok: goaccess read {lines} lines, all with the browser's address")
 
 
+def try_what_init_writes(folder):
+    """No authority certifies these browsers' names, so those and the certificate are replaced, and nothing else."""
+    server = f'server = {{ listen = ["127.0.0.1:{HTTPS}"], access_log = "off" }}'
+    (folder / "init.toml").write_text(f'include = ["init/*.toml"]\n{server}\n')
+    for site in SITES:
+        flags = ["--spa"] if "fallback" in site.keys else []
+        taberna(folder, "init", f"{site.name}.test", "--root", site.name, "--config", "init.toml", *flags)
+        written = folder / f"init/{site.name}.test.toml"
+        text = written.read_text().replace(f'"{site.name}.test"', f'"{site.host}"')
+        assert "acme = true" in text
+        written.write_text(text.replace("acme = true", 'cert = "cert.pem"\nkey = "key.pem"'))
+    with running(folder, HTTPS, BINARY, "--config", "init.toml"):
+        for kind in [Chromium, Firefox]:
+            with contextlib.closing(kind(folder, [])) as browser:
+                for site in SITES:
+                    visit(browser, site, HTTPS, "h2", f"{kind.__name__.lower()}-init")
+
+
 def main(folder):
     subprocess.run(["ip", "link", "set", "lo", "up"], check=True)
     folder.chmod(0o755)
@@ -237,6 +255,7 @@ def main(folder):
                     visit(browser, site, port, "h2", front)
         photograph_error_pages(folder)
     check_the_log(folder)
+    try_what_init_writes(folder)
 
 
 with tempfile.TemporaryDirectory(prefix="taberna-sites-") as temporary:

@@ -176,6 +176,7 @@ fn ipc(input: &[u8]) {
         assert!(decode::<ToMaster>(&[input, &[0]].concat(), Vec::new()).is_err(), "{message:?}");
     }
     _ = (keeper::decode::<keeper::SignAnswer>(input), keeper::decode::<Vec<Result<keeper::Examined, String>>>(input));
+    _ = keeper::decode::<taberna_ipc::acme::Outcome>(input);
     if let Some(request) = keeper::decode::<keeper::SignRequest>(input) {
         static KEY: LazyLock<Vec<u8>> = LazyLock::new(|| pki::issue(&["a"]).key.serialize_der());
         let keys = signing::Keys::default();

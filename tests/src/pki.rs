@@ -22,14 +22,18 @@ pub fn issue(names: &[&str]) -> Identity {
 }
 
 pub fn issue_until(names: &[&str], year: i32) -> Identity {
-    let identity = leaf(names, year, &AUTHORITY);
+    certify(new_key(), names, year)
+}
+
+pub fn certify(key: KeyPair, names: &[&str], year: i32) -> Identity {
+    let identity = leaf(key, names, year, &AUTHORITY);
     Identity { chain: identity.chain + &AUTHORITY.pem(), ..identity }
 }
 
 /// The chain is the leaf alone. The intermediate comes beside it, in PEM.
 pub fn issue_by_intermediate(names: &[&str]) -> (Identity, String) {
     let intermediate = CertifiedIssuer::signed_by(authority("intermediate"), new_key(), &*AUTHORITY).unwrap();
-    (leaf(names, 2099, &intermediate), intermediate.pem())
+    (leaf(new_key(), names, 2099, &intermediate), intermediate.pem())
 }
 
 fn authority(name: &str) -> CertificateParams {
@@ -44,12 +48,11 @@ fn new_key() -> KeyPair {
     KeyPair::generate_for(&rcgen::PKCS_ECDSA_P256_SHA256).unwrap()
 }
 
-fn leaf(names: &[&str], year: i32, issuer: &CertifiedIssuer<KeyPair>) -> Identity {
+fn leaf(key: KeyPair, names: &[&str], year: i32, issuer: &CertifiedIssuer<KeyPair>) -> Identity {
     let mut parameters = CertificateParams::new(names.iter().map(|&name| name.to_owned()).collect::<Vec<_>>()).unwrap();
     parameters.distinguished_name.push(DnType::CommonName, names[0]);
     parameters.not_after = rcgen::date_time_ymd(year, 1, 1);
     parameters.use_authority_key_identifier_extension = true;
-    let key = new_key();
     let leaf = parameters.signed_by(&key, issuer).unwrap();
     Identity { chain: leaf.pem(), der: leaf.der().to_vec(), key }
 }

@@ -206,28 +206,44 @@ impl Setup {
     }
 
     /// Runs `command` until its log says that it is ready.
-    pub fn launch(self, mut command: Command) -> Server {
-        let file = |name| File::options().create(true).append(true).open(self.path(name)).unwrap();
-        let child = command
-            .stdin(Stdio::null())
-            .stdout(file("stdout"))
-            .stderr(file("stderr"))
-            .process_group(0)
-            .spawn()
-            .unwrap();
+    pub fn launch(self, command: Command) -> Server {
+        let child = self.spawn(command);
         let mut server =
             Server { setup: self, child, address: ([0; 4], 0).into(), expects_deaths: false, expects_panics: false };
-        wait_until("the server to be ready", || {
-            assert!(server.child.try_wait().unwrap().is_none(), "the server has exited");
-            server.error_log().contains("msg=ready")
-        });
+        server.await_ready(1);
         // Without HTTPS, it is the plain listener's.
         server.address = server.find_listener("https").or(server.find_listener("http")).unwrap_or(server.address);
         server
     }
+
+    fn spawn(&self, mut command: Command) -> Child {
+        let file = |name| File::options().create(true).append(true).open(self.path(name)).unwrap();
+        command.stdin(Stdio::null()).stdout(file("stdout")).stderr(file("stderr")).process_group(0).spawn().unwrap()
+    }
 }
 
 impl Server {
+    /// Once it has exited, on the same fixed ports.
+    pub fn restart(&mut self) {
+        let starts = self.error_log().matches("msg=ready").count();
+        let group = nix::unistd::Pid::from_raw(self.master().0);
+        let has_orphans = || {
+            succeed(Command::new("ps").args(["-eo", "pgid=,stat="]))
+                .lines()
+                .any(|line| line.split_whitespace().next() == Some(&group.to_string()) && !line.contains('Z'))
+        };
+        wait_until("its children to leave", || !has_orphans());
+        self.child = self.setup.spawn(self.taberna(&[]));
+        self.await_ready(starts + 1);
+    }
+
+    fn await_ready(&mut self, count: usize) {
+        wait_until("the server to be ready", || {
+            assert!(self.child.try_wait().unwrap().is_none(), "the server has exited");
+            self.error_log().matches("msg=ready").count() >= count
+        });
+    }
+
     pub fn master(&self) -> Process {
         Process(self.child.id() as i32)
     }

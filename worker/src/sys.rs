@@ -99,3 +99,15 @@ pub fn tcp_info(socket: BorrowedFd) -> io::Result<libc::tcp_info> {
         Ok(info)
     }
 }
+
+/// The sandbox lets libc load no name service module. These two are built in.
+pub fn use_built_in_resolver() {
+    #[cfg(target_env = "gnu")]
+    {
+        unsafe extern "C" {
+            fn __nss_configure_lookup(database: *const libc::c_char, services: *const libc::c_char) -> libc::c_int;
+        }
+        // SAFETY: both are C strings, and no other thread exists.
+        unsafe { __nss_configure_lookup(c"hosts".as_ptr(), c"files dns".as_ptr()) };
+    }
+}

@@ -6,14 +6,14 @@ use std::sync::Arc;
 
 use anyhow::{Context, Result};
 use sha2::{Digest as _, Sha256};
-use taberna_ipc::certificate::{Certificate, Certificates};
+use taberna_ipc::certificate::Certificate;
 use taberna_ipc::keeper::{Errand, Examined, Key, Material};
 use taberna_ipc::names::ServerName;
 use taberna_ipc::settings::CertCompression;
 
 use crate::config::{KeyFiles, Site};
 use crate::ids::PoolId;
-use crate::spawning::errand::Keepers;
+use crate::spawning::errand::Runner;
 use crate::{parallel, paths};
 
 /// For one keeper, so that thousands are spread over the CPUs.
@@ -29,13 +29,6 @@ pub type VhostKey = (Option<String>, ServerName);
 pub struct Identity {
     pub certificate: Arc<Certificate>,
     pub key: Arc<Key>,
-}
-
-/// A pool's: the one for its workers, the other for its keeper.
-#[derive(Clone, Default, PartialEq)]
-pub struct Credentials {
-    pub certificates: Certificates,
-    pub keys: Vec<Key>,
 }
 
 #[derive(Clone, Default)]
@@ -64,7 +57,7 @@ struct Examination<'a> {
 
 impl Keyring {
     /// Reads every site's files. Returns the next keyring, and an outcome for each site.
-    pub fn renew(&self, sites: &[Site], algorithms: &[CertCompression], keepers: &Keepers) -> (Self, Vec<Loaded>) {
+    pub fn renew(&self, sites: &[Site], algorithms: &[CertCompression], runner: &Runner) -> (Self, Vec<Loaded>) {
         let mut examination =
             Examination { known: self, algorithms, waiting: BTreeMap::new(), outcomes: HashMap::new() };
         let mut read_before = HashMap::new();
@@ -76,18 +69,23 @@ impl Keyring {
             Some(read_before.entry(source).or_insert_with_key(fresh).clone())
         };
         let digests: Vec<Option<Result<Digest, String>>> = sites.iter().map(&mut submit).collect();
-        examination.run(keepers);
+        examination.run(runner);
 
         let (mut next, mut loaded) = (Self::default(), Vec::new());
         for (site, digest) in sites.iter().zip(digests) {
             let key = (site.tenant.clone(), site.vhost.names[0].clone());
             let outcome = match digest.map(|digest| Ok((digest.clone()?, examination.outcomes[&digest?].clone()?))) {
+                // It is served with the one from before, such as certbot's, until the authority has issued one.
+                None | Some(Err(_)) if site.vhost.uses_acme => {
+                    let old = self.by_vhost.get(&key).and_then(|old| examination.complete(&site.pool(), old, runner));
+                    old.map_or(Loaded::Failed(None), Loaded::Fresh)
+                }
                 None => Loaded::Failed(None),
                 Some(Ok::<_, String>((digest, identity))) => {
                     Loaded::Fresh(next.by_content.entry(digest).or_insert(identity).clone())
                 }
                 Some(Err(error)) => {
-                    let old = self.by_vhost.get(&key).and_then(|old| examination.complete(&site.pool(), old, keepers));
+                    let old = self.by_vhost.get(&key).and_then(|old| examination.complete(&site.pool(), old, runner));
                     match (old, format!("vhost {}: {error}", key.1)) {
                         (Some(old), fault) => {
                             Loaded::Kept(old, format!("{fault} (the vhost keeps its old certificate)"))
@@ -121,7 +119,7 @@ impl Examination<'_> {
         digest
     }
 
-    fn run(&mut self, keepers: &Keepers) {
+    fn run(&mut self, runner: &Runner) {
         let waiting: Vec<(PoolId, Vec<_>)> = std::mem::take(&mut self.waiting)
             .into_iter()
             .map(|(pool, own)| (pool, own.into_iter().collect()))
@@ -131,7 +129,7 @@ impl Examination<'_> {
         let outcomes = parallel::map(&batches, |(pool, batch)| {
             let errand =
                 Errand::Examine(batch.iter().map(|(_, material)| material.clone()).collect(), self.algorithms.to_vec());
-            let (mut answers, failure) = match keepers.run::<Vec<Result<Examined, String>>>(pool, errand) {
+            let (mut answers, failure) = match runner.ask_keeper::<Vec<Result<Examined, String>>>(pool, errand) {
                 Ok(answers) => (answers.into_iter(), "a keeper has not looked at its certificate".to_owned()),
                 Err(error) => (Vec::new().into_iter(), format!("cannot have its certificate examined: {error:#}")),
             };
@@ -143,13 +141,13 @@ impl Examination<'_> {
     }
 
     /// One that came through an upgrade has only its chain and key.
-    fn complete(&mut self, pool: &PoolId, old: &Identity, keepers: &Keepers) -> Option<Identity> {
+    fn complete(&mut self, pool: &PoolId, old: &Identity, runner: &Runner) -> Option<Identity> {
         if !old.certificate.schemes.is_empty() {
             return Some(old.clone());
         }
         let certificates = old.certificate.chain.iter().map(|der| (String::new(), der.clone().into())).collect();
         let digest = self.add(pool, Material { certificates, key: (String::new(), old.key.der.clone()) });
-        self.run(keepers);
+        self.run(runner);
         self.outcomes[&digest].clone().ok()
     }
 }
@@ -157,23 +155,6 @@ impl Examination<'_> {
 impl From<Examined> for Identity {
     fn from(Examined { certificate, key }: Examined) -> Self {
         Self { key: Arc::new(Key { id: certificate.key_id, der: key }), certificate: Arc::new(certificate) }
-    }
-}
-
-impl Credentials {
-    /// None if any vhost has no certificate.
-    pub fn gather(of_vhosts: impl Iterator<Item = Option<Identity>>) -> Option<Self> {
-        let (Self { mut certificates, mut keys }, mut indices) = (Self::default(), HashMap::new());
-        for identity in of_vhosts {
-            let Identity { certificate, key } = identity?;
-            let index = *indices.entry(Arc::as_ptr(&certificate)).or_insert_with(|| {
-                certificates.distinct.push(certificate);
-                keys.push(Key::clone(&key));
-                keys.len() - 1
-            });
-            certificates.by_vhost.push(index);
-        }
-        Some(Self { certificates, keys })
     }
 }
 

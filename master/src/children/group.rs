@@ -12,7 +12,7 @@ use taberna_ipc::start::{Confinement, Inspection, Listener, Role, RouterStart, S
 use super::resources::Resources;
 use super::secrets::Secrets;
 use super::spec::{Job, Spec};
-use crate::certificates::Credentials;
+use crate::certificates::{Credentials, Identity};
 use crate::ids::{Generation, GroupId, PoolId};
 use crate::listeners::slots::Slots;
 use crate::logs::files::LogFiles;
@@ -40,7 +40,9 @@ pub struct Record {
 /// All that a group's next child is given.
 pub struct Template {
     pub spec: Spec,
-    pub credentials: Credentials,
+    /// The plan's, for each vhost.
+    pub identities: Vec<Option<Identity>>,
+    pub(super) credentials: Credentials,
     pub logs: LogFiles,
     pub tolerance: Tolerance,
     /// For the first worker to make.
@@ -69,8 +71,8 @@ impl Record {
 
 impl Template {
     pub fn new(spec: Spec) -> Self {
-        let (credentials, logs) = Default::default();
-        Self { spec, credentials, logs, tolerance: Tolerance::None, inspection: None, resources: None }
+        let (identities, credentials, logs) = Default::default();
+        Self { spec, identities, credentials, logs, tolerance: Tolerance::None, inspection: None, resources: None }
     }
 
     /// The keeper's index is one past the last worker's.

@@ -13,7 +13,7 @@ use super::messages::{self, Heard};
 use super::process::{Duty, Process};
 use super::resources::Inbox;
 use super::secrets::Secrets;
-use crate::certificates::Credentials;
+use crate::certificates::{Credentials, Identity, Issued};
 use crate::ids::{ChildId, GroupId, PoolId};
 use crate::listeners::slots::Slots;
 use crate::logs::files::LogFiles;
@@ -30,6 +30,7 @@ const MAX_LAST_WORDS: usize = 2000;
 pub struct Children {
     executable: Executable,
     secrets: Secrets,
+    issued: Issued,
     groups: BTreeMap<GroupId, Group>,
     processes: BTreeMap<ChildId, Process>,
     is_healthy: bool,
@@ -43,7 +44,17 @@ pub struct Children {
 impl Children {
     pub fn new(executable: Executable, secrets: Secrets) -> Self {
         let (groups, processes, scrapers, wanting_logs, events) = Default::default();
-        Self { executable, secrets, groups, processes, is_healthy: false, scrapers, wanting_logs, events }
+        Self {
+            executable,
+            secrets,
+            issued: Issued::default(),
+            groups,
+            processes,
+            is_healthy: false,
+            scrapers,
+            wanting_logs,
+            events,
+        }
     }
 
     pub fn next_event(&mut self) -> Option<Event> {
@@ -77,6 +88,7 @@ impl Children {
 
     pub fn add_group(&mut self, id: GroupId, record: Record, template: Option<Template>) {
         self.groups.insert(id, Group { record, template, relay: Default::default() });
+        self.renew_credentials(id);
     }
 
     /// For a child of the previous binary.
@@ -169,11 +181,31 @@ impl Children {
         self.send_where(|process, _| process.group == router, &ToChild::Routes(routes));
     }
 
-    pub fn set_credentials(&mut self, id: GroupId, credentials: &Credentials) {
-        let template = self.groups.get_mut(&id).and_then(|group| group.template.as_mut());
-        if let Some(template) = template.filter(|template| template.credentials != *credentials) {
+    pub fn issued(&self) -> &Issued {
+        &self.issued
+    }
+
+    pub fn set_issued(&mut self, issued: Issued) {
+        self.issued = issued;
+        for id in self.groups.keys().copied().collect::<Vec<_>>() {
+            self.renew_credentials(id);
+        }
+    }
+
+    pub fn set_identities(&mut self, id: GroupId, identities: &[Option<Identity>]) {
+        if let Some(template) = self.groups.get_mut(&id).and_then(|group| group.template.as_mut()) {
+            template.identities = identities.to_vec();
+        }
+        self.renew_credentials(id);
+    }
+
+    fn renew_credentials(&mut self, id: GroupId) {
+        let Some(Group { record, template: Some(template), .. }) = self.groups.get_mut(&id) else { return };
+        let Some(settings) = template.spec.settings() else { return };
+        let credentials = Credentials::gather(&record.pool, &settings.vhosts, &template.identities, &self.issued);
+        if template.credentials != credentials {
             template.credentials = credentials.clone();
-            let Credentials { certificates, keys } = credentials.clone();
+            let Credentials { certificates, keys } = credentials;
             for (is_for_keeper, message) in [(true, ToChild::Keys(keys)), (false, ToChild::Certificates(certificates))]
             {
                 self.send_where(

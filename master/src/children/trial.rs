@@ -40,12 +40,12 @@ fn try_pool(pool: &PoolId, spec: &Spec, executable: &Executable, inspection: Opt
     let mut template = Template { inspection, ..Template::new(Spec { size: 1, ..spec.clone() }) };
     let start = template.start(GroupId(0), pool, 0, &mut Secrets::default(), &mut Default::default());
     let mut warnings = Vec::new();
-    let layers =
-        errand::until_ready(executable, pool, start.with_context(|| format!("cannot start a {pool}"))?, |message| {
-            match message {
-                ToMaster::Log { fields, .. } if warnings.len() < MAX_WARNINGS => warnings.push(fields),
-                _ => {}
-            }
-        })?;
+    let start = start.with_context(|| format!("cannot start a {pool}"))?;
+    let layers = errand::until_ready(executable, pool, start, |message| {
+        if let (ToMaster::Log { fields, .. }, ..MAX_WARNINGS) = (message, warnings.len()) {
+            warnings.push(fields);
+        }
+        Ok(None)
+    })?;
     Ok(Passed { layers, warnings })
 }

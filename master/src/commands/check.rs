@@ -23,6 +23,7 @@ pub fn run(source: &Source) -> Result<()> {
     faults.extend(plan.local_faults.clone());
     files::check(&plan, |_, _| true, &mut faults);
     listeners::check(&plan, &mut faults);
+    faults.note(plan.acme.as_ref().map_or(Ok(()), |acme| acme.check_writable()));
     faults.note(PidFile::check(plan.process.pid_file.as_deref()));
 
     // A trial needs no certificate, and may find more.
@@ -85,6 +86,9 @@ fn describe(plan: &Plan, layers: Option<Layers>, out: &mut impl Write) -> std::i
             }
             if let Some(account) = &planned.confinement.account {
                 writeln!(out, "  user         {} (uid {})", account.name, account.uid)?;
+            }
+            if let Some(acme) = plan.acme.as_ref().filter(|_| vhost.uses_acme) {
+                writeln!(out, "  acme         kept in {}", acme.folder.display())?;
             }
             if let Some(certificate) =
                 plan.memory.keyring.by_vhost.get(&(pool.tenant().map(str::to_owned), vhost.names[0].clone()))

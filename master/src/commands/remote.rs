@@ -7,7 +7,7 @@ use std::path::Path;
 use anyhow::{Context, Result, anyhow};
 
 use crate::config;
-use crate::control::protocol::{Answer, ProcessStatus, Request, Status};
+use crate::control::protocol::{Answer, CertificateStatus, ProcessStatus, Request, Status};
 use crate::faults::Faults;
 
 pub fn order(config: &Path, request: Request) -> Result<()> {
@@ -62,11 +62,23 @@ fn render(status: &Status) -> String {
         ]
     };
     let headings = ["PID", "ROLE", "TENANT", "GENERATION", "STATE", "CONNECTIONS", "UID", "VERSION", "SANDBOX"];
-    let certificates =
-        status.certificates.iter().map(|row| [row.vhost.clone(), or_dash(row.tenant.clone()), row.expires.clone()]);
+    let certificate = |row: &CertificateStatus| {
+        [
+            row.vhost.clone(),
+            or_dash(row.tenant.clone()),
+            or_dash(Some(row.expires.clone())),
+            or_dash(Some(row.source.clone())),
+            or_dash(row.next_attempt.clone()),
+        ]
+    };
     let mut text = table(headings, status.processes.iter().map(process))
         + "\n"
-        + &table(["VHOST", "TENANT", "CERTIFICATE EXPIRES"], certificates);
+        + &table(
+            ["VHOST", "TENANT", "CERTIFICATE EXPIRES", "SOURCE", "NEXT ATTEMPT"],
+            status.certificates.iter().map(certificate),
+        );
+    let errors = status.certificates.iter().filter_map(|row| Some((&row.vhost, row.error.as_ref()?)));
+    text.extend(errors.map(|(vhost, error)| format!("\nlast error of {vhost}: {error}\n")));
     text.extend(status.faults.iter().map(|fault| format!("\nnot in service: {fault}\n")));
     text
 }

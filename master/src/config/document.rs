@@ -112,6 +112,13 @@ impl Document {
         keys.iter().try_fold(&top, |value, key| value.get(key).map(Spanned::get_ref))?.as_str().map(str::to_owned)
     }
 
+    /// The strings in the list under this key.
+    pub fn salvage_list(&self, key: &str) -> Vec<String> {
+        let top = DeTable::parse_recoverable(&self.text).0.into_inner();
+        let items = top.get(key).and_then(|list| list.get_ref().as_array()).into_iter().flatten();
+        items.filter_map(|item| item.get_ref().as_str().map(str::to_owned)).collect()
+    }
+
     fn line(&self, place: &Place) -> &str {
         self.text[self.line_starts[place.line - 1]..].lines().next().unwrap_or_default()
     }

@@ -1,5 +1,6 @@
 //! Reading the configuration. Nothing here looks at keys, roots or users.
 
+pub mod acme;
 mod addresses;
 mod document;
 mod media_types;
@@ -14,7 +15,8 @@ use std::path::{Path, PathBuf};
 pub use self::addresses::{overlap, parse as parse_address};
 use self::document::{Document, Reading};
 pub use self::media_types::parse as parse_media_types;
-pub use self::model::{Config, KeyFiles, Listen, Process, Site, Tenant};
+pub use self::model::{Acme, Config, KeyFiles, Listen, Process, Site, Tenant};
+pub use self::values::parse_server_name;
 use crate::faults::Faults;
 
 /// Reads the file and those it includes. Relative paths start at `base`.
@@ -44,6 +46,16 @@ pub fn control_socket(path: &Path, base: &Path) -> Result<Option<PathBuf>, Fault
     }
 }
 
+/// The first folder from which the file includes every `*.toml`.
+pub fn included_folder(path: &Path, base: &Path) -> Result<Option<PathBuf>, Faults> {
+    let patterns = Document::open(path, base)?.salvage_list("include");
+    let folder = patterns
+        .iter()
+        .filter_map(|pattern| pattern.strip_suffix("/*.toml"))
+        .find(|folder| !folder.contains(['*', '?', '[']));
+    Ok(folder.map(|folder| base.join(path).with_file_name("").join(folder)))
+}
+
 /// A configuration without vhosts, with every key at its default.
 pub fn defaults() -> Config {
     parse("", Path::new("/"), &mut Faults::default()).expect("an empty text is TOML")
@@ -65,9 +77,10 @@ fn read(document: &Document, base: &Path, faults: &mut Faults) -> Option<Config>
 
 fn read_all(document: &Document, reading: &Reading) -> Option<Config> {
     document.read(reading, |top| {
-        let (listen, process, server) = top.table("server", server::read);
+        let ((listen, process, server), acme) =
+            top.table("server", |table| (server::read(table), table.table("acme", acme::read)));
         let (sites, tenants) = sites::read(top, &listen, &server);
-        Config { listen, process, server, sites, tenants, warnings: reading.take_warnings() }
+        Config { listen, process, server, acme, sites, tenants, warnings: reading.take_warnings() }
     })
 }
 

@@ -14,6 +14,7 @@ pub struct Config {
     pub listen: Listen,
     pub process: Process,
     pub server: ServerSettings,
+    pub acme: Acme,
     pub sites: Vec<Site>,
     pub tenants: Vec<Tenant>,
     /// What is allowed, but probably not meant.
@@ -51,9 +52,21 @@ pub struct Process {
 }
 
 #[derive(Clone, Debug, PartialEq)]
+pub struct Acme {
+    pub directory: String,
+    pub email: Option<String>,
+    /// None for a user without a home.
+    pub state_dir: Option<PathBuf>,
+    pub ca_file: Option<PathBuf>,
+    pub profile: Option<String>,
+    /// An external account's id, and the file with its key.
+    pub binding: Option<(String, PathBuf)>,
+}
+
+#[derive(Clone, Debug, PartialEq)]
 pub struct Site {
     pub vhost: Vhost,
-    /// None if there is no HTTPS listener, or that part of the configuration is faulty.
+    /// None if there is no HTTPS listener, an authority has yet to issue it, or that part of the configuration is faulty.
     pub tls: Option<KeyFiles>,
     pub password_file: Option<PathBuf>,
     pub tenant: Option<String>,

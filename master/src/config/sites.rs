@@ -9,9 +9,9 @@ use toml::de::DeValue;
 
 use super::document::{self, Document, Parsed, Place, Table};
 use super::model::{KeyFiles, Listen, Site, Tenant};
-use super::redirects;
 use super::server::{self, DEFAULT_MAX_CONNECTIONS, MAX_WORKERS};
 use super::values::{self, boolean};
+use super::{acme, redirects};
 
 /// What one worker needs to start and serve a few connections.
 const MIN_MEMORY_PER_WORKER: u64 = 16 << 20;
@@ -19,6 +19,7 @@ const MIN_MEMORY_PER_WORKER: u64 = 16 << 20;
 struct Blocks<'a> {
     server: &'a ServerSettings,
     has_https: bool,
+    has_port_80: bool,
     vhosts_written: usize,
     sites: Vec<Site>,
     /// For each site, where its `tenant` and its redirects stand.
@@ -33,6 +34,7 @@ pub fn read(top: &mut Table, listen: &Listen, server: &ServerSettings) -> (Vec<S
     let mut blocks = Blocks {
         server,
         has_https: !listen.https.is_empty(),
+        has_port_80: !listen.redirect.is_empty(),
         vhosts_written: 0,
         sites: Vec::new(),
         tenant_places: Vec::new(),
@@ -123,7 +125,16 @@ impl Blocks<'_> {
             (flag("dir_listing"), flag("dotfiles"), flag("cache_status"), flag("clean_urls"));
         let mut networks = |key| table.list(key, |value, _| values::network(value)).unwrap_or_default();
         let (allow, deny) = (networks("allow"), networks("deny"));
+        let (tls, uses_acme) = table.table("tls", |table| {
+            let wants_acme = table.get("acme", boolean).unwrap_or(false);
+            if let Some(objection) = acme::objection(&names, self.has_port_80).filter(|_| wants_acme && self.has_https)
+            {
+                table.fault("acme", objection);
+            }
+            (key_files(table, self.has_https, wants_acme), wants_acme && self.has_https)
+        });
         let vhost = Vhost {
+            uses_acme,
             names,
             root,
             redirect_to,
@@ -149,7 +160,6 @@ impl Blocks<'_> {
                 .table("security", |table| server::security_headers(table, &server.security_headers)),
             header_rules: table.tables("headers", header_rule).into_iter().flatten().collect(),
         };
-        let tls = table.table("tls", |table| key_files(table, self.has_https));
         let password_file = table.optional("password_file", values::path(base));
         let tenant = table.optional("tenant", values::text);
         if tenant.is_some() && vhost.names.iter().any(ServerName::is_catch_all) {
@@ -244,14 +254,17 @@ fn root_or_redirect(table: &mut Table) -> (Option<PathBuf>, Option<String>) {
     (None, redirect_to)
 }
 
-fn key_files(table: &mut Table, are_needed: bool) -> Option<KeyFiles> {
-    if !are_needed {
+fn key_files(table: &mut Table, has_https: bool, wants_acme: bool) -> Option<KeyFiles> {
+    if !has_https || wants_acme {
         for key in ["cert", "key", "chain"] {
-            table.get(key, values::text);
+            if table.optional(key, values::text).is_some() && wants_acme {
+                table.fault(key, "stands beside acme = true; remove one of them");
+            }
         }
         return None;
     }
-    let cert = required_path(table, "cert", "\"fullchain.pem\" under [vhost.tls]");
+    let cert =
+        required_path(table, "cert", "\"fullchain.pem\" under [vhost.tls], or acme = true in place of cert and key");
     let key = required_path(table, "key", "\"privkey.pem\" under [vhost.tls]");
     let chain = table.optional("chain", values::path(table.reading.base));
     Some(KeyFiles { cert: cert?, key: key?, chain })

@@ -201,7 +201,11 @@ pub fn network(value: &DeValue) -> Parsed<IpNet> {
 }
 
 pub fn server_name(value: &DeValue) -> Parsed<ServerName> {
-    let text = string(value)?.trim();
+    parse_server_name(string(value)?)
+}
+
+pub fn parse_server_name(text: &str) -> Parsed<ServerName> {
+    let text = text.trim();
     if text == "*" {
         return Ok(ServerName::new(text));
     }

@@ -63,6 +63,10 @@ pub struct ProcessStatus {
 pub struct CertificateStatus {
     pub vhost: String,
     pub tenant: Option<String>,
-    /// RFC 3339.
+    /// `file` or `acme`.
+    pub source: String,
+    /// RFC 3339. Empty while it waits for its first certificate.
     pub expires: String,
+    pub next_attempt: Option<String>,
+    pub error: Option<String>,
 }

@@ -104,6 +104,7 @@ impl Daemon {
             self.next_tick = now + TICK;
             self.parts.reporter.tick(now);
             self.parts.children.rotate_ticket_keys();
+            self.parts.in_service.hand_out_issued(&mut self.parts.children);
             self.parts.children.send_wanted_logs(|group| self.parts.in_service.logs_of(group));
             self.note_swaps();
             self.events.push_back(Event::Tick);

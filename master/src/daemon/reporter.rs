@@ -10,7 +10,7 @@ use crate::in_service::InService;
 use crate::logs::error_log;
 use crate::metrics::Totals;
 use crate::rollout::{Cause, Report};
-use crate::source::Origin;
+use crate::source::{self, Origin};
 
 const DROP_REPORT_INTERVAL: Duration = Duration::from_secs(10);
 const NOT_IN_SERVICE: &str = "part of the configuration is not in service";
@@ -53,7 +53,9 @@ impl Reporter {
                     "{summary}"
                 );
                 match (cause, &in_service.source.origin, &in_service.plan) {
-                    (Cause::Start, Origin::Serve(options), Some(plan)) => options.announce(plan, &in_service.listeners),
+                    (Cause::Start, Origin::Serve(options), Some(plan)) => {
+                        source::announce(options, plan, &in_service.listeners)
+                    }
                     (Cause::Start, ..) => {}
                     _ if faults.is_empty() => self.totals.reloads += 1,
                     _ => self.totals.failed_reloads += 1,

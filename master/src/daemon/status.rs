@@ -1,7 +1,9 @@
 //! What the master knows, for `taberna status` and for `/metrics`.
 
+use jiff::Timestamp;
+
 use super::parts::Parts;
-use crate::certificates;
+use crate::certificates::VhostKey;
 use crate::control::protocol::{CertificateStatus, ProcessStatus, Status};
 use crate::ids::PoolId;
 use crate::metrics::Gauges;
@@ -39,18 +41,25 @@ pub fn status(parts: &Parts) -> Status {
             version: record.version.clone(),
         })
     });
-    let mut certificates = Vec::new();
-    for ((tenant, vhost), identity) in &in_service.memory.keyring.by_vhost {
-        let expires = certificates::expiry(&identity.certificate).to_string();
-        certificates.push(CertificateStatus { vhost: vhost.to_string(), tenant: tenant.clone(), expires });
-    }
+    let (held, standings) = (&in_service.memory.keyring.by_vhost, in_service.acme.standings());
+    let time = |second| Timestamp::from_second(second).unwrap_or(Timestamp::MAX).to_string();
+    let row = |key: &VhostKey| CertificateStatus {
+        vhost: key.1.to_string(),
+        tenant: key.0.clone(),
+        source: if standings.contains_key(key) { "acme" } else { "file" }.into(),
+        expires: held.get(key).map(|identity| time(identity.certificate.not_after)).unwrap_or_default(),
+        next_attempt: standings.get(key).and_then(|standing| standing.next_attempt).map(time),
+        error: standings.get(key).and_then(|standing| standing.error.clone()),
+    };
+    let mut certificates: Vec<_> =
+        held.keys().chain(standings.keys().filter(|key| !held.contains_key(key))).map(row).collect();
     certificates.sort_by(|a, b| a.vhost.cmp(&b.vhost));
     let of_roots = in_service.roots.faults();
     let faults = in_service.plan.iter().map(|plan| &plan.local_faults).chain(rollouts.faults()).chain([&of_roots]);
     Status {
         processes: [master].into_iter().chain(others).collect(),
         certificates,
-        faults: faults.flat_map(|faults| faults.iter()).map(str::to_owned).collect(),
+        faults: faults.flat_map(|faults| faults.iter()).map(str::to_owned).chain(in_service.acme.fault()).collect(),
     }
 }
 
@@ -65,6 +74,11 @@ pub fn metrics_page(parts: &Parts) -> String {
     gauges.expiries =
         certificates.map(|((_, vhost), identity)| (vhost.as_str(), identity.certificate.not_after)).collect();
     gauges.expiries.sort_unstable();
+    let standings = in_service.acme.standings();
+    gauges.orders = standings
+        .iter()
+        .map(|((_, vhost), standing)| (vhost.as_str(), standing.next_attempt, standing.failures))
+        .collect();
     let supervisor = rollouts.supervisor();
     let is_up = |pool| supervisor.serving_group(pool).is_some_and(|group| supervisor.has_serving_child(group));
     let pools = in_service.plan.iter().flat_map(|plan| plan.pools.keys());

@@ -1,5 +1,7 @@
 //! Where the configuration comes from: a file, or the options of `serve`.
 
+mod announcement;
+pub mod public_site;
 pub mod serve;
 
 use std::path::PathBuf;
@@ -7,6 +9,7 @@ use std::path::PathBuf;
 use anyhow::{Context, Result};
 use serde::{Deserialize, Serialize};
 
+pub use self::announcement::announce;
 use self::serve::ServeOptions;
 use crate::config;
 use crate::faults::Faults;

@@ -52,7 +52,11 @@ impl Executable {
 
     /// The child is executed afresh, so it inherits no key, no variable and no descriptor but its channel.
     pub fn spawn(&self, pool: &PoolId, start: Start) -> io::Result<(Child, Channel)> {
-        let role = if matches!(start.role, Role::Keeper(_) | Role::Errand(_)) { "keeper" } else { pool.role() };
+        let role = match start.role {
+            Role::Keeper(_) | Role::Errand(_) => "keeper",
+            Role::Acme(_) => "acme",
+            _ => pool.role(),
+        };
         let (ours, theirs) = channel::pair()?;
         let mut channel = Channel::new(Descriptor::new(ours), Peer::Child);
         channel.send(&ToChild::Start(Box::new(start)))?;

@@ -16,13 +16,20 @@ const REPORT: &str = "const report = (...facts) => fetch('/report?' + facts.join
                       const timing = (name) => performance.getEntries().find((entry) => entry.name.includes(name));\n";
 
 fn chromium(server: &Server, protocol: Protocol, name: &str, identity: &Identity) -> Command {
+    let mut chromium = wary_chromium(server, protocol, name);
+    chromium.arg(format!("--ignore-certificate-errors-spki-list={}", identity.key_hash()));
+    chromium
+}
+
+/// It makes no exception for any certificate.
+pub fn wary_chromium(server: &Server, protocol: Protocol, name: &str) -> Command {
     let mut chromium = external("chromium");
     chromium.args(["--headless", "--disable-gpu", "--no-proxy-server", "--no-first-run", "--disable-dev-shm-usage"]);
     chromium.args(["--disable-background-networking", "--disable-component-update", "--disable-sync"]);
     // It refuses to run as root with its own sandbox on.
     chromium.args(nix::unistd::geteuid().is_root().then_some("--no-sandbox"));
     chromium.arg(format!("--user-data-dir={}", server.path(&format!("profile-{protocol:?}-{name}")).display()));
-    chromium.arg(format!("--ignore-certificate-errors-spki-list={}", identity.key_hash()));
+    chromium.args((protocol == H1).then_some("--disable-http2"));
     chromium.arg(format!("--host-resolver-rules=MAP {name} 127.0.0.1, MAP * ~NOTFOUND"));
     chromium.arg(if protocol == H3 {
         format!("--origin-to-force-quic-on={name}:{}", server.address.port())

@@ -1,6 +1,6 @@
 //! Clients and peers that we did not write.
 
-mod browser;
+pub mod browser;
 mod command_line_tools;
 mod fronts;
 mod load_balancer;

@@ -110,3 +110,61 @@ fn check_reports_every_fault() {
         assert_contains(&report, expected);
     }
 }
+
+#[test]
+fn serve_suits_development_also_over_plain_http() {
+    let setup = Setup::new();
+    setup.put("404.html", "our own");
+    let command = setup.taberna(&["serve", "www", "--http", "--port", "0", "--spa"]);
+    let server = setup.launch(command);
+    let printed = wait_for("the announcement", || Some(server.read("stdout")).filter(|text| text.contains("curl")));
+    assert_contains(&printed, format!("at http://localhost:{}/\n", server.address.port()));
+    assert!(!printed.contains("Other machines"));
+    let mut connection = server.target().plain();
+    let page = connection.get(Request::page("/deep/link"));
+    assert_eq!(
+        [page.text(), page.header("cache-control"), page.header("x-frame-options")],
+        [super::HOME, "no-cache", "SAMEORIGIN"]
+    );
+    assert_eq!(connection.get("/missing.js").text(), "our own");
+}
+
+#[test]
+#[ignore = "needs root and curl; run tests/run"]
+fn as_root_serve_on_every_interface_says_so_and_each_url_that_it_prints_is_trusted() {
+    link::isolate();
+    let setup = Setup::new();
+    let command = setup.taberna(&["serve", "www", "--listen", "3000"]);
+    let server = setup.launch(command);
+    let printed = wait_for("the announcement", || Some(server.read("stdout")).filter(|text| text.contains("curl")));
+    assert_contains(&printed, "Other machines can reach this");
+    for url in ["https://localhost:3000/".to_owned(), format!("https://{}:3000/", link::NEAR)] {
+        assert_contains(&printed, &url);
+        let mut curl = tools::external("curl");
+        curl.args(["-sS", "--noproxy", "*", &url, "--cacert"]).arg(server.path("state/taberna/localhost.crt"));
+        assert_eq!(succeed(&mut curl), super::HOME);
+    }
+}
+
+#[test]
+fn init_adds_a_file_to_a_folder_that_is_included() {
+    let setup = Setup::new();
+    setup.write("etc/main.toml", "include = ['sites.d/*.toml']\n[server]\nlisten = ['127.0.0.1:0']\nacme = { ca_file = 'ca.pem', state_dir = 'kept' }\n");
+    setup.put("404.html", "");
+    let init =
+        |name| setup.taberna(&["init", name, "--root", "www", "--email", "me@b.test", "--config", "etc/main.toml"]);
+    let printed = succeed(&mut init("Bücher.test"));
+    assert!(
+        printed.contains("taberna reload --config etc/main.toml") && printed.contains("email = \"me@b.test\""),
+        "{printed}"
+    );
+    assert_contains(setup.read("etc/sites.d/xn--bcher-kva.test.toml"), "error_pages = { 404 = \"/404.html\" }");
+    assert_contains(exits_with(1, &mut init("bücher.test")), "has a vhost for xn--bcher-kva.test already");
+    assert_contains(succeed(&mut setup.taberna(&["check", "--config", "etc/main.toml"])), "the configuration is ok\n");
+}
+
+#[test]
+fn plain_http_to_the_tls_port_is_told_to_use_https() {
+    let response = Setup::new().start().target().plain().get("/");
+    assert_eq!((response.status, response.text().ends_with("with https://\n")), (400, true));
+}

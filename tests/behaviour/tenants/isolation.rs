@@ -13,7 +13,7 @@ use taberna_tests::*;
 use super::{BLUE_UID, RED_UID, two_tenants};
 use crate::serving::tls::{early_request, fetch_ticket};
 
-fn memory_holds(process: Process, needle: &[u8]) -> bool {
+pub fn memory_holds(process: Process, needle: &[u8]) -> bool {
     let memory = File::open(format!("/proc/{}/mem", process.0)).unwrap();
     fs::read_to_string(format!("/proc/{}/maps", process.0)).unwrap().lines().filter(|line| line.contains(" rw")).any(
         |line| {

@@ -1,6 +1,6 @@
 //! Tenants. All of this needs root.
 
-mod isolation;
+pub mod isolation;
 mod lifecycle;
 mod neighbours;
 mod routing;

@@ -129,3 +129,9 @@ fn the_plain_listeners_serve_no_tenants_files() {
     }
     assert_eq!(server.target_for("red.test").home_page(H3).unwrap(), "red.test");
 }
+
+#[test]
+#[ignore = "needs root; run tests/run"]
+fn the_router_too_tells_plain_http_to_use_https() {
+    assert_contains(two_tenants("").start().target().plain().get("/").text(), "with https://");
+}

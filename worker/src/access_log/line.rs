@@ -1,4 +1,4 @@
-//! One line of the access log, as JSON or in the combined format.
+//! One line of the access log, as JSON, in the combined format, or short.
 
 use std::cell::RefCell;
 use std::io::Write;
@@ -41,7 +41,8 @@ impl Formatter {
         let now = SystemTime::now().duration_since(UNIX_EPOCH).unwrap_or_default();
         let mut second = self.second.borrow_mut();
         if second.0 != now.as_secs() || second.1.is_empty() {
-            let pattern = if self.format == LogFormat::Json { "%Y-%m-%dT%H:%M:%S." } else { "%d/%b/%Y:%H:%M:%S +0000" };
+            let pattern =
+                if self.format == LogFormat::Combined { "%d/%b/%Y:%H:%M:%S +0000" } else { "%Y-%m-%dT%H:%M:%S." };
             let time = jiff::Timestamp::from_second(now.as_secs() as i64).unwrap_or_default();
             *second = (now.as_secs(), time.strftime(pattern).to_string());
         }
@@ -50,6 +51,7 @@ impl Formatter {
         match self.format {
             LogFormat::Json => line.push_json(out, &second.1, now.subsec_micros(), share),
             LogFormat::Combined => line.push_combined(out, &second.1, share),
+            LogFormat::Short => line.push_short(out, share),
         }
     }
 }
@@ -82,6 +84,14 @@ impl Line<'_> {
             text(out, r#","user":"#, user.as_bytes(), 1);
         }
         out.extend_from_slice(b"}\n");
+    }
+
+    fn push_short(&self, out: &mut Vec<u8>, share: usize) {
+        _ = write!(out, "{} ", self.status);
+        push_escaped(out, self.method, share, b' ');
+        out.push(b' ');
+        push_escaped(out, self.uri, 18 * share, b' ');
+        _ = writeln!(out, "  ({} bytes, {} ms, {})", self.bytes, self.duration.as_millis(), self.proto);
     }
 
     fn push_combined(&self, out: &mut Vec<u8>, time: &str, share: usize) {

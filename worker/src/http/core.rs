@@ -4,6 +4,7 @@ use std::cell::RefCell;
 use std::time::{SystemTime, UNIX_EPOCH};
 
 use http::HeaderValue;
+use taberna_ipc::certificate::Challenge;
 use taberna_ipc::names::NameTable;
 use taberna_ipc::settings::{PoolSettings, ServerSettings};
 
@@ -23,6 +24,8 @@ pub struct Core {
     pub media_types: MediaTypes,
     pub logs: AccessLogs,
     pub passwords: Passwords,
+    /// For http-01, also those of tenants.
+    pub challenges: RefCell<Vec<Challenge>>,
     /// These two are for requests that belong to no site.
     pub security_headers: FixedHeaders,
     pub log: Option<LogId>,
@@ -62,6 +65,7 @@ impl Core {
             log: settings.access_log.as_ref().and_then(|target| logs.id(target)),
             logs,
             passwords,
+            challenges: RefCell::default(),
             date: RefCell::new((u64::MAX, HeaderValue::from_static(""))),
         }
     }

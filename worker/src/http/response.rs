@@ -28,7 +28,10 @@ impl Response {
 
     /// A status and a line of text that names it.
     pub fn plain(status: StatusCode) -> Self {
-        let text = Bytes::from(format!("{status}\n"));
+        Self::text(status, format!("{status}\n").into())
+    }
+
+    pub fn text(status: StatusCode, text: Bytes) -> Self {
         let mut response = Self::new(status);
         response.set(header::CONTENT_TYPE, const { HeaderValue::from_static("text/plain; charset=utf-8") });
         response.set(header::CONTENT_LENGTH, text.len().into());

@@ -59,6 +59,7 @@ fn site_for(exchange: &Exchange, host: Option<&str>) -> Result<&'static Site, Bo
     };
     match (exchange.client.kind, host.filter(|_| owner.is_some()), site) {
         (ListenerKind::Redirect, None, _) => refusal(StatusCode::BAD_REQUEST),
+        (ListenerKind::Redirect, Some(host), _) if let Some(answer) = answer_challenge(exchange, host) => Err(answer),
         (ListenerKind::Redirect, _, Some(site)) if site.root.is_some() && is_acme_challenge(exchange) => Ok(site),
         (ListenerKind::Redirect, Some(host), _) => Err(Box::new(redirect_to_https(exchange, host))),
         (_, _, Some(site)) if connection_covers(site) => Ok(site),
@@ -68,6 +69,16 @@ fn site_for(exchange: &Exchange, host: Option<&str>) -> Result<&'static Site, Bo
 
 pub fn is_acme_challenge(exchange: &Exchange) -> bool {
     exchange.is_get_or_head() && SafePath::parse(exchange.request.uri.path()).is_ok_and(|path| path.is_acme_challenge())
+}
+
+/// From memory, if we have ordered a certificate ourselves.
+fn answer_challenge(exchange: &Exchange, host: &str) -> Option<Box<Response>> {
+    let token = exchange.request.uri.path().strip_prefix("/.well-known/acme-challenge/")?;
+    let challenges = exchange.core.challenges.borrow();
+    let challenge = challenges.iter().find(|challenge| {
+        challenge.name.as_str() == host && challenge.authorization.split_once('.').is_some_and(|(own, _)| own == token)
+    })?;
+    Some(Box::new(Response::text(StatusCode::OK, challenge.authorization.clone().into())))
 }
 
 fn redirect_to_https(exchange: &Exchange, host: &str) -> Response {

@@ -1,5 +1,6 @@
 //! One module for each kind of child.
 
+mod acme;
 pub mod keeper;
 mod metrics;
 pub mod router;
@@ -16,6 +17,7 @@ pub fn run_child() -> ExitCode {
         Role::Router(role) => router::run(role, &start.confinement, link).await,
         Role::Metrics(listeners) => metrics::run(listeners, &start.confinement, link).await,
         Role::Keeper(role) => keeper::run(role, &start.confinement, link).await,
+        Role::Acme(role) => acme::run(*role, &start.confinement, link).await,
         Role::Errand(errand) => keeper::run_errand(errand, &start.confinement),
     })
 }

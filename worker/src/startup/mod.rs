@@ -6,6 +6,7 @@ pub mod sandbox;
 use std::process::ExitCode;
 
 use anyhow::{Context, Result, bail};
+use taberna_ipc::channel::MAX_PIECE;
 use taberna_ipc::log::events::{self, Fields};
 use taberna_ipc::message::{Layers, Level, PANIC_MESSAGE, ToChild, ToMaster};
 use taberna_ipc::start::{Confinement, Start};
@@ -62,6 +63,14 @@ pub fn report_fault(error: &anyhow::Error) {
 /// Traffic may follow.
 pub fn report_ready(layers: Layers) {
     link::tell_surely(&ToMaster::Ready(layers));
+}
+
+/// The end of an errand.
+pub fn report_answer(answer: &[u8], layers: Layers) {
+    for piece in answer.chunks(MAX_PIECE - 8) {
+        link::tell_surely(&ToMaster::Piece(piece.to_vec()));
+    }
+    report_ready(layers);
 }
 
 /// Children cannot write the error log; the master does, and limits their rate.

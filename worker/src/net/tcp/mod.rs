@@ -2,6 +2,7 @@
 
 pub mod arrival;
 pub mod connection;
+pub mod not_tls;
 pub mod pending;
 pub mod proxy_protocol;
 pub mod send_queue;

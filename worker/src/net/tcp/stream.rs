@@ -9,8 +9,9 @@ use std::pin::Pin;
 use std::rc::Rc;
 use std::task::{Context, Poll, ready};
 
-use rustls::ServerConnection;
+use rustls::{InvalidMessage, ServerConnection};
 
+use super::not_tls;
 use super::socket::Socket;
 
 /// The most plaintext in a TLS record.
@@ -62,7 +63,15 @@ impl Stream {
 
     pub fn poll_handshake(&mut self, context: &mut Context) -> Poll<io::Result<()>> {
         while self.tls.as_ref().is_some_and(|tls| tls.is_handshaking()) {
-            if ready!(self.poll_records(context))? == 0 {
+            let read = ready!(self.poll_records(context));
+            let cause = read.as_ref().err().and_then(|error| error.get_ref()?.downcast_ref());
+            if self.sent == 0
+                && matches!(cause, Some(rustls::Error::InvalidMessage(InvalidMessage::InvalidContentType)))
+            {
+                self.tls = None;
+                self.push(not_tls::USE_HTTPS);
+            }
+            if read? == 0 {
                 return Poll::Ready(Err(ErrorKind::UnexpectedEof.into()));
             }
         }

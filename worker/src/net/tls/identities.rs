@@ -5,15 +5,17 @@ use std::sync::{Arc, OnceLock, PoisonError, RwLock};
 
 use rustls::server::{ClientHello, ResolvesServerCert};
 use rustls::sign::CertifiedKey;
-use taberna_ipc::certificate::{Certificate, Certificates};
+use taberna_ipc::certificate::{Certificate, Certificates, Challenge};
 
+use super::challenges::{ACME_PROTOCOL, certificate_for};
 use super::signer::{Keeper, KeptKey};
 use crate::http::core::Names;
 
 pub struct Identities {
     names: &'static Names,
     keeper: Option<Arc<Keeper>>,
-    by_site: RwLock<Vec<Arc<Identity>>>,
+    by_site: RwLock<Vec<Option<Arc<Identity>>>>,
+    challenges: RwLock<Vec<Challenge>>,
 }
 
 pub struct Identity {
@@ -24,7 +26,7 @@ pub struct Identity {
 
 impl Identities {
     pub fn new(names: &'static Names, keeper: Option<Keeper>) -> Self {
-        Self { names, keeper: keeper.map(Arc::new), by_site: RwLock::default() }
+        Self { names, keeper: keeper.map(Arc::new), by_site: RwLock::default(), challenges: RwLock::default() }
     }
 
     pub fn replace(&self, certificates: &Certificates) {
@@ -32,18 +34,24 @@ impl Identities {
             Arc::new(Identity { certificate: Arc::clone(certificate), key: OnceLock::new() })
         };
         let distinct: Vec<Arc<Identity>> = certificates.distinct.iter().map(identity).collect();
-        let by_site = certificates.by_vhost.iter().map(|&index| Arc::clone(&distinct[index])).collect();
+        let by_site = certificates.by_vhost.iter().map(|&index| distinct.get(index?).cloned()).collect();
         *self.by_site.write().unwrap_or_else(PoisonError::into_inner) = by_site;
+        self.challenges.write().unwrap_or_else(PoisonError::into_inner).clone_from(&certificates.challenges);
     }
 
     pub fn find(&self, sni: Option<&str>) -> Option<(usize, Arc<Identity>)> {
         let site = self.names.for_sni(sni)?;
-        Some((site, Arc::clone(self.by_site.read().unwrap_or_else(PoisonError::into_inner).get(site)?)))
+        Some((site, Arc::clone(self.by_site.read().unwrap_or_else(PoisonError::into_inner).get(site)?.as_ref()?)))
     }
 }
 
 impl ResolvesServerCert for Identities {
     fn resolve(&self, hello: ClientHello) -> Option<Arc<CertifiedKey>> {
+        if hello.alpn().is_some_and(|offered| offered.eq([ACME_PROTOCOL])) {
+            let name = hello.server_name().filter(|&name| self.names.for_sni(Some(name)).is_some())?;
+            let challenges = self.challenges.read().unwrap_or_else(PoisonError::into_inner);
+            return certificate_for(challenges.iter().find(|challenge| challenge.name.as_str() == name)?);
+        }
         let (_, identity) = self.find(hello.server_name())?;
         let make = || {
             let Certificate { key_id, schemes, .. } = &*identity.certificate;

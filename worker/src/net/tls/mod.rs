@@ -1,5 +1,6 @@
 //! TLS 1.3 for TCP and for QUIC, over certificates and ticket keys that the master replaces while we run.
 
+mod challenges;
 mod compression;
 mod identities;
 mod sessions;
@@ -19,6 +20,7 @@ use taberna_ipc::certificate::Certificates;
 use taberna_ipc::settings::TlsSettings;
 use taberna_ipc::start::TicketKeys;
 
+pub use self::challenges::ACME_PROTOCOL;
 use self::identities::Identities;
 use self::sessions::SharedSessions;
 pub use self::signer::Keeper;
@@ -66,7 +68,7 @@ impl Tls {
         quic.session_storage = Arc::new(SharedSessions::new(sessions)?);
         quic.max_early_data_size = if settings.early_data { u32::MAX } else { 0 };
 
-        tcp.alpn_protocols = vec![b"h2".to_vec(), b"http/1.1".to_vec(), b"http/1.0".to_vec()];
+        tcp.alpn_protocols = vec![b"h2".to_vec(), b"http/1.1".to_vec(), b"http/1.0".to_vec(), ACME_PROTOCOL.to_vec()];
         tcp.session_storage = Arc::new(NoServerSessionStorage {});
         // Over QUIC the client chooses: phones without AES instructions are mostly there, and ask for ChaCha20.
         tcp.ignore_client_order = true;

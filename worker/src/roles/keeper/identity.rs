@@ -4,13 +4,15 @@ use std::io::Write;
 use std::net::IpAddr;
 
 use anyhow::{Context, Result, anyhow};
+use base64::Engine;
+use base64::engine::general_purpose::URL_SAFE_NO_PAD;
 use sha2::{Digest as _, Sha256};
 use taberna_ipc::certificate::KeyId;
 use taberna_ipc::certificate::{Certificate, certificate_message};
-use taberna_ipc::keeper::{Examined, Material};
+use taberna_ipc::keeper::{Examined, Material, NewKey};
 use taberna_ipc::names::ServerName;
 use taberna_ipc::settings::CertCompression;
-use x509_parser::prelude::{FromDer, GeneralName, X509Certificate};
+use x509_parser::prelude::{FromDer, GeneralName, ParsedExtension, X509Certificate};
 
 use super::{pem, signing};
 
@@ -47,6 +49,7 @@ fn prepare(listed: Vec<Vec<u8>>, key: &[u8], algorithms: &[CertCompression]) -> 
         leaf.context("the key does not match the certificate; use the key that the certificate was issued for")?,
     );
     let (names, not_after) = (names(&leaf.1), leaf.1.validity().not_after.timestamp());
+    let (not_before, renewal_id) = (leaf.1.validity().not_before.timestamp(), renewal_id(&leaf.1));
     // Each is followed by its issuer, which a bundle does not see to.
     let (mut chain, mut last) = (vec![leaf.0.clone()], leaf.1);
     while !others.is_empty() {
@@ -59,7 +62,7 @@ fn prepare(listed: Vec<Vec<u8>>, key: &[u8], algorithms: &[CertCompression]) -> 
         algorithms.iter().map(|&algorithm| Ok((algorithm, compress(algorithm, &message)?))).collect::<Result<_>>()?;
     let key_id = Sha256::digest(&chain[0])[..size_of::<KeyId>()].try_into()?;
     let (schemes, missing_issuer) = (signing::schemes(&*signer), missing_issuer(&chain));
-    Ok(Certificate { chain, key_id, schemes, missing_issuer, names, not_after, compressed })
+    Ok(Certificate { chain, key_id, schemes, missing_issuer, names, not_before, not_after, renewal_id, compressed })
 }
 
 /// The name of the issuer that the chain lacks. It may end at any intermediate, since clients have the roots; but a gap
@@ -72,6 +75,22 @@ fn missing_issuer(chain: &[Vec<u8>]) -> Option<String> {
     let is_root = |certificate: &X509Certificate| is_issuer_of(certificate, certificate);
     let has_reached_root = chain[..index].iter().any(is_root);
     (index == 0 || !has_reached_root && chain[index..].iter().any(is_root)).then(|| orphan.issuer().to_string())
+}
+
+/// For a certificate that an authority is to issue.
+pub fn make_key(names: &[ServerName]) -> Result<NewKey> {
+    let key = rcgen::KeyPair::generate_for(&rcgen::PKCS_ECDSA_P256_SHA256)?;
+    let mut parameters = rcgen::CertificateParams::new(names.iter().map(ToString::to_string).collect::<Vec<_>>())?;
+    parameters.distinguished_name = rcgen::DistinguishedName::new();
+    Ok(NewKey { pem: key.serialize_pem().into(), request: parameters.serialize_request(&key)?.der().to_vec() })
+}
+
+fn renewal_id(certificate: &X509Certificate) -> Option<String> {
+    let issuers_key = certificate.iter_extensions().find_map(|extension| match extension.parsed_extension() {
+        ParsedExtension::AuthorityKeyIdentifier(found) => found.key_identifier.as_ref(),
+        _ => None,
+    })?;
+    Some([issuers_key.0, certificate.raw_serial()].map(|part| URL_SAFE_NO_PAD.encode(part)).join("."))
 }
 
 fn is_issuer_of(issuer: &X509Certificate, certificate: &X509Certificate) -> bool {

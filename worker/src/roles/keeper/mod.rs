@@ -13,7 +13,6 @@ use anyhow::{Context, Result};
 use nix::errno::Errno;
 use nix::poll::{PollFd, PollFlags, PollTimeout, poll};
 use nix::sys::socket::{MsgFlags, recv, send};
-use taberna_ipc::channel::MAX_PIECE;
 use taberna_ipc::descriptor::Descriptor;
 use taberna_ipc::keeper::{self, Errand, KeeperStart, MAX_PACKET, SignAnswer};
 use taberna_ipc::message::{Layers, ToChild, ToMaster};
@@ -70,11 +69,9 @@ pub fn run_errand(errand: Errand, confinement: &Confinement) -> Result<()> {
             let examine = |material| identity::examine(material, &algorithms).map_err(|error| format!("{error:#}"));
             keeper::encode(&materials.iter().map(examine).collect::<Vec<_>>())
         }
+        Errand::MakeKey(names) => keeper::encode(&identity::make_key(&names).map_err(|error| format!("{error:#}"))),
     });
-    for piece in answer.chunks(MAX_PIECE - 8) {
-        link::tell_surely(&ToMaster::Piece(piece.to_vec()));
-    }
-    startup::report_ready(layers);
+    startup::report_answer(&answer, layers);
     Ok(())
 }
 

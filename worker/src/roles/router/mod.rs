@@ -20,8 +20,10 @@ use taberna_ipc::start::{Confinement, RouterStart};
 use tokio::task::JoinSet;
 
 use self::table::Table;
+use crate::net::Parsed;
 use crate::net::quic::udp::SlotSocket;
 use crate::net::tcp::arrival::Arrival;
+use crate::net::tcp::not_tls;
 use crate::net::tcp::pending::Pending;
 use crate::net::tcp::proxy_protocol;
 use crate::net::tcp::socket::TcpListener;
@@ -100,7 +102,16 @@ async fn accept(router: &'static Router, listener: usize, stream: TcpListener) {
 async fn route_stream(router: &Router, listener: usize, socket: OwnedFd) -> Option<()> {
     let arrival = Arrival::new(socket);
     let peer = proxy_protocol::client(&arrival, &router.proxies).await?;
-    let (sni, length) = arrival.peek_until(hello::in_records).await?;
+    let hello = arrival.peek_until(|start| match hello::in_records(start) {
+        _ if not_tls::may_be_http(start) => Parsed::Complete(Err(start.len())),
+        Parsed::Complete(hello) => Parsed::Complete(Ok(hello)),
+        Parsed::Incomplete => Parsed::Incomplete,
+        Parsed::Invalid => Parsed::Invalid,
+    });
+    let (sni, length) = match hello.await? {
+        Ok(hello) => hello,
+        Err(length) => return arrival.skip(length).ok().map(|()| arrival.send_last_words(not_tls::USE_HTTPS)),
+    };
     let Some(pool) = router.table.pool(sni.as_deref()) else {
         tally::count(Event::TcpHandshakeFailed);
         // Closing with the hello unread would send a reset, which overtakes the alert.

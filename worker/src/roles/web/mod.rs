@@ -86,6 +86,7 @@ pub async fn run(start: WorkerStart, confinement: &Confinement, link: Link) -> R
     let tls = Tls::new(&pool.server.tls, core.names, &start.ticket_keys, start.sessions.as_fd(), keeper)
         .context("cannot set up TLS")?;
     tls.set_certificates(&start.certificates);
+    core.challenges.replace(start.certificates.challenges.clone());
     drop((start.certificates, start.ticket_keys, start.ledger, start.sessions));
     let (connections, send_queue) = (Connections::new(ledger), SendQueue::default());
     let worker: &Worker = Box::leak(Box::new(Worker { core, connections, tls, send_queue, listeners }));
@@ -171,7 +172,10 @@ async fn serve(
             }
             Wake::Order(ToChild::Quit) => break,
             Wake::Order(ToChild::ReopenLogs(logs)) => worker.core.logs.reopen(logs),
-            Wake::Order(ToChild::Certificates(certificates)) => worker.tls.set_certificates(&certificates),
+            Wake::Order(ToChild::Certificates(certificates)) => {
+                worker.tls.set_certificates(&certificates);
+                worker.core.challenges.replace(certificates.challenges);
+            }
             Wake::Order(ToChild::TicketKeys(keys)) => worker.tls.set_ticket_keys(&keys),
             Wake::Order(_) => {}
             // Only new logs come with descriptors.

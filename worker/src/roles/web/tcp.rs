@@ -18,6 +18,7 @@ use crate::net::tcp::connection::{Connection, Ending};
 use crate::net::tcp::proxy_protocol;
 use crate::net::tcp::socket::{Socket, TcpListener};
 use crate::net::tcp::stream::Stream;
+use crate::net::tls::ACME_PROTOCOL;
 use crate::protocols::{http1, http2};
 
 pub async fn accept(worker: &'static Worker, listener: usize, socket: TcpListener) {
@@ -90,7 +91,8 @@ pub async fn serve(
         (via.kind == ListenerKind::Https).then(|| ServerConnection::new(worker.tls.tcp.clone())).transpose().ok()?;
     let socket = Socket::new(arrival.into_socket()).ok()?;
     let mut connection = Connection::new(Stream::new(socket, tls), watchdog, &worker.send_queue);
-    let ending = if connection.handshake().await {
+    let is_challenge = |stream: &Stream| stream.tls().is_some_and(|tls| tls.alpn_protocol() == Some(ACME_PROTOCOL));
+    let ending = if connection.handshake().await && !is_challenge(&connection.stream.borrow()) {
         let (handshake, speaks_h2) = match connection.stream.borrow().tls() {
             Some(tls) => (Some(worker.tls.handshake(tls.server_name())?), tls.alpn_protocol() == Some(b"h2")),
             None => (None, false),

@@ -8,17 +8,21 @@ use landlock::{
     Scope,
 };
 
-use super::policy::{LANDLOCK_ABI, ON_ROOTS};
+use super::policy::{LANDLOCK_ABI, ON_ROOTS, Rights};
 
 /// Returns the ABI in force, or 0 if the kernel has no Landlock.
-pub fn restrict(roots: &[BorrowedFd]) -> Result<u8> {
+pub fn restrict(roots: &[BorrowedFd], rights: Rights) -> Result<u8> {
+    let (denied_on_net, on_roots) = match rights {
+        Rights::Authority => (AccessNet::BindTcp.into(), AccessFs::ReadFile.into()),
+        _ => (AccessNet::from_all(LANDLOCK_ABI), ON_ROOTS),
+    };
     let mut ruleset = Ruleset::default()
         .handle_access(AccessFs::from_all(LANDLOCK_ABI))?
-        .handle_access(AccessNet::from_all(LANDLOCK_ABI))?
+        .handle_access(denied_on_net)?
         .scope(Scope::from_all(LANDLOCK_ABI))?
         .create()?;
     for root in roots {
-        ruleset = ruleset.add_rule(PathBeneath::new(root, ON_ROOTS))?;
+        ruleset = ruleset.add_rule(PathBeneath::new(root, on_roots))?;
     }
     let status = ruleset.restrict_self()?;
     Ok(match status.landlock {

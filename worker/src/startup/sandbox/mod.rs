@@ -24,7 +24,7 @@ pub fn confine(
     if confinement.sandbox == SandboxMode::Off {
         return Ok(layers);
     }
-    layers.landlock = landlock::restrict(roots).context("cannot apply Landlock")?;
+    layers.landlock = landlock::restrict(roots, rights).context("cannot apply Landlock")?;
     layers.seccomp = seccomp::restrict(rights, shared).context("cannot apply seccomp")?;
 
     let lacking = match (layers.landlock, layers.seccomp) {

@@ -8,10 +8,14 @@ use libc::*;
 pub(super) const LANDLOCK_ABI: ABI = ABI::V6;
 pub(super) const ON_ROOTS: BitFlags<AccessFs> = make_bitflags!(AccessFs::{ReadFile | ReadDir});
 
+pub const RESOLVER_FILES: [&str; 4] = ["/etc/hosts", "/etc/resolv.conf", "/etc/host.conf", "/etc/gai.conf"];
+
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum Rights {
     /// A keeper: messages on the sockets that it was given, and threads.
     Keys,
+    /// The ACME child: connections out, and [`RESOLVER_FILES`].
+    Authority,
     /// The router and the metrics endpoint: the sockets they were given, and nothing else.
     Sockets,
     /// A worker: files too, and threads to wait for them.
@@ -51,7 +55,7 @@ pub struct Shared {
 }
 
 /// Calls that fail with an error number, even where [`allowed`] has them.
-pub(super) fn refused_softly(shared: &Shared) -> Vec<(c_int, Vec<(c_long, Only)>)> {
+pub(super) fn refused_softly(rights: Rights, shared: &Shared) -> Vec<(c_int, Vec<(c_long, Only)>)> {
     let always = |calls: &[c_long]| calls.iter().map(|&call| (call, Only::Always)).collect::<Vec<_>>();
     // What libc tries and can do without. The flags of `clone3` are out of a filter's sight; libc falls back to `clone`.
     let mut optional =
@@ -73,13 +77,19 @@ pub(super) fn refused_softly(shared: &Shared) -> Vec<(c_int, Vec<(c_long, Only)>
     ];
     on_shared.extend(beyond_writing.map(|call| (call, Only::OneOf(0, shared.streams.clone()))));
     on_shared.retain(|(_, only)| !matches!(only, Only::OneOf(_, descriptors) if descriptors.is_empty()));
-    // malloc looks up CPU counts and overcommit settings. Our own opens use `openat2`.
-    vec![(ENOSYS, optional), (EACCES, always(&[SYS_openat])), (EPERM, on_shared)]
+    let denied = match rights {
+        // The resolver first tries nscd and netlink.
+        Rights::Authority => (SYS_socket, Only::NoneOf(0, vec![AF_INET, AF_INET6])),
+        // malloc looks up CPU counts and overcommit settings. Our own opens use `openat2`.
+        _ => (SYS_openat, Only::Always),
+    };
+    vec![(ENOSYS, optional), (EACCES, vec![denied]), (EPERM, on_shared)]
 }
 
 pub(super) fn allowed(rights: Rights, shared: &Shared) -> Vec<(c_long, Only)> {
     let parts = match rights {
         Rights::Keys => vec![runtime(), messages(), threads()],
+        Rights::Authority => vec![runtime(), messages(), going_out()],
         Rights::Sockets => vec![runtime(), messages(), network()],
         Rights::SocketsAndFiles => vec![runtime(), messages(), network(), connections(shared), files(), threads()],
     };
@@ -167,6 +177,29 @@ fn connections(shared: &Shared) -> Vec<(c_long, Only)> {
         (SYS_getsockopt, Only::Option(SOL_TCP, TCP_INFO)),
         (SYS_setsockopt, Only::Option(SOL_TCP, TCP_NOTSENT_LOWAT)),
     ]
+}
+
+/// No `bind`, `listen` or `accept`. Landlock decides what `openat` may open.
+fn going_out() -> Vec<(c_long, Only)> {
+    let always = [
+        SYS_socket,
+        SYS_connect,
+        SYS_getsockname,
+        SYS_getpeername,
+        SYS_getsockopt,
+        SYS_setsockopt,
+        SYS_shutdown,
+        SYS_writev,
+        SYS_sendmmsg,
+        SYS_openat,
+        SYS_fstat,
+        SYS_newfstatat,
+        SYS_lseek,
+        SYS_uname,
+    ];
+    let mut calls: Vec<_> = always.into_iter().map(|call| (call, Only::Always)).collect();
+    calls.push((SYS_ioctl, Only::OneOf(1, vec![FIONREAD as c_int])));
+    calls
 }
 
 /// Landlock decides what `openat2` may open.

@@ -17,7 +17,7 @@ pub fn restrict(rights: Rights, shared: &Shared) -> Result<bool> {
     // filter of its own, and the allow-list, which comes last, lets the calls that always fail through to it.
     let mut filters = Vec::new();
     let mut allowed = BTreeMap::new();
-    for (errno, calls) in policy::refused_softly(shared).into_iter().filter(|(_, calls)| !calls.is_empty()) {
+    for (errno, calls) in policy::refused_softly(rights, shared).into_iter().filter(|(_, calls)| !calls.is_empty()) {
         let refused = calls.iter().map(|(call, only)| Ok((*call, rules(only)?))).collect::<Result<_>>()?;
         filters.push(SeccompFilter::new(
             refused,

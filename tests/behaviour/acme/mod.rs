@@ -1,0 +1,5 @@
+//! Certificates from pebble, in a network namespace with no way out.
+
+mod authority;
+mod failures;
+mod issuance;
