@@ -26,6 +26,7 @@ pub fn seeds() -> Vec<Vec<u8>> {
     let (start, end) = (raw_h2::block(&fields[..2]), raw_h2::block(&fields[2..]));
     vec![
         b"POST / HTTP/1.1\r\nTransfer-Encoding: chunked\r\n\r\n2;a\r\nab\r\n0\r\nA: b\r\n\r\nPUT / HTTP/1.1\nContent-Length: 1\n\na".into(),
+        b"POST / HTTP/1.1\r\nContent-Length: 1\r\nTransfer-Encoding: chunked\r\n\r\n0\r\n\r\n".into(),
         [raw_h2::frame(raw_h2::HEADERS, 0, 1, &start), raw_h2::frame(raw_h2::CONTINUATION, 4, 1, &end), raw_h2::frame(0x10, 0, 0, b"\0\0\0\x01u=1")].concat(),
         [raw_h3::frame(0xd, &[0x40, 1]), raw_h3::frame(0x41, b"ab"), raw_h3::frame(0xf0700, b"\0u=1, i"), raw_h3::frame(7, &[0])].concat(),
     ]
@@ -68,7 +69,9 @@ fn beside_hyper(input: &[u8]) {
     let connection =
         builder.half_close(true).serve_connection(TokioIo::new(stream), hyper::service::service_fn(&answer));
     if run_until_idle(connection).is_some_and(|ending| ending.is_ok()) {
-        assert_eq!((served.get(), last_was_ours.get()), (heads + 1, true));
+        // hyper closes after a request with both framings, so that shows whether the guard has found the same one.
+        let expected = guard.first_ambiguous.map_or((heads + 1, true), |number| (number + 1, false));
+        assert_eq!((served.get(), last_was_ours.get()), expected);
     }
 }
 
