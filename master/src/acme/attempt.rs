@@ -11,7 +11,7 @@ use taberna_ipc::keeper::{Errand, Examined, Material, NewKey};
 use taberna_ipc::names::ServerName;
 use zeroize::Zeroizing;
 
-use super::cures;
+use super::cures::{self, is_by_policy, names_at_fault};
 use super::record::{Account, Advice, Pace, Pending, Record};
 use super::schedule::{self, Case};
 use super::store::{self, Store};
@@ -21,6 +21,8 @@ use crate::ids::PoolId;
 
 pub const PACE_FILE: &str = "pace.json";
 const ACCOUNT_FILE: &str = "account.json";
+/// After a failure: one for a name that is refused outright, and one for a name that then fails its validation.
+const MAX_PARTIAL_ORDERS: usize = 2;
 const MAX_AUTHORIZATION: usize = 300;
 /// For the master's loop to see the challenges, at its next tick, and for the workers to hear of them.
 const TIME_TO_SPREAD: Duration = Duration::from_millis(300);
@@ -50,7 +52,7 @@ pub fn now() -> i64 {
 impl Attempt<'_> {
     pub fn load(&mut self) -> Result<()> {
         self.vhost.record = self.store.read(&store::file_of(self.key, "json"))?.unwrap_or_default();
-        let file = store::file_of(self.key, "pem");
+        let file = store::certificate_file(&self.store.folder, self.key, &self.wanted.vhosts[self.key]);
         match std::fs::read(self.store.folder.join(&file)) {
             Err(error) if error.kind() == std::io::ErrorKind::NotFound => {}
             bytes => match self.examine(bytes?.into())? {
@@ -109,26 +111,38 @@ impl Attempt<'_> {
         if failures == 1
             && method == usual
             && self.wanted.has_port_80
-            && outcome.as_ref().is_err_and(|failure| failure.is_final && !failure.names.is_empty())
+            && outcome
+                .as_ref()
+                .is_err_and(|failure| failure.is_final && !failure.names.is_empty() && !is_by_policy(failure))
         {
             method = other;
             outcome = self.obtain(&first, method)?;
         }
-        if let Err(failure) = &outcome {
-            let rest: Vec<ServerName> = first.iter().filter(|name| !failure.names.contains(name)).cloned().collect();
-            let held = self.vhost.held.as_ref().map(|held| &*held.certificate);
-            let due = Case { names, held, record: &self.vhost.record, reloaded_at: None }.due_for(&rest);
-            let loses_a_name = held.is_some_and(|held| {
-                due == 0
-                    && held.not_after > now()
-                    && names.iter().any(|name| held.names.contains(name) && !rest.contains(name))
-            });
-            if (1..first.len()).contains(&rest.len()) && due <= now() && !loses_a_name && failure.retry_after.is_none()
-            {
-                _ = self.obtain(&rest, method)?;
-            }
+        if let Err(failure) = &mut outcome {
+            self.obtain_the_rest(&first, failure, method)?;
         }
         self.conclude(outcome, method, first == *names)
+    }
+
+    /// Without the names that have failed. What goes wrong with that is added to `failure`.
+    fn obtain_the_rest(&mut self, names: &[ServerName], failure: &mut Failure, method: Method) -> Result<()> {
+        let mut rest = names.to_vec();
+        for _ in 0..MAX_PARTIAL_ORDERS {
+            let before = rest.len();
+            rest.retain(|name| !failure.names.contains(name));
+            let held = self.vhost.held.as_ref().map(|held| &*held.certificate);
+            let case =
+                Case { names: &self.wanted.vhosts[self.key], held, record: &self.vhost.record, reloaded_at: None };
+            if !(1..before).contains(&rest.len()) || failure.retry_after.is_some() || !case.may_settle_for(&rest, now())
+            {
+                break;
+            }
+            let Err(further) = self.obtain(&rest, method)? else { break };
+            failure.names.extend(further.names);
+            failure.detail += &format!("; and without that: {}", further.detail);
+            failure.retry_after = further.retry_after;
+        }
+        Ok(())
     }
 
     fn conclude(&mut self, outcome: Result<(), Failure>, method: Method, was_for_all: bool) -> Result<()> {
@@ -139,7 +153,7 @@ impl Attempt<'_> {
             Err(failure) => {
                 if let Some(seconds) = failure.retry_after.map(|seconds| seconds.min(7 * 86_400) as i64) {
                     record.not_before = now() + seconds;
-                    self.pace.note_retry_after(now(), seconds);
+                    self.pace.note_retry_after(now(), seconds, failure.kind == "rateLimited");
                 }
                 let error = cures::explain(&failure, method);
                 tracing::error!(vhost, error, "cannot get a certificate");
@@ -177,6 +191,7 @@ impl Attempt<'_> {
                 Err(error) => return Ok(Err(own_failure("keeper", error))),
             },
         };
+        let has_failed_before = pending.interruptions == u32::MAX;
         pending.interruptions = pending.interruptions.saturating_add(1);
         if pending.url.is_none() {
             self.pace.note_order(now());
@@ -204,7 +219,7 @@ impl Attempt<'_> {
         let outcome = match answer {
             Ok(Outcome::Chain(chain)) => self.accept(names, Zeroizing::new(format!("{}{chain}", *key).into_bytes()))?,
             Ok(Outcome::Failed(mut failure)) => {
-                failure.names.retain(|name| names.contains(name));
+                failure.names = names_at_fault(&failure, names);
                 Err(failure)
             }
             Ok(Outcome::Window { .. }) => {
@@ -213,10 +228,10 @@ impl Attempt<'_> {
             Err(error) => Err(own_failure("child", error)),
         };
         let pending = &mut self.vhost.record.pending;
-        // One that the authority may still finish is taken up by the next attempt, in its time.
-        *pending = pending
-            .take()
-            .filter(|pending| pending.url.is_some() && outcome.as_ref().is_err_and(|failure| !failure.is_final));
+        // One that the authority may still finish is taken up by the next attempt, but only once: it may be stuck.
+        *pending = pending.take().filter(|pending| {
+            pending.url.is_some() && !has_failed_before && outcome.as_ref().is_err_and(|failure| !failure.is_final)
+        });
         if let Some(pending) = pending {
             (pending.interruptions, pending.challenges) = (u32::MAX, Vec::new());
         }

@@ -1,6 +1,7 @@
 //! An authority's refusal in words, with its likely cure.
 
 use taberna_ipc::acme::{Failure, Method};
+use taberna_ipc::names::ServerName;
 
 const MAX_DETAIL: usize = 600;
 
@@ -18,6 +19,9 @@ pub fn explain(failure: &Failure, method: Method) -> String {
         ),
         "caa" => "add this authority to the domain's CAA records".into(),
         "rateLimited" => "the authority's rate limit is reached; wait, and keep the state folder between runs".into(),
+        "rejectedIdentifier" if failure.names.iter().any(ServerName::is_address) => {
+            "for an address, set server.acme.profile to one that allows it, such as \"shortlived\"".into()
+        }
         "rejectedIdentifier" | "unsupportedIdentifier" => {
             "the authority does not certify this name; correct it, or take it out".into()
         }
@@ -38,4 +42,39 @@ pub fn explain(failure: &Failure, method: Method) -> String {
     let subject = if names.is_empty() { String::new() } else { format!("{}: ", names.join(", ")) };
     let detail = &failure.detail[..failure.detail.floor_char_boundary(MAX_DETAIL)];
     format!("{subject}{detail}; {cure}").replace(char::is_control, " ")
+}
+
+/// Whether the authority refuses the names, however they are proved.
+pub fn is_by_policy(failure: &Failure) -> bool {
+    ["rejectedIdentifier", "unsupportedIdentifier", "caa"].contains(&&*failure.kind)
+}
+
+/// Let's Encrypt lists the names only if it refuses several. One alone is in its words, and an address not even there.
+pub fn names_at_fault(failure: &Failure, ordered: &[ServerName]) -> Vec<ServerName> {
+    let those =
+        |is_meant: &dyn Fn(&ServerName) -> bool| ordered.iter().filter(|name| is_meant(name)).cloned().collect();
+    let listed: Vec<ServerName> = those(&|name| failure.names.contains(name));
+    if !listed.is_empty() || !is_by_policy(failure) {
+        return listed;
+    }
+    let words = || failure.detail.split(|c: char| !c.is_ascii_alphanumeric() && !"-._".contains(c));
+    let mentioned: Vec<ServerName> = those(&|name| words().any(|word| word.trim_end_matches('.') == name.as_str()));
+    if mentioned.is_empty() { those(&ServerName::is_address) } else { mentioned }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_refusal_without_a_list_is_laid_on_the_name_that_it_means() {
+        let ordered = ["a.test", "b.a.test", "192.0.2.1"].map(ServerName::new);
+        let blamed = |kind: &str, detail: &str| {
+            names_at_fault(&Failure { kind: kind.into(), detail: detail.into(), ..Failure::default() }, &ordered)
+        };
+        assert_eq!(blamed("rejectedIdentifier", "no certificate for \"b.a.test\": policy"), ordered[1..2]);
+        assert_eq!(blamed("caa", "forbidden for a.test."), ordered[..1]);
+        assert_eq!(blamed("rejectedIdentifier", "this profile takes no addresses"), ordered[2..]);
+        assert_eq!(blamed("rateLimited", "too many for a.test"), []);
+    }
 }

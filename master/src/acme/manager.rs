@@ -128,11 +128,12 @@ impl Manager {
                 known.map_or(i64::MIN, |(at, _)| at).max(desk.troubled.get(key).map_or(i64::MIN, |trouble| trouble.1));
             (at, known.map(|(_, step)| step))
         };
-        // A vhost without a certificate goes before advice on one that has.
+        // A vhost without a certificate goes before advice on one that has, and one that keeps failing after the others.
+        let last_turn = |key| desk.vhosts.get(key).and_then(|vhost| vhost.record.attempted_at);
         let all = wanted.vhosts.iter().map(|(key, names)| (next_of(key, names), key));
-        let Some(((at, step), key)) =
-            all.min_by_key(|((at, step), _)| ((*at).max(now()), step.map(|step| step == Step::AskRenewal), *at))
-        else {
+        let Some(((at, step), key)) = all.min_by_key(|((at, step), key)| {
+            ((*at).max(now()), step.map(|step| step == Step::AskRenewal), last_turn(*key))
+        }) else {
             return Ok(i64::MAX);
         };
         if at > now() {
@@ -180,10 +181,12 @@ impl Manager {
         let pace = desk.store.as_ref().map(|(_, pace)| *pace).unwrap_or_default();
         let standing = |(key, names): (&VhostKey, &Vec<_>)| {
             let (vhost, trouble) = (desk.vhosts.get(key), desk.troubled.get(key));
+            // Trouble with other names than it has now is over.
+            let record = vhost.map(|vhost| &vhost.record).filter(|record| record.names == *names);
             let standing = Standing {
                 next_attempt: vhost.map(|vhost| case(vhost, names, desk.reloaded_at).next_order(pace).max(now())),
-                failures: vhost.map_or(0, |vhost| vhost.record.failures),
-                error: trouble.map(|trouble| trouble.0.clone()).or_else(|| vhost?.record.error.clone()),
+                failures: record.map_or(0, |record| record.failures),
+                error: trouble.map(|trouble| trouble.0.clone()).or_else(|| record?.error.clone()),
             };
             (key.clone(), standing)
         };

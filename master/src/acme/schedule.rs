@@ -77,7 +77,18 @@ impl Case<'_> {
         // The same for as long as the certificate is, and another on every other server.
         let jitter = f64::from(u16::from_le_bytes([held.key_id[0], held.key_id[1]])) / 65_536.0;
         let chosen = start.saturating_add((end.saturating_sub(start).max(0) as f64 * jitter) as i64);
-        chosen.min(held.not_after - lifetime(held) / 10)
+        // However late the advice, there must be time for an order that is slow.
+        let reserve = (lifetime(held) / 10).max((lifetime(held) / 3).min(10 * MINUTE));
+        chosen.min(held.not_after - reserve)
+    }
+
+    /// Whether to order for `rest` alone. A name keeps its certificate until only two more attempts fit in its life.
+    pub fn may_settle_for(&self, rest: &[ServerName], now: i64) -> bool {
+        let loses_a_name = self.held.is_some_and(|held| {
+            now < held.not_after - lifetime(held) / 6
+                && self.names.iter().any(|name| held.names.contains(name) && !rest.contains(name))
+        });
+        self.due_for(rest) <= now && !loses_a_name
     }
 
     /// After the attempt made at `attempted_at`.
@@ -99,9 +110,9 @@ impl Pace {
         self.paid_until = self.paid_until.max(now).saturating_add(ORDER_INTERVAL);
     }
 
-    /// The limit may be on one domain or on the account, and the other vhosts must not wait days for the former.
-    pub fn note_retry_after(&mut self, now: i64, seconds: i64) {
-        self.not_before = now + seconds.min(HOUR);
+    /// A rate limit may be on one domain alone, and the other vhosts must not wait for that.
+    pub fn note_retry_after(&mut self, now: i64, seconds: i64, is_rate_limit: bool) {
+        self.not_before = now + seconds.min(if is_rate_limit { MINUTE } else { HOUR });
     }
 }
 
@@ -192,6 +203,19 @@ mod tests {
             let history = simulate(life, Some((start, start + length)), |_| true, false);
             prop_assert!(history.lapse == 0 && most_within(&history.issued, 7 * DAY) <= 6);
         }
+    }
+
+    #[test]
+    fn a_failing_name_keeps_its_certificate_until_the_others_need_a_new_one() {
+        let (names, record) = (["a.test", "b.test", "c.test"].map(ServerName::new), Record::default());
+        let held = Certificate { names: names[1..].to_vec(), not_before: 0, not_after: 90 * DAY, ..Default::default() };
+        let settles = |wanted, rest, day| {
+            Case { names: wanted, held: Some(&held), record: &record, reloaded_at: None }
+                .may_settle_for(rest, day * DAY)
+        };
+        assert_eq!([10, 61, 76].map(|day| settles(&names[1..], &names[1..2], day)), [false, false, true]);
+        assert_eq!([10, 61, 76].map(|day| settles(&names, &names[..2], day)), [false, false, true]);
+        assert_eq!([10, 61].map(|day| settles(&names, &names[1..], day)), [false, true]);
     }
 
     #[test]

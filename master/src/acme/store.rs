@@ -9,6 +9,7 @@ use anyhow::{Context, Result, bail, ensure};
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 use sha2::{Digest, Sha256};
+use taberna_ipc::names::ServerName;
 use zeroize::Zeroizing;
 
 use crate::certificates::VhostKey;
@@ -43,6 +44,12 @@ pub fn file_of((tenant, name): &VhostKey, extension: &str) -> PathBuf {
     let hash = || Sha256::digest(&stem)[..8].iter().map(|byte| format!("{byte:02x}")).collect::<String>();
     let stem = if stem.len() > 200 { format!("{}-{}", &stem[..stem.floor_char_boundary(180)], hash()) } else { stem };
     Path::new("vhosts").join(format!("{stem}.{extension}"))
+}
+
+/// A vhost whose first name is new goes on with what it had under another of its names.
+pub fn certificate_file(folder: &Path, key: &VhostKey, names: &[ServerName]) -> PathBuf {
+    let mut files = names.iter().map(|name| file_of(&(key.0.clone(), name.clone()), "pem"));
+    files.find(|file| folder.join(file).exists()).unwrap_or_else(|| file_of(key, "pem"))
 }
 
 impl Store {

@@ -69,9 +69,12 @@ impl Wanted {
         let (mut vhosts, mut challenges) = (BTreeMap::new(), Vec::new());
         for site in config.sites.iter_mut().filter(|site| site.vhost.uses_acme) {
             let key = (site.tenant.clone(), site.vhost.names[0].clone());
-            let (pem, record) = (folder.join(store::file_of(&key, "pem")), folder.join(store::file_of(&key, "json")));
-            let look =
-                move |_: &Path| Ok((pem.exists().then_some(pem), std::fs::read(record).map(zeroize::Zeroizing::new)));
+            let (own_key, names) = (key.clone(), site.vhost.names.clone());
+            let look = move |folder: &Path| {
+                let pem = folder.join(store::certificate_file(folder, &own_key, &names));
+                let record = std::fs::read(folder.join(store::file_of(&own_key, "json")));
+                Ok((pem.exists().then_some(pem), record.map(zeroize::Zeroizing::new)))
+            };
             if let Ok((pem, record)) = patience::on_path(&folder, &PoolId::Main, look) {
                 site.tls = pem.map(|pem| KeyFiles { cert: pem.clone(), key: pem, chain: None });
                 let pending = record.ok().and_then(|bytes| serde_json::from_slice::<Record>(&bytes).ok()?.pending);

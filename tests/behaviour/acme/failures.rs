@@ -17,15 +17,27 @@ fn one_name_that_fails_keeps_no_other_from_its_certificate_and_is_explained() {
     let authority = Authority::start(json!({"domainBlocklist": ["banned.test"]}));
     authority.misdirect("away.test");
     let mut setup = authority.setup(&["site.test", "away.test"], "").with("metrics.enabled", true);
-    setup.blocks += "[[vhost]]\nserver_names = ['banned.test']\ndocument_root = 'www'\ntls.acme = true\n";
-    let server = setup.start();
-    authority.await_certificate("site.test");
+    setup.blocks +=
+        "[[vhost]]\nserver_names = ['banned.test', 'allowed.test']\ndocument_root = 'www'\ntls.acme = true\n";
+    let mut server = setup.start();
+    let certificate = authority.await_certificate("site.test");
+    authority.await_certificate("allowed.test");
     let error = await_error(&server, "site.test");
     assert!(error.starts_with("away.test: ") && error.contains("open TCP port 443"), "{error}");
     assert_contains(await_error(&server, "banned.test"), "does not certify this name");
     assert_contains(server.order("status"), error);
     assert_eq!(server.metric(r#"taberna_acme_failures{vhost="site.test"}"#), 1.0);
     assert!(authority.client("banned.test").connect(H2).is_err() && server.get(H2, "/").status == 200);
+
+    server.blocks = server.blocks.replace(", \"away.test\"", "");
+    server.order("reload");
+    wait_until("the end of the error", || standing(&server, "site.test")["error"].is_null());
+
+    authority.behave(|_| response("502 Bad Gateway", "", ""));
+    server.blocks = server.blocks.replace("[\"site.test\"", "['first.test', 'site.test'");
+    server.order("reload");
+    await_error(&server, "first.test");
+    assert_eq!(authority.client("site.test").connect(H2).unwrap().certificate, certificate);
 }
 
 #[test]
