@@ -7,15 +7,16 @@ use std::collections::BTreeMap;
 use std::io::Read;
 use std::os::fd::AsFd;
 use std::process::{Command, Stdio};
+use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result};
-use nix::poll::{PollFd, PollFlags, poll};
+use nix::poll::{PollFd, PollFlags, PollTimeout, poll};
 use taberna_ipc::start::Account;
 
 use crate::spawning::Child;
 
 const NOBODY: u32 = 65_534;
-const GETENT_MILLIS: u16 = 5000;
+const GETENT_TIME: Duration = Duration::from_secs(5);
 
 /// Its first four fields.
 type Entry = Vec<String>;
@@ -131,11 +132,18 @@ fn ask_getent(database: &str, key: &str) -> std::io::Result<Option<Entry>> {
     let spawned = Child::spawn(getent.args(["--", database, key]).stdin(Stdio::null()).stdout(input));
     drop(getent);
     let Ok(child) = spawned else { return Ok(None) };
-    let has_spoken = poll(&mut [PollFd::new(output.as_fd(), PollFlags::POLLIN)], GETENT_MILLIS) == Ok(1);
-    let mut text = [0; 4096];
-    let length = if has_spoken { output.read(&mut text) } else { Err(std::io::ErrorKind::TimedOut.into()) };
+    let (mut text, mut length, deadline) = ([0; 4096], 0, Instant::now() + GETENT_TIME);
+    // It may write in pieces.
+    let ending = loop {
+        let left = PollTimeout::try_from(deadline.saturating_duration_since(Instant::now())).unwrap_or(PollTimeout::ZERO);
+        let has_spoken = poll(&mut [PollFd::new(output.as_fd(), PollFlags::POLLIN)], left) == Ok(1);
+        match if has_spoken { output.read(&mut text[length..]) } else { Err(std::io::ErrorKind::TimedOut.into()) } {
+            Ok(more @ 1..) => length += more,
+            ending => break ending,
+        }
+    };
     child.end();
-    Ok(entry_in(&String::from_utf8_lossy(&text[..length?]), key))
+    ending.map(|_| entry_in(&String::from_utf8_lossy(&text[..length]), key))
 }
 
 #[cfg(test)]

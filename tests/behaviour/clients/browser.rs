@@ -49,8 +49,10 @@ fn visit(server: &Server, protocol: Protocol, path: &str) -> String {
         .process_group(0);
     let browser = Background(command.spawn().unwrap());
     let proto = if protocol == H3 { "HTTP/3.0" } else { "HTTP/2.0" };
+    let mut shown = 0;
     let report = wait_for("the page's report", || {
         let lines = server.access_log("access.log", 0);
+        lines[std::mem::replace(&mut shown, lines.len())..].iter().for_each(|line| println!("{line}"));
         lines
             .iter()
             .filter(|line| line["proto"] == proto)

@@ -85,7 +85,7 @@ fn a_user_directory_that_fails_or_hangs_changes_nobodys_account() {
     setup.add_tenant("blue", 61_191, "");
     setup.add_tenant("red", 61_192, "");
     setup.blocks = setup.blocks.replace("user = 61191", "user = 'far-blue'");
-    let answers = "#!/bin/sh\necho far-blue:x:61191:61500:::; echo far-red:x:61192:61501:::\n";
+    let answers = "#!/bin/sh\necho far-blue:x:61191:61500:::; sleep 0.1; echo far-red:x:61192:61501:::\n";
     let getent = setup.write("getent", answers);
     setup.chmod("getent", 0o755);
     succeed(Command::new("mount").arg("--bind").arg(getent).arg("/usr/bin/getent"));
