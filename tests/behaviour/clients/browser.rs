@@ -80,9 +80,14 @@ fn the_rust_book_renders_over_http_3_and_its_scripts_run() {
 #[ignore = "needs chromium; run tests/run"]
 fn a_page_preloads_from_the_103_decodes_br_and_zstd_and_downloads_50_mb() {
     let server = Setup::new().with_vhost("cache_max_age = '1h'").start();
-    server.put("index.html", "<link rel=stylesheet href=/hinted.css><script src=/br.js></script><script src=/zstd.js></script><script src=/main.js></script>");
-    server.put("index.html.hints", "</hinted.css>; rel=preload; as=style");
-    server.put("hinted.css", "body { color: teal }");
+    // The 200 follows the 103 at once and has the link too, so the page's own request may be the first to leave. The
+    // browser then has that stylesheet in memory, so each further try needs another.
+    for number in 0..10 {
+        let scripts = "<script src=/br.js></script><script src=/zstd.js></script><script src=/main.js></script>";
+        server.put(&format!("{number}.html"), format!("<link rel=stylesheet href=/{number}/hinted.css>{scripts}"));
+        server.put(&format!("{number}.html.hints"), format!("</{number}/hinted.css>; rel=preload; as=style"));
+        server.put(&format!("{number}/hinted.css"), "body { color: teal }");
+    }
     // Only the sidecars hold the right text.
     for (coding, suffix) in [("br", "br"), ("zstd", "zst")] {
         server.put(&format!("{coding}.js"), format!("const {coding} = 'plain'"));
@@ -90,15 +95,14 @@ fn a_page_preloads_from_the_103_decodes_br_and_zstd_and_downloads_50_mb() {
     }
     let large = noise(1, 50_000_000);
     server.put("large", &large);
-    // The 200 follows the 103 at once and has the link too, so the page's own request may be the first to leave.
     let script = "onload = async () => {\n\
-        if (timing('hinted.css').initiatorType != 'early-hints') return location.search = Math.random();\n\
+        if (timing('hinted.css').initiatorType != 'early-hints') return location = +location.pathname[1] + 1 + '.html';\n\
         const hash = await crypto.subtle.digest('SHA-256', await (await fetch('/large')).arrayBuffer());\n\
         report(timing('hinted.css').initiatorType, br, zstd, btoa(String.fromCharCode(...new Uint8Array(hash))));\n}";
     server.put("main.js", format!("{REPORT}{script}"));
     for protocol in [H2, H3] {
         assert_eq!(
-            visit(&server, protocol, "/"),
+            visit(&server, protocol, "/0.html"),
             format!("early-hints,decoded,decoded,{}", hash_field(&large).trim_matches(':')),
             "{protocol:?}"
         );
