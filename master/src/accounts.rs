@@ -135,7 +135,8 @@ fn ask_getent(database: &str, key: &str) -> std::io::Result<Option<Entry>> {
     let (mut text, mut length, deadline) = ([0; 4096], 0, Instant::now() + GETENT_TIME);
     // It may write in pieces.
     let ending = loop {
-        let left = PollTimeout::try_from(deadline.saturating_duration_since(Instant::now())).unwrap_or(PollTimeout::ZERO);
+        let left =
+            PollTimeout::try_from(deadline.saturating_duration_since(Instant::now())).unwrap_or(PollTimeout::ZERO);
         let has_spoken = poll(&mut [PollFd::new(output.as_fd(), PollFlags::POLLIN)], left) == Ok(1);
         match if has_spoken { output.read(&mut text[length..]) } else { Err(std::io::ErrorKind::TimedOut.into()) } {
             Ok(more @ 1..) => length += more,
