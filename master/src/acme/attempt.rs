@@ -52,13 +52,14 @@ pub fn now() -> i64 {
 impl Attempt<'_> {
     pub fn load(&mut self) -> Result<()> {
         self.vhost.record = self.store.read(&store::file_of(self.key, "json"))?.unwrap_or_default();
-        let file = store::certificate_file(&self.store.folder, self.key, &self.wanted.vhosts[self.key]);
-        match std::fs::read(self.store.folder.join(&file)) {
-            Err(error) if error.kind() == std::io::ErrorKind::NotFound => {}
-            bytes => match self.examine(bytes?.into())? {
-                Ok(identity) => self.vhost.held = Some(identity),
+        for file in store::certificate_files(&self.store.folder, self.key, &self.wanted.vhosts[self.key]) {
+            match self.examine(std::fs::read(self.store.folder.join(&file))?.into())? {
+                Ok(identity) => {
+                    self.vhost.held = Some(identity);
+                    break;
+                }
                 Err(reason) => self.store.set_aside(&file, &reason)?,
-            },
+            }
         }
         Ok(())
     }
@@ -257,7 +258,9 @@ impl Attempt<'_> {
                 return Ok(Err(Failure { kind: "certificate".into(), detail, is_final: true, ..Failure::default() }));
             }
         };
-        self.store.write_bytes(&store::file_of(self.key, "pem"), &file)?;
+        for name in names {
+            self.store.write_bytes(&store::file_of(&(self.key.0.clone(), name.clone()), "pem"), &file)?;
+        }
         let expires = crate::certificates::expiry(&identity.certificate);
         tracing::info!(vhost = self.key.1.as_str(), names = names.len(), %expires, "got a certificate");
         self.vhost.held = Some(identity);

@@ -7,7 +7,7 @@ use taberna_ipc::certificate::Challenge;
 use taberna_ipc::names::ServerName;
 use zeroize::Zeroizing;
 
-/// Of one vhost. Its certificate and key are in a file beside it.
+/// Of one vhost. Its certificate and key are in files beside it.
 #[derive(Clone, Default, Serialize, Deserialize)]
 #[serde(default)]
 pub struct Record {

@@ -46,10 +46,14 @@ pub fn file_of((tenant, name): &VhostKey, extension: &str) -> PathBuf {
     Path::new("vhosts").join(format!("{stem}.{extension}"))
 }
 
-/// A vhost whose first name is new goes on with what it had under another of its names.
-pub fn certificate_file(folder: &Path, key: &VhostKey, names: &[ServerName]) -> PathBuf {
-    let mut files = names.iter().map(|name| file_of(&(key.0.clone(), name.clone()), "pem"));
-    files.find(|file| folder.join(file).exists()).unwrap_or_else(|| file_of(key, "pem"))
+/// A certificate is stored under each of its names, so that it is found again however the vhosts are rearranged.
+/// The latest comes first.
+pub fn certificate_files(folder: &Path, (tenant, _): &VhostKey, names: &[ServerName]) -> Vec<PathBuf> {
+    let files = names.iter().map(|name| file_of(&(tenant.clone(), name.clone()), "pem"));
+    let mut stored: Vec<_> =
+        files.filter_map(|file| Some((folder.join(&file).metadata().ok()?.modified().ok(), file))).collect();
+    stored.sort_by_key(|(written, _)| std::cmp::Reverse(*written));
+    stored.into_iter().map(|(_, file)| file).collect()
 }
 
 impl Store {

@@ -71,9 +71,9 @@ impl Wanted {
             let key = (site.tenant.clone(), site.vhost.names[0].clone());
             let (own_key, names) = (key.clone(), site.vhost.names.clone());
             let look = move |folder: &Path| {
-                let pem = folder.join(store::certificate_file(folder, &own_key, &names));
+                let pem = store::certificate_files(folder, &own_key, &names).first().map(|file| folder.join(file));
                 let record = std::fs::read(folder.join(store::file_of(&own_key, "json")));
-                Ok((pem.exists().then_some(pem), record.map(zeroize::Zeroizing::new)))
+                Ok((pem, record.map(zeroize::Zeroizing::new)))
             };
             if let Ok((pem, record)) = patience::on_path(&folder, &PoolId::Main, look) {
                 site.tls = pem.map(|pem| KeyFiles { cert: pem.clone(), key: pem, chain: None });

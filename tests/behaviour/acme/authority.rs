@@ -37,6 +37,11 @@ pub struct Authority {
 impl Authority {
     /// `more` has keys for pebble's configuration.
     pub fn start(more: Value) -> Self {
+        Self::start_reusing(more, 0)
+    }
+
+    /// That share of the names which an account has proved need no new proof.
+    pub fn start_reusing(more: Value, percent: u8) -> Self {
         link::isolate();
         let folder = Setup::new();
         unshare(CloneFlags::CLONE_NEWNS).unwrap();
@@ -56,8 +61,8 @@ impl Authority {
         let run = |program: &str, arguments: &[&str]| {
             let mut command = external(program);
             command.args(arguments).current_dir(folder.path("")).stdout(Stdio::null()).stderr(Stdio::null());
-            let habits = [("PEBBLE_VA_NOSLEEP", "1"), ("PEBBLE_WFE_NONCEREJECT", "20"), ("PEBBLE_AUTHZREUSE", "0")];
-            Background(command.envs(habits).spawn().unwrap())
+            let habits = [("PEBBLE_VA_NOSLEEP", "1"), ("PEBBLE_WFE_NONCEREJECT", "20")];
+            Background(command.envs(habits).env("PEBBLE_AUTHZREUSE", percent.to_string()).spawn().unwrap())
         };
         let dns = [
             "-dns01",
@@ -89,6 +94,8 @@ impl Authority {
         let authority =
             Self { requests: Arc::default(), script: Arc::new(Mutex::new(script)), folder, _programs: programs };
         authority.start_proxy();
+        // As with a real one, the resolver has two addresses to sort, and one of them may lead nowhere.
+        add_record("add-aaaa", "ca.test", "::1");
         authority
     }
 
@@ -102,8 +109,7 @@ impl Authority {
 
     /// Nothing listens where it leads.
     pub fn misdirect(&self, name: &str) {
-        let record = json!({"host": name, "addresses": ["127.0.0.9"]}).to_string();
-        succeed(external("curl").args(["-sSf", "--noproxy", "*", "-d", &record, "http://127.0.0.1:8055/add-a"]));
+        add_record("add-a", name, "127.0.0.9");
     }
 
     /// With the usual vhost, whose certificate is a file, and one for `names` with ACME.
@@ -150,6 +156,18 @@ impl Authority {
             }
         });
     }
+}
+
+fn add_record(route: &str, name: &str, address: &str) {
+    let record = json!({"host": name, "addresses": [address]}).to_string();
+    succeed(external("curl").args([
+        "-sSf",
+        "--noproxy",
+        "*",
+        "-d",
+        &record,
+        &format!("http://127.0.0.1:8055/{route}"),
+    ]));
 }
 
 fn relay(stream: impl Read + Write, requests: &Mutex<Vec<String>>, script: &Mutex<Script>) -> anyhow::Result<()> {

@@ -89,6 +89,38 @@ fn whatever_the_authority_does_the_old_certificate_stays_and_requests_are_few() 
     assert!(next.as_second() > jiff::Timestamp::now().as_second() + 6 * 86_400);
 }
 
+#[test]
+#[ignore = "needs root and pebble; run tests/run"]
+fn an_order_that_is_stuck_is_taken_up_once_and_then_dropped() {
+    let authority = Authority::start(json!({"certificateValidityPeriod": 12}));
+    let server = authority.setup(&["site.test"], "").start();
+    let first = authority.await_certificate("site.test");
+    let stuck = std::sync::OnceLock::new();
+    authority.behave(move |path| match path.starts_with("/certZ") && stuck.get_or_init(|| path.to_owned()) == path {
+        true => response("502 Bad Gateway", "", ""),
+        false => Conduct::Honest,
+    });
+    wait_until("the renewal", || authority.await_certificate("site.test") != first);
+    assert_eq!(server.error_log().matches("cannot get a certificate").count(), 2);
+}
+
+#[test]
+#[ignore = "needs root and pebble; run tests/run"]
+fn a_rate_limit_on_one_vhost_only_delays_the_others() {
+    let authority = Authority::start(json!({}));
+    let has_refused = std::cell::Cell::new(false);
+    authority.behave(move |path| match path == "/order-plz" && !has_refused.replace(true) {
+        true => response("429 Too Many", "retry-after: 2\r\n", r#"{"type": "urn:ietf:params:acme:error:rateLimited"}"#),
+        false => Conduct::Honest,
+    });
+    let mut setup = authority.setup(&["early.test"], "");
+    setup.blocks += "[[vhost]]\nserver_names = ['late.test']\ndocument_root = 'www'\ntls.acme = true\n";
+    let server = setup.start();
+    assert_contains(await_error(&server, "early.test"), "rate limit");
+    authority.await_certificate("late.test");
+    assert!(authority.count("/order-plz") == 2 && authority.client("early.test").connect(H2).is_err());
+}
+
 fn kill_and_restart(server: &mut Server) {
     server.signal(Signal::SIGKILL);
     server.await_exit();

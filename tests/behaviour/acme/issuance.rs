@@ -134,19 +134,23 @@ fn tenants_and_restricted_or_redirecting_vhosts_get_theirs_by_either_challenge_a
     }
 }
 
+/// `TABERNA_SOAK=1` makes each certificate last a minute.
 #[test]
 #[ignore = "needs root and pebble; run tests/run"]
 fn five_renewals_under_load_fail_no_request() {
-    let authority = Authority::start(json!({"certificateValidityPeriod": 15}));
+    let lifetime = if std::env::var_os("TABERNA_SOAK").is_some() { 60 } else { 15 };
+    let authority = Authority::start(json!({"certificateValidityPeriod": lifetime}));
     let server = authority.setup(&["site.test"], "").with("access_log", "'off'").start();
     let mut seen = std::collections::BTreeSet::from([authority.await_certificate("site.test")]);
     let (load, mut kept) =
         (Load::start(authority.client("site.test"), HOME), authority.client("site.test").connect(H3).unwrap());
     for count in 2..=6 {
-        wait_until("a renewal", || {
+        // A certificate that runs out fails the handshake, and so ends this.
+        while seen.len() < count {
             seen.insert(authority.client("site.test").connect(H1).unwrap().certificate);
-            kept.get("/").status == 200 && seen.len() == count
-        });
+            assert_eq!(kept.get("/").status, 200);
+            std::thread::sleep(std::time::Duration::from_millis(20));
+        }
     }
     load.finish();
     assert!(authority.count("/order-plz") <= 7 && authority.count("/draft-ietf-acme-ari") >= 5);
@@ -183,4 +187,34 @@ fn an_order_goes_on_through_a_reload_and_an_upgrade() {
     server.order("upgrade");
     authority.await_certificate("site.test");
     assert_eq!((authority.count("/order-plz"), authority.count("/sign-me-up")), (1, 1));
+}
+
+#[test]
+#[ignore = "needs root and pebble; run tests/run"]
+fn a_name_that_the_authority_remembers_is_not_proved_again() {
+    let authority = Authority::start_reusing(json!({}), 100);
+    let mut server = authority.setup(&["site.test"], "").start();
+    authority.await_certificate("site.test");
+    server.blocks = server.blocks.replace("[\"site.test\"", "['site.test', 'more.test'");
+    server.order("reload");
+    authority.await_certificate("more.test");
+    assert_eq!((authority.count("/order-plz"), authority.count("/chalZ")), (2, 2));
+}
+
+#[test]
+#[ignore = "needs root and pebble; run tests/run"]
+fn a_name_keeps_its_certificate_when_the_others_are_removed_or_split_off() {
+    let authority = Authority::start(json!({}));
+    let mut server = authority.setup(&["old.test", "site.test", "apart.test"], "").start();
+    let certificate = authority.await_certificate("site.test");
+    server.blocks = server.blocks.replace("\"old.test\", ", "").replace(", \"apart.test\"", "")
+        + "[[vhost]]\nserver_names = ['apart.test']\ndocument_root = 'www'\ntls.acme = true\n";
+    let served = || ["site.test", "apart.test"].map(|name| authority.client(name).connect(H2).unwrap().certificate);
+    server.order("reload");
+    assert_eq!(served(), [&*certificate; 2]);
+    server.stop();
+    server.restart();
+    wait_until("the records to be read", || standing(&server, "site.test")["next_attempt"].is_string());
+    assert_eq!(served(), [&*certificate; 2]);
+    assert_eq!(authority.count("/order-plz"), 1);
 }
