@@ -43,24 +43,31 @@ debian_mirror() {
     apt-get indextargets --format '$(REPO_URI)' 'Label: Debian' | sed -n 1p
 }
 
-# Debian 13 in a folder has curl and nginx with HTTP/3, and OpenSSL 3.5.
-need_trixie() {
-    local root=$TABERNA_TOOLS/trixie missing
+# need_debian SUITE PACKAGE...: that release of Debian, in a folder of its name.
+need_debian() {
+    local suite=$1 root=$TABERNA_TOOLS/$1 missing
+    shift
     if [ ! -x "$root/usr/sbin/policy-rc.d" ]; then
         need_packages debootstrap debian-archive-keyring
-        echo "Setting up Debian 13 in $root" >&2
+        echo "Setting up Debian $suite in $root" >&2
         as_root rm -rf "$root"
         as_root apt-get update -qq
         # shellcheck disable=SC2046  # No mirror must be no argument.
-        as_root debootstrap --variant=minbase trixie "$root" $(debian_mirror) >/dev/null
+        as_root debootstrap --variant=minbase "$suite" "$root" $(debian_mirror) >/dev/null
         # Installing a server must not start it.
         printf '#!/bin/sh\nexit 101\n' | as_root install -m 755 /dev/stdin "$root/usr/sbin/policy-rc.d"
     fi
     mapfile -t missing < <(lacking "$root/var/lib/dpkg" "$@")
     [ ${#missing[@]} = 0 ] && return
-    echo "Installing ${missing[*]} from Debian 13" >&2
+    echo "Installing ${missing[*]} from Debian $suite" >&2
     as_root chroot "$root" apt-get update -qq
     as_root env DEBIAN_FRONTEND=noninteractive chroot "$root" apt-get install -y -qq --no-install-recommends "${missing[@]}" &>/dev/null
+    as_root chroot "$root" apt-get clean
+}
+
+# Debian 13 has curl and nginx with HTTP/3, and OpenSSL 3.5.
+need_trixie() {
+    need_debian trixie "$@"
 }
 
 # Makes the command NAME, which runs PROGRAM from Debian 13 without a chroot.
