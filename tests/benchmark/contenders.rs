@@ -47,6 +47,7 @@ pub enum Kind {
     Nginx,
     NginxLogging,
     H2o,
+    Lighttpd,
     Caddy,
     /// Our libraries alone, answering from memory.
     Bare,
@@ -77,6 +78,10 @@ impl Kind {
         usual[..1].iter().chain(usual[1..].iter().filter(is_wanted)).copied().chain(other_build)
     }
 
+    pub fn is_peer(self) -> bool {
+        matches!(self, Self::Nginx | Self::H2o | Self::Lighttpd | Self::Caddy)
+    }
+
     pub fn name(self) -> &'static str {
         match self {
             Self::Taberna => "taberna",
@@ -89,6 +94,7 @@ impl Kind {
             Self::Nginx => "nginx",
             Self::NginxLogging => "nginx, JSON log",
             Self::H2o => "h2o",
+            Self::Lighttpd => "lighttpd",
             Self::Caddy => "Caddy",
             Self::Bare => "bare libraries",
         }
@@ -106,6 +112,7 @@ impl Contender {
         let mut command = match kind {
             Kind::Nginx | Kind::NginxLogging => nginx(&setup, address, kind == Kind::NginxLogging),
             Kind::H2o => h2o(&setup, address),
+            Kind::Lighttpd => lighttpd(&setup, address),
             Kind::Caddy => caddy(&setup, address),
             Kind::Bare => {
                 let mut command = Command::new(std::env::current_exe().unwrap());
@@ -144,13 +151,18 @@ impl Contender {
         self.processes().into_iter().map(Process::cpu_time).sum()
     }
 
-    pub fn measure_idle_loads(all: &mut [Self]) {
-        const WATCH: Duration = Duration::from_secs(4);
-        let before: Vec<Duration> = all.iter().map(Self::cpu_time).collect();
-        std::thread::sleep(WATCH);
-        for (contender, before) in all.iter_mut().zip(before) {
-            contender.idle_load = (contender.cpu_time() - before).div_duration_f64(WATCH);
-        }
+    /// Once they have done what they do at the start, such as taberna's look at the site.
+    pub fn measure_idle_loads(all: &mut [Self], watch: Duration) {
+        let mut measure = |watch| {
+            let before: Vec<Duration> = all.iter().map(Self::cpu_time).collect();
+            std::thread::sleep(watch);
+            for (contender, before) in all.iter_mut().zip(before) {
+                contender.idle_load = (contender.cpu_time() - before).div_duration_f64(watch);
+            }
+            all.iter().all(|contender| contender.idle_load < 0.05)
+        };
+        wait_until("quiet", || measure(Duration::from_millis(500)));
+        measure(watch);
     }
 
     pub fn pss_kib(&self) -> u64 {
@@ -258,6 +270,38 @@ fn h2o(setup: &Setup, address: SocketAddr) -> Command {
     );
     let mut command = external("h2o");
     command.arg("-c").arg(setup.write("h2o.conf", configuration));
+    command
+}
+
+fn lighttpd(setup: &Setup, address: SocketAddr) -> Command {
+    let (host, port, folder) = (address.ip(), address.port(), setup.path("").display().to_string());
+    let alt_svc = format!("h3=\":{port}\"; ma=86400");
+    let headers: String = HEADERS
+        .iter()
+        .chain([&("alt-svc", &*alt_svc)])
+        .map(|(name, value)| format!("{name:?} => {value:?}, "))
+        .collect();
+    let configuration = format!(
+        r#"server.modules = ("mod_openssl", "mod_setenv")
+        server.bind = "{host}"
+        server.port = {port}
+        server.document-root = "{folder}/www"
+        server.tag = ""
+        server.max-fds = 16384
+        server.max-keep-alive-requests = 65535
+        server.max-keep-alive-idle = 120
+        index-file.names = ("index.html")
+        mimetype.assign = ("" => "text/plain; charset=utf-8")
+        setenv.add-response-header = ({headers})
+        ssl.engine = "enable"
+        ssl.read-ahead = "enable"
+        ssl.pemfile = "{folder}/site.crt"
+        ssl.privkey = "{folder}/site.key"
+        "#
+    );
+    let modules = std::path::PathBuf::from(std::env::var_os("TABERNA_TOOLS").unwrap()).join("trixie/usr/lib/lighttpd");
+    let mut command = external("lighttpd");
+    command.arg("-D").arg("-m").arg(modules).arg("-f").arg(setup.write("lighttpd.conf", configuration));
     command
 }
 

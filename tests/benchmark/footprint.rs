@@ -12,8 +12,9 @@ use crate::contenders::{Contender, FILES, Kind};
 use crate::turns::Turns;
 use crate::{CLIENT_CPU, SERVER_CPU, generator, pin_to, spread};
 
-pub const ALL: [(&str, fn()); 6] = [
+pub const ALL: [(&str, fn()); 7] = [
     ("memory", memory),
+    ("idle", idle),
     ("balance", balance),
     ("tenants", tenants),
     ("round-trips", round_trips),
@@ -24,7 +25,8 @@ pub const ALL: [(&str, fn()); 6] = [
 fn memory() {
     const CONNECTIONS: usize = 2000;
     println!("  {:20} {:>13} {:>18} {:>16}", "", "MiB at rest", "KiB/idle HTTP/1.1", "KiB/idle HTTP/2");
-    for kind in Kind::chosen(&[Kind::TabernaDefaults, Kind::Bare, Kind::Nginx, Kind::H2o, Kind::Caddy]) {
+    for kind in Kind::chosen(&[Kind::TabernaDefaults, Kind::Bare, Kind::Nginx, Kind::H2o, Kind::Lighttpd, Kind::Caddy])
+    {
         let [(at_rest, first), (_, second)] = [H1, H2].map(|protocol| {
             let contender = Contender::start(kind, Default::default());
             let settled = || {
@@ -42,6 +44,15 @@ fn memory() {
             (at_rest / 1024.0, (settled() - at_rest) / CONNECTIONS as f64)
         });
         println!("  {:20} {at_rest:13.1} {first:18.1} {second:16.1}", kind.name());
+    }
+}
+
+fn idle() {
+    let kinds = [Kind::TabernaDefaults, Kind::TabernaManyVhosts, Kind::Nginx, Kind::H2o, Kind::Lighttpd, Kind::Caddy];
+    let mut all: Vec<_> = Kind::chosen(&kinds).map(|kind| Contender::start(kind, Default::default())).collect();
+    Contender::measure_idle_loads(&mut all, Duration::from_secs(30));
+    for contender in all {
+        println!("  {:20} {:.3}% of a CPU", contender.kind.name(), 100.0 * contender.idle_load);
     }
 }
 

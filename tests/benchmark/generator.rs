@@ -1,4 +1,4 @@
-//! Load for which no packaged client is fast enough: HTTP/3, and full handshakes. Each returns latencies in µs.
+//! Load for which no packaged client is fast enough: HTTP/3, full handshakes and visits. Each returns latencies in µs.
 
 use std::sync::Arc;
 use std::time::{Duration, Instant};
@@ -79,6 +79,58 @@ pub fn handshakes(target: &Target, file: File, protocol: Protocol, turns: Turns)
                 _ = stream.read_to_end(&mut response).await;
                 assert!(response.starts_with(b"HTTP/1.1 200") && response.len() > file.1);
             };
+            tasks.spawn_local(repeat(turns, async move || {
+                if protocol == H3 { over_quic(&target).await } else { over_tcp(&target).await }
+            }));
+        }
+        tasks.join_all().await.concat()
+    })
+}
+
+/// Each makes a connection and asks for all the files at once, with a browser's windows.
+pub fn visits(target: &Target, files: &'static [File], protocol: Protocol, turns: Turns) -> Vec<u64> {
+    let over_quic = async move |target: &Target| {
+        // Now and then nginx refuses quinn's transport parameters.
+        let connection = match target.start_quic().unwrap().1.await {
+            Ok(connection) => connection,
+            Err(_) => target.start_quic().unwrap().1.await.unwrap(),
+        };
+        let (client, mut fetches) = (RawH3::over(connection).await.unwrap(), JoinSet::new());
+        for (path, length) in files {
+            let (connection, request) = (client.connection.clone(), raw_h3::headers(&request_fields(path)));
+            fetches.spawn_local(async move { fetch(&connection, request.into(), *length).await });
+        }
+        fetches.join_all().await;
+        client.connection.close(0x100_u32.into(), b"");
+    };
+    let over_tcp = async move |target: &Target| {
+        let socket = tokio::net::TcpStream::connect(target.address).await.unwrap();
+        socket.set_nodelay(true).unwrap();
+        let connector = tokio_rustls::TlsConnector::from(target.tls_config("h2"));
+        let stream = connector.connect("localhost".try_into().unwrap(), socket).await.unwrap();
+        let mut builder = h2::client::Builder::new();
+        builder.initial_window_size(6 << 20).initial_connection_window_size(15 << 20).initial_max_send_streams(100);
+        let (mut sender, connection) = builder.handshake::<_, Bytes>(stream).await.unwrap();
+        let (connection, mut fetches) = (tokio::task::spawn_local(connection), JoinSet::new());
+        for (path, length) in files {
+            sender = sender.ready().await.unwrap();
+            let request = http::Request::get(format!("https://localhost{path}")).body(()).unwrap();
+            let response = sender.send_request(request, true).unwrap().0;
+            fetches.spawn_local(async move {
+                let ((head, mut body), mut received) = (response.await.unwrap().into_parts(), 0);
+                while let Some(data) = body.data().await {
+                    received += data.unwrap().len();
+                }
+                assert!(head.status == 200 && received == *length);
+            });
+        }
+        fetches.join_all().await;
+        drop(sender);
+        _ = connection.await;
+    };
+    run(async {
+        let mut tasks = JoinSet::new();
+        for target in std::iter::repeat_n(target.clone(), 4) {
             tasks.spawn_local(repeat(turns, async move || {
                 if protocol == H3 { over_quic(&target).await } else { over_tcp(&target).await }
             }));

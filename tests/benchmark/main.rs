@@ -47,11 +47,12 @@ fn main() {
 
 fn compare(workload: &Workload, rounds: usize) {
     set_network(workload);
-    let root = workload.root();
+    let scratch = taberna_tests::Setup::new();
+    let root = workload.lay_out(&scratch);
     let site = contenders::Site { root: root.as_deref(), has_rsa_key: workload.has_rsa_key };
     let mut contenders: Vec<Contender> =
         Kind::chosen(workload.contenders).map(|kind| Contender::start(kind, site)).collect();
-    Contender::measure_idle_loads(&mut contenders);
+    Contender::measure_idle_loads(&mut contenders, SHARE);
     for contender in &contenders {
         workload.check(contender);
         workload.run(contender, Turns::alone(workload.warm_up));
@@ -75,9 +76,8 @@ fn compare(workload: &Workload, rounds: usize) {
             contender.kind.name()
         );
     }
-    let is_peer = |kind: Kind| matches!(kind, Kind::Nginx | Kind::H2o | Kind::Caddy);
-    let peers = || (0..contenders.len()).filter(|&index| is_peer(contenders[index].kind));
-    let all_peers_ran = peers().count() == workload.contenders.iter().filter(|&&kind| is_peer(kind)).count();
+    let peers = || (0..contenders.len()).filter(|&index| contenders[index].kind.is_peer());
+    let all_peers_ran = peers().count() == workload.contenders.iter().filter(|kind| kind.is_peer()).count();
     if let Some(target) = workload.target.filter(|_| all_peers_ran) {
         let best = |round: &Vec<f64>| peers().map(|index| round[index]).fold(f64::MAX, f64::min) / round[0];
         let (least, ratio, most) = spread(rounds.iter().map(best));
@@ -119,5 +119,4 @@ fn set_network(workload: &Workload) {
         "run this through tests/bench"
     );
     succeed(external("ip").args(["link", "set", "lo", "up", "mtu", &workload.mtu.to_string()]));
-    std::fs::write("/proc/sys/net/ipv4/tcp_notsent_lowat", workload.max_unsent.to_string()).unwrap();
 }

@@ -1,10 +1,11 @@
 //! The rows of the table: who takes part, what loads them, and how their answers are checked.
 
 use std::path::PathBuf;
+use std::sync::LazyLock;
 use std::time::{Duration, Instant};
 
 use taberna_tests::tools::{external, files_under, rust_docs};
-use taberna_tests::{H1, H2, H3, Protocol};
+use taberna_tests::{H1, H2, H3, Protocol, Setup, noise};
 
 use crate::contenders::Kind::*;
 use crate::contenders::{Contender, FILES, HEADERS, Kind};
@@ -20,8 +21,6 @@ pub struct Workload {
     pub contenders: &'static [Kind],
     pub has_rsa_key: bool,
     pub mtu: u32,
-    /// The default for `TCP_NOTSENT_LOWAT`.
-    pub max_unsent: u32,
     pub warm_up: Duration,
     /// Long enough for many requests.
     pub turn: Duration,
@@ -45,6 +44,8 @@ enum Client {
         streams: usize,
     },
     Handshakes(Protocol),
+    /// A handshake and all of [`visit`].
+    Visits(Protocol),
 }
 
 pub struct Sample {
@@ -56,11 +57,21 @@ pub struct Sample {
 pub const SMALL: Workload = Workload {
     name: "h1-1k",
     description: "HTTP/1.1, 1 KiB, 64 connections",
-    target: Some(1.25),
-    contenders: &[Taberna, TabernaDefaults, TabernaLogging, TabernaManyVhosts, Bare, Nginx, NginxLogging, H2o, Caddy],
+    target: Some(1.15),
+    contenders: &[
+        Taberna,
+        TabernaDefaults,
+        TabernaLogging,
+        TabernaManyVhosts,
+        Bare,
+        Nginx,
+        NginxLogging,
+        H2o,
+        Lighttpd,
+        Caddy,
+    ],
     has_rsa_key: false,
     mtu: 65_536,
-    max_unsent: u32::MAX,
     warm_up: Duration::from_secs(1),
     turn: Duration::from_millis(50),
     client: Client::Wrk { connections: 64 },
@@ -69,28 +80,61 @@ pub const SMALL: Workload = Workload {
 const LARGE: Workload = Workload {
     name: "h1-10m",
     description: "HTTP/1.1, 10 MiB, 4 connections",
+    target: Some(1.25),
     contenders: TCP,
     client: Client::Wrk { connections: 4 },
     file: FILES[2],
     ..SMALL
 };
-const TCP: &[Kind] = &[Taberna, TabernaDefaults, Bare, Nginx, H2o, Caddy];
+const HUGE: Workload =
+    Workload { name: "h1-200m", description: "HTTP/1.1, 200 MiB, 4 connections", file: HUGE_FILE, ..LARGE };
+/// The kernel's cache holds it, and no server's does.
+const HUGE_FILE: (&str, usize) = ("/200m.txt", 200 << 20);
+const TCP: &[Kind] = &[Taberna, TabernaDefaults, Bare, Nginx, H2o, Lighttpd, Caddy];
 const QUIC: &[Kind] = &[Taberna, TabernaDefaults, Bare, Nginx, Caddy];
 
-pub const ALL: [Workload; 11] = [
+pub const ALL: [Workload; 15] = [
     SMALL,
     Workload {
         name: "h2-1k",
         description: "HTTP/2, 1 KiB, 16 × 16 streams",
-        target: Some(1.0),
+        target: Some(0.8),
         contenders: TCP,
         client: Client::H2load { connections: 16, streams: 16 },
         ..SMALL
     },
     Workload {
+        name: "h2-serial",
+        description: "HTTP/2, 1 KiB, one at a time on 64 connections",
+        target: Some(1.0),
+        contenders: TCP,
+        client: Client::H2load { connections: 64, streams: 1 },
+        ..SMALL
+    },
+    Workload {
+        name: "h2-visit",
+        description: "HTTP/2, a handshake and 30 files of 1 to 120 kB",
+        target: Some(1.5),
+        contenders: TCP,
+        client: Client::Visits(H2),
+        file: ("/0.txt", 0),
+        ..SMALL
+    },
+    Workload {
+        name: "h3-visit",
+        description: "HTTP/3, a handshake and 30 files of 1 to 120 kB, MTU 1500",
+        target: Some(1.25),
+        contenders: QUIC,
+        mtu: 1500,
+        turn: Duration::from_millis(250),
+        client: Client::Visits(H3),
+        file: ("/0.txt", 0),
+        ..SMALL
+    },
+    Workload {
         name: "h3-1k",
         description: "HTTP/3, 1 KiB, 16 × 16 streams",
-        target: Some(1.0),
+        target: Some(1.25),
         contenders: QUIC,
         client: Client::Quic { connections: 16, streams: 16 },
         ..SMALL
@@ -98,23 +142,24 @@ pub const ALL: [Workload; 11] = [
     Workload {
         name: "h2-100k",
         description: "HTTP/2, 100 KiB, 16 × 4 streams",
+        target: Some(1.25),
         contenders: TCP,
         client: Client::H2load { connections: 16, streams: 4 },
         file: FILES[1],
         ..SMALL
     },
     LARGE,
+    HUGE,
     Workload {
-        name: "h1-10m-short-queues",
-        description: "HTTP/1.1, 10 MiB, 4 connections, with every server's send queue as short as taberna's",
-        target: None,
-        max_unsent: 256 * 1024,
-        ..LARGE
+        name: "h2-200m",
+        description: "HTTP/2, 200 MiB, 4 connections",
+        client: Client::H2load { connections: 4, streams: 1 },
+        ..HUGE
     },
     Workload {
         name: "h3-10m",
         description: "HTTP/3, 10 MiB, 4 connections, MTU 1500",
-        target: Some(1.0),
+        target: Some(1.25),
         contenders: QUIC,
         mtu: 1500,
         turn: Duration::from_millis(250),
@@ -126,7 +171,7 @@ pub const ALL: [Workload; 11] = [
         name: "handshake",
         description: "a full handshake (X25519, P-256) and one GET",
         target: Some(1.5),
-        contenders: &[Taberna, TabernaManyVhosts, TabernaTenant, Bare, Nginx, H2o, Caddy],
+        contenders: &[Taberna, TabernaManyVhosts, TabernaTenant, Bare, Nginx, H2o, Lighttpd, Caddy],
         client: Client::Handshakes(H1),
         ..SMALL
     },
@@ -150,8 +195,8 @@ pub const ALL: [Workload; 11] = [
     Workload {
         name: "docs",
         description: "HTTP/1.1, the toolchain's documentation in random order, 64 connections",
-        target: Some(1.0),
-        contenders: &[Taberna, Bare, Nginx, H2o, Caddy],
+        target: Some(1.1),
+        contenders: &[Taberna, Bare, Nginx, H2o, Lighttpd, Caddy],
         warm_up: Duration::from_secs(8),
         client: Client::WrkOnDocs,
         file: ("/book/index.html", 0),
@@ -162,7 +207,7 @@ pub const ALL: [Workload; 11] = [
 /// Every server gets the same offer, so all use the same cipher.
 const OPENSSL_CONFIGURATION: &str = "openssl_conf = a\n[a]\nssl_conf = b\n[b]\nsystem_default = c\n[c]\nCiphersuites = TLS_AES_128_GCM_SHA256\nMinProtocol = TLSv1.3\n";
 const WRK_REPORT: &str = "function done(s, latency) local e = s.errors
-    print('result', s.requests, s.duration, latency:percentile(99), e.connect + e.read + e.write + e.status + e.timeout) end\n";
+    print('result', s.requests, s.duration, latency:percentile(99), e.connect + e.read + e.write + e.status + e.timeout, s.bytes) end\n";
 /// Each run shuffles the list anew, and goes through it as often as it can.
 const WRK_RANDOM_PATHS: &str = "local all, last = {}, 0
     function init()
@@ -176,8 +221,16 @@ const WRK_RANDOM_PATHS: &str = "local all, last = {}, 0
     function request() last = last % #all + 1 return all[last] end\n";
 
 impl Workload {
-    pub fn root(&self) -> Option<PathBuf> {
-        matches!(self.client, Client::WrkOnDocs).then(rust_docs)
+    /// The site, if it is not the usual one.
+    pub fn lay_out(&self, scratch: &Setup) -> Option<PathBuf> {
+        let files = match self.client {
+            Client::WrkOnDocs => return Some(rust_docs()),
+            Client::Visits(_) => visit(),
+            _ if self.file == HUGE_FILE => &[HUGE_FILE],
+            _ => return None,
+        };
+        files.iter().for_each(|(path, length)| drop(scratch.put(&path[1..], noise(1, *length))));
+        Some(scratch.path("www"))
     }
 
     /// The body and the headers, over the workload's protocol.
@@ -186,7 +239,7 @@ impl Workload {
             Client::Wrk { .. } | Client::WrkOnDocs => H1,
             Client::H2load { .. } => H2,
             Client::Quic { .. } => H3,
-            Client::Handshakes(protocol) => protocol,
+            Client::Handshakes(protocol) | Client::Visits(protocol) => protocol,
         };
         let (response, name) = (contender.target.connect(protocol).unwrap().get(self.file.0), contender.kind.name());
         assert!(
@@ -202,7 +255,8 @@ impl Workload {
     }
 
     pub fn run(&self, contender: &Contender, turns: Turns) -> Sample {
-        if let Some(root) = self.root().filter(|_| !contender.setup.path("paths").exists()) {
+        if matches!(self.client, Client::WrkOnDocs) && !contender.setup.path("paths").exists() {
+            let root = rust_docs();
             let is_plain = |path: &String| {
                 !format!("/{path}").contains("/.")
                     && path.bytes().all(|byte| byte.is_ascii_alphanumeric() || b"/._-!".contains(&byte))
@@ -217,14 +271,18 @@ impl Workload {
         let (before, started) = (contender.cpu_time(), Instant::now());
         let from_latencies = |mut micros: Vec<u64>| {
             micros.sort_unstable();
-            (micros.len() as f64, started.elapsed().as_secs_f64(), micros[micros.len() * 99 / 100] as f64)
+            (
+                micros.len() as f64,
+                started.elapsed().as_secs_f64(),
+                micros.get(micros.len() * 99 / 100).map_or(f64::NAN, |&p99| p99 as f64),
+            )
         };
         let (requests, seconds, p99_micros) = match self.client {
             Client::Wrk { connections } => self.wrk(contender, connections, "", turns),
             Client::WrkOnDocs => self.wrk(contender, 64, WRK_RANDOM_PATHS, turns),
             Client::H2load { connections, streams } => {
-                let (requests, _, p99) = from_latencies(self.h2load(contender, connections, streams, turns));
-                (requests, turns.round.as_secs_f64(), p99)
+                let (requests, latencies) = self.h2load(contender, connections, streams, turns);
+                (requests, turns.round.as_secs_f64(), from_latencies(latencies).2)
             }
             Client::Quic { connections, streams } => {
                 from_latencies(generator::quic(&contender.target, self.file, connections, streams, turns))
@@ -232,6 +290,7 @@ impl Workload {
             Client::Handshakes(protocol) => {
                 from_latencies(generator::handshakes(&contender.target, self.file, protocol, turns))
             }
+            Client::Visits(protocol) => from_latencies(generator::visits(&contender.target, visit(), protocol, turns)),
         };
         let cpu = (contender.cpu_time() - before).saturating_sub(turns.of_others().mul_f64(contender.idle_load));
         Sample {
@@ -249,7 +308,7 @@ impl Workload {
             &format!("-c{connections}"),
             &format!("-d{}", turns.round.as_secs()),
             "--timeout",
-            "10s",
+            "60s",
             "-s",
         ]);
         wrk.arg(setup.write("wrk.lua", format!("{WRK_REPORT}{script}")))
@@ -260,21 +319,34 @@ impl Workload {
         let figures: Vec<f64> =
             report.split_once("result").unwrap().1.split_whitespace().map(|figure| figure.parse().unwrap()).collect();
         assert_eq!(figures[3], 0.0, "{} made errors:\n{report}", contender.kind.name());
-        (figures[0], figures[1] / 1e6, figures[2])
+        (self.count(figures[0], figures[4]), figures[1] / 1e6, figures[2])
     }
 
-    fn h2load(&self, contender: &Contender, connections: usize, streams: usize, turns: Turns) -> Vec<u64> {
+    fn h2load(&self, contender: &Contender, connections: usize, streams: usize, turns: Turns) -> (f64, Vec<u64>) {
         let mut h2load = external("h2load");
         h2load.args([format!("-c{connections}"), format!("-m{streams}"), format!("-D{}", turns.round.as_secs())]);
         h2load
             .args(["--tls13-ciphers", "TLS_AES_128_GCM_SHA256", "--log-file"])
             .arg(contender.setup.write("latencies", ""));
-        assert!(
-            turns
-                .run(h2load.arg(format!("https://{}{}", contender.target.address, self.file.0)))
-                .contains(" 0 failed, 0 errored")
-        );
+        let report = turns.run(h2load.arg(format!("https://{}{}", contender.target.address, self.file.0)));
+        assert!(report.contains(" 0 failed, 0 errored"), "{} made errors:\n{report}", contender.kind.name());
+        let bytes = report.split_once(") data").unwrap().0.rsplit_once('(').unwrap().1.parse().unwrap();
         let latency = |line: &str| line.split_once("\t200\t").expect("a 200").1.parse::<u64>().unwrap();
-        contender.setup.read("latencies").lines().map(latency).collect()
+        let latencies: Vec<u64> = contender.setup.read("latencies").lines().map(latency).collect();
+        (self.count(latencies.len() as f64, bytes), latencies)
     }
+
+    /// The large transfers that are unfinished at the end are a good part of all, so those count by their bytes.
+    fn count(&self, finished: f64, bytes: f64) -> f64 {
+        if self.file.1 > 1 << 20 { bytes / self.file.1 as f64 } else { finished }
+    }
+}
+
+/// Each is larger than the one before by the same factor. Together they have 780 kB.
+fn visit() -> &'static [(&'static str, usize)] {
+    static FILES: LazyLock<[(&str, usize); 30]> = LazyLock::new(|| {
+        let size = |number| (1000.0 * 120_f64.powf(number as f64 / 29.0)) as usize;
+        std::array::from_fn(|number| (&*format!("/{number}.txt").leak(), size(number)))
+    });
+    &*FILES
 }
