@@ -129,7 +129,8 @@ fn encode(coding: Coding, input: &mut impl Read, length: u64, output: &File) -> 
 fn summarize(outcomes: &[Outcome], out: &mut impl Write) -> io::Result<()> {
     let original: u64 = outcomes.iter().map(|outcome| outcome.original).sum();
     let written = outcomes.iter().flat_map(|outcome| outcome.served).filter(|served| served.1).count();
-    writeln!(out, "{} compressible files, {}; wrote {written} sidecars", outcomes.len(), size(original))?;
+    let files = if outcomes.len() == 1 { "file" } else { "files" };
+    writeln!(out, "{} compressible {files}, {}; wrote {written} sidecars", outcomes.len(), size(original))?;
     for (index, coding) in CODINGS.iter().enumerate().filter(|_| original > 0) {
         let served: u64 = outcomes.iter().map(|outcome| outcome.served[index].0).sum();
         let saved = original.saturating_sub(served);
