@@ -19,8 +19,10 @@ use crate::start::{Routes, Start, TicketKeys};
 
 /// The grace in a [`ToChild::Drain`] when no other workers take over. Every other is longer.
 pub const GRACE_ON_STOP: Duration = Duration::from_millis(200);
-/// How often a child sends [`ToMaster::Heartbeat`].
+/// How often a child sends [`ToMaster::Heartbeat`] while it has news, and while it has none. Every release's master
+/// kills one that has been silent for 10 s.
 pub const HEARTBEAT: Duration = Duration::from_millis(500);
+pub const IDLE_HEARTBEAT: Duration = Duration::from_secs(3);
 
 /// The `msg` of the log line that a panic makes. The master counts those.
 pub const PANIC_MESSAGE: &str = "panicked";

@@ -154,7 +154,7 @@ pub struct Route {
 }
 
 /// Keeps a slow reader's queue short, so that the socket reports its progress.
-pub const MAX_UNSENT: u32 = 256 * 1024;
+pub const USUAL_UNSENT: u32 = 256 * 1024;
 /// How often the master replaces a ticket key. A key decrypts for one more period.
 pub const TICKET_KEY_PERIOD: Duration = Duration::from_secs(6 * 3600);
 

@@ -8,6 +8,7 @@ use std::time::Duration;
 use taberna_ipc::start::{Inspection, SandboxMode, Tolerance};
 
 use crate::acme::Manager;
+use crate::bell::Bell;
 use crate::certificates::VhostKey;
 use crate::children::Children;
 use crate::children::group::{Record, Template};
@@ -40,6 +41,8 @@ pub struct InService {
     pub pid_file: PidFile,
     pub roots: RootWatch,
     pub acme: Manager,
+    /// Rung by the two above.
+    pub bell: Bell,
     next: Option<Next>,
     helper: Helper<Done>,
     /// The TCP listeners of a plan that is still being prepared.
@@ -76,7 +79,8 @@ pub enum News {
 impl InService {
     pub fn new(source: Source) -> std::io::Result<Self> {
         let (plan, memory, listeners, slots, logs, pid_file, next, preparing, reopening) = Default::default();
-        let (roots, helper) = (RootWatch::start(), Helper::start()?);
+        let bell = Bell::new()?;
+        let (roots, helper) = (RootWatch::start(bell.clone())?, Helper::start()?);
         Ok(Self {
             source,
             plan,
@@ -86,7 +90,8 @@ impl InService {
             logs,
             pid_file,
             roots,
-            acme: Manager::default(),
+            acme: Manager::new(bell.clone()),
+            bell,
             next,
             helper,
             preparing,

@@ -4,6 +4,7 @@
 
 mod accounts;
 mod acme;
+mod bell;
 mod certificates;
 mod children;
 pub mod cli;

@@ -4,8 +4,10 @@
 
 mod access_log;
 mod files;
+mod heartbeat;
 mod http;
 mod inspection;
+mod meter;
 mod net;
 mod protocols;
 mod roles;

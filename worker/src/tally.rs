@@ -9,6 +9,8 @@ use taberna_ipc::message::ToMaster;
 use taberna_ipc::report::{Event, Protocol, RequestLabels, RequestTally};
 use taberna_ipc::settings::Vhost;
 
+use crate::heartbeat;
+
 /// So many fit one packet, whatever their names.
 const TALLIES_PER_MESSAGE: usize = 32;
 
@@ -25,10 +27,14 @@ pub fn count(event: Event) {
 }
 
 pub fn add(event: Event, amount: u64) {
+    if amount > 0 {
+        heartbeat::hasten();
+    }
     EVENTS.with(|events| events[event as usize].update(|count| count + amount));
 }
 
 pub fn request(site: Option<usize>, protocol: Protocol, class: u8, bytes: u64, duration: Duration) {
+    heartbeat::hasten();
     REQUESTS.with_borrow_mut(|requests| {
         requests.entry((site, protocol, class)).or_default().record(bytes, duration.as_micros() as u64)
     });

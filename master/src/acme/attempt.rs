@@ -24,7 +24,7 @@ const ACCOUNT_FILE: &str = "account.json";
 /// After a failure: one for a name that is refused outright, and one for a name that then fails its validation.
 const MAX_PARTIAL_ORDERS: usize = 2;
 const MAX_AUTHORIZATION: usize = 300;
-/// For the master's loop to see the challenges, at its next tick, and for the workers to hear of them.
+/// For the master's loop to see the challenges, and for the workers to hear of them.
 const TIME_TO_SPREAD: Duration = Duration::from_millis(300);
 /// A certificate from an authority whose clock is ahead by more would be refused by clients.
 const CLOCK_SLACK: i64 = 300;

@@ -13,6 +13,7 @@ use super::record::Pace;
 use super::schedule::{Case, Step};
 use super::store::Store;
 use super::wanted::Wanted;
+use crate::bell::Bell;
 use crate::certificates::{Issued, VhostKey};
 
 /// After the state has failed us.
@@ -20,8 +21,8 @@ const PAUSE_AFTER_FAULT: i64 = 5;
 /// The clock may be set, or the machine may sleep.
 const LONGEST_SLEEP: i64 = 60;
 
-#[derive(Clone, Default)]
-pub struct Manager(Arc<(Mutex<Board>, Condvar)>);
+#[derive(Clone)]
+pub struct Manager(Arc<(Mutex<Board>, Condvar, Bell)>);
 
 /// For `status` and the metrics.
 #[derive(Clone, Default)]
@@ -54,6 +55,11 @@ struct Desk {
 }
 
 impl Manager {
+    /// It rings `bell` when there is [news](Self::news).
+    pub fn new(bell: Bell) -> Self {
+        Self(Arc::new((Mutex::default(), Condvar::new(), bell)))
+    }
+
     pub fn follow(&self, wanted: Option<Wanted>) {
         let mut board = self.board();
         if !board.is_started
@@ -145,6 +151,7 @@ impl Manager {
             board.issued.challenges.retain(|(of, _)| of != key);
             board.issued.challenges.extend(challenges.iter().map(|challenge| (key.clone(), challenge.clone())));
             board.has_news = true;
+            self.0.2.ring();
         };
         let mut vhost = desk.vhosts.remove(key).unwrap_or_default();
         let mut attempt = Attempt { wanted, store, pace, key, vhost: &mut vhost, publish: &publish };
@@ -195,6 +202,7 @@ impl Manager {
         board.issued.identities =
             desk.vhosts.iter().filter_map(|(key, vhost)| Some((key.clone(), vhost.held.clone()?))).collect();
         board.has_news = true;
+        self.0.2.ring();
     }
 
     fn board(&self) -> MutexGuard<'_, Board> {

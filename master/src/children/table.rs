@@ -244,6 +244,11 @@ impl Children {
         }
     }
 
+    /// Whether no send has to be tried again.
+    pub fn is_at_rest(&self) -> bool {
+        self.wanting_logs.is_empty() && self.channels().all(|(_, channel)| !channel.has_queued())
+    }
+
     pub fn keep_secrets_for(&mut self, plan: &Plan) {
         self.secrets.keep_only(plan.pools.iter().map(|(pool, planned)| (pool, &planned.confinement)));
     }

@@ -40,6 +40,11 @@ impl Callers {
         self.arriving.iter().map(|caller| &caller.socket).chain(listener).map(AsFd::as_fd)
     }
 
+    /// Whether none can time out.
+    pub fn is_at_rest(&self) -> bool {
+        self.arriving.is_empty()
+    }
+
     /// The requests that have arrived. Their callers wait for an answer.
     pub fn requests(&mut self, listener: Option<&UnixListener>) -> Vec<(Request, CallerId)> {
         while let Some(listener) = listener.filter(|_| self.arriving.len() < MAX_ARRIVING)

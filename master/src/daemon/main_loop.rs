@@ -23,12 +23,14 @@ use crate::spawning::{self, Executable};
 use crate::upgrade::handover;
 
 const TICK: Duration = Duration::from_millis(100);
+/// While all that time can bring is a child that hangs, or new ticket keys.
+const TICK_AT_REST: Duration = Duration::from_secs(2);
 
 struct Daemon {
     parts: Parts,
     signals: Signals,
     events: VecDeque<Event>,
-    next_tick: Instant,
+    last_tick: Instant,
 }
 
 /// Runs until told to stop. After an upgrade, `source` gives way to the previous binary's.
@@ -36,6 +38,8 @@ pub fn run(source: impl FnOnce() -> Result<Source>) -> Result<()> {
     let signals = Signals::take_over()?;
     // An exec by descriptor leaves a number for a name.
     nix::sys::prctl::set_name(c"taberna")?;
+    // Children inherit this. Where huge pages are the default, they would make an idle one several times its size.
+    _ = nix::sys::prctl::set_thp_disable(true);
     let inherited = handover::inherited().context("cannot read what the previous binary handed over")?;
     let (_, most_descriptors) = getrlimit(Resource::RLIMIT_NOFILE)?;
     _ = setrlimit(Resource::RLIMIT_NOFILE, most_descriptors, most_descriptors);
@@ -49,7 +53,7 @@ pub fn run(source: impl FnOnce() -> Result<Source>) -> Result<()> {
             Parts::new(source, start_path, Executable::own()?)?
         }
     };
-    let faults = Daemon { parts, signals, events: VecDeque::new(), next_tick: Instant::now() }.serve();
+    let faults = Daemon { parts, signals, events: VecDeque::new(), last_tick: Instant::now() }.serve();
     error_log::finish();
     Ok(faults.into_result()?)
 }
@@ -100,8 +104,8 @@ impl Daemon {
             self.parts.children.send(scraper, &ToChild::MetricsPage(status::metrics_page(&self.parts)));
         }
         let now = Instant::now();
-        if now >= self.next_tick {
-            self.next_tick = now + TICK;
+        if self.parts.in_service.bell.has_rung() || now >= self.last_tick + TICK {
+            self.last_tick = now;
             self.parts.reporter.tick(now);
             self.parts.children.rotate_ticket_keys();
             self.parts.in_service.hand_out_issued(&mut self.parts.children);
@@ -193,18 +197,27 @@ impl Daemon {
         }
     }
 
+    fn next_tick(&self) -> Instant {
+        let Parts { rollouts, in_service, children, callers, reporter, .. } = &self.parts;
+        let is_at_rest =
+            rollouts.is_at_rest() && in_service.roots.is_at_rest() && children.is_at_rest() && callers.is_at_rest();
+        let pause = if is_at_rest { reporter.longest_pause().clamp(TICK, TICK_AT_REST) } else { TICK };
+        self.last_tick + pause
+    }
+
     fn wait(&mut self) {
+        let timeout = self.next_tick().saturating_duration_since(Instant::now()).as_millis() as u16 + 1;
         let Parts { children, callers, in_service, reporter, .. } = &mut self.parts;
         let channels = children.channels().map(|(_, channel)| {
             let writable =
                 if channel.has_queued() && !channel.is_held_up() { PollFlags::POLLOUT } else { PollFlags::empty() };
             PollFd::new(channel.as_fd(), PollFlags::POLLIN | writable)
         });
-        let others =
-            callers.sockets(in_service.listeners.control.as_ref()).chain([self.signals.as_fd(), in_service.as_fd()]);
+        let own = [self.signals.as_fd(), in_service.as_fd(), in_service.bell.as_fd()];
+        let others = callers.sockets(in_service.listeners.control.as_ref()).chain(own);
         let mut waits: Vec<PollFd> =
             channels.chain(others.map(|socket| PollFd::new(socket, PollFlags::POLLIN))).collect();
-        _ = poll(&mut waits, self.next_tick.saturating_duration_since(Instant::now()).as_millis() as u16 + 1);
+        _ = poll(&mut waits, timeout);
         let ready = children
             .channels()
             .zip(&waits)

@@ -7,7 +7,7 @@ use sd_notify::NotifyState;
 use crate::faults::Faults;
 
 pub struct Notifier {
-    watchdog_interval: Option<Duration>,
+    pub watchdog_interval: Option<Duration>,
     next_ping: Instant,
 }
 

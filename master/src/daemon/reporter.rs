@@ -91,6 +91,11 @@ impl Reporter {
         }
     }
 
+    /// Between two ticks.
+    pub fn longest_pause(&self) -> Duration {
+        self.notifier.watchdog_interval.unwrap_or(Duration::MAX)
+    }
+
     pub fn tick(&mut self, now: Instant) {
         self.notifier.tick(now);
         let dropped = error_log::take_dropped();

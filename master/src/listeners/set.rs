@@ -8,7 +8,7 @@ use anyhow::{Context, Error, Result, anyhow};
 use serde::{Deserialize, Serialize};
 use socket2::{SockRef, Type};
 use taberna_ipc::descriptor::Descriptor;
-use taberna_ipc::start::MAX_UNSENT;
+use taberna_ipc::start::USUAL_UNSENT;
 
 use super::slots::Slots;
 use super::socket::{BACKLOG, new_socket};
@@ -122,7 +122,7 @@ impl Listeners {
         let socket = new_socket(address, Type::STREAM)?;
         // Accepted sockets inherit these.
         socket.set_tcp_nodelay(true)?;
-        socket.set_tcp_notsent_lowat(MAX_UNSENT)?;
+        socket.set_tcp_notsent_lowat(USUAL_UNSENT)?;
         socket.set_reuse_address(true)?;
 
         // Sharing the port would let a second instance in. It is allowed just for the moment of a reload that

@@ -224,6 +224,11 @@ impl Rollouts {
         self.actions.pop_front()
     }
 
+    /// Whether nothing waits for a time to come, but for the check for children that hang.
+    pub fn is_at_rest(&self) -> bool {
+        matches!(self.step, Step::Idle) && self.wishes.is_empty() && self.supervisor.is_at_rest()
+    }
+
     pub fn supervisor(&self) -> &Supervisor {
         &self.supervisor
     }

@@ -142,6 +142,10 @@ impl World {
 
     fn tick(&mut self) {
         self.now += TICK;
+        // As the loop does, but for good, so that whatever still needs a tick never happens.
+        if self.rollouts.is_at_rest() {
+            return;
+        }
         for child in self.children.keys().copied().collect::<Vec<_>>() {
             self.tell(Event::Heartbeat(child));
         }
@@ -320,6 +324,7 @@ proptest! {
         prop_assert!(world.callers.is_empty(), "{:?}", world.callers);
         if !world.has_exited {
             prop_assert_eq!((world.rollouts.state(), world.prepared, world.groups.len()), ("running", None, 3));
+            prop_assert!(world.rollouts.is_at_rest());
             for (pool, size) in pools() {
                 let current = (world.in_service, world.trees.get(&pool).copied().unwrap_or(0));
                 let serving: Vec<_> = world.serving(&pool).iter().map(|made| (made.configuration, made.tree)).collect();

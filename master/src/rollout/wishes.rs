@@ -27,6 +27,10 @@ impl Wishes {
         self.reload.get_or_insert(Reload { cause, callers: Vec::new(), not_before }).callers.extend(callers);
     }
 
+    pub fn is_empty(&self) -> bool {
+        self.reload.is_none() && self.upgrade.is_none() && self.replacements.is_empty()
+    }
+
     /// Drops them all, and returns who waited.
     pub fn cancel(&mut self) -> Vec<CallerId> {
         let Self { reload, upgrade, .. } = std::mem::take(self);

@@ -15,7 +15,7 @@ pub const MAX_DRAINING: usize = 16;
 const START_TIME: Duration = Duration::from_secs(30);
 /// A tenant can stop its own worker. When a generation has made no progress for this long, it goes ahead without.
 const TENANT_START_TIME: Duration = Duration::from_secs(2);
-/// Twenty missed heartbeats.
+/// Three missed heartbeats of an idle child.
 const HANG_TIME: Duration = Duration::from_secs(10);
 /// After `Quit`, a child only has to flush its logs.
 const QUIT_TIME: Duration = Duration::from_secs(2);
@@ -252,6 +252,13 @@ impl Supervisor {
 
     pub fn is_empty(&self) -> bool {
         self.groups.is_empty()
+    }
+
+    pub fn is_at_rest(&self) -> bool {
+        let mut vacancies = self.groups.values().flat_map(|group| &group.vacancies);
+        self.starting.is_empty()
+            && self.children.values().all(|child| child.phase == Phase::Serving)
+            && vacancies.all(|vacancy| vacancy.vacant_until.is_none())
     }
 
     pub fn phase(&self, id: ChildId) -> Option<Phase> {

@@ -4,6 +4,7 @@ use std::fs::{self, File};
 use std::os::unix::fs::FileExt;
 use std::sync::Mutex;
 use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering::Relaxed};
+use std::time::Duration;
 
 use taberna_tests::*;
 
@@ -213,4 +214,24 @@ fn a_popular_large_file_moves_into_memory_and_stays_fresh() {
     server.put("popular", noise(2, 6 << 20));
     let_a_millisecond_pass();
     assert!(connection.get("/popular").body == noise(2, 6 << 20));
+}
+
+#[test]
+fn one_look_at_a_directory_hides_no_sidecar_that_is_there_or_comes_later() {
+    let server = Setup::new().with("process.workers", 1).start();
+    let kinds = ["plain", "with.br", "with.gz", "later"];
+    for folder in kinds {
+        (0..3).for_each(|number| drop(server.put(&format!("{folder}/{number}.txt"), "plain")));
+    }
+    server.put("with.br/2.txt.br", "coded");
+    server.put("with.gz/2.txt.gz", b"\x1f\x8b");
+    // Only a directory that has been still this long is looked at as a whole.
+    std::thread::sleep(Duration::from_millis(2100));
+    let coding = |folder, number| {
+        let request = Request::get(&format!("/{folder}/{number}.txt")).with("accept-encoding", "br, gzip");
+        server.get(H2, request).header("content-encoding")
+    };
+    assert_eq!(kinds.map(|folder| coding(folder, 0)), [""; 4]);
+    server.put("later/2.txt.br", "coded");
+    assert_eq!(kinds.map(|folder| coding(folder, 2)), ["", "br", "gzip", "br"]);
 }

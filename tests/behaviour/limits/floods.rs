@@ -125,29 +125,53 @@ fn streams_that_take_nothing_of_a_large_file() {
             held.push(client);
         }
 
-        let mut transport = quinn::TransportConfig::default();
-        transport.stream_receive_window(1024_u32.into());
-        let mut config = quinn::ClientConfig::new(Arc::new(
-            quinn::crypto::rustls::QuicClientConfig::try_from(server.target().tls_config("h3")).unwrap(),
-        ));
-        config.transport_config(Arc::new(transport));
-        let stall = async |_| {
-            let endpoint = quinn::Endpoint::client(([127, 0, 0, 1], 0).into()).unwrap();
-            let client =
-                RawH3::over(endpoint.connect_with(config.clone(), server.address, "localhost").unwrap().await.unwrap())
-                    .await
-                    .unwrap();
-            let mut streams = Vec::new();
-            for _ in 0..250 {
-                let (mut send, receive) = client.connection.open_bi().await.unwrap();
-                send.write_all(&raw_h3::headers(&request_fields("/huge"))).await.unwrap();
-                streams.push(receive);
-            }
-            streams[0].read_exact(&mut [0]).await.unwrap();
-            (client, streams)
-        };
-        let _stalled: Vec<_> = (0..15).map(|index| block_on(stall(index))).collect();
+        let _stalled: Vec<_> = (0..15).map(|_| stall_over_quic(server, 1024, 250)).collect();
         server.get(H3, "/");
+    });
+}
+
+/// A connection whose streams each take `window` bytes of the large file.
+fn stall_over_quic(server: &Server, window: u32, streams: usize) -> (RawH3, Vec<quinn::RecvStream>) {
+    let mut transport = quinn::TransportConfig::default();
+    transport.stream_receive_window(window.into());
+    let tls = quinn::crypto::rustls::QuicClientConfig::try_from(server.target().tls_config("h3")).unwrap();
+    let mut config = quinn::ClientConfig::new(Arc::new(tls));
+    config.transport_config(Arc::new(transport));
+    block_on(async {
+        let endpoint = quinn::Endpoint::client(([127, 0, 0, 1], 0).into()).unwrap();
+        let connection = endpoint.connect_with(config, server.address, "localhost").unwrap().await.unwrap();
+        let (client, mut bodies) = (RawH3::over(connection).await.unwrap(), Vec::new());
+        for _ in 0..streams {
+            let (mut send, receive) = client.connection.open_bi().await.unwrap();
+            send.write_all(&raw_h3::headers(&request_fields("/huge"))).await.unwrap();
+            bodies.push(receive);
+        }
+        bodies[0].read_exact(&mut [0]).await.unwrap();
+        (client, bodies)
+    })
+}
+
+#[test]
+fn nine_hundred_downloads_that_stall() {
+    let stall_over_tcp = |server: &Server| {
+        let mut client = client::h1::Client::new(server.target().tls_stream("").unwrap());
+        client.write("GET /huge HTTP/1.1\r\nHost: localhost\r\n\r\n").unwrap();
+        client
+    };
+    let stall_a_stream = |server: &Server| {
+        let mut client = RawH2::connect(&server.target(), &raw_h2::setting(4, i32::MAX as u32));
+        client.send(&frame(raw_h2::WINDOW_UPDATE, 0, 0, &(1_u32 << 30).to_be_bytes())).unwrap();
+        client.send(&frame(raw_h2::HEADERS, raw_h2::END_BOTH, 1, &block(&request_fields("/huge")))).unwrap();
+        client
+    };
+    // The digest of a large file is of no interest here, and slow in a debug build.
+    withstands(Setup::new().with("max_connections", -1).with("files.content_digest", "'off'"), |server| {
+        let stall = |_| (stall_over_tcp(server), stall_a_stream(server), stall_over_quic(server, 1024, 4));
+        let _stalled: Vec<_> = (0..300).map(stall).collect();
+        // Memory is scarce now, and downloads must still be whole.
+        let content = noise(1, 3 << 20);
+        server.put("new", &content);
+        assert!(ALL.iter().all(|&protocol| server.get(protocol, "/new").body == content));
     });
 }
 

@@ -40,6 +40,24 @@ impl Drop for DeadMount {
 
 #[test]
 #[ignore = "needs root; run tests/run"]
+fn a_mount_over_a_root_is_a_swap_and_so_is_a_change_of_its_mode() {
+    isolate_mounts();
+    let server = Setup::new().start();
+    server.write("next/index.html", "next");
+    server.chmod("next", 0o000);
+    succeed(external("mount").arg("--bind").arg(server.path("next")).arg(server.path("www")));
+    server.await_log("the old ones go on", 1);
+    server.chmod("next", 0o755);
+    wait_until("the new tree", || server.get(H2, "/").text() == "next");
+    let replaced = server.error_log().matches("msg=replaced").count();
+    server.chmod("next", 0o775);
+    server.await_log("msg=replaced", replaced + 1);
+    succeed(external("umount").arg("-l").arg(server.path("www")));
+    wait_until("the old tree", || server.get(H2, "/").text() == super::HOME);
+}
+
+#[test]
+#[ignore = "needs root; run tests/run"]
 fn a_root_on_a_dead_mount_troubles_only_its_tenant_and_is_reported() {
     isolate_mounts();
     let setup = two_tenants("");

@@ -135,3 +135,25 @@ fn a_real_time_signal_is_a_death_like_any_other_whatever_signal_state_was_inheri
     server.await_log("msg=reloaded", 1);
     server.stop();
 }
+
+#[test]
+fn an_idle_server_seldom_wakes_and_still_notices_a_swap_and_logs_a_request() {
+    let server = Setup::new().with("process.workers", 1).with("access_log", "'access.log'").start();
+    let wakings = || {
+        let threads = |process: process::Process| std::fs::read_dir(format!("/proc/{}/task", process.0)).unwrap();
+        let ids = server.master().family().into_iter().flat_map(threads).flatten();
+        let threads = ids.map(|id| process::Process(id.file_name().to_str().unwrap().parse().unwrap()));
+        threads.filter_map(|thread| thread.status("voluntary_ctxt_switches").parse::<i64>().ok()).sum::<i64>()
+    };
+    wait_until("a quiet spell", || {
+        let before = wakings();
+        std::thread::sleep(std::time::Duration::from_secs(3));
+        (0..12).contains(&(wakings() - before))
+    });
+    server.write("next/index.html", "next");
+    std::fs::rename(server.path("www"), server.path("previous")).unwrap();
+    server.link("www", "next");
+    server.await_log("msg=replaced", 1);
+    assert_eq!(server.get(H2, "/").text(), "next");
+    wait_until("the line", || server.read("access.log").contains("HTTP/2.0"));
+}

@@ -50,6 +50,7 @@ impl AccessLogs {
     }
 
     pub fn append(&self, id: LogId, line: &Line) {
+        crate::heartbeat::hasten();
         let log = &self.logs[id.0];
         let mut batch = log.batch.borrow_mut();
         self.formatter.push(line, &mut batch, log.sink.borrow().max_line());

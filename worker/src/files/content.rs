@@ -4,7 +4,7 @@ use std::cell::{Cell, OnceCell};
 use std::io::{self, ErrorKind};
 use std::os::fd::{AsFd, OwnedFd};
 use std::sync::Arc;
-use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+use std::sync::atomic::Ordering::Relaxed;
 use std::time::{Duration, Instant, UNIX_EPOCH};
 
 use base64::Engine;
@@ -22,6 +22,7 @@ use super::root::Root;
 use super::sidecars::{self, Coding, DCZ_MAGIC};
 use super::version::{Maturity, Version};
 use super::{Digest, samples};
+use crate::meter::Meter;
 
 /// Larger files are not hashed before their first byte is sent, and their ETag comes from metadata and samples.
 pub const MAX_HASHED_AHEAD: u64 = 16 * 1024 * 1024;
@@ -60,11 +61,6 @@ pub struct Loaded {
     witness: Witness,
     hash: Arc<HashCell>,
 }
-
-/// Counts bytes until the last transport has let go of them.
-pub struct Meter(AtomicU64);
-
-struct Metered(Vec<u8>, &'static Meter);
 
 /// The bodies of files that are in memory, in the cache or in flight.
 pub static BODIES: Meter = Meter::new();
@@ -235,31 +231,4 @@ fn header_value(text: String) -> HeaderValue {
 
 fn push_tag(etag: &mut String, digest: &Digest) {
     URL_SAFE_NO_PAD.encode_string(&digest[..15], etag);
-}
-
-impl Meter {
-    pub const fn new() -> Self {
-        Self(AtomicU64::new(0))
-    }
-
-    pub fn bytes(&self) -> u64 {
-        self.0.load(Relaxed)
-    }
-
-    pub fn track(&'static self, bytes: Vec<u8>) -> Bytes {
-        self.0.fetch_add(bytes.capacity() as u64, Relaxed);
-        Bytes::from_owner(Metered(bytes, self))
-    }
-}
-
-impl AsRef<[u8]> for Metered {
-    fn as_ref(&self) -> &[u8] {
-        &self.0
-    }
-}
-
-impl Drop for Metered {
-    fn drop(&mut self) {
-        self.1.0.fetch_sub(self.0.capacity() as u64, Relaxed);
-    }
 }

@@ -15,6 +15,7 @@ use super::open_file::Witness;
 use super::reading::read_up_to;
 use super::root::Root;
 use super::sidecars::{self, Coding, Dictionary};
+use super::suffixes::Suffixes;
 use super::version::{Stamp, Version};
 
 const MAX_REMEMBERED_WARNINGS: usize = 4096;
@@ -77,7 +78,9 @@ pub fn survey(
         return Ok((Arc::clone(entry), file));
     }
 
-    let mut search = Search { root, path, patience, known: known.map(Arc::as_ref), found: Sidecars::default() };
+    let suffixes = Suffixes::beside(&version.stamp, root, parent, directory, patience);
+    let mut search =
+        Search { root, path, patience, suffixes, known: known.map(Arc::as_ref), found: Sidecars::default() };
     search.run(&version.stamp)?;
     let plain = search.variant(Coding::Identity, version, None);
     let sidecars = (!search.found.watched.is_empty()).then(|| Box::new(search.found));
@@ -119,6 +122,7 @@ struct Search<'a> {
     root: &'a Root,
     path: &'a [u8],
     patience: Patience,
+    suffixes: Suffixes,
     known: Option<&'a Entry>,
     found: Sidecars,
 }
@@ -156,6 +160,9 @@ impl Search<'_> {
 
     /// The start of a sidecar, if it exists and can be read.
     fn read(&mut self, suffix: &'static str, limit: usize) -> io::Result<Option<(Version, Vec<u8>)>> {
+        if !self.suffixes.may_include(suffix) {
+            return Ok(None);
+        }
         let path = [self.path, suffix.as_bytes()].concat();
         if !self.root.has(&path, self.patience)? {
             return Ok(None);

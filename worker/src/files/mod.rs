@@ -15,6 +15,7 @@ mod samples;
 mod secrets;
 pub mod sidecars;
 pub mod store;
+mod suffixes;
 mod version;
 
 /// A SHA-256 hash.

@@ -61,6 +61,11 @@ impl Stamp {
         self.changed as u64 ^ self.inode.rotate_left(32)
     }
 
+    /// `time` counts from 1970. A file system's clock may lag a little.
+    pub fn has_changed_since(&self, time: Duration) -> bool {
+        self.changed.max(self.modified).saturating_add(2 * NANOS) >= time.as_nanos() as i64
+    }
+
     pub fn is_same_file(&self, other: &Self) -> bool {
         (self.device, self.inode) == (other.device, other.inode)
     }

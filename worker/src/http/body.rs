@@ -17,6 +17,7 @@ use sha2::{Digest as _, Sha256};
 use crate::files::content::{Content, Source};
 use crate::files::offload::{self, Patience, would_block};
 use crate::files::open_file::{self, Proof};
+use crate::meter::{self, UNSENT};
 
 /// The most that transports ask for at once.
 pub const CHUNK: usize = 64 * 1024;
@@ -139,16 +140,17 @@ impl Body {
                 bytes.slice(range.start as usize..range.start as usize + length)
             }
             (Piece::OfContent(range), Some(Source::File(file))) => loop {
+                let length = meter::piece_size(length);
                 if let Some(reading) = &mut self.reading {
                     let read = ready!(reading.as_mut().poll(context));
                     self.reading = None;
                     let (bytes, proof) = read?;
                     self.proof = proof;
-                    break bytes.into();
+                    break UNSENT.track(bytes);
                 }
                 let read = file.read(range.clone(), length, &mut self.proof, Patience::NoWait);
                 if !would_block(&read) {
-                    break read?.into();
+                    break UNSENT.track(read?);
                 }
                 let (file, range, mut proof) = (Arc::clone(file), range.clone(), std::mem::take(&mut self.proof));
                 let read = move || Ok((file.read(range, length, &mut proof, Patience::Wait)?, proof));

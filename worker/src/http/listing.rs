@@ -18,10 +18,11 @@ use super::negotiation;
 use super::path::{SafePath, encode_name};
 use super::response::Response;
 use super::site::Site;
-use crate::files::content::{Content, Meter};
+use crate::files::content::Content;
 use crate::files::directory::{self, Item};
 use crate::files::root::Root;
 use crate::files::{offload, refusals};
+use crate::meter::Meter;
 
 const STYLESHEET: &str = concat!(include_str!("page.css"), include_str!("listing.css"));
 const MAX_ITEMS: usize = 200_000;

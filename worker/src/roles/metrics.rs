@@ -124,6 +124,7 @@ async fn fresh_page(state: &State) -> Option<String> {
     let arrived = state.page_arrived.notified();
     if !state.asked.replace(true) {
         link::tell(&ToMaster::WantMetrics);
+        crate::heartbeat::hasten();
     }
     _ = tokio::time::timeout(MASTER_TIME, arrived).await;
     state.page.borrow().clone()

@@ -9,11 +9,11 @@ use nix::sys::signalfd::{SfdFlags, SignalFd};
 use serde::de::DeserializeOwned;
 use taberna_ipc::channel::{self, Channel, Peer};
 use taberna_ipc::descriptor::Descriptor;
-use taberna_ipc::message::{HEARTBEAT, ToChild, ToMaster};
+use taberna_ipc::message::{ToChild, ToMaster};
 use tokio::io::Interest;
 use tokio::io::unix::AsyncFd;
-use tokio::time::{Interval, MissedTickBehavior};
 
+use crate::heartbeat::Heartbeat;
 use crate::sys;
 
 /// Sends a message if the channel has room, and says whether it did. It never waits for a busy master.
@@ -52,7 +52,7 @@ impl Receiver {
 pub struct Link {
     master: Receiver,
     terminate: AsyncFd<SignalFd>,
-    heartbeat: Interval,
+    heartbeat: Heartbeat,
 }
 
 pub enum Wake {
@@ -70,12 +70,10 @@ impl Link {
         let operator_signals = [Signal::SIGTERM, Signal::SIGINT, Signal::SIGHUP, Signal::SIGUSR1, Signal::SIGUSR2];
         SigSet::from_iter(operator_signals).thread_set_mask()?;
         let terminate = SignalFd::with_flags(&Signal::SIGTERM.into(), SfdFlags::SFD_NONBLOCK | SfdFlags::SFD_CLOEXEC)?;
-        let mut heartbeat = tokio::time::interval(HEARTBEAT);
-        heartbeat.set_missed_tick_behavior(MissedTickBehavior::Delay);
         Ok(Self {
             master: Receiver::new(socket, Peer::Master)?,
             terminate: sys::register(terminate, Interest::READABLE)?,
-            heartbeat,
+            heartbeat: Heartbeat::new(),
         })
     }
 
@@ -97,7 +95,7 @@ impl Link {
                     }
                     order => return Wake::Order(order.unwrap_or(ToChild::Quit)),
                 },
-                _ = self.heartbeat.tick() => return Wake::Heartbeat,
+                () = self.heartbeat.next() => return Wake::Heartbeat,
                 Ok(mut ready) = self.terminate.readable() => match ready.get_inner().read_signal() {
                     Ok(Some(_)) => _ = tell(&ToMaster::Terminated),
                     _ => ready.clear_ready(),

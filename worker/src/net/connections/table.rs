@@ -187,6 +187,7 @@ impl Connections {
         let count = if transport == Transport::Tcp { &mut counts.tcp } else { &mut counts.quic };
         *count = count.saturating_add_signed(change);
         self.counts.set(counts);
+        crate::heartbeat::hasten();
     }
 }
 

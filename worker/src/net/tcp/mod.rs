@@ -2,6 +2,7 @@
 
 pub mod arrival;
 pub mod connection;
+pub mod depth;
 pub mod not_tls;
 pub mod pending;
 pub mod proxy_protocol;

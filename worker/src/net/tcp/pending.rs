@@ -37,7 +37,9 @@ impl Pending {
         let handle = tokio::task::spawn_local(async move {
             crate::net::waiting::within(self.time_limit, task).await;
             self.tasks.borrow_mut().remove(&number);
+            crate::heartbeat::hasten();
         });
+        crate::heartbeat::hasten();
         self.tasks.borrow_mut().insert(number, (Instant::now(), handle.abort_handle()));
         while self.len() > self.capacity {
             if !self.abort_oldest() {

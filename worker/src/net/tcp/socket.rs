@@ -10,7 +10,7 @@ use std::time::Duration;
 use nix::poll::{PollFd, PollFlags, PollTimeout, poll};
 use nix::sys::socket::{MsgFlags, SockFlag, accept4, sendmsg};
 use taberna_ipc::descriptor::Descriptor;
-use taberna_ipc::start::MAX_UNSENT;
+use taberna_ipc::start::USUAL_UNSENT;
 use tokio::io::Interest;
 use tokio::io::unix::AsyncFd;
 
@@ -65,7 +65,7 @@ impl AsRawFd for TcpListener {
 impl Socket {
     pub fn new(socket: OwnedFd) -> io::Result<Self> {
         sys::register(socket.into(), Interest::READABLE | Interest::WRITABLE)
-            .map(|socket| Self(socket, Cell::new(MAX_UNSENT)))
+            .map(|socket| Self(socket, Cell::new(USUAL_UNSENT)))
     }
 
     pub fn shut_down_writes(&self) {
@@ -81,17 +81,15 @@ impl Socket {
         sys::tcp_info(self.0.as_fd()).map(|info| (info.tcpi_notsent_bytes.into(), info.tcpi_pacing_rate))
     }
 
-    /// Ready once the `unsent` bytes have fallen below `limit`.
-    pub fn poll_backlog_below(&self, context: &mut Context, unsent: u64, limit: u64) -> Poll<()> {
-        // The kernel calls a socket writable below half of this.
-        let mark = (2 * limit).min(MAX_UNSENT.into()) as u32;
-        let socket = socket2::SockRef::from(self.0.get_ref());
+    /// Writes wait while this much is unsent, and go on once half of it has left. A small change is not worth the call.
+    pub fn limit_backlog(&self, bytes: u64) {
+        let (socket, mark) = (socket2::SockRef::from(self.0.get_ref()), bytes as u32);
         if self.1.get().abs_diff(mark) > mark / 4 && socket.set_tcp_notsent_lowat(mark).is_ok() {
             self.1.set(mark);
         }
-        if unsent < limit {
-            return Poll::Ready(());
-        }
+    }
+
+    pub fn poll_short_backlog(&self, context: &mut Context) -> Poll<()> {
         // No write has fallen short, and the kernel wakes only those whom a write or a poll has told to wait.
         while let Ok(mut ready) = ready!(self.0.poll_write_ready(context))
             && poll(&mut [PollFd::new(self.0.as_fd(), PollFlags::POLLOUT)], PollTimeout::ZERO) == Ok(0)

@@ -8,11 +8,14 @@ use std::io::{self, BufRead, ErrorKind, IoSlice, Write};
 use std::pin::Pin;
 use std::rc::Rc;
 use std::task::{Context, Poll, ready};
+use std::time::Instant;
 
 use rustls::{InvalidMessage, ServerConnection};
 
+use super::depth::Depth;
 use super::not_tls;
 use super::socket::Socket;
+use crate::meter::{self, Held, UNSENT};
 
 /// The most plaintext in a TLS record.
 const RECORD: usize = 16 * 1024;
@@ -34,9 +37,10 @@ pub struct Stream {
     gathered: Vec<u8>,
     /// Bytes taken since all was last sent.
     waiting: usize,
-    /// The last send fell short.
-    is_behind: bool,
+    /// What the last send left over, if it fell short.
+    behind: Option<Held>,
     sent: u64,
+    depth: Depth,
 }
 
 impl Stream {
@@ -45,7 +49,7 @@ impl Stream {
         if let Some(tls) = &mut tls {
             tls.set_buffer_limit(None);
         }
-        Self { socket, tls, gathered: Vec::new(), waiting: 0, is_behind: false, sent: 0 }
+        Self { socket, tls, gathered: Vec::new(), waiting: 0, behind: None, sent: 0, depth: Depth::new() }
     }
 
     pub fn tls(&self) -> Option<&ServerConnection> {
@@ -59,6 +63,11 @@ impl Stream {
     /// Asks the kernel, whose queue hides a slow reader's progress.
     pub fn delivered(&self) -> u64 {
         self.sent.saturating_sub(self.socket.unacknowledged())
+    }
+
+    /// How much the kernel may hold unsent, by how fast the client has been reading.
+    pub fn depth(&mut self) -> u64 {
+        self.depth.at(self.sent, Instant::now())
     }
 
     pub fn poll_handshake(&mut self, context: &mut Context) -> Poll<io::Result<()>> {
@@ -119,7 +128,7 @@ impl Stream {
 
     /// Takes all of `slices`, of which there may be [`MAX_SLICES`].
     fn poll_write(&mut self, context: &mut Context, slices: &[IoSlice]) -> Poll<io::Result<usize>> {
-        if self.waiting >= HIGH_WATER {
+        if self.waiting >= meter::piece_size(HIGH_WATER) {
             ready!(self.poll_send(context))?;
         }
         Poll::Ready(self.write(slices))
@@ -165,8 +174,14 @@ impl Stream {
 
     /// Ready once all that was written is in the kernel.
     pub fn poll_send(&mut self, context: &mut Context) -> Poll<io::Result<()>> {
-        self.is_behind = true;
+        let progress = self.poll_hand_over(context);
+        self.behind = (!matches!(progress, Poll::Ready(Ok(())))).then(|| UNSENT.hold(self.waiting));
+        progress
+    }
+
+    fn poll_hand_over(&mut self, context: &mut Context) -> Poll<io::Result<()>> {
         self.encrypt_gathered()?;
+        self.pass_on_buffer();
         while let Some(tls) = self.tls.as_mut().filter(|tls| tls.wants_write()) {
             self.sent += ready!(self.socket.poll_write(context, |socket| tls.write_tls(socket)))? as u64;
         }
@@ -176,13 +191,13 @@ impl Stream {
             self.sent += count as u64;
         }
         self.pass_on_buffer();
-        (self.waiting, self.is_behind) = (0, false);
+        self.waiting = 0;
         Poll::Ready(Ok(()))
     }
 
     /// Whether the next send may wait. If so, what was written is encrypted now, while it is in the CPU's cache.
     pub fn postpone(&mut self) -> io::Result<bool> {
-        let may_wait = !self.is_behind && (1..MAX_POSTPONED).contains(&self.waiting);
+        let may_wait = self.behind.is_none() && (1..MAX_POSTPONED).contains(&self.waiting);
         if may_wait {
             self.encrypt_gathered()?;
             self.pass_on_buffer();

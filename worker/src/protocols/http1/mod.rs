@@ -25,6 +25,7 @@ use crate::http::core::Core;
 use crate::http::exchange::{Client, Exchange};
 use crate::http::fields::CONTENT_DIGEST;
 use crate::http::response::Response;
+use crate::meter;
 use crate::net::connections::{Activity, Alarm, Connections, InFlight, Phase, Watchdog};
 use crate::net::tcp::connection::{Connection, Ending, until};
 use crate::net::tcp::stream::{Observer, Stream, StreamIo};
@@ -48,6 +49,9 @@ struct Session {
     requests: Cell<u64>,
     /// A 103 that waits for hyper to write out earlier responses, and the request that waits for it.
     interim: RefCell<Option<(Vec<u8>, Waker)>>,
+    /// The body that waits for hyper to write out its last chunk. hyper would take more, up to the size of a head.
+    paused: RefCell<Option<Waker>>,
+    stream: Rc<RefCell<Stream>>,
     /// We, not the client, ended the connection, so the client may still be sending.
     cut_short: Cell<bool>,
 }
@@ -62,6 +66,7 @@ enum Intake {
 struct ResponseBody {
     body: Body,
     exchange: Exchange,
+    session: Rc<Session>,
     _in_flight: InFlight,
 }
 
@@ -82,6 +87,8 @@ pub async fn serve(
         scanner: RefCell::default(),
         requests: Cell::new(0),
         interim: RefCell::default(),
+        paused: RefCell::default(),
+        stream: Rc::clone(&tcp.stream),
         cut_short: Cell::new(false),
     });
     let max_header_bytes = core.settings.limits.max_header_bytes;
@@ -160,7 +167,7 @@ async fn answer(session: Rc<Session>, request: Request<Incoming>) -> Result<http
         session.send_early_hints(&response.early_hints).await;
     }
     let (head, body) = response.into_parts();
-    Ok(head.map(|()| ResponseBody { body, exchange, _in_flight: in_flight }))
+    Ok(head.map(|()| ResponseBody { body, exchange, session, _in_flight: in_flight }))
 }
 
 impl Session {
@@ -241,6 +248,9 @@ impl Observer for Session {
             stream.push(&head);
             request.wake();
         }
+        if let Some(body) = self.paused.take() {
+            body.wake();
+        }
     }
 }
 
@@ -268,8 +278,17 @@ impl hyper::body::Body for ResponseBody {
                     .map(|digest| Ok(Frame::trailers([(CONTENT_DIGEST, digest)].into_iter().collect()))),
             );
         }
-        let chunk = ready!(self.body.poll_chunk(context, CHUNK))?;
+        if self.session.paused.borrow().is_some() {
+            return Poll::Pending;
+        }
+        let chunk = ready!(self.body.poll_chunk(context, meter::piece_size(CHUNK)))?;
         self.exchange.bytes_sent += chunk.len() as u64;
+        if self.body.remaining() > 0 {
+            self.session.paused.replace(meter::is_memory_scarce().then(|| context.waker().clone()));
+            let mut stream = self.session.stream.borrow_mut();
+            let depth = stream.depth();
+            stream.socket.limit_backlog(depth);
+        }
         Poll::Ready(Some(Ok(Frame::data(chunk))))
     }
 

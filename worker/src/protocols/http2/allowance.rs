@@ -4,11 +4,11 @@
 use std::cell::{Cell, RefCell};
 use std::task::{Context, Poll, Waker};
 
+use crate::meter;
+use crate::net::tcp::depth::REFILLS_PER_SECOND;
 use crate::net::tcp::stream::Stream;
 use crate::protocols::scheduler::Room;
 
-/// The queue lasts this part of a second, which is time enough for the worker to come back to it.
-const REFILLS_PER_SECOND: u64 = 40;
 const LEAST: u64 = 8 * 1024;
 const MOST: u64 = 1024 * 1024;
 /// About what a new connection may send at once.
@@ -31,8 +31,10 @@ impl Allowance {
         }
         // A socket that has failed is found by whoever writes to it next.
         let (unsent, bytes_per_second) = stream.socket.backlog().unwrap_or((0, u64::MAX));
-        let target = (bytes_per_second / REFILLS_PER_SECOND).clamp(LEAST, MOST);
-        if stream.socket.poll_backlog_below(context, unsent, target / 2).is_ready() {
+        let depth = stream.depth();
+        let target = (bytes_per_second / REFILLS_PER_SECOND).clamp(LEAST, MOST.max(depth));
+        stream.socket.limit_backlog(target.min(depth));
+        if unsent < target / 2 || stream.socket.poll_short_backlog(context).is_ready() {
             self.left.set((target - unsent.min(target / 2)) as usize);
             if let Some(task) = self.waiting.take() {
                 task.wake();
@@ -44,13 +46,13 @@ impl Allowance {
 impl Room for Allowance {
     fn poll_room(&self, context: &mut Context) -> Poll<usize> {
         if self.left.get() > 0 {
-            return Poll::Ready(self.left.get());
+            return Poll::Ready(meter::piece_size(self.left.get()));
         }
         self.waiting.replace(Some(context.waker().clone()));
         Poll::Pending
     }
 
     fn take(&self, bytes: usize) {
-        self.left.update(|left| left.saturating_sub(bytes));
+        self.left.update(|left| meter::piece_size(left).saturating_sub(bytes));
     }
 }

@@ -11,6 +11,7 @@ use crate::http::body::{Body, CHUNK};
 use crate::http::exchange::Exchange;
 use crate::http::fields::CONTENT_DIGEST;
 use crate::http::response::Response;
+use crate::meter;
 use crate::net::quic::varint::Varint;
 use crate::protocols::scheduler::{Priority, SMALL_BODY};
 
@@ -73,7 +74,8 @@ async fn send_in_turns(
         if let Some(window) = session.scheduler.room.new_send_window() {
             session.connection.set_send_window(window);
         }
-        let share = (READ_AHEAD.saturating_sub(session.chunk_bytes.get()) / 2).clamp(MIN_CHUNK, CHUNK);
+        let share =
+            (meter::piece_size(READ_AHEAD).saturating_sub(session.chunk_bytes.get()) / 2).clamp(MIN_CHUNK, CHUNK);
         let in_memory = body.is_in_memory();
         let chunk = place.read(body, room.min(if in_memory { CHUNK } else { share })).await.ok()?;
         let _charge = Charge::new(&session.chunk_bytes, if in_memory { 0 } else { chunk.len() });
