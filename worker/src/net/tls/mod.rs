@@ -11,11 +11,11 @@ use std::os::fd::BorrowedFd;
 use std::sync::Arc;
 
 use anyhow::Result;
-use rustls::ServerConfig;
 use rustls::compress::CompressionCache;
 use rustls::crypto::CryptoProvider;
 use rustls::crypto::aws_lc_rs::{cipher_suite, default_provider, kx_group};
 use rustls::server::NoServerSessionStorage;
+use rustls::{ServerConfig, SupportedCipherSuite};
 use taberna_ipc::certificate::Certificates;
 use taberna_ipc::settings::TlsSettings;
 use taberna_ipc::start::TicketKeys;
@@ -45,12 +45,7 @@ impl Tls {
     ) -> Result<Self> {
         // No P-384: a client that lists it early but sends no share for it would pay a round trip.
         let kx_groups = vec![kx_group::X25519MLKEM768, kx_group::X25519, kx_group::SECP256R1];
-        // AES-128 is the cheapest, and no weaker than the key exchanges. OpenSSL's clients list AES-256 first.
-        let cipher_suites = vec![
-            cipher_suite::TLS13_AES_128_GCM_SHA256,
-            cipher_suite::TLS13_CHACHA20_POLY1305_SHA256,
-            cipher_suite::TLS13_AES_256_GCM_SHA384,
-        ];
+        let cipher_suites = cheapest_first();
         let provider = Arc::new(CryptoProvider { cipher_suites, kx_groups, ..default_provider() });
         let identities = Arc::new(Identities::new(names, keeper));
         let tickets = Arc::new(Tickets::new(ticket_keys));
@@ -66,11 +61,12 @@ impl Tls {
         let mut quic = tcp.clone();
         quic.alpn_protocols = vec![b"h3".to_vec()];
         quic.session_storage = Arc::new(SharedSessions::new(sessions)?);
+        // Phones without AES instructions are mostly on QUIC, and ask for ChaCha20.
+        quic.ignore_client_order = !has_aes_instructions();
         quic.max_early_data_size = if settings.early_data { u32::MAX } else { 0 };
 
         tcp.alpn_protocols = vec![b"h2".to_vec(), b"http/1.1".to_vec(), b"http/1.0".to_vec(), ACME_PROTOCOL.to_vec()];
         tcp.session_storage = Arc::new(NoServerSessionStorage {});
-        // Over QUIC the client chooses: phones without AES instructions are mostly there, and ask for ChaCha20.
         tcp.ignore_client_order = true;
         tcp.ticketer = tickets.clone();
         Ok(Self { tcp: Arc::new(tcp), quic: Arc::new(quic), identities, tickets })
@@ -89,5 +85,21 @@ impl Tls {
     pub fn handshake(&self, sni: Option<&str>) -> Option<Handshake> {
         let (site, identity) = self.identities.find(sni)?;
         Some(Handshake { sni: sni.map(str::to_owned), site, certificate: Arc::clone(&identity.certificate) })
+    }
+}
+
+/// AES-128 is no weaker than the key exchanges, though OpenSSL's clients list AES-256 first.
+fn cheapest_first() -> Vec<SupportedCipherSuite> {
+    let (aes, chacha) = (cipher_suite::TLS13_AES_128_GCM_SHA256, cipher_suite::TLS13_CHACHA20_POLY1305_SHA256);
+    let [first, second] = if has_aes_instructions() { [aes, chacha] } else { [chacha, aes] };
+    vec![first, second, cipher_suite::TLS13_AES_256_GCM_SHA384]
+}
+
+/// A Raspberry Pi before the fifth has none, nor has a virtual machine with the plainest CPU model.
+fn has_aes_instructions() -> bool {
+    cfg_select! {
+        target_arch = "x86_64" => std::arch::is_x86_feature_detected!("aes"),
+        target_arch = "aarch64" => std::arch::is_aarch64_feature_detected!("aes"),
+        _ => true,
     }
 }
