@@ -23,6 +23,7 @@ pub use self::http::media_types::is_compressible;
 pub use self::http::redirects::{Hop, add_redirect, next_hop, parse_redirect_to};
 pub use self::http::rules::{check_header_rule, check_path_pattern};
 pub use self::roles::run_child;
+pub use self::sys::release_start_up_pages;
 
 /// For the fuzz targets and the sandbox probe. The shipped binary is built without it.
 #[cfg(feature = "testing")]

@@ -33,6 +33,28 @@ pub fn tune_allocator() {
     }
 }
 
+/// Unmaps the executable's code and constants; what is used again comes back from the page cache. Most of what a start
+/// touches never is, and the kernel is slow to take back pages of code that are mapped.
+pub fn release_start_up_pages() {
+    unsafe extern "C" fn of_executable(object: *mut libc::dl_phdr_info, _: usize, _: *mut libc::c_void) -> libc::c_int {
+        // SAFETY: libc describes a loaded object. A segment that is not writable is a plain view of the file, so it
+        // reads the same afterwards, and only pages that lie wholly in it are dropped.
+        unsafe {
+            let (object, page) = (&*object, libc::getauxval(libc::AT_PAGESZ));
+            let segments = std::slice::from_raw_parts(object.dlpi_phdr, object.dlpi_phnum.into());
+            for segment in segments.iter().filter(|it| it.p_type == libc::PT_LOAD && it.p_flags & libc::PF_W == 0) {
+                let start = object.dlpi_addr + segment.p_vaddr;
+                let (first, end) = (start.next_multiple_of(page), (start + segment.p_filesz) / page * page);
+                libc::madvise(first as *mut _, end.saturating_sub(first) as usize, libc::MADV_DONTNEED);
+            }
+        }
+        // The executable comes first, and this ends the walk.
+        1
+    }
+    // SAFETY: the callback uses no data of ours.
+    unsafe { libc::dl_iterate_phdr(Some(of_executable), std::ptr::null_mut()) };
+}
+
 /// Maps a whole memfd, for the rest of the process's life, as counters shared with other processes.
 pub fn map_shared(memory: BorrowedFd) -> io::Result<&'static [AtomicU64]> {
     let size = usize::try_from(nix::sys::stat::fstat(memory)?.st_size).ok().and_then(NonZeroUsize::new);

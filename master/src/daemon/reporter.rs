@@ -62,6 +62,7 @@ impl Reporter {
                 }
                 self.notify_ready(&faults);
                 crate::sys::trim_heap();
+                taberna_worker::release_start_up_pages();
             }
             Report::Failed(message, faults) => {
                 log_each(message, &faults, 100);

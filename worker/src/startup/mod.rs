@@ -62,6 +62,7 @@ pub fn report_fault(error: &anyhow::Error) {
 
 /// Traffic may follow.
 pub fn report_ready(layers: Layers) {
+    crate::sys::release_start_up_pages();
     link::tell_surely(&ToMaster::Ready(layers));
 }
 
