@@ -14,7 +14,7 @@ lacking() {
     local database=$1 package
     shift
     for package; do
-        [ "$(dpkg-query --admindir="$database" -W -f '${db:Status-Status}' "$package" 2>/dev/null)" = installed ] || echo "$package"
+        [ "$(dpkg-query --admindir="$database" -W -f '${db:Status-Status}\n' "$package" 2>/dev/null | sed -n 1p)" = installed ] || echo "$package"
     done
 }
 
@@ -43,9 +43,9 @@ debian_mirror() {
     apt-get indextargets --format '$(REPO_URI)' 'Label: Debian' | sed -n 1p
 }
 
-# need_debian SUITE PACKAGE...: that release of Debian, in a folder of its name.
+# need_debian SUITE[-PURPOSE] PACKAGE...: that release of Debian, in a folder of that name.
 need_debian() {
-    local suite=$1 root=$TABERNA_TOOLS/$1 missing
+    local suite=${1%%-*} root=$TABERNA_TOOLS/$1 missing
     shift
     if [ ! -x "$root/usr/sbin/policy-rc.d" ]; then
         need_packages debootstrap debian-archive-keyring

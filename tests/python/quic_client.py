@@ -5,41 +5,13 @@ quic_client.py PORT NAME CA early N     prints, N times, whether 0-RTT was accep
 """
 
 import asyncio
-import hashlib
 import sys
 
-from aioquic.asyncio import QuicConnectionProtocol, connect
-from aioquic.h3.connection import H3Connection
-from aioquic.h3.events import DataReceived, HeadersReceived
+from aioquic.asyncio import connect
 from aioquic.quic.configuration import QuicConfiguration
+from h3_client import Client
 
 PORT, NAME, AUTHORITY_FILE, MODE = sys.argv[1:5]
-
-
-class Client(QuicConnectionProtocol):
-    def __init__(self, *arguments, **options):
-        super().__init__(*arguments, **options)
-        self.http = H3Connection(self._quic)
-        self.responses = {}
-
-    async def get(self, path):
-        stream = self._quic.get_next_available_stream_id()
-        fields = {":method": "GET", ":scheme": "https", ":authority": NAME, ":path": path}
-        self.http.send_headers(stream, [(k.encode(), v.encode()) for k, v in fields.items()], end_stream=True)
-        response = self.responses[stream] = {"hash": hashlib.sha256(), "done": asyncio.Event()}
-        self.transmit()
-        await asyncio.wait_for(response["done"].wait(), 30)
-        return f"{response['status']} {response['hash'].hexdigest()}"
-
-    def quic_event_received(self, event):
-        for part in self.http.handle_event(event):
-            response = self.responses[part.stream_id]
-            if isinstance(part, HeadersReceived):
-                response["status"] = dict(part.headers)[b":status"].decode()
-            if isinstance(part, DataReceived):
-                response["hash"].update(part.data)
-            if part.stream_ended:
-                response["done"].set()
 
 
 def open_client(ticket=None, keep_ticket=None):
