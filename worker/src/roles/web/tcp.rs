@@ -4,6 +4,7 @@ use std::future::{Future, poll_fn};
 use std::net::SocketAddr;
 use std::os::fd::OwnedFd;
 use std::pin::pin;
+use std::rc::Rc;
 use std::task::{Context, Poll};
 use std::time::Duration;
 
@@ -12,6 +13,7 @@ use taberna_ipc::start::ListenerKind;
 
 use super::quic;
 use super::worker::Worker;
+use crate::http::exchange::Client;
 use crate::net::connections::{Admission, Phase, ROOM_POLL, Transport, Watchdog};
 use crate::net::tcp::arrival::Arrival;
 use crate::net::tcp::connection::{Connection, Ending};
@@ -67,6 +69,28 @@ pub async fn serve(
     routed_peer: Option<SocketAddr>,
     admission: Admission,
 ) -> Option<()> {
+    // Each stage has a box of its own, so that an idle connection holds no room for the others.
+    let (mut connection, client) = Box::pin(open(worker, listener, socket, routed_peer, admission)).await?;
+    let (core, connections) = (&worker.core, &worker.connections);
+    let ending = match client {
+        Some(client) if agreed_on(&connection, b"h2") => {
+            Box::pin(http2::serve(core, connections, &mut connection, client)).await
+        }
+        Some(client) => Box::pin(http1::serve(core, connections, &mut connection, client)).await,
+        None => Ending::Abrupt,
+    };
+    Box::pin(connection.close(ending)).await;
+    Some(())
+}
+
+/// There is a client if the handshake has succeeded, and was for HTTP.
+async fn open(
+    worker: &'static Worker,
+    listener: usize,
+    socket: OwnedFd,
+    routed_peer: Option<SocketAddr>,
+    admission: Admission,
+) -> Option<(Box<Connection>, Option<Rc<Client>>)> {
     let (via, settings) = (&worker.listeners[listener], worker.core.settings);
     let mut watchdog = Watchdog::new(admission, &settings.timeouts);
     let arrival = Arrival::new(socket);
@@ -90,21 +114,17 @@ pub async fn serve(
     let tls =
         (via.kind == ListenerKind::Https).then(|| ServerConnection::new(worker.tls.tcp.clone())).transpose().ok()?;
     let socket = Socket::new(arrival.into_socket()).ok()?;
-    let mut connection = Connection::new(Stream::new(socket, tls), watchdog, &worker.send_queue);
-    let is_challenge = |stream: &Stream| stream.tls().is_some_and(|tls| tls.alpn_protocol() == Some(ACME_PROTOCOL));
-    let ending = if connection.handshake().await && !is_challenge(&connection.stream.borrow()) {
-        let (handshake, speaks_h2) = match connection.stream.borrow().tls() {
-            Some(tls) => (Some(worker.tls.handshake(tls.server_name())?), tls.alpn_protocol() == Some(b"h2")),
-            None => (None, false),
-        };
-        let client = via.tcp_client(peer, handshake);
-        match speaks_h2 {
-            true => Box::pin(http2::serve(&worker.core, &worker.connections, &mut connection, client)).await,
-            false => Box::pin(http1::serve(&worker.core, &worker.connections, &mut connection, client)).await,
-        }
-    } else {
-        Ending::Abrupt
+    let mut connection = Box::new(Connection::new(Stream::new(socket, tls), watchdog, &worker.send_queue));
+    if !connection.handshake().await || agreed_on(&connection, ACME_PROTOCOL) {
+        return Some((connection, None));
+    }
+    let handshake = match connection.stream.borrow().tls() {
+        Some(tls) => Some(worker.tls.handshake(tls.server_name())?),
+        None => None,
     };
-    connection.close(ending).await;
-    Some(())
+    Some((connection, Some(via.tcp_client(peer, handshake))))
+}
+
+fn agreed_on(connection: &Connection, protocol: &[u8]) -> bool {
+    connection.stream.borrow().tls().is_some_and(|tls| tls.alpn_protocol() == Some(protocol))
 }
