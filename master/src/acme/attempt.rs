@@ -52,15 +52,21 @@ pub fn now() -> i64 {
 impl Attempt<'_> {
     pub fn load(&mut self) -> Result<()> {
         self.vhost.record = self.store.read(&store::file_of(self.key, "json"))?.unwrap_or_default();
-        for file in store::certificate_files(&self.store.folder, self.key, &self.wanted.vhosts[self.key]) {
-            match self.examine(std::fs::read(self.store.folder.join(&file))?.into())? {
-                Ok(identity) => {
-                    self.vhost.held = Some(identity);
-                    break;
+        let (names, mut found) = (&self.wanted.vhosts[self.key], Vec::<(Zeroizing<Vec<u8>>, Identity)>::new());
+        for file in store::certificate_files(&self.store.folder, self.key, names) {
+            let bytes = Zeroizing::new(std::fs::read(self.store.folder.join(&file))?);
+            if found.iter().all(|(other, _)| *other != bytes) {
+                match self.examine(bytes.clone())? {
+                    Ok(identity) => found.push((bytes, identity)),
+                    Err(reason) => self.store.set_aside(&file, &reason)?,
                 }
-                Err(reason) => self.store.set_aside(&file, &reason)?,
             }
         }
+        let worth = |Identity { certificate, .. }: &Identity| {
+            let covered = names.iter().filter(|name| certificate.names.contains(name)).count();
+            (certificate.not_after > now(), certificate.names.contains(&names[0]), covered, certificate.not_after)
+        };
+        self.vhost.held = found.into_iter().map(|(_, identity)| identity).max_by_key(worth);
         Ok(())
     }
 

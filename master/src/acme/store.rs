@@ -47,13 +47,10 @@ pub fn file_of((tenant, name): &VhostKey, extension: &str) -> PathBuf {
 }
 
 /// A certificate is stored under each of its names, so that it is found again however the vhosts are rearranged.
-/// The latest comes first.
+/// These are the files that exist, in the order of `names`.
 pub fn certificate_files(folder: &Path, (tenant, _): &VhostKey, names: &[ServerName]) -> Vec<PathBuf> {
     let files = names.iter().map(|name| file_of(&(tenant.clone(), name.clone()), "pem"));
-    let mut stored: Vec<_> =
-        files.filter_map(|file| Some((folder.join(&file).metadata().ok()?.modified().ok(), file))).collect();
-    stored.sort_by_key(|(written, _)| std::cmp::Reverse(*written));
-    stored.into_iter().map(|(_, file)| file).collect()
+    files.filter(|file| folder.join(file).exists()).collect()
 }
 
 impl Store {

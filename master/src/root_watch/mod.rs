@@ -26,7 +26,7 @@ const PERIOD: Duration = Duration::from_millis(150);
 /// Many roots are looked at less often, but still in time for a new worker within the second.
 const EXTRA_PER_ROOT: Duration = Duration::from_micros(100);
 const MAX_PERIOD: Duration = Duration::from_millis(500);
-/// For what no tripwire catches, such as a change beneath an overlay, or a name in another case.
+/// For what no tripwire catches, such as a change beneath an overlay.
 const FULL_SCAN_PERIOD: Duration = Duration::from_secs(60);
 const SILENCE: Duration = Duration::from_millis(700);
 const SCAN_TIME: Duration = Duration::from_secs(10);

@@ -42,7 +42,10 @@ fn a_missing_root_is_awaited_and_one_that_cannot_be_watched_is_polled() {
     assert!(way.is_covered && way.is_among(&tripped));
 
     symlink("circle", folder.path().join("circle")).unwrap();
-    for root in [&folder.path().join("circle"), Path::new("/proc"), Path::new("/proc/self/fd")] {
-        assert!(!tripwires.lay(root).is_covered, "{root:?}");
+    symlink("a/../".repeat(800), folder.path().join("detour")).unwrap();
+    let [circle, detour] = ["circle", "detour"].map(|name| folder.path().join(name));
+    for root in [&circle, &detour, Path::new("/proc"), Path::new("/proc/self/fd")] {
+        let way = tripwires.lay(root);
+        assert!(!way.is_covered && way.folders().count() <= 32, "{root:?}");
     }
 }

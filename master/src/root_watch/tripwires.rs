@@ -16,8 +16,8 @@ use nix::sys::statfs::statfs;
 
 use crate::bell::Bell;
 
-/// The kernel's own limit.
-const MAX_SYMLINKS: usize = 40;
+/// A longer way is polled. A tenant's symlinks could otherwise take seconds to follow, and all of root's watches.
+const MAX_WIRES: usize = 32;
 /// As many as its queue holds by default. A tenant can make them without end.
 const MAX_EVENTS: usize = 16_384;
 /// Those that only this kernel changes: ext4, XFS, Btrfs, F2FS, ZFS, bcachefs, tmpfs, ramfs, overlayfs, SquashFS and EROFS.
@@ -40,7 +40,7 @@ pub struct Tripwires {
     mounts: File,
 }
 
-/// A folder, and a name in it. No name stands for the folder itself.
+/// A folder, and a name in it: in lower case, as the file system may ignore case. No name stands for the folder itself.
 type Wire = (WatchDescriptor, Option<OsString>);
 
 /// The wires on the way to one root.
@@ -95,29 +95,27 @@ impl Tripwires {
             if count == MAX_EVENTS {
                 break;
             }
-            tripped.wires.insert((event.wd, event.name));
+            tripped.wires.insert((event.wd, event.name.map(|name| name.to_ascii_lowercase())));
         }
     }
 
     /// Each folder is watched before a name in it is read, so that no change falls between the two.
     fn follow(&self, root: &Path, wires: &mut Vec<Wire>) -> Option<()> {
         let names = |path: &Path| path.iter().map(OsString::from).collect::<VecDeque<_>>();
-        let (mut ahead, mut reached, mut followed) = (names(root), PathBuf::new(), 0);
+        let (mut ahead, mut reached) = (names(root), PathBuf::new());
         while let Some(name) = ahead.pop_front() {
             match name.as_encoded_bytes() {
                 b"/" => reached = name.into(),
                 b"." => {}
                 b".." => _ = reached.pop(),
+                _ if wires.len() == MAX_WIRES => return None,
                 _ => {
-                    wires.push((self.watch(&reached)?, Some(name.clone())));
+                    wires.push((self.watch(&reached)?, Some(name.to_ascii_lowercase())));
                     match readlink(&reached.join(&name)) {
                         Err(Errno::EINVAL) => reached.push(name),
                         Err(Errno::ENOENT) => return Some(()),
-                        Ok(target) if followed < MAX_SYMLINKS => {
-                            followed += 1;
-                            ahead = names(target.as_ref()).into_iter().chain(ahead).collect();
-                        }
-                        _ => return None,
+                        Ok(target) => ahead = names(target.as_ref()).into_iter().chain(ahead).collect(),
+                        Err(_) => return None,
                     }
                 }
             }

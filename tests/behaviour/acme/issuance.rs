@@ -217,4 +217,15 @@ fn a_name_keeps_its_certificate_when_the_others_are_removed_or_split_off() {
     wait_until("the records to be read", || standing(&server, "site.test")["next_attempt"].is_string());
     assert_eq!(served(), [&*certificate; 2]);
     assert_eq!(authority.count("/order-plz"), 1);
+
+    // A name that moves over does not bring its newer certificate along, which would fail the other.
+    server.blocks = server.blocks.replace("['apart.test']", "['apart.test', 'moved.test']");
+    server.order("reload");
+    authority.await_certificate("moved.test");
+    server.stop();
+    authority.behave(|_| response("502 Bad Gateway", "", ""));
+    server.blocks = server.blocks.replace(", 'moved.test'", "").replace("\"site.test\"", "'site.test', 'moved.test'");
+    server.restart();
+    await_error(&server, "site.test");
+    assert_eq!(authority.client("site.test").connect(H2).unwrap().certificate, certificate);
 }

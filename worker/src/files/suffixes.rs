@@ -13,6 +13,8 @@ use super::root::Root;
 use super::version::{Maturity, Stamp, Version};
 
 const ALL: [&str; 8] = [".dh", ".dict", ".hints", ".dcb", ".dcz", ".br", ".zst", ".gz"];
+/// On some network mounts a directory's times never move. So a look does not last, and says nothing of later files.
+const LIFETIME: Duration = Duration::from_secs(5);
 const MAX_DIRECTORIES: usize = 2048;
 /// A request waits for the look, so a larger directory is taken to have every kind.
 const MAX_NAMES: usize = 8192;
@@ -32,13 +34,12 @@ impl Suffixes {
     /// Those that `file` may have. The directory is read only on a helper thread.
     pub fn beside(file: &Stamp, root: &Root, parent: &[u8], directory: Option<Version>, patience: Patience) -> Self {
         let Some(Version { stamp, maturity: Maturity::Settled }) = directory else { return Self::ANY };
-        match looks().get_or_insert_default().get(&stamp) {
-            // On some network mounts a directory's times never move, so a look says nothing of later files.
-            Some((suffixes, at)) => return if file.has_changed_since(*at) { Self::ANY } else { *suffixes },
+        let at = SystemTime::now().duration_since(UNIX_EPOCH).unwrap_or_default();
+        match looks().get_or_insert_default().get(&stamp).filter(|(_, then)| at.abs_diff(*then) < LIFETIME) {
+            Some((suffixes, then)) => return if file.has_changed_since(*then) { Self::ANY } else { *suffixes },
             None if patience == Patience::NoWait => return Self::ANY,
             None => {}
         }
-        let at = SystemTime::now().duration_since(UNIX_EPOCH).unwrap_or_default();
         let suffixes = Self::read(root, parent, stamp).unwrap_or(Self::ANY);
         let mut looks = looks();
         let looks = looks.get_or_insert_default();
