@@ -18,6 +18,7 @@ from h3_client import Client
 ADDRESS = sys.argv[1]
 COUNT = 1000
 PATIENCE = 600
+PIECE = 256 * 1024
 
 
 def trusting():
@@ -26,44 +27,54 @@ def trusting():
     return context
 
 
-async def over_tcp(version):
-    """Each asks for all of a large file, stalls until all have, and then reads the first 256 KiB."""
-    context, url = trusting(), f"https://{ADDRESS}/large"
-    async with contextlib.AsyncExitStack() as stack:
-        responses = []
-        for _ in range(COUNT):
-            client = httpx.AsyncClient(verify=context, http2=version == "HTTP/2", timeout=PATIENCE, trust_env=False)
-            await stack.enter_async_context(client)
-            responses.append(await client.send(client.build_request("GET", url), stream=True))
-        assert all((response.status_code, response.http_version) == (200, version) for response in responses)
-
-        async def read(chunks):
-            assert await anext(chunks) == bytes(256 * 1024)
-
-        bodies = [response.aiter_raw(256 * 1024) for response in responses]
-        await asyncio.gather(*map(read, bodies))
+class Crowd:
+    def __init__(self):
+        self.door = asyncio.Semaphore(4)
+        self.connected, self.answered = asyncio.Barrier(COUNT), asyncio.Barrier(COUNT)
 
 
-async def over_quic():
+async def await_the_rest(barrier, keep_alive):
+    """An emulated machine takes longer over the crowd than the server's timeouts allow a silent client."""
+    arrival = asyncio.ensure_future(barrier.wait())
+    while not (await asyncio.wait([arrival], timeout=30))[0]:
+        await keep_alive()
+
+
+async def over_tcp(crowd, context, version):
+    """It asks for a large file, stalls until all have, and then reads some more of it."""
+    limits = httpx.Limits(keepalive_expiry=None)
+    options = {"base_url": f"https://{ADDRESS}", "timeout": PATIENCE, "limits": limits, "trust_env": False}
+    async with httpx.AsyncClient(verify=context, http2=version == "HTTP/2", **options) as client:
+        async with crowd.door:
+            await client.get("/")
+        await await_the_rest(crowd.connected, lambda: client.get("/"))
+        async with client.stream("GET", "/large") as response:
+            assert (response.status_code, response.http_version) == (200, version)
+            pieces = response.aiter_raw(PIECE)
+            await await_the_rest(crowd.answered, lambda: anext(pieces))
+            assert await anext(pieces) == bytes(PIECE)
+
+
+async def over_quic(crowd):
     configuration = QuicConfiguration(
         alpn_protocols=["h3"], server_name="localhost", verify_mode=ssl.CERT_NONE, idle_timeout=PATIENCE
     )
     async with contextlib.AsyncExitStack() as stack:
-        clients = []
-        for _ in range(COUNT):
+        async with crowd.door:
             connection = connect(ADDRESS, 443, configuration=configuration, create_protocol=Client)
-            clients.append(await stack.enter_async_context(connection))
-            assert (await clients[-1].get("/")).startswith("200 ")
-        answers = await asyncio.gather(*(client.get("/large", PATIENCE, range="bytes=0-65535") for client in clients))
-        assert set(answers) == {f"206 {hashlib.sha256(bytes(65536)).hexdigest()}"}
-        for client in clients:
-            client.close()
+            client = await stack.enter_async_context(connection)
+            await client.get("/", PATIENCE)
+        await await_the_rest(crowd.connected, lambda: client.get("/", PATIENCE))
+        answer = await client.get("/large", PATIENCE, range=f"bytes=0-{PIECE // 4 - 1}")
+        assert answer == f"206 {hashlib.sha256(bytes(PIECE // 4)).hexdigest()}"
 
 
 async def main():
-    await over_tcp("HTTP/1.1")
-    await over_tcp("HTTP/2")
-    await over_quic()
+    context = trusting()
+    for visitor, *arguments in [(over_tcp, context, "HTTP/1.1"), (over_tcp, context, "HTTP/2"), (over_quic,)]:
+        crowd = Crowd()
+        await asyncio.gather(*(visitor(crowd, *arguments) for _ in range(COUNT)))
+        print(f"{COUNT} served {visitor.__name__}", *arguments[1:], flush=True)
 
 
 most = resource.getrlimit(resource.RLIMIT_NOFILE)[1]
