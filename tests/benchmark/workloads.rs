@@ -196,7 +196,8 @@ pub const ALL: [Workload; 15] = [
         name: "docs",
         description: "HTTP/1.1, the toolchain's documentation in random order, 64 connections",
         target: Some(1.1),
-        contenders: &[Taberna, Bare, Nginx, H2o, Lighttpd, Caddy],
+        // lighttpd keeps each file open for a while, and runs out of descriptors.
+        contenders: &[Taberna, Bare, Nginx, H2o, Caddy],
         warm_up: Duration::from_secs(8),
         client: Client::WrkOnDocs,
         file: ("/book/index.html", 0),

@@ -11,8 +11,8 @@ use crate::meter;
 pub const REFILLS_PER_SECOND: u64 = 40;
 /// Where the kernel's send buffer ends by default.
 const MOST: u64 = 4 * 1024 * 1024;
-/// Long enough that filling the buffers on the way does not look like a pace.
-const SPAN: Duration = Duration::from_millis(100);
+/// Long enough that filling the buffers on the way does not look like a great pace.
+const SPAN: Duration = Duration::from_millis(20);
 
 pub struct Depth {
     /// When the current span began, and how much had been sent by then.
@@ -29,7 +29,8 @@ impl Depth {
         let (since, before) = *self.start.get_or_insert((now, sent));
         if now >= since + SPAN {
             let per_second = ((sent - before) as f64 / (now - since).as_secs_f64()) as u64;
-            self.bytes = (per_second / REFILLS_PER_SECOND).clamp(USUAL_UNSENT.into(), MOST);
+            // A client that reads in bursts keeps most of its queue through a pause.
+            self.bytes = (per_second / REFILLS_PER_SECOND).max(self.bytes / 4 * 3).clamp(USUAL_UNSENT.into(), MOST);
             self.start = Some((now, sent));
         }
         if meter::is_memory_scarce() { USUAL_UNSENT.into() } else { self.bytes }
@@ -45,6 +46,7 @@ mod tests {
         let (mut depth, start, usual) = (Depth::new(), Instant::now(), u64::from(USUAL_UNSENT));
         let mut at = |millis, megabytes: u64| depth.at(megabytes * 1_000_000, start + Duration::from_millis(millis));
         assert_eq!([at(0, 0), at(1, 1), at(1000, 5)], [usual; 3]);
-        assert_eq!([at(2000, 45), at(3000, 1000), at(4000, 1001)], [1_000_000, MOST, usual]);
+        assert_eq!([at(2000, 45), at(3000, 1000), at(4000, 1001)], [1_000_000, MOST, MOST / 4 * 3]);
+        assert_eq!((5..15).map(|second| at(second * 1000, 1000 + second)).last(), Some(usual));
     }
 }
