@@ -50,7 +50,8 @@ fn memory() {
 fn idle() {
     let kinds = [Kind::TabernaDefaults, Kind::TabernaManyVhosts, Kind::Nginx, Kind::H2o, Kind::Lighttpd, Kind::Caddy];
     let mut all: Vec<_> = Kind::chosen(&kinds).map(|kind| Contender::start(kind, Default::default())).collect();
-    Contender::measure_idle_loads(&mut all, Duration::from_secs(30));
+    // Long enough for what taberna does once a minute.
+    Contender::measure_idle_loads(&mut all, Duration::from_secs(60));
     for contender in all {
         println!("  {:20} {:.3}% of a CPU", contender.kind.name(), 100.0 * contender.idle_load);
     }
