@@ -53,6 +53,14 @@ struct Group {
     has_keeper: bool,
     /// What its last child found wrong at the start, or why it could not be replaced.
     faults: Faults,
+    /// Apart, as a keeper that starts well says nothing of the workers.
+    keeper_faults: Faults,
+}
+
+impl Group {
+    fn is_sound(&self) -> bool {
+        self.faults.is_empty() && self.keeper_faults.is_empty()
+    }
 }
 
 /// How far the reload or the upgrade has come.
@@ -161,6 +169,7 @@ impl Rollouts {
                 size: 0,
                 has_keeper: false,
                 faults: Faults::default(),
+                keeper_faults: Faults::default(),
             },
         );
         self.supervisor.inherit(id, pool, is_keeper, drain_left, now)
@@ -182,9 +191,7 @@ impl Rollouts {
                 }
             }
             Event::Ready(child, faults) => {
-                if let Some(group) = self.supervisor.group_of(child) {
-                    self.note_start_faults(group, faults);
-                }
+                self.note_start_faults(child, faults);
                 self.supervisor.ready(child, now);
             }
             Event::Heartbeat(child) => return self.supervisor.heard(child, now),
@@ -254,7 +261,8 @@ impl Rollouts {
     /// Why pools are not in service as they should be.
     pub fn faults(&self) -> impl Iterator<Item = &Faults> {
         let of_takeover = if let Standing::Unconfigured(faults) = &self.standing { Some(faults) } else { None };
-        self.supervisor.serving().filter_map(|(_, id)| Some(&self.groups.get(&id)?.faults)).chain(of_takeover)
+        let serving = self.supervisor.serving().filter_map(|(_, id)| self.groups.get(&id));
+        serving.flat_map(|group| [&group.faults, &group.keeper_faults]).chain(of_takeover)
     }
 
     /// Takes the next step that time or a wish allows, and says whether there was one.
@@ -317,7 +325,7 @@ impl Rollouts {
         self.generation.0 += 1;
         let mut new = Vec::new();
         for Prepared { pool, size, has_keeper, is_unchanged } in pools {
-            let is_sound = replaced.get(&pool).is_some_and(|id| self.groups[id].faults.is_empty());
+            let is_sound = replaced.get(&pool).is_some_and(|id| self.groups[id].is_sound());
             if is_unchanged && is_sound && !stale.contains_key(&pool) {
                 replaced.remove(&pool);
             } else {
@@ -367,7 +375,15 @@ impl Rollouts {
         let (id, generation) = (self.group_id, self.generation);
         self.groups.insert(
             id,
-            Group { pool: pool.clone(), generation, started_at: now, size, has_keeper, faults: Faults::default() },
+            Group {
+                pool: pool.clone(),
+                generation,
+                started_at: now,
+                size,
+                has_keeper,
+                faults: Faults::default(),
+                keeper_faults: Faults::default(),
+            },
         );
         self.actions.push_back(Action::Create { id, pool: pool.clone(), generation, like });
         NewGroup { id, pool, size, has_keeper }
@@ -515,7 +531,7 @@ impl Rollouts {
                 let name = if death.is_keeper { pool.blame("a new keeper") } else { format!("a new {pool}") };
                 death.faults.push(format!("{name} {} before it could serve", death.how));
             }
-            self.note_start_faults(id, death.faults);
+            self.note_start_faults(child, death.faults);
         } else if is_replaced || !(death.is_clean && was_leaving) {
             self.report(Report::Died { pool, death, is_replaced });
         }
@@ -526,14 +542,17 @@ impl Rollouts {
     }
 
     /// They go to whoever waits for the rollout. Those of a retry are reported only if they are news.
-    fn note_start_faults(&mut self, id: GroupId, faults: Faults) {
-        let Some(group) = self.groups.get_mut(&id).filter(|group| group.size > 0) else { return };
+    fn note_start_faults(&mut self, child: ChildId, faults: Faults) {
+        let group = self.supervisor.group_of(child).and_then(|id| self.groups.get_mut(&id));
+        let Some(group) = group.filter(|group| group.size > 0) else { return };
         let (pool, generation) = (group.pool.clone(), group.generation);
-        let is_news = mem::replace(&mut group.faults, faults.clone()) != faults;
+        let kept = if self.supervisor.is_keeper(child) { &mut group.keeper_faults } else { &mut group.faults };
+        let is_news = mem::replace(kept, faults.clone()) != faults;
+        let is_sound = group.is_sound();
         match self.faults_of_rollout(generation) {
             Some(of_rollout) => of_rollout.extend(faults),
             None if !is_news => {}
-            None if faults.is_empty() => self.report(Report::ServingAgain(pool)),
+            None if is_sound => self.report(Report::ServingAgain(pool)),
             None => self.report(Report::NotInService(faults)),
         }
     }

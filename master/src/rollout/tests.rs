@@ -370,3 +370,21 @@ fn an_upgrade_is_answered_by_the_new_binary_and_replaces_every_child() {
     assert_eq!(world.answers, [Ok("upgraded to 2".into())]);
     assert!(world.children.len() == 4 && before.iter().all(|id| !world.groups.contains_key(id)));
 }
+
+#[test]
+fn a_keeper_that_is_ready_late_does_not_hide_why_its_worker_has_failed() {
+    let now = Instant::now();
+    let mut rollouts = Rollouts::new("1".into(), TIMEOUTS, now);
+    let mut tell = |event| {
+        rollouts.handle(event, now);
+        let actions = std::iter::from_fn(|| rollouts.next_action());
+        actions.filter_map(|action| if let Action::Spawn(child, ..) = action { Some(child) } else { None }).collect()
+    };
+    tell(Event::Tick);
+    let red = Prepared { pool: PoolId::Tenant("red".into()), size: 2, has_keeper: true, is_unchanged: false };
+    let spawned: Vec<ChildId> = tell(Event::Prepared(Ok(vec![red])));
+    let death = Death { pid: 1, how: "exited".into(), is_clean: false, is_keeper: false, faults: fault() };
+    tell(Event::Died(spawned[0], death));
+    tell(Event::Ready(spawned[1], Faults::default()));
+    assert!(rollouts.faults().any(|faults| *faults == fault()));
+}

@@ -269,6 +269,10 @@ impl Supervisor {
         self.children.get(&id).map(|child| child.group)
     }
 
+    pub fn is_keeper(&self, id: ChildId) -> bool {
+        self.children.get(&id).is_some_and(|child| child.is_keeper)
+    }
+
     pub fn has_been_ready(&self, id: ChildId) -> bool {
         self.children.get(&id).is_some_and(|child| child.ready_at.is_some())
     }
