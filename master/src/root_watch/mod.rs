@@ -58,7 +58,7 @@ struct Watched {
     /// The number of the thread in charge, and what it waits for.
     looker: u64,
     looking_at: Option<(Root, Instant)>,
-    /// Scans are numbered by when they were asked for.
+    /// Scans of every root are numbered by when they were asked for.
     scans_wanted: u64,
     scans_done: u64,
     is_scanning: bool,
@@ -92,7 +92,7 @@ impl RootWatch {
         let mut watched = self.lock();
         for (pool, path) in roots {
             let new = Known { seen: Seen::NotYet, way: Way::default(), is_due: true };
-            watched.known.entry(Arc::new((pool.clone(), path.into()))).or_insert(new).is_due = true;
+            watched.known.entry(Arc::new((pool.clone(), path.into()))).or_insert(new);
         }
         watched.scans_wanted += 1;
         let wanted = watched.scans_wanted;
@@ -160,17 +160,21 @@ impl RootWatch {
         let pause = (PERIOD + EXTRA_PER_ROOT * polled).min(MAX_PERIOD);
         drop(changed.wait_timeout_while(self.lock(), pause, |watched| watched.scans_done == watched.scans_wanted));
         tripwires.iter().for_each(|tripwires| tripwires.collect(&mut tripped));
-        if Instant::now() >= *next_full_scan {
-            (tripped.is_everything, *next_full_scan) = (true, Instant::now() + FULL_SCAN_PERIOD);
+        let (mut watched, is_time) = (self.lock(), Instant::now() >= *next_full_scan);
+        if is_time {
+            watched.scans_wanted += 1;
+            *next_full_scan = Instant::now() + FULL_SCAN_PERIOD;
         }
-        self.lock().known.values_mut().for_each(|known| known.is_due |= known.way.is_among(&tripped));
+        for known in watched.known.values_mut() {
+            known.is_due |= known.way.is_among(&tripped) || is_time && !known.way.is_covered;
+        }
     }
 
     /// None if another thread has taken over meanwhile.
     fn scan(&self, looker: u64) -> Option<()> {
         let mut watched = self.lock();
         let (wanted, has_new_ways) = (watched.scans_wanted, watched.known.values().any(|known| known.is_due));
-        let roots = watched.known.iter().filter(|(_, known)| known.needs_a_look());
+        let roots = watched.known.iter().filter(|(_, known)| wanted > watched.scans_done || known.needs_a_look());
         let roots: Vec<Root> = roots.map(|(root, _)| Arc::clone(root)).collect();
         watched.is_scanning = !roots.is_empty();
         if watched.is_scanning {
@@ -217,10 +221,11 @@ impl Watched {
     fn note(&mut self, root: &Root, current: Seen, way: Option<Way>) {
         self.folders.extend(way.iter().flat_map(Way::folders));
         let Some(known) = self.known.get_mut(root) else { return };
-        if let Some(way) = way {
-            known.way = way;
-        }
         let before = std::mem::replace(&mut known.seen, current);
+        match way {
+            Some(way) => known.way = way,
+            None => known.is_due |= before != current,
+        }
         // A root is missing for a moment between two renames. The old tree serves on meanwhile.
         if current != Seen::Missing && before != current && before != Seen::NotYet {
             self.swapped.insert(root.0.clone());
