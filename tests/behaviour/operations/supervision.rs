@@ -143,6 +143,8 @@ fn an_idle_server_seldom_wakes_and_still_notices_a_swap_and_logs_a_request() {
         let threads = |process: process::Process| std::fs::read_dir(format!("/proc/{}/task", process.0)).unwrap();
         let ids = server.master().family().into_iter().flat_map(threads).flatten();
         let threads = ids.map(|id| process::Process(id.file_name().to_str().unwrap().parse().unwrap()));
+        // That one hears of other tests' folders beside ours. If it looks at the root, it wakes the loop, which counts.
+        let threads = threads.filter(|thread| thread.status("Name") != "taberna-roots");
         threads.filter_map(|thread| thread.status("voluntary_ctxt_switches").parse::<i64>().ok()).sum::<i64>()
     };
     wait_until("a quiet spell", || {
