@@ -265,7 +265,7 @@ impl Attempt<'_> {
             }
         };
         for name in names {
-            self.store.write_bytes(&store::file_of(&(self.key.0.clone(), name.clone()), "pem"), &file)?;
+            self.store.write_bytes(&store::certificate_file(self.key, name), &file)?;
         }
         let expires = crate::certificates::expiry(&identity.certificate);
         tracing::info!(vhost = self.key.1.as_str(), names = names.len(), %expires, "got a certificate");

@@ -47,10 +47,13 @@ pub fn file_of((tenant, name): &VhostKey, extension: &str) -> PathBuf {
 }
 
 /// A certificate is stored under each of its names, so that it is found again however the vhosts are rearranged.
-/// These are the files that exist, in the order of `names`.
-pub fn certificate_files(folder: &Path, (tenant, _): &VhostKey, names: &[ServerName]) -> Vec<PathBuf> {
-    let files = names.iter().map(|name| file_of(&(tenant.clone(), name.clone()), "pem"));
-    files.filter(|file| folder.join(file).exists()).collect()
+pub fn certificate_file((tenant, _): &VhostKey, name: &ServerName) -> PathBuf {
+    file_of(&(tenant.clone(), name.clone()), "pem")
+}
+
+/// Those that exist, in the order of `names`.
+pub fn certificate_files(folder: &Path, key: &VhostKey, names: &[ServerName]) -> Vec<PathBuf> {
+    names.iter().map(|name| certificate_file(key, name)).filter(|file| folder.join(file).exists()).collect()
 }
 
 impl Store {

@@ -246,7 +246,11 @@ impl Children {
 
     /// Whether no send has to be tried again.
     pub fn is_at_rest(&self) -> bool {
-        self.wanting_logs.is_empty() && self.channels().all(|(_, channel)| !channel.has_queued())
+        self.wanting_logs.is_empty() && self.has_sent_all()
+    }
+
+    pub fn has_sent_all(&self) -> bool {
+        self.channels().all(|(_, channel)| !channel.has_queued())
     }
 
     pub fn keep_secrets_for(&mut self, plan: &Plan) {

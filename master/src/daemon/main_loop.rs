@@ -113,7 +113,7 @@ impl Daemon {
             self.note_swaps();
             self.events.push_back(Event::Tick);
         }
-        if self.parts.children.channels().all(|(_, channel)| !channel.has_queued()) {
+        if self.parts.children.has_sent_all() {
             self.events.push_back(Event::AllSent);
         }
     }
