@@ -3,6 +3,7 @@
 pub mod client;
 #[cfg(target_arch = "x86_64")]
 pub mod debugger;
+mod failure;
 pub mod fuzz;
 mod guards;
 pub mod link;

@@ -51,6 +51,7 @@ impl Default for Setup {
 
 impl Setup {
     pub fn new() -> Self {
+        crate::failure::start_noting();
         // Workers run as other users, and have to read what tests write.
         nix::sys::stat::umask(nix::sys::stat::Mode::from_bits_truncate(0o022));
         let folder = tempfile::Builder::new()
@@ -400,6 +401,8 @@ impl Drop for Server {
         if std::thread::panicking() {
             let lines: Vec<&str> = log.lines().collect();
             eprintln!("--- the end of the error log ---\n{}", lines[lines.len().saturating_sub(30)..].join("\n"));
+            // CI may keep only the last lines.
+            eprintln!("--- the failure ---\n{}", crate::failure::last());
         } else {
             assert!(self.expects_panics || !log.contains("panicked"), "{log}");
             assert!(self.expects_deaths || !log.contains("a child died"), "{log}");

@@ -27,7 +27,7 @@ pub enum Conduct {
 type Script = Box<dyn Fn(&str) -> Conduct + Send>;
 
 pub struct Authority {
-    /// The paths of the requests so far, but for those that pebble has refused for their nonce.
+    /// The paths of the requests so far, but for those that pebble has refused by chance.
     requests: Arc<Mutex<Vec<String>>>,
     script: Arc<Mutex<Script>>,
     pub folder: Setup,
@@ -185,11 +185,12 @@ fn relay(stream: impl Read + Write, requests: &Mutex<Vec<String>>, script: &Mute
         pebble.write_all(&[head.replacen("\r\n", "\r\nconnection: close\r\n", 1).as_bytes(), &body].concat())?;
         _ = pebble.read_to_string(&mut answer);
     }
-    let is_bad_nonce = answer.contains("badNonce");
-    requests.lock().unwrap().extend((!is_bad_nonce).then_some(path));
+    // pebble cannot find the certificate that an order replaces if its serial begins with a sign byte, as one in 256 does.
+    let is_refused_by_chance = answer.contains("badNonce") || answer.contains("could not find an order for the given");
+    requests.lock().unwrap().extend((!is_refused_by_chance).then_some(path));
     let client = client.get_mut();
     match conduct {
-        Conduct::Silent if !is_bad_nonce => _ = client.read(&mut [0]),
+        Conduct::Silent if !is_refused_by_chance => _ = client.read(&mut [0]),
         Conduct::Honest | Conduct::Silent => client.write_all(answer.as_bytes())?,
         Conduct::Say(text) => client.write_all(text.as_bytes())?,
         Conduct::Endless => {

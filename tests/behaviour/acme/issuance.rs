@@ -153,7 +153,8 @@ fn five_renewals_under_load_fail_no_request() {
         }
     }
     load.finish();
-    assert!(authority.count("/order-plz") <= 7 && authority.count("/draft-ietf-acme-ari") >= 5);
+    let (orders, questions) = (authority.count("/order-plz"), authority.count("/draft-ietf-acme-ari"));
+    assert!(orders <= 7 && questions >= 5, "{orders} orders, and {questions} questions of when to renew");
     assert!(!server.error_log().contains("level=ERROR"));
 }
 
