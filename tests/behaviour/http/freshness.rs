@@ -1,11 +1,13 @@
 //! Files that change: seen at once, and never mixed.
 
-use std::fs::{self, File};
-use std::os::unix::fs::FileExt;
+use std::fs::{self, File, Permissions};
+use std::os::unix::fs::{FileExt, PermissionsExt};
+use std::path::Path;
 use std::sync::Mutex;
 use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering::Relaxed};
 use std::time::Duration;
 
+use nix::sys::inotify::{AddWatchFlags, InitFlags, Inotify};
 use taberna_tests::*;
 
 use super::{decode, encode, let_a_millisecond_pass};
@@ -41,6 +43,64 @@ fn a_request_one_millisecond_after_any_change_sees_it() {
             fs::rename(server.path("www/d"), server.path("www/old")).unwrap();
             fs::remove_dir_all(server.path("www/old")).unwrap();
         }
+    }
+}
+
+#[test]
+fn a_file_in_demand_is_not_opened_again_yet_every_change_on_the_way_to_it_is_seen() {
+    let changes = [
+        ("rewrite", 200, "after"),
+        ("replace", 200, "after"),
+        ("add a sidecar", 200, "packed"),
+        ("remove", 404, ""),
+        ("close the file", 403, ""),
+        ("close a folder", 403, ""),
+        ("move the file out", 404, ""),
+        ("move its folder out", 404, ""),
+        ("move an outer folder out", 404, ""),
+    ];
+    // Only a local file system is believed so far, and the temporary folder may be an overlay.
+    let memory = tempfile::tempdir_in("/dev/shm").unwrap();
+    let (setup, root) = (Setup::new().with("process.workers", 1), memory.path().join("www"));
+    let file_of = |number: usize| root.join(format!("{number}/outer/inner/f"));
+    for file in (0..changes.len()).map(file_of) {
+        fs::create_dir_all(file.parent().unwrap()).and_then(|()| fs::write(file, "first")).unwrap();
+    }
+    fs::remove_dir_all(setup.path("www")).unwrap();
+    setup.link("www", &root);
+    let server = setup.start();
+    // Until then, a file is read once more.
+    std::thread::sleep(Duration::from_secs(2));
+    let mut connection = server.connect(H2);
+    for (number, (change, status, text)) in changes.into_iter().enumerate() {
+        let mut look = || {
+            let_a_millisecond_pass();
+            let request = Request::get(&format!("/{number}/outer/inner/f")).with("accept-encoding", "gzip");
+            let response = connection.get(request);
+            (response.status, if response.status == 200 { decode(&response) } else { Vec::new() })
+        };
+        let (file, opens) = (file_of(number), Inotify::init(InitFlags::IN_NONBLOCK | InitFlags::IN_CLOEXEC).unwrap());
+        opens.add_watch(&file, AddWatchFlags::IN_OPEN).unwrap();
+        wait_until("a request that opens nothing", || look() == (200, "first".into()) && opens.read_events().is_err());
+        let close = |path: &Path| fs::set_permissions(path, Permissions::from_mode(0o000));
+        let move_out = |levels| {
+            let (inside, outside) = (file.ancestors().nth(levels).unwrap(), memory.path().join(change));
+            fs::rename(inside, &outside).and_then(|()| std::os::unix::fs::symlink(outside, inside))
+        };
+        match change {
+            "rewrite" => File::options().write(true).open(&file).unwrap().write_all_at(b"after", 0),
+            "replace" => fs::write(root.join("new"), "after").and_then(|()| fs::rename(root.join("new"), &file)),
+            "add a sidecar" => fs::write(file.with_extension("gz"), encode("gzip", b"packed")),
+            "remove" => fs::remove_file(&file),
+            "close the file" => close(&file),
+            "close a folder" => close(file.ancestors().nth(2).unwrap()),
+            "move the file out" => move_out(0),
+            "move its folder out" => move_out(1),
+            _ => move_out(2),
+        }
+        .unwrap();
+        assert_eq!(look(), (status, text.into()), "{change}");
+        fs::set_permissions(root.join(format!("{number}/outer")), Permissions::from_mode(0o755)).unwrap();
     }
 }
 

@@ -13,7 +13,7 @@ use super::miss::Miss;
 use super::offload::Patience;
 use super::open_file::Witness;
 use super::reading::read_up_to;
-use super::root::Root;
+use super::root::{Root, parent_of};
 use super::sidecars::{self, Coding, Dictionary};
 use super::suffixes::Suffixes;
 use super::version::{Stamp, Version};
@@ -66,15 +66,9 @@ pub fn survey(
 ) -> io::Result<(Arc<Entry>, OwnedFd)> {
     let (file, stat) = root.open_file(path, patience)?;
     let version = Version::of(&stat);
-    let parent = &path[..path.iter().rposition(|&byte| byte == b'/').unwrap_or(0)];
+    let parent = parent_of(path);
     let directory = version_at(root, parent);
-    let still_holds = |entry: &&Arc<Entry>| {
-        let watched = entry.sidecars.as_ref().map_or(&[][..], |sidecars| &sidecars.watched);
-        entry.plain.version.holds_at(&version)
-            && holds(entry.directory, directory)
-            && watched.iter().all(|(suffix, seen)| holds(*seen, version_at(root, &[path, suffix.as_bytes()].concat())))
-    };
-    if let Some(entry) = known.filter(still_holds) {
+    if let Some(entry) = known.filter(|entry| entry.holds_at(root, path, &version, directory)) {
         return Ok((Arc::clone(entry), file));
     }
 
@@ -88,6 +82,14 @@ pub fn survey(
 }
 
 impl Entry {
+    /// Whether it describes the file at `path`, now that this and its directory have these versions.
+    pub fn holds_at(&self, root: &Root, path: &[u8], file: &Version, directory: Option<Version>) -> bool {
+        let watched = self.sidecars.as_ref().map_or(&[][..], |sidecars| &sidecars.watched);
+        self.plain.version.holds_at(file)
+            && holds(self.directory, directory)
+            && watched.iter().all(|(suffix, seen)| holds(*seen, version_at(root, &[path, suffix.as_bytes()].concat())))
+    }
+
     /// In order of preference.
     pub fn coded(&self) -> &[Variant] {
         self.sidecars.as_ref().map_or(&[], |sidecars| &sidecars.coded)

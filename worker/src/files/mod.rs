@@ -5,6 +5,7 @@ pub mod content;
 pub mod directory;
 pub mod entry;
 pub mod folder_path;
+mod glance;
 pub mod miss;
 pub mod offload;
 pub mod open_file;

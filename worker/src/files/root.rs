@@ -13,16 +13,26 @@ use std::path::{Path, PathBuf};
 use nix::errno::Errno;
 use nix::fcntl::{AtFlags, OFlag, OpenHow, ResolveFlag, openat2, readlinkat};
 use nix::sys::stat::{FileStat, fstat, fstatat};
+use nix::sys::statfs::{self, FsType, fstatfs};
 use taberna_ipc::settings::SecretFile;
 use taberna_ipc::start::Confinement;
 
 use super::folder_path;
 use super::offload::Patience;
 use super::secrets::Secrets;
+use super::version::Stamp;
 
 /// The kernel's own limit.
 const MAX_SYMLINKS: usize = 40;
 const AS_DIRECTORY: OFlag = OFlag::O_PATH.union(OFlag::O_DIRECTORY).union(OFlag::O_CLOEXEC);
+/// Where only this kernel changes files and decides who may read them.
+const LOCAL_FILE_SYSTEMS: [FsType; 5] = [
+    statfs::BTRFS_SUPER_MAGIC,
+    statfs::EXT4_SUPER_MAGIC,
+    statfs::F2FS_SUPER_MAGIC,
+    statfs::TMPFS_MAGIC,
+    statfs::XFS_SUPER_MAGIC,
+];
 
 pub struct Root {
     /// Distinguishes this root's paths in the cache.
@@ -32,6 +42,8 @@ pub struct Root {
     secrets: Secrets,
     /// `RESOLVE_CACHED` where the kernel has it (5.12).
     cached_only: ResolveFlag,
+    /// The document root's, if its file system is a local one.
+    local_device: Option<u64>,
 }
 
 pub struct Folder {
@@ -54,7 +66,7 @@ impl Root {
         let lacks_cached_only = folders[0].open_beneath(b"/", AS_DIRECTORY, cached_only).err() == Some(Errno::EINVAL);
         let cached_only = if lacks_cached_only { ResolveFlag::empty() } else { cached_only };
         let secrets = Secrets::new(secret_files, folders.iter().map(|folder| &*folder.canonical));
-        Self { id, folders, secrets, cached_only }
+        Self { id, local_device: folders[0].local_device(), folders, secrets, cached_only }
     }
 
     pub fn folders(&self) -> &[Folder] {
@@ -108,6 +120,20 @@ impl Root {
     /// For noticing changes only: it follows symlinks wherever they go.
     pub fn stat_unchecked(&self, path: &[u8]) -> Option<FileStat> {
         self.folders[0].stat(path)
+    }
+
+    /// Of the last name itself, be it a symlink. The way there is not checked.
+    pub fn stat_name(&self, path: &[u8]) -> Option<FileStat> {
+        fstatat(self.folders[0].directory().ok()?, relative(path), AtFlags::AT_SYMLINK_NOFOLLOW).ok()
+    }
+
+    /// Of a directory that is beneath the root, if the kernel can tell without waiting.
+    pub fn stat_directory(&self, path: &[u8]) -> Option<FileStat> {
+        fstat(self.open_with(path, AS_DIRECTORY, Patience::NoWait).ok()?).ok()
+    }
+
+    pub fn is_on_local_disk(&self, file: &Stamp) -> bool {
+        self.local_device == Some(file.device)
     }
 
     pub fn open_with(&self, path: &[u8], flags: OFlag, patience: Patience) -> io::Result<OwnedFd> {
@@ -190,6 +216,11 @@ impl Folder {
         openat2(self.directory()?, relative(path), OpenHow::new().flags(flags | OFlag::O_CLOEXEC).resolve(resolve))
     }
 
+    fn local_device(&self) -> Option<u64> {
+        let is_local = LOCAL_FILE_SYSTEMS.contains(&fstatfs(self.directory().ok()?).ok()?.filesystem_type());
+        is_local.then(|| Some(self.stat(b"/")?.st_dev))?
+    }
+
     fn stat(&self, path: &[u8]) -> Option<FileStat> {
         fstatat(self.directory().ok()?, relative(path), AtFlags::empty()).ok()
     }
@@ -208,6 +239,10 @@ impl fmt::Display for Escape {
 }
 
 impl std::error::Error for Escape {}
+
+pub fn parent_of(path: &[u8]) -> &[u8] {
+    &path[..path.iter().rposition(|&byte| byte == b'/').unwrap_or(0)]
+}
 
 fn relative(path: &[u8]) -> &[u8] {
     match path.strip_prefix(b"/").unwrap_or(path) {

@@ -8,7 +8,7 @@ use std::os::fd::OwnedFd;
 use std::rc::{Rc, Weak};
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
-use std::time::{Duration, Instant};
+use std::time::Instant;
 
 use foldhash::fast::RandomState;
 use hashlink::LruCache;
@@ -17,6 +17,7 @@ use taberna_ipc::report::Event;
 
 use super::content::{self, BODIES, Content, Loaded, Source};
 use super::entry::{self, Entry, Variant};
+use super::glance::{Glances, TRUST, WARM};
 use super::miss::Miss;
 use super::offload::{self, Patience, would_block};
 use super::open_file::OpenFile;
@@ -26,8 +27,6 @@ use super::sidecars::Coding;
 use super::version::Version;
 use crate::tally;
 
-/// The freshness promise: a path is believed for this long without a look at the file system.
-const TRUST: Duration = Duration::from_millis(1);
 /// A body up to this size goes into memory at once.
 const MAX_BODY: u64 = 1024 * 1024;
 /// A larger one does when this many times its size has been sent from the file, which bounds the cost of guessing wrong.
@@ -48,6 +47,7 @@ pub struct Store {
     paths: RefCell<LruCache<Box<[u8]>, Known, RandomState>>,
     path_bytes: Cell<u64>,
     look_ups: Cell<u64>,
+    glances: Glances,
     key: RefCell<Vec<u8>>,
     bodies: RefCell<LruCache<ContentKey, Rc<Content>, RandomState>>,
     /// Concurrent downloads of one file share a descriptor.
@@ -91,6 +91,7 @@ impl Store {
             paths: LruCache::with_hasher(usize::MAX, RandomState::default()).into(),
             path_bytes: Cell::new(0),
             look_ups: Cell::new(0),
+            glances: Glances::default(),
             key: RefCell::default(),
             bodies: LruCache::with_hasher(usize::MAX, RandomState::default()).into(),
             streaming: RefCell::default(),
@@ -111,6 +112,14 @@ impl Store {
             .is_some_and(|known| look_up.saturating_sub(known.2) <= 2 * self.bodies.borrow().len() as u64 + 16);
         let known = match known {
             Some((entry, checked, _)) if now < checked + TRUST => {
+                return Ok(Found { root, entry, file: None, is_recent });
+            }
+            Some((entry, checked, _))
+                if now < checked + WARM
+                    && self.may_need_no_descriptor(&entry)
+                    && let Some(checked) = self.glances.confirm(root, path, &entry, now) =>
+            {
+                self.remember(root, path, &entry, checked);
                 return Ok(Found { root, entry, file: None, is_recent });
             }
             known => known.map(|known| known.0),
@@ -167,6 +176,11 @@ impl Store {
         let key = content_key(variant);
         let in_memory = self.bodies.borrow_mut().get(&key).cloned();
         in_memory.or_else(|| self.streaming.borrow().get(&key)?.upgrade().filter(|_| !self.is_popular(variant)))
+    }
+
+    /// Otherwise the file has to be opened anyway.
+    fn may_need_no_descriptor(&self, entry: &Entry) -> bool {
+        !entry.coded().is_empty() || self.bodies.borrow().contains_key(&content_key(&entry.plain))
     }
 
     fn is_popular(&self, variant: &Variant) -> bool {

@@ -9,7 +9,7 @@ const NANOS: i64 = 1_000_000_000;
 /// Changes whenever the content does: unlike mtime, ctime cannot be set back.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub struct Stamp {
-    device: u64,
+    pub device: u64,
     inode: u64,
     pub size: u64,
     /// Nanoseconds since 1970.

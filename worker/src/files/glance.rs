@@ -1,0 +1,57 @@
+//! Finding that a file is unchanged without opening it, which takes one system call in place of four.
+//!
+//! Its directory is still opened beneath the root, once for all files that are asked for together. If that directory
+//! is unchanged, and the name in it is the very file that was opened before, then a new open would end as that one did:
+//! a change of owner, mode or links moves the file's stamp too.
+
+use std::cell::RefCell;
+use std::time::{Duration, Instant};
+
+use super::entry::Entry;
+use super::root::{Root, parent_of};
+use super::version::Version;
+
+/// The freshness promise: a path is believed for this long without a look at the file system.
+pub const TRUST: Duration = Duration::from_millis(1);
+/// `stat` cannot be told not to wait for the disk, so it is only for names that the kernel has just used.
+pub const WARM: Duration = Duration::from_secs(1);
+const MAX_DIRECTORIES: usize = 8;
+
+#[derive(Default)]
+pub struct Glances {
+    /// The oldest first.
+    directories: RefCell<Vec<Directory>>,
+}
+
+struct Directory {
+    root: u32,
+    path: Box<[u8]>,
+    version: Version,
+    checked: Instant,
+}
+
+impl Glances {
+    /// A time, less than [`TRUST`] before `now`, at which `entry` held. None says nothing either way.
+    pub fn confirm(&self, root: &Root, path: &[u8], entry: &Entry, now: Instant) -> Option<Instant> {
+        if !root.is_on_local_disk(&entry.plain.version.stamp) {
+            return None;
+        }
+        let (directory, checked) = self.directory(root, parent_of(path), now)?;
+        let file = root.stat_name(path).filter(|file| !root.is_secret(path, file))?;
+        entry.holds_at(root, path, &Version::of(&file), Some(directory)).then_some(checked)
+    }
+
+    fn directory(&self, root: &Root, path: &[u8], now: Instant) -> Option<(Version, Instant)> {
+        let mut directories = self.directories.borrow_mut();
+        directories.retain(|directory| now < directory.checked + TRUST);
+        if let Some(known) = directories.iter().find(|known| known.root == root.id && *known.path == *path) {
+            return Some((known.version, known.checked));
+        }
+        let version = Version::of(&root.stat_directory(path)?);
+        if directories.len() == MAX_DIRECTORIES {
+            directories.remove(0);
+        }
+        directories.push(Directory { root: root.id, path: path.into(), version, checked: now });
+        Some((version, now))
+    }
+}
