@@ -21,7 +21,7 @@ enum Access {
     Whole,
     /// A certificate authority has to reach its challenge from anywhere, and has no password.
     ChallengeOnly,
-    None(Box<Response>),
+    None(Response),
 }
 
 struct Answer {
@@ -37,7 +37,7 @@ impl Exchange {
         self.site = choice.site.as_ref().ok().copied();
         let answer = match choice.site {
             Ok(site) => self.answer(site).await,
-            Err(response) => (*response).into(),
+            Err(response) => response.into(),
         };
         self.finish(answer, choice.host_takes_hsts)
     }
@@ -65,7 +65,7 @@ impl Exchange {
         };
         let is_challenge = matches!(access, Access::ChallengeOnly);
         let (mut response, rules) = match access {
-            Access::None(refusal) => (*refusal, None),
+            Access::None(refusal) => (refusal, None),
             _ if self.request.method == Method::OPTIONS => {
                 (Response::new(StatusCode::NO_CONTENT).with(header::ALLOW, ALLOWED_METHODS), None)
             }
@@ -87,9 +87,8 @@ impl Exchange {
     }
 
     async fn access_to(&mut self, site: &'static Site) -> Access {
-        let refusal = |response| Access::None(Box::new(response));
         if !self.origin.addresses().all(|address| site.admits(address)) {
-            return refusal(Response::plain(StatusCode::FORBIDDEN));
+            return Access::None(Response::plain(StatusCode::FORBIDDEN));
         }
         let Some(users) = &site.vhost.users else { return Access::Whole };
         let (origin, attempts) = (self.origin, self.client.login_attempts.get_or_init(Box::default));
@@ -99,10 +98,10 @@ impl Exchange {
                 Access::Whole
             }
             _ if site_choice::is_acme_challenge(self) => Access::ChallengeOnly,
-            Verdict::TooMany => refusal(Response::plain(StatusCode::TOO_MANY_REQUESTS)),
+            Verdict::TooMany => Access::None(Response::plain(StatusCode::TOO_MANY_REQUESTS)),
             Verdict::Refused => {
                 let challenge = header_value(format!("Basic realm=\"{}\", charset=\"UTF-8\"", site.vhost.names[0]));
-                refusal(Response::plain(StatusCode::UNAUTHORIZED).with(header::WWW_AUTHENTICATE, challenge))
+                Access::None(Response::plain(StatusCode::UNAUTHORIZED).with(header::WWW_AUTHENTICATE, challenge))
             }
         }
     }

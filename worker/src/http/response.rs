@@ -1,5 +1,7 @@
 //! The plan for a response, which a transport carries out.
 
+use std::ops::{Deref, DerefMut};
+
 use bytes::Bytes;
 use http::StatusCode;
 use http::header::{self, HeaderMap, HeaderName, HeaderValue};
@@ -13,7 +15,10 @@ use crate::files::sidecars::Coding;
 const USUAL_HEADERS: usize = 24;
 pub const ALLOWED_METHODS: HeaderValue = HeaderValue::from_static("GET, HEAD, OPTIONS");
 
-pub struct Response {
+/// Boxed, since it is handed on a dozen times, and copying it each time costs more than the box.
+pub struct Response(Box<Plan>);
+
+pub struct Plan {
     pub status: StatusCode,
     pub headers: HeaderMap,
     /// To be sent first, in a 103.
@@ -23,7 +28,8 @@ pub struct Response {
 
 impl Response {
     pub fn new(status: StatusCode) -> Self {
-        Self { status, headers: HeaderMap::with_capacity(USUAL_HEADERS), early_hints: Vec::new(), body: Body::empty() }
+        let headers = HeaderMap::with_capacity(USUAL_HEADERS);
+        Self(Box::new(Plan { status, headers, early_hints: Vec::new(), body: Body::empty() }))
     }
 
     /// A status and a line of text that names it.
@@ -67,12 +73,30 @@ impl Response {
         self
     }
 
+    pub fn into_plan(self) -> Plan {
+        *self.0
+    }
+
     /// The head as the http crate has it, and the body.
     pub fn into_parts(self) -> (http::Response<()>, Body) {
         let mut head = http::Response::new(());
-        *head.status_mut() = self.status;
-        *head.headers_mut() = self.headers;
-        (head, self.body)
+        *head.status_mut() = self.0.status;
+        *head.headers_mut() = self.0.headers;
+        (head, self.0.body)
+    }
+}
+
+impl Deref for Response {
+    type Target = Plan;
+
+    fn deref(&self) -> &Plan {
+        &self.0
+    }
+}
+
+impl DerefMut for Response {
+    fn deref_mut(&mut self) -> &mut Plan {
+        &mut self.0
     }
 }
 

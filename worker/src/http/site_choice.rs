@@ -15,7 +15,7 @@ use super::{host, redirects};
 
 pub struct Choice {
     /// Or the response, if no site is to answer.
-    pub site: Result<&'static Site, Box<Response>>,
+    pub site: Result<&'static Site, Response>,
     /// None if the request names no host.
     pub host_takes_hsts: Option<bool>,
 }
@@ -34,7 +34,7 @@ pub fn choose(exchange: &Exchange) -> Choice {
     Choice { site, host_takes_hsts }
 }
 
-fn site_for(exchange: &Exchange, host: Option<&str>) -> Result<&'static Site, Box<Response>> {
+fn site_for(exchange: &Exchange, host: Option<&str>) -> Result<&'static Site, Response> {
     let (core, handshake) = (exchange.core, exchange.client.handshake.as_ref());
     // Health checks ask for the machine's address, which the configuration cannot know.
     let is_probe = |host: &str| {
@@ -61,7 +61,7 @@ fn site_for(exchange: &Exchange, host: Option<&str>) -> Result<&'static Site, Bo
         (ListenerKind::Redirect, None, _) => refusal(StatusCode::BAD_REQUEST),
         (ListenerKind::Redirect, Some(host), _) if let Some(answer) = answer_challenge(exchange, host) => Err(answer),
         (ListenerKind::Redirect, _, Some(site)) if site.root.is_some() && is_acme_challenge(exchange) => Ok(site),
-        (ListenerKind::Redirect, Some(host), _) => Err(Box::new(redirect_to_https(exchange, host))),
+        (ListenerKind::Redirect, Some(host), _) => Err(redirect_to_https(exchange, host)),
         (_, _, Some(site)) if connection_covers(site) => Ok(site),
         _ => refusal(StatusCode::MISDIRECTED_REQUEST),
     }
@@ -72,13 +72,13 @@ pub fn is_acme_challenge(exchange: &Exchange) -> bool {
 }
 
 /// From memory, if we have ordered a certificate ourselves.
-fn answer_challenge(exchange: &Exchange, host: &str) -> Option<Box<Response>> {
+fn answer_challenge(exchange: &Exchange, host: &str) -> Option<Response> {
     let token = exchange.request.uri.path().strip_prefix("/.well-known/acme-challenge/")?;
     let challenges = exchange.core.challenges.borrow();
     let challenge = challenges.iter().find(|challenge| {
         challenge.name.as_str() == host && challenge.authorization.split_once('.').is_some_and(|(own, _)| own == token)
     })?;
-    Some(Box::new(Response::text(StatusCode::OK, challenge.authorization.clone().into())))
+    Some(Response::text(StatusCode::OK, challenge.authorization.clone().into()))
 }
 
 fn redirect_to_https(exchange: &Exchange, host: &str) -> Response {
@@ -91,6 +91,6 @@ fn redirect_to_https(exchange: &Exchange, host: &str) -> Response {
     Response::redirect(StatusCode::MOVED_PERMANENTLY, redirects::under(&origin, uri.path(), uri.query()))
 }
 
-fn refusal(status: StatusCode) -> Result<&'static Site, Box<Response>> {
-    Err(Box::new(Response::plain(status)))
+fn refusal(status: StatusCode) -> Result<&'static Site, Response> {
+    Err(Response::plain(status))
 }

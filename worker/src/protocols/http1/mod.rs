@@ -24,7 +24,7 @@ use crate::http::body::{Body, CHUNK};
 use crate::http::core::Core;
 use crate::http::exchange::{Client, Exchange};
 use crate::http::fields::CONTENT_DIGEST;
-use crate::http::response::Response;
+use crate::http::response::Plan;
 use crate::meter;
 use crate::net::connections::{Activity, Alarm, Connections, InFlight, Phase, Watchdog};
 use crate::net::tcp::connection::{Connection, Ending, until};
@@ -220,8 +220,8 @@ impl Session {
         let odd_line = self.scanner.borrow_mut().odd_line.take().filter(|(number, _)| *number == self.requests.get());
         let first = odd_line.map(|(_, first)| first).unwrap_or_default();
         let mut exchange = Exchange::unparsed(self.core, Rc::clone(&self.client), Version::HTTP_11, &first);
-        let Response { headers, mut body, .. } =
-            exchange.refuse(status).with(header::CONNECTION, HeaderValue::from_static("close"));
+        let Plan { headers, mut body, .. } =
+            exchange.refuse(status).with(header::CONNECTION, HeaderValue::from_static("close")).into_plan();
         stream.push(&encode_head(status, headers.iter()));
         if let Poll::Ready(Ok(text)) = body.poll_chunk(&mut Context::from_waker(Waker::noop()), CHUNK) {
             exchange.bytes_sent = text.len() as u64;

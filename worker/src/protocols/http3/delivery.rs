@@ -10,7 +10,7 @@ use super::session::{Charge, Session};
 use crate::http::body::{Body, CHUNK};
 use crate::http::exchange::Exchange;
 use crate::http::fields::CONTENT_DIGEST;
-use crate::http::response::Response;
+use crate::http::response::{Plan, Response};
 use crate::meter;
 use crate::net::quic::varint::Varint;
 use crate::protocols::scheduler::{Priority, SMALL_BODY};
@@ -25,7 +25,7 @@ pub async fn deliver(
     response: Response,
     send: &mut SendStream,
 ) -> Option<()> {
-    let Response { status, headers, early_hints, mut body } = response;
+    let Plan { status, headers, early_hints, mut body } = response.into_plan();
     let mut head = Vec::with_capacity(768);
     if !early_hints.is_empty() {
         push_headers(&mut head, Some(StatusCode::EARLY_HINTS), early_hints.iter().map(|link| (&header::LINK, link)));

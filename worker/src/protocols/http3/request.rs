@@ -34,9 +34,9 @@ pub(super) async fn answer(
     mut in_flight: InFlight,
 ) -> Option<()> {
     let mut reader = FrameReader::new(receive);
-    let outcome = match prepare(&session, decoder, &mut reader, &send, &mut in_flight).await {
+    let mut is_stopped = is_stopped(&send);
+    let outcome = match prepare(&session, decoder, &mut reader, &mut is_stopped, &mut in_flight).await {
         Ok((mut exchange, response)) => {
-            let is_stopped = is_stopped(&send);
             match unless(pin!(deliver(&session, &mut exchange, response, &mut send)), is_stopped).await {
                 Some(delivered) => delivered.ok_or(Fault::Stream(Code::H3_INTERNAL_ERROR)),
                 None => Err(Fault::Stream(Code::H3_REQUEST_CANCELLED)),
@@ -66,7 +66,7 @@ async fn prepare(
     session: &Session,
     decoder: Decoder,
     reader: &mut FrameReader,
-    send: &SendStream,
+    is_stopped: impl FnMut(&mut Context) -> bool,
     in_flight: &mut InFlight,
 ) -> Result<(Exchange, Response), Fault> {
     let (core, client) = (session.core, Rc::clone(&session.client));
@@ -95,9 +95,7 @@ async fn prepare(
     in_flight.arrived();
     let response = match refusal {
         Some(status) => exchange.refuse(status),
-        None => {
-            unless(pin!(exchange.respond()), is_stopped(send)).await.ok_or(Fault::Stream(Code::H3_REQUEST_CANCELLED))?
-        }
+        None => unless(pin!(exchange.respond()), is_stopped).await.ok_or(Fault::Stream(Code::H3_REQUEST_CANCELLED))?,
     };
     Ok((exchange, response))
 }
