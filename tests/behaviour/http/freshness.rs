@@ -1,7 +1,7 @@
 //! Files that change: seen at once, and never mixed.
 
 use std::fs::{self, File, Permissions};
-use std::os::unix::fs::{FileExt, PermissionsExt};
+use std::os::unix::fs::{FileExt, PermissionsExt, symlink};
 use std::path::Path;
 use std::sync::Mutex;
 use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering::Relaxed};
@@ -58,14 +58,19 @@ fn a_file_in_demand_is_not_opened_again_yet_every_change_on_the_way_to_it_is_see
         ("move the file out", 404, ""),
         ("move its folder out", 404, ""),
         ("move an outer folder out", 404, ""),
+        ("make it the password file", 404, ""),
     ];
     // Only a local file system is believed so far, and the temporary folder may be an overlay.
     let memory = tempfile::tempdir_in("/dev/shm").unwrap();
-    let (setup, root) = (Setup::new().with("process.workers", 1), memory.path().join("www"));
+    let (mut setup, root) = (Setup::new().with("process.workers", 1), memory.path().join("www"));
     let file_of = |number: usize| root.join(format!("{number}/outer/inner/f"));
     for file in (0..changes.len()).map(file_of) {
         fs::create_dir_all(file.parent().unwrap()).and_then(|()| fs::write(file, "first")).unwrap();
     }
+    fs::create_dir_all(root.join("far/away")).and_then(|()| fs::write(root.join("far/away/f"), "first")).unwrap();
+    symlink("../../far/away/f", root.join("0/outer/link")).unwrap();
+    fs::write(root.join("users"), password_line("ann", "secret", 4)).unwrap();
+    setup.add_site("b.test", &format!("password_file = {:?}", root.join("users")));
     fs::remove_dir_all(setup.path("www")).unwrap();
     setup.link("www", &root);
     let server = setup.start();
@@ -85,7 +90,7 @@ fn a_file_in_demand_is_not_opened_again_yet_every_change_on_the_way_to_it_is_see
         let close = |path: &Path| fs::set_permissions(path, Permissions::from_mode(0o000));
         let move_out = |levels| {
             let (inside, outside) = (file.ancestors().nth(levels).unwrap(), memory.path().join(change));
-            fs::rename(inside, &outside).and_then(|()| std::os::unix::fs::symlink(outside, inside))
+            fs::rename(inside, &outside).and_then(|()| symlink(outside, inside))
         };
         match change {
             "rewrite" => File::options().write(true).open(&file).unwrap().write_all_at(b"after", 0),
@@ -96,12 +101,19 @@ fn a_file_in_demand_is_not_opened_again_yet_every_change_on_the_way_to_it_is_see
             "close a folder" => close(file.ancestors().nth(2).unwrap()),
             "move the file out" => move_out(0),
             "move its folder out" => move_out(1),
-            _ => move_out(2),
+            "move an outer folder out" => move_out(2),
+            _ => fs::remove_file(root.join("users")).and_then(|()| symlink(&file, root.join("users"))),
         }
         .unwrap();
         assert_eq!(look(), (status, text.into()), "{change}");
         fs::set_permissions(root.join(format!("{number}/outer")), Permissions::from_mode(0o755)).unwrap();
     }
+
+    // Neither the link, its folder nor the file that it leads to changes.
+    assert_eq!(connection.get("/0/outer/link").status, 200);
+    fs::rename(root.join("far"), memory.path().join("far")).and_then(|()| symlink("../far", root.join("far"))).unwrap();
+    let_a_millisecond_pass();
+    assert_eq!(connection.get("/0/outer/link").status, 404);
 }
 
 #[test]

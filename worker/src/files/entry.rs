@@ -24,7 +24,7 @@ pub struct Entry {
     pub plain: Variant,
     sidecars: Option<Box<Sidecars>>,
     /// While the directory is unchanged, no sidecar has been added, and none needs looking for.
-    directory: Option<Version>,
+    pub(super) directory: Option<Version>,
 }
 
 /// The file in one coding.

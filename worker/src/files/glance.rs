@@ -9,12 +9,13 @@ use std::time::{Duration, Instant};
 
 use super::entry::Entry;
 use super::root::{Root, parent_of};
-use super::version::Version;
+use super::version::{Maturity, Version};
 
 /// The freshness promise: a path is believed for this long without a look at the file system.
 pub const TRUST: Duration = Duration::from_millis(1);
-/// `stat` cannot be told not to wait for the disk, so it is only for names that the kernel has just used.
-pub const WARM: Duration = Duration::from_secs(1);
+/// A glance will do for this long after an open. `stat` cannot be told not to wait for the disk, so the kernel must
+/// have used the name lately; and a security module or a failing disk may refuse a file that has not changed.
+pub const REOPEN: Duration = Duration::from_secs(1);
 const MAX_DIRECTORIES: usize = 8;
 
 #[derive(Default)]
@@ -33,10 +34,14 @@ struct Directory {
 impl Glances {
     /// A time, less than [`TRUST`] before `now`, at which `entry` held. None says nothing either way.
     pub fn confirm(&self, root: &Root, path: &[u8], entry: &Entry, now: Instant) -> Option<Instant> {
-        if !root.is_on_local_disk(&entry.plain.version.stamp) {
+        // A younger stamp may be that of a change which came just after the open.
+        let Version { stamp, maturity } = entry.plain.version;
+        if maturity != Maturity::Settled || !root.is_on_local_disk(&stamp) {
             return None;
         }
-        let (directory, checked) = self.directory(root, parent_of(path), now)?;
+        // In another directory, even a `stat` might wait.
+        let (directory, checked) =
+            self.directory(root, parent_of(path), now).filter(|(directory, _)| entry.directory == Some(*directory))?;
         let file = root.stat_name(path).filter(|file| !root.is_secret(path, file))?;
         entry.holds_at(root, path, &Version::of(&file), Some(directory)).then_some(checked)
     }

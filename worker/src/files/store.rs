@@ -17,7 +17,7 @@ use taberna_ipc::report::Event;
 
 use super::content::{self, BODIES, Content, Loaded, Source};
 use super::entry::{self, Entry, Variant};
-use super::glance::{Glances, TRUST, WARM};
+use super::glance::{Glances, REOPEN, TRUST};
 use super::miss::Miss;
 use super::offload::{self, Patience, would_block};
 use super::open_file::OpenFile;
@@ -54,9 +54,12 @@ pub struct Store {
     streaming: RefCell<HashMap<ContentKey, Weak<Content>, RandomState>>,
 }
 
+#[derive(Clone)]
 struct Known {
     entry: Arc<Entry>,
     checked: Instant,
+    /// The last check that was more than a glance.
+    opened: Instant,
     /// The number of the last look-up that asked for it.
     asked: u64,
 }
@@ -103,26 +106,25 @@ impl Store {
         let look_up = self.look_ups.replace(self.look_ups.get() + 1);
         let known = self.with_key(root, path, |key| {
             let mut paths = self.paths.borrow_mut();
-            paths
-                .get_mut(key)
-                .map(|known| (Arc::clone(&known.entry), known.checked, std::mem::replace(&mut known.asked, look_up)))
+            let known = paths.get_mut(key)?;
+            Some(Known { asked: std::mem::replace(&mut known.asked, look_up), ..known.clone() })
         });
         let is_recent = known
             .as_ref()
-            .is_some_and(|known| look_up.saturating_sub(known.2) <= 2 * self.bodies.borrow().len() as u64 + 16);
+            .is_some_and(|known| look_up.saturating_sub(known.asked) <= 2 * self.bodies.borrow().len() as u64 + 16);
         let known = match known {
-            Some((entry, checked, _)) if now < checked + TRUST => {
+            Some(Known { entry, checked, .. }) if now < checked + TRUST => {
                 return Ok(Found { root, entry, file: None, is_recent });
             }
-            Some((entry, checked, _))
-                if now < checked + WARM
+            Some(Known { entry, opened, .. })
+                if opened.elapsed() < REOPEN
                     && self.may_need_no_descriptor(&entry)
                     && let Some(checked) = self.glances.confirm(root, path, &entry, now) =>
             {
-                self.remember(root, path, &entry, checked);
+                self.remember(root, path, &entry, checked, opened);
                 return Ok(Found { root, entry, file: None, is_recent });
             }
-            known => known.map(|known| known.0),
+            known => known.map(|known| known.entry),
         };
         let mut surveyed = entry::survey(root, path, known.as_ref(), Patience::NoWait);
         if would_block(&surveyed) {
@@ -133,7 +135,7 @@ impl Store {
             self.forget(root, path);
             refusals::note(root, path, &error)
         })?;
-        self.remember(root, path, &entry, now);
+        self.remember(root, path, &entry, now, now);
         Ok(Found { root, entry, file: Some(file), is_recent })
     }
 
@@ -243,16 +245,16 @@ impl Store {
         content
     }
 
-    fn remember(&self, root: &Root, path: &[u8], entry: &Arc<Entry>, checked: Instant) {
+    fn remember(&self, root: &Root, path: &[u8], entry: &Arc<Entry>, checked: Instant, opened: Instant) {
         self.with_key(root, path, |key| {
             let mut paths = self.paths.borrow_mut();
             if let Some(known) = paths.peek_mut(key).filter(|known| Arc::ptr_eq(&known.entry, entry)) {
-                known.checked = known.checked.max(checked);
+                (known.checked, known.opened) = (known.checked.max(checked), known.opened.max(opened));
                 return;
             }
             let mut bytes = self.path_bytes.get() + weight(key, entry);
-            if let Some(old) =
-                paths.insert(key.into(), Known { entry: Arc::clone(entry), checked, asked: self.look_ups.get() })
+            if let Some(old) = paths
+                .insert(key.into(), Known { entry: Arc::clone(entry), checked, opened, asked: self.look_ups.get() })
             {
                 bytes -= weight(key, &old.entry);
             }
@@ -294,5 +296,5 @@ fn content_key(variant: &Variant) -> ContentKey {
 }
 
 fn weight(key: &[u8], entry: &Entry) -> u64 {
-    (key.len() + 96 + entry.weight()) as u64
+    (key.len() + 112 + entry.weight()) as u64
 }
