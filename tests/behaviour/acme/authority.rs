@@ -5,6 +5,8 @@ use std::net::TcpListener;
 use std::process::Stdio;
 use std::sync::{Arc, Mutex};
 
+use base64::Engine;
+use base64::engine::general_purpose::URL_SAFE_NO_PAD;
 use nix::sched::{CloneFlags, unshare};
 use rustls::pki_types::PrivateKeyDer;
 use serde_json::{Value, json};
@@ -25,10 +27,11 @@ pub enum Conduct {
 }
 
 type Script = Box<dyn Fn(&str) -> Conduct + Send>;
+type Requests = Mutex<Vec<(String, Vec<u8>)>>;
 
 pub struct Authority {
-    /// The paths of the requests so far, but for those that pebble has refused by chance.
-    requests: Arc<Mutex<Vec<String>>>,
+    /// The paths and bodies of the requests so far, but for those that pebble has refused by chance.
+    requests: Arc<Requests>,
     script: Arc<Mutex<Script>>,
     pub folder: Setup,
     _programs: [Background; 2],
@@ -104,7 +107,15 @@ impl Authority {
     }
 
     pub fn count(&self, path: &str) -> usize {
-        self.requests.lock().unwrap().iter().filter(|request| request.starts_with(path)).count()
+        self.requests.lock().unwrap().iter().filter(|request| request.0.starts_with(path)).count()
+    }
+
+    /// What the latest request for `path` has signed.
+    pub fn payload(&self, path: &str) -> Value {
+        let requests = self.requests.lock().unwrap();
+        let body: Value =
+            serde_json::from_slice(&requests.iter().rfind(|request| request.0 == path).unwrap().1).unwrap();
+        serde_json::from_slice(&URL_SAFE_NO_PAD.decode(body["payload"].as_str().unwrap()).unwrap()).unwrap()
     }
 
     /// Nothing listens where it leads.
@@ -170,7 +181,7 @@ fn add_record(route: &str, name: &str, address: &str) {
     ]));
 }
 
-fn relay(stream: impl Read + Write, requests: &Mutex<Vec<String>>, script: &Mutex<Script>) -> anyhow::Result<()> {
+fn relay(stream: impl Read + Write, requests: &Requests, script: &Mutex<Script>) -> anyhow::Result<()> {
     let (mut client, mut head) = (BufReader::new(stream), String::new());
     while !head.ends_with("\r\n\r\n") {
         anyhow::ensure!(client.read_line(&mut head)? > 0);
@@ -187,7 +198,7 @@ fn relay(stream: impl Read + Write, requests: &Mutex<Vec<String>>, script: &Mute
     }
     // pebble cannot find the certificate that an order replaces if its serial begins with a sign byte, as one in 256 does.
     let is_refused_by_chance = answer.contains("badNonce") || answer.contains("could not find an order for the given");
-    requests.lock().unwrap().extend((!is_refused_by_chance).then_some(path));
+    requests.lock().unwrap().extend((!is_refused_by_chance).then_some((path, body)));
     let client = client.get_mut();
     match conduct {
         Conduct::Silent if !is_refused_by_chance => _ = client.read(&mut [0]),

@@ -255,3 +255,22 @@ fn names_that_no_authority_would_certify_are_refused_with_the_cure() {
     }
     assert_contains(exits_with(2, &mut Setup::new().taberna(&["init", "localhost"])), "not a public name");
 }
+
+#[test]
+#[ignore = "needs root and pebble; run tests/run"]
+fn a_name_that_its_caa_records_forbid_is_explained_and_keeps_no_other_from_its_certificate() {
+    let (authority, has_refused) = (Authority::start(json!({})), std::sync::atomic::AtomicBool::new(false));
+    // pebble looks at no CAA record. An authority that has proved a name earlier does so at this step.
+    let refusal = json!({"type": "urn:ietf:params:acme:error:caa", "status": 403, "detail": "CAA forbids shut.test"});
+    authority.behave(move |path| {
+        match path.starts_with("/finalize-order") && !has_refused.swap(true, std::sync::atomic::Ordering::Relaxed) {
+            true => response("403 Forbidden", "", &refusal.to_string()),
+            false => Conduct::Honest,
+        }
+    });
+    let server = authority.setup(&["site.test", "shut.test"], "").start();
+    let error = await_error(&server, "site.test");
+    assert!(error.starts_with("shut.test: ") && error.ends_with("to the domain's CAA records"), "{error}");
+    authority.await_certificate("site.test");
+    assert!(authority.client("shut.test").connect(H2).is_err() && authority.count("/order-plz") == 2);
+}

@@ -230,3 +230,17 @@ fn a_name_keeps_its_certificate_when_the_others_are_removed_or_split_off() {
     await_error(&server, "site.test");
     assert_eq!(authority.client("site.test").connect(H2).unwrap().certificate, certificate);
 }
+
+#[test]
+#[ignore = "needs root and pebble; run tests/run"]
+fn an_order_names_a_profile_only_if_one_is_set() {
+    let authority = Authority::start(json!({}));
+    let mut server = authority.setup(&["site.test"], "").start();
+    authority.await_certificate("site.test");
+    assert_eq!(authority.payload("/order-plz").get("profile"), None);
+    server.set("acme.profile", "'shortlived'");
+    server.blocks = server.blocks.replace("site.test", "brief.test");
+    server.order("reload");
+    authority.await_certificate("brief.test");
+    assert_eq!(authority.payload("/order-plz")["profile"], "shortlived");
+}

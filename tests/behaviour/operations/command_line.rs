@@ -168,3 +168,28 @@ fn plain_http_to_the_tls_port_is_told_to_use_https() {
     let response = Setup::new().start().target().plain().get("/");
     assert_eq!((response.status, response.text().ends_with("with https://\n")), (400, true));
 }
+
+#[test]
+fn on_a_terminal_serve_logs_each_request_in_a_short_line() {
+    let mut setup = Setup::new();
+    let terminal = nix::pty::openpty(None, None).unwrap();
+    let mut command = super::without_root(&mut setup, &["serve", "www", "--http", "--listen", "127.0.0.1:0"]);
+    let _server =
+        tools::Background(command.stdout(terminal.slave.try_clone().unwrap()).stderr(terminal.slave).spawn().unwrap());
+    let (mut screen, mut copy) =
+        (std::fs::File::from(terminal.master), std::fs::File::create(setup.path("screen")).unwrap());
+    std::thread::spawn(move || std::io::copy(&mut screen, &mut copy));
+    let line_with = |text: &str| {
+        wait_for(text, || {
+            setup
+                .read("screen")
+                .split_inclusive('\n')
+                .find(|line| line.contains(text) && line.ends_with('\n'))
+                .map(str::to_owned)
+        })
+    };
+    let port = line_with("curl http://localhost:").split([':', '/']).find_map(|part| part.parse().ok()).unwrap();
+    assert_eq!(Target::new(([127, 0, 0, 1], port).into(), "localhost").plain().get("/missing").status, 404);
+    let line = line_with("/missing");
+    assert!(line.starts_with("404 GET /missing  (14 bytes, ") && line.ends_with(" ms, HTTP/1.1)\r\n"), "{line}");
+}
