@@ -201,6 +201,17 @@ impl Setup {
         command
     }
 
+    /// Gives the folder to an ordinary user, and returns a command that runs a copy of the binary as that user.
+    pub fn without_root(&mut self, arguments: &[&str]) -> Command {
+        self.install_program(&fs::read(tools::binary()).unwrap());
+        let mut command = self.taberna(arguments);
+        if nix::unistd::geteuid().is_root() {
+            succeed(Command::new("chown").args(["-R", "61000:61000"]).arg(self.path("")));
+            command.uid(61_000).gid(61_000);
+        }
+        command
+    }
+
     pub fn start(self) -> Server {
         let command = self.taberna(&[]);
         self.launch(command)

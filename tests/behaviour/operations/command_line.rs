@@ -40,7 +40,7 @@ fn the_go_servers_flags_work_and_bad_usage_exits_2() {
 fn serve_needs_no_configuration_or_root_and_reuses_its_certificate() {
     let mut setup = Setup::new();
     setup.put("sub/file", "x");
-    let command = super::without_root(&mut setup, &["serve", "www", "--listen", "127.0.0.1:0"]);
+    let command = setup.without_root(&["serve", "www", "--listen", "127.0.0.1:0"]);
     let mut server = setup.launch(command);
     wait_until("the announcement", || server.read("stdout").contains("curl --cacert"));
     assert_contains(server.read("stdout"), server.url("/"));
@@ -173,7 +173,7 @@ fn plain_http_to_the_tls_port_is_told_to_use_https() {
 fn on_a_terminal_serve_logs_each_request_in_a_short_line() {
     let mut setup = Setup::new();
     let terminal = nix::pty::openpty(None, None).unwrap();
-    let mut command = super::without_root(&mut setup, &["serve", "www", "--http", "--listen", "127.0.0.1:0"]);
+    let mut command = setup.without_root(&["serve", "www", "--http", "--listen", "127.0.0.1:0"]);
     let _server =
         tools::Background(command.stdout(terminal.slave.try_clone().unwrap()).stderr(terminal.slave).spawn().unwrap());
     let (mut screen, mut copy) =

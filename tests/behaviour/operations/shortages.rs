@@ -52,7 +52,7 @@ fn more_descriptors_in_flight_than_the_kernel_allows_kill_no_worker() {
     for number in 0..100 {
         setup.add_site(&format!("{number}.test"), &format!("access_log = '{number}.log'"));
     }
-    let without_root = super::without_root(&mut setup, &[]);
+    let without_root = setup.without_root(&[]);
     let mut command = Command::new("setpriv");
     // The kernel counts them for each user, so this one is the test's own.
     succeed(Command::new("chown").args(["-R", "61195:61195"]).arg(setup.path("")));

@@ -46,7 +46,7 @@ fn upgrade_and_roll_back(mut server: Server) {
 #[test]
 fn an_upgrade_keeps_the_pid_and_status_shows_both_versions() {
     let mut setup = Setup::new();
-    let command = super::without_root(&mut setup, &[]);
+    let command = setup.without_root(&[]);
     upgrade_and_roll_back(setup.launch(command));
 }
 

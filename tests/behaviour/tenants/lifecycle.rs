@@ -17,10 +17,7 @@ fn tenants_need_root_a_sandbox_and_a_uid_each() {
     let mut twins = two_tenants("");
     twins.add_tenant("green", BLUE_UID, "");
     assert_contains(refusal(twins), "tenant green has the same uid (61101) as tenant blue");
-    assert_contains(
-        exits_with(1, &mut crate::operations::without_root(&mut two_tenants(""), &[])),
-        "tenants need root",
-    );
+    assert_contains(exits_with(1, &mut two_tenants("").without_root(&[])), "tenants need root");
 }
 
 #[test]
