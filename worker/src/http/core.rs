@@ -66,7 +66,7 @@ impl Core {
             logs,
             passwords,
             challenges: RefCell::default(),
-            date: RefCell::new((0, HeaderValue::from_static("Thu, 01 Jan 1970 00:00:00 GMT"))),
+            date: RefCell::new((u64::MAX, HeaderValue::from_static(""))),
         }
     }
 
@@ -79,11 +79,6 @@ impl Core {
             *date = (second, header_value(httpdate::fmt_http_date(now)));
         }
         date.clone()
-    }
-
-    /// Whether `second` is before the last [`date`](Self::date), which is known without a look at the clock.
-    pub fn is_long_past(&self, second: u64) -> bool {
-        second < self.date.borrow().0
     }
 }
 

@@ -90,10 +90,8 @@ impl Exchange {
     pub(super) fn send_content(&self, content: Rc<Content>, media_type: HeaderValue) -> Response {
         let request = &self.request.headers;
         // RFC 9110 §8.8.2.1: never later than Date.
-        let modified = content.modified.clone().map(|modified| match self.core.is_long_past(modified.0) {
-            true => modified,
-            false => std::cmp::min_by_key(modified, self.core.date(), |time| time.0),
-        });
+        let modified =
+            content.modified.clone().map(|modified| std::cmp::min_by_key(modified, self.core.date(), |time| time.0));
         let validators = Validators { etag: content.etag.as_bytes(), modified: modified.as_ref().map(|time| time.0) };
         match preconditions::evaluate(request, &validators) {
             Verdict::Failed => return Response::plain(StatusCode::PRECONDITION_FAILED),
