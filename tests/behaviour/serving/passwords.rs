@@ -3,6 +3,7 @@
 use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering::Relaxed};
 use std::time::{Duration, Instant};
 
+use taberna_tests::client::raw_h2::{self, RawH2};
 use taberna_tests::tools::exits_with;
 use taberna_tests::*;
 
@@ -249,4 +250,37 @@ fn a_locked_vhost_that_only_redirects_passes_a_challenge_on() {
     let (server, path) = (setup.start(), "/.well-known/acme-challenge/token");
     let get = |path| server.target_for("c.test").fetch(H2, Request::get(path)).unwrap();
     assert_eq!((get("/").status, get(path).header("location")), (401, format!("https://b.test{path}")));
+}
+
+#[test]
+fn on_a_proxys_connection_only_the_guesser_waits() {
+    const GUESSES: u32 = 100;
+    let server = locked("").with("trusted_proxies", "['127.0.0.1']").with("process.workers", 1).start();
+    let send = |client: &mut RawH2, stream, address: &str, request: Request| {
+        let login = ("authorization", &*request.headers[0].1);
+        let fields = [raw_h2::request_fields("/"), vec![login, ("x-forwarded-for", address)]].concat();
+        client.send(&raw_h2::frame(raw_h2::HEADERS, raw_h2::END_BOTH, stream, &raw_h2::block(&fields))).unwrap();
+    };
+    // Ann has logged in over another of the proxy's connections. Zoë has not yet.
+    assert_eq!(server.get(H2, as_ann("/").with("x-forwarded-for", "192.0.2.1")).status, 200);
+    let mut client = RawH2::connect(&server.target(), &[]);
+    for guess in 0..GUESSES {
+        send(&mut client, 2 * guess + 1, "192.0.2.66", Request::get("/").login("ann", &guess.to_string()));
+    }
+    send(&mut client, 2 * GUESSES + 1, "192.0.2.1", as_ann("/"));
+    send(&mut client, 2 * GUESSES + 3, "192.0.2.2", Request::get("/").login("zoë", "a:b é"));
+    let mut guesses_answered = 0;
+    let mut users_served = 0;
+    while users_served < 2 {
+        let frame = client.receive().unwrap();
+        match frame.kind {
+            raw_h2::HEADERS if frame.stream < 2 * GUESSES => guesses_answered += 1,
+            raw_h2::DATA if frame.stream > 2 * GUESSES => {
+                assert_eq!(frame.payload, b"<h1>home</h1>");
+                users_served += 1;
+            }
+            _ => {}
+        }
+    }
+    assert!(guesses_answered < 10, "{guesses_answered}");
 }

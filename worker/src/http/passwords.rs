@@ -3,14 +3,16 @@
 //! A worker runs one bcrypt at a time, on a helper thread, and clients take turns. Remembered logins need no turn. That
 //! would be a fast way to try passwords, so it works only from the address that logged in, and is rationed too.
 
-use std::cell::Cell;
+use std::cell::{Cell, RefCell};
 use std::collections::{BTreeMap, BTreeSet};
 use std::net::IpAddr;
+use std::rc::Rc;
 use std::time::{Duration, Instant};
 
 use aws_lc_rs::hmac;
 use base64::Engine;
 use base64::engine::general_purpose::STANDARD;
+use hashlink::LruCache;
 use http::header::{AUTHORIZATION, HeaderMap};
 use tokio::sync::{Mutex, oneshot};
 use tokio::time::{sleep, timeout};
@@ -23,20 +25,24 @@ use crate::files::offload;
 
 /// Clients are told apart by a keyed hash of their address, into this many groups.
 const GROUPS: usize = 256;
-/// How many connections may wait for bcrypt, of one group and in all, and for how long.
+/// How many attempts may wait for bcrypt, of one group and in all, and for how long.
 const MAX_QUEUED_IN_GROUP: usize = 16;
 const MAX_QUEUED: usize = 256;
 const MAX_WAIT: Duration = Duration::from_secs(10);
-/// A connection has one attempt at a time. The requests behind those may hold this much, in all.
+/// A client has one attempt at a time on a connection. The requests behind those may hold this much, of one group and
+/// in all.
+const MAX_WAITING_BYTES_IN_GROUP: usize = 3 * 1024 * 1024;
 const MAX_WAITING_BYTES: usize = 8 * 1024 * 1024;
 const REQUEST_OVERHEAD: usize = 8 * 1024;
 /// After a wrong password bcrypt rests for as long as it took, and for at least this.
 const MIN_REST: Duration = Duration::from_millis(50);
-/// After an unknown login a connection has no quick look for this long. A refusal is held back as long.
+/// After an unknown login a client has no quick look on that connection for this long. A refusal is held back as long.
 const PENALTY: Duration = Duration::from_secs(1);
 /// A group gets one quick look that fails in this time, and can save up for a [`PENALTY`]'s worth.
 const QUICK_LOOK_INTERVAL: Duration = Duration::from_millis(2);
 const MAX_CREDENTIALS: usize = 1024;
+/// One that is forgotten is still bound by its group's limits.
+const MAX_CLIENTS_ON_CONNECTION: usize = 256;
 
 /// By name, each with its hash.
 pub type Users = BTreeMap<String, String>;
@@ -55,13 +61,19 @@ pub struct Passwords {
 struct Group {
     turn: Mutex<()>,
     queued: Cell<usize>,
+    waiting_bytes: Cell<usize>,
     /// Moves on with each quick look that fails. Once it is a [`PENALTY`] ahead of now, there are none.
     looks_paid_at: Cell<Option<Instant>>,
 }
 
-/// What one connection has tried.
-#[derive(Default)]
+/// What the clients on one connection have tried. A proxy's connection carries many, and none must wait for another.
 pub struct Attempts {
+    /// By the addresses that their requests name.
+    clients: RefCell<LruCache<Vec<u8>, Rc<ClientAttempts>>>,
+}
+
+#[derive(Default)]
+struct ClientAttempts {
     turn: Mutex<()>,
     accepted: Cell<Option<Login>>,
     failed_at: Cell<Option<Instant>>,
@@ -108,17 +120,19 @@ impl Passwords {
         connection: &Attempts,
     ) -> Verdict {
         let addresses: Vec<Vec<u8>> = origin.addresses().map(subscriber).collect();
-        let Some(attempt) = self.read(users, headers, &addresses.concat()) else { return Verdict::Refused };
+        let client_key = addresses.concat();
+        let Some(attempt) = self.read(users, headers, &client_key) else { return Verdict::Refused };
+        let client = connection.of_client(client_key);
         // In order, since their turns are taken one after another.
         let numbers: BTreeSet<usize> =
             addresses.iter().map(|address| self.keyed_hash(&[address]).place as usize % GROUPS).collect();
         let groups: Vec<&Group> = numbers.into_iter().filter_map(|number| self.groups.get(number)).collect();
         let (login, user) = (attempt.login, attempt.user);
-        let is_right = if connection.accepted.get() == Some(login) {
+        let is_right = if client.accepted.get() == Some(login) {
             Some(true)
         } else {
             let size = REQUEST_OVERHEAD + headers.iter().map(|(_, value)| value.len()).sum::<usize>();
-            timeout(MAX_WAIT, self.decide(attempt, size, &groups, connection)).await.ok().flatten()
+            timeout(MAX_WAIT, self.decide(attempt, size, &groups, &client)).await.ok().flatten()
         };
         match (is_right, user) {
             (None, _) => Verdict::TooMany,
@@ -134,36 +148,39 @@ impl Passwords {
         attempt: Attempt,
         size: usize,
         groups: &[&Group],
-        connection: &Attempts,
+        client: &ClientAttempts,
     ) -> Option<bool> {
-        let _turn = match connection.turn.try_lock() {
+        let _turn = match client.turn.try_lock() {
             Ok(turn) => turn,
             Err(_) => {
-                let _place = Place::take(&self.waiting_bytes, size, MAX_WAITING_BYTES)?;
-                connection.turn.lock().await
+                let limit_in_group = MAX_WAITING_BYTES_IN_GROUP / groups.len().max(1);
+                let in_groups = groups.iter().map(|group| Place::take(&group.waiting_bytes, size, limit_in_group));
+                let in_all = Place::take(&self.waiting_bytes, size, MAX_WAITING_BYTES);
+                let _places: Vec<Place> = in_groups.chain([in_all]).collect::<Option<_>>()?;
+                client.turn.lock().await
             }
         };
         let login = attempt.login;
-        let is_right = connection.accepted.get() == Some(login)
-            || self.look_quickly(login, groups, connection)
+        let is_right = client.accepted.get() == Some(login)
+            || self.look_quickly(login, groups, client)
             || self.verify_in_turn(attempt, groups).await?;
         if is_right {
-            connection.accepted.set(Some(login));
-            connection.failed_at.set(None);
+            client.accepted.set(Some(login));
+            client.failed_at.set(None);
         }
         Some(is_right)
     }
 
-    fn look_quickly(&self, login: Login, groups: &[&Group], connection: &Attempts) -> bool {
+    fn look_quickly(&self, login: Login, groups: &[&Group], client: &ClientAttempts) -> bool {
         let now = Instant::now();
         let paid_at = |group: &Group| group.looks_paid_at.get().map_or(now, |paid_at| paid_at.max(now));
         let is_spent = groups.iter().any(|group| paid_at(group) > now + PENALTY / groups.len() as u32);
-        if is_spent || connection.failed_at.get().is_some_and(|failed_at| now < failed_at + PENALTY) {
+        if is_spent || client.failed_at.get().is_some_and(|failed_at| now < failed_at + PENALTY) {
             return false;
         }
         let is_known = self.logins.contain(login);
         if !is_known {
-            connection.failed_at.set(Some(now));
+            client.failed_at.set(Some(now));
             for group in groups {
                 group.looks_paid_at.set(Some(paid_at(group) + QUICK_LOOK_INTERVAL));
             }
@@ -223,6 +240,24 @@ impl Passwords {
         let tag = context.sign();
         let words = tag.as_ref().as_chunks::<8>().0;
         Login { place: u64::from_le_bytes(words[0]), mark: u64::from_le_bytes(words[1]) }
+    }
+}
+
+impl Default for Attempts {
+    fn default() -> Self {
+        Self { clients: RefCell::new(LruCache::new(MAX_CLIENTS_ON_CONNECTION)) }
+    }
+}
+
+impl Attempts {
+    fn of_client(&self, key: Vec<u8>) -> Rc<ClientAttempts> {
+        let mut clients = self.clients.borrow_mut();
+        if let Some(known) = clients.get(&key) {
+            return Rc::clone(known);
+        }
+        let client = Rc::default();
+        clients.insert(key, Rc::clone(&client));
+        client
     }
 }
 
