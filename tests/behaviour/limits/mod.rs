@@ -1,3 +1,4 @@
+mod cache;
 mod connections;
 mod floods;
 mod heads;

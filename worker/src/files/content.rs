@@ -16,13 +16,13 @@ use sha2::{Digest as _, Sha256};
 
 use super::entry::{HashCell, Variant};
 use super::offload::Patience;
-use super::open_file::{self, OpenFile, Witness};
+use super::open_file::{self, Counted, OpenFile, Witness};
 use super::reading::read_up_to;
 use super::root::Root;
 use super::sidecars::{self, Coding, DCZ_MAGIC};
 use super::version::{Maturity, Version};
 use super::{Digest, samples};
-use crate::meter::Meter;
+use crate::meter::{Held, Meter};
 
 /// Larger files are not hashed before their first byte is sent, and their ETag comes from metadata and samples.
 pub const MAX_HASHED_AHEAD: u64 = 16 * 1024 * 1024;
@@ -62,18 +62,63 @@ pub struct Loaded {
     hash: Arc<HashCell>,
 }
 
-/// The bodies of files that are in memory, in the cache or in flight.
+/// The bodies of files that are in memory, in the cache or in flight, and those about to be loaded.
 pub static BODIES: Meter = Meter::new();
 
+/// Room for a body that is about to be loaded, which also says where the body will be sent from. It counts against the
+/// limits from the moment it is made, so requests that wait for a thread cannot all be promised the same room.
+pub struct Reservation {
+    pub destination: Destination,
+    _memory: Option<Held>,
+    _descriptor: Option<Counted>,
+}
+
+#[derive(Clone, Copy, PartialEq)]
+pub enum Destination {
+    Cache,
+    /// Memory that is freed after this response.
+    Memory,
+    File,
+}
+
+/// What a load may do before it gives up with `WouldBlock`.
+#[derive(Clone, Copy, PartialEq)]
+pub enum Effort {
+    /// On the event loop: little work, and no wait.
+    Brief,
+    /// Any work, but no wait for the disk.
+    NoWait,
+    Unlimited,
+}
+
+impl Reservation {
+    /// `bytes` is the memory that the body will take unless it stays in its file.
+    pub fn new(destination: Destination, bytes: u64) -> Self {
+        let is_in_memory = destination != Destination::File;
+        let memory = is_in_memory.then(|| BODIES.hold(bytes as usize));
+        Self { destination, _memory: memory, _descriptor: (!is_in_memory).then(Counted::new) }
+    }
+}
+
+/// Whether loading the file takes more than [`Effort::Brief`] even if the kernel has it cached.
+pub fn is_long_work(size: u64, hash: &HashCell, destination: Destination) -> bool {
+    let must_hash = hash.digest.get().is_none() && size <= MAX_HASHED_AHEAD;
+    must_hash && size > MAX_HASHED_INLINE || destination != Destination::File && size > MAX_READ_INLINE
+}
+
 /// Reads or opens `variant` of the file at `path`. If that has just changed, the result describes what is there now.
+///
+/// The result counts against the limits itself, so the reservation should be dropped once this has succeeded.
 pub fn load(
     root: &Root,
     path: &[u8],
     variant: &Variant,
     opened: Option<OwnedFd>,
-    in_memory: bool,
-    patience: Patience,
+    reservation: &Reservation,
+    effort: Effort,
 ) -> io::Result<Loaded> {
+    let in_memory = reservation.destination != Destination::File;
+    let patience = if effort == Effort::Unlimited { Patience::Wait } else { Patience::NoWait };
     let path = [path, variant.coding.suffix().as_bytes()].concat();
     let header = variant.dictionary.as_ref().filter(|dictionary| dictionary.lacks_header);
     let prefix = header.map(|dictionary| [DCZ_MAGIC, &dictionary.hash].concat()).unwrap_or_default();
@@ -91,9 +136,7 @@ pub fn load(
         let as_surveyed = variant.version.holds_at(&version);
         let hash = if as_surveyed { Arc::clone(&variant.hash) } else { Arc::default() };
         let must_hash = hash.digest.get().is_none() && size <= MAX_HASHED_AHEAD;
-        if (must_hash && size > MAX_HASHED_INLINE || in_memory && size > MAX_READ_INLINE)
-            && patience == Patience::NoWait
-        {
+        if effort == Effort::Brief && is_long_work(size, &hash, reservation.destination) {
             return Err(ErrorKind::WouldBlock.into());
         }
 

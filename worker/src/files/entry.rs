@@ -95,6 +95,11 @@ impl Entry {
         self.sidecars.as_ref().map_or(&[], |sidecars| &sidecars.coded)
     }
 
+    /// `coding` must be one of its own.
+    pub fn variant(&self, coding: Coding) -> &Variant {
+        self.coded().iter().find(|variant| variant.coding == coding).unwrap_or(&self.plain)
+    }
+
     pub fn hints(&self) -> &[HeaderValue] {
         self.sidecars.as_ref().map_or(&[], |sidecars| &sidecars.hints)
     }

@@ -1,27 +1,57 @@
 //! Keeps waits for the disk, and long hashing, off the event loop.
+//!
+//! Jobs wait in separate queues, and no queue may occupy all the helper threads. So a slow disk holds up only what is
+//! read from it.
 
-use std::collections::VecDeque;
+use std::collections::{BTreeMap, VecDeque};
 use std::io::{self, ErrorKind};
 use std::panic::{AssertUnwindSafe, catch_unwind};
-use std::sync::{Condvar, Mutex, MutexGuard, PoisonError};
+use std::sync::{Arc, Condvar, LazyLock, Mutex, MutexGuard, PoisonError};
 use std::time::Duration;
 
+use nix::sys::resource::{RLIM_INFINITY, Resource, getrlimit};
 use tokio::sync::{Semaphore, oneshot};
 
-/// For files. One more checks passwords.
-pub const THREADS: usize = 4;
+const STACK_SIZE: usize = 512 * 1024;
+const MIN_THREADS: u64 = 6;
+const MAX_THREADS: u64 = 48;
+/// Stacks count towards `memory_limit`, and may take this part of it.
+const MEMORY_LIMIT_DIVISOR: u64 = 16;
 const IDLE_TIME: Duration = Duration::from_secs(5);
 
 /// Whether a file operation may wait.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum Patience {
-    /// On the event loop: fail with `WouldBlock` unless the kernel has the answer cached.
+    /// Fail with `WouldBlock` unless the kernel has the answer cached.
     NoWait,
     Wait,
 }
 
-/// Requests queue here rather than for a thread, so that one that is cancelled leaves no job behind.
-static TURNS: Semaphore = Semaphore::const_new(THREADS);
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+pub enum Queue {
+    /// Work that never waits for a disk.
+    Computing,
+    /// Finding and opening files, which downloads must not hold up.
+    Lookups {
+        device: u64,
+    },
+    /// A large directory takes much memory while it is read.
+    Listings {
+        device: u64,
+    },
+    Reads {
+        device: u64,
+    },
+}
+
+/// How many threads may run jobs from the queues. One more checks passwords.
+static THREAD_LIMIT: LazyLock<usize> = LazyLock::new(|| {
+    let memory_limit = getrlimit(Resource::RLIMIT_DATA).map_or(RLIM_INFINITY, |(soft, _)| soft);
+    (memory_limit / MEMORY_LIMIT_DIVISOR / STACK_SIZE as u64).clamp(MIN_THREADS, MAX_THREADS) as usize
+});
+/// Requests wait for these semaphores rather than for a thread, so that one that is cancelled leaves no job behind.
+static QUEUES: Mutex<BTreeMap<Queue, Arc<Semaphore>>> = Mutex::new(BTreeMap::new());
+static FREE_THREADS: LazyLock<Semaphore> = LazyLock::new(|| Semaphore::new(*THREAD_LIMIT));
 /// tokio's own pool panics when the system refuses a thread.
 static POOL: Mutex<Pool> = Mutex::new(Pool { jobs: VecDeque::new(), threads: 0, idle: 0 });
 static HAS_JOBS: Condvar = Condvar::new();
@@ -32,11 +62,35 @@ struct Pool {
     idle: usize,
 }
 
+impl Queue {
+    /// How many of its jobs may run at once.
+    fn width(self) -> usize {
+        match self {
+            Self::Computing | Self::Lookups { .. } => (*THREAD_LIMIT / 3).min(4),
+            Self::Listings { .. } => (*THREAD_LIMIT / 6).min(2),
+            Self::Reads { .. } => (*THREAD_LIMIT / 2).min(16),
+        }
+    }
+
+    fn semaphore(self) -> Arc<Semaphore> {
+        let mut queues = QUEUES.lock().unwrap_or_else(PoisonError::into_inner);
+        if !queues.contains_key(&self) {
+            // Each job that runs or waits has a clone, so these are the queues in use.
+            queues.retain(|_, semaphore| Arc::strong_count(semaphore) > 1);
+        }
+        Arc::clone(queues.entry(self).or_insert_with(|| Arc::new(Semaphore::new(self.width()))))
+    }
+}
+
 /// Runs `job` on a helper thread.
-pub async fn run<T: Send + 'static>(job: impl FnOnce() -> io::Result<T> + Send + 'static) -> io::Result<T> {
-    let turn = TURNS.acquire().await.map_err(io::Error::other)?;
+pub async fn run<T: Send + 'static>(
+    queue: Queue,
+    job: impl FnOnce() -> io::Result<T> + Send + 'static,
+) -> io::Result<T> {
+    let queue_permit = queue.semaphore().acquire_owned().await.map_err(io::Error::other)?;
+    let thread_permit = FREE_THREADS.acquire().await.map_err(io::Error::other)?;
     let job = move || {
-        let _turn = turn;
+        let _permits = (queue_permit, thread_permit);
         job()
     };
     run_out_of_turn(job).await?
@@ -47,8 +101,8 @@ pub async fn run_out_of_turn<T: Send + 'static>(job: impl FnOnce() -> T + Send +
     let (answer, answered) = oneshot::channel();
     {
         let mut pool = pool();
-        if pool.idle <= pool.jobs.len() && pool.threads <= THREADS {
-            let thread = std::thread::Builder::new().name("taberna-files".into()).stack_size(512 * 1024);
+        if pool.idle <= pool.jobs.len() && pool.threads <= *THREAD_LIMIT {
+            let thread = std::thread::Builder::new().name("taberna-files".into()).stack_size(STACK_SIZE);
             pool.threads += usize::from(thread.spawn(work).is_ok());
         }
         if pool.threads == 0 {

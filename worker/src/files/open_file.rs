@@ -12,7 +12,7 @@ use std::sync::{Mutex, MutexGuard, PoisonError};
 use nix::sys::stat::fstat;
 use sha2::{Digest as _, Sha256};
 
-use super::offload::Patience;
+use super::offload::{Patience, Queue};
 use super::reading::read_up_to;
 use super::version::Stamp;
 use super::{Digest, samples};
@@ -25,6 +25,8 @@ static OPEN: AtomicU64 = AtomicU64::new(0);
 
 pub struct OpenFile {
     file: OwnedFd,
+    _counted: Counted,
+    device: u64,
     /// Sent ahead of the file's bytes; offsets count it.
     prefix: Vec<u8>,
     size: u64,
@@ -32,6 +34,9 @@ pub struct OpenFile {
     /// The latest stamp under which the content was the one we serve. None once it is known to be another.
     vouched: Mutex<Option<Stamp>>,
 }
+
+/// Adds one to [`OpenFile::count`] for as long as it lives.
+pub struct Counted(());
 
 /// What tells whether the content is still the same.
 #[derive(Clone, Copy)]
@@ -48,11 +53,15 @@ pub struct Proof(Option<Box<Sha256>>);
 
 impl OpenFile {
     pub fn new(file: OwnedFd, stamp: Stamp, prefix: Vec<u8>, witness: Witness) -> Self {
-        OPEN.fetch_add(1, Relaxed);
-        Self { file, prefix, size: stamp.size, witness, vouched: Some(stamp).into() }
+        let vouched = Some(stamp).into();
+        Self { file, _counted: Counted::new(), device: stamp.device, prefix, size: stamp.size, witness, vouched }
     }
 
-    /// How many exist in this process.
+    pub fn read_queue(&self) -> Queue {
+        Queue::Reads { device: self.device }
+    }
+
+    /// How many exist in this process, or are about to.
     pub fn count() -> u64 {
         OPEN.load(Relaxed)
     }
@@ -145,7 +154,14 @@ impl OpenFile {
     }
 }
 
-impl Drop for OpenFile {
+impl Counted {
+    pub fn new() -> Self {
+        OPEN.fetch_add(1, Relaxed);
+        Self(())
+    }
+}
+
+impl Drop for Counted {
     fn drop(&mut self) {
         OPEN.fetch_sub(1, Relaxed);
     }

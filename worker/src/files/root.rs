@@ -18,7 +18,7 @@ use taberna_ipc::settings::SecretFile;
 use taberna_ipc::start::Confinement;
 
 use super::folder_path;
-use super::offload::Patience;
+use super::offload::{Patience, Queue};
 use super::secrets::Secrets;
 use super::version::Stamp;
 
@@ -42,8 +42,10 @@ pub struct Root {
     secrets: Secrets,
     /// `RESOLVE_CACHED` where the kernel has it (5.12).
     cached_only: ResolveFlag,
-    /// The document root's, if its file system is a local one.
-    local_device: Option<u64>,
+    /// The document root's device, or 0 if it could not be opened.
+    device: u64,
+    /// Whether the document root's file system is a local one.
+    is_local: bool,
 }
 
 pub struct Folder {
@@ -66,7 +68,17 @@ impl Root {
         let lacks_cached_only = folders[0].open_beneath(b"/", AS_DIRECTORY, cached_only).err() == Some(Errno::EINVAL);
         let cached_only = if lacks_cached_only { ResolveFlag::empty() } else { cached_only };
         let secrets = Secrets::new(secret_files, folders.iter().map(|folder| &*folder.canonical));
-        Self { id, local_device: folders[0].local_device(), folders, secrets, cached_only }
+        let device = folders[0].stat(b"/").map_or(0, |stat| stat.st_dev);
+        Self { id, device, is_local: folders[0].is_local(), folders, secrets, cached_only }
+    }
+
+    /// Where jobs that look at this root's paths wait for a thread.
+    pub fn lookup_queue(&self) -> Queue {
+        Queue::Lookups { device: self.device }
+    }
+
+    pub fn listing_queue(&self) -> Queue {
+        Queue::Listings { device: self.device }
     }
 
     pub fn folders(&self) -> &[Folder] {
@@ -133,7 +145,7 @@ impl Root {
     }
 
     pub fn is_on_local_disk(&self, file: &Stamp) -> bool {
-        self.local_device == Some(file.device)
+        self.is_local && self.device == file.device
     }
 
     pub fn open_with(&self, path: &[u8], flags: OFlag, patience: Patience) -> io::Result<OwnedFd> {
@@ -216,9 +228,9 @@ impl Folder {
         openat2(self.directory()?, relative(path), OpenHow::new().flags(flags | OFlag::O_CLOEXEC).resolve(resolve))
     }
 
-    fn local_device(&self) -> Option<u64> {
-        let is_local = LOCAL_FILE_SYSTEMS.contains(&fstatfs(self.directory().ok()?).ok()?.filesystem_type());
-        is_local.then(|| Some(self.stat(b"/")?.st_dev))?
+    fn is_local(&self) -> bool {
+        let file_system = self.directory().ok().and_then(|directory| fstatfs(directory).ok());
+        file_system.is_some_and(|file_system| LOCAL_FILE_SYSTEMS.contains(&file_system.filesystem_type()))
     }
 
     fn stat(&self, path: &[u8]) -> Option<FileStat> {

@@ -15,9 +15,10 @@ use hashlink::LruCache;
 use nix::sys::resource::{Resource, getrlimit};
 use taberna_ipc::report::Event;
 
-use super::content::{self, BODIES, Content, Loaded, Source};
+use super::content::{self, BODIES, Content, Destination, Effort, Loaded, Reservation, Source};
 use super::entry::{self, Entry, Variant};
 use super::glance::{Glances, REOPEN, TRUST};
+use super::load_job::LoadJob;
 use super::miss::Miss;
 use super::offload::{self, Patience, would_block};
 use super::open_file::OpenFile;
@@ -62,15 +63,6 @@ struct Known {
     opened: Instant,
     /// The number of the last look-up that asked for it.
     asked: u64,
-}
-
-/// Where a body is sent from.
-#[derive(Clone, Copy, PartialEq)]
-enum Place {
-    Cache,
-    /// Memory that is freed after this response.
-    Memory,
-    File,
 }
 
 /// A file that exists.
@@ -129,7 +121,8 @@ impl Store {
         let mut surveyed = entry::survey(root, path, known.as_ref(), Patience::NoWait);
         if would_block(&surveyed) {
             let path = path.to_vec();
-            surveyed = Box::pin(offload::run(move || entry::survey(root, &path, known.as_ref(), Patience::Wait))).await;
+            let survey = move || entry::survey(root, &path, known.as_ref(), Patience::Wait);
+            surveyed = Box::pin(offload::run(root.lookup_queue(), survey)).await;
         }
         let (entry, file) = surveyed.map_err(|error| {
             self.forget(root, path);
@@ -141,18 +134,20 @@ impl Store {
 
     /// The bytes of the found file in `coding`, which must be one of its own.
     pub async fn content(&self, found: &mut Found, path: &[u8], coding: Coding) -> Result<Rc<Content>, Miss> {
-        let variant = variant_of(&found.entry, coding);
+        let variant = found.entry.variant(coding);
         if let Some(content) = self.cached(variant) {
             tally::count(Event::CacheHit);
             return Ok(content);
         }
         tally::count(Event::CacheMiss);
         let opened = found.file.take().filter(|_| coding == Coding::Identity);
-        let place = self.admit(variant, found.is_recent)?;
-        let loaded = content::load(found.root, path, variant, opened, place != Place::File, Patience::NoWait);
+        let reservation = self.admit(variant, found.is_recent)?;
+        let destination = reservation.destination;
+        let loaded = content::load(found.root, path, variant, opened, &reservation, Effort::Brief);
+        drop(reservation);
         let content = match would_block(&loaded) {
             false => loaded
-                .map(|loaded| self.keep(variant, loaded, place))
+                .map(|loaded| self.keep(variant, loaded, destination))
                 .map_err(|error| refusals::note(found.root, path, &error)),
             true => Box::pin(self.load_on_helper(found, path, coding)).await,
         };
@@ -160,18 +155,17 @@ impl Store {
     }
 
     async fn load_on_helper(&self, found: &Found, path: &[u8], coding: Coding) -> Result<Rc<Content>, Miss> {
-        let variant = variant_of(&found.entry, coding);
+        let variant = found.entry.variant(coding);
         let _turn = variant.hash.turn.lock().await;
         if let Some(content) = self.cached(variant) {
             return Ok(content);
         }
-        let (root, entry, owned_path, place) =
-            (found.root, Arc::clone(&found.entry), path.to_vec(), self.admit(variant, found.is_recent)?);
-        let load = move || {
-            content::load(root, &owned_path, variant_of(&entry, coding), None, place != Place::File, Patience::Wait)
-        };
-        let loaded = offload::run(load).await.map_err(|error| refusals::note(root, path, &error))?;
-        Ok(self.keep(variant, loaded, place))
+        let reservation = self.admit(variant, found.is_recent)?;
+        let destination = reservation.destination;
+        let job =
+            LoadJob { root: found.root, path: path.to_vec(), entry: Arc::clone(&found.entry), coding, reservation };
+        let loaded = job.run().await.map_err(|error| refusals::note(found.root, path, &error))?;
+        Ok(self.keep(variant, loaded, destination))
     }
 
     fn cached(&self, variant: &Variant) -> Option<Rc<Content>> {
@@ -192,17 +186,17 @@ impl Store {
 
     /// Makes room if the body is to be cached. In a full cache that takes a second request, so that a crawler does
     /// not push out what visitors want.
-    fn admit(&self, variant: &Variant, is_recent: bool) -> Result<Place, Miss> {
+    fn admit(&self, variant: &Variant, is_recent: bool) -> Result<Reservation, Miss> {
         let size = variant.version.stamp.size;
         let is_wanted =
             size <= MAX_BODY.min(self.budget / 8) && (is_recent || self.used() + size + BODY_OVERHEAD <= self.budget);
         if (is_wanted || self.is_popular(variant)) && self.evict_bodies_for(size + BODY_OVERHEAD) {
-            Ok(Place::Cache)
+            Ok(Reservation::new(Destination::Cache, size + BODY_OVERHEAD))
         } else if size <= MAX_PASSING_BODY && self.used() + size <= self.budget.max(MIN_PATH_BUDGET) + MAX_PASSING_BYTES
         {
-            Ok(Place::Memory)
+            Ok(Reservation::new(Destination::Memory, size))
         } else if OpenFile::count() < self.max_open_files {
-            Ok(Place::File)
+            Ok(Reservation::new(Destination::File, 0))
         } else {
             Err(Miss::Busy)
         }
@@ -225,14 +219,14 @@ impl Store {
         true
     }
 
-    fn keep(&self, variant: &Variant, loaded: Loaded, place: Place) -> Rc<Content> {
+    fn keep(&self, variant: &Variant, loaded: Loaded, destination: Destination) -> Rc<Content> {
         let reusable = variant.version.holds_at(&loaded.version);
         if self.is_popular(variant) {
             variant.hash.streamed.store(0, Relaxed);
         }
         let content = Rc::new(Content::new(loaded, variant.coding));
         match content.source {
-            _ if !reusable || place == Place::Memory => {}
+            _ if !reusable || destination == Destination::Memory => {}
             Source::Memory(_) => drop(self.bodies.borrow_mut().insert(content_key(variant), Rc::clone(&content))),
             Source::File(_) => {
                 let mut streaming = self.streaming.borrow_mut();
@@ -284,10 +278,6 @@ impl Store {
         key.extend_from_slice(path);
         then(&key)
     }
-}
-
-fn variant_of(entry: &Entry, coding: Coding) -> &Variant {
-    entry.coded().iter().find(|variant| variant.coding == coding).unwrap_or(&entry.plain)
 }
 
 fn content_key(variant: &Variant) -> ContentKey {

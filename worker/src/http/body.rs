@@ -152,9 +152,10 @@ impl Body {
                 if !would_block(&read) {
                     break UNSENT.track(read?);
                 }
+                let queue = file.read_queue();
                 let (file, range, mut proof) = (Arc::clone(file), range.clone(), std::mem::take(&mut self.proof));
                 let read = move || Ok((file.read(range, length, &mut proof, Patience::Wait)?, proof));
-                self.reading = Some(Box::pin(offload::run(read)));
+                self.reading = Some(Box::pin(offload::run(queue, read)));
             },
         };
         if let Piece::OfContent(range) = &mut self.current {

@@ -32,8 +32,6 @@ const SMALL_LISTING: usize = 16 * 1024;
 const PER_CONNECTION: usize = 2;
 
 static IN_FLIGHT: Meter = Meter::new();
-/// Listings may occupy half of the helper threads.
-static TURNS: Semaphore = Semaphore::const_new(offload::THREADS / 2);
 
 /// A large one keeps its connection's turn until it has been sent.
 struct Rendered {
@@ -79,9 +77,7 @@ pub async fn send(exchange: &Exchange, site: &Site, root: &'static Root, path: &
     let (dotfiles, listed) = (site.vhost.dotfiles, path.clone());
     let own_turns = exchange.client.listing_turns.get_or_init(|| Arc::new(Semaphore::new(PER_CONNECTION)));
     let own_turn = Arc::clone(own_turns).acquire_owned().await.ok();
-    let turn = TURNS.acquire().await;
-    let rendered = offload::run(move || {
-        let _turn = turn;
+    let rendered = offload::run(root.listing_queue(), move || {
         let (mut items, truncated) = directory::read(root, listed.as_bytes(), dotfiles, MAX_ITEMS)?;
         items.sort_unstable_by(|a, b| order.compare(a, b));
         let mut text = if as_json { json(&items) } else { page(&listed, &items, order, truncated) }.into_bytes();

@@ -54,8 +54,11 @@ async fn inspect(sites: &[Site], time: Duration, mut report: impl FnMut(ToMaster
         let left = end.saturating_duration_since(Instant::now());
         // Time that one site does not need goes to those after it.
         let deadline = Instant::now() + left / (sites.len() - index) as u32;
-        let look =
-            tokio::time::timeout(left + LATENESS, offload::run(move || Ok(examine(vhost, root, deadline)))).await;
+        let look = tokio::time::timeout(
+            left + LATENESS,
+            offload::run(root.lookup_queue(), move || Ok(examine(vhost, root, deadline))),
+        )
+        .await;
         let is_stuck = look.is_err() || Instant::now() > end + LATENESS;
         let mut warnings = look.ok().and_then(Result::ok).unwrap_or_default();
         if is_stuck {
