@@ -1,13 +1,14 @@
 //! Load for which no packaged client is fast enough: HTTP/3, full handshakes and visits. Each returns latencies in µs.
 
+use std::rc::Rc;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use bytes::Bytes;
 use rustls::crypto::CryptoProvider;
 use rustls::crypto::aws_lc_rs::{cipher_suite, default_provider, kx_group};
-use taberna_tests::client::raw_h2::request_fields;
-use taberna_tests::client::raw_h3::{self, RawH3};
+use taberna_tests::client::browser::{self, BrowserH3};
+use taberna_tests::client::raw_h3;
 use taberna_tests::{H3, Protocol, Target, pki};
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
 use tokio::task::JoinSet;
@@ -15,6 +16,9 @@ use tokio::task::JoinSet;
 use crate::turns::Turns;
 
 type File = (&'static str, usize);
+
+/// That of a picture.
+const PRIORITY: &str = "i";
 
 /// It offers one cipher and one key exchange, which every server has.
 pub fn target(port: u16) -> Target {
@@ -34,19 +38,12 @@ pub fn target(port: u16) -> Target {
 pub fn quic(target: &Target, file: File, connections: usize, streams: usize, turns: Turns) -> Vec<u64> {
     run(async {
         let mut clients = Vec::new();
-        for _ in 0..2 * connections {
-            // Now and then nginx refuses quinn's transport parameters.
-            if clients.len() < connections
-                && let Ok(connection) = target.start_quic().unwrap().1.await
-            {
-                clients.push(RawH3::over(connection).await.unwrap());
-            }
+        let mut tasks = JoinSet::new();
+        for _ in 0..connections {
+            clients.push(Rc::new(connect_over_quic(target).await));
         }
-        assert_eq!(clients.len(), connections);
-        let (request, mut tasks) = (Bytes::from(raw_h3::headers(&request_fields(file.0))), JoinSet::new());
-        for client in clients.iter().flat_map(|client| std::iter::repeat_n(client, streams)) {
-            let (connection, request) = (client.connection.clone(), request.clone());
-            tasks.spawn_local(repeat(turns, async move || fetch(&connection, request.clone(), file.1).await));
+        for client in clients.iter().flat_map(|client| std::iter::repeat_n(Rc::clone(client), streams)) {
+            tasks.spawn_local(repeat(turns, async move || fetch(&client, file).await));
         }
         let latencies = tasks.join_all().await.concat();
         clients.iter().for_each(|client| client.connection.close(0x100_u32.into(), b""));
@@ -61,8 +58,8 @@ pub fn handshakes(target: &Target, file: File, protocol: Protocol, turns: Turns)
         for target in std::iter::repeat_n(target.clone(), 16) {
             let connector = tokio_rustls::TlsConnector::from(target.tls_config("http/1.1"));
             let over_quic = async move |target: &Target| {
-                let client = RawH3::over(target.start_quic().unwrap().1.await.unwrap()).await.unwrap();
-                fetch(&client.connection, raw_h3::headers(&request_fields(file.0)).into(), file.1).await;
+                let client = connect_over_quic(target).await;
+                fetch(&client, file).await;
                 client.connection.close(0x100_u32.into(), b"");
             };
             let over_tcp = async move |target: &Target| {
@@ -70,12 +67,10 @@ pub fn handshakes(target: &Target, file: File, protocol: Protocol, turns: Turns)
                 socket.set_nodelay(true).unwrap();
                 let (mut stream, mut response) =
                     (connector.connect("localhost".try_into().unwrap(), socket).await.unwrap(), Vec::new());
-                stream
-                    .write_all(
-                        format!("GET {} HTTP/1.1\r\nHost: localhost\r\nConnection: close\r\n\r\n", file.0).as_bytes(),
-                    )
-                    .await
-                    .unwrap();
+                let headers = browser::HEADERS.map(|(name, value)| format!("{name}: {value}\r\n")).concat();
+                let request =
+                    format!("GET {} HTTP/1.1\r\nHost: localhost\r\nConnection: close\r\n{headers}\r\n", file.0);
+                stream.write_all(request.as_bytes()).await.unwrap();
                 _ = stream.read_to_end(&mut response).await;
                 assert!(response.starts_with(b"HTTP/1.1 200") && response.len() > file.1);
             };
@@ -90,15 +85,11 @@ pub fn handshakes(target: &Target, file: File, protocol: Protocol, turns: Turns)
 /// Each makes a connection and asks for all the files at once, with a browser's windows.
 pub fn visits(target: &Target, files: &'static [File], protocol: Protocol, turns: Turns) -> Vec<u64> {
     let over_quic = async move |target: &Target| {
-        // Now and then nginx refuses quinn's transport parameters.
-        let connection = match target.start_quic().unwrap().1.await {
-            Ok(connection) => connection,
-            Err(_) => target.start_quic().unwrap().1.await.unwrap(),
-        };
-        let (client, mut fetches) = (RawH3::over(connection).await.unwrap(), JoinSet::new());
-        for (path, length) in files {
-            let (connection, request) = (client.connection.clone(), raw_h3::headers(&request_fields(path)));
-            fetches.spawn_local(async move { fetch(&connection, request.into(), *length).await });
+        let client = Rc::new(connect_over_quic(target).await);
+        let mut fetches = JoinSet::new();
+        for &file in files {
+            let client = Rc::clone(&client);
+            fetches.spawn_local(async move { fetch(&client, file).await });
         }
         fetches.join_all().await;
         client.connection.close(0x100_u32.into(), b"");
@@ -114,8 +105,7 @@ pub fn visits(target: &Target, files: &'static [File], protocol: Protocol, turns
         let (connection, mut fetches) = (tokio::task::spawn_local(connection), JoinSet::new());
         for (path, length) in files {
             sender = sender.ready().await.unwrap();
-            let request = http::Request::get(format!("https://localhost{path}")).body(()).unwrap();
-            let response = sender.send_request(request, true).unwrap().0;
+            let response = sender.send_request(browser::request_h2(path, PRIORITY), true).unwrap().0;
             fetches.spawn_local(async move {
                 let ((head, mut body), mut received) = (response.await.unwrap().into_parts(), 0);
                 while let Some(data) = body.data().await {
@@ -139,10 +129,20 @@ pub fn visits(target: &Target, files: &'static [File], protocol: Protocol, turns
     })
 }
 
-async fn fetch(connection: &quinn::Connection, request: Bytes, length: usize) {
-    let (mut send, mut receive) = connection.open_bi().await.unwrap();
-    send.write_chunk(request).await.unwrap();
-    send.finish().unwrap();
+async fn connect_over_quic(target: &Target) -> BrowserH3 {
+    // Now and then nginx refuses quinn's transport parameters.
+    for _ in 0..3 {
+        if let Ok(connection) = target.start_quic().unwrap().1.await {
+            let client = BrowserH3::over(connection).await.unwrap();
+            client.await_settings().await.unwrap();
+            return client;
+        }
+    }
+    panic!("three handshakes have failed");
+}
+
+async fn fetch(client: &BrowserH3, (path, length): File) {
+    let mut receive = client.get(path, PRIORITY).await.unwrap();
     let (mut chunks, mut received, mut head) = ([const { Bytes::new() }; 32], 0, Vec::new());
     while let Some(count) = receive.read_chunks(&mut chunks).await.unwrap() {
         for chunk in &chunks[..count] {

@@ -3,6 +3,8 @@
 use std::path::Path;
 use std::sync::LazyLock;
 
+use compcol::hpack::HeaderField;
+use compcol::qpack::QpackEncoder;
 use http::{HeaderMap, HeaderName, HeaderValue};
 use taberna_ipc::channel::decode;
 use taberna_ipc::keeper;
@@ -12,11 +14,11 @@ use taberna_worker::testing::initial::{Assembly, LongHeader};
 use taberna_worker::testing::path::SafePath;
 use taberna_worker::testing::sidecars::{self, Coding};
 use taberna_worker::testing::{
-    H1Requests, H2Frames, H3Control, Parsed, client_address, hello, host, identity, needs, negotiation, passwords, pem,
-    preconditions, proxy_protocol, qpack, range, signing,
+    ControlFrames, Fields, H1Requests, H2Frames, Parsed, client_address, hello, host, identity, needs, negotiation,
+    passwords, pem, preconditions, proxy_protocol, qpack, range, signing,
 };
 
-use crate::client::{first_flights, raw_h2, raw_h3};
+use crate::client::{browser, first_flights, raw_h2, raw_h3};
 use crate::{Target, guards, pki};
 
 pub struct FuzzTarget {
@@ -25,9 +27,10 @@ pub struct FuzzTarget {
     pub seeds: fn() -> Vec<Vec<u8>>,
 }
 
-pub const TARGETS: [FuzzTarget; 8] = [
+pub const TARGETS: [FuzzTarget; 9] = [
     FuzzTarget { name: "request", check: request, seeds: request_seeds },
     FuzzTarget { name: "framing", check: framing, seeds: framing_seeds },
+    FuzzTarget { name: "http3", check: http3, seeds: http3_seeds },
     FuzzTarget { name: "guards", check: guards::check, seeds: guards::seeds },
     FuzzTarget { name: "router", check: router, seeds: router_seeds },
     FuzzTarget {
@@ -110,26 +113,19 @@ fn request_seeds() -> Vec<Vec<u8>> {
     ["/a/../%41b/", "[::1]:443", "bytes=0-1,-5,7-"].into_iter().chain(fields).map(Into::into).collect()
 }
 
-/// PROXY headers, QPACK layouts, and the scanners that watch HTTP/1.1, 2 and 3 streams.
+/// PROXY headers, and the scanners that watch HTTP/1.1 and HTTP/2 streams.
 fn framing(input: &[u8]) {
     if let Parsed::Complete(header) = proxy_protocol::parse(input) {
         assert_eq!(proxy_protocol::parse(&input[..header.length - 1]), Parsed::Incomplete);
     }
-    assert!(qpack::check_request(input).is_err() || qpack::check_trailers(input).is_err());
     let scan_in = |piece: usize| {
-        let (mut requests, mut frames, mut control) =
-            (H1Requests::default(), H2Frames::default(), H3Control::default());
-        input.chunks(piece).for_each(|bytes| _ = (requests.feed(bytes), frames.feed(bytes, |_, _| ())));
-        (
-            requests.first_ambiguous,
-            requests.in_head(),
-            frames.in_header_block(),
-            input
-                .chunks(piece)
-                .map(|bytes| control.feed(bytes, |_, _| ()))
-                .collect::<Result<Vec<_>, _>>()
-                .map(|passed| passed.concat()),
-        )
+        let mut requests = H1Requests::default();
+        let mut frames = H2Frames::default();
+        for bytes in input.chunks(piece) {
+            requests.feed(bytes);
+            frames.feed(bytes, |_, _| ());
+        }
+        (requests.first_ambiguous, requests.in_head(), frames.in_header_block(), frames.signals.take_error(0))
     };
     assert_eq!(scan_in(3), scan_in(usize::MAX));
 }
@@ -139,7 +135,41 @@ fn framing_seeds() -> Vec<Vec<u8>> {
         b"PROXY TCP6 ::1 ::2 1 2\r\n\nContent-Length:".into(),
         [&b"\r\n\r\n\0\r\nQUIT\n\x21\x11\0\x0c"[..], &[1; 12]].concat(),
         [raw_h2::PREFACE, &raw_h2::frame(raw_h2::HEADERS, 0, 1, b"ab")].concat(),
-        raw_h3::headers(&raw_h2::request_fields("/"))[2..].into(),
+    ]
+}
+
+/// A client's control stream and QPACK streams, and a field section that follows those.
+fn http3(input: &[u8]) {
+    // The first byte says how long the section at the end is.
+    let Some((&section_length, input)) = input.split_first() else { return };
+    let (stream, section) = input.split_at(input.len().saturating_sub(section_length.into()));
+    let read_in = |piece: usize| {
+        let mut frames = ControlFrames::default();
+        let updates: Result<Vec<_>, _> = stream.chunks(piece).map(|bytes| frames.feed(bytes, 1000)).collect();
+        let updates = updates.map(|pieces| pieces.into_iter().flatten().collect::<Vec<_>>());
+        let mut decoder_stream = qpack::ClientDecoderStream::default();
+        let as_decoder_stream = stream.chunks(piece).try_for_each(|bytes| decoder_stream.feed(bytes));
+        let mut table = qpack::DynamicTable::default();
+        let as_encoder_stream = stream.chunks(piece).try_for_each(|bytes| table.feed(bytes));
+        let fields =
+            qpack::Section::new(section, &table).ok().and_then(|lines| Fields::decode(lines, &table, 9999).ok());
+        let head = fields.and_then(Fields::into_head).map(|head| (head.method, head.uri, head.headers));
+        assert!(head.as_ref().is_none_or(|(_, uri, _)| uri.authority().is_some()));
+        (updates, as_decoder_stream, as_encoder_stream, table.insert_count(), head)
+    };
+    assert_eq!(read_in(3), read_in(usize::MAX));
+}
+
+fn http3_seeds() -> Vec<Vec<u8>> {
+    let fields = raw_h2::request_fields("/a").into_iter().chain(browser::HEADERS);
+    let fields: Vec<_> = fields.map(|(name, value)| HeaderField::new(name.as_bytes(), value.as_bytes())).collect();
+    let encoded = QpackEncoder::with_dynamic_table(qpack::MAX_CAPACITY).encode(&fields);
+    let literals = &raw_h3::headers(&raw_h2::request_fields("/"))[2..];
+    let frames: [(u64, &[u8]); 5] = [(4, &[1, 0]), (0xd, &[0x40, 1]), (0x41, b"ab"), (0xf0700, b"\0u=1, i"), (7, &[0])];
+    vec![
+        [vec![encoded.field_section.len() as u8], encoded.encoder_stream, encoded.field_section].concat(),
+        [&[literals.len() as u8], literals].concat(),
+        [vec![0], frames.map(|(kind, payload)| raw_h3::frame(kind, payload)).concat()].concat(),
     ]
 }
 

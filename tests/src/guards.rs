@@ -6,17 +6,15 @@ use std::io::Cursor;
 use std::pin::pin;
 use std::task::{Context, Poll, Waker};
 
-use bytes::{Buf, Bytes};
-use h3::proto::frame::{Frame, FrameError};
+use bytes::Bytes;
 use hyper_util::rt::TokioIo;
-use taberna_worker::testing::{H1Requests, H2Frames, H3Control, Priority};
+use taberna_worker::testing::{H1Requests, H2Frames, Priority};
 use tokio::io::AsyncReadExt;
 
-use crate::client::{raw_h2, raw_h3};
+use crate::client::raw_h2;
 
 pub fn check(input: &[u8]) {
     assert!(Priority::parse(input).is_none_or(|priority| priority.urgency < 8));
-    beside_h3(input);
     beside_hyper(input);
     beside_h2(input);
 }
@@ -28,23 +26,7 @@ pub fn seeds() -> Vec<Vec<u8>> {
         b"POST / HTTP/1.1\r\nTransfer-Encoding: chunked\r\n\r\n2;a\r\nab\r\n0\r\nA: b\r\n\r\nPUT / HTTP/1.1\nContent-Length: 1\n\na".into(),
         b"POST / HTTP/1.1\r\nContent-Length: 1\r\nTransfer-Encoding: chunked\r\n\r\n0\r\n\r\n".into(),
         [raw_h2::frame(raw_h2::HEADERS, 0, 1, &start), raw_h2::frame(raw_h2::CONTINUATION, 4, 1, &end), raw_h2::frame(0x10, 0, 0, b"\0\0\0\x01u=1")].concat(),
-        [raw_h3::frame(0xd, &[0x40, 1]), raw_h3::frame(0x41, b"ab"), raw_h3::frame(0xf0700, b"\0u=1, i"), raw_h3::frame(7, &[0])].concat(),
     ]
-}
-
-/// h3 must find a whole frame wherever the guard has passed one, or give up.
-fn beside_h3(input: &[u8]) {
-    let mut guard = H3Control::default();
-    guard.feed(&[0, 4, 0], |_, _| ()).unwrap();
-    for passed in input.chunks(1).map_while(|byte| guard.feed(byte, |_, _| ()).ok()).filter(|passed| !passed.is_empty())
-    {
-        let mut passed = Bytes::from(passed);
-        match Frame::decode(&mut passed) {
-            Ok(_) => assert!(!passed.has_remaining()),
-            Err(error @ (FrameError::Incomplete(_) | FrameError::UnknownFrame(_))) => panic!("{error:?}"),
-            Err(_) => return,
-        }
-    }
 }
 
 /// If the guard sees no request under way, hyper must take the next bytes for one, or have given up.

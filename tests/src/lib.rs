@@ -11,6 +11,7 @@ pub mod load;
 pub mod pki;
 pub mod process;
 pub mod server;
+pub mod slow_disk;
 mod sys;
 pub mod tools;
 

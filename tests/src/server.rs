@@ -156,6 +156,12 @@ impl Setup {
         path
     }
 
+    /// Waits until a worker will believe what it has read of a file under the first vhost's root.
+    pub fn await_settled(&self, relative: &str) {
+        let written = fs::metadata(self.path("www").join(relative)).unwrap().modified().unwrap();
+        wait_until("the file to settle", || written.elapsed().is_ok_and(|age| age.as_millis() > 2100));
+    }
+
     pub fn read(&self, relative: &str) -> String {
         String::from_utf8_lossy(&fs::read(self.path(relative)).unwrap_or_default()).into_owned()
     }

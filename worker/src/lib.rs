@@ -36,8 +36,9 @@ pub mod testing {
     pub use crate::net::tcp::proxy_protocol;
     pub use crate::protocols::http1::scan::H1Requests;
     pub use crate::protocols::http2::scan::H2Frames;
+    pub use crate::protocols::http3::control_frames::ControlFrames;
+    pub use crate::protocols::http3::head::Fields;
     pub use crate::protocols::http3::qpack;
-    pub use crate::protocols::http3::scan::H3Control;
     pub use crate::protocols::scheduler::Priority;
     pub use crate::roles::keeper::{identity, pem, signing};
     pub use crate::roles::router::{hello, initial};

@@ -8,7 +8,10 @@ mod malformed_h1;
 mod malformed_h2;
 mod malformed_h3;
 mod priorities;
+mod qpack;
 mod ranges;
+#[path = "slow_disk.rs"]
+mod slow_disk_as_root;
 mod validators;
 
 use std::io::{Read, Write};

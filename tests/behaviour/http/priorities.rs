@@ -12,6 +12,7 @@ use taberna_tests::*;
 use self::race::Entry;
 
 const LARGE: u64 = 1 << 30;
+const NO_RFC7540_PRIORITIES: u16 = 9;
 
 fn site() -> Setup {
     let setup = Setup::new().with("process.workers", 1);
@@ -26,6 +27,54 @@ fn far_away() -> (Server, Target, Link) {
     link::isolate();
     let server = site().with("listen", format!("['{NEAR}:443']")).start();
     (server, Target::new((FAR, 443).into(), "localhost"), Link::new(Shape::new(20.0, 30, 0.0), 0))
+}
+
+/// `/bundle` is the longest body that keeps its urgency to its end. It has been hashed, so no request waits for that.
+fn far_away_with_bundle() -> (Server, Target, Link) {
+    let (server, target, link) = far_away();
+    server.put("bundle", noise(3, 2 << 20));
+    server.await_settled("bundle");
+    server.get(H2, Request::new("HEAD", "/bundle"));
+    (server, target, link)
+}
+
+#[test]
+#[ignore = "needs root; run tests/run"]
+fn as_root_a_small_file_passes_a_download_at_any_priorities() {
+    let (_server, target, _link) = far_away();
+    // Chromium's for a clicked link and a picture; two users behind a proxy; and the worst case.
+    for (download, small) in [("u=0, i", "u=2, i"), ("u=3", "u=3"), ("u=0", "u=7")] {
+        let entries = [Entry::new("/large", download), Entry::new("/picture", small).awaited_after(1_500_000)];
+        for protocol in [H2, H3] {
+            let outcomes = race::run(&target, protocol, &entries, 0, PATIENCE).unwrap();
+            // The link and its queue hold nearly 600 kB.
+            let is_soon = outcomes[1].finished.is_some_and(|(_, bytes_of_others)| bytes_of_others < 700_000);
+            assert!(is_soon, "{protocol:?}, {download} and {small}: {outcomes:?}");
+        }
+    }
+}
+
+#[test]
+#[ignore = "needs root; run tests/run"]
+fn as_root_a_run_of_urgent_bodies_starves_no_other() {
+    let (_server, target, _link) = far_away_with_bundle();
+    let mut entries = vec![Entry::new("/bundle", "u=0"); 3];
+    entries.push(Entry::new("/script", "u=7").awaited_after(0));
+    for protocol in [H2, H3] {
+        let outcomes = race::run(&target, protocol, &entries, 0, PATIENCE).unwrap();
+        assert!(outcomes[3].finished.unwrap().1 < 1_500_000, "{protocol:?}: {outcomes:?}");
+    }
+}
+
+#[test]
+#[ignore = "needs root; run tests/run"]
+fn as_root_downloads_share_evenly_at_any_priorities() {
+    let (_server, target, _link) = far_away();
+    let entries = ["u=0", "u=0", "u=7, i"].map(|priority| Entry::new("/large", priority));
+    for protocol in [H2, H3] {
+        let outcomes = race::run(&target, protocol, &entries, 4_000_000, PATIENCE).unwrap();
+        assert!(outcomes.iter().all(|outcome| outcome.bytes > 1_000_000), "{protocol:?}: {outcomes:?}");
+    }
 }
 
 #[test]
@@ -57,10 +106,10 @@ fn as_root_a_script_overtakes_the_pictures_on_a_slow_link() {
 #[test]
 #[ignore = "needs root; run tests/run"]
 fn as_root_equals_that_are_not_incremental_come_one_by_one_and_every_head_comes_at_once() {
-    let (_server, target, _link) = far_away();
-    let entries = ["u=2", "u=2", "u=7"].map(|priority| Entry::new("/large", priority));
+    let (_server, target, _link) = far_away_with_bundle();
+    let entries = ["u=2", "u=2", "u=7"].map(|priority| Entry::new("/bundle", priority));
     for protocol in [H2, H3] {
-        let outcomes = race::run(&target, protocol, &entries, 2_000_000, PATIENCE).unwrap();
+        let outcomes = race::run(&target, protocol, &entries, 1_900_000, PATIENCE).unwrap();
         assert!(outcomes[1].bytes + outcomes[2].bytes < 300_000, "{protocol:?}: {outcomes:?}");
         // Only HTTP/3's count includes the head.
         assert!(protocol == H2 || outcomes[2].bytes > 0);
@@ -76,7 +125,8 @@ fn update_h2(stream: u32, priority: &str) -> Vec<u8> {
     raw_h2::frame(0x10, 0, 0, &[&stream.to_be_bytes(), priority.as_bytes()].concat())
 }
 
-/// Reads `total` bytes of bodies, keeping the connection's window open, and says which stream got most of them.
+/// Reads `total` bytes of bodies, keeping the connection's window open, and says which stream got most of them. Those
+/// that are overdue may have had a seventh.
 fn favourite(client: &mut RawH2, total: usize) -> u32 {
     let mut shares = BTreeMap::new();
     while shares.values().sum::<usize>() < total {
@@ -88,7 +138,7 @@ fn favourite(client: &mut RawH2, total: usize) -> u32 {
                 .unwrap();
         }
     }
-    *shares.iter().find(|(_, share)| **share > total * 9 / 10).unwrap_or_else(|| panic!("{shares:?}")).0
+    *shares.iter().find(|(_, share)| **share > total * 3 / 4).unwrap_or_else(|| panic!("{shares:?}")).0
 }
 
 #[test]
@@ -119,16 +169,38 @@ fn an_update_reorders_http_2_before_or_after_its_request_even_through_a_narrow_w
         update_h2(2, "u=1"),
         raw_h2::frame(0x10, 0, 1, b"\0\0\0\x01"),
         raw_h2::frame(0x10, 0, 0, b""),
+        raw_h2::frame(raw_h2::SETTINGS, 0, 0, &raw_h2::setting(NO_RFC7540_PRIORITIES, 2)),
+        (0..251).flat_map(|index| update_h2(2 * index + 1, "u=1")).collect(),
+        [request_h2(1, "u=1"), (1..251).flat_map(|index| update_h2(2 * index + 1, "u=1")).collect()].concat(),
     ] {
         let mut client = RawH2::connect(&server.target(), &[]);
         client.send(&bad).unwrap();
-        assert_eq!(client.verdict(1), Verdict::GoAway(1));
+        assert_eq!(client.verdict(1001), Verdict::GoAway(1));
     }
+    let mut client = RawH2::connect(&server.target(), &[]);
+    client.send(&(0..250).flat_map(|index| update_h2(2 * index + 1, "u=1")).collect::<Vec<u8>>()).unwrap();
+    client.send(&request_h2(1, "u=1")).unwrap();
+    assert_eq!(client.verdict(1), Verdict::Status(200));
 }
 
-async fn request_h3(client: &RawH3, priority: &str) -> quinn::RecvStream {
+#[test]
+fn a_client_that_disowns_rfc_7540_has_its_priority_frames_ignored() {
+    let server = site().start();
+    server.put("large", noise(3, 1 << 20));
+    server.await_settled("large");
+    server.get(H2, "/large");
+    let settings = [raw_h2::setting(4, 1 << 30), raw_h2::setting(NO_RFC7540_PRIORITIES, 1)].concat();
+    let mut client = RawH2::connect(&server.target(), &settings);
+    client.send(&[request_h2(1, "u=2"), request_h2(3, "u=5")].concat()).unwrap();
+    assert_eq!(client.verdict(3), Verdict::Status(200));
+    client.send(&raw_h2::frame(raw_h2::PRIORITY, 0, 3, &[0x80, 0, 0, 0, 255])).unwrap();
+    client.send(&raw_h2::frame(raw_h2::WINDOW_UPDATE, 0, 0, &20_000_u32.to_be_bytes())).unwrap();
+    assert_eq!(favourite(&mut client, 900_000), 1);
+}
+
+async fn request_h3(client: &RawH3, path: &str, priority: &str) -> quinn::RecvStream {
     let (mut send, receive) = client.connection.open_bi().await.unwrap();
-    let fields = [raw_h2::request_fields("/large"), vec![("priority", priority)]].concat();
+    let fields = [raw_h2::request_fields(path), vec![("priority", priority)]].concat();
     send.write_all(&raw_h3::headers(&fields)).await.unwrap();
     receive
 }
@@ -149,13 +221,14 @@ async fn shares(first: &mut quinn::RecvStream, second: &mut quinn::RecvStream, t
 #[test]
 #[ignore = "needs root; run tests/run"]
 fn as_root_an_update_reorders_http_3() {
-    let (_server, target, _link) = far_away();
+    let (_server, target, _link) = far_away_with_bundle();
     let mut client = RawH3::connect(&target);
     block_on(async {
-        let (mut first, mut second) = (request_h3(&client, "u=2").await, request_h3(&client, "u=5").await);
-        assert!(shares(&mut first, &mut second, 2_000_000).await[0] > 1_600_000);
+        let mut first = request_h3(&client, "/bundle", "u=2").await;
+        let mut second = request_h3(&client, "/bundle", "u=5").await;
+        assert!(shares(&mut first, &mut second, 1_000_000).await[0] > 800_000);
         client.control.write_all(&raw_h3::frame(0xf0700, b"\x04u=0")).await.unwrap();
-        assert!(shares(&mut first, &mut second, 3_000_000).await[1] > 2_000_000);
+        assert!(shares(&mut first, &mut second, 2_100_000).await[1] > 1_400_000);
     });
 }
 
@@ -169,7 +242,8 @@ fn an_urgent_stream_that_is_not_read_holds_up_no_other() {
 
     let client = RawH3::connect(&server.target());
     block_on(async {
-        let (_unread, mut read) = (request_h3(&client, "u=0").await, request_h3(&client, "u=7").await);
+        let (_unread, mut read) =
+            (request_h3(&client, "/large", "u=0").await, request_h3(&client, "/large", "u=7").await);
         read.read_exact(&mut vec![0; 8_000_000]).await.unwrap();
     });
 }
@@ -179,9 +253,9 @@ fn cancelling_a_stalled_http_3_response_beside_a_download_resets_and_logs_it() {
     let server = site().start();
     let client = RawH3::connect(&server.target());
     block_on(async {
-        let mut download = request_h3(&client, "i").await;
+        let mut download = request_h3(&client, "/large", "i").await;
         for seeks in 1..=5 {
-            let mut abandoned = request_h3(&client, "i").await;
+            let mut abandoned = request_h3(&client, "/large", "i").await;
             download.read_exact(&mut vec![0; 4_000_000]).await.unwrap();
             abandoned.stop(quinn::VarInt::from_u64(Code::H3_REQUEST_CANCELLED.value()).unwrap()).unwrap();
             while client.connection.stats().frame_rx.reset_stream < seeks {

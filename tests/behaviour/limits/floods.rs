@@ -1,7 +1,6 @@
 //! Bad load. In each case a well-behaved client is served, no process dies, and the worker stays under a memory cap.
 
 use std::net::UdpSocket;
-use std::sync::Arc;
 
 use taberna_tests::client::raw_h2::{self, RawH2, block, frame, request_fields};
 use taberna_tests::client::raw_h3::{self, RawH3};
@@ -134,13 +133,9 @@ fn streams_that_take_nothing_of_a_large_file() {
 fn stall_over_quic(server: &Server, window: u32, streams: usize) -> (RawH3, Vec<quinn::RecvStream>) {
     let mut transport = quinn::TransportConfig::default();
     transport.stream_receive_window(window.into());
-    let tls = quinn::crypto::rustls::QuicClientConfig::try_from(server.target().tls_config("h3")).unwrap();
-    let mut config = quinn::ClientConfig::new(Arc::new(tls));
-    config.transport_config(Arc::new(transport));
+    let client = RawH3::connect_with(&server.target(), transport);
     block_on(async {
-        let endpoint = quinn::Endpoint::client(([127, 0, 0, 1], 0).into()).unwrap();
-        let connection = endpoint.connect_with(config, server.address, "localhost").unwrap().await.unwrap();
-        let (client, mut bodies) = (RawH3::over(connection).await.unwrap(), Vec::new());
+        let mut bodies = Vec::new();
         for _ in 0..streams {
             let (mut send, receive) = client.connection.open_bi().await.unwrap();
             send.write_all(&raw_h3::headers(&request_fields("/huge"))).await.unwrap();

@@ -4,8 +4,8 @@ use std::fs::File;
 use std::path::PathBuf;
 use std::process::Command;
 
-use nix::sched::{CloneFlags, unshare};
 use nix::sys::signal::Signal;
+use taberna_tests::slow_disk::isolate_mounts;
 use taberna_tests::tools::{exits_with, external, succeed};
 use taberna_tests::*;
 
@@ -13,13 +13,6 @@ use crate::tenants_as_root::two_tenants;
 
 /// A FUSE mount whose daemon never says a word.
 struct DeadMount(PathBuf, Option<File>);
-
-/// This thread, and what it starts from now on, get mounts of their own.
-fn isolate_mounts() {
-    tools::require_root();
-    unshare(CloneFlags::CLONE_NEWNS).unwrap();
-    succeed(external("mount").args(["--make-rprivate", "/"]));
-}
 
 impl DeadMount {
     fn over(folder: PathBuf) -> Self {

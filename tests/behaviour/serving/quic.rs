@@ -2,7 +2,10 @@
 
 use std::time::Duration;
 
+use taberna_tests::client::block_on;
 use taberna_tests::client::race::{self, Entry};
+use taberna_tests::client::raw_h2::request_fields;
+use taberna_tests::client::raw_h3::{self, RawH3};
 use taberna_tests::link::{FAR, Link, NEAR, Shape};
 use taberna_tests::tools::{external, succeed};
 use taberna_tests::*;
@@ -15,6 +18,8 @@ fn a_slow_reader_gets_the_end_of_its_download_through_a_reload() {
     server.put("file", &bytes);
     let mut curl = external("curl-h3");
     curl.args(["-sS", "--http3-only", "--limit-rate", "60k", "--cacert"]).arg(server.path("ca.pem"));
+    // Otherwise curl tries ::1 first, and now and then takes its refusal for the server's.
+    curl.args(["--connect-to", &format!("::{}", server.address)]);
     curl.arg("-o").arg(server.path("saved")).arg(server.url("/file"));
     let download = std::thread::spawn(move || succeed(&mut curl));
     wait_until("the download to begin", || server.path("saved").exists());
@@ -23,6 +28,52 @@ fn a_slow_reader_gets_the_end_of_its_download_through_a_reload() {
     download.join().unwrap();
     assert!(std::fs::read(server.path("saved")).unwrap() == bytes);
     server.await_drained();
+}
+
+#[test]
+fn a_reader_without_connection_credit_pauses_through_a_reload_and_finishes() {
+    const CREDIT: u32 = 100_000;
+    let mut server = Setup::new().start();
+    let bytes = noise(1, 3_000_000);
+    server.put("file", &bytes);
+    let mut transport = quinn::TransportConfig::default();
+    transport.receive_window(CREDIT.into());
+    let client = RawH3::connect_with(&server.target(), transport);
+    let (mut send, mut receive) = block_on(client.connection.open_bi()).unwrap();
+    block_on(send.write_all(&raw_h3::headers(&request_fields("/file")))).unwrap();
+    send.finish().unwrap();
+    wait_until("the credit to be used up", || client.connection.stats().frame_rx.data_blocked > 0);
+
+    server.set("idle_timeout", "'2m1s'");
+    server.order("reload");
+    // The pause is the input: both GOAWAYs fall due in it.
+    std::thread::sleep(Duration::from_secs(7));
+    assert!(block_on(receive.read_to_end(usize::MAX)).unwrap().ends_with(&bytes));
+
+    let mut control = block_on(client.connection.accept_uni()).unwrap();
+    let mut frames = Vec::new();
+    let goaways =
+        [raw_h3::frame(7, &[0xff, 0xff, 0xff, 0xff, 0xff, 0xff, 0xff, 0xfc]), raw_h3::frame(7, &[4])].concat();
+    while !frames.ends_with(&goaways) {
+        frames.extend(block_on(control.read_chunk(usize::MAX, true)).unwrap().unwrap().bytes);
+    }
+}
+
+#[test]
+fn early_data_is_refused_once_the_settings_that_it_relies_on_have_changed() {
+    let mut server = Setup::new().with("max_header_bytes", "'256KiB'").start();
+    let target = server.target().resuming();
+    for (key, value, is_accepted) in [("idle_timeout", "'2m1s'", true), ("max_header_bytes", "'64KiB'", false)] {
+        // The ticket comes before the response.
+        target.fetch(H3, "/".into()).unwrap();
+        server.set(key, value);
+        server.order("reload");
+        let was_accepted = block_on(async {
+            let (_connection, accepted) = target.start_quic().unwrap().1.into_0rtt().unwrap();
+            accepted.await
+        });
+        assert_eq!(was_accepted, is_accepted, "{key}");
+    }
 }
 
 #[test]

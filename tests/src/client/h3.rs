@@ -24,9 +24,14 @@ pub struct Client {
 impl Target {
     /// From a socket of its own. Call it on a runtime.
     pub fn start_quic(&self) -> Result<(quinn::Endpoint, quinn::Connecting)> {
+        self.start_quic_with(quinn::TransportConfig::default())
+    }
+
+    pub fn start_quic_with(&self, transport: quinn::TransportConfig) -> Result<(quinn::Endpoint, quinn::Connecting)> {
         let any = if self.address.is_ipv4() { Ipv4Addr::UNSPECIFIED.into() } else { Ipv6Addr::UNSPECIFIED.into() };
         let endpoint = quinn::Endpoint::client((self.source.unwrap_or(any), 0).into())?;
-        let config = quinn::ClientConfig::new(Arc::new(QuicClientConfig::try_from(self.tls_config("h3"))?));
+        let mut config = quinn::ClientConfig::new(Arc::new(QuicClientConfig::try_from(self.tls_config("h3"))?));
+        config.transport_config(Arc::new(transport));
         let connecting = endpoint.connect_with(config, self.address, &self.name)?;
         Ok((endpoint, connecting))
     }

@@ -1,5 +1,6 @@
 //! One blocking client for HTTP/1.1, 2 and 3, so that a test is written once for all three.
 
+pub mod browser;
 pub mod h1;
 mod h2;
 mod h3;
@@ -293,6 +294,17 @@ impl Connection {
             Transport::H1(client) => client.begin(&request, host),
             Transport::H2(client) => client.begin(request.to_http(host)?),
             Transport::H3(client) => client.begin(request.to_http(host)?),
+        }
+    }
+
+    /// As [`Self::begin`], on HTTP/2 or HTTP/3, where further requests may follow at once.
+    #[track_caller]
+    pub fn begin_beside_others(&mut self, request: Request) -> Download<'static> {
+        let request = request.to_http(&self.host).unwrap();
+        match &mut self.transport {
+            Transport::H1(_) => panic!("HTTP/1.1 has one request at a time"),
+            Transport::H2(client) => client.begin(request).unwrap(),
+            Transport::H3(client) => client.begin(request).unwrap(),
         }
     }
 

@@ -1,17 +1,14 @@
-//! Several requests at once on one HTTP/2 or HTTP/3 connection, with a browser's windows: who got what, and when.
+//! Several requests at once on one HTTP/2 or HTTP/3 connection, with a browser's headers and windows: who got what, and when.
 
 use std::cell::{Cell, RefCell};
 use std::rc::Rc;
-use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use anyhow::Result;
 use bytes::Bytes;
-use quinn::crypto::rustls::QuicClientConfig;
 use tokio::sync::Notify;
 
-use super::raw_h2::request_fields;
-use super::raw_h3::{self, RawH3};
+use super::browser::{self, BrowserH3};
 use super::{Protocol, Target};
 
 const STREAM_WINDOW: u32 = 6 << 20;
@@ -38,7 +35,7 @@ pub struct Outcome {
 #[derive(Clone)]
 enum Sender {
     H2(h2::client::SendRequest<Bytes>),
-    H3(Rc<RawH3>),
+    H3(Rc<BrowserH3>),
 }
 
 #[derive(Default)]
@@ -116,11 +113,8 @@ async fn connect(target: &Target, protocol: Protocol) -> Result<Sender> {
     }
     let mut transport = quinn::TransportConfig::default();
     transport.stream_receive_window(STREAM_WINDOW.into()).receive_window(CONNECTION_WINDOW.into());
-    let mut config = quinn::ClientConfig::new(Arc::new(QuicClientConfig::try_from(target.tls_config("h3"))?));
-    config.transport_config(Arc::new(transport));
-    let endpoint = quinn::Endpoint::client(([0; 4], 0).into())?;
-    let connection = endpoint.connect_with(config, target.address, &target.name)?.await?;
-    Ok(Sender::H3(Rc::new(RawH3::over(connection).await?)))
+    let connection = target.start_quic_with(transport)?.1.await?;
+    Ok(Sender::H3(Rc::new(BrowserH3::over(connection).await?)))
 }
 
 async fn fetch(sender: Sender, entry: Entry, index: usize, progress: Rc<Progress>) -> Result<()> {
@@ -130,12 +124,10 @@ async fn fetch(sender: Sender, entry: Entry, index: usize, progress: Rc<Progress
         progress.total.update(|total| total + bytes as u64);
         progress.changed.notify_one();
     };
-    let priority = Some(("priority", entry.priority)).filter(|_| !entry.priority.is_empty());
     match sender {
         Sender::H2(sender) => {
-            let request = http::Request::get(format!("https://localhost{}", entry.path));
-            let request = priority.into_iter().fold(request, |request, (name, value)| request.header(name, value));
-            let response = sender.ready().await?.send_request(request.body(())?, true)?.0.await?;
+            let request = browser::request_h2(&entry.path, entry.priority);
+            let response = sender.ready().await?.send_request(request, true)?.0.await?;
             anyhow::ensure!(response.status() == 200);
             let mut body = response.into_body();
             while let Some(chunk) = body.data().await.transpose()? {
@@ -144,10 +136,7 @@ async fn fetch(sender: Sender, entry: Entry, index: usize, progress: Rc<Progress
             }
         }
         Sender::H3(client) => {
-            let (mut send, mut receive) = client.connection.open_bi().await?;
-            send.write_all(&raw_h3::headers(&[request_fields(&entry.path), priority.into_iter().collect()].concat()))
-                .await?;
-            send.finish()?;
+            let mut receive = client.get(&entry.path, entry.priority).await?;
             while let Some(chunk) = receive.read_chunk(usize::MAX, true).await? {
                 note(chunk.bytes.len());
             }

@@ -1,5 +1,7 @@
 //! HTTP/3 frame by frame, for what a well-behaved client cannot send, and for load.
 
+use std::collections::BTreeMap;
+
 use anyhow::Result;
 use h3::error::Code;
 use quinn::{ConnectionError, ReadError, ReadToEndError, SendStream};
@@ -11,6 +13,14 @@ use super::{Target, block_on};
 pub const DATA: u64 = 0;
 pub const HEADERS: u64 = 1;
 pub const SETTINGS: u64 = 4;
+
+pub const CONTROL_STREAM: u8 = 0;
+pub const PUSH_STREAM: u8 = 1;
+pub const ENCODER_STREAM: u8 = 2;
+pub const DECODER_STREAM: u8 = 3;
+
+pub const QPACK_MAX_TABLE_CAPACITY: u64 = 1;
+pub const QPACK_BLOCKED_STREAMS: u64 = 7;
 
 pub struct RawH3 {
     pub connection: quinn::Connection,
@@ -57,6 +67,19 @@ pub fn parse_head(stream: &[u8]) -> Option<(u16, &[u8])> {
     }
 }
 
+/// From the start of a control stream, if the whole frame is there.
+pub fn parse_settings(stream: &[u8]) -> Option<BTreeMap<u64, u64>> {
+    let (length, rest) = varint(stream.strip_prefix(&[CONTROL_STREAM, SETTINGS as u8])?)?;
+    let mut payload = rest.get(..length as usize)?;
+    let mut settings = BTreeMap::new();
+    while let Some((identifier, rest)) = varint(payload) {
+        let (value, rest) = varint(rest)?;
+        settings.insert(identifier, value);
+        payload = rest;
+    }
+    Some(settings)
+}
+
 pub fn varint(bytes: &[u8]) -> Option<(u64, &[u8])> {
     Varint::split(bytes)
 }
@@ -66,10 +89,24 @@ impl RawH3 {
         block_on(async { Self::over(target.start_quic()?.1.await?).await }).unwrap()
     }
 
+    /// For a client with other windows than quinn's own.
+    pub fn connect_with(target: &Target, transport: quinn::TransportConfig) -> Self {
+        block_on(async { Self::over(target.start_quic_with(transport)?.1.await?).await }).unwrap()
+    }
+
     pub async fn over(connection: quinn::Connection) -> Result<Self> {
         let mut control = connection.open_uni().await?;
-        control.write_all(&[&[0][..], &frame(SETTINGS, &[])].concat()).await?;
+        control.write_all(&[&[CONTROL_STREAM][..], &frame(SETTINGS, &[])].concat()).await?;
         Ok(Self { connection, control })
+    }
+
+    /// Sends `bytes` on a new unidirectional stream, which ends when the result is dropped.
+    pub fn open_uni(&self, bytes: &[u8]) -> SendStream {
+        block_on(async {
+            let mut stream = self.connection.open_uni().await.unwrap();
+            stream.write_all(bytes).await.unwrap();
+            stream
+        })
     }
 
     /// Sends `bytes` on a new request stream, which is ended if `finish`.

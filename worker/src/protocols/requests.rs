@@ -6,7 +6,7 @@ use std::rc::Rc;
 use std::task::{Context, Poll};
 
 use http::Method;
-use http::header::{self, HeaderMap};
+use http::header::{self, HeaderMap, HeaderName};
 use http::request::Parts;
 
 use crate::http::fields::{ORDINARY_HEAD, head_size};
@@ -18,22 +18,23 @@ pub const MAX_STREAMS: u32 = 250;
 pub const MAX_DISCARDED_BODY: u64 = 256 * 1024;
 
 /// Runs a request on the connection's task as far as it goes. Only one that has to wait gets a task of its own.
-pub fn start(
-    context: &mut Context,
-    activity: &Rc<Activity>,
-    mut request: Pin<Box<impl Future<Output = Option<()>> + 'static>>,
-) {
+pub fn start(context: &mut Context, activity: &Rc<Activity>, mut request: Pin<Box<impl Future + 'static>>) {
     if request.as_mut().poll(context).is_pending() {
-        let activity = Rc::clone(activity);
-        tokio::task::spawn_local(poll_fn(move |context| {
-            let before = activity.phase();
-            let progress = activity.isolate(|| request.as_mut().poll(context)).unwrap_or(Poll::Ready(None));
-            if progress.is_ready() || activity.phase() != before {
-                activity.wake();
-            }
-            progress.map(drop)
-        }));
+        spawn(activity, request);
     }
+}
+
+/// Gives some of a connection's work a task of its own. A panic on it ends the connection.
+pub fn spawn(activity: &Rc<Activity>, mut work: Pin<Box<impl Future + 'static>>) {
+    let activity = Rc::clone(activity);
+    tokio::task::spawn_local(poll_fn(move |context| {
+        let before = activity.phase();
+        let progress = activity.isolate(|| work.as_mut().poll(context).map(drop)).unwrap_or(Poll::Ready(()));
+        if progress.is_ready() || activity.phase() != before {
+            activity.wake();
+        }
+        progress
+    }));
 }
 
 /// Whether to answer without reading the body: the client waits for our word, or has too much to say, or has sent a
@@ -53,21 +54,18 @@ pub fn declared_length(headers: &HeaderMap) -> Option<Option<u64>> {
     headers.get_all(header::CONTENT_LENGTH).iter().map(parse).reduce(|a, b| a.filter(|_| a == b))
 }
 
-/// The limit for h2's and h3's own checks. They count more for each field than the core does, and answer without
-/// our headers or a log line, so they only stop what is far too large.
-pub fn library_head_limit(max_header_bytes: usize) -> usize {
+/// The size of a field section that HTTP/2 and HTTP/3 announce. They count more for each field than the core does, and h2
+/// answers without our headers or a log line, so this only stops what is far too large.
+pub fn max_field_section_size(max_header_bytes: usize) -> usize {
     2 * max_header_bytes.max(64 * 1024) + 8 * 1024
 }
 
-/// RFC 9113 §8.2 and RFC 9114 §4.2: what makes an HTTP/2 or HTTP/3 request malformed.
-pub fn has_forbidden_fields(headers: &HeaderMap) -> bool {
-    headers.iter().any(|(name, value)| {
-        let value = value.as_bytes();
-        value.trim_ascii().len() != value.len()
-            || match name.as_str() {
-                "connection" | "keep-alive" | "proxy-connection" | "transfer-encoding" | "upgrade" => true,
-                "te" => !value.eq_ignore_ascii_case(b"trailers"),
-                _ => false,
-            }
-    })
+/// RFC 9113 §8.2 and RFC 9114 §4.2: a field that makes an HTTP/2 or HTTP/3 request malformed.
+pub fn is_forbidden_field(name: &HeaderName, value: &[u8]) -> bool {
+    value.trim_ascii().len() != value.len()
+        || match name.as_str() {
+            "connection" | "keep-alive" | "proxy-connection" | "transfer-encoding" | "upgrade" => true,
+            "te" => !value.eq_ignore_ascii_case(b"trailers"),
+            _ => false,
+        }
 }

@@ -36,11 +36,13 @@ pub struct Tls {
 }
 
 impl Tls {
+    /// A QUIC session resumes only under the `http3_settings` that it began under.
     pub fn new(
         settings: &TlsSettings,
         names: &'static Names,
         ticket_keys: &TicketKeys,
         sessions: BorrowedFd,
+        http3_settings: Vec<u8>,
         keeper: Option<Keeper>,
     ) -> Result<Self> {
         // No P-384: a client that lists it early but sends no share for it would pay a round trip.
@@ -60,7 +62,7 @@ impl Tls {
         // rustls allows 0-RTT only with stored sessions, each of which can be taken once.
         let mut quic = tcp.clone();
         quic.alpn_protocols = vec![b"h3".to_vec()];
-        quic.session_storage = Arc::new(SharedSessions::new(sessions)?);
+        quic.session_storage = Arc::new(SharedSessions::new(sessions, http3_settings)?);
         // Phones without AES instructions are mostly on QUIC, and ask for ChaCha20.
         quic.ignore_client_order = !has_aes_instructions();
         quic.max_early_data_size = if settings.early_data { u32::MAX } else { 0 };

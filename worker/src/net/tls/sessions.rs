@@ -23,18 +23,24 @@ const WAYS: usize = 4;
 /// rustls tells clients the same.
 const LIFETIME: u64 = 24 * 3600;
 
-pub struct SharedSessions(&'static [AtomicU64]);
+pub struct SharedSessions {
+    words: &'static [AtomicU64],
+    /// A session is found only under the scope that it was stored under.
+    scope: Vec<u8>,
+}
 
 impl SharedSessions {
-    pub fn new(memory: BorrowedFd) -> io::Result<Self> {
-        sys::map_shared(memory).map(Self)
+    pub fn new(memory: BorrowedFd, scope: Vec<u8>) -> io::Result<Self> {
+        Ok(Self { words: sys::map_shared(memory)?, scope })
     }
 
     /// The ticket's tag and key, and the cells it may be in.
     fn locate(&self, ticket: &[u8]) -> Option<(u64, SealingKey, impl Iterator<Item = &[AtomicU64]>)> {
-        let hash = |purpose: &str| <[u8; 32]>::from(Sha256::new_with_prefix(purpose).chain_update(ticket).finalize());
+        let hash = |purpose: &str| -> [u8; 32] {
+            Sha256::new_with_prefix(purpose).chain_update(&self.scope).chain_update(ticket).finalize().into()
+        };
         let tag = u64::from_le_bytes(*hash("tag").first_chunk()?).max(1);
-        let mut groups = self.0.chunks_exact(WAYS * CELL_WORDS);
+        let mut groups = self.words.chunks_exact(WAYS * CELL_WORDS);
         let group = groups.nth(tag.checked_rem(groups.len() as u64)? as usize)?;
         Some((tag, SealingKey::new(&hash("key")), group.chunks_exact(CELL_WORDS)))
     }
@@ -97,7 +103,8 @@ mod tests {
     use super::*;
 
     fn one_group() -> SharedSessions {
-        SharedSessions((0..WAYS * CELL_WORDS).map(|_| AtomicU64::new(0)).collect::<Vec<_>>().leak())
+        let words = (0..WAYS * CELL_WORDS).map(|_| AtomicU64::new(0)).collect::<Vec<_>>().leak();
+        SharedSessions { words, scope: b"scope".into() }
     }
 
     #[test]
@@ -117,9 +124,9 @@ mod tests {
     fn whatever_a_killed_writer_left_the_store_goes_on() {
         let sessions = one_group();
         assert!(sessions.put(b"torn".to_vec(), b"secret".to_vec()));
-        sessions.0[HEAD_WORDS].fetch_xor(1, Ordering::Relaxed);
+        sessions.words[HEAD_WORDS].fetch_xor(1, Ordering::Relaxed);
         assert_eq!(sessions.take(b"torn"), None);
-        sessions.0.iter().for_each(|word| word.store(u64::MAX, Ordering::Relaxed));
+        sessions.words.iter().for_each(|word| word.store(u64::MAX, Ordering::Relaxed));
         assert!(sessions.put(b"next".to_vec(), b"secret".to_vec()));
         assert_eq!(sessions.take(b"next").unwrap(), b"secret");
     }

@@ -2,7 +2,10 @@
 //! takes in a moment: little on a slow one, much on a fast one.
 
 use std::cell::{Cell, RefCell};
+use std::sync::Arc;
 use std::task::{Context, Poll, Waker};
+
+use bytes::Bytes;
 
 use crate::meter;
 use crate::net::tcp::depth::REFILLS_PER_SECOND;
@@ -13,39 +16,66 @@ const LEAST: u64 = 8 * 1024;
 const MOST: u64 = 1024 * 1024;
 /// About what a new connection may send at once.
 const FIRST: usize = 16 * 1024;
+/// How many chunks of files h2 may hold, whatever windows the client announces.
+const MAX_UNWRITTEN_CHUNKS: usize = 4;
 
 pub struct Allowance {
     left: Cell<usize>,
+    /// Each chunk of a file that h2 holds has a clone of this.
+    unwritten_chunks: Arc<()>,
     waiting: RefCell<Option<Waker>>,
+}
+
+struct Attached<T> {
+    bytes: Bytes,
+    _attachment: T,
 }
 
 impl Allowance {
     pub fn new() -> Self {
-        Self { left: Cell::new(FIRST), waiting: RefCell::new(None) }
+        Self { left: Cell::new(FIRST), unwritten_chunks: Arc::new(()), waiting: RefCell::new(None) }
     }
 
-    /// For the connection's task, once h2 has written what it has.
+    /// For a chunk that has a buffer of its own.
+    pub fn count_until_written(&self, chunk: Bytes) -> Bytes {
+        attach(chunk, Arc::clone(&self.unwritten_chunks))
+    }
+
+    /// For the connection's task, once h2 has written what it can.
     pub fn refill(&self, stream: &mut Stream, context: &mut Context) {
-        if self.left.get() > 0 || stream.poll_send(context).is_pending() {
-            return;
+        if self.left.get() == 0 && stream.poll_send(context).is_ready() {
+            self.left.set(socket_room(stream, context));
         }
-        // A socket that has failed is found by whoever writes to it next.
-        let (unsent, bytes_per_second) = stream.socket.backlog().unwrap_or((0, u64::MAX));
-        let depth = stream.depth();
-        let target = (bytes_per_second / REFILLS_PER_SECOND).clamp(LEAST, MOST.max(depth));
-        stream.socket.limit_backlog(target.min(depth));
-        if unsent < target / 2 || stream.socket.poll_short_backlog(context).is_ready() {
-            self.left.set((target - unsent.min(target / 2)) as usize);
-            if let Some(task) = self.waiting.take() {
-                task.wake();
-            }
+        if self.has_room()
+            && let Some(task) = self.waiting.take()
+        {
+            task.wake();
         }
+    }
+
+    fn has_room(&self) -> bool {
+        let unwritten_chunks = Arc::strong_count(&self.unwritten_chunks) - 1;
+        self.left.get() > 0 && unwritten_chunks < MAX_UNWRITTEN_CHUNKS
+    }
+}
+
+/// How much more the kernel should get now. If that is nothing, the task is woken when the socket's queue is short.
+fn socket_room(stream: &mut Stream, context: &mut Context) -> usize {
+    // A socket that has failed is found by whoever writes to it next.
+    let (unsent, bytes_per_second) = stream.socket.backlog().unwrap_or((0, u64::MAX));
+    let depth = stream.depth();
+    let target = (bytes_per_second / REFILLS_PER_SECOND).clamp(LEAST, MOST.max(depth));
+    stream.socket.limit_backlog(target.min(depth));
+    if unsent < target / 2 || stream.socket.poll_short_backlog(context).is_ready() {
+        (target - unsent.min(target / 2)) as usize
+    } else {
+        0
     }
 }
 
 impl Room for Allowance {
     fn poll_room(&self, context: &mut Context) -> Poll<usize> {
-        if self.left.get() > 0 {
+        if self.has_room() {
             return Poll::Ready(meter::piece_size(self.left.get()));
         }
         self.waiting.replace(Some(context.waker().clone()));
@@ -54,5 +84,16 @@ impl Room for Allowance {
 
     fn take(&self, bytes: usize) {
         self.left.update(|left| meter::piece_size(left).saturating_sub(bytes));
+    }
+}
+
+/// Keeps `attachment` alive for as long as anything holds the bytes.
+pub fn attach(bytes: Bytes, attachment: impl Send + 'static) -> Bytes {
+    Bytes::from_owner(Attached { bytes, _attachment: attachment })
+}
+
+impl<T> AsRef<[u8]> for Attached<T> {
+    fn as_ref(&self) -> &[u8] {
+        &self.bytes
     }
 }

@@ -1,23 +1,22 @@
 //! Sending one HTTP/2 body, in turn with the connection's others.
 
-use std::future::poll_fn;
+use std::io;
 use std::pin::pin;
 use std::sync::Arc;
+use std::task::{Context, Poll, ready};
 
 use bytes::Bytes;
 use h2::{Reason, SendStream};
-use tokio::sync::{OwnedSemaphorePermit, Semaphore};
+use tokio::sync::Semaphore;
 
-use super::allowance::Allowance;
+use super::allowance::attach;
 use super::session::Session;
 use crate::http::body::{Body, CHUNK};
 use crate::http::exchange::Exchange;
 use crate::http::fields::PRIORITY;
 use crate::net::waiting;
-use crate::protocols::scheduler::{Place, Priority};
+use crate::protocols::scheduler::{Entry, Priority, ReadAhead, Sink, Turn};
 
-/// How many chunks of files a connection may hold, whatever windows its client announces.
-pub const BUFFERED_CHUNKS: usize = 4;
 /// A cached body up to this size is queued whole if the link has room: that takes no memory, and saves the request a task.
 pub const QUEUED_WHOLE: u64 = 128 * 1024;
 
@@ -25,10 +24,13 @@ pub const QUEUED_WHOLE: u64 = 128 * 1024;
 /// picture in that order. Following the chain to the end would put small files behind downloads.
 const HEAD_START: u64 = 256 * 1024;
 
-/// Gives its buffer back when h2 has written it.
-struct BufferedChunk {
-    bytes: Bytes,
-    _buffer: OwnedSemaphorePermit,
+struct DataFrames<'a> {
+    session: &'a Session,
+    stream: &'a mut SendStream<Bytes>,
+    bytes_sent: &'a mut u64,
+    has_trailer: bool,
+    /// Set if the trailer must wait for the last chunk. It gets its one permit back when h2 lets go of that chunk.
+    last_chunk: Option<Arc<Semaphore>>,
 }
 
 pub async fn send_in_turns(
@@ -37,81 +39,90 @@ pub async fn send_in_turns(
     body: &mut Body,
     stream: &mut SendStream<Bytes>,
 ) -> Option<()> {
-    let priority = Priority::of_request(&exchange.request.headers);
-    let place = &session.scheduler.join(stream.stream_id().as_u32().into(), priority);
-    if exchange.request.headers.contains_key(PRIORITY) && session.frames.borrow().has_sent_dependency {
-        place.give_head_start(HEAD_START);
+    let headers = &exchange.request.headers;
+    let is_chained = session.frames.borrow().signals.chains_requests() && headers.contains_key(PRIORITY);
+    let entry = Entry {
+        stream: stream.stream_id().as_u32().into(),
+        priority: Priority::of_request(headers),
+        length: body.remaining(),
+        head_start: if is_chained { HEAD_START } else { 0 },
+    };
+    let has_trailer = body.has_trailer();
+    let mut frames =
+        DataFrames { session, stream, bytes_sent: &mut exchange.bytes_sent, has_trailer, last_chunk: None };
+    if session.scheduler.send(entry, body, &mut frames).await.is_err() {
+        stream.send_reset(Reason::INTERNAL_ERROR);
+        return None;
     }
-    while body.remaining() > 0 {
-        let room = waiting::unless(pin!(place.turn()), |context| stream.poll_reset(context).is_ready()).await?;
-        let chunk = match body.is_in_memory() && body.remaining() <= QUEUED_WHOLE.min(room as u64) {
-            true => body.chunk(room).await.ok(),
-            false => Box::pin(chunk_within_window(session, place, stream, body, room)).await,
-        };
-        let Some(chunk) = chunk else {
-            stream.send_reset(Reason::INTERNAL_ERROR);
-            return None;
-        };
-        exchange.bytes_sent += chunk.len() as u64;
-        place.note_sent(chunk.len());
-        match (body.remaining(), body.has_trailer()) {
-            (0, true) if session.connections.drain().is_some() => {
-                Box::pin(place.aside(send_apart(session, stream, chunk))).await?
-            }
-            (remaining, has_trailer) => stream.send_data(chunk, remaining == 0 && !has_trailer).ok()?,
-        }
+    match frames.last_chunk {
+        Some(last_chunk) => Box::pin(await_end_of_record(session, stream, &last_chunk)).await,
+        None => Some(()),
     }
-    Some(())
 }
 
-/// Returns when h2 has written the chunk, so that nothing of this stream joins it in its TLS record. After a GOAWAY,
+/// Returns when h2 has written the last chunk, so that the trailer does not join it in its TLS record. After a GOAWAY,
 /// curl 7.88 loses the end of a body that shares a record with its trailer.
-async fn send_apart(session: &Session, stream: &mut SendStream<Bytes>, bytes: Bytes) -> Option<()> {
-    let written = Arc::new(Semaphore::new(1));
-    let chunk = BufferedChunk { bytes, _buffer: Arc::clone(&written).try_acquire_owned().ok()? };
-    stream.send_data(Bytes::from_owner(chunk), false).ok()?;
-    let sent = async {
-        _ = written.acquire().await;
+async fn await_end_of_record(session: &Session, stream: &mut SendStream<Bytes>, last_chunk: &Semaphore) -> Option<()> {
+    let written = async {
+        last_chunk.acquire().await.ok()?.forget();
         // h2 lets go of a small chunk once it has copied it, so wait for one more flush.
         session.activity.wake();
         session.record_ended.notified().await;
+        Some(())
     };
-    waiting::unless(pin!(sent), |context| stream.poll_reset(context).is_ready()).await
+    waiting::unless(pin!(written), |context| stream.poll_reset(context).is_ready()).await?
 }
 
-/// Reads only what the client's window takes, so that a stalled stream holds no buffer.
-async fn chunk_within_window(
-    session: &Session,
-    place: &Place<'_, Allowance>,
-    stream: &mut SendStream<Bytes>,
-    body: &mut Body,
-    mut room: usize,
-) -> Option<Bytes> {
-    loop {
-        stream.reserve_capacity(body.remaining().min(room.min(CHUNK) as u64) as usize);
-        if stream.capacity() > 0 {
-            break;
+impl Sink for DataFrames<'_> {
+    fn poll_send(&mut self, context: &mut Context, body: &mut ReadAhead, turn: Turn) -> Poll<io::Result<usize>> {
+        let mut chunk = if body.is_in_memory() && body.remaining() <= QUEUED_WHOLE.min(turn.limit as u64) {
+            ready!(body.poll_peek(context, turn.limit))?
+        } else {
+            ready!(self.poll_chunk_within_window(context, body, turn.limit))?
+        };
+        let length = chunk.len();
+        let is_last = length as u64 == body.remaining();
+        if !body.is_in_memory() {
+            chunk = self.session.scheduler.room.count_until_written(chunk);
         }
-        // h2 shares the connection's window out in the order of asking, so more would be kept from the more urgent.
-        stream.reserve_capacity(1);
-        while stream.capacity() == 0 {
-            place.aside(poll_fn(|context| stream.poll_capacity(context))).await?.ok()?;
+        if is_last && self.has_trailer && self.session.connections.drain().is_some() {
+            let last_chunk = self.last_chunk.insert(Arc::new(Semaphore::new(1)));
+            chunk = attach(chunk, Arc::clone(last_chunk).try_acquire_owned());
         }
-        room = waiting::unless(pin!(place.turn()), |context| stream.poll_reset(context).is_ready()).await?;
+        self.stream.send_data(chunk, is_last && !self.has_trailer).map_err(io::Error::other)?;
+        *self.bytes_sent += length as u64;
+        Poll::Ready(Ok(length))
     }
-    let limit = stream.capacity().min(room).min(CHUNK);
-    let read = async {
-        if body.is_in_memory() {
-            return body.chunk(limit).await.ok();
-        }
-        let _buffer = Arc::clone(&session.chunks).acquire_owned().await.ok()?;
-        Some(Bytes::from_owner(BufferedChunk { bytes: place.read(body, limit).await.ok()?, _buffer }))
-    };
-    waiting::unless(pin!(read), |context| stream.poll_reset(context).is_ready()).await?
+
+    fn is_cancelled(&mut self, context: &mut Context) -> bool {
+        self.stream.poll_reset(context).is_ready()
+    }
 }
 
-impl AsRef<[u8]> for BufferedChunk {
-    fn as_ref(&self) -> &[u8] {
-        &self.bytes
+impl DataFrames<'_> {
+    /// Reads only what the client's window takes, so that a stalled stream holds no buffer.
+    ///
+    /// h2 shares the connection's window out in the order of asking. So a stream never keeps more of it than it is about
+    /// to send, or that would be kept from the more urgent.
+    fn poll_chunk_within_window(
+        &mut self,
+        context: &mut Context,
+        body: &mut ReadAhead,
+        limit: usize,
+    ) -> Poll<io::Result<Bytes>> {
+        let wanted = body.remaining().min(limit.min(CHUNK) as u64) as usize;
+        self.stream.reserve_capacity(wanted);
+        let mut window = self.stream.capacity();
+        if window == 0 {
+            self.stream.reserve_capacity(1);
+            let granted = ready!(self.stream.poll_capacity(context)).ok_or(io::ErrorKind::ConnectionReset)?;
+            window = granted.map_err(io::Error::other)?;
+        }
+        let chunk = body.poll_peek(context, wanted.min(window))?;
+        let needed = if let Poll::Ready(chunk) = &chunk { chunk.len() } else { 0 };
+        if needed < wanted {
+            self.stream.reserve_capacity(needed);
+        }
+        chunk.map(Ok)
     }
 }

@@ -2,6 +2,7 @@
 
 mod allowance;
 mod delivery;
+mod priority_signals;
 pub mod scan;
 mod session;
 
@@ -10,7 +11,6 @@ use std::future::{Future, poll_fn};
 use std::ops::ControlFlow;
 use std::pin::pin;
 use std::rc::Rc;
-use std::sync::Arc;
 use std::task::{Context, Poll};
 use std::time::Duration;
 
@@ -18,10 +18,10 @@ use bytes::Bytes;
 use h2::server::SendResponse;
 use h2::{Reason, RecvStream};
 use http::{Request, StatusCode, header};
-use tokio::sync::{Notify, Semaphore};
+use tokio::sync::Notify;
 
 use self::allowance::Allowance;
-use self::delivery::{BUFFERED_CHUNKS, QUEUED_WHOLE, send_in_turns};
+use self::delivery::{QUEUED_WHOLE, send_in_turns};
 use self::session::Session;
 use super::requests::{self, MAX_DISCARDED_BODY, MAX_STREAMS};
 use super::scheduler::{SMALL_BODY, Scheduler};
@@ -47,7 +47,6 @@ pub async fn serve(
         frames: RefCell::default(),
         scheduler: Scheduler::new(Allowance::new()),
         resets: Cell::default(),
-        chunks: Arc::new(Semaphore::new(BUFFERED_CHUNKS)),
         activity: Rc::clone(tcp.watchdog.activity()),
         record_ended: Notify::new(),
     });
@@ -56,7 +55,7 @@ pub async fn serve(
             h2::server::Builder::new()
                 .max_concurrent_streams(MAX_STREAMS)
                 .max_pending_accept_reset_streams(MAX_STREAMS as usize)
-                .max_header_list_size(requests::library_head_limit(core.settings.limits.max_header_bytes) as u32)
+                .max_header_list_size(requests::max_field_section_size(core.settings.limits.max_header_bytes) as u32)
                 .max_send_buffer_size(2 * CHUNK)
                 .handshake::<_, Bytes>(StreamIo { stream: Rc::clone(&tcp.stream), observer: Rc::clone(&session) }),
         );
@@ -81,7 +80,7 @@ pub async fn serve(
                 Box::pin(answer(Rc::clone(&session), request, reply, activity.begin_request())),
             );
         }
-        if std::mem::take(&mut session.frames.borrow_mut().has_bad_update) {
+        if session.frames.borrow_mut().signals.take_error(activity.requests() as usize) {
             connection.abrupt_shutdown(Reason::PROTOCOL_ERROR);
             activity.wake();
         }
@@ -115,7 +114,7 @@ async fn answer(
     mut in_flight: InFlight,
 ) -> Option<()> {
     let (head, mut incoming) = request.into_parts();
-    if requests::has_forbidden_fields(&head.headers)
+    if head.headers.iter().any(|(name, value)| requests::is_forbidden_field(name, value.as_bytes()))
         || head.uri.path_and_query().is_none() && head.method != http::Method::CONNECT
     {
         reply.send_reset(Reason::PROTOCOL_ERROR);

@@ -1,12 +1,14 @@
 //! Watches bytes on their way into and out of h2 for what it does not tell us. Input may be split anywhere.
 
+use super::priority_signals::{PrioritySignals, stream_id};
 use crate::protocols::scheduler::{Priority, Update};
 
+const HEADERS: u8 = 1;
 const PRIORITY: u8 = 2;
-const EXCLUSIVE: u8 = 0x80;
-/// Chromium tells of a picture that has come into view only by the PRIORITY frame of RFC 7540: an exclusive one, with
-/// a weight for each urgency.
-const CHROMIUMS_WEIGHTS: [u8; 6] = [255, 219, 182, 146, 109, 73];
+const RST_STREAM: u8 = 3;
+const SETTINGS: u8 = 4;
+const CONTINUATION: u8 = 9;
+const PRIORITY_UPDATE: u8 = 0x10;
 
 /// Follows the HTTP/2 frames that we send. h2 resets a malformed request's stream without telling us.
 #[derive(Clone, Copy, Default)]
@@ -20,7 +22,6 @@ pub struct H2Resets {
 impl H2Resets {
     /// Returns how many streams these bytes reset with PROTOCOL_ERROR.
     pub fn feed(&mut self, mut bytes: &[u8]) -> usize {
-        const RST_STREAM: u8 = 3;
         let mut count = 0;
         while !bytes.is_empty() {
             let skipped = self.payload_left.min(bytes.len());
@@ -49,13 +50,10 @@ pub struct H2Frames {
     payload_left: usize,
     in_block: bool,
     block_ends_with_frame: bool,
-    /// The start of the payload, while in a frame about priorities.
-    update: Option<Vec<u8>>,
+    /// The start of the payload, while in a frame that bears on priorities. In SETTINGS, the start of one setting.
+    payload: Option<Vec<u8>>,
     pub has_sent_empty_block: bool,
-    /// A request has had a priority in the manner of RFC 7540.
-    pub has_sent_dependency: bool,
-    /// RFC 9218 §7.1 makes it a connection error.
-    pub has_bad_update: bool,
+    pub signals: PrioritySignals,
 }
 
 impl Default for H2Frames {
@@ -67,36 +65,27 @@ impl Default for H2Frames {
             payload_left: PREFACE_LENGTH,
             in_block: false,
             block_ends_with_frame: false,
-            update: None,
+            payload: None,
             has_sent_empty_block: false,
-            has_sent_dependency: false,
-            has_bad_update: false,
+            signals: PrioritySignals::default(),
         }
     }
 }
 
 impl H2Frames {
-    pub fn feed(&mut self, mut bytes: &[u8], mut update: impl FnMut(u64, Update)) {
+    pub fn feed(&mut self, mut bytes: &[u8], mut apply: impl FnMut(u64, Update)) {
         while !bytes.is_empty() {
             let taken = if self.payload_left > 0 { self.take_payload(bytes) } else { self.take_header(bytes) };
             bytes = &bytes[taken..];
-            let Some(payload) = self.update.take_if(|_| self.payload_left == 0) else { continue };
-            let stream = |word: &[u8; 4]| u64::from(u32::from_be_bytes(*word) & 0x7fff_ffff);
-            let [_, _, _, kind, _, on @ ..] = self.header;
-            match (kind, payload.split_first_chunk::<4>()) {
-                (PRIORITY, Some(([flag, ..], [weight]))) if flag & EXCLUSIVE != 0 => {
-                    if let Some(urgency) = (0..).zip(CHROMIUMS_WEIGHTS).find(|known| known.1 == *weight) {
-                        update(stream(&on), Update::Urgency(urgency.0));
-                    }
-                }
-                (PRIORITY, _) => {}
-                // Even streams would be pushed ones.
-                (_, Some((id, field))) if stream(&on) == 0 && stream(id) % 2 == 1 => {
-                    if let Some(priority) = Priority::parse(field) {
-                        update(stream(id), Update::Whole(priority));
-                    }
-                }
-                _ => self.has_bad_update = true,
+            let Some(payload) = self.payload.take_if(|_| self.payload_left == 0) else { continue };
+            let [_, _, _, kind, _, stream @ ..] = self.header;
+            let update = match kind {
+                PRIORITY => self.signals.read_priority(stream_id(stream), &payload),
+                PRIORITY_UPDATE => self.signals.read_priority_update(stream_id(stream), &payload),
+                _ => None,
+            };
+            if let Some((stream, update)) = update {
+                apply(stream.into(), update);
             }
         }
     }
@@ -113,29 +102,41 @@ impl H2Frames {
     fn take_payload(&mut self, bytes: &[u8]) -> usize {
         let taken = self.payload_left.min(bytes.len());
         self.payload_left -= taken;
-        if let Some(update) = &mut self.update {
+        let [_, _, _, kind, ..] = self.header;
+        match &mut self.payload {
+            Some(setting) if kind == SETTINGS => {
+                for &byte in &bytes[..taken] {
+                    setting.push(byte);
+                    if let Ok(whole) = setting[..].try_into() {
+                        self.signals.note_setting(whole);
+                        setting.clear();
+                    }
+                }
+            }
             // The stream's id, and one byte more than a field may have.
-            update.extend(bytes[..taken].iter().take(4 + Priority::MAX_FIELD + 1 - update.len()));
+            Some(payload) => payload.extend(bytes[..taken].iter().take(4 + Priority::MAX_FIELD + 1 - payload.len())),
+            None => {}
         }
         taken
     }
 
     fn take_header(&mut self, bytes: &[u8]) -> usize {
-        const HEADERS: u8 = 1;
-        const CONTINUATION: u8 = 9;
-        const PRIORITY_UPDATE: u8 = 0x10;
         const END_HEADERS: u8 = 4;
         const HAS_PRIORITY: u8 = 0x20;
         let taken = (self.header.len() - self.filled).min(bytes.len());
         self.header[self.filled..][..taken].copy_from_slice(&bytes[..taken]);
         self.filled += taken;
         if self.filled == self.header.len() {
-            let [a, b, c, kind, flags, ..] = self.header;
+            let [a, b, c, kind, flags, stream @ ..] = self.header;
             self.in_block = matches!(kind, HEADERS | CONTINUATION);
             self.has_sent_empty_block |= [a, b, c, kind] == [0, 0, 0, HEADERS];
-            self.has_sent_dependency |= kind == HEADERS && flags & HAS_PRIORITY != 0;
+            match kind {
+                HEADERS => self.signals.note_request(stream_id(stream), flags & HAS_PRIORITY != 0),
+                RST_STREAM => self.signals.note_reset(),
+                _ => {}
+            }
             self.block_ends_with_frame = flags & END_HEADERS != 0;
-            self.update = matches!(kind, PRIORITY | PRIORITY_UPDATE).then(Vec::new);
+            self.payload = matches!(kind, PRIORITY | PRIORITY_UPDATE | SETTINGS).then(Vec::new);
             (self.payload_left, self.filled) = (u32::from_be_bytes([0, a, b, c]) as usize, 0);
         }
         taken

@@ -2,10 +2,9 @@
 
 use std::cell::{Cell, RefCell};
 use std::rc::Rc;
-use std::sync::Arc;
 
 use http::Version;
-use tokio::sync::{Notify, Semaphore};
+use tokio::sync::Notify;
 
 use super::allowance::Allowance;
 use super::scan::{H2Frames, H2Resets};
@@ -22,7 +21,6 @@ pub struct Session {
     pub frames: RefCell<H2Frames>,
     pub scheduler: Scheduler<Allowance>,
     pub resets: Cell<H2Resets>,
-    pub chunks: Arc<Semaphore>,
     pub activity: Rc<Activity>,
     pub record_ended: Notify,
 }

@@ -1,23 +1,29 @@
 //! Sending one HTTP/3 response, its body in turn with the connection's others.
 
+use std::io;
+use std::pin::pin;
+use std::task::{Context, Poll, ready};
+
 use bytes::Bytes;
 use http::{HeaderName, HeaderValue, StatusCode, header};
 use quinn::SendStream;
 
-use super::frames::{DATA, HEADERS};
+use super::codes::frame_type::{DATA, HEADERS};
 use super::qpack;
-use super::session::{Charge, Session};
-use crate::http::body::{Body, CHUNK};
+use super::session::Session;
+use crate::http::body::CHUNK;
 use crate::http::exchange::Exchange;
 use crate::http::fields::CONTENT_DIGEST;
 use crate::http::response::{Plan, Response};
-use crate::meter;
 use crate::net::quic::varint::Varint;
-use crate::protocols::scheduler::{Priority, SMALL_BODY};
+use crate::protocols::scheduler::{Entry, Priority, ReadAhead, SMALL_BODY, Sink, Turn};
 
-/// A stream cannot ask how much the client will take, so it reads ahead. A connection's streams share this much.
-const READ_AHEAD: usize = 512 * 1024;
-const MIN_CHUNK: usize = 2 * 1024;
+/// The payload of a response's one DATA frame.
+struct Payload<'a> {
+    session: &'a Session,
+    stream: &'a mut SendStream,
+    bytes_sent: &'a mut u64,
+}
 
 pub async fn deliver(
     session: &Session,
@@ -45,7 +51,10 @@ pub async fn deliver(
     session.scheduler.room.note_written(length);
     exchange.bytes_sent += small_length as u64;
     if body.remaining() > 0 {
-        Box::pin(send_in_turns(session, exchange, &mut body, send)).await?;
+        let priority = Priority::of_request(&exchange.request.headers);
+        let entry = Entry { stream: send.id().into(), priority, length: body.remaining(), head_start: 0 };
+        let mut payload = Payload { session, stream: send, bytes_sent: &mut exchange.bytes_sent };
+        session.scheduler.send(entry, &mut body, &mut payload).await.ok()?;
     }
     if let Some(digest) = body.take_trailer() {
         let mut trailer = Vec::new();
@@ -55,48 +64,32 @@ pub async fn deliver(
     send.finish().ok()
 }
 
-async fn send_in_turns(
-    session: &Session,
-    exchange: &mut Exchange,
-    body: &mut Body,
-    send: &mut SendStream,
-) -> Option<()> {
-    let id = u64::from(send.id());
-    let place = session.scheduler.join(id, Priority::of_request(&exchange.request.headers));
-    let mut ranked_as = None;
-    while body.remaining() > 0 {
-        let room = place.turn().await;
-        // Not before its first turn, or its head would wait for more urgent bodies.
-        if ranked_as != place.priority() {
-            ranked_as = place.priority();
-            _ = send.set_priority(rank(ranked_as?, id));
+impl Sink for Payload<'_> {
+    fn poll_send(&mut self, context: &mut Context, body: &mut ReadAhead, turn: Turn) -> Poll<io::Result<usize>> {
+        let chunk = ready!(body.poll_peek(context, turn.limit.min(CHUNK)))?;
+        self.stream.set_priority(quinn_priority(turn.deadline))?;
+        if let Some(window) = self.session.scheduler.room.new_send_window() {
+            self.session.connection.set_send_window(window);
         }
-        if let Some(window) = session.scheduler.room.new_send_window() {
-            session.connection.set_send_window(window);
+        let written = ready!(pin!(self.stream.write_chunks(&mut [chunk])).poll(context))?.bytes;
+        *self.bytes_sent += written as u64;
+        if *self.bytes_sent > CHUNK as u64 {
+            self.session.note_download(written as u64);
         }
-        let share =
-            (meter::piece_size(READ_AHEAD).saturating_sub(session.chunk_bytes.get()) / 2).clamp(MIN_CHUNK, CHUNK);
-        let in_memory = body.is_in_memory();
-        let chunk = place.read(body, room.min(if in_memory { CHUNK } else { share })).await.ok()?;
-        let _charge = Charge::new(&session.chunk_bytes, if in_memory { 0 } else { chunk.len() });
-        let mut rest = [chunk];
-        while !rest[0].is_empty() {
-            let written = place.aside(send.write_chunks(&mut rest)).await.ok()?.bytes;
-            place.note_sent(written);
-            exchange.bytes_sent += written as u64;
-            if exchange.bytes_sent > CHUNK as u64 {
-                session.note_download(written as u64);
-            }
-        }
+        Poll::Ready(Ok(written))
     }
-    Some(())
+
+    /// The request watches for that itself, as its head can wait too.
+    fn is_cancelled(&mut self, _: &mut Context) -> bool {
+        false
+    }
 }
 
-/// Has quinn keep our order among what it holds. Heads, at 0, come before all.
-fn rank(priority: Priority, stream: u64) -> i32 {
-    const IN_LINE: i32 = 1 << 27;
-    let among_equals = if priority.is_incremental { IN_LINE } else { (stream / 4).min(IN_LINE as u64) as i32 };
-    -1 - i32::from(priority.urgency) * (IN_LINE + 1) - among_equals
+/// quinn sends the highest first. Heads are at 0, so they come before all bodies.
+fn quinn_priority(deadline: u64) -> i32 {
+    // The range lasts for 8 TiB, after which quinn takes the bodies in rotation.
+    const BYTES_PER_STEP: u64 = 4096;
+    -1 - i32::try_from(deadline / BYTES_PER_STEP).unwrap_or(i32::MAX)
 }
 
 fn push_headers<'a>(

@@ -4,14 +4,10 @@ use bytes::{Buf, Bytes};
 use h3::error::Code;
 use quinn::RecvStream;
 
-use super::qpack::{self, Flaw};
+use super::codes::frame_type::{self, DATA, HEADERS};
+use super::codes::to_quic;
 use crate::net::quic::varint::Varint;
 use crate::protocols::requests::MAX_DISCARDED_BODY;
-
-pub const DATA: u64 = 0;
-pub const HEADERS: u64 = 1;
-/// We act on no trailers. Longer ones are skipped rather than held in memory to be checked.
-const MAX_CHECKED_TRAILERS: u64 = 1024;
 
 /// Why a request is not answered.
 #[derive(Clone, Copy)]
@@ -28,11 +24,24 @@ pub struct FrameReader {
     ended: bool,
     /// All but the request's head counts against one limit.
     skipped: u64,
+    body_length: u64,
+    has_trailers: bool,
+}
+
+/// Where the discarding of a body has stopped.
+pub enum BodyEnd {
+    EndOfStream,
+    /// The payload of their HEADERS frame comes next.
+    Trailers {
+        length: u64,
+    },
+    /// The body is too long to read.
+    TooFar,
 }
 
 impl FrameReader {
     pub fn new(stream: RecvStream) -> Self {
-        Self { stream, buffered: Bytes::new(), ended: false, skipped: 0 }
+        Self { stream, buffered: Bytes::new(), ended: false, skipped: 0, body_length: 0, has_trailers: false }
     }
 
     /// Reads up to the first HEADERS frame, and returns its length.
@@ -60,40 +69,48 @@ impl FrameReader {
         Ok(payload.into())
     }
 
-    /// Reads to the end of the request, unless that is too far. `declared` is its Content-Length.
-    pub async fn discard_body(&mut self, declared: Option<u64>) -> Result<(), Fault> {
-        let (mut received, mut after_trailers) = (0_u64, false);
-        while let Some((kind, length)) = self.frame().await? {
-            match kind {
-                DATA | HEADERS if after_trailers => return Err(Fault::Connection(Code::H3_FRAME_UNEXPECTED)),
-                DATA => received = received.saturating_add(length),
-                HEADERS if length <= MAX_CHECKED_TRAILERS => {
-                    match qpack::check_trailers(&self.take(length as usize).await?) {
-                        Err(Flaw::Undecodable) => return Err(Fault::Connection(Code::QPACK_DECOMPRESSION_FAILED)),
-                        Err(Flaw::Malformed) => return Err(Fault::Stream(Code::H3_MESSAGE_ERROR)),
-                        Ok(()) | Err(Flaw::TooManyFields) => after_trailers = true,
-                    }
-                    continue;
+    /// Reads up to the trailers or the end of the request, and drops what it has read.
+    pub async fn discard_body(&mut self) -> Result<BodyEnd, Fault> {
+        loop {
+            let length = match self.frame().await? {
+                None => return Ok(BodyEnd::EndOfStream),
+                Some((DATA | HEADERS, _)) if self.has_trailers => {
+                    return Err(Fault::Connection(Code::H3_FRAME_UNEXPECTED));
                 }
-                HEADERS => after_trailers = true,
-                _ => {}
-            }
+                Some((HEADERS, length)) => {
+                    self.has_trailers = true;
+                    return Ok(BodyEnd::Trailers { length });
+                }
+                Some((DATA, length)) => {
+                    self.body_length = self.body_length.saturating_add(length);
+                    length
+                }
+                Some((_, length)) => length,
+            };
             if !self.skip(length).await? {
-                return Ok(());
+                return Ok(BodyEnd::TooFar);
             }
         }
-        if declared.is_none_or(|declared| declared == received) {
-            Ok(())
-        } else {
-            Err(Fault::Stream(Code::H3_MESSAGE_ERROR))
-        }
+    }
+
+    /// The bytes in the DATA frames so far.
+    pub fn body_length(&self) -> u64 {
+        self.body_length
+    }
+
+    pub fn id(&self) -> u64 {
+        self.stream.id().into()
+    }
+
+    /// Whether the stream has been read to its end.
+    pub fn has_ended(&self) -> bool {
+        self.ended
     }
 
     /// Tells a client that is still sending to stop.
     pub fn stop(mut self, code: Code) {
-        if !self.ended {
-            _ = self.stream.stop(super::numbers::code(code));
-        }
+        // It fails only if the client has reset the stream already.
+        _ = self.stream.stop(to_quic(code));
     }
 
     /// The next frame's type and length; None at the end of the stream.
@@ -102,8 +119,9 @@ impl FrameReader {
             return Ok(None);
         }
         match self.varint().await? {
-            // Control frames, PUSH_PROMISE, and HTTP/2's types, which are reserved.
-            0x02..=0x09 | 0x0d => Err(Fault::Connection(Code::H3_FRAME_UNEXPECTED)),
+            kind if frame_type::is_control(kind) || frame_type::is_forbidden_to_clients(kind) => {
+                Err(Fault::Connection(Code::H3_FRAME_UNEXPECTED))
+            }
             kind => Ok(Some((kind, self.varint().await?))),
         }
     }

@@ -1,32 +1,37 @@
-//! HTTP/3. The h3 crate runs the control streams and decodes request heads. Request streams stay in our hands, so
-//! that their frames are bounded, bodies are not copied, and we know when the client has everything.
+//! HTTP/3 (RFC 9114) over quinn's streams. This file has a connection's life: its handshake, its requests and its end.
 
-mod backend;
+mod client_streams;
+mod codes;
+pub mod control_frames;
+mod decompressor;
 mod delivery;
 mod frames;
-mod numbers;
+pub mod head;
 pub mod qpack;
 mod request;
-pub mod scan;
+mod server_streams;
 mod session;
+mod settings;
 
 use std::cell::{Cell, RefCell};
 use std::future::{Future, poll_fn};
 use std::net::SocketAddr;
-use std::pin::pin;
+use std::pin::{Pin, pin};
 use std::rc::Rc;
 use std::task::{Context, Poll, Waker, ready};
 use std::time::Duration;
 
 use h3::error::Code;
-use h3::quic::StreamId;
 use quinn::crypto::rustls::HandshakeData;
 use quinn::{Connecting, RecvStream, SendStream, VarInt, ZeroRttAccepted};
 use tokio::sync::watch;
 
-use self::backend::{Backend, Boxed, Control};
-use self::numbers::{HIGHEST_REQUEST, code, stream_id};
+use self::codes::{REQUEST_ID_STEP, to_quic};
+use self::decompressor::Decompressor;
+use self::frames::FrameReader;
+use self::server_streams::ServerStreams;
 use self::session::Session;
+pub use self::settings::settings_payload;
 use super::requests;
 use super::scheduler::Scheduler;
 use crate::http::core::Core;
@@ -42,23 +47,23 @@ pub const NO_ERROR: VarInt = VarInt::from_u32(0x100);
 const EXTENSIONS: u8 = 3;
 /// With this many unfinished, none is extended.
 const MANY_HANDSHAKES: usize = MAX_HANDSHAKES / 4;
+/// A GOAWAY with the highest id asks for no more requests and refuses none (§5.2).
+const HIGHEST_REQUEST: u64 = (1 << 62) - REQUEST_ID_STEP;
+/// An idle client that has no room for the last GOAWAY for this long goes without it.
+const LAST_GOAWAY_TIMEOUT: Duration = Duration::from_secs(1);
 
+type Boxed<T> = Pin<Box<dyn Future<Output = T>>>;
+
+/// Dropping it closes the connection, which ends the connection's other tasks.
 struct Driver {
     session: Rc<Session>,
-    control: Control,
+    streams: ServerStreams,
     watchdog: Watchdog,
     handshake: Option<(Boxed<()>, Handshaking)>,
     extensions: u8,
-    /// The first request that we have not seen.
-    next_request: u64,
-    goaway: Option<StreamId>,
+    /// The first request that our last GOAWAY refuses.
+    first_refused: Option<u64>,
     oldest_acknowledged: Option<Boxed<()>>,
-}
-
-enum Turn {
-    /// Send a GOAWAY that refuses this request and later ones.
-    GoAway(u64),
-    Close(Alarm),
 }
 
 /// `client` says who the client is, from its address and its SNI.
@@ -77,42 +82,14 @@ pub async fn serve(
         Poll::Pending => poll_handshake_time(&mut watchdog, context, &mut extensions).map(|_| None),
         ready => ready,
     };
-    let Some((session, control, completion)) = poll_fn(in_time).await else { return };
+    let Some((session, streams, completion)) = poll_fn(in_time).await else { return };
     drop(opening);
     let handshake = Some((Box::pin(async { _ = completion.await }) as Boxed<()>, handshaking));
-    let mut driver = Driver {
-        session,
-        control,
-        watchdog,
-        handshake,
-        extensions,
-        next_request: 0,
-        goaway: None,
-        oldest_acknowledged: None,
-    };
-
-    let connection = driver.session.connection.clone();
-    let mut accepting = pin!(connection.accept_bi());
-    let alarm = loop {
-        let turn = poll_fn(|context| {
-            while let Poll::Ready(accepted) = accepting.as_mut().poll(context) {
-                let Ok((send, receive)) = accepted else { return Poll::Ready(Turn::Close(Alarm::Abort)) };
-                accepting.set(connection.accept_bi());
-                driver.start_request(context, send, receive);
-            }
-            driver.poll(context)
-        });
-        match turn.await {
-            Turn::GoAway(first_refused) => driver.go_away(first_refused).await,
-            Turn::Close(alarm) => break alarm,
-        }
-    };
-    if alarm == Alarm::Retire && driver.goaway != Some(stream_id(driver.next_request)) {
-        // The GOAWAY has to get there first: it tells the client that a request crossing it may be retried.
-        driver.go_away(driver.next_request).await;
-        tokio::time::sleep((connection.rtt() * 3).clamp(Duration::from_millis(25), Duration::from_secs(1))).await;
+    let mut driver =
+        Driver { session, streams, watchdog, handshake, extensions, first_refused: None, oldest_acknowledged: None };
+    if driver.run().await == Alarm::Retire {
+        Box::pin(driver.say_goodbye()).await;
     }
-    connection.close(NO_ERROR, b"");
 }
 
 /// Returns as soon as the ClientHello is in, so that 0-RTT requests are served at once.
@@ -122,71 +99,125 @@ async fn open(
     mut connecting: Connecting,
     gauge: Gauge,
     activity: Rc<Activity>,
-) -> Option<(Rc<Session>, Control, ZeroRttAccepted)> {
+) -> Option<(Rc<Session>, ServerStreams, ZeroRttAccepted)> {
     let hello = connecting.handshake_data().await.ok()?.downcast::<HandshakeData>().ok()?;
     let client = Rc::new(client(connecting.remote_address(), hello.server_name.as_deref())?);
     let (connection, completion) = connecting.into_0rtt().ok()?;
-    let mut builder = h3::server::builder();
-    builder.max_field_section_size(requests::library_head_limit(core.settings.limits.max_header_bytes) as u64);
-    let scheduler = Rc::new(Scheduler::new(gauge));
-    let control =
-        builder.send_grease(false).build(Backend::new(connection.clone(), Rc::clone(&scheduler))).await.ok()?;
+    let streams = ServerStreams::open(&connection, &settings_payload(core.settings)).await?;
     let session = Session {
         core,
         client,
         connection,
         activity,
         established: watch::Sender::new(false),
-        head_bytes: Cell::new(0),
-        chunk_bytes: Cell::new(0),
-        scheduler,
+        next_request: Cell::new(0),
+        decompressor: Decompressor::default(),
+        section_bytes: Cell::new(0),
+        scheduler: Scheduler::new(gauge),
         read_by: Cell::new(None),
         unacknowledged: RefCell::default(),
     };
-    Some((Rc::new(session), control, completion))
+    Some((Rc::new(session), streams, completion))
+}
+
+/// Looks after the unidirectional streams until the connection closes.
+async fn watch_streams(session: Rc<Session>, ours_stopped: impl Future<Output = ()>) {
+    tokio::select! {
+        () = client_streams::accept_all(Rc::clone(&session)) => {}
+        () = ours_stopped => session.close(Code::H3_CLOSED_CRITICAL_STREAM),
+    }
 }
 
 impl Driver {
-    fn start_request(&mut self, context: &mut Context, mut send: SendStream, mut receive: RecvStream) {
-        let id = u64::from(send.id());
-        if self.goaway.is_some_and(|first_refused| stream_id(id) >= first_refused) {
-            _ = send.reset(code(Code::H3_REQUEST_REJECTED));
-            _ = receive.stop(code(Code::H3_REQUEST_REJECTED));
-            return;
-        }
-        self.next_request = id + 4;
-        let decoder = backend::decoder(&self.control, stream_id(id));
-        let activity = &self.session.activity;
-        requests::start(
-            context,
-            activity,
-            Box::pin(request::answer(Rc::clone(&self.session), decoder, send, receive, activity.begin_request())),
-        );
+    /// Serves requests until the connection should close.
+    async fn run(&mut self) -> Alarm {
+        let session = Rc::clone(&self.session);
+        requests::spawn(&session.activity, Box::pin(watch_streams(Rc::clone(&session), self.streams.stopped())));
+        let mut accepting = pin!(session.connection.accept_bi());
+        poll_fn(|context| {
+            // The table comes first, since requests that arrived with its news refer to it. So do our own streams, since
+            // responses would use up the client's room.
+            if let Err(error) = session.decompressor.read_encoder_stream(context).and_then(|()| self.flush(context)) {
+                session.close(error);
+            }
+            while let Poll::Ready(accepted) = accepting.as_mut().poll(context) {
+                let Ok((send, receive)) = accepted else { return Poll::Ready(Alarm::Abort) };
+                accepting.set(session.connection.accept_bi());
+                self.start_request(context, send, receive);
+            }
+            self.announce_drain();
+            session.decompressor.take_feedback(context, self.streams.decoder_queue());
+            if let Err(error) = self.flush(context) {
+                session.close(error);
+            }
+            self.poll_alarm(context)
+        })
+        .await
     }
 
-    fn poll(&mut self, context: &mut Context) -> Poll<Turn> {
-        // It accepts nothing; this runs the control streams.
-        if matches!(self.control.poll_accept_request_stream(context), Poll::Ready(Err(_)))
-            || self.poll_handshake(context) == Poll::Ready(false)
-        {
-            return Poll::Ready(Turn::Close(Alarm::Abort));
+    /// What the client has no room for stays queued.
+    fn flush(&mut self, context: &mut Context) -> Result<(), Code> {
+        match self.streams.poll_flush(context) {
+            Poll::Ready(outcome) => outcome,
+            Poll::Pending => Ok(()),
         }
+    }
+
+    fn start_request(&mut self, context: &mut Context, mut send: SendStream, receive: RecvStream) {
+        let session = &self.session;
+        let id = u64::from(send.id());
+        session.next_request.set(id + REQUEST_ID_STEP);
+        if self.first_refused.is_some_and(|first_refused| id >= first_refused) {
+            // It fails only if the stream has ended already.
+            _ = send.reset(to_quic(Code::H3_REQUEST_REJECTED));
+            session.abandon(FrameReader::new(receive), Code::H3_REQUEST_REJECTED);
+            return;
+        }
+        let request = request::answer(Rc::clone(session), send, receive, session.activity.begin_request());
+        requests::start(context, &session.activity, Box::pin(request));
+    }
+
+    /// The first GOAWAY refuses nothing, so that requests already on their way are served. The second follows the grace.
+    fn announce_drain(&mut self) {
         if let Some(drain) = self.watchdog.drain() {
-            let first_refused = if drain.since.elapsed() < drain.grace { HIGHEST_REQUEST } else { self.next_request };
-            if self.goaway.is_none_or(|announced| stream_id(first_refused) < announced) {
-                return Poll::Ready(Turn::GoAway(first_refused));
-            }
+            let is_in_grace = drain.since.elapsed() < drain.grace;
+            self.go_away(if is_in_grace { HIGHEST_REQUEST } else { self.session.next_request.get() });
+        }
+    }
+
+    /// Queues a GOAWAY, unless an earlier one has refused as much. Says whether it did.
+    fn go_away(&mut self, first_refused: u64) -> bool {
+        let is_news = self.first_refused.is_none_or(|announced| first_refused < announced);
+        if is_news {
+            self.first_refused = Some(first_refused);
+            self.streams.queue_goaway(first_refused);
+        }
+        is_news
+    }
+
+    /// A GOAWAY has to get there before the close: it tells the client that a request crossing it may be retried.
+    async fn say_goodbye(&mut self) {
+        if self.go_away(self.session.next_request.get()) {
+            waiting::within(LAST_GOAWAY_TIMEOUT, poll_fn(|context| self.streams.poll_flush(context))).await;
+            let delivery = self.session.connection.rtt() * 3;
+            tokio::time::sleep(delivery.clamp(Duration::from_millis(25), Duration::from_secs(1))).await;
+        }
+    }
+
+    fn poll_alarm(&mut self, context: &mut Context) -> Poll<Alarm> {
+        if self.poll_handshake(context) == Poll::Ready(false) {
+            return Poll::Ready(Alarm::Abort);
         }
         let all_acknowledged = self.poll_acknowledged(context).is_ready();
         let phase = match self.session.activity.phase() {
             _ if self.handshake.is_some() => {
-                return poll_handshake_time(&mut self.watchdog, context, &mut self.extensions).map(Turn::Close);
+                return poll_handshake_time(&mut self.watchdog, context, &mut self.extensions);
             }
             _ if !all_acknowledged => Phase::Sending,
             phase => phase.unwrap_or(Phase::Idle),
         };
         self.watchdog.reading_until = self.session.read_by.get();
-        self.watchdog.poll(context, phase, || self.session.connection.stats().udp_tx.bytes).map(Turn::Close)
+        self.watchdog.poll(context, phase, || self.session.connection.stats().udp_tx.bytes)
     }
 
     /// Ready with whether the client is welcome.
@@ -230,11 +261,12 @@ impl Driver {
             }
         }
     }
+}
 
-    async fn go_away(&mut self, first_refused: u64) {
-        // A client that gives the control stream no room only goes without the warning.
-        let send = self.control.inner.shutdown(&mut self.goaway, stream_id(first_refused));
-        waiting::within(Duration::from_secs(1), send).await;
+impl Drop for Driver {
+    fn drop(&mut self) {
+        self.session.close(Code::H3_NO_ERROR);
+        self.session.decompressor.close();
     }
 }
 

@@ -4,17 +4,14 @@ use std::pin::pin;
 use std::rc::Rc;
 use std::task::Context;
 
-use h3::error::{Code, StreamError};
-use h3::proto::frame::Frame;
-use http::request::Parts;
+use h3::error::Code;
 use http::{StatusCode, Version};
 use quinn::{RecvStream, SendStream};
 
-use super::backend::Decoder;
+use super::codes::to_quic;
 use super::delivery::deliver;
-use super::frames::{Fault, FrameReader};
-use super::numbers::code;
-use super::qpack::{self, Flaw};
+use super::frames::{BodyEnd, Fault, FrameReader};
+use super::head::{Fields, Flaw};
 use super::session::{Charge, Session};
 use crate::http::exchange::Exchange;
 use crate::http::fields::ORDINARY_HEAD;
@@ -23,19 +20,21 @@ use crate::net::connections::InFlight;
 use crate::net::waiting::{unless, within};
 use crate::protocols::requests;
 
-/// For all of a connection's larger heads that are still arriving.
-const LARGE_HEAD_BYTES: usize = 1024 * 1024;
+/// For all of a connection's larger field sections that are still arriving, or waiting for the table.
+const LARGE_SECTION_BYTES: usize = 1024 * 1024;
+const MALFORMED: Fault = Fault::Stream(Code::H3_MESSAGE_ERROR);
 
-pub(super) async fn answer(
-    session: Rc<Session>,
-    decoder: Decoder,
-    mut send: SendStream,
-    receive: RecvStream,
-    mut in_flight: InFlight,
-) -> Option<()> {
+pub(super) async fn answer(session: Rc<Session>, mut send: SendStream, receive: RecvStream, mut in_flight: InFlight) {
     let mut reader = FrameReader::new(receive);
     let mut is_stopped = is_stopped(&send);
-    let outcome = match prepare(&session, decoder, &mut reader, &mut is_stopped, &mut in_flight).await {
+    let prepared = prepare(&session, &mut reader, &mut is_stopped, &mut in_flight).await;
+    match &prepared {
+        _ if reader.has_ended() => {}
+        Ok(_) => session.abandon(reader, Code::H3_NO_ERROR),
+        Err(Fault::Stream(error)) => session.abandon(reader, *error),
+        Err(Fault::Connection(_)) => {}
+    }
+    let outcome = match prepared {
         Ok((mut exchange, response)) => {
             match unless(pin!(deliver(&session, &mut exchange, response, &mut send)), is_stopped).await {
                 Some(delivered) => delivered.ok_or(Fault::Stream(Code::H3_INTERNAL_ERROR)),
@@ -45,47 +44,42 @@ pub(super) async fn answer(
         Err(fault) => Err(fault),
     };
     match outcome {
-        Ok(()) => {
-            reader.stop(Code::H3_NO_ERROR);
-            session.unacknowledged.borrow_mut().push_back(send);
-        }
-        // Merely dropping the stream would end it as if complete.
+        Ok(()) => session.unacknowledged.borrow_mut().push_back(send),
         Err(Fault::Stream(error)) => {
             if error == Code::H3_MESSAGE_ERROR {
                 Exchange::log_malformed(session.core, Rc::clone(&session.client), Version::HTTP_3);
             }
-            reader.stop(error);
-            _ = send.reset(code(error));
+            // Merely dropping the stream would end it as if complete. This fails only if it has ended already.
+            _ = send.reset(to_quic(error));
         }
-        Err(Fault::Connection(error)) => session.connection.close(code(error), b""),
+        Err(Fault::Connection(error)) => session.close(error),
     }
-    outcome.ok()
 }
 
 async fn prepare(
     session: &Session,
-    decoder: Decoder,
     reader: &mut FrameReader,
     is_stopped: impl FnMut(&mut Context) -> bool,
     in_flight: &mut InFlight,
 ) -> Result<(Exchange, Response), Fault> {
-    let (core, client) = (session.core, Rc::clone(&session.client));
+    let core = session.core;
+    let client = Rc::clone(&session.client);
     let timeouts = &core.settings.timeouts;
-    let head = within(timeouts.read_header, read_head(session, decoder, reader))
-        .await
-        .ok_or(Fault::Stream(Code::H3_REQUEST_INCOMPLETE))??;
-    let (mut exchange, refusal) = match head {
+    let read_head = async {
+        let length = reader.head_length().await?;
+        read_section(session, reader, length).await
+    };
+    let fields = within(timeouts.read_header, read_head).await.ok_or(Fault::Stream(Code::H3_REQUEST_INCOMPLETE))??;
+    let (mut exchange, refusal) = match fields {
         None => {
             (Exchange::unparsed(core, client, Version::HTTP_3, b""), Some(StatusCode::REQUEST_HEADER_FIELDS_TOO_LARGE))
         }
-        Some(head) => {
-            let declared = requests::declared_length(&head.headers);
-            if declared == Some(None) || requests::has_forbidden_fields(&head.headers) {
-                return Err(Fault::Stream(Code::H3_MESSAGE_ERROR));
-            }
-            let skip = requests::should_skip_body(&head);
-            let in_time =
-                skip || within(timeouts.read, reader.discard_body(declared.flatten())).await.transpose()?.is_some();
+        Some(fields) => {
+            let head = fields.into_head().ok_or(MALFORMED)?;
+            let declared =
+                requests::declared_length(&head.headers).map(|length| length.ok_or(MALFORMED)).transpose()?;
+            let in_time = requests::should_skip_body(&head)
+                || within(timeouts.read, discard_rest(session, reader, declared)).await.transpose()?.is_some();
             (Exchange::new(core, client, head), (!in_time).then_some(StatusCode::REQUEST_TIMEOUT))
         }
     };
@@ -100,38 +94,41 @@ async fn prepare(
     Ok((exchange, response))
 }
 
-/// None if the head is too large.
-async fn read_head(session: &Session, decoder: Decoder, reader: &mut FrameReader) -> Result<Option<Parts>, Fault> {
-    let limit = requests::library_head_limit(session.core.settings.limits.max_header_bytes);
-    let Some(length) = usize::try_from(reader.head_length().await?).ok().filter(|&length| length <= limit) else {
-        return Ok(None);
-    };
+/// Reads and decodes the payload of a HEADERS frame. None if it is too large.
+async fn read_section(session: &Session, reader: &mut FrameReader, length: u64) -> Result<Option<Fields>, Fault> {
+    let limit = requests::max_field_section_size(session.core.settings.limits.max_header_bytes);
+    let Some(length) = usize::try_from(length).ok().filter(|&length| length <= limit) else { return Ok(None) };
+    let charged = if length <= ORDINARY_HEAD { 0 } else { length };
+    if session.section_bytes.get() + charged > LARGE_SECTION_BYTES.max(limit) {
+        return Err(Fault::Stream(Code::H3_REQUEST_REJECTED));
+    }
+    let _charge = Charge::new(&session.section_bytes, charged);
     let section = match reader.take_buffered(length) {
         Some(section) => section,
-        None if length <= ORDINARY_HEAD => reader.take(length).await?,
-        None if session.head_bytes.get() + length > LARGE_HEAD_BYTES.max(limit) => {
-            return Err(Fault::Stream(Code::H3_REQUEST_REJECTED));
-        }
-        None => {
-            let _charge = Charge::new(&session.head_bytes, length);
-            reader.take(length).await?
-        }
+        None => Box::pin(reader.take(length)).await?,
     };
-    match qpack::check_request(&section) {
-        Ok(()) => {}
-        Err(Flaw::TooManyFields) => return Ok(None),
-        Err(Flaw::Malformed) => return Err(Fault::Stream(Code::H3_MESSAGE_ERROR)),
-        Err(Flaw::Undecodable) => return Err(Fault::Connection(Code::QPACK_DECOMPRESSION_FAILED)),
+    match session.decompressor.decode(reader.id(), section, limit).await {
+        Ok(fields) => Ok(Some(fields)),
+        Err(Flaw::TooLarge) => Ok(None),
+        Err(Flaw::Malformed) => Err(MALFORMED),
+        Err(Flaw::Undecodable) => Err(Fault::Connection(Code::QPACK_DECOMPRESSION_FAILED)),
     }
-    let decoded = match decoder.accept_with_frame(Ok(Some(Frame::Headers(section)))) {
-        Ok(request) => request.resolve().await,
-        Err(error) => Err(error),
-    };
-    match decoded {
-        Ok((request, _)) => Ok(Some(request.into_parts().0)),
-        Err(StreamError::HeaderTooBig { .. }) => Ok(None),
-        Err(StreamError::StreamError { code, .. }) => Err(Fault::Stream(code)),
-        Err(_) => Err(Fault::Connection(Code::QPACK_DECOMPRESSION_FAILED)),
+}
+
+/// Reads to the end of the request, unless that is too far. `declared` is its Content-Length.
+async fn discard_rest(session: &Session, reader: &mut FrameReader, declared: Option<u64>) -> Result<(), Fault> {
+    loop {
+        match reader.discard_body().await? {
+            BodyEnd::Trailers { length } => match Box::pin(read_section(session, reader, length)).await? {
+                Some(trailers) if trailers.has_pseudo_headers() => return Err(MALFORMED),
+                Some(_) => {}
+                None => return Ok(()),
+            },
+            BodyEnd::EndOfStream if declared.is_some_and(|length| length != reader.body_length()) => {
+                return Err(MALFORMED);
+            }
+            BodyEnd::EndOfStream | BodyEnd::TooFar => return Ok(()),
+        }
     }
 }
 

@@ -6,9 +6,13 @@ use std::rc::Rc;
 use std::task::{Context, Poll};
 use std::time::{Duration, Instant};
 
+use h3::error::Code;
 use quinn::SendStream;
 use tokio::sync::watch;
 
+use super::codes::to_quic;
+use super::decompressor::Decompressor;
+use super::frames::FrameReader;
 use crate::http::core::Core;
 use crate::http::exchange::Client;
 use crate::net::connections::Activity;
@@ -27,10 +31,12 @@ pub struct Session {
     pub connection: quinn::Connection,
     pub activity: Rc<Activity>,
     pub established: watch::Sender<bool>,
-    /// Bytes of request heads that are still arriving, and of chunks that wait for the client's window.
-    pub head_bytes: Cell<usize>,
-    pub chunk_bytes: Cell<usize>,
-    pub scheduler: Rc<Scheduler<Gauge>>,
+    /// The id of the first request stream that we have not seen.
+    pub next_request: Cell<u64>,
+    pub decompressor: Decompressor,
+    /// The bytes of large field sections that are not decoded yet.
+    pub section_bytes: Cell<usize>,
+    pub scheduler: Scheduler<Gauge>,
     /// When a slow reader would be through with all that has been sent.
     pub read_by: Cell<Option<Instant>>,
     /// Finished streams that may not have reached the client.
@@ -54,6 +60,19 @@ impl Drop for Charge<'_> {
 }
 
 impl Session {
+    /// Only the first reason reaches the client.
+    pub fn close(&self, reason: Code) {
+        if self.connection.close_reason().is_none() {
+            self.connection.close(to_quic(reason), b"");
+        }
+    }
+
+    /// For a request stream that will not be read to its end.
+    pub fn abandon(&self, reader: FrameReader, reason: Code) {
+        self.decompressor.cancel(reader.id());
+        reader.stop(reason);
+    }
+
     pub fn note_download(&self, bytes: u64) {
         let (now, time_for) = (Instant::now(), |bytes: u64| Duration::from_secs(bytes) / SLOW_READER);
         let start = self.read_by.get().map_or(now, |earlier| earlier.max(now));

@@ -1,21 +1,17 @@
-//! The order, for requests that wait for their turn.
+//! Sends bodies in the turns that the order gives them.
+//!
+//! Nothing may wait while a stream has the turn, since all others would wait with it. So no caller is ever handed a
+//! turn. It gives [`Scheduler::send`] a [`Sink`], which cannot await, and a stream whose sink is not ready steps aside.
 
-use std::cell::RefCell;
+use std::cell::{Cell, RefCell};
 use std::future::poll_fn;
 use std::io;
-use std::pin::pin;
-use std::task::{Context, Poll, Waker};
-use std::time::Duration;
+use std::task::{Context, Poll, Waker, ready};
 
-use bytes::Bytes;
-
-use super::order::Order;
+use super::order::{Entry, Order, Turn};
 use super::priority::{Priority, Update};
-use crate::http::body::{Body, CHUNK};
-use crate::net::waiting::within;
-
-/// A read that takes longer lets the less urgent go ahead.
-const DISK_PATIENCE: Duration = Duration::from_millis(10);
+use super::read_ahead::ReadAhead;
+use crate::http::body::Body;
 
 /// How much a transport can send soon.
 pub trait Room {
@@ -25,125 +21,125 @@ pub trait Room {
     fn take(&self, bytes: usize);
 }
 
+/// Where one response's body goes.
+pub trait Sink {
+    /// Sends the start of what `body` has left, within the turn's limit, and returns how many bytes that was.
+    fn poll_send(&mut self, context: &mut Context, body: &mut ReadAhead, turn: Turn) -> Poll<io::Result<usize>>;
+
+    /// Whether the client has given the response up. It is asked whenever the body has to wait.
+    fn is_cancelled(&mut self, context: &mut Context) -> bool;
+}
+
 pub struct Scheduler<R> {
+    /// With each stream, the task that waits for its turn.
     order: RefCell<Order<Option<Waker>>>,
+    /// The bytes that all streams have read ahead.
+    read_ahead: Cell<usize>,
     pub room: R,
 }
 
-/// A response's place in the order, for as long as it lives.
-pub struct Place<'a, R: Room> {
+/// A body's place in the order, for as long as it lives.
+struct Transfer<'a, R: Room> {
     scheduler: &'a Scheduler<R>,
-    id: u64,
+    stream: u64,
+    body: ReadAhead<'a>,
+    is_aside: bool,
 }
 
 impl<R: Room> Scheduler<R> {
     pub fn new(room: R) -> Self {
-        Self { order: RefCell::default(), room }
+        Self { order: RefCell::default(), read_ahead: Cell::new(0), room }
     }
 
-    pub fn join(&self, id: u64, priority: Priority) -> Place<'_, R> {
-        self.order.borrow_mut().join(id, priority);
-        Place { scheduler: self, id }
-    }
-
-    pub fn update(&self, id: u64, update: Update) {
-        self.change(|order| match (update, order.get(id).map(|stream| stream.priority)) {
-            (Update::Whole(priority), _) => order.update(id, priority),
-            (Update::Urgency(urgency), Some(before)) => order.update(id, Priority { urgency, ..before }),
-            (Update::Urgency(_), None) => {}
-        });
-    }
-
-    /// Whoever is first afterwards gets to look for room.
-    fn change(&self, change: impl FnOnce(&mut Order<Option<Waker>>)) {
-        let mut order = self.order.borrow_mut();
-        change(&mut order);
-        let first = order.first().map(|first| first.id);
-        if let Some(task) = first.and_then(|id| order.get(id)?.data.take()) {
-            task.wake();
-        }
-    }
-}
-
-impl<R: Room> Place<'_, R> {
-    pub fn priority(&self) -> Option<Priority> {
-        Some(self.scheduler.order.borrow_mut().get(self.id)?.priority)
-    }
-
-    pub fn give_head_start(&self, bytes: u64) {
-        if let Some(stream) = self.scheduler.order.borrow_mut().get(self.id) {
-            stream.head_start = bytes;
-        }
-    }
-
-    /// How many bytes it may send now.
-    pub async fn turn(&self) -> usize {
-        poll_fn(|context| {
-            let mut order = self.scheduler.order.borrow_mut();
-            if order.first().is_some_and(|first| first.id == self.id)
-                && let Poll::Ready(room) = self.scheduler.room.poll_room(context)
-            {
-                return Poll::Ready(if order.is_contended() { room.min(CHUNK) } else { room });
-            }
-            if let Some(stream) = order.get(self.id) {
-                stream.data = Some(context.waker().clone());
-            }
-            Poll::Pending
+    /// Sends all of `body`. After an error the stream must be reset.
+    pub async fn send(&self, entry: Entry, body: &mut Body, sink: &mut impl Sink) -> io::Result<()> {
+        let body = ReadAhead::new(body, &self.read_ahead);
+        let mut transfer = Transfer { scheduler: self, stream: entry.stream, body, is_aside: false };
+        self.change_order(entry.stream, |order| order.join(entry));
+        poll_fn(|context| match transfer.poll(context, sink) {
+            Poll::Pending if sink.is_cancelled(context) => Poll::Ready(Err(io::ErrorKind::ConnectionReset.into())),
+            progress => progress,
         })
         .await
     }
 
-    pub fn note_sent(&self, bytes: usize) {
-        self.scheduler.room.take(bytes);
-        self.scheduler.change(|order| order.note_sent(self.id, bytes));
-    }
-
-    /// Lets others go ahead while `work` waits.
-    pub async fn aside<T>(&self, work: impl Future<Output = T>) -> T {
-        let (mut work, mut has_waited) = (pin!(work), false);
-        let outcome = poll_fn(|context| {
-            let progress = work.as_mut().poll(context);
-            if progress.is_pending() && !std::mem::replace(&mut has_waited, true) {
-                self.set_can_send(false);
-            }
-            progress
-        })
-        .await;
-        if has_waited {
-            self.set_can_send(true);
-            // Those that the same news has woken must be back in the order before any takes a turn.
-            let mut has_yielded = false;
-            poll_fn(|context| {
-                if std::mem::replace(&mut has_yielded, true) {
-                    return Poll::Ready(());
-                }
-                context.waker().wake_by_ref();
-                Poll::Pending
-            })
-            .await;
+    pub fn update(&self, stream: u64, update: Update) {
+        let mut order = self.order.borrow_mut();
+        match (update, order.priority(stream)) {
+            (Update::Whole(priority), _) => order.update(stream, priority),
+            (Update::Urgency(urgency), Some(before)) => order.update(stream, Priority { urgency, ..before }),
+            (Update::Urgency(_), None) => {}
         }
-        outcome
+        wake_sender(&mut order);
     }
 
-    pub async fn read(&self, body: &mut Body, limit: usize) -> io::Result<Bytes> {
-        let mut read = pin!(body.chunk(limit));
-        match within(DISK_PATIENCE, read.as_mut()).await {
-            Some(chunk) => chunk,
-            None => self.aside(read).await,
+    /// For the task of the stream `running`, which needs no waking if the turn is its own.
+    fn change_order(&self, running: u64, change: impl FnOnce(&mut Order<Option<Waker>>)) {
+        let mut order = self.order.borrow_mut();
+        let had_turn = order.turn().map(|turn| turn.stream);
+        change(&mut order);
+        let has_turn = order.turn().map(|turn| turn.stream);
+        if has_turn != had_turn && has_turn != Some(running) {
+            wake_sender(&mut order);
         }
-    }
-
-    fn set_can_send(&self, can_send: bool) {
-        self.scheduler.change(|order| {
-            if let Some(stream) = order.get(self.id) {
-                stream.can_send = can_send;
-            }
-        });
     }
 }
 
-impl<R: Room> Drop for Place<'_, R> {
+/// Has the stream whose turn it is look for room.
+fn wake_sender(order: &mut Order<Option<Waker>>) {
+    if let Some(task) = order.turn().and_then(|turn| order.data(turn.stream)?.take()) {
+        task.wake();
+    }
+}
+
+impl<R: Room> Transfer<'_, R> {
+    fn poll(&mut self, context: &mut Context, sink: &mut impl Sink) -> Poll<io::Result<()>> {
+        while self.body.remaining() > 0 {
+            if self.body.poll_ready(context)?.is_pending() {
+                self.set_aside(true);
+                return Poll::Pending;
+            }
+            if self.is_aside {
+                self.set_aside(false);
+                // Streams that the same news has woken must be back in the order before any takes a turn.
+                context.waker().wake_by_ref();
+                return Poll::Pending;
+            }
+            let turn = ready!(self.poll_turn(context));
+            let Poll::Ready(sent) = sink.poll_send(context, &mut self.body, turn)? else {
+                self.set_aside(true);
+                return Poll::Pending;
+            };
+            self.body.consume(sent);
+            self.scheduler.room.take(sent);
+            self.scheduler.change_order(self.stream, |order| order.note_sent(sent));
+        }
+        Poll::Ready(Ok(()))
+    }
+
+    fn poll_turn(&self, context: &mut Context) -> Poll<Turn> {
+        let mut order = self.scheduler.order.borrow_mut();
+        if let Some(turn) = order.turn().filter(|turn| turn.stream == self.stream)
+            && let Poll::Ready(room) = self.scheduler.room.poll_room(context)
+        {
+            return Poll::Ready(Turn { limit: turn.limit.min(room), ..turn });
+        }
+        if let Some(task) = order.data(self.stream) {
+            *task = Some(context.waker().clone());
+        }
+        Poll::Pending
+    }
+
+    fn set_aside(&mut self, is_aside: bool) {
+        if self.is_aside != is_aside {
+            self.is_aside = is_aside;
+            self.scheduler.change_order(self.stream, |order| order.set_can_send(self.stream, !is_aside));
+        }
+    }
+}
+
+impl<R: Room> Drop for Transfer<'_, R> {
     fn drop(&mut self) {
-        self.scheduler.change(|order| order.leave(self.id));
+        self.scheduler.change_order(self.stream, |order| order.leave(self.stream));
     }
 }

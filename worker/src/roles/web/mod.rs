@@ -31,6 +31,7 @@ use crate::net::quic::udp::SlotSocket;
 use crate::net::tcp::send_queue::SendQueue;
 use crate::net::tcp::socket::TcpListener;
 use crate::net::tls::{Keeper, Tls};
+use crate::protocols::http3;
 use crate::protocols::requests::MAX_STREAMS;
 use crate::startup::link::{self, Link, Receiver, Wake};
 use crate::startup::sandbox::policy::{Rights, Shared};
@@ -83,8 +84,10 @@ pub async fn run(start: WorkerStart, confinement: &Confinement, link: Link) -> R
     };
     let logs = AccessLogs::new(start.logs, pool.server.access_log_format);
     let core = Core::new(pool, &roots, logs, Passwords::new(logins, &*start.quic_secret));
-    let tls = Tls::new(&pool.server.tls, core.names, &start.ticket_keys, start.sessions.as_fd(), keeper)
-        .context("cannot set up TLS")?;
+    let http3_settings = http3::settings_payload(&pool.server);
+    let tls =
+        Tls::new(&pool.server.tls, core.names, &start.ticket_keys, start.sessions.as_fd(), http3_settings, keeper)
+            .context("cannot set up TLS")?;
     tls.set_certificates(&start.certificates);
     core.challenges.replace(start.certificates.challenges.clone());
     drop((start.certificates, start.ticket_keys, start.ledger, start.sessions));
