@@ -70,9 +70,32 @@ need_trixie() {
     need_debian trixie "$@"
 }
 
-# Makes the command NAME, which runs PROGRAM from Debian 13 without a chroot.
-trixie_command() {
-    local name=$1 program=$2 root=$TABERNA_TOOLS/trixie libraries loaders
+# Debian 14, while in testing, has the current nginx, Caddy and lighttpd, and h2load with HTTP/3. They are only unpacked,
+# since lighttpd's package cannot be configured in a folder. Delete the folder to get newer ones.
+need_current_peers() {
+    local root=$TABERNA_TOOLS/forky package
+    if [ ! -e "$root/unpacked" ]; then
+        need_packages debootstrap debian-archive-keyring
+        echo "Unpacking servers from Debian forky in $root" >&2
+        as_root rm -rf "$root"
+        as_root apt-get update -qq
+        # An older debootstrap has no script by the name of this release.
+        as_root debootstrap --variant=minbase --download-only \
+            --include=caddy,lighttpd,lighttpd-mod-openssl,nghttp2-client,nginx forky "$root" "$(debian_mirror)" sid >/dev/null
+        for package in "$root"/var/cache/apt/archives/*.deb; do
+            as_root dpkg-deb --extract "$package" "$root"
+        done
+        as_root touch "$root/unpacked"
+    fi
+    debian_command forky caddy /usr/bin/caddy
+    debian_command forky h2load-h3 /usr/bin/h2load
+    debian_command forky lighttpd /usr/sbin/lighttpd
+    debian_command forky nginx /usr/sbin/nginx
+}
+
+# debian_command SUITE NAME PROGRAM: makes the command NAME, which runs PROGRAM from that release without a chroot.
+debian_command() {
+    local root=$TABERNA_TOOLS/$1 name=$2 program=$3 libraries loaders
     libraries=$root/usr/lib/$(uname -m)-linux-gnu
     loaders=("$libraries"/ld-linux*.so.*)
     printf '#!/bin/sh\nOPENSSL_CONF=/dev/null exec "%s" --library-path "%s" "%s" "$@"\n' "${loaders[0]}" "$libraries" "$root$program" >"$TABERNA_TOOLS/bin/$name.new"
@@ -97,10 +120,10 @@ need_test_clients() {
     need_python aioquic redbot
     need_stable_nginx
     need_trixie curl openssl pebble
-    trixie_command pebble /usr/bin/pebble
-    trixie_command pebble-challtestsrv /usr/bin/pebble-challtestsrv
-    trixie_command curl-h3 /usr/bin/curl
-    trixie_command openssl-3.5 /usr/bin/openssl
+    debian_command trixie pebble /usr/bin/pebble
+    debian_command trixie pebble-challtestsrv /usr/bin/pebble-challtestsrv
+    debian_command trixie curl-h3 /usr/bin/curl
+    debian_command trixie openssl-3.5 /usr/bin/openssl
 }
 
 need_package_checkers() {

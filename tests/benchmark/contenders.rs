@@ -3,7 +3,7 @@
 use std::fs::File;
 use std::net::SocketAddr;
 use std::os::unix::process::CommandExt;
-use std::path::Path;
+use std::path::{Path, PathBuf};
 use std::process::Command;
 use std::time::Duration;
 
@@ -37,6 +37,8 @@ const CADDY_SITE: &str = "header cache-control no-cache\nfile_server {\nprecompr
 pub enum Kind {
     /// Digests and the access log off.
     Taberna,
+    /// As [`Self::Taberna`], from the binary that `TABERNA_TUNED_BUILD` names.
+    TabernaTuned,
     TabernaDefaults,
     TabernaLogging,
     TabernaManyVhosts,
@@ -70,12 +72,14 @@ pub struct Contender {
 }
 
 impl Kind {
-    /// The first of `usual`, and those others whose name has a word of `TABERNA_AGAINST`, if that is set.
+    /// The first of `usual`, and those others whose name has a word of `TABERNA_AGAINST`, if that is set. Our other builds
+    /// come last.
     pub fn chosen(usual: &[Self]) -> impl Iterator<Item = Self> {
         let words = std::env::var("TABERNA_AGAINST").unwrap_or_default();
         let is_wanted = move |kind: &&Self| words.split(',').any(|word| kind.name().contains(word));
+        let tuned_build = tuned_build().map(|_| Self::TabernaTuned);
         let other_build = other_build().map(|_| Self::OtherBuild);
-        usual[..1].iter().chain(usual[1..].iter().filter(is_wanted)).copied().chain(other_build)
+        usual[..1].iter().chain(usual[1..].iter().filter(is_wanted)).copied().chain(tuned_build).chain(other_build)
     }
 
     pub fn is_peer(self) -> bool {
@@ -85,6 +89,7 @@ impl Kind {
     pub fn name(self) -> &'static str {
         match self {
             Self::Taberna => "taberna",
+            Self::TabernaTuned => "taberna, tuned",
             Self::TabernaDefaults => "taberna, defaults",
             Self::TabernaLogging => "taberna, JSON log",
             Self::TabernaManyVhosts => "taberna, 5000 vhosts",
@@ -176,6 +181,10 @@ impl Drop for Contender {
     }
 }
 
+fn tuned_build() -> Option<PathBuf> {
+    std::env::var_os("TABERNA_TUNED_BUILD").filter(|path| !path.is_empty()).map(PathBuf::from)
+}
+
 fn lay_out(address: SocketAddr, site: Site) -> Setup {
     let setup =
         Setup::new().with("listen", format!("['{address}']")).with("process.workers", 1).with("max_connections", -1);
@@ -214,8 +223,10 @@ fn taberna(setup: &mut Setup, kind: Kind) -> Command {
     if kind == Kind::TabernaTenant {
         setup.vhost = Some("tenant = 'a'\n[[tenant]]\nname = 'a'\nuser = 61200\nmax_connections = -1".into());
     }
-    if let Some(program) = other_build().filter(|_| kind == Kind::OtherBuild) {
-        setup.program = program;
+    match kind {
+        Kind::TabernaTuned => setup.program = tuned_build().unwrap(),
+        Kind::OtherBuild => setup.program = other_build().unwrap(),
+        _ => {}
     }
     setup.taberna(&[])
 }
@@ -299,7 +310,7 @@ fn lighttpd(setup: &Setup, address: SocketAddr) -> Command {
         ssl.privkey = "{folder}/site.key"
         "#
     );
-    let modules = std::path::PathBuf::from(std::env::var_os("TABERNA_TOOLS").unwrap()).join("trixie/usr/lib/lighttpd");
+    let modules = PathBuf::from(std::env::var_os("TABERNA_TOOLS").unwrap()).join("forky/usr/lib/lighttpd");
     let mut command = external("lighttpd");
     command.arg("-D").arg("-m").arg(modules).arg("-f").arg(setup.write("lighttpd.conf", configuration));
     command

@@ -78,13 +78,20 @@ fn compare(workload: &Workload, rounds: usize) {
     }
     let peers = || (0..contenders.len()).filter(|&index| contenders[index].kind.is_peer());
     let all_peers_ran = peers().count() == workload.contenders.iter().filter(|kind| kind.is_peer()).count();
-    if let Some(target) = workload.target.filter(|_| all_peers_ran) {
-        let best = |round: &Vec<f64>| peers().map(|index| round[index]).fold(f64::MAX, f64::min) / round[0];
+    for (index, contender) in contenders.iter().enumerate().filter(|_| all_peers_ran && peers().count() > 0) {
+        let target = match contender.kind {
+            Kind::Taberna => workload.target.map(|target| target.plain),
+            Kind::TabernaTuned => workload.target.map(|target| target.tuned),
+            Kind::OtherBuild => None,
+            _ => continue,
+        };
+        let best = |round: &Vec<f64>| peers().map(|peer| round[peer]).fold(f64::MAX, f64::min) / round[index];
         let (least, ratio, most) = spread(rounds.iter().map(best));
-        println!(
-            "  best peer ÷ taberna: {ratio:.2} ({least:.2} to {most:.2}); target {target}: {}",
-            if ratio >= target { "met" } else { "MISSED" }
-        );
+        print!("  best peer ÷ {}: {ratio:.2} ({least:.2} to {most:.2})", contender.kind.name());
+        match target {
+            Some(target) => println!("; target {target}: {}", if ratio >= target { "met" } else { "MISSED" }),
+            None => println!(),
+        }
     }
     set_network(&workloads::SMALL);
 }

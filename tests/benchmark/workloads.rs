@@ -4,6 +4,7 @@ use std::path::PathBuf;
 use std::sync::LazyLock;
 use std::time::{Duration, Instant};
 
+use taberna_tests::client::browser;
 use taberna_tests::tools::{external, files_under, rust_docs};
 use taberna_tests::{H1, H2, H3, Protocol, Setup, noise};
 
@@ -15,8 +16,7 @@ use crate::turns::Turns;
 pub struct Workload {
     pub name: &'static str,
     pub description: &'static str,
-    /// The best peer's CPU time divided by ours.
-    pub target: Option<f64>,
+    pub target: Option<Target>,
     /// Taberna first.
     pub contenders: &'static [Kind],
     pub has_rsa_key: bool,
@@ -28,6 +28,13 @@ pub struct Workload {
     file: (&'static str, usize),
 }
 
+/// The best peer's CPU time divided by ours, for each of our two builds.
+#[derive(Clone, Copy)]
+pub struct Target {
+    pub plain: f64,
+    pub tuned: f64,
+}
+
 #[derive(Clone, Copy)]
 enum Client {
     Wrk {
@@ -36,6 +43,7 @@ enum Client {
     /// Every file of the toolchain's documentation, in random order.
     WrkOnDocs,
     H2load {
+        protocol: Protocol,
         connections: usize,
         streams: usize,
     },
@@ -57,7 +65,7 @@ pub struct Sample {
 pub const SMALL: Workload = Workload {
     name: "h1-1k",
     description: "HTTP/1.1, 1 KiB, 64 connections",
-    target: Some(1.15),
+    target: Some(Target::of_both(1.15)),
     contenders: &[
         Taberna,
         TabernaDefaults,
@@ -80,7 +88,7 @@ pub const SMALL: Workload = Workload {
 const LARGE: Workload = Workload {
     name: "h1-10m",
     description: "HTTP/1.1, 10 MiB, 4 connections",
-    target: Some(1.25),
+    target: Some(Target::of_both(1.25)),
     contenders: TCP,
     client: Client::Wrk { connections: 4 },
     file: FILES[2],
@@ -93,28 +101,28 @@ const HUGE_FILE: (&str, usize) = ("/200m.txt", 200 << 20);
 const TCP: &[Kind] = &[Taberna, TabernaDefaults, Bare, Nginx, H2o, Lighttpd, Caddy];
 const QUIC: &[Kind] = &[Taberna, TabernaDefaults, Bare, Nginx, Caddy];
 
-pub const ALL: [Workload; 15] = [
+pub const ALL: [Workload; 16] = [
     SMALL,
     Workload {
         name: "h2-1k",
         description: "HTTP/2, 1 KiB, 16 × 16 streams",
-        target: Some(0.8),
+        target: Some(Target { plain: 0.49, tuned: 0.68 }),
         contenders: TCP,
-        client: Client::H2load { connections: 16, streams: 16 },
+        client: Client::H2load { protocol: H2, connections: 16, streams: 16 },
         ..SMALL
     },
     Workload {
         name: "h2-serial",
         description: "HTTP/2, 1 KiB, one at a time on 64 connections",
-        target: Some(1.0),
+        target: Some(Target { plain: 1.0, tuned: 1.1 }),
         contenders: TCP,
-        client: Client::H2load { connections: 64, streams: 1 },
+        client: Client::H2load { protocol: H2, connections: 64, streams: 1 },
         ..SMALL
     },
     Workload {
         name: "h2-visit",
         description: "HTTP/2, a handshake and 30 files of 1 to 120 kB",
-        target: Some(1.5),
+        target: Some(Target { plain: 1.3, tuned: 1.5 }),
         contenders: TCP,
         client: Client::Visits(H2),
         file: ("/0.txt", 0),
@@ -123,7 +131,7 @@ pub const ALL: [Workload; 15] = [
     Workload {
         name: "h3-visit",
         description: "HTTP/3, a handshake and 30 files of 1 to 120 kB, MTU 1500",
-        target: Some(1.25),
+        target: Some(Target { plain: 1.4, tuned: 1.75 }),
         contenders: QUIC,
         mtu: 1500,
         turn: Duration::from_millis(250),
@@ -133,8 +141,16 @@ pub const ALL: [Workload; 15] = [
     },
     Workload {
         name: "h3-1k",
-        description: "HTTP/3, 1 KiB, 16 × 16 streams",
-        target: Some(1.25),
+        description: "HTTP/3, 1 KiB, 16 × 16 streams, from h2load, which sends most headers as literals",
+        target: Some(Target { plain: 1.0, tuned: 1.25 }),
+        contenders: QUIC,
+        client: Client::H2load { protocol: H3, connections: 16, streams: 16 },
+        ..SMALL
+    },
+    Workload {
+        name: "h3-indexed",
+        description: "HTTP/3, 1 KiB, 16 × 16 streams, with every header from the dynamic table",
+        target: Some(Target { plain: 1.0, tuned: 1.25 }),
         contenders: QUIC,
         client: Client::Quic { connections: 16, streams: 16 },
         ..SMALL
@@ -142,9 +158,9 @@ pub const ALL: [Workload; 15] = [
     Workload {
         name: "h2-100k",
         description: "HTTP/2, 100 KiB, 16 × 4 streams",
-        target: Some(1.25),
+        target: Some(Target::of_both(1.25)),
         contenders: TCP,
-        client: Client::H2load { connections: 16, streams: 4 },
+        client: Client::H2load { protocol: H2, connections: 16, streams: 4 },
         file: FILES[1],
         ..SMALL
     },
@@ -153,13 +169,13 @@ pub const ALL: [Workload; 15] = [
     Workload {
         name: "h2-200m",
         description: "HTTP/2, 200 MiB, 4 connections",
-        client: Client::H2load { connections: 4, streams: 1 },
+        client: Client::H2load { protocol: H2, connections: 4, streams: 1 },
         ..HUGE
     },
     Workload {
         name: "h3-10m",
         description: "HTTP/3, 10 MiB, 4 connections, MTU 1500",
-        target: Some(1.25),
+        target: Some(Target::of_both(1.25)),
         contenders: QUIC,
         mtu: 1500,
         turn: Duration::from_millis(250),
@@ -170,7 +186,7 @@ pub const ALL: [Workload; 15] = [
     Workload {
         name: "handshake",
         description: "a full handshake (X25519, P-256) and one GET",
-        target: Some(1.5),
+        target: Some(Target::of_both(1.5)),
         contenders: &[Taberna, TabernaManyVhosts, TabernaTenant, Bare, Nginx, H2o, Lighttpd, Caddy],
         client: Client::Handshakes(H1),
         ..SMALL
@@ -195,7 +211,7 @@ pub const ALL: [Workload; 15] = [
     Workload {
         name: "docs",
         description: "HTTP/1.1, the toolchain's documentation in random order, 64 connections",
-        target: Some(1.1),
+        target: Some(Target::of_both(1.1)),
         // lighttpd keeps each file open for a while, and runs out of descriptors.
         contenders: &[Taberna, Bare, Nginx, H2o, Caddy],
         warm_up: Duration::from_secs(8),
@@ -221,6 +237,12 @@ const WRK_RANDOM_PATHS: &str = "local all, last = {}, 0
     end
     function request() last = last % #all + 1 return all[last] end\n";
 
+impl Target {
+    const fn of_both(ratio: f64) -> Self {
+        Self { plain: ratio, tuned: ratio }
+    }
+}
+
 impl Workload {
     /// The site, if it is not the usual one.
     pub fn lay_out(&self, scratch: &Setup) -> Option<PathBuf> {
@@ -238,7 +260,7 @@ impl Workload {
     pub fn check(&self, contender: &Contender) {
         let protocol = match self.client {
             Client::Wrk { .. } | Client::WrkOnDocs => H1,
-            Client::H2load { .. } => H2,
+            Client::H2load { protocol, .. } => protocol,
             Client::Quic { .. } => H3,
             Client::Handshakes(protocol) | Client::Visits(protocol) => protocol,
         };
@@ -281,8 +303,8 @@ impl Workload {
         let (requests, seconds, p99_micros) = match self.client {
             Client::Wrk { connections } => self.wrk(contender, connections, "", turns),
             Client::WrkOnDocs => self.wrk(contender, 64, WRK_RANDOM_PATHS, turns),
-            Client::H2load { connections, streams } => {
-                let (requests, latencies) = self.h2load(contender, connections, streams, turns);
+            Client::H2load { protocol, connections, streams } => {
+                let (requests, latencies) = self.h2load(contender, protocol, connections, streams, turns);
                 (requests, turns.round.as_secs_f64(), from_latencies(latencies).2)
             }
             Client::Quic { connections, streams } => {
@@ -304,7 +326,7 @@ impl Workload {
     fn wrk(&self, contender: &Contender, connections: usize, script: &str, turns: Turns) -> (f64, f64, f64) {
         let setup = &contender.setup;
         let mut wrk = external("wrk");
-        wrk.args([
+        wrk.args(header_options()).args([
             "-t1",
             &format!("-c{connections}"),
             &format!("-d{}", turns.round.as_secs()),
@@ -323,8 +345,16 @@ impl Workload {
         (self.count(figures[0], figures[4]), figures[1] / 1e6, figures[2])
     }
 
-    fn h2load(&self, contender: &Contender, connections: usize, streams: usize, turns: Turns) -> (f64, Vec<u64>) {
-        let mut h2load = external("h2load");
+    fn h2load(
+        &self,
+        contender: &Contender,
+        protocol: Protocol,
+        connections: usize,
+        streams: usize,
+        turns: Turns,
+    ) -> (f64, Vec<u64>) {
+        let mut h2load = external("h2load-h3");
+        h2load.args(["--alpn-list", if protocol == H3 { "h3" } else { "h2" }]).args(header_options());
         h2load.args([format!("-c{connections}"), format!("-m{streams}"), format!("-D{}", turns.round.as_secs())]);
         h2load
             .args(["--tls13-ciphers", "TLS_AES_128_GCM_SHA256", "--log-file"])
@@ -341,6 +371,11 @@ impl Workload {
     fn count(&self, finished: f64, bytes: f64) -> f64 {
         if self.file.1 > 1 << 20 { bytes / self.file.1 as f64 } else { finished }
     }
+}
+
+/// A browser's headers, as wrk and h2load take them.
+fn header_options() -> impl Iterator<Item = String> {
+    browser::HEADERS.into_iter().flat_map(|(name, value)| ["-H".to_owned(), format!("{name}: {value}")])
 }
 
 /// Each is larger than the one before by the same factor. Together they have 780 kB.

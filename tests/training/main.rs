@@ -3,6 +3,7 @@
 
 use std::time::Duration;
 
+use taberna_tests::client::browser;
 use taberna_tests::client::race::{self, Entry};
 use taberna_tests::tools::succeed;
 use taberna_tests::*;
@@ -65,9 +66,8 @@ fn article(number: usize) -> String {
 fn browse(target: &Target, protocol: Protocol) {
     let returning = target.clone().resuming();
     let as_browser = |path: &str| {
-        let agent = "Mozilla/5.0 (X11; Linux x86_64; rv:140.0) Gecko/20100101 Firefox/140.0";
-        let fields = [("user-agent", agent), ("accept-encoding", "gzip, deflate, br, zstd"), ("priority", "u=2, i")];
-        fields.into_iter().fold(Request::page(path), |request, (name, value)| request.with(name, value))
+        let fields = browser::headers("u=2, i").filter(|(name, _)| *name != "accept");
+        fields.fold(Request::page(path), |request, (name, value)| request.with(name, value))
     };
     for visitor in 0..200 {
         let mut connection = [target, &returning][visitor % 2].connect(protocol).unwrap();
