@@ -2,6 +2,7 @@
 
 page_load.py make FOLDER
 page_load.py visit ADDRESS:PORT h2|h3 KEY_HASH
+page_load.py visit-during-download ADDRESS:PORT h2|h3 KEY_HASH
 """
 
 import gzip
@@ -9,6 +10,7 @@ import io
 import random
 import sys
 import tempfile
+import time
 from pathlib import Path
 
 from browsers import start_chromium
@@ -49,6 +51,9 @@ def make(folder):
     for name, text in texts.items():
         (folder / name).write_text(text)
         (folder / f"{name}.gz").write_bytes(gzip.compress(text.encode()))
+    (folder / "links.html").write_text("<!doctype html><link rel=icon href=data:,><a href=large.zip>A download</a>")
+    (folder / "picture.html").write_text("<!doctype html><link rel=icon href=data:,><img src=hero.jpg>")
+    (folder / "large.zip").write_bytes(dice.randbytes(25_000_000))
     (folder / "font.ttf").write_bytes(ImageFont.load_default(12).font_bytes)
     (folder / "hero.jpg").write_bytes(picture(dice, (1200, 600), 7))
     for number in range(30):
@@ -70,7 +75,31 @@ def visit(address, protocol, key_hash):
             print(painted, loaded)
 
 
+def visit_during_download(address, protocol, key_hash):
+    host, port = address.split(":")
+    origins = [("localhost", port)] if protocol == "h3" else []
+    with tempfile.TemporaryDirectory() as downloads:
+        driver = start_chromium(key_hash, origins, host)
+        try:
+            driver.execute_cdp_cmd("Browser.setDownloadBehavior", {"behavior": "allow", "downloadPath": downloads})
+            driver.get(f"https://localhost:{port}/links.html")
+            driver.find_element("css selector", "a").click()
+            deadline = time.monotonic() + 30
+            while sum(file.stat().st_size for file in Path(downloads).glob("*.crdownload")) < 2_000_000:
+                assert time.monotonic() < deadline, "the download does not run"
+                time.sleep(0.05)
+            driver.get(f"https://localhost:{port}/picture.html")
+            page = driver.execute_script("return performance.getEntriesByType('navigation')[0].toJSON()")
+            assert driver.execute_script("return document.images[0].naturalWidth") > 0
+        finally:
+            driver.quit()
+    assert page["nextHopProtocol"] == protocol, page
+    print(page["loadEventStart"])
+
+
 if sys.argv[1] == "make":
     make(Path(sys.argv[2]))
-else:
+elif sys.argv[1] == "visit":
     visit(*sys.argv[2:])
+else:
+    visit_during_download(*sys.argv[2:])

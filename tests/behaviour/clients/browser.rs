@@ -1,5 +1,6 @@
 //! Chromium. A 200 in the log does not show that it accepted a response, so each page's script reports what it saw.
 
+use std::net::Ipv4Addr;
 use std::os::unix::process::CommandExt;
 use std::process::{Command, Stdio};
 
@@ -30,7 +31,8 @@ pub fn wary_chromium(server: &Server, protocol: Protocol, name: &str) -> Command
     chromium.args(nix::unistd::geteuid().is_root().then_some("--no-sandbox"));
     chromium.arg(format!("--user-data-dir={}", server.path(&format!("profile-{protocol:?}-{name}")).display()));
     chromium.args((protocol == H1).then_some("--disable-http2"));
-    chromium.arg(format!("--host-resolver-rules=MAP {name} 127.0.0.1, MAP * ~NOTFOUND"));
+    let address = if server.address.ip() == link::NEAR { link::FAR } else { Ipv4Addr::LOCALHOST };
+    chromium.arg(format!("--host-resolver-rules=MAP {name} {address}, MAP * ~NOTFOUND"));
     chromium.arg(if protocol == H3 {
         format!("--origin-to-force-quic-on={name}:{}", server.address.port())
     } else {
@@ -142,6 +144,30 @@ fn a_deep_link_of_a_single_page_app_survives_a_reload() {
                   else report(location.pathname, performance.getEntriesByType('navigation')[0].type);";
     server.put("app.js", format!("{REPORT}{script}"));
     assert_eq!(visit(&server, H3, "/"), "/users/7,reload");
+}
+
+#[test]
+#[ignore = "needs root and chromium; run tests/run"]
+fn as_root_a_page_does_not_wait_for_a_download_that_was_clicked() {
+    const DOWNLOAD: u64 = 25_000_000;
+    link::isolate();
+    let _link = link::Link::new(link::Shape::new(8.0, 30, 0.0), 0);
+    for (protocol, port) in [(H2, 443), (H3, 444)] {
+        let server = Setup::new().with("listen", format!("['{}:{port}']", link::NEAR)).start();
+        server.put_sparse("large.zip", DOWNLOAD);
+        server.put("picture.svg", "<svg xmlns='http://www.w3.org/2000/svg'/>".to_owned() + &" ".repeat(200_000));
+        server.put("index.html", "<a href=/large.zip>A download</a><script src=/click.js></script>");
+        server.put("click.js", "document.links[0].click(); setTimeout(() => location = '/page.html', 2000)");
+        server.put("page.html", "<img src=/picture.svg><script src=/page.js></script>");
+        server.put("page.js", format!("{REPORT}onload = () => report(timing('picture').encodedBodySize > 2e5)"));
+        let preferences = serde_json::json!({ "download": { "default_directory": server.path("downloads") } });
+        server.write(&format!("profile-{protocol:?}-localhost/Default/Preferences"), preferences.to_string());
+        assert_eq!(visit(&server, protocol, "/"), "true");
+
+        let unfinished = tools::files_under(&server.path("downloads"));
+        let saved = std::fs::metadata(server.path("downloads").join(&unfinished[0])).unwrap().len();
+        assert!((500_000..DOWNLOAD / 3).contains(&saved), "{protocol:?}: {saved}");
+    }
 }
 
 #[test]
