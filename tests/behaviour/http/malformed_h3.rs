@@ -41,9 +41,14 @@ fn a_malformed_request_is_reset_and_the_connection_goes_on() {
         (":path", "index.html"),
         (":path", "?a"),
         (":path", "*"),
+        (":path", "/#a"),
+        (":path", "/?a#\0"),
+        (":authority", "localhost:abc"),
+        (":authority", ":443"),
     ] {
         requests.push(request_with(name, value));
     }
+    requests.push(vec![(":method", "GET"), (":scheme", "https"), (":path", "/"), ("host", "")]);
     requests.push(vec![(":method", "GET"), (":authority", "localhost:443")]);
     requests.push(vec![(":method", "CONNECT"), (":authority", "localhost")]);
     for fields in requests {
@@ -77,7 +82,12 @@ fn frames_out_of_place_close_the_connection() {
     for (bytes, code) in [
         (frame(DATA, b"a"), Code::H3_FRAME_UNEXPECTED),
         (frame(SETTINGS, &[]), Code::H3_FRAME_UNEXPECTED),
+        (frame(0x02, &[]), Code::H3_FRAME_UNEXPECTED),
         (frame(0x06, &[]), Code::H3_FRAME_UNEXPECTED),
+        (frame(0x09, &[]), Code::H3_FRAME_UNEXPECTED),
+        ([request.clone(), headers(&[("a", "b")]).repeat(2)].concat(), Code::H3_FRAME_UNEXPECTED),
+        ([request.clone(), frame_head(DATA, 1)].concat(), Code::H3_FRAME_ERROR),
+        ([request.clone(), frame_head(RESERVED, 1)].concat(), Code::H3_FRAME_ERROR),
         (frame(CANCEL_PUSH, &[0]), Code::H3_FRAME_UNEXPECTED),
         (frame(PUSH_PROMISE, &[0, 0, 0]), Code::H3_FRAME_UNEXPECTED),
         (frame(GOAWAY, &[0]), Code::H3_FRAME_UNEXPECTED),
@@ -129,10 +139,15 @@ fn a_control_stream_must_begin_with_sound_settings() {
     for (bytes, code) in [
         (frame(MAX_PUSH_ID, &[0]), Code::H3_MISSING_SETTINGS),
         (frame(RESERVED, &[]), Code::H3_MISSING_SETTINGS),
+        (frame(SETTINGS, &[0x00, 0]), Code::H3_SETTINGS_ERROR),
         (frame(SETTINGS, &[0x02, 0]), Code::H3_SETTINGS_ERROR),
+        (frame(SETTINGS, &[0x03, 0]), Code::H3_SETTINGS_ERROR),
+        (frame(SETTINGS, &[0x04, 0]), Code::H3_SETTINGS_ERROR),
         (frame(SETTINGS, &[0x05, 0]), Code::H3_SETTINGS_ERROR),
         (frame(SETTINGS, &[0x06, 1, 0x06, 1]), Code::H3_SETTINGS_ERROR),
         (frame(SETTINGS, &[0x06]), Code::H3_FRAME_ERROR),
+        // An unknown setting passes, so the error is that of the next frame.
+        ([frame(SETTINGS, &[RESERVED as u8, 1]), frame(DATA, b"")].concat(), Code::H3_FRAME_UNEXPECTED),
     ] {
         let client = block_on(async {
             let connection = server.target().start_quic().unwrap().1.await.unwrap();

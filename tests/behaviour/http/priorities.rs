@@ -13,6 +13,7 @@ use self::race::Entry;
 
 const LARGE: u64 = 1 << 30;
 const NO_RFC7540_PRIORITIES: u16 = 9;
+const RESERVED_BIT: u32 = 1 << 31;
 
 fn site() -> Setup {
     let setup = Setup::new().with("process.workers", 1);
@@ -117,7 +118,11 @@ fn as_root_equals_that_are_not_incremental_come_one_by_one_and_every_head_comes_
 }
 
 fn request_h2(stream: u32, priority: &str) -> Vec<u8> {
-    let fields = [raw_h2::request_fields("/large"), vec![("priority", priority)]].concat();
+    request_h2_for("/large", stream, priority)
+}
+
+fn request_h2_for(path: &str, stream: u32, priority: &str) -> Vec<u8> {
+    let fields = [raw_h2::request_fields(path), vec![("priority", priority)]].concat();
     raw_h2::frame(raw_h2::HEADERS, raw_h2::END_BOTH, stream, &raw_h2::block(&fields))
 }
 
@@ -158,7 +163,7 @@ fn an_update_reorders_http_2_before_or_after_its_request_even_through_a_narrow_w
     }
     client.send(&raw_h2::frame(raw_h2::WINDOW_UPDATE, 0, 0, &20_000_u32.to_be_bytes())).unwrap();
     assert_eq!(favourite(&mut client, 900_000), 3);
-    client.send(&[update_h2(3, "u=7"), update_h2(5, "u=1")].concat()).unwrap();
+    client.send(&[update_h2(3, "u=7"), update_h2(RESERVED_BIT | 5, "u=1")].concat()).unwrap();
     assert_eq!(favourite(&mut client, 900_000), 5);
     let as_chromium = |stream, weight| raw_h2::frame(raw_h2::PRIORITY, 0, stream, &[0x80, 0, 0, 0, weight]);
     client.send(&[as_chromium(5, 109), as_chromium(1, 219)].concat()).unwrap();
@@ -196,6 +201,49 @@ fn a_client_that_disowns_rfc_7540_has_its_priority_frames_ignored() {
     client.send(&raw_h2::frame(raw_h2::PRIORITY, 0, 3, &[0x80, 0, 0, 0, 255])).unwrap();
     client.send(&raw_h2::frame(raw_h2::WINDOW_UPDATE, 0, 0, &20_000_u32.to_be_bytes())).unwrap();
     assert_eq!(favourite(&mut client, 900_000), 1);
+}
+
+#[test]
+fn a_narrow_connection_window_starves_no_body() {
+    let server = site().start();
+    server.put("bundle", noise(3, 2_000_000));
+    server.await_settled("bundle");
+    server.get(H2, Request::new("HEAD", "/bundle"));
+    let mut client = RawH2::connect(&server.target(), &raw_h2::setting(4, 1 << 30));
+    let bundles = (1..4).flat_map(|index| request_h2_for("/bundle", 2 * index + 1, "u=0"));
+    client.send(&request_h2_for("/picture", 1, "u=7").into_iter().chain(bundles).collect::<Vec<u8>>()).unwrap();
+    let mut of_picture = 0;
+    let mut total = 0;
+    let mut granted = 0;
+    while of_picture < 100_000 {
+        let frame = client.receive().unwrap();
+        if frame.kind == raw_h2::DATA {
+            total += frame.payload.len();
+            of_picture += if frame.stream == 1 { frame.payload.len() } else { 0 };
+        }
+        if total - granted >= 32_768 {
+            client.send(&raw_h2::frame(raw_h2::WINDOW_UPDATE, 0, 0, &32_768_u32.to_be_bytes())).unwrap();
+            granted += 32_768;
+        }
+    }
+    assert!(total < 3_000_000, "{total}");
+}
+
+#[test]
+fn chunks_that_are_stuck_behind_a_narrowed_window_hold_up_no_other_stream() {
+    let server = site().start();
+    let mut client = RawH2::connect(&server.target(), &raw_h2::setting(4, 1 << 30));
+    client.send(&raw_h2::frame(raw_h2::WINDOW_UPDATE, 0, 0, &(1_u32 << 30).to_be_bytes())).unwrap();
+    client.send(&[1, 3, 5].map(|stream| request_h2(stream, "i")).concat()).unwrap();
+    assert_eq!(client.verdict(5), Verdict::Status(200));
+    server.workers()[0].await_idle();
+    client.send(&raw_h2::frame(raw_h2::SETTINGS, 0, 0, &raw_h2::setting(4, 65_535))).unwrap();
+    client.send(&request_h2_for("/script", 7, "u=0")).unwrap();
+    let mut received = 0;
+    while received < 20_000 {
+        let frame = client.receive().unwrap();
+        received += if frame.kind == raw_h2::DATA && frame.stream == 7 { frame.payload.len() } else { 0 };
+    }
 }
 
 async fn request_h3(client: &RawH3, path: &str, priority: &str) -> quinn::RecvStream {

@@ -96,19 +96,25 @@ fn a_request_waits_for_its_entries_and_holds_up_no_other() {
 fn a_request_whose_entries_never_come_is_reset() {
     let server = Setup::new().with("read_header_timeout", "'1s'").start();
     let client = RawH3::connect(&server.target());
-    assert_eq!(client.exchange(&section(1, &[GET_HOME, NEWEST_ENTRY]), true), Reset(Code::H3_REQUEST_INCOMPLETE));
+    let mut feedback = ServerStreams::accept(&client);
+    assert_eq!(client.exchange(&section(1, &[GET_HOME, NEWEST_ENTRY]), true), Reset(Code::H3_REQUEST_REJECTED));
+    feedback.expect(&[0x40]);
 }
 
 #[test]
 fn a_few_bytes_that_stand_for_a_huge_head_get_431() {
     let server = Setup::new().start();
     let client = RawH3::connect(&server.target());
+    let mut feedback = ServerStreams::accept(&client);
     let large = insert("a", &"x".repeat(3900));
     let _encoder = client.open_uni(&[&[ENCODER_STREAM], &set_capacity(4096)[..], INSERT_AUTHORITY, &large].concat());
+    feedback.expect(&[2]);
     for (copies, status) in [(10, 200), (20, 431), (100_000, 431)] {
         let request = section(2, &[GET_HOME, &[0x81], &NEWEST_ENTRY.repeat(copies)]);
         assert_eq!(client.exchange(&request, true), Status(status), "{copies}");
     }
+    // Nothing is read after a large head, so each stream is cancelled. The third head was not decoded to its end.
+    feedback.expect(&[0x80, 0x40, 0x84, 0x44, 0x48]);
 }
 
 #[test]
@@ -132,6 +138,17 @@ fn a_faulty_encoder_instruction_closes_the_connection() {
         let _encoder = client.open_uni(&[&[ENCODER_STREAM], &instructions[..]].concat());
         assert_eq!(block_on(client.closing()), Closed(Code::QPACK_ENCODER_STREAM_ERROR), "{what}");
     }
+}
+
+#[test]
+fn resetting_the_encoder_stream_closes_the_connection() {
+    let server = Setup::new().start();
+    let client = RawH3::connect(&server.target());
+    let mut feedback = ServerStreams::accept(&client);
+    let mut encoder = client.open_uni(&[&[ENCODER_STREAM], &set_capacity(100)[..], INSERT_AUTHORITY].concat());
+    feedback.expect(&[1]);
+    encoder.reset(0_u8.into()).unwrap();
+    assert_eq!(block_on(client.closing()), Closed(Code::H3_CLOSED_CRITICAL_STREAM));
 }
 
 #[test]
@@ -169,6 +186,7 @@ fn a_section_that_cannot_be_decoded_closes_the_connection() {
     assert_eq!(exchange(&with_prefix(&[&[0][..], &prefixed_integer(0, 7, (1 << 62) - 1)].concat())), Status(200));
     for (what, request) in [
         ("no prefix", frame(HEADERS, &[])),
+        ("an integer of over 62 bits", with_prefix(&[&[0, 0x7f][..], &[0xff; 10]].concat())),
         ("a negative Base", with_prefix(&[0, 0x80])),
         ("a negative Base after inserts", with_prefix(&[3, 0x82])),
         ("a Required Insert Count that no encoder could send", with_prefix(&[0xff, 0x02, 0])),

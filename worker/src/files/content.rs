@@ -16,7 +16,7 @@ use sha2::{Digest as _, Sha256};
 
 use super::entry::{HashCell, Variant};
 use super::offload::Patience;
-use super::open_file::{self, Counted, OpenFile, Witness};
+use super::open_file::{self, DescriptorSlot, OpenFile, Witness};
 use super::reading::read_up_to;
 use super::root::Root;
 use super::sidecars::{self, Coding, DCZ_MAGIC};
@@ -27,7 +27,7 @@ use crate::meter::{Held, Meter};
 /// Larger files are not hashed before their first byte is sent, and their ETag comes from metadata and samples.
 pub const MAX_HASHED_AHEAD: u64 = 16 * 1024 * 1024;
 /// Hashing more takes longer than a trip to a helper thread.
-const MAX_HASHED_INLINE: u64 = 64 * 1024;
+pub const MAX_HASHED_INLINE: u64 = 64 * 1024;
 const MAX_READ_INLINE: u64 = 1024 * 1024;
 const ATTEMPTS: usize = 3;
 
@@ -66,11 +66,11 @@ pub struct Loaded {
 pub static BODIES: Meter = Meter::new();
 
 /// Room for a body that is about to be loaded, which also says where the body will be sent from. It counts against the
-/// limits from the moment it is made, so requests that wait for a thread cannot all be promised the same room.
+/// limits from the moment it is made, so loads that run side by side cannot all be promised the same room.
 pub struct Reservation {
     pub destination: Destination,
     _memory: Option<Held>,
-    _descriptor: Option<Counted>,
+    _descriptor: Option<DescriptorSlot>,
 }
 
 #[derive(Clone, Copy, PartialEq)]
@@ -87,7 +87,7 @@ pub enum Effort {
     /// On the event loop: little work, and no wait.
     Brief,
     /// Any work, but no wait for the disk.
-    NoWait,
+    PageCacheOnly,
     Unlimited,
 }
 
@@ -96,25 +96,19 @@ impl Reservation {
     pub fn new(destination: Destination, bytes: u64) -> Self {
         let is_in_memory = destination != Destination::File;
         let memory = is_in_memory.then(|| BODIES.hold(bytes as usize));
-        Self { destination, _memory: memory, _descriptor: (!is_in_memory).then(Counted::new) }
+        Self { destination, _memory: memory, _descriptor: (!is_in_memory).then(DescriptorSlot::new) }
     }
-}
-
-/// Whether loading the file takes more than [`Effort::Brief`] even if the kernel has it cached.
-pub fn is_long_work(size: u64, hash: &HashCell, destination: Destination) -> bool {
-    let must_hash = hash.digest.get().is_none() && size <= MAX_HASHED_AHEAD;
-    must_hash && size > MAX_HASHED_INLINE || destination != Destination::File && size > MAX_READ_INLINE
 }
 
 /// Reads or opens `variant` of the file at `path`. If that has just changed, the result describes what is there now.
 ///
-/// The result counts against the limits itself, so the reservation should be dropped once this has succeeded.
+/// The result takes the place of the reservation in the counts.
 pub fn load(
     root: &Root,
     path: &[u8],
     variant: &Variant,
     opened: Option<OwnedFd>,
-    reservation: &Reservation,
+    reservation: Reservation,
     effort: Effort,
 ) -> io::Result<Loaded> {
     let in_memory = reservation.destination != Destination::File;
@@ -136,7 +130,8 @@ pub fn load(
         let as_surveyed = variant.version.holds_at(&version);
         let hash = if as_surveyed { Arc::clone(&variant.hash) } else { Arc::default() };
         let must_hash = hash.digest.get().is_none() && size <= MAX_HASHED_AHEAD;
-        if effort == Effort::Brief && is_long_work(size, &hash, reservation.destination) {
+        let is_long_work = must_hash && size > MAX_HASHED_INLINE || in_memory && size > MAX_READ_INLINE;
+        if is_long_work && effort == Effort::Brief {
             return Err(ErrorKind::WouldBlock.into());
         }
 

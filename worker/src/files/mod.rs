@@ -6,7 +6,6 @@ pub mod directory;
 pub mod entry;
 pub mod folder_path;
 mod glance;
-mod load_job;
 pub mod miss;
 pub mod offload;
 pub mod open_file;

@@ -10,11 +10,12 @@ use std::sync::{Arc, Condvar, LazyLock, Mutex, MutexGuard, PoisonError};
 use std::time::Duration;
 
 use nix::sys::resource::{RLIM_INFINITY, Resource, getrlimit};
-use tokio::sync::{Semaphore, oneshot};
+use tokio::sync::{OwnedSemaphorePermit, Semaphore, SemaphorePermit, oneshot};
 
 const STACK_SIZE: usize = 512 * 1024;
-const MIN_THREADS: u64 = 6;
-const MAX_THREADS: u64 = 48;
+const COMPUTING_THREADS: usize = 2;
+const MIN_DISK_THREADS: u64 = 6;
+const MAX_DISK_THREADS: u64 = 48;
 /// Stacks count towards `memory_limit`, and may take this part of it.
 const MEMORY_LIMIT_DIVISOR: u64 = 16;
 const IDLE_TIME: Duration = Duration::from_secs(5);
@@ -29,7 +30,7 @@ pub enum Patience {
 
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
 pub enum Queue {
-    /// Work that never waits for a disk.
+    /// Work that never waits for a disk. It has threads of its own, so it goes on even if every disk hangs.
     Computing,
     /// Finding and opening files, which downloads must not hold up.
     Lookups {
@@ -44,14 +45,20 @@ pub enum Queue {
     },
 }
 
-/// How many threads may run jobs from the queues. One more checks passwords.
-static THREAD_LIMIT: LazyLock<usize> = LazyLock::new(|| {
+/// The right to run one job now.
+pub struct Permit {
+    _in_queue: Option<OwnedSemaphorePermit>,
+    _of_pool: Option<SemaphorePermit<'static>>,
+}
+
+/// How many threads may wait for disks. Besides those there are the computing ones, and one that checks passwords.
+static DISK_THREAD_LIMIT: LazyLock<usize> = LazyLock::new(|| {
     let memory_limit = getrlimit(Resource::RLIMIT_DATA).map_or(RLIM_INFINITY, |(soft, _)| soft);
-    (memory_limit / MEMORY_LIMIT_DIVISOR / STACK_SIZE as u64).clamp(MIN_THREADS, MAX_THREADS) as usize
+    (memory_limit / MEMORY_LIMIT_DIVISOR / STACK_SIZE as u64).clamp(MIN_DISK_THREADS, MAX_DISK_THREADS) as usize
 });
 /// Requests wait for these semaphores rather than for a thread, so that one that is cancelled leaves no job behind.
 static QUEUES: Mutex<BTreeMap<Queue, Arc<Semaphore>>> = Mutex::new(BTreeMap::new());
-static FREE_THREADS: LazyLock<Semaphore> = LazyLock::new(|| Semaphore::new(*THREAD_LIMIT));
+static DISK_THREADS: LazyLock<Semaphore> = LazyLock::new(|| Semaphore::new(*DISK_THREAD_LIMIT));
 /// tokio's own pool panics when the system refuses a thread.
 static POOL: Mutex<Pool> = Mutex::new(Pool { jobs: VecDeque::new(), threads: 0, idle: 0 });
 static HAS_JOBS: Condvar = Condvar::new();
@@ -66,9 +73,10 @@ impl Queue {
     /// How many of its jobs may run at once.
     fn width(self) -> usize {
         match self {
-            Self::Computing | Self::Lookups { .. } => (*THREAD_LIMIT / 3).min(4),
-            Self::Listings { .. } => (*THREAD_LIMIT / 6).min(2),
-            Self::Reads { .. } => (*THREAD_LIMIT / 2).min(16),
+            Self::Computing => COMPUTING_THREADS,
+            Self::Lookups { .. } => (*DISK_THREAD_LIMIT / 6).min(4),
+            Self::Listings { .. } => (*DISK_THREAD_LIMIT / 6).min(2),
+            Self::Reads { .. } => (*DISK_THREAD_LIMIT / 2).min(16),
         }
     }
 
@@ -87,13 +95,24 @@ pub async fn run<T: Send + 'static>(
     queue: Queue,
     job: impl FnOnce() -> io::Result<T> + Send + 'static,
 ) -> io::Result<T> {
-    let queue_permit = queue.semaphore().acquire_owned().await.map_err(io::Error::other)?;
-    let thread_permit = FREE_THREADS.acquire().await.map_err(io::Error::other)?;
-    let job = move || {
-        let _permits = (queue_permit, thread_permit);
-        job()
-    };
-    run_out_of_turn(job).await?
+    Permit::acquire(queue).await.run(job).await
+}
+
+impl Permit {
+    pub async fn acquire(queue: Queue) -> Self {
+        // The semaphores are never closed.
+        let in_queue = queue.semaphore().acquire_owned().await.ok();
+        let of_pool = if queue == Queue::Computing { None } else { DISK_THREADS.acquire().await.ok() };
+        Self { _in_queue: in_queue, _of_pool: of_pool }
+    }
+
+    pub async fn run<T: Send + 'static>(self, job: impl FnOnce() -> io::Result<T> + Send + 'static) -> io::Result<T> {
+        let job = move || {
+            let _permit = self;
+            job()
+        };
+        run_out_of_turn(job).await?
+    }
 }
 
 /// For a caller that has one job at a time. It fails with `ENOMEM` if there is no thread and none can be made.
@@ -101,7 +120,7 @@ pub async fn run_out_of_turn<T: Send + 'static>(job: impl FnOnce() -> T + Send +
     let (answer, answered) = oneshot::channel();
     {
         let mut pool = pool();
-        if pool.idle <= pool.jobs.len() && pool.threads <= *THREAD_LIMIT {
+        if pool.idle <= pool.jobs.len() && pool.threads <= *DISK_THREAD_LIMIT + COMPUTING_THREADS {
             let thread = std::thread::Builder::new().name("taberna-files".into()).stack_size(STACK_SIZE);
             pool.threads += usize::from(thread.spawn(work).is_ok());
         }

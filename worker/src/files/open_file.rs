@@ -25,7 +25,7 @@ static OPEN: AtomicU64 = AtomicU64::new(0);
 
 pub struct OpenFile {
     file: OwnedFd,
-    _counted: Counted,
+    _slot: DescriptorSlot,
     device: u64,
     /// Sent ahead of the file's bytes; offsets count it.
     prefix: Vec<u8>,
@@ -36,7 +36,7 @@ pub struct OpenFile {
 }
 
 /// Adds one to [`OpenFile::count`] for as long as it lives.
-pub struct Counted(());
+pub struct DescriptorSlot(());
 
 /// What tells whether the content is still the same.
 #[derive(Clone, Copy)]
@@ -54,7 +54,7 @@ pub struct Proof(Option<Box<Sha256>>);
 impl OpenFile {
     pub fn new(file: OwnedFd, stamp: Stamp, prefix: Vec<u8>, witness: Witness) -> Self {
         let vouched = Some(stamp).into();
-        Self { file, _counted: Counted::new(), device: stamp.device, prefix, size: stamp.size, witness, vouched }
+        Self { file, _slot: DescriptorSlot::new(), device: stamp.device, prefix, size: stamp.size, witness, vouched }
     }
 
     pub fn read_queue(&self) -> Queue {
@@ -154,14 +154,14 @@ impl OpenFile {
     }
 }
 
-impl Counted {
+impl DescriptorSlot {
     pub fn new() -> Self {
         OPEN.fetch_add(1, Relaxed);
         Self(())
     }
 }
 
-impl Drop for Counted {
+impl Drop for DescriptorSlot {
     fn drop(&mut self) {
         OPEN.fetch_sub(1, Relaxed);
     }

@@ -77,6 +77,10 @@ impl Root {
         Queue::Lookups { device: self.device }
     }
 
+    pub fn read_queue(&self) -> Queue {
+        Queue::Reads { device: self.device }
+    }
+
     pub fn listing_queue(&self) -> Queue {
         Queue::Listings { device: self.device }
     }

@@ -18,9 +18,8 @@ use taberna_ipc::report::Event;
 use super::content::{self, BODIES, Content, Destination, Effort, Loaded, Reservation, Source};
 use super::entry::{self, Entry, Variant};
 use super::glance::{Glances, REOPEN, TRUST};
-use super::load_job::LoadJob;
 use super::miss::Miss;
-use super::offload::{self, Patience, would_block};
+use super::offload::{self, Patience, Permit, Queue, would_block};
 use super::open_file::OpenFile;
 use super::refusals;
 use super::root::Root;
@@ -121,8 +120,11 @@ impl Store {
         let mut surveyed = entry::survey(root, path, known.as_ref(), Patience::NoWait);
         if would_block(&surveyed) {
             let path = path.to_vec();
+            // The file may be on a mount beneath the root.
+            let device = known.as_ref().map(|entry| entry.plain.version.stamp.device);
+            let queue = device.map_or(root.lookup_queue(), |device| Queue::Lookups { device });
             let survey = move || entry::survey(root, &path, known.as_ref(), Patience::Wait);
-            surveyed = Box::pin(offload::run(root.lookup_queue(), survey)).await;
+            surveyed = Box::pin(offload::run(queue, survey)).await;
         }
         let (entry, file) = surveyed.map_err(|error| {
             self.forget(root, path);
@@ -143,8 +145,7 @@ impl Store {
         let opened = found.file.take().filter(|_| coding == Coding::Identity);
         let reservation = self.admit(variant, found.is_recent)?;
         let destination = reservation.destination;
-        let loaded = content::load(found.root, path, variant, opened, &reservation, Effort::Brief);
-        drop(reservation);
+        let loaded = content::load(found.root, path, variant, opened, reservation, Effort::Brief);
         let content = match would_block(&loaded) {
             false => loaded
                 .map(|loaded| self.keep(variant, loaded, destination))
@@ -157,15 +158,31 @@ impl Store {
     async fn load_on_helper(&self, found: &Found, path: &[u8], coding: Coding) -> Result<Rc<Content>, Miss> {
         let variant = found.entry.variant(coding);
         let _turn = variant.hash.turn.lock().await;
-        if let Some(content) = self.cached(variant) {
-            return Ok(content);
+        let stamp = variant.version.stamp;
+        // If the kernel has the file cached, it need not queue behind those that wait for its disk.
+        let mut effort =
+            if stamp.size > content::MAX_HASHED_INLINE { Effort::PageCacheOnly } else { Effort::Unlimited };
+        loop {
+            if let Some(content) = self.cached(variant) {
+                return Ok(content);
+            }
+            let queue =
+                if effort == Effort::Unlimited { Queue::Reads { device: stamp.device } } else { Queue::Computing };
+            // The permit comes first, so that those who wait for a slow disk hold no room meanwhile.
+            let permit = Permit::acquire(queue).await;
+            let reservation = self.admit(variant, found.is_recent)?;
+            let destination = reservation.destination;
+            let root = found.root;
+            let entry = Arc::clone(&found.entry);
+            let owned_path = path.to_vec();
+            let load = move || content::load(root, &owned_path, entry.variant(coding), None, reservation, effort);
+            let loaded = permit.run(load).await;
+            if effort == Effort::Unlimited || !would_block(&loaded) {
+                let loaded = loaded.map_err(|error| refusals::note(root, path, &error))?;
+                return Ok(self.keep(variant, loaded, destination));
+            }
+            effort = Effort::Unlimited;
         }
-        let reservation = self.admit(variant, found.is_recent)?;
-        let destination = reservation.destination;
-        let job =
-            LoadJob { root: found.root, path: path.to_vec(), entry: Arc::clone(&found.entry), coding, reservation };
-        let loaded = job.run().await.map_err(|error| refusals::note(found.root, path, &error))?;
-        Ok(self.keep(variant, loaded, destination))
     }
 
     fn cached(&self, variant: &Variant) -> Option<Rc<Content>> {

@@ -41,7 +41,7 @@ const PENALTY: Duration = Duration::from_secs(1);
 /// A group gets one quick look that fails in this time, and can save up for a [`PENALTY`]'s worth.
 const QUICK_LOOK_INTERVAL: Duration = Duration::from_millis(2);
 const MAX_CREDENTIALS: usize = 1024;
-/// One that is forgotten is still bound by its group's limits.
+/// A client that is forgotten to make room is still bound by its group's limits.
 const MAX_CLIENTS_ON_CONNECTION: usize = 256;
 
 /// By name, each with its hash.
@@ -153,22 +153,26 @@ impl Passwords {
         let _turn = match client.turn.try_lock() {
             Ok(turn) => turn,
             Err(_) => {
-                let limit_in_group = MAX_WAITING_BYTES_IN_GROUP / groups.len().max(1);
-                let in_groups = groups.iter().map(|group| Place::take(&group.waiting_bytes, size, limit_in_group));
-                let in_all = Place::take(&self.waiting_bytes, size, MAX_WAITING_BYTES);
-                let _places: Vec<Place> = in_groups.chain([in_all]).collect::<Option<_>>()?;
+                let _places = self.hold_waiting_bytes(size, groups)?;
                 client.turn.lock().await
             }
         };
         let login = attempt.login;
         let is_right = client.accepted.get() == Some(login)
             || self.look_quickly(login, groups, client)
-            || self.verify_in_turn(attempt, groups).await?;
+            || self.verify_in_turn(attempt, size, groups).await?;
         if is_right {
             client.accepted.set(Some(login));
             client.failed_at.set(None);
         }
         Some(is_right)
+    }
+
+    /// Counts a request that waits outside bcrypt's queue. None if there is no room for it.
+    fn hold_waiting_bytes<'a>(&'a self, size: usize, groups: &[&'a Group]) -> Option<Vec<Place<'a>>> {
+        let limit_in_group = MAX_WAITING_BYTES_IN_GROUP / groups.len().max(1);
+        let in_groups = groups.iter().map(|group| Place::take(&group.waiting_bytes, size, limit_in_group));
+        in_groups.chain([Place::take(&self.waiting_bytes, size, MAX_WAITING_BYTES)]).collect()
     }
 
     fn look_quickly(&self, login: Login, groups: &[&Group], client: &ClientAttempts) -> bool {
@@ -188,10 +192,12 @@ impl Passwords {
         is_known
     }
 
-    async fn verify_in_turn(&'static self, attempt: Attempt, groups: &[&Group]) -> Option<bool> {
+    async fn verify_in_turn(&'static self, attempt: Attempt, size: usize, groups: &[&Group]) -> Option<bool> {
         let in_groups = groups.iter().map(|group| Place::take(&group.queued, 1, MAX_QUEUED_IN_GROUP / groups.len()));
         let Some(_places) = in_groups.chain([Place::take(&self.queued, 1, MAX_QUEUED)]).collect::<Option<Vec<_>>>()
         else {
+            // The refusal is held back only if there is room for the request meanwhile.
+            let _places = self.hold_waiting_bytes(size, groups)?;
             sleep(PENALTY).await;
             return None;
         };

@@ -56,7 +56,7 @@ async fn inspect(sites: &[Site], time: Duration, mut report: impl FnMut(ToMaster
         let deadline = Instant::now() + left / (sites.len() - index) as u32;
         let look = tokio::time::timeout(
             left + LATENESS,
-            offload::run(root.lookup_queue(), move || Ok(examine(vhost, root, deadline))),
+            offload::run(root.read_queue(), move || Ok(examine(vhost, root, deadline))),
         )
         .await;
         let is_stuck = look.is_err() || Instant::now() > end + LATENESS;

@@ -179,6 +179,11 @@ impl Stream {
         progress
     }
 
+    /// Whether the socket had no room at the last try.
+    pub fn is_behind(&self) -> bool {
+        self.behind.is_some()
+    }
+
     fn poll_hand_over(&mut self, context: &mut Context) -> Poll<io::Result<()>> {
         self.encrypt_gathered()?;
         self.pass_on_buffer();

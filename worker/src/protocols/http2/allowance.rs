@@ -18,11 +18,16 @@ const MOST: u64 = 1024 * 1024;
 const FIRST: usize = 16 * 1024;
 /// How many chunks of files h2 may hold, whatever windows the client announces.
 const MAX_UNWRITTEN_CHUNKS: usize = 4;
+/// A client may narrow its windows after chunks have been queued. This many of those do not count, so that other streams
+/// can go on.
+const MAX_BLOCKED_CHUNKS: usize = 12;
 
 pub struct Allowance {
     left: Cell<usize>,
     /// Each chunk of a file that h2 holds has a clone of this.
     unwritten_chunks: Arc<()>,
+    /// How many of those h2 has kept although the socket had room.
+    blocked_chunks: Cell<usize>,
     waiting: RefCell<Option<Waker>>,
 }
 
@@ -33,7 +38,12 @@ struct Attached<T> {
 
 impl Allowance {
     pub fn new() -> Self {
-        Self { left: Cell::new(FIRST), unwritten_chunks: Arc::new(()), waiting: RefCell::new(None) }
+        Self {
+            left: Cell::new(FIRST),
+            unwritten_chunks: Arc::new(()),
+            blocked_chunks: Cell::new(0),
+            waiting: RefCell::new(None),
+        }
     }
 
     /// For a chunk that has a buffer of its own.
@@ -46,6 +56,9 @@ impl Allowance {
         if self.left.get() == 0 && stream.poll_send(context).is_ready() {
             self.left.set(socket_room(stream, context));
         }
+        let unwritten = self.unwritten_chunks();
+        let is_blocked = unwritten >= MAX_UNWRITTEN_CHUNKS && !stream.is_behind();
+        self.blocked_chunks.update(|before| unwritten.min(if is_blocked { MAX_BLOCKED_CHUNKS } else { before }));
         if self.has_room()
             && let Some(task) = self.waiting.take()
         {
@@ -54,8 +67,11 @@ impl Allowance {
     }
 
     fn has_room(&self) -> bool {
-        let unwritten_chunks = Arc::strong_count(&self.unwritten_chunks) - 1;
-        self.left.get() > 0 && unwritten_chunks < MAX_UNWRITTEN_CHUNKS
+        self.left.get() > 0 && self.unwritten_chunks() < MAX_UNWRITTEN_CHUNKS + self.blocked_chunks.get()
+    }
+
+    fn unwritten_chunks(&self) -> usize {
+        Arc::strong_count(&self.unwritten_chunks) - 1
     }
 }
 

@@ -15,7 +15,7 @@ use crate::http::body::{Body, CHUNK};
 use crate::http::exchange::Exchange;
 use crate::http::fields::PRIORITY;
 use crate::net::waiting;
-use crate::protocols::scheduler::{Entry, Priority, ReadAhead, Sink, Turn};
+use crate::protocols::scheduler::{Candidate, Priority, ReadAhead, Sink, Turn};
 
 /// A cached body up to this size is queued whole if the link has room: that takes no memory, and saves the request a task.
 pub const QUEUED_WHOLE: u64 = 128 * 1024;
@@ -41,7 +41,7 @@ pub async fn send_in_turns(
 ) -> Option<()> {
     let headers = &exchange.request.headers;
     let is_chained = session.frames.borrow().signals.chains_requests() && headers.contains_key(PRIORITY);
-    let entry = Entry {
+    let candidate = Candidate {
         stream: stream.stream_id().as_u32().into(),
         priority: Priority::of_request(headers),
         length: body.remaining(),
@@ -50,7 +50,7 @@ pub async fn send_in_turns(
     let has_trailer = body.has_trailer();
     let mut frames =
         DataFrames { session, stream, bytes_sent: &mut exchange.bytes_sent, has_trailer, last_chunk: None };
-    if session.scheduler.send(entry, body, &mut frames).await.is_err() {
+    if session.scheduler.send(candidate, body, &mut frames).await.is_err() {
         stream.send_reset(Reason::INTERNAL_ERROR);
         return None;
     }

@@ -15,7 +15,7 @@ const CHROMIUMS_WEIGHTS: [u8; 6] = [255, 219, 182, 146, 109, 73];
 pub struct PrioritySignals {
     has_sent_dependency: bool,
     /// The client has said that its signals in the manner of RFC 7540 mean nothing.
-    has_disowned_rfc_7540: bool,
+    no_rfc7540_priorities: bool,
     highest_request: u32,
     /// The streams that have had an update and no request yet.
     idle_streams: BTreeSet<u32>,
@@ -32,7 +32,7 @@ pub fn stream_id(bytes: [u8; 4]) -> u32 {
 impl PrioritySignals {
     /// Whether the client makes each request depend on another, as RFC 7540 had it.
     pub fn chains_requests(&self) -> bool {
-        self.has_sent_dependency && !self.has_disowned_rfc_7540
+        self.has_sent_dependency && !self.no_rfc7540_priorities
     }
 
     /// Whether the connection must now close with PROTOCOL_ERROR. It says so once.
@@ -49,7 +49,7 @@ impl PrioritySignals {
         let [high, low, value @ ..] = setting;
         if u16::from_be_bytes([high, low]) == SETTINGS_NO_RFC7540_PRIORITIES {
             let value = u32::from_be_bytes(value);
-            self.has_disowned_rfc_7540 = value == 1;
+            self.no_rfc7540_priorities = value == 1;
             self.has_broken_rule |= value > 1;
         }
     }
@@ -70,7 +70,7 @@ impl PrioritySignals {
     /// A PRIORITY frame on `stream`. The result names the stream that it is about.
     pub(super) fn read_priority(&self, stream: u32, payload: &[u8]) -> Option<(u32, Update)> {
         let [flags, _, _, _, weight] = *payload else { return None };
-        if flags & EXCLUSIVE == 0 || self.has_disowned_rfc_7540 {
+        if flags & EXCLUSIVE == 0 || self.no_rfc7540_priorities {
             return None;
         }
         let urgency = CHROMIUMS_WEIGHTS.iter().position(|&known| known == weight)?;

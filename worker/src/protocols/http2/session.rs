@@ -38,7 +38,7 @@ impl Observer for Session {
         self.resets.set(resets);
     }
 
-    /// For a chunk that is sent apart.
+    /// During a drain, this ends the TLS record, so that a trailer does not share one with its body.
     fn flushed(&self, stream: &mut Stream) {
         if self.connections.drain().is_some() {
             _ = stream.encrypt_gathered();

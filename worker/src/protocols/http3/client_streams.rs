@@ -23,9 +23,9 @@ pub async fn accept_all(session: Rc<Session>) {
 }
 
 /// `seen_types` are those of the connection's streams so far, of the types that it may have only once.
-async fn read(session: Rc<Session>, mut stream: RecvStream, seen_types: Rc<RefCell<Vec<u64>>>) -> Option<()> {
+async fn read(session: Rc<Session>, mut stream: RecvStream, seen_types: Rc<RefCell<Vec<u64>>>) {
     // A stream may end before it has said what it is.
-    let kind = read_type(&mut stream).await?;
+    let Some(kind) = read_type(&mut stream).await else { return };
     let error = match kind {
         _ if seen_types.borrow().contains(&kind) => Code::H3_STREAM_CREATION_ERROR,
         stream_type::PUSH => Code::H3_STREAM_CREATION_ERROR,
@@ -41,12 +41,15 @@ async fn read(session: Rc<Session>, mut stream: RecvStream, seen_types: Rc<RefCe
         stream_type::QPACK_ENCODER => {
             seen_types.borrow_mut().push(kind);
             session.decompressor.set_encoder_stream(stream);
-            return Some(());
+            return;
         }
-        _ => return stream.stop(to_quic(Code::H3_STREAM_CREATION_ERROR)).ok(),
+        _ => {
+            // A stream of an unknown type is no error. Stopping it fails only if it has ended already.
+            _ = stream.stop(to_quic(Code::H3_STREAM_CREATION_ERROR));
+            return;
+        }
     };
     session.close(error);
-    None
 }
 
 async fn read_type(stream: &mut RecvStream) -> Option<u64> {

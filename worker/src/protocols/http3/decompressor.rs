@@ -13,7 +13,7 @@ use h3::error::Code;
 use quinn::RecvStream;
 use tokio::sync::Notify;
 
-use super::head::{Fields, Flaw};
+use super::head::{Fields, SectionError};
 use super::qpack::{DynamicTable, Feedback, Section};
 
 #[derive(Default)]
@@ -58,7 +58,7 @@ impl Decompressor {
     }
 
     /// It may wait for as long as the connection lasts. After an error, or if it is dropped, the stream must be cancelled.
-    pub async fn decode(&self, stream: u64, mut bytes: Bytes, max_size: usize) -> Result<Fields, Flaw> {
+    pub async fn decode(&self, stream: u64, mut bytes: Bytes, max_size: usize) -> Result<Fields, SectionError> {
         let required_insert_count = Section::new(&bytes, &self.table.borrow())?.required_insert_count;
         if self.insert_count() < required_insert_count {
             // A view would keep a whole run of datagrams in memory meanwhile.
@@ -69,7 +69,7 @@ impl Decompressor {
         let section = Section::new(&bytes, &table)?;
         // If the count has wrapped meanwhile, the client has evicted entries that the section needs.
         if section.required_insert_count != required_insert_count {
-            return Err(Flaw::Undecodable);
+            return Err(SectionError::Undecodable);
         }
         let fields = Fields::decode(section, &table, max_size)?;
         if required_insert_count > 0 {
@@ -91,10 +91,10 @@ impl Decompressor {
         self.changed.notify_waiters();
     }
 
-    async fn await_inserts(&self, count: u64) -> Result<(), Flaw> {
+    async fn await_inserts(&self, count: u64) -> Result<(), SectionError> {
         while self.insert_count() < count {
             if self.is_closed.get() {
-                return Err(Flaw::Undecodable);
+                return Err(SectionError::Undecodable);
             }
             self.changed.notified().await;
         }

@@ -16,7 +16,7 @@ use crate::http::exchange::Exchange;
 use crate::http::fields::CONTENT_DIGEST;
 use crate::http::response::{Plan, Response};
 use crate::net::quic::varint::Varint;
-use crate::protocols::scheduler::{Entry, Priority, ReadAhead, SMALL_BODY, Sink, Turn};
+use crate::protocols::scheduler::{Candidate, Priority, ReadAhead, SMALL_BODY, Sink, Turn};
 
 /// The payload of a response's one DATA frame.
 struct Payload<'a> {
@@ -52,9 +52,9 @@ pub async fn deliver(
     exchange.bytes_sent += small_length as u64;
     if body.remaining() > 0 {
         let priority = Priority::of_request(&exchange.request.headers);
-        let entry = Entry { stream: send.id().into(), priority, length: body.remaining(), head_start: 0 };
+        let candidate = Candidate { stream: send.id().into(), priority, length: body.remaining(), head_start: 0 };
         let mut payload = Payload { session, stream: send, bytes_sent: &mut exchange.bytes_sent };
-        session.scheduler.send(entry, &mut body, &mut payload).await.ok()?;
+        session.scheduler.send(candidate, &mut body, &mut payload).await.ok()?;
     }
     if let Some(digest) = body.take_trailer() {
         let mut trailer = Vec::new();
@@ -67,7 +67,7 @@ pub async fn deliver(
 impl Sink for Payload<'_> {
     fn poll_send(&mut self, context: &mut Context, body: &mut ReadAhead, turn: Turn) -> Poll<io::Result<usize>> {
         let chunk = ready!(body.poll_peek(context, turn.limit.min(CHUNK)))?;
-        self.stream.set_priority(quinn_priority(turn.deadline))?;
+        self.stream.set_priority(quinn_priority(turn.queue_position))?;
         if let Some(window) = self.session.scheduler.room.new_send_window() {
             self.session.connection.set_send_window(window);
         }
@@ -86,10 +86,10 @@ impl Sink for Payload<'_> {
 }
 
 /// quinn sends the highest first. Heads are at 0, so they come before all bodies.
-fn quinn_priority(deadline: u64) -> i32 {
+fn quinn_priority(queue_position: u64) -> i32 {
     // The range lasts for 8 TiB, after which quinn takes the bodies in rotation.
     const BYTES_PER_STEP: u64 = 4096;
-    -1 - i32::try_from(deadline / BYTES_PER_STEP).unwrap_or(i32::MAX)
+    -1 - i32::try_from(queue_position / BYTES_PER_STEP).unwrap_or(i32::MAX)
 }
 
 fn push_headers<'a>(

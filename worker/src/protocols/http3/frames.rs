@@ -11,7 +11,7 @@ use crate::protocols::requests::MAX_DISCARDED_BODY;
 
 /// Why a request is not answered.
 #[derive(Clone, Copy)]
-pub enum Fault {
+pub enum RequestError {
     /// The stream is reset with this code.
     Stream(Code),
     /// The connection is closed with this code.
@@ -36,7 +36,7 @@ pub enum BodyEnd {
         length: u64,
     },
     /// The body is too long to read.
-    TooFar,
+    TooLong,
 }
 
 impl FrameReader {
@@ -45,13 +45,13 @@ impl FrameReader {
     }
 
     /// Reads up to the first HEADERS frame, and returns its length.
-    pub async fn head_length(&mut self) -> Result<u64, Fault> {
+    pub async fn head_length(&mut self) -> Result<u64, RequestError> {
         loop {
-            match self.frame().await?.ok_or(Fault::Stream(Code::H3_REQUEST_INCOMPLETE))? {
+            match self.frame().await?.ok_or(RequestError::Stream(Code::H3_REQUEST_INCOMPLETE))? {
                 (HEADERS, length) => return Ok(length),
-                (DATA, _) => return Err(Fault::Connection(Code::H3_FRAME_UNEXPECTED)),
+                (DATA, _) => return Err(RequestError::Connection(Code::H3_FRAME_UNEXPECTED)),
                 (_, length) if self.skip(length).await? => {}
-                _ => return Err(Fault::Stream(Code::H3_EXCESSIVE_LOAD)),
+                _ => return Err(RequestError::Stream(Code::H3_EXCESSIVE_LOAD)),
             }
         }
     }
@@ -61,7 +61,7 @@ impl FrameReader {
         (self.buffered.len() >= length).then(|| self.buffered.split_to(length))
     }
 
-    pub async fn take(&mut self, length: usize) -> Result<Bytes, Fault> {
+    pub async fn take(&mut self, length: usize) -> Result<Bytes, RequestError> {
         let mut payload = Vec::new();
         while payload.len() < length {
             payload.extend_from_slice(&self.piece((length - payload.len()) as u64).await?);
@@ -70,12 +70,12 @@ impl FrameReader {
     }
 
     /// Reads up to the trailers or the end of the request, and drops what it has read.
-    pub async fn discard_body(&mut self) -> Result<BodyEnd, Fault> {
+    pub async fn discard_body(&mut self) -> Result<BodyEnd, RequestError> {
         loop {
             let length = match self.frame().await? {
                 None => return Ok(BodyEnd::EndOfStream),
                 Some((DATA | HEADERS, _)) if self.has_trailers => {
-                    return Err(Fault::Connection(Code::H3_FRAME_UNEXPECTED));
+                    return Err(RequestError::Connection(Code::H3_FRAME_UNEXPECTED));
                 }
                 Some((HEADERS, length)) => {
                     self.has_trailers = true;
@@ -88,7 +88,7 @@ impl FrameReader {
                 Some((_, length)) => length,
             };
             if !self.skip(length).await? {
-                return Ok(BodyEnd::TooFar);
+                return Ok(BodyEnd::TooLong);
             }
         }
     }
@@ -114,20 +114,20 @@ impl FrameReader {
     }
 
     /// The next frame's type and length; None at the end of the stream.
-    async fn frame(&mut self) -> Result<Option<(u64, u64)>, Fault> {
+    async fn frame(&mut self) -> Result<Option<(u64, u64)>, RequestError> {
         if !self.fill().await? {
             return Ok(None);
         }
         match self.varint().await? {
             kind if frame_type::is_control(kind) || frame_type::is_forbidden_to_clients(kind) => {
-                Err(Fault::Connection(Code::H3_FRAME_UNEXPECTED))
+                Err(RequestError::Connection(Code::H3_FRAME_UNEXPECTED))
             }
             kind => Ok(Some((kind, self.varint().await?))),
         }
     }
 
     /// False if the payload is over the limit, and was left unread.
-    async fn skip(&mut self, mut length: u64) -> Result<bool, Fault> {
+    async fn skip(&mut self, mut length: u64) -> Result<bool, RequestError> {
         self.skipped = self.skipped.saturating_add(length + 2);
         while length > 0 && self.skipped <= MAX_DISCARDED_BODY {
             length -= self.piece(length).await?.len() as u64;
@@ -135,7 +135,7 @@ impl FrameReader {
         Ok(self.skipped <= MAX_DISCARDED_BODY)
     }
 
-    async fn varint(&mut self) -> Result<u64, Fault> {
+    async fn varint(&mut self) -> Result<u64, RequestError> {
         let mut varint = Varint::default();
         loop {
             self.require().await?;
@@ -145,22 +145,22 @@ impl FrameReader {
         }
     }
 
-    async fn piece(&mut self, limit: u64) -> Result<Bytes, Fault> {
+    async fn piece(&mut self, limit: u64) -> Result<Bytes, RequestError> {
         self.require().await?;
         Ok(self.buffered.split_to(limit.min(self.buffered.len() as u64) as usize))
     }
 
-    async fn require(&mut self) -> Result<(), Fault> {
-        if self.fill().await? { Ok(()) } else { Err(Fault::Connection(Code::H3_FRAME_ERROR)) }
+    async fn require(&mut self) -> Result<(), RequestError> {
+        if self.fill().await? { Ok(()) } else { Err(RequestError::Connection(Code::H3_FRAME_ERROR)) }
     }
 
     /// False at the end of the stream.
-    async fn fill(&mut self) -> Result<bool, Fault> {
+    async fn fill(&mut self) -> Result<bool, RequestError> {
         while self.buffered.is_empty() && !self.ended {
             match self.stream.read_chunk(usize::MAX, true).await {
                 Ok(Some(chunk)) => self.buffered = chunk.bytes,
                 Ok(None) => self.ended = true,
-                Err(_) => return Err(Fault::Stream(Code::H3_REQUEST_CANCELLED)),
+                Err(_) => return Err(RequestError::Stream(Code::H3_REQUEST_CANCELLED)),
             }
         }
         Ok(!self.buffered.is_empty())

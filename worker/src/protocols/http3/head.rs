@@ -13,7 +13,7 @@ const USUAL_HEADERS: usize = 24;
 
 /// What is wrong with a field section.
 #[derive(Debug, PartialEq)]
-pub enum Flaw {
+pub enum SectionError {
     Undecodable,
     Malformed,
     TooLarge,
@@ -28,7 +28,7 @@ pub struct Fields {
 
 impl Fields {
     /// `table` must have had the inserts that `section` requires.
-    pub fn decode(mut section: Section, table: &DynamicTable, max_size: usize) -> Result<Self, Flaw> {
+    pub fn decode(mut section: Section, table: &DynamicTable, max_size: usize) -> Result<Self, SectionError> {
         let mut fields =
             Self { method: None, uri: uri::Parts::default(), headers: HeaderMap::with_capacity(USUAL_HEADERS) };
         let mut size = 0;
@@ -36,25 +36,25 @@ impl Fields {
         while let Some(line) = section.next_line(table)? {
             size += line.size;
             if size > max_size || header_count > MAX_FIELDS {
-                return Err(Flaw::TooLarge);
+                return Err(SectionError::TooLarge);
             }
             let is_repeated = match line.into_owned().field {
                 Field::Header(name, value) => {
                     // It fails only for names that were chosen to collide.
-                    fields.headers.try_append(name, value).map_err(|_| Flaw::TooLarge)?;
+                    fields.headers.try_append(name, value).map_err(|_| SectionError::TooLarge)?;
                     header_count += 1;
                     false
                 }
-                Field::Malformed(_) => return Err(Flaw::Malformed),
+                Field::Malformed(_) => return Err(SectionError::Malformed),
                 // Pseudo-headers come first.
-                _ if header_count > 0 => return Err(Flaw::Malformed),
+                _ if header_count > 0 => return Err(SectionError::Malformed),
                 Field::Method(method) => fields.method.replace(method).is_some(),
                 Field::Scheme(scheme) => fields.uri.scheme.replace(scheme).is_some(),
                 Field::Authority(authority) => fields.uri.authority.replace(authority).is_some(),
                 Field::Path(path) => fields.uri.path_and_query.replace(path).is_some(),
             };
             if is_repeated {
-                return Err(Flaw::Malformed);
+                return Err(SectionError::Malformed);
             }
         }
         Ok(fields)
@@ -93,7 +93,7 @@ impl Fields {
     }
 }
 
-impl From<Undecodable> for Flaw {
+impl From<Undecodable> for SectionError {
     fn from(_: Undecodable) -> Self {
         Self::Undecodable
     }

@@ -49,7 +49,7 @@ const EXTENSIONS: u8 = 3;
 const MANY_HANDSHAKES: usize = MAX_HANDSHAKES / 4;
 /// A GOAWAY with the highest id asks for no more requests and refuses none (§5.2).
 const HIGHEST_REQUEST: u64 = (1 << 62) - REQUEST_ID_STEP;
-/// An idle client that has no room for the last GOAWAY for this long goes without it.
+/// An idle client that gives no credit for the last GOAWAY for this long goes without it.
 const LAST_GOAWAY_TIMEOUT: Duration = Duration::from_secs(1);
 
 type Boxed<T> = Pin<Box<dyn Future<Output = T>>>;
@@ -135,8 +135,8 @@ impl Driver {
         requests::spawn(&session.activity, Box::pin(watch_streams(Rc::clone(&session), self.streams.stopped())));
         let mut accepting = pin!(session.connection.accept_bi());
         poll_fn(|context| {
-            // The table comes first, since requests that arrived with its news refer to it. So do our own streams, since
-            // responses would use up the client's room.
+            // The table comes first, since requests may refer to entries that arrived with them. So do our own streams, since
+            // responses would use up the client's flow-control credit.
             if let Err(error) = session.decompressor.read_encoder_stream(context).and_then(|()| self.flush(context)) {
                 session.close(error);
             }
@@ -155,7 +155,7 @@ impl Driver {
         .await
     }
 
-    /// What the client has no room for stays queued.
+    /// What the client has given no credit for stays queued.
     fn flush(&mut self, context: &mut Context) -> Result<(), Code> {
         match self.streams.poll_flush(context) {
             Poll::Ready(outcome) => outcome,
@@ -187,12 +187,12 @@ impl Driver {
 
     /// Queues a GOAWAY, unless an earlier one has refused as much. Says whether it did.
     fn go_away(&mut self, first_refused: u64) -> bool {
-        let is_news = self.first_refused.is_none_or(|announced| first_refused < announced);
-        if is_news {
+        let refuses_more = self.first_refused.is_none_or(|announced| first_refused < announced);
+        if refuses_more {
             self.first_refused = Some(first_refused);
             self.streams.queue_goaway(first_refused);
         }
-        is_news
+        refuses_more
     }
 
     /// A GOAWAY has to get there before the close: it tells the client that a request crossing it may be retried.

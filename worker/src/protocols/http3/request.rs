@@ -4,14 +4,15 @@ use std::pin::pin;
 use std::rc::Rc;
 use std::task::Context;
 
+use bytes::Bytes;
 use h3::error::Code;
 use http::{StatusCode, Version};
 use quinn::{RecvStream, SendStream};
 
 use super::codes::to_quic;
 use super::delivery::deliver;
-use super::frames::{BodyEnd, Fault, FrameReader};
-use super::head::{Fields, Flaw};
+use super::frames::{BodyEnd, FrameReader, RequestError};
+use super::head::{Fields, SectionError};
 use super::session::{Charge, Session};
 use crate::http::exchange::Exchange;
 use crate::http::fields::ORDINARY_HEAD;
@@ -22,7 +23,14 @@ use crate::protocols::requests;
 
 /// For all of a connection's larger field sections that are still arriving, or waiting for the table.
 const LARGE_SECTION_BYTES: usize = 1024 * 1024;
-const MALFORMED: Fault = Fault::Stream(Code::H3_MESSAGE_ERROR);
+const MALFORMED: RequestError = RequestError::Stream(Code::H3_MESSAGE_ERROR);
+/// The client may send the request again.
+const REJECTED: RequestError = RequestError::Stream(Code::H3_REQUEST_REJECTED);
+
+struct EncodedSection<'a> {
+    bytes: Bytes,
+    _charge: Charge<'a>,
+}
 
 pub(super) async fn answer(session: Rc<Session>, mut send: SendStream, receive: RecvStream, mut in_flight: InFlight) {
     let mut reader = FrameReader::new(receive);
@@ -31,28 +39,28 @@ pub(super) async fn answer(session: Rc<Session>, mut send: SendStream, receive: 
     match &prepared {
         _ if reader.has_ended() => {}
         Ok(_) => session.abandon(reader, Code::H3_NO_ERROR),
-        Err(Fault::Stream(error)) => session.abandon(reader, *error),
-        Err(Fault::Connection(_)) => {}
+        Err(RequestError::Stream(error)) => session.abandon(reader, *error),
+        Err(RequestError::Connection(_)) => {}
     }
     let outcome = match prepared {
         Ok((mut exchange, response)) => {
             match unless(pin!(deliver(&session, &mut exchange, response, &mut send)), is_stopped).await {
-                Some(delivered) => delivered.ok_or(Fault::Stream(Code::H3_INTERNAL_ERROR)),
-                None => Err(Fault::Stream(Code::H3_REQUEST_CANCELLED)),
+                Some(delivered) => delivered.ok_or(RequestError::Stream(Code::H3_INTERNAL_ERROR)),
+                None => Err(RequestError::Stream(Code::H3_REQUEST_CANCELLED)),
             }
         }
-        Err(fault) => Err(fault),
+        Err(error) => Err(error),
     };
     match outcome {
         Ok(()) => session.unacknowledged.borrow_mut().push_back(send),
-        Err(Fault::Stream(error)) => {
+        Err(RequestError::Stream(error)) => {
             if error == Code::H3_MESSAGE_ERROR {
                 Exchange::log_malformed(session.core, Rc::clone(&session.client), Version::HTTP_3);
             }
             // Merely dropping the stream would end it as if complete. This fails only if it has ended already.
             _ = send.reset(to_quic(error));
         }
-        Err(Fault::Connection(error)) => session.close(error),
+        Err(RequestError::Connection(error)) => session.close(error),
     }
 }
 
@@ -61,7 +69,7 @@ async fn prepare(
     reader: &mut FrameReader,
     is_stopped: impl FnMut(&mut Context) -> bool,
     in_flight: &mut InFlight,
-) -> Result<(Exchange, Response), Fault> {
+) -> Result<(Exchange, Response), RequestError> {
     let core = session.core;
     let client = Rc::clone(&session.client);
     let timeouts = &core.settings.timeouts;
@@ -69,7 +77,9 @@ async fn prepare(
         let length = reader.head_length().await?;
         read_section(session, reader, length).await
     };
-    let fields = within(timeouts.read_header, read_head).await.ok_or(Fault::Stream(Code::H3_REQUEST_INCOMPLETE))??;
+    let section =
+        within(timeouts.read_header, read_head).await.ok_or(RequestError::Stream(Code::H3_REQUEST_INCOMPLETE))??;
+    let fields = decode(session, reader.id(), section).await?;
     let (mut exchange, refusal) = match fields {
         None => {
             (Exchange::unparsed(core, client, Version::HTTP_3, b""), Some(StatusCode::REQUEST_HEADER_FIELDS_TOO_LARGE))
@@ -89,54 +99,73 @@ async fn prepare(
     in_flight.arrived();
     let response = match refusal {
         Some(status) => exchange.refuse(status),
-        None => unless(pin!(exchange.respond()), is_stopped).await.ok_or(Fault::Stream(Code::H3_REQUEST_CANCELLED))?,
+        None => unless(pin!(exchange.respond()), is_stopped)
+            .await
+            .ok_or(RequestError::Stream(Code::H3_REQUEST_CANCELLED))?,
     };
     Ok((exchange, response))
 }
 
-/// Reads and decodes the payload of a HEADERS frame. None if it is too large.
-async fn read_section(session: &Session, reader: &mut FrameReader, length: u64) -> Result<Option<Fields>, Fault> {
-    let limit = requests::max_field_section_size(session.core.settings.limits.max_header_bytes);
+/// Reads the payload of a HEADERS frame. None if it is too large.
+async fn read_section<'a>(
+    session: &'a Session,
+    reader: &mut FrameReader,
+    length: u64,
+) -> Result<Option<EncodedSection<'a>>, RequestError> {
+    let limit = session.max_section_size();
     let Some(length) = usize::try_from(length).ok().filter(|&length| length <= limit) else { return Ok(None) };
     let charged = if length <= ORDINARY_HEAD { 0 } else { length };
     if session.section_bytes.get() + charged > LARGE_SECTION_BYTES.max(limit) {
-        return Err(Fault::Stream(Code::H3_REQUEST_REJECTED));
+        return Err(REJECTED);
     }
-    let _charge = Charge::new(&session.section_bytes, charged);
-    let section = match reader.take_buffered(length) {
-        Some(section) => section,
+    let charge = Charge::new(&session.section_bytes, charged);
+    let bytes = match reader.take_buffered(length) {
+        Some(bytes) => bytes,
         None => Box::pin(reader.take(length)).await?,
     };
-    match session.decompressor.decode(reader.id(), section, limit).await {
+    Ok(Some(EncodedSection { bytes, _charge: charge }))
+}
+
+/// None if the section is too large, either as it was sent or once it is decoded.
+async fn decode(
+    session: &Session,
+    stream: u64,
+    section: Option<EncodedSection<'_>>,
+) -> Result<Option<Fields>, RequestError> {
+    let Some(EncodedSection { bytes, _charge }) = section else { return Ok(None) };
+    let decoding = session.decompressor.decode(stream, bytes, session.max_section_size());
+    match within(session.core.settings.timeouts.read_header, decoding).await.ok_or(REJECTED)? {
         Ok(fields) => Ok(Some(fields)),
-        Err(Flaw::TooLarge) => Ok(None),
-        Err(Flaw::Malformed) => Err(MALFORMED),
-        Err(Flaw::Undecodable) => Err(Fault::Connection(Code::QPACK_DECOMPRESSION_FAILED)),
+        Err(SectionError::TooLarge) => Ok(None),
+        Err(SectionError::Malformed) => Err(MALFORMED),
+        Err(SectionError::Undecodable) => Err(RequestError::Connection(Code::QPACK_DECOMPRESSION_FAILED)),
     }
 }
 
 /// Reads to the end of the request, unless that is too far. `declared` is its Content-Length.
-async fn discard_rest(session: &Session, reader: &mut FrameReader, declared: Option<u64>) -> Result<(), Fault> {
+async fn discard_rest(session: &Session, reader: &mut FrameReader, declared: Option<u64>) -> Result<(), RequestError> {
     loop {
         match reader.discard_body().await? {
-            BodyEnd::Trailers { length } => match Box::pin(read_section(session, reader, length)).await? {
-                Some(trailers) if trailers.has_pseudo_headers() => return Err(MALFORMED),
-                Some(_) => {}
-                None => return Ok(()),
-            },
+            BodyEnd::Trailers { length } => {
+                let section = Box::pin(read_section(session, reader, length)).await?;
+                let Some(trailers) = Box::pin(decode(session, reader.id(), section)).await? else { return Ok(()) };
+                if trailers.has_pseudo_headers() {
+                    return Err(MALFORMED);
+                }
+            }
             BodyEnd::EndOfStream if declared.is_some_and(|length| length != reader.body_length()) => {
                 return Err(MALFORMED);
             }
-            BodyEnd::EndOfStream | BodyEnd::TooFar => return Ok(()),
+            BodyEnd::EndOfStream | BodyEnd::TooLong => return Ok(()),
         }
     }
 }
 
-async fn await_handshake(session: &Session) -> Result<(), Fault> {
+async fn await_handshake(session: &Session) -> Result<(), RequestError> {
     let mut established = session.established.subscribe();
     tokio::select! {
         Ok(_) = established.wait_for(|&established| established) => Ok(()),
-        _ = session.connection.closed() => Err(Fault::Stream(Code::H3_REQUEST_REJECTED)),
+        _ = session.connection.closed() => Err(REJECTED),
     }
 }
 

@@ -18,7 +18,7 @@ pub struct ServerStreams {
     decoder: Outgoing,
 }
 
-/// The client may have no room for a long time, as when its reader has paused. Its bytes then wait here.
+/// The client may give no flow-control credit for a long time, as when its reader has paused. Its bytes then wait here.
 struct Outgoing {
     stream: SendStream,
     unsent: Vec<u8>,

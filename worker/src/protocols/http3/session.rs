@@ -17,6 +17,7 @@ use crate::http::core::Core;
 use crate::http::exchange::Client;
 use crate::net::connections::Activity;
 use crate::net::quic::gauge::Gauge;
+use crate::protocols::requests::max_field_section_size;
 use crate::protocols::scheduler::{Room, Scheduler};
 
 /// A client acknowledges what it has not read yet, as far as its window goes, and may lose that if we close. Nothing
@@ -60,6 +61,10 @@ impl Drop for Charge<'_> {
 }
 
 impl Session {
+    pub fn max_section_size(&self) -> usize {
+        max_field_section_size(self.core.settings.limits.max_header_bytes)
+    }
+
     /// Only the first reason reaches the client.
     pub fn close(&self, reason: Code) {
         if self.connection.close_reason().is_none() {

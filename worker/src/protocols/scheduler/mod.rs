@@ -6,7 +6,7 @@ pub mod priority;
 mod read_ahead;
 mod turns;
 
-pub use self::order::{Entry, Turn};
+pub use self::order::{Candidate, Turn};
 pub use self::priority::{Priority, Update};
 pub use self::read_ahead::ReadAhead;
 pub use self::turns::{Room, Scheduler, Sink};

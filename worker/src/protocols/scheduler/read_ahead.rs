@@ -10,8 +10,9 @@ use crate::http::body::{Body, CHUNK};
 use crate::meter;
 
 /// What all of a connection's streams may have read and not sent. No stream waits for a part of it, since stalled ones
-/// could keep it all. The chunks get smaller instead, down to [`MIN_CHUNK`].
-const CONNECTION_BUDGET: usize = 512 * 1024;
+/// could keep it all. Instead, chunks get smaller as it fills, down to [`MIN_CHUNK`].
+const CONNECTION_BUDGET: usize = 1024 * 1024;
+const BUDGET_WHILE_SCARCE: usize = 32 * 1024;
 const MIN_CHUNK: usize = 2 * 1024;
 
 pub struct ReadAhead<'a> {
@@ -74,8 +75,7 @@ impl<'a> ReadAhead<'a> {
             return Poll::Ready(Ok(()));
         }
         if !self.is_in_memory() && self.disk != Disk::Reading {
-            let unused = meter::piece_size(CONNECTION_BUDGET).saturating_sub(self.connection_total.get());
-            limit = limit.min((unused / 2).clamp(MIN_CHUNK, CHUNK));
+            limit = limit.min(self.chunk_size());
             self.hold(limit);
         }
         let Poll::Ready(chunk) = self.body.poll_chunk(context, limit) else {
@@ -85,6 +85,12 @@ impl<'a> ReadAhead<'a> {
         self.disk = if self.disk == Disk::Reading { Disk::Slow } else { Disk::Fast };
         self.buffered = chunk?;
         Poll::Ready(Ok(()))
+    }
+
+    fn chunk_size(&self) -> usize {
+        let budget = if meter::is_memory_scarce() { BUDGET_WHILE_SCARCE } else { CONNECTION_BUDGET };
+        let unused = budget.saturating_sub(self.connection_total.get());
+        (meter::piece_size(CHUNK) * unused / budget).max(MIN_CHUNK)
     }
 
     fn hold(&mut self, bytes: usize) {

@@ -8,7 +8,7 @@ use std::future::poll_fn;
 use std::io;
 use std::task::{Context, Poll, Waker, ready};
 
-use super::order::{Entry, Order, Turn};
+use super::order::{Candidate, Order, Turn};
 use super::priority::{Priority, Update};
 use super::read_ahead::ReadAhead;
 use crate::http::body::Body;
@@ -52,10 +52,10 @@ impl<R: Room> Scheduler<R> {
     }
 
     /// Sends all of `body`. After an error the stream must be reset.
-    pub async fn send(&self, entry: Entry, body: &mut Body, sink: &mut impl Sink) -> io::Result<()> {
+    pub async fn send(&self, candidate: Candidate, body: &mut Body, sink: &mut impl Sink) -> io::Result<()> {
         let body = ReadAhead::new(body, &self.read_ahead);
-        let mut transfer = Transfer { scheduler: self, stream: entry.stream, body, is_aside: false };
-        self.change_order(entry.stream, |order| order.join(entry));
+        let mut transfer = Transfer { scheduler: self, stream: candidate.stream, body, is_aside: false };
+        self.change_order(candidate.stream, |order| order.join(candidate));
         poll_fn(|context| match transfer.poll(context, sink) {
             Poll::Pending if sink.is_cancelled(context) => Poll::Ready(Err(io::ErrorKind::ConnectionReset.into())),
             progress => progress,
@@ -101,7 +101,7 @@ impl<R: Room> Transfer<'_, R> {
             }
             if self.is_aside {
                 self.set_aside(false);
-                // Streams that the same news has woken must be back in the order before any takes a turn.
+                // Streams that were woken together must be back in the order before any takes a turn.
                 context.waker().wake_by_ref();
                 return Poll::Pending;
             }

@@ -4,6 +4,7 @@ use bytes::Bytes;
 use http::uri::{Authority, PathAndQuery, Scheme};
 use http::{HeaderName, HeaderValue, Method};
 
+use crate::http::host;
 use crate::protocols::requests::is_forbidden_field;
 
 /// What a field costs besides its name and value, both in the table and in the size of a section.
@@ -74,9 +75,7 @@ impl Field {
             Name::Method => Method::from_bytes(&value).ok().map(Self::Method),
             Name::Scheme if is_scheme(&value) => Scheme::try_from(&value[..]).ok().map(Self::Scheme),
             Name::Authority => parse_authority(value).map(Self::Authority),
-            Name::Path if value.starts_with(b"/") || value == "*" => {
-                PathAndQuery::from_maybe_shared(value).ok().map(Self::Path)
-            }
+            Name::Path if is_path(&value) => PathAndQuery::from_maybe_shared(value).ok().map(Self::Path),
             Name::Header(name) if !is_forbidden_field(name, &value) => {
                 Some(Self::Header(name.clone(), HeaderValue::from_maybe_shared(value).ok()?))
             }
@@ -101,6 +100,11 @@ impl Field {
     }
 }
 
+/// The http crate would drop a fragment unseen.
+fn is_path(value: &[u8]) -> bool {
+    value == b"*" || value.starts_with(b"/") && !value.contains(&b'#')
+}
+
 /// RFC 3986 §3.1. The http crate takes more.
 fn is_scheme(value: &[u8]) -> bool {
     value.first().is_some_and(u8::is_ascii_alphabetic)
@@ -108,6 +112,6 @@ fn is_scheme(value: &[u8]) -> bool {
 }
 
 fn parse_authority(value: Bytes) -> Option<Authority> {
-    let has_userinfo = value.contains(&b'@');
-    Authority::from_maybe_shared(value).ok().filter(|_| !has_userinfo)
+    // The http crate takes userinfo too, and any text for a port.
+    Authority::from_maybe_shared(value).ok().filter(|authority| host::normalize(authority.as_str()).is_ok())
 }

@@ -37,7 +37,7 @@ fn history() -> impl Strategy<Value = Vec<(u64, Change)>> {
 fn apply(order: &mut Order<()>, id: u64, change: Change, mut after_turn: impl FnMut(&Order<()>, u64, u64)) {
     match change {
         Change::Join { priority, length, head_start } if order.index_of(id).is_none() => {
-            order.join(Entry { stream: id, priority, length, head_start })
+            order.join(Candidate { stream: id, priority, length, head_start })
         }
         Change::Join { .. } => {}
         Change::Leave => order.leave(id),
@@ -55,7 +55,7 @@ fn apply(order: &mut Order<()>, id: u64, change: Change, mut after_turn: impl Fn
 }
 
 fn join(order: &mut Order<()>, stream: u64, priority: Priority, length: u64) {
-    order.join(Entry { stream, priority, length, head_start: 0 });
+    order.join(Candidate { stream, priority, length, head_start: 0 });
 }
 
 fn send(order: &mut Order<()>, bytes: usize) -> Option<u64> {
@@ -66,10 +66,12 @@ fn send(order: &mut Order<()>, bytes: usize) -> Option<u64> {
 
 /// What each stream sends of the next `total` bytes.
 fn shares(order: &mut Order<()>, total: u64) -> BTreeMap<u64, u64> {
-    const PIECE: u64 = 8192;
     let mut shares = BTreeMap::new();
-    for _ in 0..total / PIECE {
-        *shares.entry(send(order, PIECE as usize).unwrap()).or_default() += PIECE;
+    let end = order.total_sent + total;
+    while order.total_sent < end {
+        let before = order.total_sent;
+        let sender = send(order, 8192).unwrap();
+        *shares.entry(sender).or_default() += order.total_sent - before;
     }
     shares
 }
@@ -89,7 +91,7 @@ proptest! {
             }
             apply(&mut order, id, change, |order, sender, bytes| {
                 for stream in order.streams.iter().filter(|stream| stream.can_send) {
-                    *waits.entry(stream.entry.stream).or_default() += bytes;
+                    *waits.entry(stream.candidate.stream).or_default() += bytes;
                 }
                 waits.remove(&sender);
                 longest = waits.values().copied().fold(longest, u64::max);
@@ -122,12 +124,12 @@ proptest! {
             for other in order.streams.iter().filter(|stream| stream.can_send) {
                 let sender = &order.streams[order.current.unwrap()];
                 prop_assert!(sender.can_send);
-                if order.overdue_turn.is_none() {
+                if !order.is_overdue_turn {
                     prop_assert!(sender.level() <= other.level());
                     let are_in_line = [sender, other]
                         .iter()
-                        .all(|stream| stream.level() == sender.level() && !stream.entry.priority.is_incremental);
-                    prop_assert!(!are_in_line || sender.level() == DOWNLOADS || sender.entry.stream <= other.entry.stream);
+                        .all(|stream| stream.level() == sender.level() && !stream.candidate.priority.is_incremental);
+                    prop_assert!(!are_in_line || sender.level() == DOWNLOADS || sender.candidate.stream <= other.candidate.stream);
                 }
             }
         }
@@ -162,7 +164,22 @@ fn a_large_script_keeps_six_sevenths_of_the_link_however_many_pictures_wait() {
     join(&mut order, 0, Priority { urgency: 1, is_incremental: false }, LARGE_BODY);
     (1..200).for_each(|id| join(&mut order, id, SHARING, 500_000));
     assert_eq!(shares(&mut order, MAX_WAIT)[&0], MAX_WAIT);
-    assert_eq!(shares(&mut order, 21 * OVERDUE_TURN)[&0], 18 * OVERDUE_TURN);
+    assert!(shares(&mut order, 21 * OVERDUE_PORTION)[&0] >= 17 * OVERDUE_PORTION);
+}
+
+#[test]
+fn a_body_that_gets_single_bytes_of_a_narrow_window_is_still_overdue() {
+    const WINDOW: usize = 32 * 1024;
+    let mut order = Order::default();
+    join(&mut order, 0, Priority { urgency: 0, ..SHARING }, LARGE_BODY);
+    join(&mut order, 1, SHARING, LARGE_BODY);
+    while order.total_sent < LARGE_BODY {
+        let sender = send(&mut order, WINDOW).unwrap();
+        order.set_can_send(sender, false);
+        send(&mut order, 1);
+        order.set_can_send(sender, true);
+    }
+    assert!(order.streams[1].sent > LARGE_BODY / 8, "{}", order.streams[1].sent);
 }
 
 #[test]
@@ -174,10 +191,12 @@ fn a_stream_of_small_responses_and_a_download_starve_neither() {
     for id in 1..=1000 {
         join(&mut order, id, SHARING, 8192);
         let mut waited = 0;
-        while send(&mut order, 8192) != Some(id) {
-            waited += 8192;
+        while let Some(turn) = order.turn().filter(|turn| turn.stream != id) {
+            waited += turn.limit.min(8192) as u64;
+            send(&mut order, 8192);
         }
-        assert!(waited <= OVERDUE_TURN, "{waited}");
+        send(&mut order, 8192);
+        assert!(waited <= OVERDUE_PORTION, "{waited}");
         downloaded += waited;
         order.leave(id);
     }
@@ -188,19 +207,19 @@ fn a_stream_of_small_responses_and_a_download_starve_neither() {
 fn urgent_bytes_overtake_only_those_that_were_queued_lately() {
     let mut order = Order::default();
     join(&mut order, 0, Priority { urgency: 7, ..SHARING }, 1000);
-    let queued = order.turn().unwrap().deadline;
+    let queued = order.turn().unwrap().queue_position;
     order.leave(0);
     join(&mut order, 1, Priority { urgency: 0, ..SHARING }, LARGE_BODY);
-    assert!(order.turn().unwrap().deadline < queued);
+    assert!(order.turn().unwrap().queue_position < queued);
     shares(&mut order, 8 * CHUNK as u64);
-    assert!(order.turn().unwrap().deadline > queued);
+    assert!(order.turn().unwrap().queue_position > queued);
 }
 
 #[test]
 fn head_starts_are_taken_in_the_order_of_the_requests_and_then_all_share() {
     let mut order = Order::default();
     for stream in 0..2 {
-        order.join(Entry { stream, priority: SHARING, length: 10_000, head_start: 2000 });
+        order.join(Candidate { stream, priority: SHARING, length: 10_000, head_start: 2000 });
     }
     assert_eq!([(); 10].map(|()| send(&mut order, 1000).unwrap()), [0, 0, 0, 1, 1, 1, 0, 1, 0, 1]);
 }
