@@ -70,7 +70,7 @@ need_trixie() {
     need_debian trixie "$@"
 }
 
-# Debian 14, while in testing, has the current nginx, Caddy and lighttpd, and h2load with HTTP/3. They are only unpacked,
+# Debian 14, while in testing, has the current nginx, Caddy and lighttpd. They are only unpacked,
 # since lighttpd's package cannot be configured in a folder. Delete the folder to get newer ones.
 need_current_peers() {
     local root=$TABERNA_TOOLS/forky package
@@ -81,14 +81,13 @@ need_current_peers() {
         as_root apt-get update -qq
         # An older debootstrap has no script by the name of this release.
         as_root debootstrap --variant=minbase --download-only \
-            --include=caddy,lighttpd,lighttpd-mod-openssl,nghttp2-client,nginx forky "$root" "$(debian_mirror)" sid >/dev/null
+            --include=caddy,lighttpd,lighttpd-mod-openssl,nginx forky "$root" "$(debian_mirror)" sid >/dev/null
         for package in "$root"/var/cache/apt/archives/*.deb; do
             as_root dpkg-deb --extract "$package" "$root"
         done
         as_root touch "$root/unpacked"
     fi
     debian_command forky caddy /usr/bin/caddy
-    debian_command forky h2load-h3 /usr/bin/h2load
     debian_command forky lighttpd /usr/sbin/lighttpd
     debian_command forky nginx /usr/sbin/nginx
 }

@@ -3,6 +3,7 @@
 use std::net::{SocketAddr, UdpSocket};
 use std::time::{Duration, Instant};
 
+use taberna_tests::client::browser::Table;
 use taberna_tests::client::first_flights;
 use taberna_tests::process::Process;
 use taberna_tests::tools::{external, succeed};
@@ -73,7 +74,9 @@ fn balance() {
     let url = format!("https://{}{}", server.address, FILES[0].0);
     let loads: [(&str, &dyn Fn()); 3] = [
         ("64 HTTP/1.1 connections", &|| drop(succeed(external("wrk").args(["-t1", "-c64", "-d2", &url])))),
-        ("64 HTTP/3 connections", &|| drop(generator::quic(&target, FILES[0], 64, 4, Turns::alone(duration)))),
+        ("64 HTTP/3 connections", &|| {
+            drop(generator::quic(&target, FILES[0], 64, 4, Table::Used, Turns::alone(duration)))
+        }),
         ("new TCP connections", &|| drop(generator::handshakes(&target, FILES[0], H1, Turns::alone(duration)))),
     ];
     for (name, load) in loads {

@@ -7,7 +7,7 @@ use std::time::{Duration, Instant};
 use bytes::Bytes;
 use rustls::crypto::CryptoProvider;
 use rustls::crypto::aws_lc_rs::{cipher_suite, default_provider, kx_group};
-use taberna_tests::client::browser::{self, BrowserH3};
+use taberna_tests::client::browser::{self, BrowserH3, Table};
 use taberna_tests::client::raw_h3;
 use taberna_tests::{H3, Protocol, Target, pki};
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
@@ -35,12 +35,12 @@ pub fn target(port: u16) -> Target {
     Target { tls, ..Target::new(([127, 0, 0, 1], port).into(), "localhost") }
 }
 
-pub fn quic(target: &Target, file: File, connections: usize, streams: usize, turns: Turns) -> Vec<u64> {
+pub fn quic(target: &Target, file: File, connections: usize, streams: usize, table: Table, turns: Turns) -> Vec<u64> {
     run(async {
         let mut clients = Vec::new();
         let mut tasks = JoinSet::new();
         for _ in 0..connections {
-            clients.push(Rc::new(connect_over_quic(target).await));
+            clients.push(Rc::new(connect_over_quic(target, table).await));
         }
         for client in clients.iter().flat_map(|client| std::iter::repeat_n(Rc::clone(client), streams)) {
             tasks.spawn_local(repeat(turns, async move || fetch(&client, file).await));
@@ -58,7 +58,7 @@ pub fn handshakes(target: &Target, file: File, protocol: Protocol, turns: Turns)
         for target in std::iter::repeat_n(target.clone(), 16) {
             let connector = tokio_rustls::TlsConnector::from(target.tls_config("http/1.1"));
             let over_quic = async move |target: &Target| {
-                let client = connect_over_quic(target).await;
+                let client = connect_over_quic(target, Table::Used).await;
                 fetch(&client, file).await;
                 client.connection.close(0x100_u32.into(), b"");
             };
@@ -85,7 +85,7 @@ pub fn handshakes(target: &Target, file: File, protocol: Protocol, turns: Turns)
 /// Each makes a connection and asks for all the files at once, with a browser's windows.
 pub fn visits(target: &Target, files: &'static [File], protocol: Protocol, turns: Turns) -> Vec<u64> {
     let over_quic = async move |target: &Target| {
-        let client = Rc::new(connect_over_quic(target).await);
+        let client = Rc::new(connect_over_quic(target, Table::Used).await);
         let mut fetches = JoinSet::new();
         for &file in files {
             let client = Rc::clone(&client);
@@ -129,11 +129,11 @@ pub fn visits(target: &Target, files: &'static [File], protocol: Protocol, turns
     })
 }
 
-async fn connect_over_quic(target: &Target) -> BrowserH3 {
+async fn connect_over_quic(target: &Target, table: Table) -> BrowserH3 {
     // Now and then nginx refuses quinn's transport parameters.
     for _ in 0..3 {
         if let Ok(connection) = target.start_quic().unwrap().1.await {
-            let client = BrowserH3::over(connection).await.unwrap();
+            let client = BrowserH3::over(connection, table).await.unwrap();
             client.await_settings().await.unwrap();
             return client;
         }

@@ -4,7 +4,7 @@ use std::path::PathBuf;
 use std::sync::LazyLock;
 use std::time::{Duration, Instant};
 
-use taberna_tests::client::browser;
+use taberna_tests::client::browser::{self, Table};
 use taberna_tests::tools::{external, files_under, rust_docs};
 use taberna_tests::{H1, H2, H3, Protocol, Setup, noise};
 
@@ -43,13 +43,13 @@ enum Client {
     /// Every file of the toolchain's documentation, in random order.
     WrkOnDocs,
     H2load {
-        protocol: Protocol,
         connections: usize,
         streams: usize,
     },
     Quic {
         connections: usize,
         streams: usize,
+        table: Table,
     },
     Handshakes(Protocol),
     /// A handshake and all of [`visit`].
@@ -108,7 +108,7 @@ pub const ALL: [Workload; 16] = [
         description: "HTTP/2, 1 KiB, 16 × 16 streams",
         target: Some(Target { plain: 0.49, tuned: 0.68 }),
         contenders: TCP,
-        client: Client::H2load { protocol: H2, connections: 16, streams: 16 },
+        client: Client::H2load { connections: 16, streams: 16 },
         ..SMALL
     },
     Workload {
@@ -116,7 +116,7 @@ pub const ALL: [Workload; 16] = [
         description: "HTTP/2, 1 KiB, one at a time on 64 connections",
         target: Some(Target { plain: 1.0, tuned: 1.1 }),
         contenders: TCP,
-        client: Client::H2load { protocol: H2, connections: 64, streams: 1 },
+        client: Client::H2load { connections: 64, streams: 1 },
         ..SMALL
     },
     Workload {
@@ -141,18 +141,18 @@ pub const ALL: [Workload; 16] = [
     },
     Workload {
         name: "h3-1k",
-        description: "HTTP/3, 1 KiB, 16 × 16 streams, from h2load, which sends most headers as literals",
+        description: "HTTP/3, 1 KiB, 16 × 16 streams",
         target: Some(Target { plain: 1.0, tuned: 1.25 }),
         contenders: QUIC,
-        client: Client::H2load { protocol: H3, connections: 16, streams: 16 },
+        client: Client::Quic { connections: 16, streams: 16, table: Table::Used },
         ..SMALL
     },
     Workload {
-        name: "h3-indexed",
-        description: "HTTP/3, 1 KiB, 16 × 16 streams, with every header from the dynamic table",
-        target: Some(Target { plain: 1.0, tuned: 1.25 }),
+        name: "h3-literals",
+        description: "HTTP/3, 1 KiB, 16 × 16 streams, from a client that uses no dynamic table",
+        target: None,
         contenders: QUIC,
-        client: Client::Quic { connections: 16, streams: 16 },
+        client: Client::Quic { connections: 16, streams: 16, table: Table::Ignored },
         ..SMALL
     },
     Workload {
@@ -160,7 +160,7 @@ pub const ALL: [Workload; 16] = [
         description: "HTTP/2, 100 KiB, 16 × 4 streams",
         target: Some(Target::of_both(1.25)),
         contenders: TCP,
-        client: Client::H2load { protocol: H2, connections: 16, streams: 4 },
+        client: Client::H2load { connections: 16, streams: 4 },
         file: FILES[1],
         ..SMALL
     },
@@ -169,7 +169,7 @@ pub const ALL: [Workload; 16] = [
     Workload {
         name: "h2-200m",
         description: "HTTP/2, 200 MiB, 4 connections",
-        client: Client::H2load { protocol: H2, connections: 4, streams: 1 },
+        client: Client::H2load { connections: 4, streams: 1 },
         ..HUGE
     },
     Workload {
@@ -179,7 +179,7 @@ pub const ALL: [Workload; 16] = [
         contenders: QUIC,
         mtu: 1500,
         turn: Duration::from_millis(250),
-        client: Client::Quic { connections: 4, streams: 1 },
+        client: Client::Quic { connections: 4, streams: 1, table: Table::Used },
         file: FILES[2],
         ..SMALL
     },
@@ -260,7 +260,7 @@ impl Workload {
     pub fn check(&self, contender: &Contender) {
         let protocol = match self.client {
             Client::Wrk { .. } | Client::WrkOnDocs => H1,
-            Client::H2load { protocol, .. } => protocol,
+            Client::H2load { .. } => H2,
             Client::Quic { .. } => H3,
             Client::Handshakes(protocol) | Client::Visits(protocol) => protocol,
         };
@@ -303,12 +303,12 @@ impl Workload {
         let (requests, seconds, p99_micros) = match self.client {
             Client::Wrk { connections } => self.wrk(contender, connections, "", turns),
             Client::WrkOnDocs => self.wrk(contender, 64, WRK_RANDOM_PATHS, turns),
-            Client::H2load { protocol, connections, streams } => {
-                let (requests, latencies) = self.h2load(contender, protocol, connections, streams, turns);
+            Client::H2load { connections, streams } => {
+                let (requests, latencies) = self.h2load(contender, connections, streams, turns);
                 (requests, turns.round.as_secs_f64(), from_latencies(latencies).2)
             }
-            Client::Quic { connections, streams } => {
-                from_latencies(generator::quic(&contender.target, self.file, connections, streams, turns))
+            Client::Quic { connections, streams, table } => {
+                from_latencies(generator::quic(&contender.target, self.file, connections, streams, table, turns))
             }
             Client::Handshakes(protocol) => {
                 from_latencies(generator::handshakes(&contender.target, self.file, protocol, turns))
@@ -345,16 +345,9 @@ impl Workload {
         (self.count(figures[0], figures[4]), figures[1] / 1e6, figures[2])
     }
 
-    fn h2load(
-        &self,
-        contender: &Contender,
-        protocol: Protocol,
-        connections: usize,
-        streams: usize,
-        turns: Turns,
-    ) -> (f64, Vec<u64>) {
-        let mut h2load = external("h2load-h3");
-        h2load.args(["--alpn-list", if protocol == H3 { "h3" } else { "h2" }]).args(header_options());
+    fn h2load(&self, contender: &Contender, connections: usize, streams: usize, turns: Turns) -> (f64, Vec<u64>) {
+        let mut h2load = external("h2load");
+        h2load.args(header_options());
         h2load.args([format!("-c{connections}"), format!("-m{streams}"), format!("-D{}", turns.round.as_secs())]);
         h2load
             .args(["--tls13-ciphers", "TLS_AES_128_GCM_SHA256", "--log-file"])

@@ -35,6 +35,13 @@ pub const HEADERS: [(&str, &str); 12] = [
 const MAX_PATHS_IN_TABLE: usize = 40;
 const MIN_CAPACITY: u64 = 4096;
 
+/// What the client does with the server's dynamic table.
+#[derive(Clone, Copy, PartialEq)]
+pub enum Table {
+    Used,
+    Ignored,
+}
+
 pub struct BrowserH3 {
     pub connection: Connection,
     _control: SendStream,
@@ -58,7 +65,7 @@ pub fn request_h2(path: &str, priority: &str) -> http::Request<()> {
 }
 
 impl BrowserH3 {
-    pub async fn over(connection: Connection) -> Result<Self> {
+    pub async fn over(connection: Connection, table: Table) -> Result<Self> {
         let RawH3 { connection, control } = RawH3::over(connection).await?;
         let mut encoder_stream = connection.open_uni().await?;
         encoder_stream.set_priority(1)?;
@@ -67,7 +74,7 @@ impl BrowserH3 {
         let accepting = connection.clone();
         tokio::spawn(async move {
             while let Ok(stream) = accepting.accept_uni().await {
-                tokio::spawn(read_server_stream(stream, announce.clone()));
+                tokio::spawn(read_server_stream(stream, table, announce.clone()));
             }
         });
         Ok(Self {
@@ -122,14 +129,15 @@ impl BrowserH3 {
 }
 
 /// Announces the table's capacity if this is the control stream, and drops all else.
-async fn read_server_stream(mut stream: RecvStream, announce: watch::Sender<Option<u64>>) -> Result<()> {
+async fn read_server_stream(mut stream: RecvStream, table: Table, announce: watch::Sender<Option<u64>>) -> Result<()> {
     let mut start = Vec::new();
     while start.first().is_none_or(|&kind| kind == raw_h3::CONTROL_STREAM) {
         start.extend(stream.read_chunk(usize::MAX, true).await?.context("the stream has ended")?.bytes);
         if let Some(settings) = raw_h3::parse_settings(&start) {
             let setting = |identifier| settings.get(&identifier).copied().unwrap_or(0);
             let capacity = setting(raw_h3::QPACK_MAX_TABLE_CAPACITY);
-            let is_usable = capacity >= MIN_CAPACITY && setting(raw_h3::QPACK_BLOCKED_STREAMS) >= 100;
+            let is_usable =
+                table == Table::Used && capacity >= MIN_CAPACITY && setting(raw_h3::QPACK_BLOCKED_STREAMS) >= 100;
             announce.send_replace(Some(if is_usable { capacity } else { 0 }));
             break;
         }

@@ -8,7 +8,7 @@ use anyhow::Result;
 use bytes::Bytes;
 use tokio::sync::Notify;
 
-use super::browser::{self, BrowserH3};
+use super::browser::{self, BrowserH3, Table};
 use super::{Protocol, Target};
 
 const STREAM_WINDOW: u32 = 6 << 20;
@@ -114,7 +114,7 @@ async fn connect(target: &Target, protocol: Protocol) -> Result<Sender> {
     let mut transport = quinn::TransportConfig::default();
     transport.stream_receive_window(STREAM_WINDOW.into()).receive_window(CONNECTION_WINDOW.into());
     let connection = target.start_quic_with(transport)?.1.await?;
-    Ok(Sender::H3(Rc::new(BrowserH3::over(connection).await?)))
+    Ok(Sender::H3(Rc::new(BrowserH3::over(connection, Table::Used).await?)))
 }
 
 async fn fetch(sender: Sender, entry: Entry, index: usize, progress: Rc<Progress>) -> Result<()> {
