@@ -1,9 +1,11 @@
 //! The rows over an emulated link. Each contender has the link to itself, in turn.
 
+mod congestion;
+
 use std::time::{Duration, Instant};
 
 use taberna_tests::client::race::{self, Entry, Outcome};
-use taberna_tests::link::{self, FAR, Link, NEAR, Shape};
+use taberna_tests::link::{self, FAR, Link, NEAR, Policer, Shape};
 use taberna_tests::tools::{python, succeed};
 use taberna_tests::{H2, H3, Protocol, Setup, Target, noise};
 
@@ -12,6 +14,8 @@ use crate::contenders::{Contender, Kind, Site};
 use crate::spread;
 
 const BROADBAND: Shape = Shape::new(20.0, 30, 0.0);
+const SHORT_QUEUE: Shape = Shape { queue: Duration::from_millis(30), ..BROADBAND };
+const DEEP_QUEUE: Shape = Shape { queue: Duration::from_millis(400), ..BROADBAND };
 const LONG: Duration = Duration::from_secs(20);
 const ALL: &[Kind] = &[Taberna, Nginx, H2o, Caddy];
 const CONTROLS: &[Kind] = &[Taberna, TabernaCubic, Nginx];
@@ -26,10 +30,18 @@ struct Row {
     measure: fn(&Visit) -> Vec<f64>,
 }
 
+/// One contender over one protocol, with what has been measured in each round.
+struct Series<'a> {
+    contender: &'a Contender,
+    protocol: Protocol,
+    samples: Vec<Vec<f64>>,
+}
+
 struct Visit<'a> {
     contender: &'a Contender,
     target: Target,
     protocol: Protocol,
+    link: Link,
 }
 
 const SHARES: Row = Row {
@@ -45,8 +57,23 @@ const RIVAL: Row = Row {
     figures: "% of the link left to a TCP download with Cubic; with BBR",
     contenders: &[Taberna, TabernaCubic],
     protocols: &[H3],
-    measure: rival,
+    measure: congestion::rival,
     ..SHARES
+};
+const LONG_RIVAL: Row = Row {
+    name: "link-cubic-short-queue",
+    figures: "% of the link left to a TCP download with Cubic over a minute",
+    shape: SHORT_QUEUE,
+    measure: congestion::long_rival,
+    ..RIVAL
+};
+const POLICER: Row = Row {
+    name: "link-policer",
+    figures: "% of packets dropped in 30 s; in the last 20 s; Mbit/s delivered in those",
+    shape: Shape { policer: Some(Policer { megabits: 4.0, bucket_bytes: 100_000 }), ..BROADBAND },
+    contenders: CONTROLS,
+    protocols: &[H3],
+    measure: congestion::drops::<1>,
 };
 const PAGE: Row = Row {
     name: "page-broadband",
@@ -54,7 +81,7 @@ const PAGE: Row = Row {
     measure: page,
     ..SHARES
 };
-const ROWS: [Row; 13] = [
+const ROWS: [Row; 20] = [
     SHARES,
     Row {
         name: "link-script",
@@ -100,7 +127,31 @@ const ROWS: [Row; 13] = [
         ..SHARES
     },
     RIVAL,
-    Row { name: "link-rival-short-queue", shape: Shape { queue: Duration::from_millis(30), ..BROADBAND }, ..RIVAL },
+    Row { name: "link-rival-short-queue", shape: SHORT_QUEUE, ..RIVAL },
+    Row { name: "link-rival-deep-queue", shape: DEEP_QUEUE, ..RIVAL },
+    LONG_RIVAL,
+    Row { name: "link-cubic-deep-queue", shape: DEEP_QUEUE, ..LONG_RIVAL },
+    Row {
+        name: "link-longer-round-trip",
+        figures: "s until 80% of the link is in use after the round trip rises to 220 ms; % in use over 15 s",
+        shape: Shape::new(8.0, 20, 0.0),
+        measure: congestion::longer_round_trip,
+        ..POLICER
+    },
+    POLICER,
+    Row {
+        name: "link-four-short-queue",
+        shape: Shape { queue_bytes: Some(16_000), ..BROADBAND },
+        measure: congestion::drops::<4>,
+        ..POLICER
+    },
+    Row {
+        name: "link-four-deep-queue",
+        figures: "ms in the queue with four connections, from 5 to 20 s; from 20 to 45 s; from 45 to 60 s",
+        shape: Shape { queue: Duration::from_secs(2), ..BROADBAND },
+        measure: congestion::queue_delay,
+        ..POLICER
+    },
     Row {
         name: "link-fast",
         figures: "MB/s of one download",
@@ -128,22 +179,21 @@ pub fn measure(is_wanted: impl Fn(&str) -> bool, rounds: usize) {
         };
         let contenders: Vec<Contender> = Kind::chosen(row.contenders).zip(4430..).map(start).collect();
         crate::pin_to(&[crate::SERVER_CPU, crate::CLIENT_CPU]);
-        let visits = contenders.iter().flat_map(|contender| {
-            let target = Target::new((FAR, contender.target.address.port()).into(), "localhost");
+        let series = contenders.iter().flat_map(|contender| {
             let spoken = row.protocols.iter().filter(|&&protocol| protocol == H2 || contender.kind != H2o);
-            spoken.map(move |&protocol| Visit { contender, target: target.clone(), protocol })
+            spoken.map(move |&protocol| Series { contender, protocol, samples: Vec::new() })
         });
-        let mut results: Vec<(Visit, Vec<Vec<f64>>)> = visits.map(|visit| (visit, Vec::new())).collect();
+        let mut results: Vec<Series> = series.collect();
         for round in 0..rounds {
-            for (visit, samples) in &mut results {
-                let _link = Link::new(row.shape, round as u64);
-                samples.push((row.measure)(visit));
+            for Series { contender, protocol, samples } in &mut results {
+                let target = Target::new((FAR, contender.target.address.port()).into(), "localhost");
+                let link = Link::new(row.shape, round as u64);
+                samples.push((row.measure)(&Visit { contender, target, protocol: *protocol, link }));
             }
         }
-        let Shape { megabits, round_trip, loss, .. } = row.shape;
-        println!("\n{}: {megabits} Mbit/s, {round_trip:?}, {}% loss: {}", row.name, 100.0 * loss, row.figures);
-        for (visit, samples) in results {
-            print!("  {:20} {:?}", visit.contender.kind.name(), visit.protocol);
+        println!("\n{}: {}: {}", row.name, describe(row.shape), row.figures);
+        for Series { contender, protocol, samples } in results {
+            print!("  {:20} {protocol:?}", contender.kind.name());
             for figure in 0..samples[0].len() {
                 let (least, median, most) = spread(samples.iter().map(|sample| sample[figure]));
                 print!("  {median:8.2} ({least:.2} to {most:.2})");
@@ -151,6 +201,15 @@ pub fn measure(is_wanted: impl Fn(&str) -> bool, rounds: usize) {
             println!();
         }
     }
+}
+
+fn describe(shape: Shape) -> String {
+    let Shape { megabits, round_trip, loss, .. } = shape;
+    let queue = shape.queue_bytes.map_or(format!("{:?}", shape.queue), |bytes| format!("{bytes} bytes"));
+    let policer = shape.policer.map_or(String::new(), |Policer { megabits, bucket_bytes }| {
+        format!(", policed to {megabits} Mbit/s with a bucket of {bucket_bytes} bytes")
+    });
+    format!("{megabits} Mbit/s, {round_trip:?}, {}% loss, a queue of {queue}{policer}", 100.0 * loss)
 }
 
 fn site() -> Setup {
@@ -165,9 +224,13 @@ fn site() -> Setup {
 
 impl Visit<'_> {
     fn race(&self, entries: &[Entry], enough: u64, limit: Duration) -> Vec<Outcome> {
-        // Now and then nginx refuses quinn's transport parameters.
-        (0..3).find_map(|_| race::run(&self.target, self.protocol, entries, enough, limit).ok()).unwrap()
+        race(&self.target, self.protocol, entries, enough, limit)
     }
+}
+
+fn race(target: &Target, protocol: Protocol, entries: &[Entry], enough: u64, limit: Duration) -> Vec<Outcome> {
+    // Now and then nginx refuses quinn's transport parameters.
+    (0..3).find_map(|_| race::run(target, protocol, entries, enough, limit).ok()).unwrap()
 }
 
 /// Until the last has finished.
@@ -233,27 +296,6 @@ fn queue(visit: &Visit) -> Vec<f64> {
         outcomes[0].bytes as f64 / 1e6 / started.elapsed().as_secs_f64(),
         outcomes[1..].chunks(1).map(millis).sum::<f64>() / 6.0,
     ]
-}
-
-fn rival(visit: &Visit) -> Vec<f64> {
-    const SECONDS: u64 = 12;
-    let share = |control: &str| {
-        let listener = std::net::TcpListener::bind((NEAR, 4000)).unwrap();
-        socket2::SockRef::from(&listener).set_tcp_congestion(control.as_bytes()).unwrap();
-        let mut receiver = std::net::TcpStream::connect((FAR, 4000)).unwrap();
-        let mut sender = listener.accept().unwrap().0;
-        std::thread::spawn(move || std::io::copy(&mut std::io::repeat(0), &mut sender));
-        let theirs = std::thread::spawn(move || {
-            let (end, mut total) = (Instant::now() + Duration::from_secs(SECONDS), 0);
-            while Instant::now() < end {
-                total += std::io::Read::read(&mut receiver, &mut [0; 16_384]).unwrap();
-            }
-            total as f64 / 1e6 / SECONDS as f64
-        });
-        let (ours, theirs) = (megabytes_per_second(visit, SECONDS), theirs.join().unwrap());
-        100.0 * theirs / (ours + theirs)
-    };
-    vec![share("cubic"), share("bbr")]
 }
 
 fn page(visit: &Visit) -> Vec<f64> {
