@@ -1,0 +1,85 @@
+//! The rival: Cubic after RFC 9438, with windows in packets. It shares no code with the controller under test.
+
+use super::{MTU, Sender};
+
+const BETA: f64 = 0.7;
+const C: f64 = 0.4;
+/// Packets for each round trip in the Reno-friendly region.
+const ALPHA: f64 = 3.0 * (1.0 - BETA) / (1.0 + BETA);
+const INITIAL_WINDOW: f64 = 10.0;
+const MIN_WINDOW: f64 = 3.0;
+/// HyStart ends slow start once the round trip has grown by this much, and the window has reached the next.
+const HYSTART_DELAY: f64 = 0.016;
+const HYSTART_MIN_WINDOW: f64 = 16.0;
+
+#[derive(Clone)]
+pub struct Cubic {
+    has_hystart: bool,
+    cwnd: f64,
+    min_rtt: f64,
+    /// There is none during slow start.
+    epoch: Option<Epoch>,
+}
+
+#[derive(Clone)]
+struct Epoch {
+    start: f64,
+    w_max: f64,
+    w_est: f64,
+    k: f64,
+}
+
+impl Cubic {
+    /// Like quinn's, it leaves slow start only at a loss.
+    pub fn plain() -> Self {
+        Self { has_hystart: false, cwnd: INITIAL_WINDOW, min_rtt: f64::MAX, epoch: None }
+    }
+
+    /// Like Linux's, it also leaves slow start when a queue forms.
+    pub fn with_hystart() -> Self {
+        Self { has_hystart: true, ..Self::plain() }
+    }
+
+    fn begin_epoch(&mut self, now: f64, w_max: f64) {
+        let k = ((w_max - self.cwnd).max(0.0) / C).cbrt();
+        self.epoch = Some(Epoch { start: now, w_max, w_est: self.cwnd, k });
+    }
+}
+
+impl Sender for Cubic {
+    fn packet_acked(&mut self, now: f64, sent: f64, app_limited: bool) {
+        let rtt = now - sent;
+        self.min_rtt = self.min_rtt.min(rtt);
+        match &mut self.epoch {
+            _ if app_limited => {}
+            Some(epoch) if sent <= epoch.start => {}
+            Some(epoch) => {
+                epoch.w_est += ALPHA / self.cwnd;
+                let w_cubic = C * (now + self.min_rtt - epoch.start - epoch.k).powi(3) + epoch.w_max;
+                let target = w_cubic.clamp(self.cwnd, 1.5 * self.cwnd);
+                self.cwnd = epoch.w_est.max(self.cwnd + (target - self.cwnd) / self.cwnd);
+            }
+            None if self.has_hystart && self.cwnd >= HYSTART_MIN_WINDOW && rtt > self.min_rtt + HYSTART_DELAY => {
+                self.begin_epoch(now, self.cwnd);
+            }
+            None => self.cwnd += 1.0,
+        }
+    }
+
+    fn ack_ended(&mut self, _: f64, _: u64, _: bool) {}
+
+    fn packets_lost(&mut self, now: f64, sent: f64, _: u64) {
+        let w_max = match &self.epoch {
+            Some(epoch) if sent <= epoch.start => return,
+            // Fast convergence.
+            Some(epoch) if self.cwnd < epoch.w_max => self.cwnd * (1.0 + BETA) / 2.0,
+            _ => self.cwnd,
+        };
+        self.cwnd = MIN_WINDOW.max(BETA * self.cwnd);
+        self.begin_epoch(now, w_max);
+    }
+
+    fn cwnd(&self) -> u64 {
+        (self.cwnd * MTU as f64) as u64
+    }
+}
