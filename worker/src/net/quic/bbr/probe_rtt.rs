@@ -3,6 +3,7 @@
 //! Flows on one bottleneck must drain at the same time. Otherwise each takes the others' queue for the path, and the
 //! queue grows with every probe. The draft's flows fall into step by seeing each other drain, but a flow without a
 //! pacing rate fills the gap too soon for that. So ours begin by the wall clock, which workers and machines share.
+//! Clocks that differ by more than `PROBE_RTT_DURATION` lose this, and the queue is then long, as it is with Cubic.
 //!
 //! A flow also probes at once when the RTT has changed much, since a window that fits the old RTT would starve it.
 
