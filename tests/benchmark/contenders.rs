@@ -26,8 +26,7 @@ pub const HEADERS: [(&str, &str); 5] = [
 ];
 
 /// For a site with sidecars: the peers send those too, and everything is revalidated.
-const NGINX_SITE: &str =
-    "gzip_static on; expires -1; types { text/html html; text/css css; text/javascript js; image/png png; }";
+const NGINX_SITE: &str = "gzip_static on; expires -1; types { text/html html; text/css css; text/javascript js; image/png png; application/zip zip; }";
 /// They save CPU time, but would queue too much on a slow link.
 const NGINX_BUFFERS: &str = "output_buffers 2 64k; http3_stream_buffer_size 1m;";
 const H2O_SITE: &str = "file.send-compressed: ON\nheader.merge: \"cache-control: no-cache\"\n";

@@ -81,7 +81,7 @@ const PAGE: Row = Row {
     measure: page,
     ..SHARES
 };
-const ROWS: [Row; 20] = [
+const ROWS: [Row; 21] = [
     SHARES,
     Row {
         name: "link-script",
@@ -158,6 +158,14 @@ const ROWS: [Row; 20] = [
         shape: Shape::new(200.0, 20, 0.0),
         contenders: CONTROLS,
         measure: download,
+        ..SHARES
+    },
+    Row {
+        name: "page-during-download",
+        figures: "ms for Chromium to load a page with a picture, after a click on a large file",
+        shape: Shape::new(8.0, 30, 0.0),
+        contenders: &[Taberna, Nginx],
+        measure: page_during_download,
         ..SHARES
     },
     Row { name: "page-slow", shape: Shape::new(1.6, 150, 0.0), ..PAGE },
@@ -299,9 +307,17 @@ fn queue(visit: &Visit) -> Vec<f64> {
 }
 
 fn page(visit: &Visit) -> Vec<f64> {
+    browse(visit, "visit")
+}
+
+fn page_during_download(visit: &Visit) -> Vec<f64> {
+    browse(visit, "visit-during-download")
+}
+
+fn browse(visit: &Visit, command: &str) -> Vec<f64> {
     let (mut browser, key_hash) = (python("page_load.py"), visit.contender.setup.identity.key_hash());
     browser.args([
-        "visit",
+        command,
         &visit.target.address.to_string(),
         &format!("{:?}", visit.protocol).to_lowercase(),
         &key_hash,
