@@ -6,7 +6,7 @@ use std::rc::Rc;
 use std::task::{Context, Poll};
 
 use http::Method;
-use http::header::{self, HeaderMap, HeaderName};
+use http::header::{self, HeaderMap};
 use http::request::Parts;
 
 use crate::http::fields::{ORDINARY_HEAD, head_size};
@@ -60,12 +60,7 @@ pub fn max_field_section_size(max_header_bytes: usize) -> usize {
     2 * max_header_bytes.max(64 * 1024) + 8 * 1024
 }
 
-/// RFC 9113 §8.2 and RFC 9114 §4.2: a field that makes an HTTP/2 or HTTP/3 request malformed.
-pub fn is_forbidden_field(name: &HeaderName, value: &[u8]) -> bool {
+/// Such a value makes an HTTP/2 or HTTP/3 request malformed (RFC 9113 §8.2.1, RFC 9114 §10.3).
+pub fn has_outer_whitespace(value: &[u8]) -> bool {
     value.trim_ascii().len() != value.len()
-        || match name.as_str() {
-            "connection" | "keep-alive" | "proxy-connection" | "transfer-encoding" | "upgrade" => true,
-            "te" => !value.eq_ignore_ascii_case(b"trailers"),
-            _ => false,
-        }
 }

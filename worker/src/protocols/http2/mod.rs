@@ -114,7 +114,8 @@ async fn answer(
     mut in_flight: InFlight,
 ) -> Option<()> {
     let (head, mut incoming) = request.into_parts();
-    if head.headers.iter().any(|(name, value)| requests::is_forbidden_field(name, value.as_bytes()))
+    // h2 has refused the fields that are forbidden by name.
+    if head.headers.values().any(|value| requests::has_outer_whitespace(value.as_bytes()))
         || head.uri.path_and_query().is_none() && head.method != http::Method::CONNECT
     {
         reply.send_reset(Reason::PROTOCOL_ERROR);

@@ -5,7 +5,7 @@ use http::uri::{Authority, PathAndQuery, Scheme};
 use http::{HeaderName, HeaderValue, Method};
 
 use crate::http::host;
-use crate::protocols::requests::is_forbidden_field;
+use crate::protocols::requests::has_outer_whitespace;
 
 /// What a field costs besides its name and value, both in the table and in the size of a section.
 pub const FIELD_OVERHEAD: usize = 32;
@@ -76,7 +76,7 @@ impl Field {
             Name::Scheme if is_scheme(&value) => Scheme::try_from(&value[..]).ok().map(Self::Scheme),
             Name::Authority => parse_authority(value).map(Self::Authority),
             Name::Path if is_path(&value) => PathAndQuery::from_maybe_shared(value).ok().map(Self::Path),
-            Name::Header(name) if !is_forbidden_field(name, &value) => {
+            Name::Header(name) if !is_connection_specific(name, &value) && !has_outer_whitespace(&value) => {
                 Some(Self::Header(name.clone(), HeaderValue::from_maybe_shared(value).ok()?))
             }
             _ => None,
@@ -97,6 +97,14 @@ impl Field {
     /// The value of a Host header, as an authority.
     pub fn authority_of(host: &HeaderValue) -> Option<Authority> {
         parse_authority(Bytes::copy_from_slice(host.as_bytes()))
+    }
+}
+
+fn is_connection_specific(name: &HeaderName, value: &[u8]) -> bool {
+    match name.as_str() {
+        "connection" | "keep-alive" | "proxy-connection" | "transfer-encoding" | "upgrade" => true,
+        "te" => !value.eq_ignore_ascii_case(b"trailers"),
+        _ => false,
     }
 }
 
