@@ -1,7 +1,7 @@
 //! HTTP/3, through the h3 crate's client.
 
 use std::future::poll_fn;
-use std::net::{Ipv4Addr, Ipv6Addr};
+use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};
 use std::sync::Arc;
 use std::time::Instant;
 
@@ -14,6 +14,9 @@ use quinn::crypto::rustls::QuicClientConfig;
 use rustls::pki_types::CertificateDer;
 
 use super::{BodyReader, Download, Response, Target, Unprocessed, block_on};
+
+/// What Chromium asks for. On loopback, the kernel's default overflows, and the server has to send again.
+const RECEIVE_BUFFER: usize = 1024 * 1024;
 
 pub struct Client {
     pub endpoint: quinn::Endpoint,
@@ -28,8 +31,11 @@ impl Target {
     }
 
     pub fn start_quic_with(&self, transport: quinn::TransportConfig) -> Result<(quinn::Endpoint, quinn::Connecting)> {
-        let any = if self.address.is_ipv4() { Ipv4Addr::UNSPECIFIED.into() } else { Ipv6Addr::UNSPECIFIED.into() };
-        let endpoint = quinn::Endpoint::client((self.source.unwrap_or(any), 0).into())?;
+        let any: IpAddr =
+            if self.address.is_ipv4() { Ipv4Addr::UNSPECIFIED.into() } else { Ipv6Addr::UNSPECIFIED.into() };
+        let socket = std::net::UdpSocket::bind((self.source.unwrap_or(any), 0))?;
+        socket2::SockRef::from(&socket).set_recv_buffer_size(RECEIVE_BUFFER)?;
+        let endpoint = quinn::Endpoint::new(Default::default(), None, socket, Arc::new(quinn::TokioRuntime))?;
         let mut config = quinn::ClientConfig::new(Arc::new(QuicClientConfig::try_from(self.tls_config("h3"))?));
         config.transport_config(Arc::new(transport));
         let connecting = endpoint.connect_with(config, self.address, &self.name)?;
