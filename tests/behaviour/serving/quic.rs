@@ -60,6 +60,27 @@ fn a_reader_without_connection_credit_pauses_through_a_reload_and_finishes() {
 }
 
 #[test]
+fn a_reload_closes_firefoxs_idle_connection_before_any_other() {
+    let mut server = Setup::new().with("process.workers", 1).start();
+    server.put("file", noise(1, 3_000_000));
+    let download_as = |agent, path| {
+        let client = RawH3::connect(&server.target());
+        let (mut send, mut receive) = block_on(client.connection.open_bi()).unwrap();
+        block_on(send.write_all(&raw_h3::headers(&[request_fields(path), vec![("user-agent", agent)]].concat())))
+            .unwrap();
+        send.finish().unwrap();
+        block_on(receive.read_to_end(usize::MAX)).unwrap();
+        client
+    };
+    let other = download_as("curl/8.14.1", "/");
+    let firefox = download_as("Mozilla/5.0 (X11; Linux x86_64; rv:140.0) Gecko/20100101 Firefox/140.0", "/file");
+    server.set("idle_timeout", "'2m1s'");
+    server.order("reload");
+    assert_eq!(block_on(firefox.closing()), raw_h3::Verdict::Closed(h3::error::Code::H3_NO_ERROR));
+    assert!(other.connection.close_reason().is_none());
+}
+
+#[test]
 fn early_data_is_refused_once_the_settings_that_it_relies_on_have_changed() {
     let mut server = Setup::new().with("max_header_bytes", "'256KiB'").start();
     let target = server.target().resuming();

@@ -43,6 +43,8 @@ pub struct Watchdog {
     delivered: u64,
     /// Until then the client may still be reading what it has received, and an idle connection stays open.
     pub reading_until: Option<Instant>,
+    /// In a drain, an idle connection stays open for no longer than this, whatever the drain's grace is.
+    pub max_grace: Duration,
 }
 
 impl Watchdog {
@@ -50,7 +52,17 @@ impl Watchdog {
         let now = Instant::now();
         let timer = Box::pin(tokio::time::sleep_until((now + timeouts.read_header).into()));
         let state = (Phase::Head, 0);
-        Self { admission, timeouts, timer, state, since: now, progress_checked: now, delivered: 0, reading_until: None }
+        Self {
+            admission,
+            timeouts,
+            timer,
+            state,
+            since: now,
+            progress_checked: now,
+            delivered: 0,
+            reading_until: None,
+            max_grace: Duration::MAX,
+        }
     }
 
     pub fn admission(&self) -> &Admission {
@@ -106,7 +118,9 @@ impl Watchdog {
     }
 
     fn deadline(&self) -> Instant {
-        let drained = |least: Duration| self.drain().map(|drain| drain.since.max(self.since) + drain.grace.max(least));
+        let drained = |least: Duration| {
+            self.drain().map(|drain| drain.since.max(self.since) + drain.grace.min(self.max_grace).max(least))
+        };
         let (timeout, drained) = match self.state.0 {
             Phase::Head => (self.timeouts.read_header, drained(ARRIVAL_ALLOWANCE)),
             Phase::Idle => (self.timeouts.idle, drained(Duration::ZERO)),

@@ -13,7 +13,7 @@ mod server_streams;
 mod session;
 mod settings;
 
-use std::cell::{Cell, RefCell};
+use std::cell::{Cell, OnceCell, RefCell};
 use std::future::{Future, poll_fn};
 use std::net::SocketAddr;
 use std::pin::{Pin, pin};
@@ -51,6 +51,9 @@ const MANY_HANDSHAKES: usize = MAX_HANDSHAKES / 4;
 const HIGHEST_REQUEST: u64 = (1 << 62) - REQUEST_ID_STEP;
 /// An idle client that gives no credit for the last GOAWAY for this long goes without it.
 const LAST_GOAWAY_TIMEOUT: Duration = Duration::from_secs(1);
+/// After a GOAWAY, Firefox neither uses a connection nor closes it, and opens no other while it lasts. So once such a
+/// connection is idle we close it soon, and allow no time for slow reading.
+const FIREFOX_GRACE: Duration = Duration::from_millis(250);
 
 type Boxed<T> = Pin<Box<dyn Future<Output = T>>>;
 
@@ -115,6 +118,7 @@ async fn open(
         section_bytes: Cell::new(0),
         scheduler: Scheduler::new(gauge),
         read_by: Cell::new(None),
+        is_firefox: OnceCell::new(),
         unacknowledged: RefCell::default(),
     };
     Some((Rc::new(session), streams, completion))
@@ -216,7 +220,11 @@ impl Driver {
             _ if !all_acknowledged => Phase::Sending,
             phase => phase.unwrap_or(Phase::Idle),
         };
-        self.watchdog.reading_until = self.session.read_by.get();
+        if self.session.is_firefox.get() == Some(&true) {
+            self.watchdog.max_grace = FIREFOX_GRACE;
+        } else {
+            self.watchdog.reading_until = self.session.read_by.get();
+        }
         self.watchdog.poll(context, phase, || self.session.connection.stats().udp_tx.bytes)
     }
 

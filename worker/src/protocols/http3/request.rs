@@ -6,7 +6,8 @@ use std::task::Context;
 
 use bytes::Bytes;
 use h3::error::Code;
-use http::{StatusCode, Version};
+use http::header::USER_AGENT;
+use http::{HeaderMap, StatusCode, Version};
 use quinn::{RecvStream, SendStream};
 
 use super::codes::to_quic;
@@ -86,6 +87,7 @@ async fn prepare(
         }
         Some(fields) => {
             let head = fields.into_head().ok_or(MALFORMED)?;
+            session.is_firefox.get_or_init(|| is_firefox(&head.headers));
             let declared =
                 requests::declared_length(&head.headers).map(|length| length.ok_or(MALFORMED)).transpose()?;
             let in_time = requests::should_skip_body(&head)
@@ -159,6 +161,10 @@ async fn discard_rest(session: &Session, reader: &mut FrameReader, declared: Opt
             BodyEnd::EndOfStream | BodyEnd::TooLong => return Ok(()),
         }
     }
+}
+
+fn is_firefox(headers: &HeaderMap) -> bool {
+    headers.get(USER_AGENT).is_some_and(|agent| memchr::memmem::find(agent.as_bytes(), b" Firefox/").is_some())
 }
 
 async fn await_handshake(session: &Session) -> Result<(), RequestError> {

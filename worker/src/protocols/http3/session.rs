@@ -1,6 +1,6 @@
 //! What an HTTP/3 connection shares with its requests.
 
-use std::cell::{Cell, RefCell};
+use std::cell::{Cell, OnceCell, RefCell};
 use std::collections::VecDeque;
 use std::rc::Rc;
 use std::task::{Context, Poll};
@@ -40,6 +40,8 @@ pub struct Session {
     pub scheduler: Scheduler<Gauge>,
     /// When a slow reader would be through with all that has been sent.
     pub read_by: Cell<Option<Instant>>,
+    /// Set by the first request.
+    pub is_firefox: OnceCell<bool>,
     /// Finished streams that may not have reached the client.
     pub unacknowledged: RefCell<VecDeque<SendStream>>,
 }
