@@ -318,7 +318,9 @@ fn lighttpd(setup: &Setup, address: SocketAddr) -> Command {
 fn caddy(setup: &Setup, address: SocketAddr) -> Command {
     let (host, port, site) =
         (address.ip(), address.port(), if is_real_site(setup) { CADDY_SITE } else { "file_server" });
-    let headers: String = HEADERS.iter().map(|(name, value)| format!("header {name} \"{value}\"\n")).collect();
+    // Its file server adds Vary by itself.
+    let added = HEADERS.iter().filter(|(name, _)| *name != "vary");
+    let headers: String = added.map(|(name, value)| format!("header {name} \"{value}\"\n")).collect();
     let configuration = format!(
         "{{\nadmin off\nauto_https off\n}}\nhttps://:{port} {{\nbind {host}\ntls site.crt site.key {{\nprotocols tls1.3\n}}\nroot * www\n{headers}{site}\n}}\n"
     );
