@@ -27,7 +27,7 @@ const RENO_GROWTH: f64 = 3.0 * (1.0 - BETA) / (1.0 + BETA);
 /// The bound grows by at most this factor in a round.
 const MAX_GROWTH: f64 = 1.5;
 /// In a long queue, the bound is probed after this time. Cubic's curve would take minutes to even out the shares.
-const LONG_QUEUE_PROBE_WAIT: Duration = Duration::from_millis(500);
+const LONG_QUEUE_PROBE_WAIT: Duration = Duration::from_secs(1);
 /// That probe's first step, as a part of the bound.
 const LONG_QUEUE_PROBE_STEP: f64 = 0.2;
 /// Behind a policer, the bound is probed this long after it has reached the window at which the loss began.
