@@ -298,7 +298,7 @@ fn lighttpd(setup: &Setup, address: SocketAddr) -> Command {
         server.document-root = "{folder}/www"
         server.tag = ""
         server.max-fds = 16384
-        server.max-connections = 4096
+        server.max-connections = 1600
         server.max-keep-alive-requests = 65535
         server.max-keep-alive-idle = 120
         index-file.names = ("index.html")

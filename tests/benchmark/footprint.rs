@@ -24,10 +24,11 @@ pub const ALL: [(&str, fn()); 7] = [
 ];
 
 fn memory() {
-    const CONNECTIONS: usize = 2000;
     println!("  {:20} {:>13} {:>18} {:>16}", "", "MiB at rest", "KiB/idle HTTP/1.1", "KiB/idle HTTP/2");
     for kind in Kind::chosen(&[Kind::TabernaDefaults, Kind::Bare, Kind::Nginx, Kind::H2o, Kind::Lighttpd, Kind::Caddy])
     {
+        // lighttpd takes one connection for every ten descriptors that it may have.
+        let connections = if kind == Kind::Lighttpd { 1500 } else { 2000 };
         let [(at_rest, first), (_, second)] = [H1, H2].map(|protocol| {
             let contender = Contender::start(kind, Default::default());
             let settled = || {
@@ -41,8 +42,8 @@ fn memory() {
                     .connect(protocol)
                     .and_then(|mut connection| connection.send(FILES[0].0).map(|_| connection))
             };
-            let _held: Vec<Connection> = (0..CONNECTIONS).map(open).collect::<Result<_, _>>().unwrap();
-            (at_rest / 1024.0, (settled() - at_rest) / CONNECTIONS as f64)
+            let _held: Vec<Connection> = (0..connections).map(open).collect::<Result<_, _>>().unwrap();
+            (at_rest / 1024.0, (settled() - at_rest) / f64::from(connections))
         });
         println!("  {:20} {at_rest:13.1} {first:18.1} {second:16.1}", kind.name());
     }
