@@ -76,29 +76,13 @@ fn inserts_and_sections_are_acknowledged_and_abandoned_streams_are_cancelled() {
 }
 
 #[test]
-fn a_request_waits_for_its_entries_and_holds_up_no_other() {
+fn no_request_may_wait_for_its_entries() {
     let server = Setup::new().start();
     let client = RawH3::connect(&server.target());
-    let mut waiting = Vec::new();
-    for _ in 0..200 {
-        let (mut send, receive) = block_on(client.connection.open_bi()).unwrap();
-        block_on(send.write_all(&section(1, &[GET_HOME, NEWEST_ENTRY]))).unwrap();
-        waiting.push(receive);
-    }
-    assert_eq!(client.exchange(&headers(&request_fields("/")), true), Status(200));
-    let _encoder = client.open_uni(&[&[ENCODER_STREAM], &set_capacity(100)[..], INSERT_AUTHORITY].concat());
-    for mut response in waiting {
-        assert_eq!(parse_head(&block_on(response.read_to_end(4096)).unwrap()).unwrap().0, 200);
-    }
-}
-
-#[test]
-fn a_request_whose_entries_never_come_is_reset() {
-    let server = Setup::new().with("read_header_timeout", "'1s'").start();
-    let client = RawH3::connect(&server.target());
-    let mut feedback = ServerStreams::accept(&client);
-    assert_eq!(client.exchange(&section(1, &[GET_HOME, NEWEST_ENTRY]), true), Reset(Code::H3_REQUEST_REJECTED));
-    feedback.expect(&[0x40]);
+    let mut control = block_on(client.connection.accept_uni()).unwrap();
+    let start = block_on(control.read_chunk(usize::MAX, true)).unwrap().unwrap().bytes;
+    assert_eq!(parse_settings(&start).unwrap()[&QPACK_BLOCKED_STREAMS], 0);
+    assert_eq!(client.exchange(&section(1, &[GET_HOME, NEWEST_ENTRY]), true), Closed(Code::QPACK_DECOMPRESSION_FAILED));
 }
 
 #[test]
@@ -179,7 +163,9 @@ fn a_section_that_cannot_be_decoded_closes_the_connection() {
     let instructions = [vec![ENCODER_STREAM], set_capacity(110), INSERT_AUTHORITY.repeat(3)].concat();
     let exchange = |request: &[u8]| {
         let client = RawH3::connect(&server.target());
+        let mut feedback = ServerStreams::accept(&client);
         let _encoder = client.open_uni(&instructions);
+        feedback.expect(&[3]);
         assert_eq!(client.exchange(&section(3, &[GET_HOME, NEWEST_ENTRY]), true), Status(200));
         client.exchange(request, true)
     };

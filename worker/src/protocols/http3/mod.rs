@@ -139,7 +139,7 @@ impl Driver {
         requests::spawn(&session.activity, Box::pin(watch_streams(Rc::clone(&session), self.streams.stopped())));
         let mut accepting = pin!(session.connection.accept_bi());
         poll_fn(|context| {
-            // The table comes first, since requests may refer to entries that arrived with them. So do our own streams, since
+            // The table comes before the requests. So do our own streams, since
             // responses would use up the client's flow-control credit.
             if let Err(error) = session.decompressor.read_encoder_stream(context).and_then(|()| self.flush(context)) {
                 session.close(error);
@@ -274,7 +274,6 @@ impl Driver {
 impl Drop for Driver {
     fn drop(&mut self) {
         self.session.close(Code::H3_NO_ERROR);
-        self.session.decompressor.close();
     }
 }
 

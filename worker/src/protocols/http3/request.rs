@@ -22,16 +22,11 @@ use crate::net::connections::InFlight;
 use crate::net::waiting::{unless, within};
 use crate::protocols::requests;
 
-/// For all of a connection's larger field sections that are still arriving, or waiting for the table.
+/// For all of a connection's larger field sections that are still arriving.
 const LARGE_SECTION_BYTES: usize = 1024 * 1024;
 const MALFORMED: RequestError = RequestError::Stream(Code::H3_MESSAGE_ERROR);
 /// The client may send the request again.
 const REJECTED: RequestError = RequestError::Stream(Code::H3_REQUEST_REJECTED);
-
-struct EncodedSection<'a> {
-    bytes: Bytes,
-    _charge: Charge<'a>,
-}
 
 pub(super) async fn answer(session: Rc<Session>, mut send: SendStream, receive: RecvStream, mut in_flight: InFlight) {
     let mut reader = FrameReader::new(receive);
@@ -80,7 +75,7 @@ async fn prepare(
     };
     let section =
         within(timeouts.read_header, read_head).await.ok_or(RequestError::Stream(Code::H3_REQUEST_INCOMPLETE))??;
-    let fields = decode(session, reader.id(), section).await?;
+    let fields = decode(session, reader.id(), section)?;
     let (mut exchange, refusal) = match fields {
         None => {
             (Exchange::unparsed(core, client, Version::HTTP_3, b""), Some(StatusCode::REQUEST_HEADER_FIELDS_TOO_LARGE))
@@ -109,34 +104,25 @@ async fn prepare(
 }
 
 /// Reads the payload of a HEADERS frame. None if it is too large.
-async fn read_section<'a>(
-    session: &'a Session,
-    reader: &mut FrameReader,
-    length: u64,
-) -> Result<Option<EncodedSection<'a>>, RequestError> {
+async fn read_section(session: &Session, reader: &mut FrameReader, length: u64) -> Result<Option<Bytes>, RequestError> {
     let limit = session.max_section_size();
     let Some(length) = usize::try_from(length).ok().filter(|&length| length <= limit) else { return Ok(None) };
     let charged = if length <= ORDINARY_HEAD { 0 } else { length };
     if session.section_bytes.get() + charged > LARGE_SECTION_BYTES.max(limit) {
         return Err(REJECTED);
     }
-    let charge = Charge::new(&session.section_bytes, charged);
+    let _charge = Charge::new(&session.section_bytes, charged);
     let bytes = match reader.take_buffered(length) {
         Some(bytes) => bytes,
         None => Box::pin(reader.take(length)).await?,
     };
-    Ok(Some(EncodedSection { bytes, _charge: charge }))
+    Ok(Some(bytes))
 }
 
 /// None if the section is too large, either as it was sent or once it is decoded.
-async fn decode(
-    session: &Session,
-    stream: u64,
-    section: Option<EncodedSection<'_>>,
-) -> Result<Option<Fields>, RequestError> {
-    let Some(EncodedSection { bytes, _charge }) = section else { return Ok(None) };
-    let decoding = session.decompressor.decode(stream, bytes, session.max_section_size());
-    match within(session.core.settings.timeouts.read_header, decoding).await.ok_or(REJECTED)? {
+fn decode(session: &Session, stream: u64, section: Option<Bytes>) -> Result<Option<Fields>, RequestError> {
+    let Some(section) = section else { return Ok(None) };
+    match session.decompressor.decode(stream, &section, session.max_section_size()) {
         Ok(fields) => Ok(Some(fields)),
         Err(SectionError::TooLarge) => Ok(None),
         Err(SectionError::Malformed) => Err(MALFORMED),
@@ -150,7 +136,7 @@ async fn discard_rest(session: &Session, reader: &mut FrameReader, declared: Opt
         match reader.discard_body().await? {
             BodyEnd::Trailers { length } => {
                 let section = Box::pin(read_section(session, reader, length)).await?;
-                let Some(trailers) = Box::pin(decode(session, reader.id(), section)).await? else { return Ok(()) };
+                let Some(trailers) = decode(session, reader.id(), section)? else { return Ok(()) };
                 if trailers.has_pseudo_headers() {
                     return Err(MALFORMED);
                 }

@@ -4,7 +4,7 @@ use taberna_ipc::settings::ServerSettings;
 
 use super::qpack;
 use crate::net::quic::varint::Varint;
-use crate::protocols::requests::{MAX_STREAMS, max_field_section_size};
+use crate::protocols::requests::max_field_section_size;
 
 const QPACK_MAX_TABLE_CAPACITY: u64 = 0x01;
 const MAX_FIELD_SECTION_SIZE: u64 = 0x06;
@@ -19,8 +19,9 @@ pub fn settings_payload(settings: &ServerSettings) -> Vec<u8> {
     for (identifier, value) in [
         (QPACK_MAX_TABLE_CAPACITY, qpack::MAX_CAPACITY as u64),
         (MAX_FIELD_SECTION_SIZE, max_field_section_size(settings.limits.max_header_bytes) as u64),
-        // Every request may wait for the table, so no client can exceed this.
-        (QPACK_BLOCKED_STREAMS, MAX_STREAMS.into()),
+        // A request may use only entries that we have acknowledged. If more is allowed, curl 8.14 with OpenSSL's QUIC now
+        // and then uses entries that it never sends.
+        (QPACK_BLOCKED_STREAMS, 0),
         (RESERVED, 0),
     ] {
         Varint::write(identifier, &mut payload);
