@@ -4,7 +4,6 @@ use std::pin::pin;
 use std::rc::Rc;
 use std::task::Context;
 
-use bytes::Bytes;
 use h3::error::Code;
 use http::header::USER_AGENT;
 use http::{HeaderMap, StatusCode, Version};
@@ -73,9 +72,8 @@ async fn prepare(
         let length = reader.head_length().await?;
         read_section(session, reader, length).await
     };
-    let section =
+    let fields =
         within(timeouts.read_header, read_head).await.ok_or(RequestError::Stream(Code::H3_REQUEST_INCOMPLETE))??;
-    let fields = decode(session, reader.id(), section)?;
     let (mut exchange, refusal) = match fields {
         None => {
             (Exchange::unparsed(core, client, Version::HTTP_3, b""), Some(StatusCode::REQUEST_HEADER_FIELDS_TOO_LARGE))
@@ -103,8 +101,12 @@ async fn prepare(
     Ok((exchange, response))
 }
 
-/// Reads the payload of a HEADERS frame. None if it is too large.
-async fn read_section(session: &Session, reader: &mut FrameReader, length: u64) -> Result<Option<Bytes>, RequestError> {
+/// Reads and decodes the payload of a HEADERS frame. None if it is too large, either as it was sent or once decoded.
+async fn read_section(
+    session: &Session,
+    reader: &mut FrameReader,
+    length: u64,
+) -> Result<Option<Fields>, RequestError> {
     let limit = session.max_section_size();
     let Some(length) = usize::try_from(length).ok().filter(|&length| length <= limit) else { return Ok(None) };
     let charged = if length <= ORDINARY_HEAD { 0 } else { length };
@@ -116,13 +118,7 @@ async fn read_section(session: &Session, reader: &mut FrameReader, length: u64) 
         Some(bytes) => bytes,
         None => Box::pin(reader.take(length)).await?,
     };
-    Ok(Some(bytes))
-}
-
-/// None if the section is too large, either as it was sent or once it is decoded.
-fn decode(session: &Session, stream: u64, section: Option<Bytes>) -> Result<Option<Fields>, RequestError> {
-    let Some(section) = section else { return Ok(None) };
-    match session.decompressor.decode(stream, &section, session.max_section_size()) {
+    match session.decompressor.decode(reader.id(), &bytes, limit) {
         Ok(fields) => Ok(Some(fields)),
         Err(SectionError::TooLarge) => Ok(None),
         Err(SectionError::Malformed) => Err(MALFORMED),
@@ -135,8 +131,7 @@ async fn discard_rest(session: &Session, reader: &mut FrameReader, declared: Opt
     loop {
         match reader.discard_body().await? {
             BodyEnd::Trailers { length } => {
-                let section = Box::pin(read_section(session, reader, length)).await?;
-                let Some(trailers) = decode(session, reader.id(), section)? else { return Ok(()) };
+                let Some(trailers) = Box::pin(read_section(session, reader, length)).await? else { return Ok(()) };
                 if trailers.has_pseudo_headers() {
                     return Err(MALFORMED);
                 }
