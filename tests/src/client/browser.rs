@@ -3,11 +3,12 @@
 use std::cell::RefCell;
 use std::collections::HashMap;
 
-use anyhow::{Context, Result};
+use anyhow::Result;
 use bytes::Bytes;
 use compcol::hpack::HeaderField;
 use compcol::qpack::QpackEncoder;
 use quinn::{Connection, RecvStream, SendStream};
+use tokio::io::{AsyncReadExt, BufReader};
 use tokio::sync::{Mutex, watch};
 
 use super::raw_h2::request_fields;
@@ -31,9 +32,11 @@ pub const HEADERS: [(&str, &str); 12] = [
     ("accept-language", "en-US,en;q=0.9"),
     ("priority", "i"),
 ];
-/// The encoder does not listen for acknowledgments, so it must never have to evict. Later paths stay out of the table.
+/// The encoder does not track which entries are in use, so it must never have to evict. Later paths stay out of the table.
 const MAX_PATHS_IN_TABLE: usize = 40;
 const MIN_CAPACITY: u64 = 4096;
+/// Blocked streams are not counted, so the server must allow as many as there can be requests.
+const MIN_BLOCKED_STREAMS: u64 = 100;
 
 /// What the client does with the server's dynamic table.
 #[derive(Clone, Copy, PartialEq)]
@@ -46,11 +49,38 @@ pub struct BrowserH3 {
     pub connection: Connection,
     _control: SendStream,
     encoder_stream: Mutex<SendStream>,
-    /// The capacity of the table that we may use, once the server's SETTINGS have come.
-    capacity: watch::Receiver<Option<u64>>,
+    decoder: watch::Receiver<ServerDecoder>,
     encoder: RefCell<Option<QpackEncoder>>,
-    /// HEADERS frames that need no further inserts, by path and priority.
-    frames: RefCell<HashMap<(String, String), Bytes>>,
+    /// The requests whose fields have been inserted, by path and priority.
+    requests: RefCell<HashMap<(String, String), EncodedRequest>>,
+}
+
+/// What the server has said about its QPACK decoder.
+#[derive(Clone, Copy, Default)]
+struct ServerDecoder {
+    /// The capacity of the table that we may use, once the server's SETTINGS have come.
+    capacity: Option<u64>,
+    /// Whether a request may refer to entries that have not arrived yet.
+    allows_blocking: bool,
+    known_received_count: u64,
+}
+
+/// A request's HEADERS frame in two forms.
+struct EncodedRequest {
+    literal: Bytes,
+    indexed: Bytes,
+    /// How many inserts the server needs to read `indexed`.
+    required_insert_count: u64,
+}
+
+impl EncodedRequest {
+    fn frame_for(&self, decoder: ServerDecoder) -> Bytes {
+        if decoder.allows_blocking || decoder.known_received_count >= self.required_insert_count {
+            self.indexed.clone()
+        } else {
+            self.literal.clone()
+        }
+    }
 }
 
 /// [`HEADERS`] with another priority, or with none if that is empty.
@@ -70,7 +100,7 @@ impl BrowserH3 {
         let mut encoder_stream = connection.open_uni().await?;
         encoder_stream.set_priority(1)?;
         encoder_stream.write_all(&[raw_h3::ENCODER_STREAM]).await?;
-        let (announce, capacity) = watch::channel(None);
+        let (announce, decoder) = watch::channel(ServerDecoder::default());
         let accepting = connection.clone();
         tokio::spawn(async move {
             while let Ok(stream) = accepting.accept_uni().await {
@@ -81,15 +111,15 @@ impl BrowserH3 {
             connection,
             _control: control,
             encoder_stream: encoder_stream.into(),
-            capacity,
+            decoder,
             encoder: RefCell::default(),
-            frames: RefCell::default(),
+            requests: RefCell::default(),
         })
     }
 
     /// Requests before this returns go without the table.
     pub async fn await_settings(&self) -> Result<()> {
-        self.capacity.clone().wait_for(Option::is_some).await?;
+        self.decoder.clone().wait_for(|decoder| decoder.capacity.is_some()).await?;
         Ok(())
     }
 
@@ -104,44 +134,90 @@ impl BrowserH3 {
 
     async fn headers_frame(&self, path: &str, priority: &str) -> Result<Bytes> {
         let key = (path.to_owned(), priority.to_owned());
-        if let Some(frame) = self.frames.borrow().get(&key) {
-            return Ok(frame.clone());
+        if let Some(request) = self.requests.borrow().get(&key) {
+            return Ok(request.frame_for(*self.decoder.borrow()));
         }
-        let is_table_full = self.frames.borrow().len() >= MAX_PATHS_IN_TABLE;
+        let is_table_full = self.requests.borrow().len() >= MAX_PATHS_IN_TABLE;
         let to_field = |(name, value): (&str, &str)| match name {
             ":path" if is_table_full => HeaderField::sensitive(name.as_bytes(), value.as_bytes()),
             _ => HeaderField::new(name.as_bytes(), value.as_bytes()),
         };
         let fields: Vec<HeaderField> =
             request_fields(path).into_iter().chain(headers(priority)).map(to_field).collect();
-        let Some(capacity) = *self.capacity.borrow() else {
-            return Ok(raw_h3::frame(raw_h3::HEADERS, &QpackEncoder::new().encode_field_section(&fields)).into());
+        let literal = Bytes::from(raw_h3::frame(raw_h3::HEADERS, &QpackEncoder::new().encode_field_section(&fields)));
+        let Some(capacity) = self.decoder.borrow().capacity else {
+            return Ok(literal);
         };
         // The inserts must be written in the order that they are made.
         let mut encoder_stream = self.encoder_stream.lock().await;
         let new_encoder = || QpackEncoder::with_dynamic_table(capacity as usize);
         let encoded = self.encoder.borrow_mut().get_or_insert_with(new_encoder).encode(&fields);
         encoder_stream.write_all(&encoded.encoder_stream).await?;
-        let frame = Bytes::from(raw_h3::frame(raw_h3::HEADERS, &encoded.field_section));
-        self.frames.borrow_mut().insert(key, frame.clone());
+        let request = EncodedRequest {
+            literal,
+            indexed: raw_h3::frame(raw_h3::HEADERS, &encoded.field_section).into(),
+            // With so few entries the count takes one byte and never wraps (RFC 9204 §4.5.1.1).
+            required_insert_count: encoded.field_section[0].saturating_sub(1).into(),
+        };
+        let frame = request.frame_for(*self.decoder.borrow());
+        self.requests.borrow_mut().insert(key, request);
         Ok(frame)
     }
 }
 
-/// Announces the table's capacity if this is the control stream, and drops all else.
-async fn read_server_stream(mut stream: RecvStream, table: Table, announce: watch::Sender<Option<u64>>) -> Result<()> {
-    let mut start = Vec::new();
-    while start.first().is_none_or(|&kind| kind == raw_h3::CONTROL_STREAM) {
-        start.extend(stream.read_chunk(usize::MAX, true).await?.context("the stream has ended")?.bytes);
+async fn read_server_stream(stream: RecvStream, table: Table, announce: watch::Sender<ServerDecoder>) -> Result<()> {
+    let mut stream = BufReader::new(stream);
+    match stream.read_u8().await? {
+        raw_h3::CONTROL_STREAM => read_settings(&mut stream, table, &announce).await?,
+        raw_h3::DECODER_STREAM => read_insert_count_increments(&mut stream, &announce).await?,
+        _ => {}
+    }
+    tokio::io::copy(&mut stream, &mut tokio::io::sink()).await?;
+    Ok(())
+}
+
+async fn read_settings(
+    stream: &mut BufReader<RecvStream>,
+    table: Table,
+    announce: &watch::Sender<ServerDecoder>,
+) -> Result<()> {
+    let mut start = vec![raw_h3::CONTROL_STREAM];
+    let settings = loop {
+        start.push(stream.read_u8().await?);
         if let Some(settings) = raw_h3::parse_settings(&start) {
-            let setting = |identifier| settings.get(&identifier).copied().unwrap_or(0);
-            let capacity = setting(raw_h3::QPACK_MAX_TABLE_CAPACITY);
-            let is_usable =
-                table == Table::Used && capacity >= MIN_CAPACITY && setting(raw_h3::QPACK_BLOCKED_STREAMS) >= 100;
-            announce.send_replace(Some(if is_usable { capacity } else { 0 }));
-            break;
+            break settings;
+        }
+    };
+    let setting = |identifier| settings.get(&identifier).copied().unwrap_or(0);
+    let capacity = setting(raw_h3::QPACK_MAX_TABLE_CAPACITY);
+    let is_usable = table == Table::Used && capacity >= MIN_CAPACITY;
+    announce.send_modify(|decoder| {
+        decoder.capacity = Some(if is_usable { capacity } else { 0 });
+        decoder.allows_blocking = setting(raw_h3::QPACK_BLOCKED_STREAMS) >= MIN_BLOCKED_STREAMS;
+    });
+    Ok(())
+}
+
+/// Skips the decoder stream's other instructions (RFC 9204 §4.4). They say nothing new about requests that never block.
+async fn read_insert_count_increments(
+    stream: &mut BufReader<RecvStream>,
+    announce: &watch::Sender<ServerDecoder>,
+) -> Result<()> {
+    loop {
+        let first = stream.read_u8().await?;
+        let is_section_acknowledgment = first & 0b1000_0000 != 0;
+        let prefix_mask = if is_section_acknowledgment { 0b0111_1111 } else { 0b0011_1111 };
+        let mut value = u64::from(first & prefix_mask);
+        let mut continues = first & prefix_mask == prefix_mask;
+        let mut shift = 0;
+        while continues {
+            let byte = stream.read_u8().await?;
+            value += u64::from(byte & 0b0111_1111) << shift;
+            shift += 7;
+            continues = byte & 0b1000_0000 != 0;
+        }
+        if first & 0b1100_0000 == 0 {
+            announce.send_modify(|decoder| decoder.known_received_count += value);
         }
     }
-    while stream.read_chunk(usize::MAX, true).await?.is_some() {}
-    Ok(())
 }
