@@ -52,6 +52,8 @@ pub enum ToChild {
     Routes(Routes),
     /// For a keeper, ahead of its workers' [`Certificates`].
     Keys(Vec<Key>),
+    /// Whether to send debug lines. A child starts without them.
+    DebugLog(bool),
 }
 
 #[derive(Debug, PartialEq, Serialize, Deserialize)]
@@ -105,6 +107,24 @@ pub enum Level {
     Info,
     Warn,
     Error,
+    /// The least severe level. It is last because the order of the others is frozen.
+    Debug,
+}
+
+impl Level {
+    /// Whether this level is as severe as `threshold`, or more so.
+    pub fn is_at_least(self, threshold: Self) -> bool {
+        self.severity() >= threshold.severity()
+    }
+
+    fn severity(self) -> u8 {
+        match self {
+            Self::Debug => 0,
+            Self::Info => 1,
+            Self::Warn => 2,
+            Self::Error => 3,
+        }
+    }
 }
 
 impl Layers {

@@ -5,6 +5,7 @@ use std::os::fd::{AsFd, BorrowedFd};
 use std::path::PathBuf;
 use std::time::Duration;
 
+use taberna_ipc::message::Level;
 use taberna_ipc::start::{Inspection, SandboxMode, Tolerance};
 
 use crate::acme::Manager;
@@ -210,6 +211,8 @@ impl InService {
     /// Puts what was prepared in service, and hands its certificates and logs to the children that run on.
     pub fn commit(&mut self, children: &mut Children, supervisor: &Supervisor) {
         let Some(Next { mut plan, listeners, logs, .. }) = self.next.take() else { return };
+        error_log::set_level(plan.process.log_level);
+        children.set_debug_log(plan.process.log_level == Level::Debug);
         children.keep_secrets_for(&plan);
         self.acme.follow(plan.acme.take());
         self.hand_out_issued(children);

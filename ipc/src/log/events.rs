@@ -31,6 +31,7 @@ impl Subscriber for Collector {
         let level = match *event.metadata().level() {
             tracing::Level::ERROR => Level::Error,
             tracing::Level::WARN => Level::Warn,
+            _ if event.metadata().target() == super::debug::TARGET => Level::Debug,
             _ => Level::Info,
         };
         self.0(level, visitor.0);

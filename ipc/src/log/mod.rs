@@ -1,4 +1,5 @@
 //! Logging that never holds a process up.
 
+pub mod debug;
 pub mod events;
 pub mod writer;

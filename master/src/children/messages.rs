@@ -37,7 +37,11 @@ pub fn hear(message: ToMaster, child: ChildId, process: &mut Process, group: &mu
         (ToMaster::Log { level, fields }, ..) => {
             let is_panic = level == Level::Error && fields.first().is_some_and(|(_, text)| text == PANIC_MESSAGE);
             totals.panics = totals.panics.saturating_add(is_panic.into());
-            if let Some(mut fields) = group.relay.admit(process.pid(), fields, Instant::now()) {
+            let admitted = match level {
+                Level::Debug => group.relay.admit_debug(fields, Instant::now()),
+                _ => group.relay.admit(process.pid(), fields, Instant::now()),
+            };
+            if let Some(mut fields) = admitted {
                 fields.extend([("pid".into(), process.pid().to_string()), ("role".into(), process.role(pool).into())]);
                 fields.extend(pool.tenant().map(|tenant| ("tenant".into(), tenant.into())));
                 error_log::write(level, fields);

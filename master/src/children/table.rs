@@ -34,6 +34,8 @@ pub struct Children {
     groups: BTreeMap<GroupId, Group>,
     processes: BTreeMap<ChildId, Process>,
     is_healthy: bool,
+    /// Whether children are to send debug lines.
+    wants_debug_log: bool,
     /// Those that wait for the metrics page.
     scrapers: BTreeSet<ChildId>,
     /// Those that have had no room for their new logs.
@@ -51,6 +53,7 @@ impl Children {
             groups,
             processes,
             is_healthy: false,
+            wants_debug_log: false,
             scrapers,
             wanting_logs,
             events,
@@ -125,6 +128,10 @@ impl Children {
             (PoolId::Metrics, _) => self.send(child, &ToChild::Health(self.is_healthy)),
             _ => {}
         }
+        let is_keeper = self.processes.get(&child).is_some_and(|process| process.duty == Duty::Keeper);
+        if self.wants_debug_log && !is_keeper {
+            self.send(child, &ToChild::DebugLog(true));
+        }
         self.send(child, &ToChild::Activate);
     }
 
@@ -159,6 +166,17 @@ impl Children {
     pub fn set_health(&mut self, is_healthy: bool) {
         self.is_healthy = is_healthy;
         self.send_where(|_, record| record.pool == PoolId::Metrics, &ToChild::Health(is_healthy));
+    }
+
+    /// Turns debug lines on or off in the running children, so that no connection has to close for that.
+    pub fn set_debug_log(&mut self, is_wanted: bool) {
+        if self.wants_debug_log == is_wanted {
+            return;
+        }
+        self.wants_debug_log = is_wanted;
+        // A child of the previous binary may not know the message.
+        let is_own_child = |process: &Process| matches!(process.duty, Duty::Own(Some(_)));
+        self.send_where(|process, _| is_own_child(process), &ToChild::DebugLog(is_wanted));
     }
 
     /// Only a serving router gets these. A draining one keeps delivering to the workers that it knows.

@@ -4,6 +4,7 @@ use std::net::SocketAddr;
 use std::path::PathBuf;
 use std::time::Duration;
 
+use taberna_ipc::message::Level;
 use taberna_ipc::settings::{LogTarget, ServerSettings, Vhost};
 use taberna_ipc::start::SandboxMode;
 
@@ -49,6 +50,8 @@ pub struct Process {
     pub pid_file: Option<PathBuf>,
     pub control_socket: Option<PathBuf>,
     pub error_log: Option<LogTarget>,
+    /// The least severe level that the error log takes.
+    pub log_level: Level,
 }
 
 #[derive(Clone, Debug, PartialEq)]

@@ -3,6 +3,7 @@
 use std::net::SocketAddr;
 use std::time::Duration;
 
+use taberna_ipc::message::Level;
 use taberna_ipc::settings::{
     AddressValidation, CertCompression, CongestionControl, ContentDigest, EarlyHints, FileSettings, ForwardedHeader,
     Limits, LogFormat, LogTarget, Proxies, ServerSettings, Timeouts, TlsSettings,
@@ -43,7 +44,9 @@ pub fn read(table: &mut Table) -> (Listen, Process, ServerSettings) {
     let mut log = |key| table.get(key, values::log(base, Some(LogTarget::Stderr))).unwrap_or(Some(LogTarget::Stderr));
     let (access_log, error_log) = (log("access_log"), log("error_log"));
     let shutdown_timeout = seconds(table, "shutdown_timeout", 10);
-    let process = table.table("process", |table| process(table, shutdown_timeout, error_log));
+    let levels = [("debug", Level::Debug), ("info", Level::Info), ("warn", Level::Warn), ("error", Level::Error)];
+    let log_level = table.get("log_level", choice(&levels)).unwrap_or(Level::Info);
+    let process = table.table("process", |table| process(table, shutdown_timeout, error_log, log_level));
 
     if listen.unix.as_ref().is_some_and(|unix| Some(&unix.path) == process.control_socket.as_ref()) {
         table.fault("unix", "has the path of control_socket; give each socket its own");
@@ -158,7 +161,7 @@ fn unix_socket(table: &mut Table) -> Option<UnixSocket> {
     path.flatten().filter(|_| enabled).map(|path| UnixSocket { path, mode, group })
 }
 
-fn process(table: &mut Table, shutdown_timeout: Duration, error_log: Option<LogTarget>) -> Process {
+fn process(table: &mut Table, shutdown_timeout: Duration, error_log: Option<LogTarget>, log_level: Level) -> Process {
     let usable_cpus = || std::thread::available_parallelism().map_or(1, |count| count.get().min(MAX_WORKERS));
     let modes = [("auto", SandboxMode::Auto), ("required", SandboxMode::Required), ("off", SandboxMode::Off)];
     Process {
@@ -171,6 +174,7 @@ fn process(table: &mut Table, shutdown_timeout: Duration, error_log: Option<LogT
         control_socket: table.optional("control_socket", values::path(table.reading.base)),
         shutdown_timeout,
         error_log,
+        log_level,
     }
 }
 

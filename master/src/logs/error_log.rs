@@ -14,6 +14,7 @@ use taberna_ipc::message::Level;
 const MAX_VALUE: usize = 1500;
 
 static SINK: Mutex<Option<Arc<Sink>>> = Mutex::new(None);
+static THRESHOLD: Mutex<Level> = Mutex::new(Level::Info);
 static WRITER: LazyLock<Writer> = LazyLock::new(Writer::default);
 
 /// Sends `tracing` events to standard error until [`redirect`].
@@ -27,11 +28,21 @@ pub fn redirect(file: Option<Descriptor>) {
     *SINK.lock().unwrap_or_else(PoisonError::into_inner) = file.map(Sink::new);
 }
 
+/// Lines that are less severe than `threshold` are left out from now on.
+pub fn set_level(threshold: Level) {
+    *THRESHOLD.lock().unwrap_or_else(PoisonError::into_inner) = threshold;
+    taberna_ipc::log::debug::set_enabled(threshold == Level::Debug);
+}
+
 pub fn file() -> Option<Descriptor> {
     SINK.lock().unwrap_or_else(PoisonError::into_inner).as_ref().map(|sink| sink.file().clone())
 }
 
 pub fn write(level: Level, fields: Fields) {
+    let threshold = *THRESHOLD.lock().unwrap_or_else(PoisonError::into_inner);
+    if !level.is_at_least(threshold) {
+        return;
+    }
     if let Some(sink) = &*SINK.lock().unwrap_or_else(PoisonError::into_inner) {
         WRITER.submit(sink, line(Timestamp::now(), level, &fields).into_bytes());
     }
@@ -47,6 +58,7 @@ pub fn take_dropped() -> u64 {
 
 fn line(time: Timestamp, level: Level, fields: &Fields) -> String {
     let level = match level {
+        Level::Debug => "DEBUG",
         Level::Info => "INFO",
         Level::Warn => "WARN",
         Level::Error => "ERROR",

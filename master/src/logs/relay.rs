@@ -8,55 +8,98 @@ use taberna_ipc::log::events::Fields;
 
 const LINES_PER_PERIOD: u32 = 50;
 const PERIOD: Duration = Duration::from_secs(60);
+const DEBUG_LINES_PER_PERIOD: u32 = 100;
+const DEBUG_PERIOD: Duration = Duration::from_secs(1);
 const MAX_FIELDS: usize = 8;
-const MAX_REMEMBERED: usize = 1024;
-/// The master fills these in.
+const MAX_KEY_LENGTH: usize = 31;
+const MAX_REMEMBERED_LINES: usize = 1024;
+/// The master fills these keys in, so a child may not.
 const RESERVED_KEYS: [&str; 5] = ["time", "level", "pid", "role", "tenant"];
 
+/// Limits the rate of one group's log lines, and drops duplicates.
 #[derive(Default)]
 pub struct Relay {
+    lines: LineCounter,
+    /// Debug lines are counted apart, so that they cannot crowd out a warning.
+    debug_lines: LineCounter,
+    /// The pid that first sent each line, by the line's hash. All of a pool's workers find the same broken sidecar.
+    first_senders: HashMap<u64, i32>,
+}
+
+/// Counts the lines of the current period, whether they are written or not.
+#[derive(Default)]
+struct LineCounter {
     period_start: Option<Instant>,
-    /// Written or not.
-    lines_this_period: u32,
-    /// Who first said each line: all of a pool's workers find the same broken sidecar.
-    said_by: HashMap<u64, i32>,
+    count: u32,
 }
 
 impl Relay {
-    /// The fields to write, if any.
-    pub fn admit(&mut self, pid: i32, mut fields: Fields, now: Instant) -> Option<Fields> {
-        let is_key = |key: &str| {
-            (1..32).contains(&key.len()) && key.bytes().all(|byte| byte.is_ascii_lowercase() || byte == b'_')
-        };
-        fields.retain(|(key, _)| is_key(key) && !RESERVED_KEYS.contains(&key.as_str()));
-        fields.truncate(MAX_FIELDS);
-
-        if self.said_by.len() == MAX_REMEMBERED {
-            self.said_by.clear();
+    /// Returns the fields to write, if any, for a line that is not a debug line.
+    pub fn admit(&mut self, pid: i32, fields: Fields, now: Instant) -> Option<Fields> {
+        let fields = sanitize(fields);
+        if self.first_senders.len() == MAX_REMEMBERED_LINES {
+            self.first_senders.clear();
         }
-        if *self.said_by.entry(self.said_by.hasher().hash_one(&fields)).or_insert(pid) != pid {
+        let hash = self.first_senders.hasher().hash_one(&fields);
+        let first_sender = *self.first_senders.entry(hash).or_insert(pid);
+        if first_sender != pid {
             return None;
         }
-        if self.period_start.is_none_or(|start| now >= start + PERIOD) {
-            (self.period_start, self.lines_this_period) = (Some(now), 0);
-        }
-        self.lines_this_period = self.lines_this_period.saturating_add(1);
-        match self.lines_this_period {
+        match self.lines.add(now, PERIOD) {
             ..LINES_PER_PERIOD => Some(fields),
-            LINES_PER_PERIOD => {
-                Some(vec![("msg".into(), "too many messages; dropping the rest for up to a minute".into())])
-            }
+            LINES_PER_PERIOD => Some(message("too many messages; dropping the rest for up to a minute")),
             _ => None,
         }
     }
+
+    /// Returns the fields to write, if any, for a debug line.
+    pub fn admit_debug(&mut self, fields: Fields, now: Instant) -> Option<Fields> {
+        match self.debug_lines.add(now, DEBUG_PERIOD) {
+            ..DEBUG_LINES_PER_PERIOD => Some(sanitize(fields)),
+            DEBUG_LINES_PER_PERIOD => Some(message("too many debug lines; dropping the rest for up to a second")),
+            _ => None,
+        }
+    }
+}
+
+impl LineCounter {
+    /// Counts a line, and returns its number within the period, from 1.
+    fn add(&mut self, now: Instant, period: Duration) -> u32 {
+        if self.period_start.is_none_or(|start| now >= start + period) {
+            self.period_start = Some(now);
+            self.count = 0;
+        }
+        self.count = self.count.saturating_add(1);
+        self.count
+    }
+}
+
+/// Drops the fields that a child may not set, and those over the limit.
+fn sanitize(mut fields: Fields) -> Fields {
+    let is_valid_key = |key: &str| {
+        (1..=MAX_KEY_LENGTH).contains(&key.len()) && key.bytes().all(|byte| byte.is_ascii_lowercase() || byte == b'_')
+    };
+    fields.retain(|(key, _)| is_valid_key(key) && !RESERVED_KEYS.contains(&key.as_str()));
+    fields.truncate(MAX_FIELDS);
+    fields
+}
+
+fn message(text: impl ToString) -> Fields {
+    vec![("msg".into(), text.to_string())]
 }
 
 #[cfg(test)]
 mod tests {
     use super::*;
 
-    fn message(text: impl ToString) -> Fields {
-        vec![("msg".into(), text.to_string())]
+    #[test]
+    fn debug_lines_are_bounded_and_crowd_out_no_other_line() {
+        let mut relay = Relay::default();
+        let now = Instant::now();
+        let admitted = (0..10_000).filter_map(|n| relay.admit_debug(message(n), now));
+        assert_eq!(admitted.count(), DEBUG_LINES_PER_PERIOD as usize);
+        assert_eq!(relay.admit(1, message("x"), now), Some(message("x")));
+        assert_eq!(relay.admit_debug(message("y"), now + DEBUG_PERIOD), Some(message("y")));
     }
 
     #[test]

@@ -93,6 +93,7 @@ impl Link {
                         tokio::task::yield_now().await;
                         tell(&ToMaster::Passed(number));
                     }
+                    Ok(ToChild::DebugLog(is_enabled)) => taberna_ipc::log::debug::set_enabled(is_enabled),
                     order => return Wake::Order(order.unwrap_or(ToChild::Quit)),
                 },
                 () = self.heartbeat.next() => return Wake::Heartbeat,

@@ -1,0 +1,111 @@
+//! The error log's debug lines, which `log_level = "debug"` turns on.
+//!
+//! tracing's own debug level is compiled out, because the libraries use it on the request path. So [`debug!`] makes
+//! an info event with a special target. While debug lines are off, a call costs one load and one branch.
+//!
+//! Clients can cause these lines at will, so each call site has a rate limit of its own. A frequent line therefore
+//! cannot crowd out a rare one.
+
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+use std::sync::{Mutex, PoisonError};
+use std::time::{Duration, Instant};
+
+/// The tracing target that marks an event as a debug line.
+pub const TARGET: &str = "taberna-debug";
+const LINES_PER_PERIOD: u32 = 10;
+const PERIOD: Duration = Duration::from_secs(1);
+
+static IS_ENABLED: AtomicBool = AtomicBool::new(false);
+
+/// Logs a debug line. It takes the arguments of `tracing::info!`, and evaluates them only if the line is written.
+///
+/// The master keeps at most eight fields of a child's line, and only keys of lower-case letters and underscores.
+#[macro_export]
+macro_rules! debug {
+    ($($argument:tt)+) => {
+        if $crate::log::debug::is_enabled() {
+            static RATE_LIMIT: $crate::log::debug::RateLimit = $crate::log::debug::RateLimit::new();
+            RATE_LIMIT.write_line(|suppressed| {
+                tracing::info!(target: $crate::log::debug::TARGET, suppressed, $($argument)+);
+            });
+        }
+    };
+}
+
+/// Turns this process's debug lines on or off.
+pub fn set_enabled(is_enabled: bool) {
+    IS_ENABLED.store(is_enabled, Relaxed);
+}
+
+#[inline]
+pub fn is_enabled() -> bool {
+    IS_ENABLED.load(Relaxed)
+}
+
+/// The rate limit of one call site of [`debug!`].
+#[derive(Default)]
+pub struct RateLimit(Mutex<Period>);
+
+#[derive(Default)]
+struct Period {
+    start: Option<Instant>,
+    lines_written: u32,
+    /// The lines that were left out since the last one that was written, in this period or in earlier ones.
+    lines_suppressed: u64,
+}
+
+impl RateLimit {
+    pub const fn new() -> Self {
+        Self(Mutex::new(Period { start: None, lines_written: 0, lines_suppressed: 0 }))
+    }
+
+    /// Calls `write` if the limit allows another line. Its argument is the number of lines left out before this one.
+    #[cold]
+    #[inline(never)]
+    pub fn write_line(&self, write: impl FnOnce(Option<u64>)) {
+        if let Some(suppressed) = self.admit(Instant::now()) {
+            write((suppressed > 0).then_some(suppressed));
+        }
+    }
+
+    /// Returns None if the line is over the limit, and otherwise the number of lines left out before it.
+    fn admit(&self, now: Instant) -> Option<u64> {
+        let mut period = self.0.lock().unwrap_or_else(PoisonError::into_inner);
+        if period.start.is_none_or(|start| now >= start + PERIOD) {
+            period.start = Some(now);
+            period.lines_written = 0;
+        }
+        if period.lines_written == LINES_PER_PERIOD {
+            period.lines_suppressed += 1;
+            return None;
+        }
+        period.lines_written += 1;
+        Some(std::mem::take(&mut period.lines_suppressed))
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn lines_over_the_limit_are_counted_in_the_next_line_that_is_written() {
+        let limit = RateLimit::new();
+        let now = Instant::now();
+        let admitted: Vec<u64> = (0..1000).filter_map(|_| limit.admit(now)).collect();
+        assert_eq!(admitted, [0; LINES_PER_PERIOD as usize]);
+        assert_eq!(limit.admit(now + PERIOD), Some(990));
+        assert_eq!(limit.admit(now + PERIOD), Some(0));
+    }
+
+    #[test]
+    fn arguments_are_not_evaluated_while_debug_lines_are_off() {
+        let mut evaluations = 0;
+        let mut evaluate = || {
+            evaluations += 1;
+            evaluations
+        };
+        debug!(value = evaluate(), "a line");
+        assert_eq!(evaluations, 0);
+    }
+}
