@@ -20,13 +20,13 @@ pub struct Authority {
 #[derive(Serialize, Deserialize)]
 pub struct AcmeStart {
     pub authority: Authority,
-    /// As [`Progress::Account`] gave it. Without one, an account is made.
+    /// As [`AcmeProgress::Account`] gave it. Without one, an account is made.
     pub account: Option<Zeroizing<String>>,
-    pub task: Task,
+    pub task: AcmeTask,
 }
 
 #[derive(Serialize, Deserialize)]
-pub enum Task {
+pub enum AcmeTask {
     Order(Order),
     /// When to renew the certificate with this id (RFC 9773).
     AskRenewal(String),
@@ -40,11 +40,11 @@ pub struct Order {
     /// That of an order which was begun before.
     pub url: Option<String>,
     pub replaces: Option<String>,
-    pub method: Method,
+    pub method: ChallengeMethod,
 }
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Serialize, Deserialize)]
-pub enum Method {
+pub enum ChallengeMethod {
     #[default]
     TlsAlpn,
     Http,
@@ -52,7 +52,7 @@ pub enum Method {
 
 /// The child goes on once the master has acted on it, and said `Activate`.
 #[derive(Debug, PartialEq, Serialize, Deserialize)]
-pub enum Progress {
+pub enum AcmeProgress {
     Account(Zeroizing<String>),
     Ordered(String),
     Challenge(Challenge),
@@ -61,7 +61,7 @@ pub enum Progress {
 }
 
 #[derive(Serialize, Deserialize)]
-pub enum Outcome {
+pub enum AcmeOutcome {
     /// In PEM.
     Chain(String),
     /// Times are seconds since 1970.
@@ -70,11 +70,11 @@ pub enum Outcome {
         end: i64,
         ask_again_in: u64,
     },
-    Failed(Failure),
+    Failed(AcmeFailure),
 }
 
 #[derive(Debug, Default, Serialize, Deserialize)]
-pub struct Failure {
+pub struct AcmeFailure {
     /// The end of an ACME problem's type, such as `rateLimited`. Empty for other errors.
     pub kind: String,
     pub detail: String,

@@ -31,9 +31,9 @@ pub struct KeeperStart {
 
 /// Work for a keeper that then exits. Its answer comes in pieces.
 #[derive(Serialize, Deserialize)]
-pub enum Errand {
-    /// Answered with an [`Examined`] or a fault for each.
-    Examine(Vec<Material>, Vec<CertCompression>),
+pub enum KeeperTask {
+    /// Answered with an [`ValidatedCertificate`] or a fault for each.
+    Examine(Vec<CertificateFiles>, Vec<CertCompression>),
     /// Answered with a [`NewKey`] or a fault.
     MakeKey(Vec<ServerName>),
 }
@@ -47,14 +47,14 @@ pub struct NewKey {
 
 /// The files of one certificate, unparsed.
 #[derive(Clone, Serialize, Deserialize)]
-pub struct Material {
+pub struct CertificateFiles {
     /// The certificate's file and the chain's. Each comes with words that name it.
     pub certificates: Vec<(String, Zeroizing<Vec<u8>>)>,
     pub key: (String, Zeroizing<Vec<u8>>),
 }
 
 #[derive(Serialize, Deserialize)]
-pub struct Examined {
+pub struct ValidatedCertificate {
     pub certificate: Certificate,
     pub key: Zeroizing<Vec<u8>>,
 }

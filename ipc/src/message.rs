@@ -9,11 +9,11 @@ use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
 
-use crate::acme::Progress;
+use crate::acme::AcmeProgress;
 use crate::certificate::Certificates;
 use crate::descriptor::Descriptor;
 use crate::keeper::Key;
-use crate::report::{Connections, Event, RequestLabels, RequestTally};
+use crate::report::{ConnectionCounts, Counter, RequestLabels, RequestTotals};
 use crate::settings::LogTarget;
 use crate::start::{Routes, Start, TicketKeys};
 
@@ -59,18 +59,18 @@ pub enum ToChild {
 #[derive(Debug, PartialEq, Serialize, Deserialize)]
 pub enum ToMaster {
     /// Confined and able to serve.
-    Ready(Layers),
+    Ready(SandboxLayers),
     /// One thing that is wrong at the start. After the last, the child exits, or is ready in spite of them.
     Fault(String),
-    Heartbeat(Connections),
+    Heartbeat(ConnectionCounts),
     Passed(u64),
     /// A line for the error log, which children cannot write.
     Log {
         level: Level,
         fields: Vec<(String, String)>,
     },
-    Requests(Vec<(RequestLabels, RequestTally)>),
-    Events(Vec<(Event, u64)>),
+    Requests(Vec<(RequestLabels, RequestTotals)>),
+    Events(Vec<(Counter, u64)>),
     /// Someone sent this child SIGTERM.
     Terminated,
     /// Only from the metrics child.
@@ -83,19 +83,19 @@ pub enum ToMaster {
     BadKeeper,
     /// A part of the answer to an errand. [`ToMaster::Ready`] follows the last.
     Piece(Vec<u8>),
-    Acme(Progress),
+    Acme(AcmeProgress),
 }
 
 /// From the router to a worker. `listener` is an index into the child's listeners.
 #[derive(Serialize, Deserialize)]
-pub enum Delivery {
+pub enum RouterToWorker {
     Stream { listener: usize, peer: SocketAddr, socket: Descriptor },
     Datagram { listener: usize, peer: SocketAddr, local: Option<IpAddr>, bytes: Vec<u8> },
 }
 
 /// The sandbox in force in a child.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Serialize, Deserialize)]
-pub struct Layers {
+pub struct SandboxLayers {
     pub uid: u32,
     /// The Landlock ABI whose rules apply; 0 for none.
     pub landlock: u8,
@@ -127,7 +127,7 @@ impl Level {
     }
 }
 
-impl Layers {
+impl SandboxLayers {
     /// Each layer's name, and whether it is in force.
     pub fn each(&self) -> [(&'static str, bool); 4] {
         [
@@ -171,12 +171,12 @@ mod tests {
     #[test]
     fn what_old_children_say_to_a_new_master_is_frozen() {
         let labels = RequestLabels { vhost: "a".into(), protocol: Protocol::Http3, class: 4 };
-        let tally = RequestTally { bytes: 7, micros: 8, buckets: [0, 1, 2, 3, 4, 5, 6, 7, 8, 9] };
-        let events = Event::ALL.into_iter().map(|event| (event, 1)).collect();
+        let tally = RequestTotals { bytes: 7, micros: 8, buckets: [0, 1, 2, 3, 4, 5, 6, 7, 8, 9] };
+        let events = Counter::ALL.into_iter().map(|event| (event, 1)).collect();
         let golden: [(&[u8], ToMaster); 9] = [
-            (&[0, 33, 6, 1], ToMaster::Ready(Layers { uid: 33, landlock: 6, seccomp: true })),
+            (&[0, 33, 6, 1], ToMaster::Ready(SandboxLayers { uid: 33, landlock: 6, seccomp: true })),
             (&[1, 1, b'x'], ToMaster::Fault("x".into())),
-            (&[2, 3, 4], ToMaster::Heartbeat(Connections { tcp: 3, quic: 4 })),
+            (&[2, 3, 4], ToMaster::Heartbeat(ConnectionCounts { tcp: 3, quic: 4 })),
             (&[3, 9], ToMaster::Passed(9)),
             (
                 &[4, 2, 1, 1, b'k', 1, b'v'],

@@ -17,7 +17,7 @@ pub struct RequestLabels {
 }
 
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
-pub struct RequestTally {
+pub struct RequestTotals {
     pub bytes: u64,
     pub micros: u64,
     /// Requests in each latency bucket, not cumulative.
@@ -32,7 +32,7 @@ pub enum Protocol {
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
-pub enum Event {
+pub enum Counter {
     TcpHandshake,
     TcpHandshakeFailed,
     QuicHandshake,
@@ -46,12 +46,12 @@ pub enum Event {
 }
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Serialize, Deserialize)]
-pub struct Connections {
+pub struct ConnectionCounts {
     pub tcp: u32,
     pub quic: u32,
 }
 
-impl Event {
+impl Counter {
     pub const ALL: [Self; 10] = [
         Self::TcpHandshake,
         Self::TcpHandshakeFailed,
@@ -66,7 +66,7 @@ impl Event {
     ];
 }
 
-impl RequestTally {
+impl RequestTotals {
     pub fn record(&mut self, bytes: u64, micros: u64) {
         self.bytes += bytes;
         self.micros += micros;

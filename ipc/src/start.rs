@@ -9,7 +9,7 @@ use zeroize::Zeroizing;
 use crate::acme::AcmeStart;
 use crate::certificate::Certificates;
 use crate::descriptor::Descriptor;
-use crate::keeper::{Errand, KeeperStart};
+use crate::keeper::{KeeperStart, KeeperTask};
 use crate::names::ServerName;
 use crate::settings::{LogTarget, PoolSettings, Proxies};
 
@@ -51,14 +51,14 @@ pub enum Role {
     Router(RouterStart),
     Metrics(Vec<Descriptor>),
     Keeper(KeeperStart),
-    Errand(Errand),
+    Errand(KeeperTask),
     Acme(Box<AcmeStart>),
 }
 
 #[derive(Serialize, Deserialize)]
 pub struct WorkerStart {
     pub settings: Arc<PoolSettings>,
-    pub tolerance: Tolerance,
+    pub tolerance: BadRootPolicy,
     /// This worker's number among those of its group, and its row in the ledger.
     pub index: usize,
     pub listeners: Vec<Listener>,
@@ -77,12 +77,12 @@ pub struct WorkerStart {
     pub sessions: Descriptor,
     /// Shared memory of [`LOGINS_SIZE`] bytes for the logins that have succeeded, if any vhost has a password.
     pub logins: Option<Descriptor>,
-    pub inspection: Option<Inspection>,
+    pub inspection: Option<InspectionMode>,
 }
 
 /// A look at the sites for what will not work as their owners expect. What it finds is sent as log lines.
 #[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
-pub enum Inspection {
+pub enum InspectionMode {
     /// For `check`: before the worker says that it is ready, and for this long at most.
     BeforeReady(Duration),
     /// A shorter one, while it serves.
@@ -91,7 +91,7 @@ pub enum Inspection {
 
 /// Which bad roots a worker starts in spite of, as long as it has a good one. It reports them all.
 #[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
-pub enum Tolerance {
+pub enum BadRootPolicy {
     /// For a new configuration.
     None,
     /// After a swap: a root that is gone must not hold up the deploys of other vhosts.
@@ -114,7 +114,7 @@ pub struct Listener {
     pub port: u16,
     /// None for a worker whose connections come through the router.
     pub stream: Option<Descriptor>,
-    pub slot: Option<Slot>,
+    pub slot: Option<UdpSlot>,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
@@ -127,7 +127,7 @@ pub enum ListenerKind {
 
 /// A UDP socket on loan, and its place in the address's `SO_REUSEPORT` group.
 #[derive(Clone, Serialize, Deserialize)]
-pub struct Slot {
+pub struct UdpSlot {
     pub number: u16,
     pub socket: Descriptor,
 }

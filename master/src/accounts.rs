@@ -22,7 +22,7 @@ const GETENT_TIME: Duration = Duration::from_secs(5);
 type Entry = Vec<String>;
 
 /// What `getent` last said, by database and key. Part of the upgrade handover.
-pub type Directory = BTreeMap<String, Entry>;
+pub type GetentCache = BTreeMap<String, Entry>;
 
 /// The databases as they are when first needed.
 #[derive(Default)]
@@ -30,20 +30,20 @@ pub struct Accounts {
     passwd: OnceCell<String>,
     group: OnceCell<String>,
     /// `getent` says the same of a directory that is down as of a name that it lacks, so this stands in.
-    earlier: Directory,
-    directory: RefCell<Directory>,
+    earlier: GetentCache,
+    directory: RefCell<GetentCache>,
     /// Having hung once, `getent` is not asked again.
     has_hung: Cell<bool>,
     warnings: RefCell<Vec<String>>,
 }
 
 impl Accounts {
-    pub fn remembering(earlier: Directory) -> Self {
+    pub fn remembering(earlier: GetentCache) -> Self {
         Self { earlier, ..Self::default() }
     }
 
     /// What to remember, and to warn of.
-    pub fn finish(self) -> (Directory, Vec<String>) {
+    pub fn finish(self) -> (GetentCache, Vec<String>) {
         (self.directory.into_inner(), self.warnings.into_inner())
     }
 

@@ -13,7 +13,7 @@ use crate::control::protocol::Request;
 use crate::daemon;
 use crate::faults::Faults;
 use crate::source::serve::ServeOptions;
-use crate::source::{Origin, Source};
+use crate::source::{ConfigOrigin, ConfigSource};
 use crate::spawning::CHILD_ARGUMENT;
 use crate::upgrade::probe::PROBE_ARGUMENT;
 
@@ -120,7 +120,7 @@ impl Cli {
                     )
                     .exit()
             }
-            Some(Command::Serve(options)) => daemon::run(|| Source::new(Origin::Serve(options.settled()))),
+            Some(Command::Serve(options)) => daemon::run(|| ConfigSource::new(ConfigOrigin::Serve(options.settled()))),
             Some(Command::Init { options, config }) => {
                 init::run(options, &file(config).unwrap_or(DEFAULT_CONFIG.into()))
             }
@@ -140,8 +140,8 @@ impl Cli {
     }
 }
 
-fn source(given: Option<PathBuf>) -> Result<Source> {
-    Source::new(Origin::File(config_path(given)?))
+fn source(given: Option<PathBuf>) -> Result<ConfigSource> {
+    ConfigSource::new(ConfigOrigin::File(config_path(given)?))
 }
 
 fn config_path(given: Option<PathBuf>) -> Result<PathBuf> {

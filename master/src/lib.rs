@@ -4,7 +4,8 @@
 
 mod accounts;
 mod acme;
-mod bell;
+mod active_plan;
+mod background_thread;
 mod certificates;
 mod children;
 pub mod cli;
@@ -13,16 +14,15 @@ pub mod config;
 mod control;
 mod daemon;
 pub mod faults;
-mod helper;
+mod fs_timeout;
 mod ids;
-mod in_service;
 mod listeners;
 mod logs;
+mod loop_waker;
 mod metrics;
 mod parallel;
 pub mod passwords;
 mod paths;
-mod patience;
 mod pid_file;
 mod plan;
 mod rollout;

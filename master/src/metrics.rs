@@ -4,9 +4,9 @@ use std::collections::BTreeMap;
 use std::fmt::{Display, Write};
 
 use serde::{Deserialize, Serialize};
-use taberna_ipc::report::{Event, LATENCY_BOUNDS, Protocol, RequestLabels, RequestTally};
+use taberna_ipc::report::{Counter, LATENCY_BOUNDS, Protocol, RequestLabels, RequestTotals};
 
-type LabelledEvents = &'static [(Event, &'static str)];
+type LabelledEvents = &'static [(Counter, &'static str)];
 
 /// Each counter's name, help and events.
 const EVENT_COUNTERS: [(&str, &str, LabelledEvents); 7] = [
@@ -14,26 +14,26 @@ const EVENT_COUNTERS: [(&str, &str, LabelledEvents); 7] = [
         "handshakes_total",
         "TLS handshakes.",
         &[
-            (Event::TcpHandshake, r#"{transport="tcp",result="ok"}"#),
-            (Event::TcpHandshakeFailed, r#"{transport="tcp",result="failed"}"#),
-            (Event::QuicHandshake, r#"{transport="quic",result="ok"}"#),
-            (Event::QuicHandshakeFailed, r#"{transport="quic",result="failed"}"#),
+            (Counter::TcpHandshake, r#"{transport="tcp",result="ok"}"#),
+            (Counter::TcpHandshakeFailed, r#"{transport="tcp",result="failed"}"#),
+            (Counter::QuicHandshake, r#"{transport="quic",result="ok"}"#),
+            (Counter::QuicHandshakeFailed, r#"{transport="quic",result="failed"}"#),
         ],
     ),
-    ("quic_retries_total", "QUIC clients asked to prove their address.", &[(Event::QuicRetry, "")]),
-    ("connections_refused_total", "Connections turned away at a cap.", &[(Event::ConnectionRefused, "")]),
-    ("connections_evicted_total", "Connections closed to make room.", &[(Event::ConnectionEvicted, "")]),
-    ("cache_hits_total", "Bodies found in memory or already open.", &[(Event::CacheHit, "")]),
-    ("cache_misses_total", "Bodies that had to be read or opened.", &[(Event::CacheMiss, "")]),
-    ("log_lines_dropped_total", "Log lines lost to a full disk or a stalled reader.", &[(Event::LogLineDropped, "")]),
+    ("quic_retries_total", "QUIC clients asked to prove their address.", &[(Counter::QuicRetry, "")]),
+    ("connections_refused_total", "Connections turned away at a cap.", &[(Counter::ConnectionRefused, "")]),
+    ("connections_evicted_total", "Connections closed to make room.", &[(Counter::ConnectionEvicted, "")]),
+    ("cache_hits_total", "Bodies found in memory or already open.", &[(Counter::CacheHit, "")]),
+    ("cache_misses_total", "Bodies that had to be read or opened.", &[(Counter::CacheMiss, "")]),
+    ("log_lines_dropped_total", "Log lines lost to a full disk or a stalled reader.", &[(Counter::LogLineDropped, "")]),
 ];
 
 /// Part of the upgrade handover.
 #[derive(Clone, Default, Serialize, Deserialize)]
-pub struct Totals {
+pub struct MetricTotals {
     #[serde(with = "as_pairs")]
-    requests: BTreeMap<RequestLabels, RequestTally>,
-    events: BTreeMap<Event, u64>,
+    requests: BTreeMap<RequestLabels, RequestTotals>,
+    events: BTreeMap<Counter, u64>,
     pub restarts: u64,
     #[serde(default)]
     pub panics: u64,
@@ -56,12 +56,12 @@ pub struct Gauges<'a> {
 
 struct Page(String);
 
-impl Totals {
-    pub fn add_requests(&mut self, labels: RequestLabels, tally: &RequestTally) {
+impl MetricTotals {
+    pub fn add_requests(&mut self, labels: RequestLabels, tally: &RequestTotals) {
         self.requests.entry(labels).or_default().add(tally);
     }
 
-    pub fn add_event(&mut self, event: Event, count: u64) {
+    pub fn add_event(&mut self, event: Counter, count: u64) {
         let total = self.events.entry(event).or_default();
         *total = total.saturating_add(count);
     }
@@ -73,10 +73,10 @@ impl Totals {
     /// In Prometheus's text format. Vhost and tenant names hold nothing that needs escaping.
     pub fn page(&self, gauges: &Gauges) -> String {
         let mut page = Page(String::new());
-        let series: Vec<(String, &RequestTally)> =
+        let series: Vec<(String, &RequestTotals)> =
             self.requests.iter().map(|(labels, tally)| (request_labels(labels), tally)).collect();
-        let count = |tally: &RequestTally| tally.buckets.iter().copied().fold(0, u64::saturating_add);
-        let each = |value: &dyn Fn(&RequestTally) -> u64| {
+        let count = |tally: &RequestTotals| tally.buckets.iter().copied().fold(0, u64::saturating_add);
+        let each = |value: &dyn Fn(&RequestTotals) -> u64| {
             series.iter().map(|(labels, tally)| (format!("{{{labels}}}"), value(tally))).collect::<Vec<_>>()
         };
         page.family("requests_total", "counter", "Requests, aborted ones too.", each(&count));
@@ -174,7 +174,7 @@ mod as_pairs {
     use super::*;
 
     pub fn serialize<S: Serializer>(
-        map: &BTreeMap<RequestLabels, RequestTally>,
+        map: &BTreeMap<RequestLabels, RequestTotals>,
         serializer: S,
     ) -> Result<S::Ok, S::Error> {
         serializer.collect_seq(map)
@@ -182,7 +182,7 @@ mod as_pairs {
 
     pub fn deserialize<'de, D: Deserializer<'de>>(
         deserializer: D,
-    ) -> Result<BTreeMap<RequestLabels, RequestTally>, D::Error> {
-        Vec::<(RequestLabels, RequestTally)>::deserialize(deserializer).map(BTreeMap::from_iter)
+    ) -> Result<BTreeMap<RequestLabels, RequestTotals>, D::Error> {
+        Vec::<(RequestLabels, RequestTotals)>::deserialize(deserializer).map(BTreeMap::from_iter)
     }
 }

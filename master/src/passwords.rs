@@ -9,7 +9,7 @@ use taberna_ipc::settings::SecretFile;
 use taberna_ipc::text;
 
 use crate::ids::PoolId;
-use crate::{paths, patience};
+use crate::{fs_timeout, paths};
 
 /// What htpasswd allows. The highest takes seconds.
 const COSTS: std::ops::RangeInclusive<u32> = 4..=17;
@@ -23,7 +23,7 @@ pub(crate) fn read(path: &Path, pool: &PoolId) -> Result<BTreeMap<String, String
 
 /// So that workers know it by any name, and never serve it.
 pub(crate) fn locate(path: &Path, pool: &PoolId) -> SecretFile {
-    let file = patience::on_path(path, pool, Path::metadata);
+    let file = fs_timeout::on_path(path, pool, Path::metadata);
     SecretFile { paths: paths::spellings(path, pool), identity: file.ok().map(|file| (file.dev(), file.ino())) }
 }
 

@@ -13,8 +13,8 @@ use nix::sys::stat::{Mode, fstat};
 use nix::unistd::{AccessFlags, eaccess};
 use zeroize::Zeroizing;
 
+use crate::fs_timeout;
 use crate::ids::PoolId;
-use crate::patience;
 
 const MAX_SYMLINKS: usize = 40;
 const MAX_SECRET: u64 = 1024 * 1024;
@@ -22,7 +22,7 @@ const MAX_SECRET: u64 = 1024 * 1024;
 /// Never waits for the other end of a FIFO, nor long for a file system. A new file gets mode 0640.
 pub fn open(path: &Path, flags: OFlag, pool: &PoolId) -> io::Result<File> {
     let is_tenants = pool.tenant().is_some();
-    patience::on_path(path, pool, move |path| open_now(path, flags, is_tenants))
+    fs_timeout::on_path(path, pool, move |path| open_now(path, flags, is_tenants))
 }
 
 /// A certificate, a key or a password file.
@@ -38,7 +38,7 @@ pub fn read_secret(path: &Path, pool: &PoolId) -> anyhow::Result<Zeroizing<Vec<u
         file.take(MAX_SECRET).read_to_end(&mut bytes)?;
         Ok(bytes)
     };
-    patience::on_path(path, pool, read).map_err(|error| match error.kind() {
+    fs_timeout::on_path(path, pool, read).map_err(|error| match error.kind() {
         io::ErrorKind::NotFound => anyhow!("{error}; correct the path, or put the file there"),
         io::ErrorKind::PermissionDenied => anyhow!("{error}; start taberna as root, or let its user read the file"),
         _ => error.into(),
@@ -93,7 +93,7 @@ fn open_distrustfully(path: &Path, mut flags: OFlag, mode: Mode) -> io::Result<F
 
 /// The path as it is, with the symlinks to its folder followed, and with all followed.
 pub fn spellings(path: &Path, pool: &PoolId) -> BTreeSet<PathBuf> {
-    let followed = patience::on_path(path, pool, |path| {
+    let followed = fs_timeout::on_path(path, pool, |path| {
         let in_real_folder = || Some(path.parent()?.canonicalize().ok()?.join(path.file_name()?));
         Ok([in_real_folder(), path.canonicalize().ok()])
     });

@@ -9,14 +9,14 @@ use taberna_ipc::names::{NameTable, ServerName};
 use taberna_ipc::settings::{LogTarget, PoolSettings, SecretFile};
 use taberna_ipc::start::{Account, Confinement, SandboxMode};
 
-use crate::accounts::{Accounts, Directory};
-use crate::acme::Wanted;
+use crate::accounts::{Accounts, GetentCache};
+use crate::acme::AcmePlan;
 use crate::certificates::{self, Identity, Keyring, Loaded};
 use crate::config::{Config, Listen, Process, Site, Tenant};
 use crate::faults::Faults;
 use crate::ids::PoolId;
 use crate::spawning::Executable;
-use crate::spawning::errand::Runner;
+use crate::spawning::one_shot::OneShotRunner;
 use crate::{passwords, paths};
 
 pub struct Plan {
@@ -30,8 +30,8 @@ pub struct Plan {
     pub pools: BTreeMap<PoolId, PoolPlan>,
     /// The pool for clients that send no SNI.
     pub first: PoolId,
-    pub memory: Memory,
-    pub acme: Option<Wanted>,
+    pub memory: FallbackState,
+    pub acme: Option<AcmePlan>,
     /// Each spoils one tenant or one renewal; the rest of the plan can go ahead.
     pub local_faults: Faults,
     pub warnings: Vec<String>,
@@ -39,9 +39,9 @@ pub struct Plan {
 
 /// What one plan leaves to the next, to fall back on.
 #[derive(Clone, Default)]
-pub struct Memory {
+pub struct FallbackState {
     pub keyring: Keyring,
-    pub directory: Directory,
+    pub directory: GetentCache,
 }
 
 pub struct PoolPlan {
@@ -56,7 +56,7 @@ pub struct PoolPlan {
 
 impl Plan {
     /// It is fit to run only if this adds no fault.
-    pub fn new(mut config: Config, memory: &Memory, executable: &Executable, faults: &mut Faults) -> Self {
+    pub fn new(mut config: Config, memory: &FallbackState, executable: &Executable, faults: &mut Faults) -> Self {
         let accounts = Accounts::remembering(memory.directory.clone());
         let mut warnings = [std::mem::take(&mut config.warnings), misplaced_files(&config)].concat();
         let account = faults.note(main_account(&config.process, &accounts, &mut warnings)).flatten();
@@ -65,8 +65,8 @@ impl Plan {
         let unix_gid = unix_group.and_then(|group| faults.note(accounts.gid(group).context("server.unix.group")));
         let mut local_faults = Faults::default();
         read_passwords(&mut config.sites, faults, &mut local_faults, &mut warnings);
-        let runner = Runner::new(executable, &confinement);
-        let acme = faults.note(Wanted::of(&mut config, &runner)).flatten();
+        let runner = OneShotRunner::new(executable, &confinement);
+        let acme = faults.note(AcmePlan::of(&mut config, &runner)).flatten();
         let tenant_accounts = tenant_accounts(&config, &confinement, &accounts, faults, &mut local_faults);
 
         let (directory, of_accounts) = accounts.finish();
@@ -146,7 +146,7 @@ impl Plan {
             confinement,
             pools,
             first,
-            memory: Memory { keyring, directory },
+            memory: FallbackState { keyring, directory },
             acme,
             local_faults,
             warnings,

@@ -8,7 +8,7 @@ use compcol::qpack::QpackEncoder;
 use http::{HeaderMap, HeaderName, HeaderValue};
 use taberna_ipc::channel::decode;
 use taberna_ipc::keeper;
-use taberna_ipc::message::{Delivery, ToMaster};
+use taberna_ipc::message::{RouterToWorker, ToMaster};
 use taberna_ipc::settings::Proxies;
 use taberna_worker::testing::initial::{Assembly, LongHeader};
 use taberna_worker::testing::path::SafePath;
@@ -205,8 +205,11 @@ fn ipc(input: &[u8]) {
     if let Ok(message) = decode::<ToMaster>(input, Vec::new()) {
         assert!(decode::<ToMaster>(&[input, &[0]].concat(), Vec::new()).is_err(), "{message:?}");
     }
-    _ = (keeper::decode::<keeper::SignAnswer>(input), keeper::decode::<Vec<Result<keeper::Examined, String>>>(input));
-    _ = keeper::decode::<taberna_ipc::acme::Outcome>(input);
+    _ = (
+        keeper::decode::<keeper::SignAnswer>(input),
+        keeper::decode::<Vec<Result<keeper::ValidatedCertificate, String>>>(input),
+    );
+    _ = keeper::decode::<taberna_ipc::acme::AcmeOutcome>(input);
     if let Some(request) = keeper::decode::<keeper::SignRequest>(input) {
         static KEY: LazyLock<Vec<u8>> = LazyLock::new(|| pki::issue(&["a"]).key.serialize_der());
         let keys = signing::Keys::default();
@@ -217,7 +220,7 @@ fn ipc(input: &[u8]) {
         assert_eq!(is_signed, request.scheme == 0x0403 && [32, 48].contains(&request.transcript_hash.len()));
     }
     assert!(
-        !matches!(decode::<Delivery>(input, Vec::new()), Ok(Delivery::Stream { .. })),
+        !matches!(decode::<RouterToWorker>(input, Vec::new()), Ok(RouterToWorker::Stream { .. })),
         "a descriptor came from nowhere"
     );
 }
@@ -254,7 +257,7 @@ fn config(input: &[u8]) {
     assert!(users.values().all(|hash| hash.starts_with("$2")));
     _ = (pem::certificates(input), pem::key(input));
     let file = || (String::new(), input.to_vec().into());
-    _ = identity::examine(&keeper::Material { certificates: vec![file()], key: file() }, &[]);
+    _ = identity::examine(&keeper::CertificateFiles { certificates: vec![file()], key: file() }, &[]);
     let Ok(text) = taberna_ipc::text::decode(input) else { return };
     let types = taberna_master::config::parse_media_types(&text).unwrap_or_default();
     assert!(types.values().all(|media_type| HeaderValue::from_str(media_type).is_ok()));

@@ -3,17 +3,17 @@
 //! The master runs as root, and can reach only what is listed here.
 
 mod access_log;
+mod counters;
 mod files;
 mod heartbeat;
 mod http;
 mod inspection;
-mod meter;
 mod net;
 mod protocols;
 mod roles;
+mod send_memory;
 mod startup;
 mod sys;
-mod tally;
 
 // For `compress` and `delta`, which write what workers read.
 pub use self::files::brotli_encoder::encode as encode_brotli;

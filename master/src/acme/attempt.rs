@@ -5,9 +5,9 @@ use std::time::Duration;
 
 use anyhow::{Result, anyhow, ensure};
 use jiff::Timestamp;
-use taberna_ipc::acme::{AcmeStart, Failure, Method, Order, Outcome, Progress, Task};
+use taberna_ipc::acme::{AcmeFailure, AcmeOutcome, AcmeProgress, AcmeStart, AcmeTask, ChallengeMethod, Order};
 use taberna_ipc::certificate::Challenge;
-use taberna_ipc::keeper::{Errand, Examined, Material, NewKey};
+use taberna_ipc::keeper::{CertificateFiles, KeeperTask, NewKey, ValidatedCertificate};
 use taberna_ipc::names::ServerName;
 use zeroize::Zeroizing;
 
@@ -15,7 +15,7 @@ use super::cures::{self, is_by_policy, names_at_fault};
 use super::record::{Account, Advice, Pace, Pending, Record};
 use super::schedule::{self, Case};
 use super::store::{self, Store};
-use super::wanted::Wanted;
+use super::wanted::AcmePlan;
 use crate::certificates::{Identity, VhostKey};
 use crate::ids::PoolId;
 
@@ -36,7 +36,7 @@ pub struct Vhost {
 }
 
 pub struct Attempt<'a> {
-    pub wanted: &'a Wanted,
+    pub wanted: &'a AcmePlan,
     pub store: &'a Store,
     pub pace: &'a mut Pace,
     pub key: &'a VhostKey,
@@ -83,7 +83,8 @@ impl Attempt<'_> {
         self.vhost.record.advice = Some(advice.clone());
         self.save()?;
         // An authority need not give any.
-        if let Ok(Outcome::Window { start, end, ask_again_in: pause }) = self.send_child(Task::AskRenewal(certificate))
+        if let Ok(AcmeOutcome::Window { start, end, ask_again_in: pause }) =
+            self.send_child(AcmeTask::AskRenewal(certificate))
         {
             (advice.window, advice.ask_again_at) = ((start < end).then_some((start, end)), ask_again_in(Some(pause)));
         }
@@ -103,11 +104,11 @@ impl Attempt<'_> {
             .is_some_and(|pending| pending.url.is_some() && pending.interruptions <= schedule::QUICK_RESUMPTIONS);
         (record.attempted_at, record.failures) = (Some(now()), record.failures.saturating_add(u32::from(!is_resumed)));
         let (usual, failures) = (record.method, record.failures);
-        let other = if usual == Method::Http { Method::TlsAlpn } else { Method::Http };
+        let other = if usual == ChallengeMethod::Http { ChallengeMethod::TlsAlpn } else { ChallengeMethod::Http };
         let mut method = match self.wanted.has_port_80 {
             true if failures % 2 == 0 => other,
             true => usual,
-            false => Method::TlsAlpn,
+            false => ChallengeMethod::TlsAlpn,
         };
         let (first, begun_with) =
             record.pending.as_ref().map_or((names.clone(), method), |pending| (pending.names.clone(), pending.method));
@@ -132,7 +133,12 @@ impl Attempt<'_> {
     }
 
     /// Without the names that have failed. What goes wrong with that is added to `failure`.
-    fn obtain_the_rest(&mut self, names: &[ServerName], failure: &mut Failure, method: Method) -> Result<()> {
+    fn obtain_the_rest(
+        &mut self,
+        names: &[ServerName],
+        failure: &mut AcmeFailure,
+        method: ChallengeMethod,
+    ) -> Result<()> {
         let mut rest = names.to_vec();
         for _ in 0..MAX_PARTIAL_ORDERS {
             let before = rest.len();
@@ -152,7 +158,7 @@ impl Attempt<'_> {
         Ok(())
     }
 
-    fn conclude(&mut self, outcome: Result<(), Failure>, method: Method, was_for_all: bool) -> Result<()> {
+    fn conclude(&mut self, outcome: Result<(), AcmeFailure>, method: ChallengeMethod, was_for_all: bool) -> Result<()> {
         let (record, vhost) = (&mut self.vhost.record, self.key.1.as_str());
         match outcome {
             Ok(()) if was_for_all => (record.failures, record.error, record.method) = (0, None, method),
@@ -177,11 +183,11 @@ impl Attempt<'_> {
     }
 
     /// One order, from the start or from where it was left.
-    fn obtain(&mut self, names: &[ServerName], method: Method) -> Result<Result<(), Failure>> {
-        let own_failure = |kind: &str, error: anyhow::Error| Failure {
+    fn obtain(&mut self, names: &[ServerName], method: ChallengeMethod) -> Result<Result<(), AcmeFailure>> {
+        let own_failure = |kind: &str, error: anyhow::Error| AcmeFailure {
             kind: kind.into(),
             detail: format!("{error:#}"),
-            ..Failure::default()
+            ..AcmeFailure::default()
         };
         let mut pending = match self.vhost.record.pending.take().filter(|pending| pending.names == names) {
             Some(pending) => pending,
@@ -221,15 +227,17 @@ impl Attempt<'_> {
             authority = self.wanted.authority.directory,
             "ordering a certificate"
         );
-        let answer = self.send_child(Task::Order(order));
+        let answer = self.send_child(AcmeTask::Order(order));
         (self.publish)(&[]);
         let outcome = match answer {
-            Ok(Outcome::Chain(chain)) => self.accept(names, Zeroizing::new(format!("{}{chain}", *key).into_bytes()))?,
-            Ok(Outcome::Failed(mut failure)) => {
+            Ok(AcmeOutcome::Chain(chain)) => {
+                self.accept(names, Zeroizing::new(format!("{}{chain}", *key).into_bytes()))?
+            }
+            Ok(AcmeOutcome::Failed(mut failure)) => {
                 failure.names = names_at_fault(&failure, names);
                 Err(failure)
             }
-            Ok(Outcome::Window { .. }) => {
+            Ok(AcmeOutcome::Window { .. }) => {
                 Err(own_failure("child", anyhow!("the ACME child has answered another question")))
             }
             Err(error) => Err(own_failure("child", error)),
@@ -246,7 +254,7 @@ impl Attempt<'_> {
         Ok(outcome)
     }
 
-    fn accept(&mut self, names: &[ServerName], file: Zeroizing<Vec<u8>>) -> Result<Result<(), Failure>> {
+    fn accept(&mut self, names: &[ServerName], file: Zeroizing<Vec<u8>>) -> Result<Result<(), AcmeFailure>> {
         let fit = |identity: Identity| {
             let certificate = &identity.certificate;
             match names.iter().find(|name| !certificate.names.contains(name)) {
@@ -261,7 +269,12 @@ impl Attempt<'_> {
             Ok(identity) => identity,
             Err(reason) => {
                 let detail = format!("the authority has sent a certificate that is of no use: {reason}");
-                return Ok(Err(Failure { kind: "certificate".into(), detail, is_final: true, ..Failure::default() }));
+                return Ok(Err(AcmeFailure {
+                    kind: "certificate".into(),
+                    detail,
+                    is_final: true,
+                    ..AcmeFailure::default()
+                }));
             }
         };
         for name in names {
@@ -273,20 +286,20 @@ impl Attempt<'_> {
         Ok(Ok(()))
     }
 
-    fn send_child(&mut self, task: Task) -> Result<Outcome> {
+    fn send_child(&mut self, task: AcmeTask) -> Result<AcmeOutcome> {
         let account = self.store.read::<Account>(Path::new(ACCOUNT_FILE))?.map(|account| account.credentials);
         let mut may_register = account.is_none();
-        ensure!(!may_register || matches!(task, Task::Order(_)), "there is no account");
+        ensure!(!may_register || matches!(task, AcmeTask::Order(_)), "there is no account");
         let (wanted, mut orders) = (self.wanted, 0);
         wanted.runner.ask_authority(AcmeStart { authority: wanted.authority.clone(), account, task }, |progress| {
             match (progress, self.vhost.record.pending.as_mut()) {
-                (Progress::Account(credentials), _) if std::mem::take(&mut may_register) => {
+                (AcmeProgress::Account(credentials), _) if std::mem::take(&mut may_register) => {
                     return self.store.write(Path::new(ACCOUNT_FILE), &Account { credentials });
                 }
-                (Progress::Ordered(url), Some(pending)) if std::mem::replace(&mut orders, 1) == 0 => {
+                (AcmeProgress::Ordered(url), Some(pending)) if std::mem::replace(&mut orders, 1) == 0 => {
                     pending.url = Some(url)
                 }
-                (Progress::Challenge(challenge), Some(pending)) => {
+                (AcmeProgress::Challenge(challenge), Some(pending)) => {
                     let is_plain = challenge
                         .authorization
                         .bytes()
@@ -300,7 +313,7 @@ impl Attempt<'_> {
                     pending.challenges.push(challenge);
                     return Ok(());
                 }
-                (Progress::Challenged, Some(pending)) => {
+                (AcmeProgress::Challenged, Some(pending)) => {
                     (self.publish)(&pending.challenges);
                     std::thread::sleep(TIME_TO_SPREAD);
                 }
@@ -313,16 +326,19 @@ impl Attempt<'_> {
     fn make_key(&self, names: &[ServerName]) -> Result<NewKey> {
         self.wanted
             .runner
-            .ask_keeper::<Result<NewKey, String>>(&self.pool(), Errand::MakeKey(names.to_vec()))?
+            .ask_keeper::<Result<NewKey, String>>(&self.pool(), KeeperTask::MakeKey(names.to_vec()))?
             .map_err(anyhow::Error::msg)
     }
 
     /// The outer error says nothing of the file.
     fn examine(&self, file: Zeroizing<Vec<u8>>) -> Result<Result<Identity, String>> {
-        let material =
-            Material { certificates: vec![("the certificate".into(), file.clone())], key: ("our key".into(), file) };
-        let errand = Errand::Examine(vec![material], self.wanted.compression.clone());
-        let mut answers: Vec<Result<Examined, String>> = self.wanted.runner.ask_keeper(&self.pool(), errand)?;
+        let material = CertificateFiles {
+            certificates: vec![("the certificate".into(), file.clone())],
+            key: ("our key".into(), file),
+        };
+        let errand = KeeperTask::Examine(vec![material], self.wanted.compression.clone());
+        let mut answers: Vec<Result<ValidatedCertificate, String>> =
+            self.wanted.runner.ask_keeper(&self.pool(), errand)?;
         Ok(answers.pop().ok_or_else(|| anyhow!("a keeper has not answered"))?.map(Identity::from))
     }
 

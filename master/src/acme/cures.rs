@@ -1,12 +1,12 @@
 //! An authority's refusal in words, with its likely cure.
 
-use taberna_ipc::acme::{Failure, Method};
+use taberna_ipc::acme::{AcmeFailure, ChallengeMethod};
 use taberna_ipc::names::ServerName;
 
 const MAX_DETAIL: usize = 600;
 
-pub fn explain(failure: &Failure, method: Method) -> String {
-    let port = if method == Method::Http { 80 } else { 443 };
+pub fn explain(failure: &AcmeFailure, method: ChallengeMethod) -> String {
+    let port = if method == ChallengeMethod::Http { 80 } else { 443 };
     // Authorities differ in what they call a port that does not answer.
     let is_unreachable = !failure.names.is_empty() && failure.detail.contains("Failed to connect");
     let cure = match if is_unreachable { "connection" } else { &*failure.kind } {
@@ -45,12 +45,12 @@ pub fn explain(failure: &Failure, method: Method) -> String {
 }
 
 /// Whether the authority refuses the names, however they are proved.
-pub fn is_by_policy(failure: &Failure) -> bool {
+pub fn is_by_policy(failure: &AcmeFailure) -> bool {
     ["rejectedIdentifier", "unsupportedIdentifier", "caa"].contains(&&*failure.kind)
 }
 
 /// Let's Encrypt lists the names only if it refuses several. One alone is in its words, and an address not even there.
-pub fn names_at_fault(failure: &Failure, ordered: &[ServerName]) -> Vec<ServerName> {
+pub fn names_at_fault(failure: &AcmeFailure, ordered: &[ServerName]) -> Vec<ServerName> {
     let those =
         |is_meant: &dyn Fn(&ServerName) -> bool| ordered.iter().filter(|name| is_meant(name)).cloned().collect();
     let listed: Vec<ServerName> = those(&|name| failure.names.contains(name));
@@ -70,7 +70,10 @@ mod tests {
     fn a_refusal_without_a_list_is_laid_on_the_name_that_it_means() {
         let ordered = ["a.test", "b.a.test", "192.0.2.1"].map(ServerName::new);
         let blamed = |kind: &str, detail: &str| {
-            names_at_fault(&Failure { kind: kind.into(), detail: detail.into(), ..Failure::default() }, &ordered)
+            names_at_fault(
+                &AcmeFailure { kind: kind.into(), detail: detail.into(), ..AcmeFailure::default() },
+                &ordered,
+            )
         };
         assert_eq!(blamed("rejectedIdentifier", "no certificate for \"b.a.test\": policy"), ordered[1..2]);
         assert_eq!(blamed("caa", "forbidden for a.test."), ordered[..1]);

@@ -12,9 +12,9 @@ use super::attempt::{Attempt, PACE_FILE, Vhost, now};
 use super::record::Pace;
 use super::schedule::{Case, Step};
 use super::store::Store;
-use super::wanted::Wanted;
-use crate::bell::Bell;
+use super::wanted::AcmePlan;
 use crate::certificates::{Issued, VhostKey};
+use crate::loop_waker::LoopWaker;
 
 /// After the state has failed us.
 const PAUSE_AFTER_FAULT: i64 = 5;
@@ -22,11 +22,11 @@ const PAUSE_AFTER_FAULT: i64 = 5;
 const LONGEST_SLEEP: i64 = 60;
 
 #[derive(Clone)]
-pub struct Manager(Arc<(Mutex<Board>, Condvar, Bell)>);
+pub struct AcmeManager(Arc<(Mutex<Board>, Condvar, LoopWaker)>);
 
 /// For `status` and the metrics.
 #[derive(Clone, Default)]
-pub struct Standing {
+pub struct OrderStatus {
     /// Seconds since 1970. None until its record has been read.
     pub next_attempt: Option<i64>,
     pub failures: u32,
@@ -37,10 +37,10 @@ pub struct Standing {
 struct Board {
     is_started: bool,
     /// A configuration that the thread has not seen yet.
-    orders: Option<Option<Wanted>>,
+    orders: Option<Option<AcmePlan>>,
     issued: Issued,
     has_news: bool,
-    standings: BTreeMap<VhostKey, Standing>,
+    standings: BTreeMap<VhostKey, OrderStatus>,
     fault: Option<String>,
 }
 
@@ -54,13 +54,13 @@ struct Desk {
     reloaded_at: Option<i64>,
 }
 
-impl Manager {
+impl AcmeManager {
     /// It rings `bell` when there is [news](Self::news).
-    pub fn new(bell: Bell) -> Self {
+    pub fn new(bell: LoopWaker) -> Self {
         Self(Arc::new((Mutex::default(), Condvar::new(), bell)))
     }
 
-    pub fn follow(&self, wanted: Option<Wanted>) {
+    pub fn follow(&self, wanted: Option<AcmePlan>) {
         let mut board = self.board();
         if !board.is_started
             && let Some(wanted) = &wanted
@@ -81,7 +81,7 @@ impl Manager {
         std::mem::take(&mut board.has_news).then(|| board.issued.clone())
     }
 
-    pub fn standings(&self) -> BTreeMap<VhostKey, Standing> {
+    pub fn standings(&self) -> BTreeMap<VhostKey, OrderStatus> {
         self.board().standings.clone()
     }
 
@@ -91,7 +91,7 @@ impl Manager {
     }
 
     fn work(&self) {
-        let (mut desk, mut wanted, mut due) = (Desk::default(), None::<Wanted>, 0);
+        let (mut desk, mut wanted, mut due) = (Desk::default(), None::<AcmePlan>, 0);
         loop {
             let pause = Duration::from_secs(i64::saturating_sub(due, now()).clamp(0, LONGEST_SLEEP) as u64);
             let waited = self.0.1.wait_timeout_while(self.board(), pause, |board| board.orders.is_none());
@@ -119,7 +119,7 @@ impl Manager {
     }
 
     /// Does the one thing that is due first, and says when to look again.
-    fn take_a_turn(&self, desk: &mut Desk, wanted: &Wanted) -> Result<i64> {
+    fn take_a_turn(&self, desk: &mut Desk, wanted: &AcmePlan) -> Result<i64> {
         let (store, pace) = match &mut desk.store {
             Some(opened) => opened,
             none => {
@@ -184,13 +184,13 @@ impl Manager {
         Ok(0)
     }
 
-    fn post(&self, desk: &Desk, wanted: Option<&Wanted>) {
+    fn post(&self, desk: &Desk, wanted: Option<&AcmePlan>) {
         let pace = desk.store.as_ref().map(|(_, pace)| *pace).unwrap_or_default();
         let standing = |(key, names): (&VhostKey, &Vec<_>)| {
             let (vhost, trouble) = (desk.vhosts.get(key), desk.troubled.get(key));
             // Trouble with other names than it has now is over.
             let record = vhost.map(|vhost| &vhost.record).filter(|record| record.names == *names);
-            let standing = Standing {
+            let standing = OrderStatus {
                 next_attempt: vhost.map(|vhost| case(vhost, names, desk.reloaded_at).next_order(pace).max(now())),
                 failures: record.map_or(0, |record| record.failures),
                 error: trouble.map(|trouble| trouble.0.clone()).or_else(|| record?.error.clone()),

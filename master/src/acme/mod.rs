@@ -9,5 +9,5 @@ mod schedule;
 mod store;
 mod wanted;
 
-pub use self::manager::Manager;
-pub use self::wanted::Wanted;
+pub use self::manager::AcmeManager;
+pub use self::wanted::AcmePlan;

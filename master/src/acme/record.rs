@@ -2,7 +2,7 @@
 //! seconds since 1970.
 
 use serde::{Deserialize, Serialize};
-use taberna_ipc::acme::Method;
+use taberna_ipc::acme::ChallengeMethod;
 use taberna_ipc::certificate::Challenge;
 use taberna_ipc::names::ServerName;
 use zeroize::Zeroizing;
@@ -20,7 +20,7 @@ pub struct Record {
     /// What `Retry-After` has asked for.
     pub not_before: i64,
     /// The one that last worked.
-    pub method: Method,
+    pub method: ChallengeMethod,
     pub pending: Option<Pending>,
     pub advice: Option<Advice>,
 }
@@ -31,7 +31,7 @@ pub struct Pending {
     pub names: Vec<ServerName>,
     pub key: Zeroizing<String>,
     pub request: Vec<u8>,
-    pub method: Method,
+    pub method: ChallengeMethod,
     pub url: Option<String>,
     pub challenges: Vec<Challenge>,
     /// How often it has been cut short by the end of the process.

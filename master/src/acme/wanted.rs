@@ -14,8 +14,8 @@ use super::store;
 use crate::certificates::VhostKey;
 use crate::config::{Config, KeyFiles};
 use crate::ids::PoolId;
-use crate::spawning::errand::Runner;
-use crate::{paths, patience};
+use crate::spawning::one_shot::OneShotRunner;
+use crate::{fs_timeout, paths};
 
 /// Where distributions keep their roots.
 const SYSTEM_ROOTS: [&str; 4] = [
@@ -26,20 +26,20 @@ const SYSTEM_ROOTS: [&str; 4] = [
 ];
 
 #[derive(Clone)]
-pub struct Wanted {
+pub struct AcmePlan {
     pub(super) authority: Authority,
     pub folder: PathBuf,
     pub(super) vhosts: BTreeMap<VhostKey, Vec<ServerName>>,
     pub(super) has_port_80: bool,
     pub(super) compression: Vec<CertCompression>,
-    pub(super) runner: Runner,
+    pub(super) runner: OneShotRunner,
     /// Those of orders that an upgrade or a crash has cut short. The authority may come for them at any moment.
     pub challenges: Vec<(VhostKey, Challenge)>,
 }
 
-impl Wanted {
+impl AcmePlan {
     /// None if no vhost asks for ACME. It gives those that have a stored certificate its file, and contacts nobody.
-    pub fn of(config: &mut Config, runner: &Runner) -> Result<Option<Self>> {
+    pub fn of(config: &mut Config, runner: &OneShotRunner) -> Result<Option<Self>> {
         if !config.sites.iter().any(|site| site.vhost.uses_acme) {
             return Ok(None);
         }
@@ -75,7 +75,7 @@ impl Wanted {
                 let record = std::fs::read(folder.join(store::file_of(&own_key, "json")));
                 Ok((pem, record.map(zeroize::Zeroizing::new)))
             };
-            if let Ok((pem, record)) = patience::on_path(&folder, &PoolId::Main, look) {
+            if let Ok((pem, record)) = fs_timeout::on_path(&folder, &PoolId::Main, look) {
                 site.tls = pem.map(|pem| KeyFiles { cert: pem.clone(), key: pem, chain: None });
                 let pending = record.ok().and_then(|bytes| serde_json::from_slice::<Record>(&bytes).ok()?.pending);
                 challenges.extend(

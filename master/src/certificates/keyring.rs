@@ -7,13 +7,13 @@ use std::sync::Arc;
 use anyhow::{Context, Result};
 use sha2::{Digest as _, Sha256};
 use taberna_ipc::certificate::Certificate;
-use taberna_ipc::keeper::{Errand, Examined, Key, Material};
+use taberna_ipc::keeper::{CertificateFiles, KeeperTask, Key, ValidatedCertificate};
 use taberna_ipc::names::ServerName;
 use taberna_ipc::settings::CertCompression;
 
 use crate::config::{KeyFiles, Site};
 use crate::ids::PoolId;
-use crate::spawning::errand::Runner;
+use crate::spawning::one_shot::OneShotRunner;
 use crate::{parallel, paths};
 
 /// For one keeper, so that thousands are spread over the CPUs.
@@ -51,13 +51,13 @@ pub enum Loaded {
 struct Examination<'a> {
     known: &'a Keyring,
     algorithms: &'a [CertCompression],
-    waiting: BTreeMap<PoolId, BTreeMap<Digest, Material>>,
+    waiting: BTreeMap<PoolId, BTreeMap<Digest, CertificateFiles>>,
     outcomes: Outcomes,
 }
 
 impl Keyring {
     /// Reads every site's files. Returns the next keyring, and an outcome for each site.
-    pub fn renew(&self, sites: &[Site], algorithms: &[CertCompression], runner: &Runner) -> (Self, Vec<Loaded>) {
+    pub fn renew(&self, sites: &[Site], algorithms: &[CertCompression], runner: &OneShotRunner) -> (Self, Vec<Loaded>) {
         let mut examination =
             Examination { known: self, algorithms, waiting: BTreeMap::new(), outcomes: HashMap::new() };
         let mut read_before = HashMap::new();
@@ -104,7 +104,7 @@ impl Keyring {
 }
 
 impl Examination<'_> {
-    fn add(&mut self, pool: &PoolId, material: Material) -> Digest {
+    fn add(&mut self, pool: &PoolId, material: CertificateFiles) -> Digest {
         let mut hasher = Sha256::new_with_prefix(format!("{pool:?} {:?}", self.algorithms));
         for (name, bytes) in material.certificates.iter().chain([&material.key]) {
             hasher.update(format!("{name} {}", bytes.len()));
@@ -119,7 +119,7 @@ impl Examination<'_> {
         digest
     }
 
-    fn run(&mut self, runner: &Runner) {
+    fn run(&mut self, runner: &OneShotRunner) {
         let waiting: Vec<(PoolId, Vec<_>)> = std::mem::take(&mut self.waiting)
             .into_iter()
             .map(|(pool, own)| (pool, own.into_iter().collect()))
@@ -127,12 +127,15 @@ impl Examination<'_> {
         let batches: Vec<_> =
             waiting.iter().flat_map(|(pool, own)| own.chunks(BATCH).map(move |batch| (pool, batch))).collect();
         let outcomes = parallel::map(&batches, |(pool, batch)| {
-            let errand =
-                Errand::Examine(batch.iter().map(|(_, material)| material.clone()).collect(), self.algorithms.to_vec());
-            let (mut answers, failure) = match runner.ask_keeper::<Vec<Result<Examined, String>>>(pool, errand) {
-                Ok(answers) => (answers.into_iter(), "a keeper has not looked at its certificate".to_owned()),
-                Err(error) => (Vec::new().into_iter(), format!("cannot have its certificate examined: {error:#}")),
-            };
+            let errand = KeeperTask::Examine(
+                batch.iter().map(|(_, material)| material.clone()).collect(),
+                self.algorithms.to_vec(),
+            );
+            let (mut answers, failure) =
+                match runner.ask_keeper::<Vec<Result<ValidatedCertificate, String>>>(pool, errand) {
+                    Ok(answers) => (answers.into_iter(), "a keeper has not looked at its certificate".to_owned()),
+                    Err(error) => (Vec::new().into_iter(), format!("cannot have its certificate examined: {error:#}")),
+                };
             let mut next =
                 || answers.next().unwrap_or(Err(failure.clone())).map_err(|fault| fault.replace(char::is_control, " "));
             batch.iter().map(|(digest, _)| (*digest, next().map(Identity::from))).collect::<Vec<_>>()
@@ -141,24 +144,24 @@ impl Examination<'_> {
     }
 
     /// One that came through an upgrade has only its chain and key.
-    fn complete(&mut self, pool: &PoolId, old: &Identity, runner: &Runner) -> Option<Identity> {
+    fn complete(&mut self, pool: &PoolId, old: &Identity, runner: &OneShotRunner) -> Option<Identity> {
         if !old.certificate.schemes.is_empty() {
             return Some(old.clone());
         }
         let certificates = old.certificate.chain.iter().map(|der| (String::new(), der.clone().into())).collect();
-        let digest = self.add(pool, Material { certificates, key: (String::new(), old.key.der.clone()) });
+        let digest = self.add(pool, CertificateFiles { certificates, key: (String::new(), old.key.der.clone()) });
         self.run(runner);
         self.outcomes[&digest].clone().ok()
     }
 }
 
-impl From<Examined> for Identity {
-    fn from(Examined { certificate, key }: Examined) -> Self {
+impl From<ValidatedCertificate> for Identity {
+    fn from(ValidatedCertificate { certificate, key }: ValidatedCertificate) -> Self {
         Self { key: Arc::new(Key { id: certificate.key_id, der: key }), certificate: Arc::new(certificate) }
     }
 }
 
-pub(super) fn read(files: &KeyFiles, pool: &PoolId) -> Result<Material> {
+pub(super) fn read(files: &KeyFiles, pool: &PoolId) -> Result<CertificateFiles> {
     let one = |what: &str, path: &Path| {
         let name = format!("{what} {path:?}");
         let bytes = paths::read_secret(path, pool).with_context(|| format!("cannot read {name}"))?;
@@ -166,5 +169,5 @@ pub(super) fn read(files: &KeyFiles, pool: &PoolId) -> Result<Material> {
     };
     let (certificate, key) = (one("certificate", &files.cert)?, one("key", &files.key)?);
     let chain = files.chain.as_ref().map(|path| one("chain", path)).transpose()?;
-    Ok(Material { certificates: [certificate].into_iter().chain(chain).collect(), key })
+    Ok(CertificateFiles { certificates: [certificate].into_iter().chain(chain).collect(), key })
 }

@@ -10,13 +10,13 @@ use std::path::Path;
 use anyhow::{Context, Result};
 use jiff::{SignedDuration, Timestamp};
 use rcgen::{CertificateParams, DnType, ExtendedKeyUsagePurpose, KeyPair};
-use taberna_ipc::keeper::{Errand, Examined};
+use taberna_ipc::keeper::{KeeperTask, ValidatedCertificate};
 
 use super::keyring;
 use crate::config::KeyFiles;
 use crate::ids::PoolId;
 use crate::paths;
-use crate::spawning::errand::Runner;
+use crate::spawning::one_shot::OneShotRunner;
 
 /// Apple's clients refuse one that lasts over 825 days.
 const LIFETIME_DAYS: i64 = 820;
@@ -31,7 +31,7 @@ pub fn files() -> Result<KeyFiles> {
 }
 
 /// Returns the files, made anew if they are missing, broken, about to expire, or do not cover `addresses`.
-pub fn for_this_machine(addresses: &[IpAddr], runner: &Runner) -> Result<KeyFiles> {
+pub fn for_this_machine(addresses: &[IpAddr], runner: &OneShotRunner) -> Result<KeyFiles> {
     let files = files()?;
     let folder = files.cert.parent().unwrap_or(&files.cert);
     ensure_in(folder, &files, addresses, runner)
@@ -39,18 +39,18 @@ pub fn for_this_machine(addresses: &[IpAddr], runner: &Runner) -> Result<KeyFile
     Ok(files)
 }
 
-fn ensure_in(folder: &Path, files: &KeyFiles, addresses: &[IpAddr], runner: &Runner) -> Result<()> {
+fn ensure_in(folder: &Path, files: &KeyFiles, addresses: &[IpAddr], runner: &OneShotRunner) -> Result<()> {
     DirBuilder::new().recursive(true).mode(0o700).create(folder)?;
     // Two servers that start together must not each write half of a pair.
     let lock = File::open(folder)?;
     lock.lock()?;
     let existing = || {
-        let errand = Errand::Examine(vec![keyring::read(files, &PoolId::Main).ok()?], Vec::new());
-        runner.ask_keeper::<Vec<Result<Examined, String>>>(&PoolId::Main, errand).ok()?.pop()?.ok()
+        let errand = KeeperTask::Examine(vec![keyring::read(files, &PoolId::Main).ok()?], Vec::new());
+        runner.ask_keeper::<Vec<Result<ValidatedCertificate, String>>>(&PoolId::Main, errand).ok()?.pop()?.ok()
     };
     let mut names = BTreeSet::from(["localhost", "127.0.0.1", "::1"].map(String::from));
     names.extend(addresses.iter().map(IpAddr::to_string));
-    if let Some(Examined { certificate, .. }) = existing() {
+    if let Some(ValidatedCertificate { certificate, .. }) = existing() {
         let covered: BTreeSet<String> = certificate.names.iter().map(ToString::to_string).collect();
         if covered.is_superset(&names) && certificate.not_after > Timestamp::now().as_second() + RENEW_BEFORE {
             return Ok(());

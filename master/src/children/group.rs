@@ -7,11 +7,11 @@ use std::sync::Arc;
 use serde::{Deserialize, Serialize};
 use taberna_ipc::keeper::KeeperStart;
 use taberna_ipc::settings::LogTarget;
-use taberna_ipc::start::{Confinement, Inspection, Listener, Role, RouterStart, Start, Tolerance, WorkerStart};
+use taberna_ipc::start::{BadRootPolicy, Confinement, InspectionMode, Listener, Role, RouterStart, Start, WorkerStart};
 
 use super::resources::Resources;
 use super::secrets::Secrets;
-use super::spec::{Job, Spec};
+use super::spec::{Job, PoolSpec};
 use crate::certificates::{Credentials, Identity};
 use crate::ids::{Generation, GroupId, PoolId};
 use crate::listeners::slots::Slots;
@@ -19,15 +19,15 @@ use crate::logs::files::LogFiles;
 use crate::logs::relay::Relay;
 
 pub struct Group {
-    pub record: Record,
+    pub record: GroupRecord,
     /// None once it starts no more children, and for a group of the previous binary.
-    pub template: Option<Template>,
+    pub template: Option<ChildTemplate>,
     pub relay: Relay,
 }
 
 /// What has to be known for as long as a group has children. Part of the upgrade handover.
 #[derive(Clone, Serialize, Deserialize)]
-pub struct Record {
+pub struct GroupRecord {
     #[serde(rename = "unit")]
     pub pool: PoolId,
     pub generation: Generation,
@@ -38,21 +38,21 @@ pub struct Record {
 }
 
 /// All that a group's next child is given.
-pub struct Template {
-    pub spec: Spec,
+pub struct ChildTemplate {
+    pub spec: PoolSpec,
     /// The plan's, for each vhost.
     pub identities: Vec<Option<Identity>>,
     pub(super) credentials: Credentials,
     pub logs: LogFiles,
-    pub tolerance: Tolerance,
+    pub tolerance: BadRootPolicy,
     /// For the first worker to make.
-    pub inspection: Option<Inspection>,
+    pub inspection: Option<InspectionMode>,
     /// Made with the first child.
     pub(super) resources: Option<Resources>,
 }
 
-impl Record {
-    pub fn new(pool: PoolId, generation: Generation, version: &str, spec: &Spec) -> Self {
+impl GroupRecord {
+    pub fn new(pool: PoolId, generation: Generation, version: &str, spec: &PoolSpec) -> Self {
         let vhosts = spec.settings().into_iter().flat_map(|settings| &settings.vhosts);
         Self {
             pool,
@@ -69,10 +69,10 @@ impl Record {
     }
 }
 
-impl Template {
-    pub fn new(spec: Spec) -> Self {
+impl ChildTemplate {
+    pub fn new(spec: PoolSpec) -> Self {
         let (identities, credentials, logs) = Default::default();
-        Self { spec, identities, credentials, logs, tolerance: Tolerance::None, inspection: None, resources: None }
+        Self { spec, identities, credentials, logs, tolerance: BadRootPolicy::None, inspection: None, resources: None }
     }
 
     /// The keeper's index is one past the last worker's.

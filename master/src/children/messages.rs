@@ -6,10 +6,10 @@ use std::time::Instant;
 use taberna_ipc::message::{Level, PANIC_MESSAGE, ToMaster};
 
 use super::group::Group;
-use super::process::{Duty, Process};
+use super::process::{ChildKind, Process};
 use crate::ids::{ChildId, Generation, PoolId};
 use crate::logs::error_log;
-use crate::metrics::Totals;
+use crate::metrics::MetricTotals;
 use crate::rollout::Event;
 
 const MAX_FAULTS: usize = 1000;
@@ -21,13 +21,19 @@ pub enum Heard {
     WantsMetrics,
     WantsLogs,
     /// Of another child of its group.
-    Complaint(Duty),
+    Complaint(ChildKind),
     Forbidden,
 }
 
-pub fn hear(message: ToMaster, child: ChildId, process: &mut Process, group: &mut Group, totals: &mut Totals) -> Heard {
+pub fn hear(
+    message: ToMaster,
+    child: ChildId,
+    process: &mut Process,
+    group: &mut Group,
+    totals: &mut MetricTotals,
+) -> Heard {
     let (pool, is_ready) = (&group.record.pool, process.layers.is_some());
-    let is_worker = pool.has_workers() && process.duty != Duty::Keeper;
+    let is_worker = pool.has_workers() && process.duty != ChildKind::Keeper;
     match (message, is_ready, pool) {
         (ToMaster::Fault(fault), ..) => {
             if process.faults.len() < MAX_FAULTS {
@@ -73,9 +79,9 @@ pub fn hear(message: ToMaster, child: ChildId, process: &mut Process, group: &mu
         }
         (ToMaster::WantMetrics, true, PoolId::Metrics) => return Heard::WantsMetrics,
         (ToMaster::WantLogs, true, _) if is_worker => return Heard::WantsLogs,
-        (ToMaster::BadKeeper, true, _) if is_worker => return Heard::Complaint(Duty::Keeper),
-        (ToMaster::BadWorker(index), ..) if process.duty == Duty::Keeper => {
-            return Heard::Complaint(Duty::Own(Some(index)));
+        (ToMaster::BadKeeper, true, _) if is_worker => return Heard::Complaint(ChildKind::Keeper),
+        (ToMaster::BadWorker(index), ..) if process.duty == ChildKind::Keeper => {
+            return Heard::Complaint(ChildKind::Own(Some(index)));
         }
         _ => return Heard::Forbidden,
     }

@@ -1,5 +1,6 @@
 //! The children as processes: what they are started from, what they are told, and what they may say.
 
+pub mod dry_run;
 pub mod group;
 pub mod memory;
 mod messages;
@@ -8,6 +9,5 @@ mod resources;
 pub mod secrets;
 pub mod spec;
 mod table;
-pub mod trial;
 
 pub use self::table::Children;

@@ -3,29 +3,29 @@
 use std::io::{self, ErrorKind};
 
 use taberna_ipc::channel::Channel;
-use taberna_ipc::message::{Layers, ToChild};
-use taberna_ipc::report::Connections;
+use taberna_ipc::message::{SandboxLayers, ToChild};
+use taberna_ipc::report::ConnectionCounts;
 
 use crate::faults::Faults;
 use crate::ids::{GroupId, PoolId};
-use crate::rollout::Death;
+use crate::rollout::ChildExit;
 use crate::spawning::{Child, Exit};
 
 pub struct Process {
     child: Child,
     pub group: GroupId,
-    pub duty: Duty,
+    pub duty: ChildKind,
     /// None once the child has closed it or broken its rules.
     pub channel: Option<Channel>,
     /// None until it is ready.
-    pub layers: Option<Layers>,
-    pub connections: Connections,
+    pub layers: Option<SandboxLayers>,
+    pub connections: ConnectionCounts,
     pub faults: Faults,
     killed_because: Option<&'static str>,
 }
 
 #[derive(Clone, Copy, PartialEq)]
-pub enum Duty {
+pub enum ChildKind {
     /// What its pool is for; with its index in the group, unless the previous binary started it.
     Own(Option<usize>),
     Keeper,
@@ -35,7 +35,7 @@ pub enum Duty {
 pub struct Unreachable;
 
 impl Process {
-    pub fn new(child: Child, group: GroupId, duty: Duty, channel: Channel, layers: Option<Layers>) -> Self {
+    pub fn new(child: Child, group: GroupId, duty: ChildKind, channel: Channel, layers: Option<SandboxLayers>) -> Self {
         let (connections, faults) = Default::default();
         Self { child, group, duty, channel: Some(channel), layers, connections, faults, killed_because: None }
     }
@@ -45,7 +45,7 @@ impl Process {
     }
 
     pub fn role(&self, pool: &PoolId) -> &'static str {
-        if self.duty == Duty::Keeper { "keeper" } else { pool.role() }
+        if self.duty == ChildKind::Keeper { "keeper" } else { pool.role() }
     }
 
     pub fn send(&mut self, message: &ToChild) -> Result<(), Unreachable> {
@@ -63,13 +63,13 @@ impl Process {
         self.child.kill();
     }
 
-    pub fn into_death(self, exit: Exit) -> Death {
+    pub fn into_death(self, exit: Exit) -> ChildExit {
         let how = self.killed_because.map_or_else(|| exit.to_string(), |reason| format!("was killed because {reason}"));
-        Death {
+        ChildExit {
             pid: self.pid(),
             how,
             is_clean: exit.is_clean(),
-            is_keeper: self.duty == Duty::Keeper,
+            is_keeper: self.duty == ChildKind::Keeper,
             faults: self.faults,
         }
     }

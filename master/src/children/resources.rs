@@ -7,10 +7,10 @@ use nix::sys::socket::{Shutdown, shutdown};
 use taberna_ipc::channel;
 use taberna_ipc::descriptor::Descriptor;
 use taberna_ipc::keeper::SIGNING_TIME;
-use taberna_ipc::start::{LOGINS_SIZE, Slot, ledger_size};
+use taberna_ipc::start::{LOGINS_SIZE, UdpSlot, ledger_size};
 
 use super::memory::shared_memory;
-use super::spec::{Job, Spec};
+use super::spec::{Job, PoolSpec};
 use crate::ids::{GroupId, PoolId};
 use crate::listeners::slots::Slots;
 
@@ -24,7 +24,7 @@ pub struct Resources {
 /// What one child has to itself.
 pub struct Own {
     /// One for each listener.
-    pub slots: Vec<Option<Slot>>,
+    pub slots: Vec<Option<UdpSlot>>,
     /// After a crash, connections wait in it for the successor.
     pub inbox: Option<Inbox>,
     pub signing: Option<Signing>,
@@ -43,7 +43,7 @@ pub struct Inbox {
 
 impl Resources {
     /// Borrows slots in the name of `group`, also if it then fails.
-    pub fn new(group: GroupId, pool: &PoolId, spec: &Spec, slots: &mut Slots) -> io::Result<Self> {
+    pub fn new(group: GroupId, pool: &PoolId, spec: &PoolSpec, slots: &mut Slots) -> io::Result<Self> {
         let own = |_| {
             let lent = spec
                 .listeners

@@ -14,7 +14,7 @@ use crate::listeners::{Listeners, Purpose, TcpListener};
 use crate::plan::Plan;
 
 #[derive(Clone, PartialEq)]
-pub struct Spec {
+pub struct PoolSpec {
     pub confinement: Confinement,
     pub size: usize,
     pub job: Job,
@@ -39,7 +39,7 @@ pub struct ListenerSpec {
 }
 
 /// A spec for each pool that can run.
-pub fn for_plan(plan: &Plan, listeners: &Listeners) -> BTreeMap<PoolId, Spec> {
+pub fn for_plan(plan: &Plan, listeners: &Listeners) -> BTreeMap<PoolId, PoolSpec> {
     let listeners_for = |purpose: Purpose, with_stream: bool, with_quic: bool| -> Vec<ListenerSpec> {
         let kind = match purpose {
             Purpose::Https => ListenerKind::Https,
@@ -55,7 +55,7 @@ pub fn for_plan(plan: &Plan, listeners: &Listeners) -> BTreeMap<PoolId, Spec> {
         };
         listeners.map(spec).collect()
     };
-    let helper = |job, listeners| Spec { confinement: plan.confinement.clone(), size: 1, job, listeners };
+    let helper = |job, listeners| PoolSpec { confinement: plan.confinement.clone(), size: 1, job, listeners };
 
     let (mut specs, has_router) = (BTreeMap::new(), plan.has_tenants());
     for (pool, planned) in plan.pools.iter().filter(|(_, planned)| planned.viable) {
@@ -73,7 +73,7 @@ pub fn for_plan(plan: &Plan, listeners: &Listeners) -> BTreeMap<PoolId, Spec> {
         }
         let job = Job::Web { settings: Arc::clone(&planned.settings), routed: has_router && has_vhosts };
         let size = if has_vhosts { planned.workers } else { 1 };
-        specs.insert(pool.clone(), Spec { confinement: planned.confinement.clone(), size, job, listeners: own });
+        specs.insert(pool.clone(), PoolSpec { confinement: planned.confinement.clone(), size, job, listeners: own });
     }
     if let Some(server) = plan.pools.values().map(|pool| &pool.settings.server).next().filter(|_| has_router) {
         let job = Job::Router { hello_timeout: server.timeouts.read_header, proxies: server.proxies.clone() };
@@ -85,7 +85,7 @@ pub fn for_plan(plan: &Plan, listeners: &Listeners) -> BTreeMap<PoolId, Spec> {
     specs
 }
 
-impl Spec {
+impl PoolSpec {
     /// A group of workers that speak TLS has one, besides the `size` others.
     pub fn has_keeper(&self) -> bool {
         self.settings().is_some() && self.listeners.iter().any(|listener| listener.quic.is_some())

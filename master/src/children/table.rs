@@ -6,20 +6,20 @@ use std::io::ErrorKind;
 use nix::unistd::Pid;
 use taberna_ipc::channel::Channel;
 use taberna_ipc::message::ToChild;
-use taberna_ipc::start::{Route, Routes, Tolerance};
+use taberna_ipc::start::{BadRootPolicy, Route, Routes};
 
-use super::group::{Group, Record, Template};
+use super::group::{ChildTemplate, Group, GroupRecord};
 use super::messages::{self, Heard};
-use super::process::{Duty, Process};
+use super::process::{ChildKind, Process};
 use super::resources::Inbox;
 use super::secrets::Secrets;
 use crate::certificates::{Credentials, Identity, Issued};
 use crate::ids::{ChildId, GroupId, PoolId};
 use crate::listeners::slots::Slots;
 use crate::logs::files::LogFiles;
-use crate::metrics::Totals;
+use crate::metrics::MetricTotals;
 use crate::plan::{Plan, PoolPlan};
-use crate::rollout::{Death, Event};
+use crate::rollout::{ChildExit, Event};
 use crate::spawning::{Executable, Exit};
 use crate::supervisor::Supervisor;
 
@@ -77,7 +77,7 @@ impl Children {
     }
 
     /// Each with its group's record.
-    pub fn processes(&self) -> impl DoubleEndedIterator<Item = (ChildId, &Process, &Record)> {
+    pub fn processes(&self) -> impl DoubleEndedIterator<Item = (ChildId, &Process, &GroupRecord)> {
         self.processes.iter().filter_map(|(&id, process)| Some((id, process, &self.groups.get(&process.group)?.record)))
     }
 
@@ -85,11 +85,11 @@ impl Children {
         self.processes.iter().filter_map(|(&id, process)| Some((id, process.channel.as_ref()?)))
     }
 
-    pub fn template(&self, group: GroupId) -> Option<&Template> {
+    pub fn template(&self, group: GroupId) -> Option<&ChildTemplate> {
         self.groups.get(&group)?.template.as_ref()
     }
 
-    pub fn add_group(&mut self, id: GroupId, record: Record, template: Option<Template>) {
+    pub fn add_group(&mut self, id: GroupId, record: GroupRecord, template: Option<ChildTemplate>) {
         self.groups.insert(id, Group { record, template, relay: Default::default() });
         self.renew_credentials(id);
     }
@@ -101,9 +101,9 @@ impl Children {
 
     pub fn spawn(&mut self, child: ChildId, id: GroupId, index: usize, slots: &mut Slots) {
         let Some(Group { record, template: Some(template), .. }) = self.groups.get_mut(&id) else {
-            return self.events.push_back(Event::Died(child, Death::default()));
+            return self.events.push_back(Event::Died(child, ChildExit::default()));
         };
-        let duty = if index == template.spec.size { Duty::Keeper } else { Duty::Own(Some(index)) };
+        let duty = if index == template.spec.size { ChildKind::Keeper } else { ChildKind::Own(Some(index)) };
         let start = template.start(id, &record.pool, index, &mut self.secrets, slots);
         match start.and_then(|start| self.executable.spawn(&record.pool, start)) {
             Ok((process, channel)) => {
@@ -111,7 +111,7 @@ impl Children {
             }
             Err(error) => {
                 let faults = format!("cannot start a {}: {error}", record.pool).into();
-                self.events.push_back(Event::Died(child, Death { faults, ..Death::default() }));
+                self.events.push_back(Event::Died(child, ChildExit { faults, ..ChildExit::default() }));
             }
         }
     }
@@ -121,14 +121,14 @@ impl Children {
             return;
         };
         if let Some(template) = &mut group.template {
-            (template.tolerance, template.inspection) = (Tolerance::Any, None);
+            (template.tolerance, template.inspection) = (BadRootPolicy::Any, None);
         }
         match (&group.record.pool, plan) {
             (PoolId::Router, Some(plan)) => self.send_routes(plan, supervisor),
             (PoolId::Metrics, _) => self.send(child, &ToChild::Health(self.is_healthy)),
             _ => {}
         }
-        let is_keeper = self.processes.get(&child).is_some_and(|process| process.duty == Duty::Keeper);
+        let is_keeper = self.processes.get(&child).is_some_and(|process| process.duty == ChildKind::Keeper);
         if self.wants_debug_log && !is_keeper {
             self.send(child, &ToChild::DebugLog(true));
         }
@@ -175,7 +175,7 @@ impl Children {
         }
         self.wants_debug_log = is_wanted;
         // A child of the previous binary may not know the message.
-        let is_own_child = |process: &Process| matches!(process.duty, Duty::Own(Some(_)));
+        let is_own_child = |process: &Process| matches!(process.duty, ChildKind::Own(Some(_)));
         self.send_where(|process, _| is_own_child(process), &ToChild::DebugLog(is_wanted));
     }
 
@@ -227,7 +227,7 @@ impl Children {
             for (is_for_keeper, message) in [(true, ToChild::Keys(keys)), (false, ToChild::Certificates(certificates))]
             {
                 self.send_where(
-                    |process, _| process.group == id && (process.duty == Duty::Keeper) == is_for_keeper,
+                    |process, _| process.group == id && (process.duty == ChildKind::Keeper) == is_for_keeper,
                     &message,
                 );
             }
@@ -242,7 +242,7 @@ impl Children {
             }
         }
         self.wanting_logs =
-            self.processes.iter().filter(|(_, process)| process.duty != Duty::Keeper).map(|(&id, _)| id).collect();
+            self.processes.iter().filter(|(_, process)| process.duty != ChildKind::Keeper).map(|(&id, _)| id).collect();
         self.send_wanted_logs(files_for);
     }
 
@@ -286,7 +286,7 @@ impl Children {
                 && let Ok(secrets) = self.secrets.of(&record.pool, &template.spec.confinement)
             {
                 let keys = ToChild::TicketKeys(secrets.tickets.clone());
-                self.send_where(|process, _| process.group == id && process.duty != Duty::Keeper, &keys);
+                self.send_where(|process, _| process.group == id && process.duty != ChildKind::Keeper, &keys);
             }
         }
     }
@@ -297,7 +297,7 @@ impl Children {
     }
 
     /// For a child whose channel needs attention.
-    pub fn exchange_messages(&mut self, child: ChildId, totals: &mut Totals) {
+    pub fn exchange_messages(&mut self, child: ChildId, totals: &mut MetricTotals) {
         if self.processes.get_mut(&child).is_some_and(|process| process.flush().is_err()) {
             self.events.push_back(Event::Misbehaved(child, "it cannot be reached"));
         }
@@ -309,7 +309,7 @@ impl Children {
     }
 
     /// False if the process that has ended is none of these.
-    pub fn bury(&mut self, pid: Pid, exit: Exit, totals: &mut Totals) -> bool {
+    pub fn bury(&mut self, pid: Pid, exit: Exit, totals: &mut MetricTotals) -> bool {
         let Some((&child, _)) = self.processes.iter().find(|(_, process)| process.pid() == pid.as_raw()) else {
             return false;
         };
@@ -324,7 +324,7 @@ impl Children {
     }
 
     /// False if there was no message.
-    fn receive(&mut self, child: ChildId, totals: &mut Totals) -> bool {
+    fn receive(&mut self, child: ChildId, totals: &mut MetricTotals) -> bool {
         let Some(process) = self.processes.get_mut(&child) else { return false };
         let (Some(channel), Some(group)) = (&mut process.channel, self.groups.get_mut(&process.group)) else {
             return false;
@@ -357,7 +357,7 @@ impl Children {
         false
     }
 
-    fn send_where(&mut self, test: impl Fn(&Process, &Record) -> bool, message: &ToChild) {
+    fn send_where(&mut self, test: impl Fn(&Process, &GroupRecord) -> bool, message: &ToChild) {
         let chosen = self.processes().filter(|(_, process, record)| test(process, record));
         for child in chosen.map(|(child, ..)| child).collect::<Vec<_>>() {
             self.send(child, message);
@@ -371,7 +371,7 @@ impl Children {
                 continue;
             };
             let is_deserted =
-                || !self.processes.values().any(|process| process.group == id && process.duty != Duty::Keeper);
+                || !self.processes.values().any(|process| process.group == id && process.duty != ChildKind::Keeper);
             for (index, own) in resources.own.iter_mut().enumerate() {
                 if own.inbox.is_some() && supervisor.is_down(id, index) && is_deserted() {
                     own.inbox = Inbox::new().ok().or(own.inbox.take());

@@ -4,22 +4,22 @@ use std::io::Write;
 
 use anyhow::{Result, bail};
 use taberna_ipc::log::events::Fields;
-use taberna_ipc::message::Layers;
+use taberna_ipc::message::SandboxLayers;
 use taberna_ipc::start::SandboxMode;
 
 use crate::certificates;
-use crate::children::trial;
+use crate::children::dry_run;
 use crate::faults::Faults;
 use crate::listeners;
 use crate::logs::files;
 use crate::pid_file::PidFile;
-use crate::plan::{Memory, Plan};
-use crate::source::Source;
+use crate::plan::{FallbackState, Plan};
+use crate::source::ConfigSource;
 use crate::spawning::Executable;
 
-pub fn run(source: &Source) -> Result<()> {
+pub fn run(source: &ConfigSource) -> Result<()> {
     let (executable, mut faults) = (Executable::own()?, Faults::default());
-    let Some(mut plan) = source.plan(&Memory::default(), &executable, &mut faults) else { bail!(faults) };
+    let Some(mut plan) = source.plan(&FallbackState::default(), &executable, &mut faults) else { bail!(faults) };
     faults.extend(plan.local_faults.clone());
     files::check(&plan, |_, _| true, &mut faults);
     listeners::check(&plan, &mut faults);
@@ -31,7 +31,7 @@ pub fn run(source: &Source) -> Result<()> {
         planned.viable = !planned.confinement.tenant || planned.confinement.account.is_some();
     }
     let mut layers = None;
-    for outcome in trial::run(&plan, &executable, true).into_values() {
+    for outcome in dry_run::run(&plan, &executable, true).into_values() {
         match outcome {
             Ok(passed) => {
                 layers = Some(passed.layers);
@@ -67,7 +67,7 @@ fn render(fields: &Fields) -> String {
     field("msg").unwrap_or_default() + &cure.unwrap_or_default()
 }
 
-fn describe(plan: &Plan, layers: Option<Layers>, out: &mut impl Write) -> std::io::Result<()> {
+fn describe(plan: &Plan, layers: Option<SandboxLayers>, out: &mut impl Write) -> std::io::Result<()> {
     for (pool, planned) in &plan.pools {
         for vhost in &planned.settings.vhosts {
             let names: Vec<&str> = vhost.names.iter().map(|name| name.as_str()).collect();

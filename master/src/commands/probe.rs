@@ -4,7 +4,7 @@ use std::os::fd::AsFd;
 
 use anyhow::{Context, Result, bail};
 
-use crate::children::trial;
+use crate::children::dry_run;
 use crate::faults::Faults;
 use crate::listeners;
 use crate::logs::files;
@@ -32,7 +32,7 @@ pub fn run() -> Result<()> {
 
     // One tenant must not be able to hold an upgrade up; but if all that serve would fail, the binary is at fault.
     let (mut tenant_faults, mut any_tenant_starts) = (Faults::default(), false);
-    for (pool, outcome) in trial::run(&plan, &executable, false) {
+    for (pool, outcome) in dry_run::run(&plan, &executable, false) {
         let is_serving = || state.groups.iter().any(|group| group.record.pool == pool && group.is_serving());
         match (outcome, pool.tenant()) {
             (Ok(_), tenant) => any_tenant_starts |= tenant.is_some(),

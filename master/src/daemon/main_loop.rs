@@ -13,12 +13,12 @@ use taberna_ipc::message::ToChild;
 use super::parts::Parts;
 use super::signals::{Signalled, Signals};
 use super::status;
+use crate::active_plan::News;
 use crate::control::protocol::Request;
 use crate::faults::Faults;
-use crate::in_service::News;
 use crate::logs::error_log;
 use crate::rollout::{Action, Event};
-use crate::source::Source;
+use crate::source::ConfigSource;
 use crate::spawning::{self, Executable};
 use crate::upgrade::handover;
 
@@ -34,7 +34,7 @@ struct Daemon {
 }
 
 /// Runs until told to stop. After an upgrade, `source` gives way to the previous binary's.
-pub fn run(source: impl FnOnce() -> Result<Source>) -> Result<()> {
+pub fn run(source: impl FnOnce() -> Result<ConfigSource>) -> Result<()> {
     let signals = Signals::take_over()?;
     // An exec by descriptor leaves a number for a name.
     nix::sys::prctl::set_name(c"taberna")?;
@@ -75,11 +75,11 @@ impl Daemon {
         while let Some(signalled) = self.signals.next() {
             match signalled {
                 Signalled::Event(event) => self.events.push_back(event),
-                Signalled::ReopenLogs => self.parts.in_service.reopen_logs(),
+                Signalled::ReopenLogs => self.parts.active_plan.reopen_logs(),
                 Signalled::ChildEnded => self.reap(),
             }
         }
-        for (request, caller) in self.parts.callers.requests(self.parts.in_service.listeners.control.as_ref()) {
+        for (request, caller) in self.parts.callers.requests(self.parts.active_plan.listeners.control.as_ref()) {
             match request {
                 Request::Reload => self.events.push_back(Event::Reload(Some(caller))),
                 Request::Upgrade => self.events.push_back(Event::Upgrade(Some(caller))),
@@ -87,7 +87,7 @@ impl Daemon {
                 Request::Status => self.parts.callers.answer_status(caller, status::status(&self.parts)),
             }
         }
-        while let Some(news) = self.parts.in_service.news(&mut self.parts.children, self.parts.rollouts.supervisor()) {
+        while let Some(news) = self.parts.active_plan.news(&mut self.parts.children, self.parts.rollouts.supervisor()) {
             self.note_swaps();
             match news {
                 News::Event(event) => self.events.push_back(event),
@@ -104,12 +104,12 @@ impl Daemon {
             self.parts.children.send(scraper, &ToChild::MetricsPage(status::metrics_page(&self.parts)));
         }
         let now = Instant::now();
-        if self.parts.in_service.bell.has_rung() || now >= self.last_tick + TICK {
+        if self.parts.active_plan.bell.has_rung() || now >= self.last_tick + TICK {
             self.last_tick = now;
             self.parts.reporter.tick(now);
             self.parts.children.rotate_ticket_keys();
-            self.parts.in_service.hand_out_issued(&mut self.parts.children);
-            self.parts.children.send_wanted_logs(|group| self.parts.in_service.logs_of(group));
+            self.parts.active_plan.hand_out_issued(&mut self.parts.children);
+            self.parts.children.send_wanted_logs(|group| self.parts.active_plan.logs_of(group));
             self.note_swaps();
             self.events.push_back(Event::Tick);
         }
@@ -130,22 +130,22 @@ impl Daemon {
     }
 
     fn perform(&mut self, action: Action) -> ControlFlow<Faults> {
-        let Parts { rollouts, in_service, children, callers, upgrader, reporter } = &mut self.parts;
+        let Parts { rollouts, active_plan, children, callers, upgrader, reporter } = &mut self.parts;
         let supervisor = rollouts.supervisor();
         match action {
-            Action::Prepare => in_service.prepare(children.executable()),
+            Action::Prepare => active_plan.prepare(children.executable()),
             Action::Commit => {
-                in_service.commit(children, supervisor);
+                active_plan.commit(children, supervisor);
                 let labels: HashSet<&String> =
                     children.groups().values().flat_map(|group| &group.record.vhosts).collect();
                 reporter.totals.keep_vhosts(|vhost| labels.contains(vhost));
             }
-            Action::Discard => in_service.discard(),
+            Action::Discard => active_plan.discard(),
             Action::Create { id, pool, generation, like } => {
-                in_service.create_group(id, pool, generation, like, &reporter.version, children);
+                active_plan.create_group(id, pool, generation, like, &reporter.version, children);
             }
-            Action::Spawn(child, group, index) => children.spawn(child, group, index, &mut in_service.slots),
-            Action::Activate(child) => children.activate(child, in_service.plan.as_ref(), supervisor),
+            Action::Spawn(child, group, index) => children.spawn(child, group, index, &mut active_plan.slots),
+            Action::Activate(child) => children.activate(child, active_plan.plan.as_ref(), supervisor),
             Action::Drain(child, grace) => children.send(child, &ToChild::Drain { grace }),
             Action::Quit(child) => children.send(child, &ToChild::Quit),
             Action::Kill(child, reason) => children.kill(child, reason),
@@ -153,13 +153,13 @@ impl Daemon {
             Action::Retire(group) => children.retire(group),
             Action::Release(group) => {
                 children.release(group);
-                in_service.release(group);
+                active_plan.release(group);
             }
-            Action::Reroute => in_service.reroute(children, supervisor),
+            Action::Reroute => active_plan.reroute(children, supervisor),
             Action::Health(is_healthy) => children.set_health(is_healthy),
             Action::Probe => {
                 upgrader.is_opening = true;
-                in_service.open_binary(upgrader.path.clone());
+                active_plan.open_binary(upgrader.path.clone());
             }
             Action::CancelProbe => upgrader.cancel(),
             Action::Execute { callers, next_upgrade } => {
@@ -167,13 +167,13 @@ impl Daemon {
                     self.parts.upgrader.execute(|new| self.parts.hand_over(new, &callers, next_upgrade.as_deref()));
                 self.events.push_back(Event::NotExecuted(faults));
             }
-            Action::Report(report) => reporter.report(report, in_service),
+            Action::Report(report) => reporter.report(report, active_plan),
             Action::Answer(waiting, outcome) => callers.answer(&waiting, &outcome),
-            Action::CloseListeners => in_service.close_listeners(),
+            Action::CloseListeners => active_plan.close_listeners(),
             Action::Exit(waiting, faults) => {
                 children.kill_all();
-                in_service.close();
-                if in_service.plan.is_some() {
+                active_plan.close();
+                if active_plan.plan.is_some() {
                     tracing::info!("stopped");
                 }
                 callers.answer(&waiting, &Ok("stopped".into()));
@@ -184,7 +184,7 @@ impl Daemon {
     }
 
     fn note_swaps(&mut self) {
-        self.events.extend(self.parts.in_service.roots.take_swapped().into_iter().map(Event::Swapped));
+        self.events.extend(self.parts.active_plan.roots.take_swapped().into_iter().map(Event::Swapped));
     }
 
     /// As pid 1 we also get orphans, which only need reaping.
@@ -198,23 +198,23 @@ impl Daemon {
     }
 
     fn next_tick(&self) -> Instant {
-        let Parts { rollouts, in_service, children, callers, reporter, .. } = &self.parts;
+        let Parts { rollouts, active_plan, children, callers, reporter, .. } = &self.parts;
         let is_at_rest =
-            rollouts.is_at_rest() && in_service.roots.is_at_rest() && children.is_at_rest() && callers.is_at_rest();
+            rollouts.is_at_rest() && active_plan.roots.is_at_rest() && children.is_at_rest() && callers.is_at_rest();
         let pause = if is_at_rest { reporter.longest_pause().clamp(TICK, TICK_AT_REST) } else { TICK };
         self.last_tick + pause
     }
 
     fn wait(&mut self) {
         let timeout = self.next_tick().saturating_duration_since(Instant::now()).as_millis() as u16 + 1;
-        let Parts { children, callers, in_service, reporter, .. } = &mut self.parts;
+        let Parts { children, callers, active_plan, reporter, .. } = &mut self.parts;
         let channels = children.channels().map(|(_, channel)| {
             let writable =
                 if channel.has_queued() && !channel.is_held_up() { PollFlags::POLLOUT } else { PollFlags::empty() };
             PollFd::new(channel.as_fd(), PollFlags::POLLIN | writable)
         });
-        let own = [self.signals.as_fd(), in_service.as_fd(), in_service.bell.as_fd()];
-        let others = callers.sockets(in_service.listeners.control.as_ref()).chain(own);
+        let own = [self.signals.as_fd(), active_plan.as_fd(), active_plan.bell.as_fd()];
+        let others = callers.sockets(active_plan.listeners.control.as_ref()).chain(own);
         let mut waits: Vec<PollFd> =
             channels.chain(others.map(|socket| PollFd::new(socket, PollFlags::POLLIN))).collect();
         _ = poll(&mut waits, timeout);

@@ -9,16 +9,16 @@ use taberna_ipc::channel::{Channel, Peer};
 use taberna_ipc::descriptor::Descriptor;
 
 use super::reporter::Reporter;
+use crate::active_plan::ActivePlan;
 use crate::children::Children;
-use crate::children::process::{Duty, Process};
+use crate::children::process::{ChildKind, Process};
 use crate::children::secrets::Secrets;
 use crate::control::socket::Callers;
 use crate::ids::{CallerId, GroupId};
-use crate::in_service::InService;
 use crate::logs::error_log;
-use crate::metrics::Totals;
+use crate::metrics::MetricTotals;
 use crate::rollout::{Rollouts, Timeouts};
-use crate::source::Source;
+use crate::source::ConfigSource;
 use crate::spawning::{Child, Executable};
 use crate::supervisor::Phase;
 use crate::upgrade::handover::{KeptCertificate, LivingChild, LivingGroup, State};
@@ -27,7 +27,7 @@ use crate::upgrade::probe::Upgrader;
 /// Each owns its state, and none knows the others but by an argument.
 pub struct Parts {
     pub rollouts: Rollouts,
-    pub in_service: InService,
+    pub active_plan: ActivePlan,
     pub children: Children,
     pub callers: Callers,
     pub upgrader: Upgrader,
@@ -35,10 +35,10 @@ pub struct Parts {
 }
 
 impl Parts {
-    pub fn new(source: Source, start_path: PathBuf, executable: Executable) -> io::Result<Self> {
+    pub fn new(source: ConfigSource, start_path: PathBuf, executable: Executable) -> io::Result<Self> {
         let defaults = crate::config::defaults().process;
         let timeouts = Timeouts { drain: defaults.drain_timeout, shutdown: defaults.shutdown_timeout };
-        Self::with(source, start_path, executable, timeouts, Secrets::default(), Totals::default())
+        Self::with(source, start_path, executable, timeouts, Secrets::default(), MetricTotals::default())
     }
 
     pub fn take_over(state: State) -> io::Result<Self> {
@@ -47,9 +47,9 @@ impl Parts {
         let timeouts = Timeouts { drain: state.drain_timeout, shutdown: state.shutdown_timeout };
         let mut parts =
             Self::with(state.source, state.start_path, state.executable, timeouts, state.secrets, state.totals)?;
-        let Self { rollouts, in_service, children, callers, .. } = &mut parts;
-        (in_service.memory, in_service.listeners, in_service.slots) = (memory, state.listeners, state.slots);
-        (in_service.logs, in_service.pid_file) = (state.logs.into_iter().collect(), state.pid_file);
+        let Self { rollouts, active_plan, children, callers, .. } = &mut parts;
+        (active_plan.memory, active_plan.listeners, active_plan.slots) = (memory, state.listeners, state.slots);
+        (active_plan.logs, active_plan.pid_file) = (state.logs.into_iter().collect(), state.pid_file);
 
         for socket in state.callers {
             callers.add_arriving(socket);
@@ -61,11 +61,11 @@ impl Parts {
             let living: Vec<_> =
                 living.into_iter().filter_map(|old| Some((Child::adopt(Pid::from_raw(old.pid))?, old))).collect();
             if living.is_empty() {
-                in_service.slots.take_back(id);
+                active_plan.slots.take_back(id);
                 continue;
             }
             for (child, LivingChild { channel, layers, is_keeper, drain_left, .. }) in living {
-                let duty = if is_keeper { Duty::Keeper } else { Duty::Own(None) };
+                let duty = if is_keeper { ChildKind::Keeper } else { ChildKind::Own(None) };
                 let process = Process::new(child, id, duty, Channel::new(channel, Peer::Child), Some(layers));
                 children
                     .adopt(rollouts.inherit(id, &record.pool, record.generation, is_keeper, drain_left, now), process);
@@ -77,10 +77,10 @@ impl Parts {
 
     /// For the binary `executable`, which is to answer `callers`.
     pub fn hand_over(&self, executable: Executable, callers: &[CallerId], next_upgrade: Option<&[CallerId]>) -> State {
-        let (in_service, (generation, last_group)) = (&self.in_service, self.rollouts.last_ids());
+        let (active_plan, (generation, last_group)) = (&self.active_plan, self.rollouts.last_ids());
         let groups = self.children.groups().iter();
         State {
-            source: in_service.source.clone(),
+            source: active_plan.source.clone(),
             start_path: self.upgrader.path.clone(),
             executable,
             generation,
@@ -88,14 +88,14 @@ impl Parts {
             groups: groups
                 .map(|(&id, group)| LivingGroup { id, record: group.record.clone(), children: self.living(id) })
                 .collect(),
-            listeners: in_service.listeners.clone(),
-            slots: in_service.slots.clone(),
-            logs: in_service.logs.clone().into_iter().collect(),
+            listeners: active_plan.listeners.clone(),
+            slots: active_plan.slots.clone(),
+            logs: active_plan.logs.clone().into_iter().collect(),
             error_log: error_log::file(),
             secrets: self.children.secrets().clone(),
-            certificates: KeptCertificate::all_of(&in_service.memory.keyring),
-            directory: in_service.memory.directory.clone(),
-            pid_file: in_service.pid_file.clone(),
+            certificates: KeptCertificate::all_of(&active_plan.memory.keyring),
+            directory: active_plan.memory.directory.clone(),
+            pid_file: active_plan.pid_file.clone(),
             shutdown_timeout: self.rollouts.timeouts().shutdown,
             drain_timeout: self.rollouts.timeouts().drain,
             totals: self.reporter.totals.clone(),
@@ -106,17 +106,17 @@ impl Parts {
     }
 
     fn with(
-        source: Source,
+        source: ConfigSource,
         start_path: PathBuf,
         executable: Executable,
         timeouts: Timeouts,
         secrets: Secrets,
-        totals: Totals,
+        totals: MetricTotals,
     ) -> io::Result<Self> {
         let (now, version) = (Instant::now(), executable.version());
         Ok(Self {
             rollouts: Rollouts::new(version.clone(), timeouts, now),
-            in_service: InService::new(source)?,
+            active_plan: ActivePlan::new(source)?,
             children: Children::new(executable, secrets),
             callers: Callers::default(),
             upgrader: Upgrader::new(start_path),
@@ -136,7 +136,7 @@ impl Parts {
                 pid: process.pid(),
                 channel,
                 layers,
-                is_keeper: process.duty == Duty::Keeper,
+                is_keeper: process.duty == ChildKind::Keeper,
                 drain_left,
             })
         });

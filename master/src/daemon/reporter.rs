@@ -2,21 +2,21 @@
 
 use std::time::{Duration, Instant};
 
-use taberna_ipc::report::Event;
+use taberna_ipc::report::Counter;
 
 use super::notify::Notifier;
+use crate::active_plan::ActivePlan;
 use crate::faults::Faults;
-use crate::in_service::InService;
 use crate::logs::error_log;
-use crate::metrics::Totals;
+use crate::metrics::MetricTotals;
 use crate::rollout::{Cause, Report};
-use crate::source::{self, Origin};
+use crate::source::{self, ConfigOrigin};
 
 const DROP_REPORT_INTERVAL: Duration = Duration::from_secs(10);
 const NOT_IN_SERVICE: &str = "part of the configuration is not in service";
 
 pub struct Reporter {
-    pub totals: Totals,
+    pub totals: MetricTotals,
     pub version: String,
     notifier: Notifier,
     is_stopping: bool,
@@ -25,7 +25,7 @@ pub struct Reporter {
 }
 
 impl Reporter {
-    pub fn new(version: String, totals: Totals, now: Instant) -> Self {
+    pub fn new(version: String, totals: MetricTotals, now: Instant) -> Self {
         Self {
             totals,
             version,
@@ -36,7 +36,7 @@ impl Reporter {
         }
     }
 
-    pub fn report(&mut self, report: Report, in_service: &InService) {
+    pub fn report(&mut self, report: Report, active_plan: &ActivePlan) {
         match report {
             Report::Reloading => self.notifier.reloading(),
             Report::Done(cause, generation, faults) => {
@@ -52,9 +52,9 @@ impl Reporter {
                     pid = std::process::id(),
                     "{summary}"
                 );
-                match (cause, &in_service.source.origin, &in_service.plan) {
-                    (Cause::Start, Origin::Serve(options), Some(plan)) => {
-                        source::announce(options, plan, &in_service.listeners)
+                match (cause, &active_plan.source.origin, &active_plan.plan) {
+                    (Cause::Start, ConfigOrigin::Serve(options), Some(plan)) => {
+                        source::announce(options, plan, &active_plan.listeners)
                     }
                     (Cause::Start, ..) => {}
                     _ if faults.is_empty() => self.totals.reloads += 1,
@@ -100,7 +100,7 @@ impl Reporter {
     pub fn tick(&mut self, now: Instant) {
         self.notifier.tick(now);
         let dropped = error_log::take_dropped();
-        self.totals.add_event(Event::LogLineDropped, dropped);
+        self.totals.add_event(Counter::LogLineDropped, dropped);
         self.dropped_lines += dropped;
         if self.dropped_lines > 0 && now > self.drops_reported_at + DROP_REPORT_INTERVAL {
             tracing::warn!(lines = std::mem::take(&mut self.dropped_lines), "dropped error log lines");

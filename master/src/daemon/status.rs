@@ -10,7 +10,7 @@ use crate::metrics::Gauges;
 use crate::supervisor::Phase;
 
 pub fn status(parts: &Parts) -> Status {
-    let Parts { rollouts, in_service, children, reporter, .. } = parts;
+    let Parts { rollouts, active_plan, children, reporter, .. } = parts;
     let supervisor = rollouts.supervisor();
     let serving = supervisor.serving().filter_map(|(_, id)| children.groups().get(&id));
     let master = ProcessStatus {
@@ -41,7 +41,7 @@ pub fn status(parts: &Parts) -> Status {
             version: record.version.clone(),
         })
     });
-    let (held, standings) = (&in_service.memory.keyring.by_vhost, in_service.acme.standings());
+    let (held, standings) = (&active_plan.memory.keyring.by_vhost, active_plan.acme.standings());
     let time = |second| Timestamp::from_second(second).unwrap_or(Timestamp::MAX).to_string();
     let row = |key: &VhostKey| CertificateStatus {
         vhost: key.1.to_string(),
@@ -54,34 +54,34 @@ pub fn status(parts: &Parts) -> Status {
     let mut certificates: Vec<_> =
         held.keys().chain(standings.keys().filter(|key| !held.contains_key(key))).map(row).collect();
     certificates.sort_by(|a, b| a.vhost.cmp(&b.vhost));
-    let of_roots = in_service.roots.faults();
-    let faults = in_service.plan.iter().map(|plan| &plan.local_faults).chain(rollouts.faults()).chain([&of_roots]);
+    let of_roots = active_plan.roots.faults();
+    let faults = active_plan.plan.iter().map(|plan| &plan.local_faults).chain(rollouts.faults()).chain([&of_roots]);
     Status {
         processes: [master].into_iter().chain(others).collect(),
         certificates,
-        faults: faults.flat_map(|faults| faults.iter()).map(str::to_owned).chain(in_service.acme.fault()).collect(),
+        faults: faults.flat_map(|faults| faults.iter()).map(str::to_owned).chain(active_plan.acme.fault()).collect(),
     }
 }
 
 pub fn metrics_page(parts: &Parts) -> String {
-    let Parts { rollouts, in_service, children, reporter, .. } = parts;
+    let Parts { rollouts, active_plan, children, reporter, .. } = parts;
     let mut gauges = Gauges { version: &reporter.version, ..Gauges::default() };
     for (_, process, _) in children.processes().filter(|(.., record)| record.pool != PoolId::Metrics) {
         gauges.tcp_connections += u64::from(process.connections.tcp);
         gauges.quic_connections += u64::from(process.connections.quic);
     }
-    let certificates = in_service.memory.keyring.by_vhost.iter();
+    let certificates = active_plan.memory.keyring.by_vhost.iter();
     gauges.expiries =
         certificates.map(|((_, vhost), identity)| (vhost.as_str(), identity.certificate.not_after)).collect();
     gauges.expiries.sort_unstable();
-    let standings = in_service.acme.standings();
+    let standings = active_plan.acme.standings();
     gauges.orders = standings
         .iter()
         .map(|((_, vhost), standing)| (vhost.as_str(), standing.next_attempt, standing.failures))
         .collect();
     let supervisor = rollouts.supervisor();
     let is_up = |pool| supervisor.serving_group(pool).is_some_and(|group| supervisor.has_serving_child(group));
-    let pools = in_service.plan.iter().flat_map(|plan| plan.pools.keys());
+    let pools = active_plan.plan.iter().flat_map(|plan| plan.pools.keys());
     gauges.tenants_up = pools.filter_map(|pool| Some((pool.tenant()?, is_up(pool)))).collect();
     reporter.totals.page(&gauges)
 }

@@ -10,7 +10,7 @@ use nix::sys::socket::{setsockopt, sockopt};
 use serde::{Deserialize, Serialize};
 use socket2::{SockRef, Type};
 use taberna_ipc::descriptor::Descriptor;
-use taberna_ipc::start::Slot;
+use taberna_ipc::start::UdpSlot;
 
 use super::socket::new_socket;
 use super::steering;
@@ -57,7 +57,7 @@ impl Slots {
         Ok(())
     }
 
-    pub fn lend(&mut self, address: SocketAddr, group: GroupId, pool: &PoolId) -> io::Result<Slot> {
+    pub fn lend(&mut self, address: SocketAddr, group: GroupId, pool: &PoolId) -> io::Result<UdpSlot> {
         let places = &mut self.at(address)?.places;
         let is_running = |pool: &PoolId| {
             places.iter().any(|place| place.borrower.is_some() && place.last_pool.as_ref() == Some(pool))
@@ -75,7 +75,7 @@ impl Slots {
         let number = u16::try_from(index).map_err(|_| io::Error::other("all 65,536 UDP slots are taken"))?;
         let place = &mut places[index];
         (place.borrower, place.last_pool) = (Some(group), Some(pool.clone()));
-        Ok(Slot { number, socket: place.socket.clone() })
+        Ok(UdpSlot { number, socket: place.socket.clone() })
     }
 
     pub fn take_back(&mut self, group: GroupId) {
@@ -145,7 +145,7 @@ mod tests {
 
     use super::*;
 
-    fn arrives_at(slots: &[Slot], address: SocketAddr, datagram: &[u8]) -> u16 {
+    fn arrives_at(slots: &[UdpSlot], address: SocketAddr, datagram: &[u8]) -> u16 {
         UdpSocket::bind("127.0.0.1:0").unwrap().send_to(datagram, address).unwrap();
         let mut waits: Vec<PollFd> =
             slots.iter().map(|slot| PollFd::new(slot.socket.as_fd(), PollFlags::POLLIN)).collect();

@@ -4,7 +4,7 @@ use std::collections::{BTreeMap, BTreeSet, VecDeque};
 use std::mem;
 use std::time::{Duration, Instant};
 
-use super::vocabulary::{Action, Cause, Death, Event, Prepared, Report, Timeouts};
+use super::vocabulary::{Action, Cause, ChildExit, Event, Prepared, Report, Timeouts};
 use super::wishes::{Reload, Wishes};
 use crate::faults::Faults;
 use crate::ids::{CallerId, ChildId, Generation, GroupId, PoolId};
@@ -521,7 +521,7 @@ impl Rollouts {
         self.answer(callers, Err(faults));
     }
 
-    fn note_death(&mut self, child: ChildId, mut death: Death, now: Instant) {
+    fn note_death(&mut self, child: ChildId, mut death: ChildExit, now: Instant) {
         let Some((id, group)) = self.supervisor.group_of(child).zip(self.group_of(child)) else { return };
         let (pool, generation) = (group.pool.clone(), group.generation);
         let is_replaced = self.supervisor.serving_group(&pool) == Some(id);

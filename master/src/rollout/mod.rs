@@ -6,7 +6,7 @@ mod vocabulary;
 mod wishes;
 
 pub use self::machine::Rollouts;
-pub use self::vocabulary::{Action, Cause, Death, Event, Prepared, Report, Timeouts};
+pub use self::vocabulary::{Action, Cause, ChildExit, Event, Prepared, Report, Timeouts};
 
 #[cfg(test)]
 mod tests;

@@ -63,7 +63,7 @@ struct World {
     children: BTreeMap<ChildId, (GroupId, Life)>,
     on_disk: u32,
     prepared: Option<u32>,
-    in_service: u32,
+    active_plan: u32,
     trees: BTreeMap<PoolId, u32>,
     /// Each with the configuration that was on disk when it called, unless it asked for a stop.
     callers: BTreeMap<CallerId, Option<u32>>,
@@ -91,7 +91,7 @@ impl World {
             children: BTreeMap::new(),
             on_disk: 0,
             prepared: None,
-            in_service: 0,
+            active_plan: 0,
             trees: BTreeMap::new(),
             callers: BTreeMap::new(),
             last_caller: 0,
@@ -210,7 +210,7 @@ impl World {
         self.children.remove(&child);
         self.owed
             .retain(|owed| !matches!(owed, Owed::Ready(of) | Owed::Exit(of) | Owed::Barrier(of, _) if *of == child));
-        self.tell(Event::Died(child, Death { is_clean, ..Death::default() }));
+        self.tell(Event::Died(child, ChildExit { is_clean, ..ChildExit::default() }));
     }
 
     fn tell(&mut self, event: Event) {
@@ -232,7 +232,7 @@ impl World {
                 self.owed.push(if action == Action::Prepare { Owed::Prepared } else { Owed::Probed });
             }
             Action::Commit => {
-                self.in_service = self.prepared.take().expect("something prepared");
+                self.active_plan = self.prepared.take().expect("something prepared");
                 self.owed.push(Owed::Committed);
             }
             Action::Discard => self.prepared = None,
@@ -269,7 +269,7 @@ impl World {
             Action::Answer(callers, outcome) => {
                 for caller in callers {
                     let expected = self.callers.remove(&caller).expect("one answer").expect("no stop");
-                    assert!(outcome.is_err() || self.in_service >= expected, "success for an older configuration");
+                    assert!(outcome.is_err() || self.active_plan >= expected, "success for an older configuration");
                     self.answers.push(outcome.clone());
                 }
             }
@@ -326,7 +326,7 @@ proptest! {
             prop_assert_eq!((world.rollouts.state(), world.prepared, world.groups.len()), ("running", None, 3));
             prop_assert!(world.rollouts.is_at_rest());
             for (pool, size) in pools() {
-                let current = (world.in_service, world.trees.get(&pool).copied().unwrap_or(0));
+                let current = (world.active_plan, world.trees.get(&pool).copied().unwrap_or(0));
                 let serving: Vec<_> = world.serving(&pool).iter().map(|made| (made.configuration, made.tree)).collect();
                 prop_assert_eq!(serving, vec![current; size], "{}", pool);
             }
@@ -357,7 +357,7 @@ fn a_reload_whose_worker_dies_changes_nothing() {
         world.let_happen(happening);
     }
     world.settle();
-    assert_eq!((&world.children, world.in_service), (&before, 0));
+    assert_eq!((&world.children, world.active_plan), (&before, 0));
     assert!(world.answers[0].as_ref().unwrap_err().to_string().contains("nothing has changed"));
 }
 
@@ -383,7 +383,7 @@ fn a_keeper_that_is_ready_late_does_not_hide_why_its_worker_has_failed() {
     tell(Event::Tick);
     let red = Prepared { pool: PoolId::Tenant("red".into()), size: 2, has_keeper: true, is_unchanged: false };
     let spawned: Vec<ChildId> = tell(Event::Prepared(Ok(vec![red])));
-    let death = Death { pid: 1, how: "exited".into(), is_clean: false, is_keeper: false, faults: fault() };
+    let death = ChildExit { pid: 1, how: "exited".into(), is_clean: false, is_keeper: false, faults: fault() };
     tell(Event::Died(spawned[0], death));
     tell(Event::Ready(spawned[1], Faults::default()));
     assert!(rollouts.faults().any(|faults| *faults == fault()));

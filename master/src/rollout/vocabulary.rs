@@ -33,7 +33,7 @@ pub enum Event {
     Terminated(ChildId),
     /// With the reason to kill it.
     Misbehaved(ChildId, &'static str),
-    Died(ChildId, Death),
+    Died(ChildId, ChildExit),
     /// No message is half sent to any child.
     AllSent,
     Tick,
@@ -100,7 +100,7 @@ pub enum Report {
     ServingAgain(PoolId),
     Died {
         pool: PoolId,
-        death: Death,
+        death: ChildExit,
         is_replaced: bool,
     },
     Stopping {
@@ -135,7 +135,7 @@ pub struct Timeouts {
 }
 
 #[derive(Debug, Default, PartialEq)]
-pub struct Death {
+pub struct ChildExit {
     pub pid: i32,
     /// Words that follow its name.
     pub how: String,

@@ -17,9 +17,9 @@ use std::time::{Duration, Instant};
 use nix::sys::inotify::WatchDescriptor;
 
 use self::tripwires::{Tripped, Tripwires, Way};
-use crate::bell::Bell;
 use crate::faults::Faults;
 use crate::ids::PoolId;
+use crate::loop_waker::LoopWaker;
 
 /// The least time between two scans, unless a reload waits for one.
 const PERIOD: Duration = Duration::from_millis(150);
@@ -43,8 +43,8 @@ struct Shared {
     watched: Mutex<Watched>,
     changed: Condvar,
     tripwires: Option<Tripwires>,
-    looker_bell: Bell,
-    loop_bell: Bell,
+    looker_bell: LoopWaker,
+    loop_bell: LoopWaker,
 }
 
 #[derive(Default)]
@@ -80,9 +80,9 @@ enum Seen {
 
 impl RootWatch {
     /// It rings `loop_bell` when [`Self::take_swapped`] is to be called.
-    pub fn start(loop_bell: Bell) -> io::Result<Self> {
+    pub fn start(loop_bell: LoopWaker) -> io::Result<Self> {
         let (watched, changed, tripwires) = (Mutex::default(), Condvar::new(), Tripwires::new());
-        let watch = Self(Arc::new(Shared { watched, changed, tripwires, looker_bell: Bell::new()?, loop_bell }));
+        let watch = Self(Arc::new(Shared { watched, changed, tripwires, looker_bell: LoopWaker::new()?, loop_bell }));
         watch.start_looker(0);
         Ok(watch)
     }

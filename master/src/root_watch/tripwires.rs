@@ -14,7 +14,7 @@ use nix::sys::inotify::{AddWatchFlags, InitFlags, Inotify, WatchDescriptor};
 use nix::sys::stat::Mode;
 use nix::sys::statfs::statfs;
 
-use crate::bell::Bell;
+use crate::loop_waker::LoopWaker;
 
 /// A longer way is polled. A tenant's symlinks could otherwise take seconds to follow, and all of root's watches.
 const MAX_WIRES: usize = 32;
@@ -79,7 +79,7 @@ impl Tripwires {
     }
 
     /// Until something may have been tripped, or the bell rings.
-    pub fn wait(&self, bell: &Bell, limit: Duration, tripped: &mut Tripped) {
+    pub fn wait(&self, bell: &LoopWaker, limit: Duration, tripped: &mut Tripped) {
         let mut waits = [
             PollFd::new(self.mounts.as_fd(), PollFlags::POLLPRI),
             PollFd::new(self.inotify.as_fd(), PollFlags::POLLIN),

@@ -15,7 +15,7 @@ use crate::certificates::self_signed;
 use crate::config::{self, Config, KeyFiles, acme};
 use crate::faults::Faults;
 use crate::spawning::Executable;
-use crate::spawning::errand::Runner;
+use crate::spawning::one_shot::OneShotRunner;
 
 /// Part of the upgrade handover.
 #[derive(Args, Clone, Debug, Default, Serialize, Deserialize)]
@@ -85,7 +85,7 @@ impl ServeOptions {
                 let confinement =
                     Confinement { account: None, sandbox: SandboxMode::Auto, memory_limit: None, tenant: false };
                 let addresses: Vec<IpAddr> = config.listen.https.iter().copied().flat_map(reachable_at).collect();
-                Some(self_signed::for_this_machine(&addresses, &Runner::new(executable, &confinement))?)
+                Some(self_signed::for_this_machine(&addresses, &OneShotRunner::new(executable, &confinement))?)
             }
         };
         Ok(config)

@@ -18,22 +18,22 @@ use nix::sys::memfd::{MFdFlags, memfd_create};
 use serde::{Deserialize, Serialize};
 use taberna_ipc::certificate::Certificate;
 use taberna_ipc::descriptor::{self, Descriptor};
-use taberna_ipc::keeper::Examined;
-use taberna_ipc::message::Layers;
+use taberna_ipc::keeper::ValidatedCertificate;
+use taberna_ipc::message::SandboxLayers;
 use taberna_ipc::settings::LogTarget;
 use zeroize::Zeroizing;
 
-use crate::accounts::Directory;
+use crate::accounts::GetentCache;
 use crate::certificates::{Identity, Keyring, VhostKey};
-use crate::children::group::Record;
+use crate::children::group::GroupRecord;
 use crate::children::secrets::Secrets;
 use crate::ids::{Generation, GroupId};
 use crate::listeners::Listeners;
 use crate::listeners::slots::Slots;
-use crate::metrics::Totals;
+use crate::metrics::MetricTotals;
 use crate::pid_file::PidFile;
-use crate::plan::Memory;
-use crate::source::Source;
+use crate::plan::FallbackState;
+use crate::source::ConfigSource;
 use crate::spawning::Executable;
 use crate::sys;
 
@@ -50,7 +50,7 @@ struct Header {
 
 #[derive(Serialize, Deserialize)]
 pub struct State {
-    pub source: Source,
+    pub source: ConfigSource,
     pub start_path: PathBuf,
     /// The new one.
     pub executable: Executable,
@@ -66,11 +66,11 @@ pub struct State {
     pub secrets: Secrets,
     pub certificates: Vec<KeptCertificate>,
     #[serde(default)]
-    pub directory: Directory,
+    pub directory: GetentCache,
     pub pid_file: PidFile,
     pub shutdown_timeout: Duration,
     pub drain_timeout: Duration,
-    pub totals: Totals,
+    pub totals: MetricTotals,
     /// Those whose request has not arrived, those who wait for this upgrade, and those who wait for another.
     pub callers: Vec<Descriptor>,
     pub waiters: Vec<Descriptor>,
@@ -81,7 +81,7 @@ pub struct State {
 pub struct LivingGroup {
     pub id: GroupId,
     #[serde(rename = "facts")]
-    pub record: Record,
+    pub record: GroupRecord,
     pub children: Vec<LivingChild>,
 }
 
@@ -89,7 +89,7 @@ pub struct LivingGroup {
 pub struct LivingChild {
     pub pid: i32,
     pub channel: Descriptor,
-    pub layers: Layers,
+    pub layers: SandboxLayers,
     #[serde(default)]
     pub is_keeper: bool,
     /// None while it serves.
@@ -146,17 +146,19 @@ pub fn inherited() -> Result<Option<State>> {
 }
 
 impl State {
-    pub fn memory(&self) -> Memory {
+    pub fn memory(&self) -> FallbackState {
         let mut keyring = Keyring::default();
         for kept in &self.certificates {
             let chain = kept.chain.iter().filter_map(|der| STANDARD.decode(der).ok()).collect();
             let certificate =
                 Certificate { chain, names: kept.names.clone(), not_after: kept.not_after, ..Certificate::default() };
-            let identity =
-                Identity::from(Examined { certificate, key: STANDARD.decode(&*kept.key).unwrap_or_default().into() });
+            let identity = Identity::from(ValidatedCertificate {
+                certificate,
+                key: STANDARD.decode(&*kept.key).unwrap_or_default().into(),
+            });
             keyring.by_vhost.extend(kept.vhosts.iter().map(|vhost| (vhost.clone(), identity.clone())));
         }
-        Memory { keyring, directory: self.directory.clone() }
+        FallbackState { keyring, directory: self.directory.clone() }
     }
 }
 
@@ -219,7 +221,7 @@ mod tests {
     #[test]
     fn the_first_formats_serve_options_open_whole() {
         let old = serde_json::json!({"Serve": {"dir": ".", "listen": "8443", "cert": "c", "key": "k", "user": "u"}});
-        let origin: crate::source::Origin = serde_json::from_value(old.clone()).unwrap();
+        let origin: crate::source::ConfigOrigin = serde_json::from_value(old.clone()).unwrap();
         assert!(covers(&serde_json::to_value(origin).unwrap(), &old));
     }
 

@@ -15,14 +15,14 @@ use nix::sys::stat::fstat;
 use sha2::{Digest as _, Sha256};
 
 use super::entry::{HashCell, Variant};
-use super::offload::Patience;
+use super::offload::IoMode;
 use super::open_file::{self, DescriptorSlot, OpenFile, Witness};
 use super::reading::read_up_to;
 use super::root::Root;
 use super::sidecars::{self, Coding, DCZ_MAGIC};
-use super::version::{Maturity, Version};
+use super::version::{FileVersion, Maturity};
 use super::{Digest, samples};
-use crate::meter::{Held, Meter};
+use crate::send_memory::{MemoryCounter, MemoryGuard};
 
 /// Larger files are not hashed before their first byte is sent, and their ETag comes from metadata and samples.
 pub const MAX_HASHED_AHEAD: u64 = 16 * 1024 * 1024;
@@ -57,19 +57,19 @@ pub enum Source {
 pub struct Loaded {
     source: Source,
     length: u64,
-    pub version: Version,
+    pub version: FileVersion,
     witness: Witness,
     hash: Arc<HashCell>,
 }
 
 /// The bodies of files that are in memory, in the cache or in flight, and those about to be loaded.
-pub static BODIES: Meter = Meter::new();
+pub static BODIES: MemoryCounter = MemoryCounter::new();
 
 /// Room for a body that is about to be loaded, which also says where the body will be sent from. It counts against the
 /// limits from the moment it is made, so loads that run side by side cannot all be promised the same room.
 pub struct Reservation {
     pub destination: Destination,
-    _memory: Option<Held>,
+    _memory: Option<MemoryGuard>,
     _descriptor: Option<DescriptorSlot>,
 }
 
@@ -112,7 +112,7 @@ pub fn load(
     effort: Effort,
 ) -> io::Result<Loaded> {
     let in_memory = reservation.destination != Destination::File;
-    let patience = if effort == Effort::Unlimited { Patience::Wait } else { Patience::NoWait };
+    let patience = if effort == Effort::Unlimited { IoMode::Wait } else { IoMode::NoWait };
     let path = [path, variant.coding.suffix().as_bytes()].concat();
     let header = variant.dictionary.as_ref().filter(|dictionary| dictionary.lacks_header);
     let prefix = header.map(|dictionary| [DCZ_MAGIC, &dictionary.hash].concat()).unwrap_or_default();
@@ -121,7 +121,7 @@ pub fn load(
         Some(file) if in_memory => (file, variant.version),
         _ => {
             let (file, stat) = root.open_file(&path, patience)?;
-            (file, Version::of(&stat))
+            (file, FileVersion::of(&stat))
         }
     };
 
@@ -148,7 +148,7 @@ pub fn load(
         let must_sample = size > MAX_HASHED_AHEAD && hash.samples.get().is_none();
         let samples = must_sample.then(|| samples::take(file.as_fd(), size, patience)).transpose()?;
 
-        let after = Version::of(&fstat(&file)?);
+        let after = FileVersion::of(&fstat(&file)?);
         let steady = after.stamp == version.stamp;
         let is_growing = bytes.is_none() && after.stamp.size > size;
         if !steady && !is_growing && attempt < ATTEMPTS {

@@ -6,7 +6,7 @@ use nix::dir::Dir;
 use nix::fcntl::{AtFlags, OFlag};
 use nix::sys::stat::{fstat, fstatat};
 
-use super::offload::Patience;
+use super::offload::IoMode;
 use super::root::Root;
 
 pub struct Item {
@@ -21,7 +21,7 @@ pub struct Item {
 /// `path` ends in a slash.
 pub fn read(root: &Root, path: &[u8], dotfiles: bool, limit: usize) -> io::Result<(Vec<Item>, bool)> {
     let is_shown = |name: &[u8]| dotfiles || !name.starts_with(b".") || name == b".well-known" && path == b"/";
-    let mut directory = Dir::from_fd(root.open_with(path, OFlag::O_RDONLY | OFlag::O_DIRECTORY, Patience::Wait)?)?;
+    let mut directory = Dir::from_fd(root.open_with(path, OFlag::O_RDONLY | OFlag::O_DIRECTORY, IoMode::Wait)?)?;
     let mut names = Vec::new();
     for entry in directory.iter() {
         let name = entry?.file_name().to_bytes().to_vec();
@@ -36,7 +36,7 @@ pub fn read(root: &Root, path: &[u8], dotfiles: bool, limit: usize) -> io::Resul
     let items = names.into_iter().take(limit).filter_map(|name| {
         let mut stat = fstatat(&directory, &name[..], AtFlags::AT_SYMLINK_NOFOLLOW).ok()?;
         if stat.st_mode & libc::S_IFMT == libc::S_IFLNK {
-            stat = fstat(root.open_with(&[path, &name].concat(), OFlag::O_PATH, Patience::Wait).ok()?).ok()?;
+            stat = fstat(root.open_with(&[path, &name].concat(), OFlag::O_PATH, IoMode::Wait).ok()?).ok()?;
         }
         let size = match stat.st_mode & libc::S_IFMT {
             libc::S_IFREG if !root.is_secret(&[path, &name].concat(), &stat) => Some(stat.st_size as u64),

@@ -9,14 +9,14 @@ use std::sync::{Arc, Mutex, OnceLock, PoisonError};
 use http::HeaderValue;
 
 use super::Digest;
-use super::miss::Miss;
-use super::offload::Patience;
+use super::lookup_error::LookupError;
+use super::offload::IoMode;
 use super::open_file::Witness;
 use super::reading::read_up_to;
 use super::root::{Root, parent_of};
 use super::sidecars::{self, Coding, Dictionary};
 use super::suffixes::Suffixes;
-use super::version::{Stamp, Version};
+use super::version::{FileStamp, FileVersion};
 
 const MAX_REMEMBERED_WARNINGS: usize = 4096;
 
@@ -24,13 +24,13 @@ pub struct Entry {
     pub plain: Variant,
     sidecars: Option<Box<Sidecars>>,
     /// While the directory is unchanged, no sidecar has been added, and none needs looking for.
-    pub(super) directory: Option<Version>,
+    pub(super) directory: Option<FileVersion>,
 }
 
 /// The file in one coding.
 pub struct Variant {
     pub coding: Coding,
-    pub version: Version,
+    pub version: FileVersion,
     pub dictionary: Option<Box<Dictionary>>,
     pub hash: Arc<HashCell>,
 }
@@ -54,7 +54,7 @@ struct Sidecars {
     hints: Vec<HeaderValue>,
     use_as_dictionary: Option<HeaderValue>,
     /// Every sidecar name that exists, usable or not, and what it led to.
-    watched: Vec<(&'static str, Option<Version>)>,
+    watched: Vec<(&'static str, Option<FileVersion>)>,
 }
 
 /// Looks at the file system. Returns `known` if it still holds, and the open file either way.
@@ -62,10 +62,10 @@ pub fn survey(
     root: &Root,
     path: &[u8],
     known: Option<&Arc<Entry>>,
-    patience: Patience,
+    patience: IoMode,
 ) -> io::Result<(Arc<Entry>, OwnedFd)> {
     let (file, stat) = root.open_file(path, patience)?;
-    let version = Version::of(&stat);
+    let version = FileVersion::of(&stat);
     let parent = parent_of(path);
     let directory = version_at(root, parent);
     if let Some(entry) = known.filter(|entry| entry.holds_at(root, path, &version, directory)) {
@@ -83,7 +83,7 @@ pub fn survey(
 
 impl Entry {
     /// Whether it describes the file at `path`, now that this and its directory have these versions.
-    pub fn holds_at(&self, root: &Root, path: &[u8], file: &Version, directory: Option<Version>) -> bool {
+    pub fn holds_at(&self, root: &Root, path: &[u8], file: &FileVersion, directory: Option<FileVersion>) -> bool {
         let watched = self.sidecars.as_ref().map_or(&[][..], |sidecars| &sidecars.watched);
         self.plain.version.holds_at(file)
             && holds(self.directory, directory)
@@ -128,14 +128,14 @@ impl HashCell {
 struct Search<'a> {
     root: &'a Root,
     path: &'a [u8],
-    patience: Patience,
+    patience: IoMode,
     suffixes: Suffixes,
     known: Option<&'a Entry>,
     found: Sidecars,
 }
 
 impl Search<'_> {
-    fn run(&mut self, original: &Stamp) -> io::Result<()> {
+    fn run(&mut self, original: &FileStamp) -> io::Result<()> {
         let declared = self.text(".dh", sidecars::parse_dh)?;
         self.found.use_as_dictionary = self.text(".dict", sidecars::parse_dict)?;
         if let Some((links, complaint)) = self.text(".hints", sidecars::parse_hints)? {
@@ -166,7 +166,7 @@ impl Search<'_> {
     }
 
     /// The start of a sidecar, if it exists and can be read.
-    fn read(&mut self, suffix: &'static str, limit: usize) -> io::Result<Option<(Version, Vec<u8>)>> {
+    fn read(&mut self, suffix: &'static str, limit: usize) -> io::Result<Option<(FileVersion, Vec<u8>)>> {
         if !self.suffixes.may_include(suffix) {
             return Ok(None);
         }
@@ -178,11 +178,13 @@ impl Search<'_> {
         let read = self.root.open_file(&path, self.patience).and_then(|(file, stat)| {
             let mut bytes = Vec::new();
             read_up_to(file.as_fd(), &mut bytes, limit.min(stat.st_size as usize), 0, self.patience)?;
-            Ok((Version::of(&stat), bytes))
+            Ok((FileVersion::of(&stat), bytes))
         });
         match read {
             Ok(read) => Ok(Some(read)),
-            Err(error) if error.kind() == io::ErrorKind::WouldBlock || Miss::of(&error) == Miss::Busy => Err(error),
+            Err(error) if error.kind() == io::ErrorKind::WouldBlock || LookupError::of(&error) == LookupError::Busy => {
+                Err(error)
+            }
             Err(error) => {
                 self.warn("skipping a sidecar", &format!("it cannot be read: {error}"));
                 Ok(None)
@@ -191,7 +193,7 @@ impl Search<'_> {
     }
 
     /// Keeps the digest of a variant that has not itself changed.
-    fn variant(&self, coding: Coding, version: Version, dictionary: Option<Dictionary>) -> Variant {
+    fn variant(&self, coding: Coding, version: FileVersion, dictionary: Option<Dictionary>) -> Variant {
         let dictionary = dictionary.map(Box::new);
         let mut known = self.known.into_iter().flat_map(|entry| entry.coded().iter().chain([&entry.plain]));
         let same =
@@ -201,7 +203,7 @@ impl Search<'_> {
 
     /// Warns about the sidecar that was read last, once for each of its versions.
     fn warn(&self, message: &str, reason: &str) {
-        type PathAndStamp = (String, Option<Stamp>);
+        type PathAndStamp = (String, Option<FileStamp>);
         static WARNED: Mutex<Option<HashSet<PathAndStamp>>> = Mutex::new(None);
         let Some((suffix, version)) = self.found.watched.last() else { return };
         let path = self.root.full_path(&[self.path, suffix.as_bytes()].concat());
@@ -216,11 +218,11 @@ impl Search<'_> {
     }
 }
 
-fn version_at(root: &Root, path: &[u8]) -> Option<Version> {
-    root.stat_unchecked(path).as_ref().map(Version::of)
+fn version_at(root: &Root, path: &[u8]) -> Option<FileVersion> {
+    root.stat_unchecked(path).as_ref().map(FileVersion::of)
 }
 
-fn holds(seen: Option<Version>, current: Option<Version>) -> bool {
+fn holds(seen: Option<FileVersion>, current: Option<FileVersion>) -> bool {
     match (seen, current) {
         (Some(seen), Some(current)) => seen.holds_at(&current),
         (None, None) => true,

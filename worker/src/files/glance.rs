@@ -9,7 +9,7 @@ use std::time::{Duration, Instant};
 
 use super::entry::Entry;
 use super::root::{Root, parent_of};
-use super::version::{Maturity, Version};
+use super::version::{FileVersion, Maturity};
 
 /// The freshness promise: a path is believed for this long without a look at the file system.
 pub const TRUST: Duration = Duration::from_millis(1);
@@ -27,7 +27,7 @@ pub struct Glances {
 struct Directory {
     root: u32,
     path: Box<[u8]>,
-    version: Version,
+    version: FileVersion,
     checked: Instant,
 }
 
@@ -35,7 +35,7 @@ impl Glances {
     /// A time, less than [`TRUST`] before `now`, at which `entry` held. None says nothing either way.
     pub fn confirm(&self, root: &Root, path: &[u8], entry: &Entry, now: Instant) -> Option<Instant> {
         // A younger stamp may be that of a change which came just after the open.
-        let Version { stamp, maturity } = entry.plain.version;
+        let FileVersion { stamp, maturity } = entry.plain.version;
         if maturity != Maturity::Settled || !root.is_on_local_disk(&stamp) {
             return None;
         }
@@ -43,16 +43,16 @@ impl Glances {
         let (directory, checked) =
             self.directory(root, parent_of(path), now).filter(|(directory, _)| entry.directory == Some(*directory))?;
         let file = root.stat_name(path).filter(|file| !root.is_secret(path, file))?;
-        entry.holds_at(root, path, &Version::of(&file), Some(directory)).then_some(checked)
+        entry.holds_at(root, path, &FileVersion::of(&file), Some(directory)).then_some(checked)
     }
 
-    fn directory(&self, root: &Root, path: &[u8], now: Instant) -> Option<(Version, Instant)> {
+    fn directory(&self, root: &Root, path: &[u8], now: Instant) -> Option<(FileVersion, Instant)> {
         let mut directories = self.directories.borrow_mut();
         directories.retain(|directory| now < directory.checked + TRUST);
         if let Some(known) = directories.iter().find(|known| known.root == root.id && *known.path == *path) {
             return Some((known.version, known.checked));
         }
-        let version = Version::of(&root.stat_directory(path)?);
+        let version = FileVersion::of(&root.stat_directory(path)?);
         if directories.len() == MAX_DIRECTORIES {
             directories.remove(0);
         }

@@ -22,7 +22,7 @@ const IDLE_TIME: Duration = Duration::from_secs(5);
 
 /// Whether a file operation may wait.
 #[derive(Clone, Copy, Debug, PartialEq)]
-pub enum Patience {
+pub enum IoMode {
     /// Fail with `WouldBlock` unless the kernel has the answer cached.
     NoWait,
     Wait,

@@ -12,9 +12,9 @@ use std::sync::{Mutex, MutexGuard, PoisonError};
 use nix::sys::stat::fstat;
 use sha2::{Digest as _, Sha256};
 
-use super::offload::{Patience, Queue};
+use super::offload::{IoMode, Queue};
 use super::reading::read_up_to;
-use super::version::Stamp;
+use super::version::FileStamp;
 use super::{Digest, samples};
 
 const HASH_BLOCK: usize = 128 * 1024;
@@ -32,7 +32,7 @@ pub struct OpenFile {
     size: u64,
     witness: Witness,
     /// The latest stamp under which the content was the one we serve. None once it is known to be another.
-    vouched: Mutex<Option<Stamp>>,
+    vouched: Mutex<Option<FileStamp>>,
 }
 
 /// Adds one to [`OpenFile::count`] for as long as it lives.
@@ -52,7 +52,7 @@ pub enum Witness {
 pub struct Proof(Option<Box<Sha256>>);
 
 impl OpenFile {
-    pub fn new(file: OwnedFd, stamp: Stamp, prefix: Vec<u8>, witness: Witness) -> Self {
+    pub fn new(file: OwnedFd, stamp: FileStamp, prefix: Vec<u8>, witness: Witness) -> Self {
         let vouched = Some(stamp).into();
         Self { file, _slot: DescriptorSlot::new(), device: stamp.device, prefix, size: stamp.size, witness, vouched }
     }
@@ -72,7 +72,7 @@ impl OpenFile {
     }
 
     /// Reads at least one and at most `limit` bytes from the start of `range`, which is what a transfer has left.
-    pub fn read(&self, range: Range<u64>, limit: usize, proof: &mut Proof, patience: Patience) -> io::Result<Vec<u8>> {
+    pub fn read(&self, range: Range<u64>, limit: usize, proof: &mut Proof, patience: IoMode) -> io::Result<Vec<u8>> {
         let Some(offset) = range.start.checked_sub(self.prefix.len() as u64) else {
             return Ok(self.prefix[range.start as usize..].iter().copied().take(limit).collect());
         };
@@ -80,7 +80,7 @@ impl OpenFile {
         let mut bytes = Vec::new();
         read_up_to(self.file.as_fd(), &mut bytes, limit, offset, patience)?;
         // After the read: a writer changes the stamp before it changes a byte.
-        let current = Stamp::of(&fstat(&self.file)?);
+        let current = FileStamp::of(&fstat(&self.file)?);
         if bytes.is_empty() || current.size < vouched.size {
             return Err(self.condemn());
         }
@@ -102,10 +102,10 @@ impl OpenFile {
         offset: u64,
         bytes: &[u8],
         digest: Option<Digest>,
-        patience: Patience,
+        patience: IoMode,
     ) -> io::Result<()> {
         let rest = offset + bytes.len() as u64..self.size;
-        if patience == Patience::NoWait && (proof.0.is_none() || digest.is_some() && !rest.is_empty()) {
+        if patience == IoMode::NoWait && (proof.0.is_none() || digest.is_some() && !rest.is_empty()) {
             return Err(ErrorKind::WouldBlock.into());
         }
         let mut hasher = match proof.0.take() {
@@ -121,18 +121,24 @@ impl OpenFile {
         Ok(())
     }
 
-    fn vouch_by_samples(&self, samples: Digest, before: Stamp, mut now: Stamp, patience: Patience) -> io::Result<()> {
-        let was_overwritten = |now: &Stamp| now.size == before.size && now.modified != before.modified;
+    fn vouch_by_samples(
+        &self,
+        samples: Digest,
+        before: FileStamp,
+        mut now: FileStamp,
+        patience: IoMode,
+    ) -> io::Result<()> {
+        let was_overwritten = |now: &FileStamp| now.size == before.size && now.modified != before.modified;
         for delay in APPEND_DELAYS {
             if !was_overwritten(&now) || self.vouched().is_none() {
                 break;
             }
-            if patience == Patience::NoWait {
+            if patience == IoMode::NoWait {
                 return Err(ErrorKind::WouldBlock.into());
             }
             // The sandbox has no call that only sleeps.
             _ = nix::poll::poll(&mut [], delay);
-            now = Stamp::of(&fstat(&self.file)?);
+            now = FileStamp::of(&fstat(&self.file)?);
         }
         if was_overwritten(&now) || samples::take(self.file.as_fd(), self.size, patience)? != samples {
             return Err(self.condemn());
@@ -149,7 +155,7 @@ impl OpenFile {
         changed()
     }
 
-    fn vouched(&self) -> MutexGuard<'_, Option<Stamp>> {
+    fn vouched(&self) -> MutexGuard<'_, Option<FileStamp>> {
         self.vouched.lock().unwrap_or_else(PoisonError::into_inner)
     }
 }
@@ -172,11 +178,11 @@ pub fn changed() -> io::Error {
 }
 
 /// The digest of `prefix` and the file's first `size` bytes.
-pub fn hash(file: BorrowedFd, prefix: &[u8], size: u64, patience: Patience) -> io::Result<Digest> {
+pub fn hash(file: BorrowedFd, prefix: &[u8], size: u64, patience: IoMode) -> io::Result<Digest> {
     Ok(hash_more(Sha256::new_with_prefix(prefix), file, 0..size, patience)?.finalize().into())
 }
 
-fn hash_more(mut hasher: Sha256, file: BorrowedFd, range: Range<u64>, patience: Patience) -> io::Result<Sha256> {
+fn hash_more(mut hasher: Sha256, file: BorrowedFd, range: Range<u64>, patience: IoMode) -> io::Result<Sha256> {
     let mut block = Vec::new();
     for offset in range.clone().step_by(HASH_BLOCK) {
         block.clear();

@@ -4,7 +4,7 @@ use std::cell::RefCell;
 use std::io;
 use std::time::{Duration, Instant};
 
-use super::miss::Miss;
+use super::lookup_error::LookupError;
 use super::root::{Escape, Root};
 
 const PERIOD: Duration = Duration::from_secs(60);
@@ -23,27 +23,27 @@ thread_local! {
 
 /// The cause and the cure, unless the error needs no explaining.
 pub fn reason(error: &io::Error) -> Option<String> {
-    match Miss::of(error) {
-        Miss::Missing if Escape::within(error).is_some() => {
+    match LookupError::of(error) {
+        LookupError::Missing if Escape::within(error).is_some() => {
             Some(format!("{error}; add that folder to the vhost's symlink_roots, or put a copy in place of the link"))
         }
-        Miss::Missing if error.raw_os_error() == Some(libc::ELOOP) => {
+        LookupError::Missing if error.raw_os_error() == Some(libc::ELOOP) => {
             Some("its symlinks go round in a circle; point them at a file".into())
         }
-        Miss::Forbidden => Some(format!(
+        LookupError::Forbidden => Some(format!(
             "{error}; let the workers' user read it (chmod o+r), and enter the folders on the way (chmod o+x)"
         )),
-        Miss::Broken => Some(format!("{error}; check the disk, or mount the file system again")),
-        Miss::Missing | Miss::Directory | Miss::Busy => None,
+        LookupError::Broken => Some(format!("{error}; check the disk, or mount the file system again")),
+        LookupError::Missing | LookupError::Directory | LookupError::Busy => None,
     }
 }
 
 /// Explains the error if it needs that, and classifies it.
-pub fn note(root: &Root, path: &[u8], error: &io::Error) -> Miss {
+pub fn note(root: &Root, path: &[u8], error: &io::Error) -> LookupError {
     if let Some(reason) = reason(error) {
         explain(root, path, &reason);
     }
-    Miss::of(error)
+    LookupError::of(error)
 }
 
 pub fn explain(root: &Root, path: &[u8], reason: &str) {

@@ -18,9 +18,9 @@ use taberna_ipc::settings::SecretFile;
 use taberna_ipc::start::Confinement;
 
 use super::folder_path;
-use super::offload::{Patience, Queue};
+use super::offload::{IoMode, Queue};
 use super::secrets::Secrets;
-use super::version::Stamp;
+use super::version::FileStamp;
 
 /// The kernel's own limit.
 const MAX_SYMLINKS: usize = 40;
@@ -95,7 +95,7 @@ impl Root {
     }
 
     /// Opens a regular file for reading. A directory gives `EISDIR`, and anything else `ENOENT`.
-    pub fn open_file(&self, path: &[u8], patience: Patience) -> io::Result<(OwnedFd, FileStat)> {
+    pub fn open_file(&self, path: &[u8], patience: IoMode) -> io::Result<(OwnedFd, FileStat)> {
         let require_servable = |stat: &FileStat| match stat.st_mode & libc::S_IFMT {
             libc::S_IFREG if !self.is_secret(path, stat) => Ok(()),
             libc::S_IFDIR => Err(Errno::EISDIR),
@@ -124,7 +124,7 @@ impl Root {
     }
 
     /// Whether the name exists, even as a dangling symlink.
-    pub fn has(&self, path: &[u8], patience: Patience) -> io::Result<bool> {
+    pub fn has(&self, path: &[u8], patience: IoMode) -> io::Result<bool> {
         match self.open_with(path, OFlag::O_PATH | OFlag::O_NOFOLLOW, patience) {
             Ok(_) => Ok(true),
             Err(error) if matches!(error.kind(), ErrorKind::NotFound | ErrorKind::InvalidFilename) => Ok(false),
@@ -145,19 +145,19 @@ impl Root {
 
     /// Of a directory that is beneath the root, if the kernel can tell without waiting.
     pub fn stat_directory(&self, path: &[u8]) -> Option<FileStat> {
-        fstat(self.open_with(path, AS_DIRECTORY, Patience::NoWait).ok()?).ok()
+        fstat(self.open_with(path, AS_DIRECTORY, IoMode::NoWait).ok()?).ok()
     }
 
-    pub fn is_on_local_disk(&self, file: &Stamp) -> bool {
+    pub fn is_on_local_disk(&self, file: &FileStamp) -> bool {
         self.is_local && self.device == file.device
     }
 
-    pub fn open_with(&self, path: &[u8], flags: OFlag, patience: Patience) -> io::Result<OwnedFd> {
-        let resolve = if patience == Patience::NoWait { self.cached_only } else { ResolveFlag::empty() };
+    pub fn open_with(&self, path: &[u8], flags: OFlag, patience: IoMode) -> io::Result<OwnedFd> {
+        let resolve = if patience == IoMode::NoWait { self.cached_only } else { ResolveFlag::empty() };
         match (self.folders[0].open_beneath(path, flags, resolve), patience) {
-            (Err(Errno::EXDEV), Patience::NoWait) => Err(ErrorKind::WouldBlock.into()),
+            (Err(Errno::EXDEV), IoMode::NoWait) => Err(ErrorKind::WouldBlock.into()),
             // The kernel refuses every absolute symlink, and gives up on `..` when any rename races with it.
-            (Err(Errno::EXDEV | Errno::EAGAIN), Patience::Wait) => {
+            (Err(Errno::EXDEV | Errno::EAGAIN), IoMode::Wait) => {
                 let (folder, inside) = self.follow_symlinks(path)?;
                 Ok(folder.open_beneath(&inside, flags, ResolveFlag::RESOLVE_NO_SYMLINKS)?)
             }

@@ -9,7 +9,7 @@ use nix::sys::stat::{FileStat, fstatat};
 use taberna_ipc::settings::SecretFile;
 
 use super::sidecars::Coding;
-use super::version::Stamp;
+use super::version::FileStamp;
 
 /// Files are looked up anew each time, since an editor replaces them.
 pub struct Secrets {
@@ -40,7 +40,7 @@ impl Secrets {
 
     /// Whether `file`, which `path` led to, is one of them or a compressed copy. `stat` looks into a folder.
     pub fn include(&self, path: &[u8], file: &FileStat, stat: impl Fn(usize, &[u8]) -> Option<FileStat>) -> bool {
-        let is_it = |other: FileStat| Stamp::of(&other).is_same_file(&Stamp::of(file));
+        let is_it = |other: FileStat| FileStamp::of(&other).is_same_file(&FileStamp::of(file));
         let is_inside = |(folder, secret): &(usize, Vec<u8>)| {
             let suffixes = Coding::OF_SIDECARS.map(Coding::suffix).into_iter().chain([""]);
             suffixes.filter(|suffix| path.ends_with(suffix.as_bytes())).any(|suffix| {

@@ -8,9 +8,9 @@ use nix::dir::Dir;
 use nix::fcntl::OFlag;
 use nix::sys::stat::fstat;
 
-use super::offload::Patience;
+use super::offload::IoMode;
 use super::root::Root;
-use super::version::{Maturity, Stamp, Version};
+use super::version::{FileStamp, FileVersion, Maturity};
 
 const ALL: [&str; 8] = [".dh", ".dict", ".hints", ".dcb", ".dcz", ".br", ".zst", ".gz"];
 /// On some network mounts a directory's times never move. So a look does not last, and says nothing of later files.
@@ -20,7 +20,7 @@ const MAX_DIRECTORIES: usize = 2048;
 const MAX_NAMES: usize = 8192;
 
 /// With the time of the look.
-type Looks = HashMap<Stamp, (Suffixes, Duration)>;
+type Looks = HashMap<FileStamp, (Suffixes, Duration)>;
 
 static LOOKS: Mutex<Option<Looks>> = Mutex::new(None);
 
@@ -32,12 +32,18 @@ impl Suffixes {
     const ANY: Self = Self(u8::MAX);
 
     /// Those that `file` may have. The directory is read only on a helper thread.
-    pub fn beside(file: &Stamp, root: &Root, parent: &[u8], directory: Option<Version>, patience: Patience) -> Self {
-        let Some(Version { stamp, maturity: Maturity::Settled }) = directory else { return Self::ANY };
+    pub fn beside(
+        file: &FileStamp,
+        root: &Root,
+        parent: &[u8],
+        directory: Option<FileVersion>,
+        patience: IoMode,
+    ) -> Self {
+        let Some(FileVersion { stamp, maturity: Maturity::Settled }) = directory else { return Self::ANY };
         let at = SystemTime::now().duration_since(UNIX_EPOCH).unwrap_or_default();
         match looks().get_or_insert_default().get(&stamp).filter(|(_, then)| at.abs_diff(*then) < LIFETIME) {
             Some((suffixes, then)) => return if file.has_changed_since(*then) { Self::ANY } else { *suffixes },
-            None if patience == Patience::NoWait => return Self::ANY,
+            None if patience == IoMode::NoWait => return Self::ANY,
             None => {}
         }
         let suffixes = Self::read(root, parent, stamp).unwrap_or(Self::ANY);
@@ -54,8 +60,8 @@ impl Suffixes {
         ALL.iter().position(|known| *known == suffix).is_none_or(|bit| self.0 & 1 << bit != 0)
     }
 
-    fn read(root: &Root, parent: &[u8], stamp: Stamp) -> Option<Self> {
-        let opened = root.open_with(parent, OFlag::O_RDONLY | OFlag::O_DIRECTORY, Patience::Wait).ok()?;
+    fn read(root: &Root, parent: &[u8], stamp: FileStamp) -> Option<Self> {
+        let opened = root.open_with(parent, OFlag::O_RDONLY | OFlag::O_DIRECTORY, IoMode::Wait).ok()?;
         let (mut directory, mut bits) = (Dir::from_fd(opened).ok()?, 0);
         for (count, entry) in directory.iter().enumerate() {
             let entry = entry.ok().filter(|_| count < MAX_NAMES)?;
@@ -65,7 +71,7 @@ impl Suffixes {
             bits |=
                 ALL.iter().position(|known| suffix.eq_ignore_ascii_case(known.as_bytes())).map_or(0, |bit| 1 << bit);
         }
-        (Stamp::of(&fstat(&directory).ok()?) == stamp).then_some(Self(bits))
+        (FileStamp::of(&fstat(&directory).ok()?) == stamp).then_some(Self(bits))
     }
 }
 

@@ -8,7 +8,7 @@ const NANOS: i64 = 1_000_000_000;
 
 /// Changes whenever the content does: unlike mtime, ctime cannot be set back.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
-pub struct Stamp {
+pub struct FileStamp {
     pub device: u64,
     inode: u64,
     pub size: u64,
@@ -19,8 +19,8 @@ pub struct Stamp {
 
 /// A stamp, and how far it can be believed.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
-pub struct Version {
-    pub stamp: Stamp,
+pub struct FileVersion {
+    pub stamp: FileStamp,
     pub maturity: Maturity,
 }
 
@@ -33,7 +33,7 @@ pub enum Maturity {
     Settled,
 }
 
-impl Stamp {
+impl FileStamp {
     pub fn of(stat: &FileStat) -> Self {
         let nanos = |seconds: i64, fraction: i64| seconds.saturating_mul(NANOS).saturating_add(fraction);
         Self {
@@ -71,12 +71,12 @@ impl Stamp {
     }
 }
 
-impl Version {
+impl FileVersion {
     pub fn of(stat: &FileStat) -> Self {
-        Self::at(Stamp::of(stat), SystemTime::now().duration_since(UNIX_EPOCH).unwrap_or_default())
+        Self::at(FileStamp::of(stat), SystemTime::now().duration_since(UNIX_EPOCH).unwrap_or_default())
     }
 
-    fn at(stamp: Stamp, now: Duration) -> Self {
+    fn at(stamp: FileStamp, now: Duration) -> Self {
         // A clock far behind the stamp is as safe as one far ahead: the next change gets another stamp.
         let age = Duration::from_nanos((now.as_nanos() as i64).abs_diff(stamp.changed));
         let whole_seconds = stamp.changed % NANOS == 0;
@@ -101,8 +101,8 @@ mod tests {
     #[test]
     fn a_stamp_is_believed_only_after_the_clock_has_moved_on() {
         let holds = |changed: i64, read_at: u64, checked_at: u64| {
-            let stamp = Stamp { device: 1, inode: 2, size: 3, modified: 0, changed };
-            let at = |millis| Version::at(stamp, Duration::from_millis(millis));
+            let stamp = FileStamp { device: 1, inode: 2, size: 3, modified: 0, changed };
+            let at = |millis| FileVersion::at(stamp, Duration::from_millis(millis));
             at(read_at).holds_at(&at(checked_at))
         };
         let (fine, coarse) = (100 * NANOS + 1, 100 * NANOS);

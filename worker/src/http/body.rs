@@ -15,9 +15,9 @@ use http::HeaderValue;
 use sha2::{Digest as _, Sha256};
 
 use crate::files::content::{Content, Source};
-use crate::files::offload::{self, Patience, would_block};
+use crate::files::offload::{self, IoMode, would_block};
 use crate::files::open_file::{self, Proof};
-use crate::meter::{self, UNSENT};
+use crate::send_memory::{self, UNSENT};
 
 /// The most that transports ask for at once.
 pub const CHUNK: usize = 64 * 1024;
@@ -140,7 +140,7 @@ impl Body {
                 bytes.slice(range.start as usize..range.start as usize + length)
             }
             (Piece::OfContent(range), Some(Source::File(file))) => loop {
-                let length = meter::piece_size(length);
+                let length = send_memory::piece_size(length);
                 if let Some(reading) = &mut self.reading {
                     let read = ready!(reading.as_mut().poll(context));
                     self.reading = None;
@@ -148,13 +148,13 @@ impl Body {
                     self.proof = proof;
                     break UNSENT.track(bytes);
                 }
-                let read = file.read(range.clone(), length, &mut self.proof, Patience::NoWait);
+                let read = file.read(range.clone(), length, &mut self.proof, IoMode::NoWait);
                 if !would_block(&read) {
                     break UNSENT.track(read?);
                 }
                 let queue = file.read_queue();
                 let (file, range, mut proof) = (Arc::clone(file), range.clone(), std::mem::take(&mut self.proof));
-                let read = move || Ok((file.read(range, length, &mut proof, Patience::Wait)?, proof));
+                let read = move || Ok((file.read(range, length, &mut proof, IoMode::Wait)?, proof));
                 self.reading = Some(Box::pin(offload::run(queue, read)));
             },
         };

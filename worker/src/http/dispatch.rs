@@ -14,7 +14,7 @@ use super::response::{ALLOWED_METHODS, Response};
 use super::rules::Matched;
 use super::site::Site;
 use super::{error_page, host, listing, negotiation, redirects, site_choice};
-use crate::files::miss::Miss;
+use crate::files::lookup_error::LookupError;
 
 /// How much of a site a request may have.
 enum Access {
@@ -92,7 +92,7 @@ impl Exchange {
         }
         let Some(users) = &site.vhost.users else { return Access::Whole };
         let (origin, attempts) = (self.origin, self.client.login_attempts.get_or_init(Box::default));
-        match self.core.passwords.check(users, &self.request.headers, origin, attempts).await {
+        match self.http_context.passwords.check(users, &self.request.headers, origin, attempts).await {
             Verdict::Accepted(user) => {
                 self.user = Some(user);
                 Access::Whole
@@ -125,7 +125,7 @@ impl Exchange {
         let (path, target) = match path {
             Ok(path) => (path, resolver.resolve(path).await.map(Some)),
             Err(BadPath::EncodedSlash(path)) => match Box::pin(resolver.fall_back(path, true)).await {
-                Err(Miss::Missing) => (path, Ok(None)),
+                Err(LookupError::Missing) => (path, Ok(None)),
                 target => (path, target.map(Some)),
             },
             Err(BadPath::Malformed) => return bad_request(),
@@ -139,7 +139,7 @@ impl Exchange {
                 let rules = site.rules.for_stand_in(asked, Some(page));
                 (Box::pin(self.send_file(site, found, page, &rules)).await, Some(rules))
             }
-            Ok(Some(_)) if is_challenge => (Miss::Missing.into(), None),
+            Ok(Some(_)) if is_challenge => (LookupError::Missing.into(), None),
             Ok(Some(Target::Listing)) => (Box::pin(listing::send(self, site, root, path)).await, None),
             Ok(Some(Target::OtherSpelling(other))) => {
                 let location = redirects::with_query(&other, self.request.uri.query());
@@ -162,7 +162,7 @@ impl Exchange {
         let sni = || self.client.handshake.as_ref()?.sni.as_deref();
         let takes_hsts = self.client.kind != ListenerKind::Redirect
             && host_takes_hsts.unwrap_or_else(|| sni().is_some_and(host::takes_hsts));
-        for (name, value) in self.site.map_or(self.core.security_headers, |site| site.security_headers) {
+        for (name, value) in self.site.map_or(self.http_context.security_headers, |site| site.security_headers) {
             if takes_hsts || name != header::STRICT_TRANSPORT_SECURITY {
                 response.set(name.clone(), value.clone());
             }
@@ -170,7 +170,7 @@ impl Exchange {
         if let Some(alt_svc) = &self.client.alt_svc {
             response.set(header::ALT_SVC, alt_svc.clone());
         }
-        response.set(header::DATE, self.core.date().1);
+        response.set(header::DATE, self.http_context.date().1);
 
         if is_error {
             response.set(header::CACHE_CONTROL, const { HeaderValue::from_static("no-store") });

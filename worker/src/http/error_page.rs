@@ -31,13 +31,14 @@ pub async fn use_own(
     asked: &[u8],
     response: &mut Response,
 ) -> Option<Matched<'static>> {
-    let (store, page) = (&exchange.core.store, site.vhost.error_pages.get(&response.status.as_u16())?.as_bytes());
+    let (store, page) =
+        (&exchange.http_context.store, site.vhost.error_pages.get(&response.status.as_u16())?.as_bytes());
     let mut found = store.find(site.root?, page, exchange.started).await.ok()?;
     let content = store.content(&mut found, page, Coding::Identity).await.ok()?;
 
     let rules = site.rules.for_stand_in(asked, Some(page));
     let coding = rules.stored_coding(page);
-    response.set(header::CONTENT_TYPE, exchange.core.media_types.of_stored(page, coding));
+    response.set(header::CONTENT_TYPE, exchange.http_context.media_types.of_stored(page, coding));
     for name in [header::CONTENT_TYPE, header::CONTENT_LANGUAGE, header::CONTENT_ENCODING] {
         if let Some(value) = rules.value(&name) {
             response.set(name, value.clone());

@@ -14,12 +14,12 @@ use taberna_ipc::report::Protocol;
 use taberna_ipc::start::ListenerKind;
 
 use super::client_address::Origin;
-use super::core::Core;
+use super::context::HttpContext;
 use super::fields::{ORDINARY_HEAD, PRIORITY, head_size, header_value};
 use super::passwords::Attempts;
 use super::site::Site;
 use crate::access_log::Line;
-use crate::tally;
+use crate::counters;
 
 /// Logged for a request whose client left before it was answered, as nginx does.
 const CLIENT_LEFT: u16 = 499;
@@ -46,7 +46,7 @@ pub struct Handshake {
 }
 
 pub struct Exchange {
-    pub(super) core: &'static Core,
+    pub(super) http_context: &'static HttpContext,
     pub(super) client: Rc<Client>,
     pub request: Parts,
     pub(super) head_size: usize,
@@ -63,11 +63,11 @@ pub struct Exchange {
 }
 
 impl Exchange {
-    pub fn new(core: &'static Core, client: Rc<Client>, request: Parts) -> Self {
-        let origin = Origin::of(client.peer.map(|peer| peer.ip()), &request.headers, &core.settings.proxies);
+    pub fn new(http_context: &'static HttpContext, client: Rc<Client>, request: Parts) -> Self {
+        let origin = Origin::of(client.peer.map(|peer| peer.ip()), &request.headers, &http_context.settings.proxies);
         let started = Instant::now();
         Self {
-            core,
+            http_context,
             client,
             head_size: head_size(&request),
             request,
@@ -82,16 +82,21 @@ impl Exchange {
     }
 
     /// For refusing a request whose head could not be read.
-    pub fn unparsed(core: &'static Core, client: Rc<Client>, version: Version, first_line: &[u8]) -> Self {
-        let mut exchange = Self::new(core, client, Request::new(()).into_parts().0);
+    pub fn unparsed(
+        http_context: &'static HttpContext,
+        client: Rc<Client>,
+        version: Version,
+        first_line: &[u8],
+    ) -> Self {
+        let mut exchange = Self::new(http_context, client, Request::new(()).into_parts().0);
         exchange.request.version = version;
         exchange.unparsed = Some(first_line.into());
         exchange
     }
 
     /// Logs a request that is not HTTP, and whose stream has been reset for that.
-    pub fn log_malformed(core: &'static Core, client: Rc<Client>, version: Version) {
-        Self::unparsed(core, client, version, b"").status = 400;
+    pub fn log_malformed(http_context: &'static HttpContext, client: Rc<Client>, version: Version) {
+        Self::unparsed(http_context, client, version, b"").status = 400;
     }
 
     pub(super) fn is_get_or_head(&self) -> bool {
@@ -109,7 +114,7 @@ impl Exchange {
     }
 
     fn log(&self) {
-        let Some(log) = self.site.map_or(self.core.log, |site| site.log) else { return };
+        let Some(log) = self.site.map_or(self.http_context.log, |site| site.log) else { return };
         let forwarded = self.origin.forwarded().map(|address| address.to_string());
         let peer =
             || self.client.peer_text.get_or_init(|| self.client.peer.map_or("@".into(), |peer| peer.to_string()));
@@ -141,21 +146,21 @@ impl Exchange {
             user: self.user,
             host: request.uri.authority().map_or_else(|| field(HOST), |authority| authority.as_str().as_bytes()),
         };
-        self.core.logs.append(log, &line);
+        self.http_context.logs.append(log, &line);
     }
 }
 
 impl Drop for Exchange {
     fn drop(&mut self) {
         self.log();
-        if self.core.settings.metrics {
+        if self.http_context.settings.metrics {
             let protocol = match self.request.version {
                 Version::HTTP_2 => Protocol::Http2,
                 Version::HTTP_3 => Protocol::Http3,
                 _ => Protocol::Http1,
             };
             let site = self.site.map(|site| site.index);
-            tally::request(site, protocol, (self.status / 100) as u8, self.bytes_sent, self.started.elapsed());
+            counters::request(site, protocol, (self.status / 100) as u8, self.bytes_sent, self.started.elapsed());
         }
     }
 }

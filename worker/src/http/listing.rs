@@ -22,7 +22,7 @@ use crate::files::content::Content;
 use crate::files::directory::{self, Item};
 use crate::files::root::Root;
 use crate::files::{offload, refusals};
-use crate::meter::Meter;
+use crate::send_memory::MemoryCounter;
 
 const STYLESHEET: &str = concat!(include_str!("page.css"), include_str!("listing.css"));
 const MAX_ITEMS: usize = 200_000;
@@ -31,7 +31,7 @@ const MAX_BYTES_IN_FLIGHT: u64 = 32 * 1024 * 1024;
 const SMALL_LISTING: usize = 16 * 1024;
 const PER_CONNECTION: usize = 2;
 
-static IN_FLIGHT: Meter = Meter::new();
+static IN_FLIGHT: MemoryCounter = MemoryCounter::new();
 
 /// A large one keeps its connection's turn until it has been sent.
 struct Rendered {

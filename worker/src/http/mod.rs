@@ -4,7 +4,7 @@
 
 pub mod body;
 pub mod client_address;
-pub mod core;
+pub mod context;
 mod dispatch;
 mod error_page;
 pub mod exchange;

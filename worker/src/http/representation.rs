@@ -20,10 +20,10 @@ use super::response::Response;
 use super::rules::Matched;
 use super::site::{self, Site};
 use crate::files::Digest;
+use crate::files::cache::Found;
 use crate::files::content::Content;
 use crate::files::entry::Entry;
 use crate::files::sidecars::{self, Coding};
-use crate::files::store::Found;
 
 /// Browsers keep a dictionary only while it is fresh.
 const DICTIONARY_MAX_AGE: u32 = 86_400;
@@ -34,10 +34,10 @@ impl Exchange {
     pub(super) async fn send_file(&self, site: &Site, mut found: Found, path: &[u8], rules: &Matched<'_>) -> Response {
         let stored = rules.stored_coding(path);
         let media_type = rules.value(&header::CONTENT_TYPE).cloned();
-        let media_type = media_type.unwrap_or_else(|| self.core.media_types.of_stored(path, stored));
+        let media_type = media_type.unwrap_or_else(|| self.http_context.media_types.of_stored(path, stored));
         let mut response = match stored {
             None => self.send_best_coding(&mut found, path, media_type, rules).await,
-            Some(coding) => match Box::pin(self.core.store.content(&mut found, path, Coding::Identity)).await {
+            Some(coding) => match Box::pin(self.http_context.store.content(&mut found, path, Coding::Identity)).await {
                 Ok(content) => self.send_content(content, media_type).in_coding(coding),
                 Err(miss) => miss.into(),
             },
@@ -72,7 +72,7 @@ impl Exchange {
             let Some(coding) = accepted.choose(usable.map(|variant| variant.coding)) else {
                 return Response::plain(StatusCode::NOT_ACCEPTABLE).with(header::VARY, vary);
             };
-            match self.core.store.content(found, path, coding).await {
+            match self.http_context.store.content(found, path, coding).await {
                 Ok(content) => break (coding, content),
                 Err(miss) if coding == Coding::Identity => return miss.into(),
                 Err(_) => unreadable.push(coding),
@@ -90,8 +90,10 @@ impl Exchange {
     pub(super) fn send_content(&self, content: Rc<Content>, media_type: HeaderValue) -> Response {
         let request = &self.request.headers;
         // RFC 9110 §8.8.2.1: never later than Date.
-        let modified =
-            content.modified.clone().map(|modified| std::cmp::min_by_key(modified, self.core.date(), |time| time.0));
+        let modified = content
+            .modified
+            .clone()
+            .map(|modified| std::cmp::min_by_key(modified, self.http_context.date(), |time| time.0));
         let validators = Validators { etag: content.etag.as_bytes(), modified: modified.as_ref().map(|time| time.0) };
         match preconditions::evaluate(request, &validators) {
             Verdict::Failed => return Response::plain(StatusCode::PRECONDITION_FAILED),
@@ -120,7 +122,7 @@ impl Exchange {
             response.set(header::LAST_MODIFIED, date);
         }
         response.set(header::ACCEPT_RANGES, const { HeaderValue::from_static("bytes") });
-        if self.core.settings.files.content_digest != ContentDigest::Off
+        if self.http_context.settings.files.content_digest != ContentDigest::Off
             && negotiation::wants_repr_digest(request)
             && let Some(digest) = content.digest_field()
         {
@@ -140,7 +142,7 @@ impl Exchange {
             Version::HTTP_11 | Version::HTTP_3 => negotiation::accepts_trailers(&self.request.headers),
             _ => false,
         };
-        let digest = match self.core.settings.files.content_digest {
+        let digest = match self.http_context.settings.files.content_digest {
             _ if self.request.method != Method::GET => DigestUse::None,
             ContentDigest::Off => DigestUse::None,
             ContentDigest::Auto if takes_trailers() => DigestUse::Trailer,
@@ -188,7 +190,7 @@ impl Exchange {
             let agent = self.request.headers.get(header::USER_AGENT).map_or(&[][..], HeaderValue::as_bytes);
             agent.windows(6).any(|word| word.eq_ignore_ascii_case(b"python"))
         };
-        let files = &self.core.settings.files;
+        let files = &self.http_context.settings.files;
         let listener_sends_them = match self.client.kind {
             ListenerKind::Plain => files.early_hints_on_plain,
             ListenerKind::Unix => files.early_hints_on_unix,

@@ -6,10 +6,10 @@ use super::exchange::Exchange;
 use super::negotiation;
 use super::path::{SafePath, extension};
 use super::site::Site;
-use crate::files::miss::Miss;
+use crate::files::cache::Found;
+use crate::files::lookup_error::LookupError;
 use crate::files::refusals;
 use crate::files::root::Root;
-use crate::files::store::Found;
 
 pub enum Target<'a> {
     /// With the file's own path.
@@ -29,10 +29,10 @@ pub struct Resolver<'a> {
 }
 
 impl Resolver<'_> {
-    pub async fn resolve<'a>(&mut self, path: &'a SafePath) -> Result<Target<'a>, Miss> {
+    pub async fn resolve<'a>(&mut self, path: &'a SafePath) -> Result<Target<'a>, LookupError> {
         let (vhost, bytes) = (self.site.vhost, path.as_bytes());
         if path.is_hidden() && !vhost.dotfiles {
-            return Err(Miss::Missing);
+            return Err(LookupError::Missing);
         }
         let index_files = if path.is_directory() { &vhost.index_files[..] } else { &[] };
         let clean_url = (vhost.clean_urls && !path.is_directory()).then_some(".html");
@@ -47,8 +47,8 @@ impl Resolver<'_> {
         for candidate in candidates {
             match self.find(&candidate).await {
                 Ok(found) => return Ok(Target::File(found, candidate)),
-                Err(Miss::Directory) => is_directory |= candidate == bytes,
-                Err(Miss::Missing) => {}
+                Err(LookupError::Directory) => is_directory |= candidate == bytes,
+                Err(LookupError::Missing) => {}
                 Err(miss) => return Err(miss),
             }
         }
@@ -56,16 +56,16 @@ impl Resolver<'_> {
     }
 
     /// For a path that names nothing. One that `may_be_an_asset` gets the fallback only if a page is asked for.
-    pub async fn fall_back(&mut self, path: &SafePath, may_be_an_asset: bool) -> Result<Target<'static>, Miss> {
-        let page = self.fallback_for(path).ok_or(Miss::Missing)?;
+    pub async fn fall_back(&mut self, path: &SafePath, may_be_an_asset: bool) -> Result<Target<'static>, LookupError> {
+        let page = self.fallback_for(path).ok_or(LookupError::Missing)?;
         self.depends_on_accept = may_be_an_asset;
         if may_be_an_asset && !negotiation::names_html(&self.exchange.request.headers) {
-            return Err(Miss::Missing);
+            return Err(LookupError::Missing);
         }
         Ok(Target::Fallback(self.find(page).await?, page))
     }
 
-    async fn without_a_file(&mut self, path: &SafePath, is_directory: bool) -> Result<Target<'static>, Miss> {
+    async fn without_a_file(&mut self, path: &SafePath, is_directory: bool) -> Result<Target<'static>, LookupError> {
         let (vhost, bytes) = (self.site.vhost, path.as_bytes());
         if let Some(stem) = bytes.strip_suffix(b"/").filter(|stem| vhost.clean_urls && !stem.is_empty())
             && self.exists(&[stem, b".html"].concat()).await?
@@ -84,7 +84,7 @@ impl Resolver<'_> {
             Ok(Target::Listing)
         } else {
             refusals::explain(self.root, bytes, "the folder has no index file; add one, or set dir_listing = true");
-            Err(Miss::Forbidden)
+            Err(LookupError::Forbidden)
         }
     }
 
@@ -94,7 +94,7 @@ impl Resolver<'_> {
         vhost.fallback.as_ref().filter(|_| is_the_apps).map(String::as_bytes)
     }
 
-    async fn has_index(&self, directory: &[u8]) -> Result<bool, Miss> {
+    async fn has_index(&self, directory: &[u8]) -> Result<bool, LookupError> {
         for name in &self.site.vhost.index_files {
             if self.exists(&[directory, b"/", name.as_bytes()].concat()).await? {
                 return Ok(true);
@@ -103,15 +103,15 @@ impl Resolver<'_> {
         Ok(false)
     }
 
-    async fn exists(&self, path: &[u8]) -> Result<bool, Miss> {
+    async fn exists(&self, path: &[u8]) -> Result<bool, LookupError> {
         match self.find(path).await {
             Ok(_) => Ok(true),
-            Err(Miss::Missing | Miss::Directory) => Ok(false),
+            Err(LookupError::Missing | LookupError::Directory) => Ok(false),
             Err(miss) => Err(miss),
         }
     }
 
-    fn find(&self, path: &[u8]) -> impl Future<Output = Result<Found, Miss>> {
-        self.exchange.core.store.find(self.root, path, self.exchange.started)
+    fn find(&self, path: &[u8]) -> impl Future<Output = Result<Found, LookupError>> {
+        self.exchange.http_context.store.find(self.root, path, self.exchange.started)
     }
 }

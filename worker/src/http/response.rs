@@ -8,7 +8,7 @@ use http::header::{self, HeaderMap, HeaderName, HeaderValue};
 
 use super::body::Body;
 use super::fields::header_value;
-use crate::files::miss::Miss;
+use crate::files::lookup_error::LookupError;
 use crate::files::sidecars::Coding;
 
 /// Room for a file's headers and the default security headers without growing.
@@ -100,13 +100,13 @@ impl DerefMut for Response {
     }
 }
 
-impl From<Miss> for Response {
-    fn from(miss: Miss) -> Self {
+impl From<LookupError> for Response {
+    fn from(miss: LookupError) -> Self {
         Self::plain(match miss {
-            Miss::Missing | Miss::Directory => StatusCode::NOT_FOUND,
-            Miss::Forbidden => StatusCode::FORBIDDEN,
-            Miss::Busy => StatusCode::SERVICE_UNAVAILABLE,
-            Miss::Broken => StatusCode::INTERNAL_SERVER_ERROR,
+            LookupError::Missing | LookupError::Directory => StatusCode::NOT_FOUND,
+            LookupError::Forbidden => StatusCode::FORBIDDEN,
+            LookupError::Busy => StatusCode::SERVICE_UNAVAILABLE,
+            LookupError::Broken => StatusCode::INTERNAL_SERVER_ERROR,
         })
     }
 }

@@ -5,7 +5,7 @@ use std::net::IpAddr;
 use http::StatusCode;
 use taberna_ipc::start::ListenerKind;
 
-use super::core::Owner;
+use super::context::Owner;
 use super::exchange::Exchange;
 use super::fields::MAX_FIELDS;
 use super::path::SafePath;
@@ -21,11 +21,13 @@ pub struct Choice {
 }
 
 pub fn choose(exchange: &Exchange) -> Choice {
-    let (core, request) = (exchange.core, &exchange.request);
+    let (http_context, request) = (exchange.http_context, &exchange.request);
     let host = host::of_request(request);
     let host_takes_hsts = host.as_ref().ok().and_then(Option::as_deref).map(host::takes_hsts);
     let site = match host {
-        _ if request.headers.len() > MAX_FIELDS || exchange.head_size > core.settings.limits.max_header_bytes => {
+        _ if request.headers.len() > MAX_FIELDS
+            || exchange.head_size > http_context.settings.limits.max_header_bytes =>
+        {
             refusal(StatusCode::REQUEST_HEADER_FIELDS_TOO_LARGE)
         }
         Ok(host) => site_for(exchange, host.as_deref()),
@@ -35,19 +37,19 @@ pub fn choose(exchange: &Exchange) -> Choice {
 }
 
 fn site_for(exchange: &Exchange, host: Option<&str>) -> Result<&'static Site, Response> {
-    let (core, handshake) = (exchange.core, exchange.client.handshake.as_ref());
+    let (http_context, handshake) = (exchange.http_context, exchange.client.handshake.as_ref());
     // Health checks ask for the machine's address, which the configuration cannot know.
     let is_probe = |host: &str| {
         handshake.is_none_or(|handshake| handshake.sni.is_none())
-            && !core.names.has_exactly(host)
+            && !http_context.names.has_exactly(host)
             && host.parse::<IpAddr>().is_ok()
     };
     let owner = match host.filter(|host| !is_probe(host)) {
-        Some(host) => core.names.owner(host),
+        Some(host) => http_context.names.owner(host),
         None => Some(Owner::Site(handshake.map_or(0, |handshake| handshake.site))),
     };
     let site = match owner {
-        Some(Owner::Site(index)) => core.sites.get(index),
+        Some(Owner::Site(index)) => http_context.sites.get(index),
         Some(Owner::OtherPool) | None => None,
     };
     // RFC 9110 §4.3.3: a connection may be reused for another host only if its certificate covers that.
@@ -74,7 +76,7 @@ pub fn is_acme_challenge(exchange: &Exchange) -> bool {
 /// From memory, if we have ordered a certificate ourselves.
 fn answer_challenge(exchange: &Exchange, host: &str) -> Option<Response> {
     let token = exchange.request.uri.path().strip_prefix("/.well-known/acme-challenge/")?;
-    let challenges = exchange.core.challenges.borrow();
+    let challenges = exchange.http_context.challenges.borrow();
     let challenge = challenges.iter().find(|challenge| {
         challenge.name.as_str() == host && challenge.authorization.split_once('.').is_some_and(|(own, _)| own == token)
     })?;

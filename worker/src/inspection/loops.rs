@@ -2,8 +2,8 @@
 
 use taberna_ipc::settings::Vhost;
 
-use crate::files::miss::Miss;
-use crate::files::offload::Patience;
+use crate::files::lookup_error::LookupError;
+use crate::files::offload::IoMode;
 use crate::files::root::Root;
 use crate::http::redirects;
 
@@ -33,7 +33,7 @@ pub fn find(vhost: &Vhost, root: &Root) -> impl Iterator<Item = String> {
 fn other_spelling(vhost: &Vhost, root: &Root, path: &str) -> Option<String> {
     let find = |path: &str| {
         let path: Vec<u8> = percent_encoding::percent_decode_str(path).collect();
-        root.open_file(&path, Patience::Wait).map(drop).map_err(Miss::from)
+        root.open_file(&path, IoMode::Wait).map(drop).map_err(LookupError::from)
     };
     let has_clean_url = |stem: &str| vhost.clean_urls && find(&format!("{stem}.html")).is_ok();
     let has_index = |folder: &str| vhost.index_files.iter().any(|index| find(&format!("{folder}/{index}")).is_ok());
@@ -41,7 +41,8 @@ fn other_spelling(vhost: &Vhost, root: &Root, path: &str) -> Option<String> {
         Some(stem) => (has_clean_url(stem) && !has_index(stem)).then(|| stem.to_owned()),
         None => {
             let falls_back = vhost.fallback.is_some() && !vhost.dir_listing && !has_index(path);
-            (find(path) == Err(Miss::Directory) && !has_clean_url(path) && !falls_back).then(|| format!("{path}/"))
+            (find(path) == Err(LookupError::Directory) && !has_clean_url(path) && !falls_back)
+                .then(|| format!("{path}/"))
         }
     }
 }

@@ -12,7 +12,7 @@ use taberna_ipc::message::{Level, ToMaster};
 use taberna_ipc::settings::Vhost;
 
 use self::walk::Survey;
-use crate::files::offload::{self, Patience};
+use crate::files::offload::{self, IoMode};
 use crate::files::refusals;
 use crate::files::root::Root;
 use crate::http::site::Site;
@@ -89,7 +89,7 @@ fn examine(vhost: &'static Vhost, root: &Root, deadline: Instant) -> Vec<Warning
     let mut warnings: Vec<Warning> =
         missing_pages(vhost, root).chain(loops::find(vhost, root).map(Warning::breakage)).collect();
     for (name, key) in [("/_redirects", "redirects"), ("/_headers", "[[vhost.headers]]")] {
-        if root.open_file(name.as_bytes(), Patience::Wait).is_ok() {
+        if root.open_file(name.as_bytes(), IoMode::Wait).is_ok() {
             warnings.push(Warning::breakage(format!(
                 "taberna does not read {name:?}, and serves it to anyone; write its rules as {key}, and delete it"
             )));
@@ -122,7 +122,7 @@ fn examine(vhost: &'static Vhost, root: &Root, deadline: Instant) -> Vec<Warning
 fn missing_pages(vhost: &Vhost, root: &Root) -> impl Iterator<Item = Warning> {
     let error_pages = vhost.error_pages.iter().map(|(status, page)| (format!("page for status {status}"), page));
     vhost.fallback.iter().map(|page| ("fallback".to_owned(), page)).chain(error_pages).filter_map(|(role, page)| {
-        let error = root.open_file(page.as_bytes(), Patience::Wait).err()?;
+        let error = root.open_file(page.as_bytes(), IoMode::Wait).err()?;
         let reason = refusals::reason(&error).unwrap_or("it is missing; add the file, or correct the path".into());
         Some(Warning::breakage(format!("cannot serve its {role}, {page:?}: {reason}")))
     })

@@ -11,7 +11,7 @@ use nix::sys::stat::fstat;
 use taberna_ipc::settings::Vhost;
 
 use super::needs::{self, Need, Sighting};
-use crate::files::offload::Patience;
+use crate::files::offload::IoMode;
 use crate::files::reading::read_up_to;
 use crate::files::root::Root;
 use crate::files::sidecars::Coding;
@@ -88,7 +88,7 @@ impl Walk<'_> {
         let (mut waiting, mut seen) = (VecDeque::from([b"/".to_vec()]), HashSet::new());
         while let Some(folder) = waiting.pop_front() {
             // Symlinks can lead in a circle.
-            let stat = self.root.open_with(&folder, OFlag::O_PATH, Patience::Wait).and_then(|open| Ok(fstat(open)?));
+            let stat = self.root.open_with(&folder, OFlag::O_PATH, IoMode::Wait).and_then(|open| Ok(fstat(open)?));
             if !stat.is_ok_and(|stat| seen.insert((stat.st_dev, stat.st_ino))) {
                 continue;
             }
@@ -122,7 +122,7 @@ impl Walk<'_> {
     }
 
     fn read(&mut self, path: &[u8]) -> io::Result<()> {
-        let (file, stat) = self.root.open_file(path, Patience::Wait)?;
+        let (file, stat) = self.root.open_file(path, IoMode::Wait)?;
         let (name, size) = (String::from_utf8_lossy(path).into_owned(), stat.st_size as u64);
         self.survey.files += 1;
         let rules = self.rules.for_file(path, path);
@@ -137,7 +137,7 @@ impl Walk<'_> {
         }
         let text_at = |offset: u64| -> io::Result<Vec<u8>> {
             let mut bytes = Vec::new();
-            read_up_to(file.as_fd(), &mut bytes, MAX_READ.min((size - offset) as usize), offset, Patience::Wait)?;
+            read_up_to(file.as_fd(), &mut bytes, MAX_READ.min((size - offset) as usize), offset, IoMode::Wait)?;
             // All that we look for is ASCII, which this leaves of UTF-16.
             bytes.retain(|&byte| byte != 0);
             Ok(bytes)

@@ -15,7 +15,7 @@ use hyper::body::Incoming;
 use hyper::server::conn::http1;
 use taberna_ipc::descriptor::Descriptor;
 use taberna_ipc::message::{ToChild, ToMaster};
-use taberna_ipc::report::Connections;
+use taberna_ipc::report::ConnectionCounts;
 use taberna_ipc::start::Confinement;
 use tokio::sync::Notify;
 use tokio::task::JoinSet;
@@ -23,7 +23,7 @@ use tokio::task::JoinSet;
 use crate::net::tcp::pending::Pending;
 use crate::net::tcp::socket::{Socket, TcpListener};
 use crate::net::tcp::stream::{Stream, StreamIo};
-use crate::startup::link::{self, Link, Wake};
+use crate::startup::master_channel::{self, MasterChannel, MasterEvent};
 use crate::startup::sandbox::policy::{Rights, Shared};
 use crate::startup::{self, sandbox};
 
@@ -40,7 +40,7 @@ struct State {
     connections: Pending,
 }
 
-pub async fn run(listeners: Vec<Descriptor>, confinement: &Confinement, mut link: Link) -> Result<()> {
+pub async fn run(listeners: Vec<Descriptor>, confinement: &Confinement, mut link: MasterChannel) -> Result<()> {
     let mut listeners: Vec<TcpListener> = listeners.into_iter().map(TcpListener::new).collect::<Result<_, _>>()?;
     startup::become_unprivileged(c"taberna-metrics", confinement)?;
     startup::report_ready(sandbox::confine(confinement, Rights::Sockets, &[], &Shared::default())?);
@@ -55,25 +55,28 @@ pub async fn run(listeners: Vec<Descriptor>, confinement: &Confinement, mut link
     let (mut acceptors, mut draining) = (JoinSet::new(), false);
     while !(draining && state.connections.len() == 0) {
         match link.next().await {
-            Wake::Order(ToChild::Activate) => {
+            MasterEvent::Order(ToChild::Activate) => {
                 listeners.drain(..).for_each(|listener| _ = acceptors.spawn_local(accept(listener, state)))
             }
-            Wake::Order(ToChild::Health(healthy)) => state.healthy.set(healthy),
-            Wake::Order(ToChild::MetricsPage(page)) => {
+            MasterEvent::Order(ToChild::Health(healthy)) => state.healthy.set(healthy),
+            MasterEvent::Order(ToChild::MetricsPage(page)) => {
                 state.page.replace(Some(page));
                 state.asked.set(false);
                 state.page_arrived.notify_waiters();
             }
-            Wake::Order(ToChild::Drain { .. }) => {
+            MasterEvent::Order(ToChild::Drain { .. }) => {
                 acceptors.shutdown().await;
                 draining = true;
             }
-            Wake::Order(ToChild::Quit) => break,
-            Wake::Order(_) | Wake::LostOrder => {}
-            Wake::Heartbeat => {
+            MasterEvent::Order(ToChild::Quit) => break,
+            MasterEvent::Order(_) | MasterEvent::LostOrder => {}
+            MasterEvent::Heartbeat => {
                 ensure!(acceptors.try_join_next().is_none(), "it can no longer accept");
                 state.asked.set(false);
-                link::tell(&ToMaster::Heartbeat(Connections { tcp: state.connections.len() as u32, quic: 0 }));
+                master_channel::tell(&ToMaster::Heartbeat(ConnectionCounts {
+                    tcp: state.connections.len() as u32,
+                    quic: 0,
+                }));
             }
         }
     }
@@ -123,7 +126,7 @@ async fn answer(request: &Request<Incoming>, state: &State) -> Response<String> 
 async fn fresh_page(state: &State) -> Option<String> {
     let arrived = state.page_arrived.notified();
     if !state.asked.replace(true) {
-        link::tell(&ToMaster::WantMetrics);
+        master_channel::tell(&ToMaster::WantMetrics);
         crate::heartbeat::hasten();
     }
     _ = tokio::time::timeout(MASTER_TIME, arrived).await;

@@ -1,6 +1,6 @@
 //! What every role does first: hear from the master, give up its privileges, enter the sandbox, and say so.
 
-pub mod link;
+pub mod master_channel;
 pub mod sandbox;
 
 use std::process::ExitCode;
@@ -8,14 +8,14 @@ use std::process::ExitCode;
 use anyhow::{Context, Result, bail};
 use taberna_ipc::channel::MAX_PIECE;
 use taberna_ipc::log::events::{self, Fields};
-use taberna_ipc::message::{Layers, Level, PANIC_MESSAGE, ToChild, ToMaster};
+use taberna_ipc::message::{Level, PANIC_MESSAGE, SandboxLayers, ToChild, ToMaster};
 use taberna_ipc::start::{Confinement, Start};
 
-use self::link::Link;
+use self::master_channel::MasterChannel;
 use crate::sys;
 
 /// Sets the process up, and runs `role` on its event loop once the master has said what to be.
-pub fn run(role: impl AsyncFnOnce(Start, Link) -> Result<()>) -> ExitCode {
+pub fn run(role: impl AsyncFnOnce(Start, MasterChannel) -> Result<()>) -> ExitCode {
     sys::close_inherited_descriptors();
     sys::tune_allocator();
     events::install(forward);
@@ -24,7 +24,7 @@ pub fn run(role: impl AsyncFnOnce(Start, Link) -> Result<()>) -> ExitCode {
     }));
 
     let serve = async {
-        let mut link = Link::new().context("standard input is not a channel to the master")?;
+        let mut link = MasterChannel::new().context("standard input is not a channel to the master")?;
         let ToChild::Start(start) = link.order().await else { bail!("the master sent no settings") };
         role(*start, link).await
     };
@@ -57,19 +57,19 @@ pub fn become_unprivileged(name: &std::ffi::CStr, confinement: &Confinement) -> 
 }
 
 pub fn report_fault(error: &anyhow::Error) {
-    link::tell_surely(&ToMaster::Fault(format!("{error:#}")));
+    master_channel::tell_surely(&ToMaster::Fault(format!("{error:#}")));
 }
 
 /// Traffic may follow.
-pub fn report_ready(layers: Layers) {
+pub fn report_ready(layers: SandboxLayers) {
     crate::sys::release_start_up_pages();
-    link::tell_surely(&ToMaster::Ready(layers));
+    master_channel::tell_surely(&ToMaster::Ready(layers));
 }
 
 /// The end of an errand.
-pub fn report_answer(answer: &[u8], layers: Layers) {
+pub fn report_answer(answer: &[u8], layers: SandboxLayers) {
     for piece in answer.chunks(MAX_PIECE - 8) {
-        link::tell_surely(&ToMaster::Piece(piece.to_vec()));
+        master_channel::tell_surely(&ToMaster::Piece(piece.to_vec()));
     }
     report_ready(layers);
 }
@@ -79,5 +79,5 @@ fn forward(level: Level, mut fields: Fields) {
     for (_, value) in &mut fields {
         value.truncate(value.floor_char_boundary(2048));
     }
-    link::tell(&ToMaster::Log { level, fields });
+    master_channel::tell(&ToMaster::Log { level, fields });
 }

@@ -15,17 +15,17 @@ use crate::sys;
 
 const TOTAL: usize = 0;
 
-pub struct Ledger {
+pub struct SharedCounts {
     cells: &'static [AtomicU64],
     listeners: usize,
     row: usize,
-    caps: Caps,
+    caps: ConnectionLimits,
     /// Keyed, so that nobody can pick addresses that fill another client's bucket.
     bucket_key: hmac::Key,
 }
 
 #[derive(Clone, Copy)]
-pub struct Caps {
+pub struct ConnectionLimits {
     pub connections: Option<u32>,
     /// A tenant's cap spans all listen addresses.
     pub spans_listeners: bool,
@@ -35,8 +35,14 @@ pub struct Caps {
 #[derive(Clone, Copy)]
 pub struct OverCap;
 
-impl Ledger {
-    pub fn new(memory: BorrowedFd, listeners: usize, row: usize, caps: Caps, secret: &[u8]) -> io::Result<Self> {
+impl SharedCounts {
+    pub fn new(
+        memory: BorrowedFd,
+        listeners: usize,
+        row: usize,
+        caps: ConnectionLimits,
+        secret: &[u8],
+    ) -> io::Result<Self> {
         let ledger = Self {
             cells: sys::map_shared(memory)?,
             listeners,

@@ -6,6 +6,6 @@ mod table;
 mod watchdog;
 
 pub use self::activity::{Activity, InFlight, Phase};
-pub use self::ledger::{Caps, Ledger};
-pub use self::table::{Admission, Connections, ROOM_POLL, Transport};
-pub use self::watchdog::{Alarm, Watchdog};
+pub use self::ledger::{ConnectionLimits, SharedCounts};
+pub use self::table::{ConnectionPermit, ConnectionTable, ROOM_POLL, Transport};
+pub use self::watchdog::{Watchdog, WatchdogEvent};

@@ -8,21 +8,21 @@ use std::time::{Duration, Instant};
 
 use foldhash::fast::RandomState;
 use taberna_ipc::message::ToMaster;
-use taberna_ipc::report::{self, Event};
+use taberna_ipc::report::{self, Counter};
 use tokio::sync::Notify;
 
 use super::activity::Activity;
-use super::ledger::Ledger;
-use crate::tally;
+use super::ledger::SharedCounts;
+use crate::counters;
 
 /// How often a full worker looks for room.
 pub const ROOM_POLL: Duration = Duration::from_millis(20);
 
-pub struct Connections {
-    ledger: Ledger,
+pub struct ConnectionTable {
+    ledger: SharedCounts,
     open: RefCell<HashMap<u64, Rc<Activity>, RandomState>>,
     next_id: Cell<u64>,
-    counts: Cell<report::Connections>,
+    counts: Cell<report::ConnectionCounts>,
     drain: Cell<Option<Drain>>,
     drain_started: Notify,
     last_closed: Notify,
@@ -41,15 +41,15 @@ pub enum Transport {
 }
 
 /// A connection's place. Dropping it gives the place back.
-pub struct Admission {
-    pub(super) connections: &'static Connections,
+pub struct ConnectionPermit {
+    pub(super) connections: &'static ConnectionTable,
     id: u64,
     transport: Transport,
     pub(super) activity: Rc<Activity>,
 }
 
-impl Connections {
-    pub fn new(ledger: Ledger) -> Self {
+impl ConnectionTable {
+    pub fn new(ledger: SharedCounts) -> Self {
         Self {
             ledger,
             open: RefCell::default(),
@@ -61,7 +61,7 @@ impl Connections {
         }
     }
 
-    pub fn ledger(&self) -> &Ledger {
+    pub fn ledger(&self) -> &SharedCounts {
         &self.ledger
     }
 
@@ -71,20 +71,20 @@ impl Connections {
     }
 
     /// Takes a place, at the cap by closing the connection that needs its own least.
-    pub fn admit(&'static self, listener: usize, transport: Transport) -> Option<Admission> {
+    pub fn admit(&'static self, listener: usize, transport: Transport) -> Option<ConnectionPermit> {
         self.take_place(listener)?;
         let admission = self.admit_without_a_place(listener, transport);
         admission.activity.has_place.set(true);
         Some(admission)
     }
 
-    /// For a client that has yet to prove its address: see [`Admission::claim_place`].
-    pub fn admit_without_a_place(&'static self, listener: usize, transport: Transport) -> Admission {
+    /// For a client that has yet to prove its address: see [`ConnectionPermit::claim_place`].
+    pub fn admit_without_a_place(&'static self, listener: usize, transport: Transport) -> ConnectionPermit {
         let activity = Rc::new(Activity::new(listener));
         let id = self.next_id.replace(self.next_id.get() + 1);
         self.open.borrow_mut().insert(id, Rc::clone(&activity));
         self.count(transport, 1);
-        Admission { connections: self, id, transport, activity }
+        ConnectionPermit { connections: self, id, transport, activity }
     }
 
     /// For a client that has found no room, and waits for some.
@@ -93,7 +93,7 @@ impl Connections {
         limit: Duration,
         listener: usize,
         transport: Transport,
-    ) -> Option<Admission> {
+    ) -> Option<ConnectionPermit> {
         let deadline = Instant::now() + limit;
         while Instant::now() < deadline {
             tokio::time::sleep(ROOM_POLL).await;
@@ -108,7 +108,7 @@ impl Connections {
     pub fn evict(&self, listener: Option<usize>) -> Option<()> {
         let victim = self.least_needed(listener)?;
         self.dismiss(&victim);
-        tally::count(Event::ConnectionEvicted);
+        counters::count(Counter::ConnectionEvicted);
         Some(())
     }
 
@@ -191,7 +191,7 @@ impl Connections {
     }
 }
 
-impl Admission {
+impl ConnectionPermit {
     /// Says whether it has a place now.
     pub fn claim_place(&self) -> bool {
         let activity = &self.activity;
@@ -206,13 +206,13 @@ impl Admission {
         let entered = if self.activity.evicted.get() { Ok(None) } else { self.connections.ledger.enter_client(client) };
         match entered {
             Ok(bucket) => self.activity.client_bucket.set(bucket),
-            Err(_) => tally::count(Event::ConnectionRefused),
+            Err(_) => counters::count(Counter::ConnectionRefused),
         }
         entered.is_ok()
     }
 }
 
-impl Drop for Admission {
+impl Drop for ConnectionPermit {
     fn drop(&mut self) {
         let connections = self.connections;
         connections.release(&self.activity);

@@ -11,7 +11,7 @@ use taberna_ipc::settings::Timeouts;
 use tokio::time::Sleep;
 
 use super::activity::{Activity, IDLE_BEFORE_EVICTION, Phase, Standing};
-use super::table::{Admission, Drain};
+use super::table::{ConnectionPermit, Drain};
 
 /// What a client must take in each `write_timeout`.
 const PROGRESS: u64 = 64 * 1024;
@@ -23,7 +23,7 @@ const ARRIVAL_ALLOWANCE: Duration = Duration::from_secs(1);
 const READING_ON_STOP: Duration = Duration::from_secs(3);
 
 #[derive(Clone, Copy, Debug, PartialEq)]
-pub enum Alarm {
+pub enum WatchdogEvent {
     /// The client was too slow, or the socket failed.
     Abort,
     /// The connection has nothing in flight, and should close in good order.
@@ -33,7 +33,7 @@ pub enum Alarm {
 }
 
 pub struct Watchdog {
-    admission: Admission,
+    admission: ConnectionPermit,
     timeouts: &'static Timeouts,
     timer: Pin<Box<Sleep>>,
     /// The phase and the count of finished requests, and when either last changed or sending made progress.
@@ -48,7 +48,7 @@ pub struct Watchdog {
 }
 
 impl Watchdog {
-    pub fn new(admission: Admission, timeouts: &'static Timeouts) -> Self {
+    pub fn new(admission: ConnectionPermit, timeouts: &'static Timeouts) -> Self {
         let now = Instant::now();
         let timer = Box::pin(tokio::time::sleep_until((now + timeouts.read_header).into()));
         let state = (Phase::Head, 0);
@@ -65,7 +65,7 @@ impl Watchdog {
         }
     }
 
-    pub fn admission(&self) -> &Admission {
+    pub fn admission(&self) -> &ConnectionPermit {
         &self.admission
     }
 
@@ -84,13 +84,13 @@ impl Watchdog {
     }
 
     /// `delivered` says how many bytes have reached the client; it is asked about once a second.
-    pub fn poll(&mut self, context: &mut Context, phase: Phase, delivered: impl Fn() -> u64) -> Poll<Alarm> {
+    pub fn poll(&mut self, context: &mut Context, phase: Phase, delivered: impl Fn() -> u64) -> Poll<WatchdogEvent> {
         let activity = self.activity();
         if activity.evicted.get() {
-            return Poll::Ready(Alarm::Evicted);
+            return Poll::Ready(WatchdogEvent::Evicted);
         }
         if activity.has_panicked.get() {
-            return Poll::Ready(Alarm::Abort);
+            return Poll::Ready(WatchdogEvent::Abort);
         }
         activity.waker.borrow_mut().clone_from(context.waker());
         let state = (phase, activity.finished.get());
@@ -139,18 +139,18 @@ impl Watchdog {
         }
     }
 
-    fn expire(&mut self, now: Instant, delivered: impl Fn() -> u64) -> Option<Alarm> {
+    fn expire(&mut self, now: Instant, delivered: impl Fn() -> u64) -> Option<WatchdogEvent> {
         self.progress_checked = now;
         match self.state.0 {
-            Phase::Head => Some(Alarm::Abort),
-            Phase::Idle | Phase::Closing(_) => Some(Alarm::Retire),
+            Phase::Head => Some(WatchdogEvent::Abort),
+            Phase::Idle | Phase::Closing(_) => Some(WatchdogEvent::Retire),
             Phase::Receiving => None,
             Phase::Sending => {
                 let delivered = delivered() + self.state.1 * PROGRESS_PER_REQUEST;
                 if delivered >= self.delivered + PROGRESS {
                     (self.delivered, self.since) = (delivered - delivered % PROGRESS, now);
                 }
-                (now >= self.since + self.timeouts.write).then_some(Alarm::Abort)
+                (now >= self.since + self.timeouts.write).then_some(WatchdogEvent::Abort)
             }
         }
     }

@@ -13,13 +13,13 @@ use quinn::{
 };
 use quinn_proto::InvalidCid;
 use taberna_ipc::connection_id::{LENGTH, MARKER, RANDOM_OFFSET, SLOT_OFFSET};
-use taberna_ipc::report::Event;
+use taberna_ipc::report::Counter;
 use taberna_ipc::settings::{CongestionControl, ServerSettings};
 use taberna_ipc::start::Secret;
 
-use super::gauge::{Gauge, MIN_SEND_WINDOW};
+use super::send_window::{MIN_SEND_WINDOW, SendWindow};
 use super::udp::SlotSocket;
-use crate::tally;
+use crate::counters;
 
 pub const VERSION: u32 = 1;
 const KEEP_ALIVE: Duration = Duration::from_secs(30);
@@ -40,7 +40,7 @@ pub struct Setup {
 }
 
 /// Counts an unfinished handshake.
-pub struct Handshaking(Event);
+pub struct Handshaking(Counter);
 
 struct SlotIds {
     prefix: [u8; RANDOM_OFFSET],
@@ -67,8 +67,8 @@ impl Setup {
     }
 
     /// Each connection has settings of its own, since they carry its gauge.
-    pub fn accept(&self, incoming: Incoming) -> Option<(Connecting, Gauge)> {
-        let (mut transport, gauge) = (TransportConfig::default(), Gauge::new(self.control));
+    pub fn accept(&self, incoming: Incoming) -> Option<(Connecting, SendWindow)> {
+        let (mut transport, gauge) = (TransportConfig::default(), SendWindow::new(self.control));
         transport
             .max_concurrent_bidi_streams(self.max_streams.into())
             .max_concurrent_uni_streams(8_u32.into())
@@ -113,18 +113,18 @@ impl Handshaking {
 
     pub fn begin() -> Self {
         HANDSHAKES.set(HANDSHAKES.get() + 1);
-        Self(Event::QuicHandshakeFailed)
+        Self(Counter::QuicHandshakeFailed)
     }
 
     pub fn succeed(mut self) {
-        self.0 = Event::QuicHandshake;
+        self.0 = Counter::QuicHandshake;
     }
 }
 
 impl Drop for Handshaking {
     fn drop(&mut self) {
         HANDSHAKES.set(HANDSHAKES.get() - 1);
-        tally::count(self.0);
+        counters::count(self.0);
     }
 }
 

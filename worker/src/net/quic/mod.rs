@@ -2,7 +2,7 @@
 
 mod bbr;
 pub mod endpoint;
-pub mod gauge;
 mod outbox;
+pub mod send_window;
 pub mod udp;
 pub mod varint;

@@ -11,7 +11,7 @@ use std::task::{Context, Poll, Waker, ready};
 
 use quinn::udp::{RecvMeta, Transmit, UdpSocketState};
 use quinn::{AsyncUdpSocket, UdpPoller};
-use taberna_ipc::start::Slot;
+use taberna_ipc::start::UdpSlot;
 use tokio::io::Interest;
 use tokio::net::UdpSocket;
 use tokio::sync::Notify;
@@ -47,7 +47,7 @@ struct Writable {
 
 impl SlotSocket {
     /// Call it before the sandbox: quinn sets options here, and makes sockets to probe for offloads.
-    pub fn new(slot: Slot) -> io::Result<Arc<Self>> {
+    pub fn new(slot: UdpSlot) -> io::Result<Arc<Self>> {
         let socket = std::net::UdpSocket::from(slot.socket.into_owned()?);
         let (state, address) = (UdpSocketState::new((&socket).into())?, socket.local_addr()?);
         Ok(Arc::new(Self {

@@ -7,12 +7,12 @@ use std::rc::Rc;
 use std::task::{Context, Poll};
 use std::time::Duration;
 
-use taberna_ipc::report::Event;
+use taberna_ipc::report::Counter;
 
 use super::send_queue::SendQueue;
 use super::stream::Stream;
-use crate::net::connections::{Alarm, Phase, Watchdog};
-use crate::tally;
+use crate::counters;
+use crate::net::connections::{Phase, Watchdog, WatchdogEvent};
 
 /// A stream under its watchdog.
 pub struct Connection {
@@ -46,14 +46,14 @@ impl Connection {
     pub async fn drive<T>(
         &mut self,
         mut step: impl FnMut(&mut Context, &Watchdog) -> ControlFlow<T, Phase>,
-    ) -> Result<T, Alarm> {
+    ) -> Result<T, WatchdogEvent> {
         poll_fn(|context| {
             let phase = match step(context, &self.watchdog) {
                 ControlFlow::Break(done) => return Poll::Ready(Ok(done)),
                 ControlFlow::Continue(phase) => phase,
             };
             let phase = match self.send_queue.poll_send(&self.stream, self.watchdog.activity(), context) {
-                Poll::Ready(Err(_)) => return Poll::Ready(Err(Alarm::Abort)),
+                Poll::Ready(Err(_)) => return Poll::Ready(Err(WatchdogEvent::Abort)),
                 Poll::Ready(Ok(())) => phase,
                 Poll::Pending => Phase::Sending,
             };
@@ -69,7 +69,7 @@ impl Connection {
         }
         let outcome = self.drive(|context, _| until(stream.borrow_mut().poll_handshake(context), Phase::Head)).await;
         let succeeded = matches!(outcome, Ok(Ok(())));
-        tally::count(if succeeded { Event::TcpHandshake } else { Event::TcpHandshakeFailed });
+        counters::count(if succeeded { Counter::TcpHandshake } else { Counter::TcpHandshakeFailed });
         self.watchdog.restart();
         succeeded
     }

@@ -5,7 +5,7 @@ use std::time::{Duration, Instant};
 
 use taberna_ipc::start::USUAL_UNSENT;
 
-use crate::meter;
+use crate::send_memory;
 
 /// The queue lasts this part of a second, which is time enough for the worker to come back to it.
 pub const REFILLS_PER_SECOND: u64 = 40;
@@ -33,7 +33,7 @@ impl Depth {
             self.bytes = (per_second / REFILLS_PER_SECOND).max(self.bytes / 4 * 3).clamp(USUAL_UNSENT.into(), MOST);
             self.start = Some((now, sent));
         }
-        if meter::is_memory_scarce() { USUAL_UNSENT.into() } else { self.bytes }
+        if send_memory::is_memory_scarce() { USUAL_UNSENT.into() } else { self.bytes }
     }
 }
 

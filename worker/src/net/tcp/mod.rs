@@ -1,6 +1,6 @@
 //! Stream connections, on TCP or a Unix socket, from their accept to their close.
 
-pub mod arrival;
+pub mod accepted;
 pub mod connection;
 pub mod depth;
 pub mod not_tls;

@@ -4,7 +4,7 @@ use std::net::{IpAddr, SocketAddr};
 
 use taberna_ipc::settings::Proxies;
 
-use super::arrival::Arrival;
+use super::accepted::AcceptedSocket;
 use crate::net::Parsed;
 
 const V1: &[u8] = b"PROXY ";
@@ -19,7 +19,7 @@ pub struct Header {
 }
 
 /// The client's address. A trusted proxy must send the header; from anyone else it is never read.
-pub async fn client(arrival: &Arrival, proxies: &Proxies) -> Option<SocketAddr> {
+pub async fn client(arrival: &AcceptedSocket, proxies: &Proxies) -> Option<SocketAddr> {
     let peer = arrival.peer().ok()?;
     if !(proxies.proxy_protocol && proxies.trusts(peer.ip())) {
         return Some(peer);

@@ -15,7 +15,7 @@ use rustls::{InvalidMessage, ServerConnection};
 use super::depth::Depth;
 use super::not_tls;
 use super::socket::Socket;
-use crate::meter::{self, Held, UNSENT};
+use crate::send_memory::{self, MemoryGuard, UNSENT};
 
 /// The most plaintext in a TLS record.
 const RECORD: usize = 16 * 1024;
@@ -38,7 +38,7 @@ pub struct Stream {
     /// Bytes taken since all was last sent.
     waiting: usize,
     /// What the last send left over, if it fell short.
-    behind: Option<Held>,
+    behind: Option<MemoryGuard>,
     sent: u64,
     depth: Depth,
 }
@@ -128,7 +128,7 @@ impl Stream {
 
     /// Takes all of `slices`, of which there may be [`MAX_SLICES`].
     fn poll_write(&mut self, context: &mut Context, slices: &[IoSlice]) -> Poll<io::Result<usize>> {
-        if self.waiting >= meter::piece_size(HIGH_WATER) {
+        if self.waiting >= send_memory::piece_size(HIGH_WATER) {
             ready!(self.poll_send(context))?;
         }
         Poll::Ready(self.write(slices))

@@ -9,10 +9,10 @@ use taberna_ipc::certificate::{Certificate, Certificates, Challenge};
 
 use super::challenges::{ACME_PROTOCOL, certificate_for};
 use super::signer::{Keeper, KeptKey};
-use crate::http::core::Names;
+use crate::http::context::VhostNames;
 
 pub struct Identities {
-    names: &'static Names,
+    names: &'static VhostNames,
     keeper: Option<Arc<Keeper>>,
     by_site: RwLock<Vec<Option<Arc<Identity>>>>,
     challenges: RwLock<Vec<Challenge>>,
@@ -25,7 +25,7 @@ pub struct Identity {
 }
 
 impl Identities {
-    pub fn new(names: &'static Names, keeper: Option<Keeper>) -> Self {
+    pub fn new(names: &'static VhostNames, keeper: Option<Keeper>) -> Self {
         Self { names, keeper: keeper.map(Arc::new), by_site: RwLock::default(), challenges: RwLock::default() }
     }
 

@@ -25,7 +25,7 @@ use self::identities::Identities;
 use self::sessions::SharedSessions;
 pub use self::signer::Keeper;
 use self::tickets::Tickets;
-use crate::http::core::Names;
+use crate::http::context::VhostNames;
 use crate::http::exchange::Handshake;
 
 pub struct Tls {
@@ -39,7 +39,7 @@ impl Tls {
     /// A QUIC session resumes only under the `http3_settings` that it began under.
     pub fn new(
         settings: &TlsSettings,
-        names: &'static Names,
+        names: &'static VhostNames,
         ticket_keys: &TicketKeys,
         sessions: BorrowedFd,
         http3_settings: Vec<u8>,

@@ -21,22 +21,22 @@ use hyper::server::conn::http1;
 use self::scan::H1Requests;
 use super::requests::{self, MAX_DISCARDED_BODY};
 use crate::http::body::{Body, CHUNK};
-use crate::http::core::Core;
+use crate::http::context::HttpContext;
 use crate::http::exchange::{Client, Exchange};
 use crate::http::fields::CONTENT_DIGEST;
 use crate::http::response::Plan;
-use crate::meter;
-use crate::net::connections::{Activity, Alarm, Connections, InFlight, Phase, Watchdog};
+use crate::net::connections::{Activity, ConnectionTable, InFlight, Phase, Watchdog, WatchdogEvent};
 use crate::net::tcp::connection::{Connection, Ending, until};
 use crate::net::tcp::stream::{Observer, Stream, StreamIo};
 use crate::net::waiting;
+use crate::send_memory;
 
 const LINGER: Duration = Duration::from_secs(2);
 
 /// Shared by the connection's task, its requests and its view of the stream.
 struct Session {
-    core: &'static Core,
-    connections: &'static Connections,
+    http_context: &'static HttpContext,
+    connections: &'static ConnectionTable,
     client: Rc<Client>,
     activity: Rc<Activity>,
     /// Bytes have come since the last request was complete.
@@ -71,13 +71,13 @@ struct ResponseBody {
 }
 
 pub async fn serve(
-    core: &'static Core,
-    connections: &'static Connections,
+    http_context: &'static HttpContext,
+    connections: &'static ConnectionTable,
     tcp: &mut Connection,
     client: Rc<Client>,
 ) -> Ending {
     let session = Rc::new(Session {
-        core,
+        http_context,
         connections,
         client,
         activity: Rc::clone(tcp.watchdog.activity()),
@@ -91,7 +91,7 @@ pub async fn serve(
         stream: Rc::clone(&tcp.stream),
         cut_short: Cell::new(false),
     });
-    let max_header_bytes = core.settings.limits.max_header_bytes;
+    let max_header_bytes = http_context.settings.limits.max_header_bytes;
     let stream = Rc::clone(&tcp.stream);
     let wake_up = || {
         http1::Builder::new()
@@ -124,12 +124,12 @@ pub async fn serve(
     let outcome = tcp.drive(step).await;
     match outcome {
         Ok(Ok(())) if session.cut_short.get() => Ending::Linger(LINGER),
-        Ok(Ok(())) | Err(Alarm::Retire) => Ending::Orderly,
+        Ok(Ok(())) | Err(WatchdogEvent::Retire) => Ending::Orderly,
         Ok(Err(error)) if error.is_parse() => {
             session.replace_refusal(&mut tcp.stream.borrow_mut(), &error);
             Ending::Linger(LINGER)
         }
-        Err(Alarm::Evicted) if session.activity.phase().is_none() => {
+        Err(WatchdogEvent::Evicted) if session.activity.phase().is_none() => {
             tcp.stream.borrow_mut().say_goodbye();
             Ending::Abrupt
         }
@@ -141,7 +141,7 @@ async fn answer(session: Rc<Session>, request: Request<Incoming>) -> Result<http
     let mut in_flight = session.activity.begin_request();
     session.has_flushed_all.set(false);
     let (head, incoming) = request.into_parts();
-    let mut exchange = Exchange::new(session.core, Rc::clone(&session.client), head);
+    let mut exchange = Exchange::new(session.http_context, Rc::clone(&session.client), head);
     let number = session.requests.replace(session.requests.get() + 1);
     // RFC 9112 §6.3: two framings in one request are how requests are smuggled.
     let is_ambiguous = session.scanner.borrow().first_ambiguous == Some(number);
@@ -190,7 +190,7 @@ impl Session {
             }
             Intake::Unread
         };
-        let timeout = self.core.settings.timeouts.read;
+        let timeout = self.http_context.settings.timeouts.read;
         waiting::within(timeout, read_all).await.unwrap_or(Intake::Refused(StatusCode::REQUEST_TIMEOUT))
     }
 
@@ -219,7 +219,7 @@ impl Session {
 
         let odd_line = self.scanner.borrow_mut().odd_line.take().filter(|(number, _)| *number == self.requests.get());
         let first = odd_line.map(|(_, first)| first).unwrap_or_default();
-        let mut exchange = Exchange::unparsed(self.core, Rc::clone(&self.client), Version::HTTP_11, &first);
+        let mut exchange = Exchange::unparsed(self.http_context, Rc::clone(&self.client), Version::HTTP_11, &first);
         let Plan { headers, mut body, .. } =
             exchange.refuse(status).with(header::CONNECTION, HeaderValue::from_static("close")).into_plan();
         stream.push(&encode_head(status, headers.iter()));
@@ -281,10 +281,10 @@ impl hyper::body::Body for ResponseBody {
         if self.session.paused.borrow().is_some() {
             return Poll::Pending;
         }
-        let chunk = ready!(self.body.poll_chunk(context, meter::piece_size(CHUNK)))?;
+        let chunk = ready!(self.body.poll_chunk(context, send_memory::piece_size(CHUNK)))?;
         self.exchange.bytes_sent += chunk.len() as u64;
         if self.body.remaining() > 0 {
-            self.session.paused.replace(meter::is_memory_scarce().then(|| context.waker().clone()));
+            self.session.paused.replace(send_memory::is_memory_scarce().then(|| context.waker().clone()));
             let mut stream = self.session.stream.borrow_mut();
             let depth = stream.depth();
             stream.socket.limit_backlog(depth);

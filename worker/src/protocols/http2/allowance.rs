@@ -7,10 +7,10 @@ use std::task::{Context, Poll, Waker};
 
 use bytes::Bytes;
 
-use crate::meter;
 use crate::net::tcp::depth::REFILLS_PER_SECOND;
 use crate::net::tcp::stream::Stream;
 use crate::protocols::scheduler::Room;
+use crate::send_memory;
 
 const LEAST: u64 = 8 * 1024;
 const MOST: u64 = 1024 * 1024;
@@ -92,14 +92,14 @@ fn socket_room(stream: &mut Stream, context: &mut Context) -> usize {
 impl Room for Allowance {
     fn poll_room(&self, context: &mut Context) -> Poll<usize> {
         if self.has_room() {
-            return Poll::Ready(meter::piece_size(self.left.get()));
+            return Poll::Ready(send_memory::piece_size(self.left.get()));
         }
         self.waiting.replace(Some(context.waker().clone()));
         Poll::Pending
     }
 
     fn take(&self, bytes: usize) {
-        self.left.update(|left| meter::piece_size(left).saturating_sub(bytes));
+        self.left.update(|left| send_memory::piece_size(left).saturating_sub(bytes));
     }
 }
 

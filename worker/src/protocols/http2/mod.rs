@@ -26,22 +26,22 @@ use self::session::Session;
 use super::requests::{self, MAX_DISCARDED_BODY, MAX_STREAMS};
 use super::scheduler::{SMALL_BODY, Scheduler};
 use crate::http::body::CHUNK;
-use crate::http::core::Core;
+use crate::http::context::HttpContext;
 use crate::http::exchange::{Client, Exchange};
 use crate::http::fields::CONTENT_DIGEST;
-use crate::net::connections::{Alarm, Connections, InFlight, Phase, Watchdog};
+use crate::net::connections::{ConnectionTable, InFlight, Phase, Watchdog, WatchdogEvent};
 use crate::net::tcp::connection::{Connection, Ending, until};
 use crate::net::tcp::stream::StreamIo;
 use crate::net::waiting;
 
 pub async fn serve(
-    core: &'static Core,
-    connections: &'static Connections,
+    http_context: &'static HttpContext,
+    connections: &'static ConnectionTable,
     tcp: &mut Connection,
     client: Rc<Client>,
 ) -> Ending {
     let session = Rc::new(Session {
-        core,
+        http_context,
         connections,
         client,
         frames: RefCell::default(),
@@ -55,7 +55,9 @@ pub async fn serve(
             h2::server::Builder::new()
                 .max_concurrent_streams(MAX_STREAMS)
                 .max_pending_accept_reset_streams(MAX_STREAMS as usize)
-                .max_header_list_size(requests::max_field_section_size(core.settings.limits.max_header_bytes) as u32)
+                .max_header_list_size(
+                    requests::max_field_section_size(http_context.settings.limits.max_header_bytes) as u32
+                )
                 .max_send_buffer_size(2 * CHUNK)
                 .handshake::<_, Bytes>(StreamIo { stream: Rc::clone(&tcp.stream), observer: Rc::clone(&session) }),
         );
@@ -100,9 +102,9 @@ pub async fn serve(
     // A client that is still working through a download sends window updates, and needs them not to be reset.
     let downloading = tcp.stream.borrow().sent() > QUEUED_WHOLE;
     match outcome {
-        Ok(()) | Err(Alarm::Retire) if downloading => Ending::Linger(Duration::from_secs(30)),
-        Ok(()) | Err(Alarm::Retire) => Ending::Linger(Duration::from_millis(500)),
-        Err(Alarm::Abort | Alarm::Evicted) => Ending::Abrupt,
+        Ok(()) | Err(WatchdogEvent::Retire) if downloading => Ending::Linger(Duration::from_secs(30)),
+        Ok(()) | Err(WatchdogEvent::Retire) => Ending::Linger(Duration::from_millis(500)),
+        Err(WatchdogEvent::Abort | WatchdogEvent::Evicted) => Ending::Abrupt,
     }
 }
 
@@ -121,11 +123,11 @@ async fn answer(
         reply.send_reset(Reason::PROTOCOL_ERROR);
         return None;
     }
-    let core = session.core;
-    let mut exchange = Exchange::new(core, Rc::clone(&session.client), head);
+    let http_context = session.http_context;
+    let mut exchange = Exchange::new(http_context, Rc::clone(&session.client), head);
     let nothing_to_read = incoming.is_end_stream() || requests::should_skip_body(&exchange.request);
     let in_time = nothing_to_read
-        || Box::pin(waiting::within(core.settings.timeouts.read, discard(&session, &mut incoming, &mut reply)))
+        || Box::pin(waiting::within(http_context.settings.timeouts.read, discard(&session, &mut incoming, &mut reply)))
             .await
             .transpose()
             .ok()?

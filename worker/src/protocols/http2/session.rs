@@ -8,15 +8,15 @@ use tokio::sync::Notify;
 
 use super::allowance::Allowance;
 use super::scan::{H2Frames, H2Resets};
-use crate::http::core::Core;
+use crate::http::context::HttpContext;
 use crate::http::exchange::{Client, Exchange};
-use crate::net::connections::{Activity, Connections};
+use crate::net::connections::{Activity, ConnectionTable};
 use crate::net::tcp::stream::{Observer, Stream};
 use crate::protocols::scheduler::Scheduler;
 
 pub struct Session {
-    pub core: &'static Core,
-    pub connections: &'static Connections,
+    pub http_context: &'static HttpContext,
+    pub connections: &'static ConnectionTable,
     pub client: Rc<Client>,
     pub frames: RefCell<H2Frames>,
     pub scheduler: Scheduler<Allowance>,
@@ -33,7 +33,7 @@ impl Observer for Session {
     fn written(&self, bytes: &[u8]) {
         let mut resets = self.resets.get();
         for _ in 0..resets.feed(bytes) {
-            Exchange::log_malformed(self.core, Rc::clone(&self.client), Version::HTTP_2);
+            Exchange::log_malformed(self.http_context, Rc::clone(&self.client), Version::HTTP_2);
         }
         self.resets.set(resets);
     }

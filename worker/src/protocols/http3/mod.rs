@@ -34,11 +34,11 @@ use self::session::Session;
 pub use self::settings::settings_payload;
 use super::requests;
 use super::scheduler::Scheduler;
-use crate::http::core::Core;
+use crate::http::context::HttpContext;
 use crate::http::exchange::Client;
-use crate::net::connections::{Activity, Admission, Alarm, Phase, ROOM_POLL, Watchdog};
+use crate::net::connections::{Activity, ConnectionPermit, Phase, ROOM_POLL, Watchdog, WatchdogEvent};
 use crate::net::quic::endpoint::{Handshaking, MAX_HANDSHAKES};
-use crate::net::quic::gauge::Gauge;
+use crate::net::quic::send_window::SendWindow;
 use crate::net::waiting;
 
 /// H3_NO_ERROR.
@@ -71,15 +71,15 @@ struct Driver {
 
 /// `client` says who the client is, from its address and its SNI.
 pub async fn serve(
-    core: &'static Core,
+    http_context: &'static HttpContext,
     client: impl FnOnce(SocketAddr, Option<&str>) -> Option<Client>,
     connecting: Connecting,
-    gauge: Gauge,
+    gauge: SendWindow,
     handshaking: Handshaking,
-    admission: Admission,
+    admission: ConnectionPermit,
 ) {
-    let mut watchdog = Watchdog::new(admission, &core.settings.timeouts);
-    let mut opening = Box::pin(open(core, client, connecting, gauge, Rc::clone(watchdog.activity())));
+    let mut watchdog = Watchdog::new(admission, &http_context.settings.timeouts);
+    let mut opening = Box::pin(open(http_context, client, connecting, gauge, Rc::clone(watchdog.activity())));
     let mut extensions = EXTENSIONS;
     let in_time = |context: &mut Context| match opening.as_mut().poll(context) {
         Poll::Pending => poll_handshake_time(&mut watchdog, context, &mut extensions).map(|_| None),
@@ -90,25 +90,25 @@ pub async fn serve(
     let handshake = Some((Box::pin(async { _ = completion.await }) as Boxed<()>, handshaking));
     let mut driver =
         Driver { session, streams, watchdog, handshake, extensions, first_refused: None, oldest_acknowledged: None };
-    if driver.run().await == Alarm::Retire {
+    if driver.run().await == WatchdogEvent::Retire {
         Box::pin(driver.say_goodbye()).await;
     }
 }
 
 /// Returns as soon as the ClientHello is in, so that 0-RTT requests are served at once.
 async fn open(
-    core: &'static Core,
+    http_context: &'static HttpContext,
     client: impl FnOnce(SocketAddr, Option<&str>) -> Option<Client>,
     mut connecting: Connecting,
-    gauge: Gauge,
+    gauge: SendWindow,
     activity: Rc<Activity>,
 ) -> Option<(Rc<Session>, ServerStreams, ZeroRttAccepted)> {
     let hello = connecting.handshake_data().await.ok()?.downcast::<HandshakeData>().ok()?;
     let client = Rc::new(client(connecting.remote_address(), hello.server_name.as_deref())?);
     let (connection, completion) = connecting.into_0rtt().ok()?;
-    let streams = ServerStreams::open(&connection, &settings_payload(core.settings)).await?;
+    let streams = ServerStreams::open(&connection, &settings_payload(http_context.settings)).await?;
     let session = Session {
-        core,
+        http_context,
         client,
         connection,
         activity,
@@ -134,7 +134,7 @@ async fn watch_streams(session: Rc<Session>, ours_stopped: impl Future<Output = 
 
 impl Driver {
     /// Serves requests until the connection should close.
-    async fn run(&mut self) -> Alarm {
+    async fn run(&mut self) -> WatchdogEvent {
         let session = Rc::clone(&self.session);
         requests::spawn(&session.activity, Box::pin(watch_streams(Rc::clone(&session), self.streams.stopped())));
         let mut accepting = pin!(session.connection.accept_bi());
@@ -145,7 +145,7 @@ impl Driver {
                 session.close(error);
             }
             while let Poll::Ready(accepted) = accepting.as_mut().poll(context) {
-                let Ok((send, receive)) = accepted else { return Poll::Ready(Alarm::Abort) };
+                let Ok((send, receive)) = accepted else { return Poll::Ready(WatchdogEvent::Abort) };
                 accepting.set(session.connection.accept_bi());
                 self.start_request(context, send, receive);
             }
@@ -208,9 +208,9 @@ impl Driver {
         }
     }
 
-    fn poll_alarm(&mut self, context: &mut Context) -> Poll<Alarm> {
+    fn poll_alarm(&mut self, context: &mut Context) -> Poll<WatchdogEvent> {
         if self.poll_handshake(context) == Poll::Ready(false) {
-            return Poll::Ready(Alarm::Abort);
+            return Poll::Ready(WatchdogEvent::Abort);
         }
         let all_acknowledged = self.poll_acknowledged(context).is_ready();
         let phase = match self.session.activity.phase() {
@@ -247,7 +247,7 @@ impl Driver {
             handshaking.succeed();
         }
         let client = session.connection.remote_address().ip();
-        let welcome = session.core.settings.proxies.trusts(client) || admission.attribute_to(client);
+        let welcome = session.http_context.settings.proxies.trusts(client) || admission.attribute_to(client);
         session.established.send_replace(welcome);
         Poll::Ready(welcome)
     }
@@ -277,11 +277,11 @@ impl Drop for Driver {
     }
 }
 
-fn poll_handshake_time(watchdog: &mut Watchdog, context: &mut Context, extensions: &mut u8) -> Poll<Alarm> {
+fn poll_handshake_time(watchdog: &mut Watchdog, context: &mut Context, extensions: &mut u8) -> Poll<WatchdogEvent> {
     loop {
         let alarm = ready!(watchdog.poll(context, Phase::Head, || 0));
         let may_extend = *extensions > 0 && Handshaking::count() < MANY_HANDSHAKES && watchdog.drain().is_none();
-        if alarm != Alarm::Abort || !may_extend {
+        if alarm != WatchdogEvent::Abort || !may_extend {
             return Poll::Ready(alarm);
         }
         *extensions -= 1;

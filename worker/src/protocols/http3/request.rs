@@ -50,7 +50,7 @@ pub(super) async fn answer(session: Rc<Session>, mut send: SendStream, receive: 
         Ok(()) => session.unacknowledged.borrow_mut().push_back(send),
         Err(RequestError::Stream(error)) => {
             if error == Code::H3_MESSAGE_ERROR {
-                Exchange::log_malformed(session.core, Rc::clone(&session.client), Version::HTTP_3);
+                Exchange::log_malformed(session.http_context, Rc::clone(&session.client), Version::HTTP_3);
             }
             // Merely dropping the stream would end it as if complete. This fails only if it has ended already.
             _ = send.reset(to_quic(error));
@@ -65,9 +65,9 @@ async fn prepare(
     is_stopped: impl FnMut(&mut Context) -> bool,
     in_flight: &mut InFlight,
 ) -> Result<(Exchange, Response), RequestError> {
-    let core = session.core;
+    let http_context = session.http_context;
     let client = Rc::clone(&session.client);
-    let timeouts = &core.settings.timeouts;
+    let timeouts = &http_context.settings.timeouts;
     let read_head = async {
         let length = reader.head_length().await?;
         read_section(session, reader, length).await
@@ -75,9 +75,10 @@ async fn prepare(
     let fields =
         within(timeouts.read_header, read_head).await.ok_or(RequestError::Stream(Code::H3_REQUEST_INCOMPLETE))??;
     let (mut exchange, refusal) = match fields {
-        None => {
-            (Exchange::unparsed(core, client, Version::HTTP_3, b""), Some(StatusCode::REQUEST_HEADER_FIELDS_TOO_LARGE))
-        }
+        None => (
+            Exchange::unparsed(http_context, client, Version::HTTP_3, b""),
+            Some(StatusCode::REQUEST_HEADER_FIELDS_TOO_LARGE),
+        ),
         Some(fields) => {
             let head = fields.into_head().ok_or(MALFORMED)?;
             session.is_firefox.get_or_init(|| is_firefox(&head.headers));
@@ -85,7 +86,7 @@ async fn prepare(
                 requests::declared_length(&head.headers).map(|length| length.ok_or(MALFORMED)).transpose()?;
             let in_time = requests::should_skip_body(&head)
                 || within(timeouts.read, discard_rest(session, reader, declared)).await.transpose()?.is_some();
-            (Exchange::new(core, client, head), (!in_time).then_some(StatusCode::REQUEST_TIMEOUT))
+            (Exchange::new(http_context, client, head), (!in_time).then_some(StatusCode::REQUEST_TIMEOUT))
         }
     };
     if !*session.established.borrow() && !exchange.is_safe_in_early_data() {

@@ -13,10 +13,10 @@ use tokio::sync::watch;
 use super::codes::to_quic;
 use super::decompressor::Decompressor;
 use super::frames::FrameReader;
-use crate::http::core::Core;
+use crate::http::context::HttpContext;
 use crate::http::exchange::Client;
 use crate::net::connections::Activity;
-use crate::net::quic::gauge::Gauge;
+use crate::net::quic::send_window::SendWindow;
 use crate::protocols::requests::max_field_section_size;
 use crate::protocols::scheduler::{Room, Scheduler};
 
@@ -27,7 +27,7 @@ const SLOW_READER: u32 = 16 * 1024;
 const LARGEST_WINDOW: u32 = 16 * 1024 * 1024;
 
 pub struct Session {
-    pub core: &'static Core,
+    pub http_context: &'static HttpContext,
     pub client: Rc<Client>,
     pub connection: quinn::Connection,
     pub activity: Rc<Activity>,
@@ -37,7 +37,7 @@ pub struct Session {
     pub decompressor: Decompressor,
     /// The bytes of large field sections that are not decoded yet.
     pub section_bytes: Cell<usize>,
-    pub scheduler: Scheduler<Gauge>,
+    pub scheduler: Scheduler<SendWindow>,
     /// When a slow reader would be through with all that has been sent.
     pub read_by: Cell<Option<Instant>>,
     /// Set by the first request.
@@ -64,7 +64,7 @@ impl Drop for Charge<'_> {
 
 impl Session {
     pub fn max_section_size(&self) -> usize {
-        max_field_section_size(self.core.settings.limits.max_header_bytes)
+        max_field_section_size(self.http_context.settings.limits.max_header_bytes)
     }
 
     /// Only the first reason reaches the client.
@@ -87,7 +87,7 @@ impl Session {
     }
 }
 
-impl Room for Gauge {
+impl Room for SendWindow {
     fn poll_room(&self, context: &mut Context) -> Poll<usize> {
         Self::poll_room(self, context)
     }

@@ -7,7 +7,7 @@ use std::task::{Context, Poll, ready};
 use bytes::{Buf, Bytes};
 
 use crate::http::body::{Body, CHUNK};
-use crate::meter;
+use crate::send_memory;
 
 /// What all of a connection's streams may have read and not sent. No stream waits for a part of it, since stalled ones
 /// could keep it all. Instead, chunks get smaller as it fills, down to [`MIN_CHUNK`].
@@ -88,9 +88,9 @@ impl<'a> ReadAhead<'a> {
     }
 
     fn chunk_size(&self) -> usize {
-        let budget = if meter::is_memory_scarce() { BUDGET_WHILE_SCARCE } else { CONNECTION_BUDGET };
+        let budget = if send_memory::is_memory_scarce() { BUDGET_WHILE_SCARCE } else { CONNECTION_BUDGET };
         let unused = budget.saturating_sub(self.connection_total.get());
-        (meter::piece_size(CHUNK) * unused / budget).max(MIN_CHUNK)
+        (send_memory::piece_size(CHUNK) * unused / budget).max(MIN_CHUNK)
     }
 
     fn hold(&mut self, bytes: usize) {

@@ -12,21 +12,21 @@ use anyhow::{Context, Result};
 use base64::Engine;
 use base64::engine::general_purpose::URL_SAFE_NO_PAD;
 use instant_acme::{Account, Error, ExternalAccountKey, NewAccount};
-use taberna_ipc::acme::{AcmeStart, Authority, Failure, Outcome, Progress, Task};
+use taberna_ipc::acme::{AcmeFailure, AcmeOutcome, AcmeProgress, AcmeStart, AcmeTask, Authority};
 use taberna_ipc::message::ToChild;
 use taberna_ipc::start::Confinement;
 use taberna_ipc::{keeper, text};
 
 use self::client::{Client, again_on_bad_nonce};
 use self::report::{Failed, Reporter};
-use crate::startup::link::Link;
+use crate::startup::master_channel::MasterChannel;
 use crate::startup::sandbox::policy::{RESOLVER_FILES, Rights, Shared};
 use crate::startup::{self, sandbox};
 
 /// The master gives up a little later.
 const TIME_LIMIT: Duration = Duration::from_secs(150);
 
-pub async fn run(start: AcmeStart, confinement: &Confinement, mut link: Link) -> Result<()> {
+pub async fn run(start: AcmeStart, confinement: &Confinement, mut link: MasterChannel) -> Result<()> {
     crate::sys::use_built_in_resolver();
     startup::become_unprivileged(c"taberna-acme", confinement)?;
     let files: Vec<std::fs::File> = RESOLVER_FILES.iter().filter_map(|path| std::fs::File::open(path).ok()).collect();
@@ -44,14 +44,14 @@ pub async fn run(start: AcmeStart, confinement: &Confinement, mut link: Link) ->
         outcome = tokio::time::timeout(TIME_LIMIT, work(&start, &client, &reporter)) => outcome,
         () = follow_master => return Ok(()),
     };
-    let outcome = outcome
-        .unwrap_or_else(|_| Err(Error::Timeout(None).into()))
-        .unwrap_or_else(|Failed(failure)| Outcome::Failed(Failure { retry_after: client.retry_after(), ..failure }));
+    let outcome = outcome.unwrap_or_else(|_| Err(Error::Timeout(None).into())).unwrap_or_else(|Failed(failure)| {
+        AcmeOutcome::Failed(AcmeFailure { retry_after: client.retry_after(), ..failure })
+    });
     startup::report_answer(&keeper::encode(&outcome), layers);
     Ok(())
 }
 
-async fn work(start: &AcmeStart, client: &Client, reporter: &Reporter) -> Result<Outcome, Failed> {
+async fn work(start: &AcmeStart, client: &Client, reporter: &Reporter) -> Result<AcmeOutcome, Failed> {
     let account = match &start.account {
         Some(stored) => {
             let credentials = serde_json::from_str(stored).map_err(|error| Failed::own("damagedAccount", error))?;
@@ -60,14 +60,14 @@ async fn work(start: &AcmeStart, client: &Client, reporter: &Reporter) -> Result
         None => register(&start.authority, client, reporter).await?,
     };
     match &start.task {
-        Task::Order(wanted) => {
-            order::run(&account, wanted, &start.authority, client, reporter).await.map(Outcome::Chain)
+        AcmeTask::Order(wanted) => {
+            order::run(&account, wanted, &start.authority, client, reporter).await.map(AcmeOutcome::Chain)
         }
-        Task::AskRenewal(id) => {
+        AcmeTask::AskRenewal(id) => {
             let (info, pause) = account.renewal_info(&order::certificate_id(id).ok_or(Error::Str("no id"))?).await?;
             let (start, end) =
                 (info.suggested_window.start.unix_timestamp(), info.suggested_window.end.unix_timestamp());
-            Ok(Outcome::Window { start, end, ask_again_in: pause.as_secs() })
+            Ok(AcmeOutcome::Window { start, end, ask_again_in: pause.as_secs() })
         }
     }
 }
@@ -87,7 +87,7 @@ async fn register(authority: &Authority, client: &Client, reporter: &Reporter) -
             .await
     };
     let (account, credentials) = again_on_bad_nonce(create).await?;
-    reporter.report(Progress::Account(serde_json::to_string(&credentials).map_err(Error::from)?.into())).await;
+    reporter.report(AcmeProgress::Account(serde_json::to_string(&credentials).map_err(Error::from)?.into())).await;
     Ok(account)
 }
 

@@ -6,7 +6,7 @@ use instant_acme::{
     Account, AuthorizationStatus, CertificateIdentifier, ChallengeStatus, ChallengeType, Error, Identifier, NewOrder,
     Order, OrderStatus, Problem,
 };
-use taberna_ipc::acme::{self, Authority, Failure, Method, Progress};
+use taberna_ipc::acme::{self, AcmeFailure, AcmeProgress, Authority, ChallengeMethod};
 use taberna_ipc::certificate::Challenge;
 use taberna_ipc::names::ServerName;
 
@@ -35,7 +35,7 @@ pub async fn run(
         Some(order) => order,
         None => {
             let order = place(account, wanted, authority).await?;
-            reporter.report(Progress::Ordered(order.url().to_owned())).await;
+            reporter.report(AcmeProgress::Ordered(order.url().to_owned())).await;
             order
         }
     };
@@ -92,7 +92,7 @@ async fn place(account: &Account, wanted: &acme::Order, authority: &Authority) -
     again_on_bad_nonce(async || account.new_order(&plain()).await).await
 }
 
-async fn accept_challenges(order: &mut Order, method: Method, reporter: &Reporter) -> Result<(), Error> {
+async fn accept_challenges(order: &mut Order, method: ChallengeMethod, reporter: &Reporter) -> Result<(), Error> {
     for is_published in [false, true] {
         let mut authorizations = order.authorizations();
         while let Some(mut authorization) = authorizations.next().await.transpose()? {
@@ -105,7 +105,8 @@ async fn accept_challenges(order: &mut Order, method: Method, reporter: &Reporte
             let is_under_way =
                 authorization.challenges.iter().any(|challenge| challenge.status != ChallengeStatus::Pending);
             // For an address the SNI would be a name that no vhost has.
-            let prefers_http = method == Method::Http || name.is_address() || !offers(&ChallengeType::TlsAlpn01);
+            let prefers_http =
+                method == ChallengeMethod::Http || name.is_address() || !offers(&ChallengeType::TlsAlpn01);
             let kind = if prefers_http && offers(&ChallengeType::Http01) {
                 ChallengeType::Http01
             } else {
@@ -115,7 +116,7 @@ async fn accept_challenges(order: &mut Order, method: Method, reporter: &Reporte
                 (AuthorizationStatus::Pending, None) => return Err(Error::Unsupported("tls-alpn-01 and http-01")),
                 (AuthorizationStatus::Pending, Some(challenge)) if !is_published => {
                     let authorization = challenge.key_authorization().as_str().to_owned();
-                    reporter.report(Progress::Challenge(Challenge { name, authorization })).await;
+                    reporter.report(AcmeProgress::Challenge(Challenge { name, authorization })).await;
                 }
                 (AuthorizationStatus::Pending, Some(mut challenge)) if !is_under_way => {
                     match challenge.set_ready().await {
@@ -128,7 +129,7 @@ async fn accept_challenges(order: &mut Order, method: Method, reporter: &Reporte
             }
         }
         if !is_published {
-            reporter.report(Progress::Challenged).await;
+            reporter.report(AcmeProgress::Challenged).await;
         }
     }
     Ok(())
@@ -153,6 +154,6 @@ async fn post_mortem(order: &mut Order, client: &Client) -> Result<Failed, Error
         }
     }
     let failure =
-        failure.unwrap_or_else(|| Failure { detail: "it has dropped the order".into(), ..Failure::default() });
-    Ok(Failed(Failure { names: [failure.names.clone(), names].concat(), is_final: true, ..failure }))
+        failure.unwrap_or_else(|| AcmeFailure { detail: "it has dropped the order".into(), ..AcmeFailure::default() });
+    Ok(Failed(AcmeFailure { names: [failure.names.clone(), names].concat(), is_final: true, ..failure }))
 }

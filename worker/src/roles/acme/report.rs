@@ -1,27 +1,27 @@
 //! What the master hears of an errand.
 
 use instant_acme::{Error, Identifier, Problem};
-use taberna_ipc::acme::{Failure, Progress};
+use taberna_ipc::acme::{AcmeFailure, AcmeProgress};
 use taberna_ipc::message::ToMaster;
 use taberna_ipc::names::ServerName;
 use tokio::sync::Notify;
 
-use crate::startup::link;
+use crate::startup::master_channel;
 
 /// Tells the master how far we are, and waits until it has acted on that.
 #[derive(Default)]
 pub struct Reporter(Notify);
 
 /// So that `?` takes the library's errors.
-pub struct Failed(pub Failure);
+pub struct Failed(pub AcmeFailure);
 
 impl Reporter {
     pub fn go_on(&self) {
         self.0.notify_one();
     }
 
-    pub async fn report(&self, progress: Progress) {
-        link::tell_surely(&ToMaster::Acme(progress));
+    pub async fn report(&self, progress: AcmeProgress) {
+        master_channel::tell_surely(&ToMaster::Acme(progress));
         self.0.notified().await;
     }
 }
@@ -30,11 +30,11 @@ impl Failed {
     /// If the authority refuses, it will refuse this order again.
     pub fn for_good(error: Error) -> Self {
         let is_final = matches!(&error, Error::Api(problem) if problem.status.is_some_and(|status| status < 429));
-        Self(Failure { is_final, ..Self::from(error).0 })
+        Self(AcmeFailure { is_final, ..Self::from(error).0 })
     }
 
     pub fn own(kind: &str, detail: impl std::fmt::Display) -> Self {
-        Self(Failure { kind: kind.into(), detail: detail.to_string(), ..Failure::default() })
+        Self(AcmeFailure { kind: kind.into(), detail: detail.to_string(), ..AcmeFailure::default() })
     }
 }
 
@@ -49,16 +49,16 @@ impl From<Error> for Failed {
     }
 }
 
-pub fn describe(problem: &Problem) -> Failure {
+pub fn describe(problem: &Problem) -> AcmeFailure {
     let kind =
         |kind: &Option<String>| kind.as_deref().and_then(|kind| kind.rsplit(':').next()).unwrap_or_default().to_owned();
     let parts = &problem.subproblems;
     let details = problem.detail.iter().chain(parts.iter().filter_map(|part| part.detail.as_ref()));
-    Failure {
+    AcmeFailure {
         kind: kind(parts.first().map_or(&problem.r#type, |part| &part.r#type)),
         detail: details.cloned().collect::<Vec<_>>().join(": "),
         names: parts.iter().filter_map(|part| part.identifier.as_ref().map(name_of)).collect(),
-        ..Failure::default()
+        ..AcmeFailure::default()
     }
 }
 

@@ -9,14 +9,14 @@ use base64::engine::general_purpose::URL_SAFE_NO_PAD;
 use sha2::{Digest as _, Sha256};
 use taberna_ipc::certificate::KeyId;
 use taberna_ipc::certificate::{Certificate, certificate_message};
-use taberna_ipc::keeper::{Examined, Material, NewKey};
+use taberna_ipc::keeper::{CertificateFiles, NewKey, ValidatedCertificate};
 use taberna_ipc::names::ServerName;
 use taberna_ipc::settings::CertCompression;
 use x509_parser::prelude::{FromDer, GeneralName, ParsedExtension, X509Certificate};
 
 use super::{pem, signing};
 
-pub fn examine(material: &Material, algorithms: &[CertCompression]) -> Result<Examined> {
+pub fn examine(material: &CertificateFiles, algorithms: &[CertCompression]) -> Result<ValidatedCertificate> {
     let mut listed = Vec::new();
     for (name, bytes) in &material.certificates {
         listed.extend(pem::certificates(bytes).with_context(|| format!("cannot read {name}"))?);
@@ -24,7 +24,7 @@ pub fn examine(material: &Material, algorithms: &[CertCompression]) -> Result<Ex
     let (key_name, certificate_name) = (&material.key.0, &material.certificates.first().context("no certificate")?.0);
     let key = pem::key(&material.key.1).with_context(|| format!("cannot read {key_name}"))?;
     let certificate = prepare(listed, &key, algorithms);
-    Ok(Examined {
+    Ok(ValidatedCertificate {
         certificate: certificate.with_context(|| format!("cannot use {certificate_name} with {key_name}"))?,
         key,
     })

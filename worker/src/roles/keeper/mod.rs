@@ -14,19 +14,19 @@ use nix::errno::Errno;
 use nix::poll::{PollFd, PollFlags, PollTimeout, poll};
 use nix::sys::socket::{MsgFlags, recv, send};
 use taberna_ipc::descriptor::Descriptor;
-use taberna_ipc::keeper::{self, Errand, KeeperStart, MAX_PACKET, SignAnswer};
-use taberna_ipc::message::{Layers, ToChild, ToMaster};
+use taberna_ipc::keeper::{self, KeeperStart, KeeperTask, MAX_PACKET, SignAnswer};
+use taberna_ipc::message::{SandboxLayers, ToChild, ToMaster};
 use taberna_ipc::start::Confinement;
 use tokio::sync::mpsc;
 use zeroize::Zeroizing;
 
 use self::signing::Keys;
-use crate::startup::link::{self, Link, Wake};
+use crate::startup::master_channel::{self, MasterChannel, MasterEvent};
 use crate::startup::sandbox::policy::{Rights, Shared};
 use crate::startup::{self, sandbox};
 
 /// It ends when its workers have, since even one that drains may have a handshake to finish.
-pub async fn run(start: KeeperStart, confinement: &Confinement, mut link: Link) -> Result<()> {
+pub async fn run(start: KeeperStart, confinement: &Confinement, mut link: MasterChannel) -> Result<()> {
     let layers = confine(confinement)?;
     let keys: &Keys = Box::leak(Box::default());
     keys.replace(start.keys);
@@ -50,32 +50,32 @@ pub async fn run(start: KeeperStart, confinement: &Confinement, mut link: Link) 
             None = all_ended.recv(), if is_draining => return Ok(()),
         };
         match wake {
-            Wake::Order(ToChild::Keys(new)) => keys.replace(new),
-            Wake::Order(ToChild::Drain { .. }) => is_draining = true,
-            Wake::Order(ToChild::Quit) => return Ok(()),
-            Wake::Order(_) | Wake::LostOrder => {}
-            Wake::Heartbeat => {
-                link::tell(&ToMaster::Heartbeat(Default::default()));
+            MasterEvent::Order(ToChild::Keys(new)) => keys.replace(new),
+            MasterEvent::Order(ToChild::Drain { .. }) => is_draining = true,
+            MasterEvent::Order(ToChild::Quit) => return Ok(()),
+            MasterEvent::Order(_) | MasterEvent::LostOrder => {}
+            MasterEvent::Heartbeat => {
+                master_channel::tell(&ToMaster::Heartbeat(Default::default()));
                 keys.forget_withdrawn();
             }
         }
     }
 }
 
-pub fn run_errand(errand: Errand, confinement: &Confinement) -> Result<()> {
+pub fn run_errand(errand: KeeperTask, confinement: &Confinement) -> Result<()> {
     let layers = confine(confinement)?;
     let answer = Zeroizing::new(match errand {
-        Errand::Examine(materials, algorithms) => {
+        KeeperTask::Examine(materials, algorithms) => {
             let examine = |material| identity::examine(material, &algorithms).map_err(|error| format!("{error:#}"));
             keeper::encode(&materials.iter().map(examine).collect::<Vec<_>>())
         }
-        Errand::MakeKey(names) => keeper::encode(&identity::make_key(&names).map_err(|error| format!("{error:#}"))),
+        KeeperTask::MakeKey(names) => keeper::encode(&identity::make_key(&names).map_err(|error| format!("{error:#}"))),
     });
     startup::report_answer(&answer, layers);
     Ok(())
 }
 
-fn confine(confinement: &Confinement) -> Result<Layers> {
+fn confine(confinement: &Confinement) -> Result<SandboxLayers> {
     startup::become_unprivileged(c"taberna-keeper", confinement)?;
     sandbox::confine(confinement, Rights::Keys, &[], &Shared::default())
 }
@@ -97,7 +97,7 @@ fn serve(keys: &Keys, index: usize, socket: &Descriptor) {
         };
         match keys.answer(&packet[..length]) {
             Some(packet) => answer(&packet),
-            None => _ = link::tell(&ToMaster::BadWorker(index)),
+            None => _ = master_channel::tell(&ToMaster::BadWorker(index)),
         }
     }
 }

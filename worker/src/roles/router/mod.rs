@@ -13,24 +13,24 @@ use std::time::Duration;
 use anyhow::{Context, Result, ensure};
 use nix::sys::resource::{Resource, getrlimit};
 use taberna_ipc::descriptor::Descriptor;
-use taberna_ipc::message::{Delivery, ToChild, ToMaster};
-use taberna_ipc::report::{Connections, Event};
+use taberna_ipc::message::{RouterToWorker, ToChild, ToMaster};
+use taberna_ipc::report::{ConnectionCounts, Counter};
 use taberna_ipc::settings::Proxies;
 use taberna_ipc::start::{Confinement, RouterStart};
 use tokio::task::JoinSet;
 
 use self::table::Table;
+use crate::counters;
 use crate::net::Parsed;
 use crate::net::quic::udp::SlotSocket;
-use crate::net::tcp::arrival::Arrival;
+use crate::net::tcp::accepted::AcceptedSocket;
 use crate::net::tcp::not_tls;
 use crate::net::tcp::pending::Pending;
 use crate::net::tcp::proxy_protocol;
 use crate::net::tcp::socket::TcpListener;
-use crate::startup::link::{self, Link, Wake};
+use crate::startup::master_channel::{self, MasterChannel, MasterEvent};
 use crate::startup::sandbox::policy::{Rights, Shared};
 use crate::startup::{self, sandbox};
-use crate::tally;
 
 /// TCP connections whose ClientHello is still arriving. Their bytes stay in the kernel.
 const MAX_PENDING: usize = 4096;
@@ -43,7 +43,7 @@ struct Router {
     proxies: Proxies,
 }
 
-pub async fn run(start: RouterStart, confinement: &Confinement, mut link: Link) -> Result<()> {
+pub async fn run(start: RouterStart, confinement: &Confinement, mut link: MasterChannel) -> Result<()> {
     let mut sockets = Vec::new();
     for listener in start.listeners {
         let (stream, slot) = listener.stream.zip(listener.slot).context("a listener lacks a socket")?;
@@ -67,25 +67,28 @@ pub async fn run(start: RouterStart, confinement: &Confinement, mut link: Link) 
             },
         };
         match wake {
-            Wake::Order(ToChild::Routes(routes)) => router.table.replace(routes),
-            Wake::Order(ToChild::Activate) => {
+            MasterEvent::Order(ToChild::Routes(routes)) => router.table.replace(routes),
+            MasterEvent::Order(ToChild::Activate) => {
                 for (listener, (stream, slot)) in sockets.drain(..).enumerate() {
                     acceptors.spawn_local(accept(router, listener, stream));
                     // It goes on during a drain, for the datagrams that are already queued.
                     routers.spawn_local(quic::route(&router.table, hello_timeout, listener, slot));
                 }
             }
-            Wake::Order(ToChild::Drain { .. }) => {
+            MasterEvent::Order(ToChild::Drain { .. }) => {
                 acceptors.shutdown().await;
                 draining = true;
             }
-            Wake::Order(ToChild::Quit) => break,
-            Wake::Order(_) => {}
-            Wake::LostOrder => anyhow::bail!("it has no descriptors left for its routes"),
-            Wake::Heartbeat => {
+            MasterEvent::Order(ToChild::Quit) => break,
+            MasterEvent::Order(_) => {}
+            MasterEvent::LostOrder => anyhow::bail!("it has no descriptors left for its routes"),
+            MasterEvent::Heartbeat => {
                 ensure!(acceptors.try_join_next().or(routers.try_join_next()).is_none(), "it can no longer accept");
-                link::tell(&ToMaster::Heartbeat(Connections { tcp: router.pending.len() as u32, quic: 0 }));
-                tally::report(&[], link::tell);
+                master_channel::tell(&ToMaster::Heartbeat(ConnectionCounts {
+                    tcp: router.pending.len() as u32,
+                    quic: 0,
+                }));
+                counters::report(&[], master_channel::tell);
             }
         }
     }
@@ -100,7 +103,7 @@ async fn accept(router: &'static Router, listener: usize, stream: TcpListener) {
 }
 
 async fn route_stream(router: &Router, listener: usize, socket: OwnedFd) -> Option<()> {
-    let arrival = Arrival::new(socket);
+    let arrival = AcceptedSocket::new(socket);
     let peer = proxy_protocol::client(&arrival, &router.proxies).await?;
     let hello = arrival.peek_until(|start| match hello::in_records(start) {
         _ if not_tls::may_be_http(start) => Parsed::Complete(Err(start.len())),
@@ -113,16 +116,16 @@ async fn route_stream(router: &Router, listener: usize, socket: OwnedFd) -> Opti
         Err(length) => return arrival.skip(length).ok().map(|()| arrival.send_last_words(not_tls::USE_HTTPS)),
     };
     let Some(pool) = router.table.pool(sni.as_deref()) else {
-        tally::count(Event::TcpHandshakeFailed);
+        counters::count(Counter::TcpHandshakeFailed);
         // Closing with the hello unread would send a reset, which overtakes the alert.
         arrival.skip(length).ok()?;
         arrival.send_last_words(&UNRECOGNIZED_NAME);
         return None;
     };
-    let delivery = Delivery::Stream { listener, peer, socket: Descriptor::new(arrival.into_socket()) };
+    let delivery = RouterToWorker::Stream { listener, peer, socket: Descriptor::new(arrival.into_socket()) };
     // A pool that is down or stuck loses the connection. Waiting for it would hold the others up.
     if !pool.deliver_to_any(&delivery) {
-        tally::count(Event::ConnectionRefused);
+        counters::count(Counter::ConnectionRefused);
     }
     Some(())
 }

@@ -11,16 +11,16 @@ use std::time::{Duration, Instant};
 use hashlink::LinkedHashMap;
 use quinn::AsyncUdpSocket;
 use quinn::udp::{RecvMeta, Transmit};
-use taberna_ipc::message::Delivery;
-use taberna_ipc::report::Event;
+use taberna_ipc::message::RouterToWorker;
+use taberna_ipc::report::Counter;
 
 use super::hello::Sni;
 use super::initial::{Assembly, LongHeader, MIN_DATAGRAM};
 use super::table::Table;
+use crate::counters;
 use crate::net::Parsed;
 use crate::net::quic::endpoint::VERSION;
 use crate::net::quic::udp::SlotSocket;
-use crate::tally;
 
 /// For all flights together. The oldest makes room.
 const MAX_BYTES: usize = 8 * 1024 * 1024;
@@ -127,7 +127,7 @@ impl Flights {
             }
         };
         let Some(pool) = self.pools.pool(sni.as_deref()) else {
-            tally::count(Event::QuicHandshakeFailed);
+            counters::count(Counter::QuicHandshakeFailed);
             self.reply(meta, &header.refusal()?);
             return None;
         };
@@ -135,7 +135,7 @@ impl Flights {
         for bytes in datagrams {
             pool.deliver_to(
                 choice,
-                &Delivery::Datagram { listener: self.listener, peer: meta.addr, local: meta.dst_ip, bytes },
+                &RouterToWorker::Datagram { listener: self.listener, peer: meta.addr, local: meta.dst_ip, bytes },
             );
         }
         Some(Flight::Routed(sni))

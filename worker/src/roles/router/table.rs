@@ -6,7 +6,7 @@ use std::rc::Rc;
 
 use taberna_ipc::channel;
 use taberna_ipc::descriptor::Descriptor;
-use taberna_ipc::message::Delivery;
+use taberna_ipc::message::RouterToWorker;
 use taberna_ipc::names::{NameTable, ServerName};
 use taberna_ipc::start::Routes;
 
@@ -44,12 +44,12 @@ impl Table {
 
 impl Pool {
     /// To the workers in turn, passing over those whose inbox is full.
-    pub fn deliver_to_any(&self, delivery: &Delivery) -> bool {
+    pub fn deliver_to_any(&self, delivery: &RouterToWorker) -> bool {
         (0..self.inboxes.len()).any(|_| self.deliver_to(self.turn.replace(self.turn.get().wrapping_add(1)), delivery))
     }
 
     /// Always to the same worker for the same `choice`.
-    pub fn deliver_to(&self, choice: usize, delivery: &Delivery) -> bool {
+    pub fn deliver_to(&self, choice: usize, delivery: &RouterToWorker) -> bool {
         let inbox = choice.checked_rem(self.inboxes.len()).map(|index| &self.inboxes[index]);
         inbox.is_some_and(|inbox| channel::send_now(inbox.as_fd(), delivery).is_ok())
     }

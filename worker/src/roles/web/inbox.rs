@@ -7,15 +7,15 @@ use std::os::fd::OwnedFd;
 use std::rc::Rc;
 use std::sync::Arc;
 
-use taberna_ipc::message::Delivery;
-use taberna_ipc::report::Event;
+use taberna_ipc::message::RouterToWorker;
+use taberna_ipc::report::Counter;
 
 use super::tcp;
 use super::worker::Worker;
+use crate::counters;
 use crate::net::connections::Transport;
 use crate::net::quic::udp::SlotSocket;
-use crate::startup::link::Receiver;
-use crate::tally;
+use crate::startup::master_channel::Receiver;
 
 /// Connections that wait for room at the cap, as they would in a listener's queue.
 const MAX_WAITING: usize = 128;
@@ -26,7 +26,7 @@ pub async fn receive(worker: &'static Worker, mut inbox: Receiver, slots: Vec<Ar
     loop {
         tokio::task::coop::consume_budget().await;
         match inbox.next().await {
-            Ok(Delivery::Stream { listener, peer, socket }) if listener < slots.len() => {
+            Ok(RouterToWorker::Stream { listener, peer, socket }) if listener < slots.len() => {
                 let Ok(socket) = socket.into_owned() else { continue };
                 match worker.connections.admit(listener, Transport::Tcp) {
                     Some(admission) => {
@@ -36,15 +36,15 @@ pub async fn receive(worker: &'static Worker, mut inbox: Receiver, slots: Vec<Ar
                         waiting.update(|count| count + 1);
                         tokio::task::spawn_local(wait_for_room(worker, listener, socket, peer, Rc::clone(&waiting)));
                     }
-                    None => tally::count(Event::ConnectionRefused),
+                    None => counters::count(Counter::ConnectionRefused),
                 }
             }
-            Ok(Delivery::Datagram { listener, peer, local, bytes }) => {
+            Ok(RouterToWorker::Datagram { listener, peer, local, bytes }) => {
                 if let Some(slot) = slots.get(listener) {
                     slot.inject(peer, local, &bytes);
                 }
             }
-            Ok(Delivery::Stream { .. }) => {}
+            Ok(RouterToWorker::Stream { .. }) => {}
             // We are out of descriptors, and the kernel has closed the one that was sent.
             Err(error) if error.kind() == ErrorKind::InvalidData => _ = worker.connections.evict(None),
             Err(_) => return Some(()),
@@ -59,11 +59,13 @@ async fn wait_for_room(
     peer: SocketAddr,
     waiting: Rc<Cell<usize>>,
 ) {
-    let admission =
-        worker.connections.admit_within(worker.core.settings.timeouts.read_header, listener, Transport::Tcp).await;
+    let admission = worker
+        .connections
+        .admit_within(worker.http_context.settings.timeouts.read_header, listener, Transport::Tcp)
+        .await;
     waiting.update(|count| count - 1);
     match admission {
         Some(admission) => _ = tcp::serve(worker, listener, socket, Some(peer), admission).await,
-        None => tally::count(Event::ConnectionRefused),
+        None => counters::count(Counter::ConnectionRefused),
     }
 }

@@ -14,18 +14,18 @@ use std::time::{Duration, Instant};
 use anyhow::{Context, Result, bail};
 use taberna_ipc::channel::Peer;
 use taberna_ipc::message::{ToChild, ToMaster};
-use taberna_ipc::report::Event;
+use taberna_ipc::report::Counter;
 use taberna_ipc::settings::PoolSettings;
-use taberna_ipc::start::{Confinement, Inspection, Tolerance, WorkerStart};
+use taberna_ipc::start::{BadRootPolicy, Confinement, InspectionMode, WorkerStart};
 use tokio::task::JoinSet;
 
 use self::worker::{Listener, Worker};
 use crate::access_log::AccessLogs;
 use crate::files::root::Root;
-use crate::http::core::Core;
+use crate::http::context::HttpContext;
 use crate::http::logins::Logins;
 use crate::http::passwords::Passwords;
-use crate::net::connections::{Caps, Connections, Ledger};
+use crate::net::connections::{ConnectionLimits, ConnectionTable, SharedCounts};
 use crate::net::quic::endpoint::Setup;
 use crate::net::quic::udp::SlotSocket;
 use crate::net::tcp::send_queue::SendQueue;
@@ -33,10 +33,10 @@ use crate::net::tcp::socket::TcpListener;
 use crate::net::tls::{Keeper, Tls};
 use crate::protocols::http3;
 use crate::protocols::requests::MAX_STREAMS;
-use crate::startup::link::{self, Link, Receiver, Wake};
+use crate::startup::master_channel::{self, MasterChannel, MasterEvent, Receiver};
 use crate::startup::sandbox::policy::{Rights, Shared};
 use crate::startup::{self, sandbox};
-use crate::{inspection, tally};
+use crate::{counters, inspection};
 
 const DROP_REPORT_INTERVAL: Duration = Duration::from_secs(10);
 
@@ -48,15 +48,15 @@ struct Sockets {
     inbox: Option<Receiver>,
 }
 
-pub async fn run(start: WorkerStart, confinement: &Confinement, link: Link) -> Result<()> {
+pub async fn run(start: WorkerStart, confinement: &Confinement, link: MasterChannel) -> Result<()> {
     let pool: &'static PoolSettings = Box::leak(Box::new(Arc::unwrap_or_clone(start.settings)));
     let limits = pool.server.limits;
-    let caps = Caps {
+    let caps = ConnectionLimits {
         connections: limits.max_connections,
         spans_listeners: confinement.tenant,
         per_client: limits.max_connections_per_ip,
     };
-    let ledger = Ledger::new(start.ledger.as_fd(), start.listeners.len(), start.index, caps, &*start.quic_secret);
+    let ledger = SharedCounts::new(start.ledger.as_fd(), start.listeners.len(), start.index, caps, &*start.quic_secret);
     let ledger = ledger.context("cannot map the connection ledger")?;
     let listeners = start.listeners.iter().map(|listener| Listener::new(listener, &start.listeners[0], pool)).collect();
     let mut sockets = Sockets {
@@ -71,7 +71,7 @@ pub async fn run(start: WorkerStart, confinement: &Confinement, link: Link) -> R
     let roots = open_roots_and_drop_privileges(pool, confinement, start.tolerance)?;
     let logins = start.logins.map(|memory| Logins::new(memory.as_fd())).transpose().context("cannot map the logins")?;
     let streams = start.logs.iter().filter(|(target, _)| confinement.tenant && target.standard_stream().is_some());
-    let keeper = start.keeper.map(|socket| Keeper::new(socket, link::tell));
+    let keeper = start.keeper.map(|socket| Keeper::new(socket, master_channel::tell));
     let shared = Shared {
         inherited: sockets
             .slots
@@ -83,34 +83,40 @@ pub async fn run(start: WorkerStart, confinement: &Confinement, link: Link) -> R
         streams: streams.map(|(_, stream)| stream.as_fd().as_raw_fd()).collect(),
     };
     let logs = AccessLogs::new(start.logs, pool.server.access_log_format);
-    let core = Core::new(pool, &roots, logs, Passwords::new(logins, &*start.quic_secret));
+    let http_context = HttpContext::new(pool, &roots, logs, Passwords::new(logins, &*start.quic_secret));
     let http3_settings = http3::settings_payload(&pool.server);
-    let tls =
-        Tls::new(&pool.server.tls, core.names, &start.ticket_keys, start.sessions.as_fd(), http3_settings, keeper)
-            .context("cannot set up TLS")?;
+    let tls = Tls::new(
+        &pool.server.tls,
+        http_context.names,
+        &start.ticket_keys,
+        start.sessions.as_fd(),
+        http3_settings,
+        keeper,
+    )
+    .context("cannot set up TLS")?;
     tls.set_certificates(&start.certificates);
-    core.challenges.replace(start.certificates.challenges.clone());
+    http_context.challenges.replace(start.certificates.challenges.clone());
     drop((start.certificates, start.ticket_keys, start.ledger, start.sessions));
-    let (connections, send_queue) = (Connections::new(ledger), SendQueue::default());
-    let worker: &Worker = Box::leak(Box::new(Worker { core, connections, tls, send_queue, listeners }));
+    let (connections, send_queue) = (ConnectionTable::new(ledger), SendQueue::default());
+    let worker: &Worker = Box::leak(Box::new(Worker { http_context, connections, tls, send_queue, listeners }));
     let setup = Box::leak(Box::new(Setup::new(worker.tls.quic.clone(), &pool.server, MAX_STREAMS, start.quic_secret)?));
 
     let distinct: BTreeMap<u32, &Root> = roots.iter().flatten().map(|root| (root.id, *root)).collect();
     let directories: Vec<BorrowedFd> =
         distinct.values().flat_map(|root| root.folders()).filter_map(|folder| folder.directory().ok()).collect();
     let layers = sandbox::confine(confinement, Rights::SocketsAndFiles, &directories, &shared)?;
-    if let Some(Inspection::BeforeReady(time)) = start.inspection {
-        inspection::for_check(&worker.core.sites, time, link::tell_surely).await;
+    if let Some(InspectionMode::BeforeReady(time)) = start.inspection {
+        inspection::for_check(&worker.http_context.sites, time, master_channel::tell_surely).await;
     }
     startup::report_ready(layers);
-    serve(worker, pool, sockets, setup, link, start.inspection == Some(Inspection::WhileServing)).await
+    serve(worker, pool, sockets, setup, link, start.inspection == Some(InspectionMode::WhileServing)).await
 }
 
 /// The operator's roots may lie under directories that the worker cannot enter. A tenant's may not.
 fn open_roots_and_drop_privileges(
     pool: &PoolSettings,
     confinement: &Confinement,
-    tolerance: Tolerance,
+    tolerance: BadRootPolicy,
 ) -> Result<Vec<Option<&'static Root>>> {
     let user =
         confinement.account.as_ref().map_or_else(|| nix::unistd::geteuid().to_string(), |account| account.name.clone());
@@ -129,7 +135,7 @@ async fn serve(
     pool: &PoolSettings,
     mut sockets: Sockets,
     setup: &'static Setup,
-    mut link: Link,
+    mut link: MasterChannel,
     inspects: bool,
 ) -> Result<()> {
     // Without tokio's budget, which would refuse the writes of a long queue.
@@ -152,7 +158,7 @@ async fn serve(
             () = worker.connections.emptied() => continue,
         };
         match wake {
-            Wake::Order(ToChild::Activate) => {
+            MasterEvent::Order(ToChild::Activate) => {
                 let Sockets { streams, slots, inbox } = std::mem::take(&mut sockets);
                 for (listener, stream) in streams {
                     acceptors.spawn_local(tcp::accept(worker, listener, stream));
@@ -163,34 +169,37 @@ async fn serve(
                     endpoints.push(endpoint);
                 }
                 if inspects {
-                    tokio::task::spawn_local(inspection::for_start_up(&worker.core.sites, link::tell));
+                    tokio::task::spawn_local(inspection::for_start_up(
+                        &worker.http_context.sites,
+                        master_channel::tell,
+                    ));
                 }
                 if let Some(inbox) = inbox {
                     stragglers.spawn_local(inbox::receive(worker, inbox, slots));
                 }
             }
-            Wake::Order(ToChild::Drain { grace }) => {
+            MasterEvent::Order(ToChild::Drain { grace }) => {
                 acceptors.shutdown().await;
                 worker.connections.start_drain(grace);
             }
-            Wake::Order(ToChild::Quit) => break,
-            Wake::Order(ToChild::ReopenLogs(logs)) => worker.core.logs.reopen(logs),
-            Wake::Order(ToChild::Certificates(certificates)) => {
+            MasterEvent::Order(ToChild::Quit) => break,
+            MasterEvent::Order(ToChild::ReopenLogs(logs)) => worker.http_context.logs.reopen(logs),
+            MasterEvent::Order(ToChild::Certificates(certificates)) => {
                 worker.tls.set_certificates(&certificates);
-                worker.core.challenges.replace(certificates.challenges);
+                worker.http_context.challenges.replace(certificates.challenges);
             }
-            Wake::Order(ToChild::TicketKeys(keys)) => worker.tls.set_ticket_keys(&keys),
-            Wake::Order(_) => {}
+            MasterEvent::Order(ToChild::TicketKeys(keys)) => worker.tls.set_ticket_keys(&keys),
+            MasterEvent::Order(_) => {}
             // Only new logs come with descriptors.
-            Wake::LostOrder => {
+            MasterEvent::LostOrder => {
                 worker.connections.evict(None);
-                link::tell_surely(&ToMaster::WantLogs);
+                master_channel::tell_surely(&ToMaster::WantLogs);
             }
-            Wake::Heartbeat => {
-                link::tell(&worker.connections.heartbeat());
-                worker.core.logs.flush();
+            MasterEvent::Heartbeat => {
+                master_channel::tell(&worker.connections.heartbeat());
+                worker.http_context.logs.flush();
                 dropped_lines.note(worker, false);
-                tally::report(&pool.vhosts, link::tell);
+                counters::report(&pool.vhosts, master_channel::tell);
             }
         }
     }
@@ -199,10 +208,10 @@ async fn serve(
     drop((acceptors, stragglers));
     worker.connections.abort_all();
     quic::close(&endpoints).await;
-    worker.core.logs.flush();
-    worker.core.logs.finish();
+    worker.http_context.logs.flush();
+    worker.http_context.logs.finish();
     dropped_lines.note(worker, true);
-    tally::report(&pool.vhosts, link::tell);
+    counters::report(&pool.vhosts, master_channel::tell);
     Ok(())
 }
 
@@ -214,8 +223,8 @@ struct DroppedLines {
 
 impl DroppedLines {
     fn note(&mut self, worker: &Worker, exiting: bool) {
-        let dropped = worker.core.logs.take_dropped();
-        tally::add(Event::LogLineDropped, dropped);
+        let dropped = worker.http_context.logs.take_dropped();
+        counters::add(Counter::LogLineDropped, dropped);
         self.unreported += dropped;
         if self.unreported > 0 && (exiting || self.reported_at.is_none_or(|at| at.elapsed() > DROP_REPORT_INTERVAL)) {
             let reason = "the disk is full or the log's reader is stalled";

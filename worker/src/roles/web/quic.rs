@@ -4,14 +4,14 @@ use std::cell::Cell;
 use std::time::Duration;
 
 use quinn::{Endpoint, Incoming};
-use taberna_ipc::report::Event;
+use taberna_ipc::report::Counter;
 use taberna_ipc::settings::AddressValidation;
 
 use super::worker::Worker;
-use crate::net::connections::{Admission, Transport};
+use crate::counters;
+use crate::net::connections::{ConnectionPermit, Transport};
 use crate::net::quic::endpoint::{Handshaking, MAX_HANDSHAKES, Setup};
 use crate::protocols::http3;
-use crate::tally;
 
 /// With this many handshakes unfinished, `"auto"` makes new clients prove their address.
 const RETRY_THRESHOLD: usize = 32;
@@ -48,14 +48,14 @@ pub async fn accept(worker: &'static Worker, setup: &'static Setup, listener: us
 }
 
 fn admit(worker: &'static Worker, setup: &'static Setup, listener: usize, incoming: Incoming) {
-    let (connections, settings) = (&worker.connections, worker.core.settings);
+    let (connections, settings) = (&worker.connections, worker.http_context.settings);
     let must_validate = match settings.tls.address_validation {
         AddressValidation::Always => true,
         AddressValidation::UnderLoad => Handshaking::count() >= RETRY_THRESHOLD || !connections.can_admit(listener),
         AddressValidation::Never => false,
     };
     if must_validate && !incoming.remote_address_validated() {
-        tally::count(Event::QuicRetry);
+        counters::count(Counter::QuicRetry);
         return drop(incoming.retry());
     }
     let client = incoming.remote_address().ip();
@@ -93,17 +93,23 @@ pub fn has_waiting() -> bool {
 }
 
 fn refuse(incoming: Incoming) {
-    tally::count(Event::ConnectionRefused);
+    counters::count(Counter::ConnectionRefused);
     incoming.refuse();
 }
 
-fn start(worker: &'static Worker, setup: &'static Setup, listener: usize, incoming: Incoming, admission: Admission) {
+fn start(
+    worker: &'static Worker,
+    setup: &'static Setup,
+    listener: usize,
+    incoming: Incoming,
+    admission: ConnectionPermit,
+) {
     let handshaking = Handshaking::begin();
     if let Some((connecting, gauge)) = setup.accept(incoming) {
         let client = move |peer, sni: Option<&str>| {
             Some(worker.listeners[listener].client(Some(peer), Some(worker.tls.handshake(sni)?)))
         };
-        tokio::task::spawn_local(http3::serve(&worker.core, client, connecting, gauge, handshaking, admission));
+        tokio::task::spawn_local(http3::serve(&worker.http_context, client, connecting, gauge, handshaking, admission));
     }
 }
 

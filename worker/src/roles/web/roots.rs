@@ -7,7 +7,7 @@ use std::path::PathBuf;
 use anyhow::{Error, anyhow};
 use nix::fcntl::{OFlag, ResolveFlag};
 use taberna_ipc::settings::{PoolSettings, Vhost};
-use taberna_ipc::start::{Confinement, Tolerance};
+use taberna_ipc::start::{BadRootPolicy, Confinement};
 
 use crate::files::folder_path::{BEYOND_ITS_OWNER, THROUGH_PROC};
 use crate::files::root::{Folder, Root};
@@ -25,7 +25,7 @@ pub fn open(pool: &PoolSettings, confinement: &Confinement) -> Vec<Option<&'stat
 }
 
 /// Why this process, as it now is, cannot get into some folders, and whether it should start all the same.
-pub fn check(vhosts: &[Vhost], roots: &[Option<&Root>], user: &str, tolerance: Tolerance) -> (Vec<Error>, bool) {
+pub fn check(vhosts: &[Vhost], roots: &[Option<&Root>], user: &str, tolerance: BadRootPolicy) -> (Vec<Error>, bool) {
     let (mut faults, mut all_tolerated, mut has_sound_root) = (Vec::new(), true, false);
     for (vhost, root) in vhosts.iter().zip(roots) {
         for (number, folder) in root.iter().flat_map(|root| root.folders()).enumerate() {
@@ -36,7 +36,8 @@ pub fn check(vhosts: &[Vhost], roots: &[Option<&Root>], user: &str, tolerance: T
                 Ok(_) => has_sound_root |= is_root,
                 Err(error) => {
                     let is_missing = error.kind() == ErrorKind::NotFound;
-                    all_tolerated &= tolerance == Tolerance::Any || tolerance == Tolerance::Missing && is_missing;
+                    all_tolerated &=
+                        tolerance == BadRootPolicy::Any || tolerance == BadRootPolicy::Missing && is_missing;
                     faults.push(unreadable(
                         vhost,
                         if is_root { "document_root" } else { "symlink_roots" },

@@ -14,8 +14,8 @@ use taberna_ipc::start::ListenerKind;
 use super::quic;
 use super::worker::Worker;
 use crate::http::exchange::Client;
-use crate::net::connections::{Admission, Phase, ROOM_POLL, Transport, Watchdog};
-use crate::net::tcp::arrival::Arrival;
+use crate::net::connections::{ConnectionPermit, Phase, ROOM_POLL, Transport, Watchdog};
+use crate::net::tcp::accepted::AcceptedSocket;
 use crate::net::tcp::connection::{Connection, Ending};
 use crate::net::tcp::proxy_protocol;
 use crate::net::tcp::socket::{Socket, TcpListener};
@@ -67,16 +67,16 @@ pub async fn serve(
     listener: usize,
     socket: OwnedFd,
     routed_peer: Option<SocketAddr>,
-    admission: Admission,
+    admission: ConnectionPermit,
 ) -> Option<()> {
     // Each stage has a box of its own, so that an idle connection holds no room for the others.
     let (mut connection, client) = Box::pin(open(worker, listener, socket, routed_peer, admission)).await?;
-    let (core, connections) = (&worker.core, &worker.connections);
+    let (http_context, connections) = (&worker.http_context, &worker.connections);
     let ending = match client {
         Some(client) if agreed_on(&connection, b"h2") => {
-            Box::pin(http2::serve(core, connections, &mut connection, client)).await
+            Box::pin(http2::serve(http_context, connections, &mut connection, client)).await
         }
-        Some(client) => Box::pin(http1::serve(core, connections, &mut connection, client)).await,
+        Some(client) => Box::pin(http1::serve(http_context, connections, &mut connection, client)).await,
         None => Ending::Abrupt,
     };
     Box::pin(connection.close(ending)).await;
@@ -89,11 +89,11 @@ async fn open(
     listener: usize,
     socket: OwnedFd,
     routed_peer: Option<SocketAddr>,
-    admission: Admission,
+    admission: ConnectionPermit,
 ) -> Option<(Box<Connection>, Option<Rc<Client>>)> {
-    let (via, settings) = (&worker.listeners[listener], worker.core.settings);
+    let (via, settings) = (&worker.listeners[listener], worker.http_context.settings);
     let mut watchdog = Watchdog::new(admission, &settings.timeouts);
-    let arrival = Arrival::new(socket);
+    let arrival = AcceptedSocket::new(socket);
     let peer = match routed_peer {
         _ if via.kind == ListenerKind::Unix => None,
         Some(peer) => Some(peer),

@@ -8,16 +8,16 @@ use http::HeaderValue;
 use taberna_ipc::settings::PoolSettings;
 use taberna_ipc::start::{self, ListenerKind};
 
-use crate::http::core::Core;
+use crate::http::context::HttpContext;
 use crate::http::exchange::{Client, Handshake};
 use crate::http::fields::lasting_value;
-use crate::net::connections::Connections;
+use crate::net::connections::ConnectionTable;
 use crate::net::tcp::send_queue::SendQueue;
 use crate::net::tls::Tls;
 
 pub struct Worker {
-    pub core: Core,
-    pub connections: Connections,
+    pub http_context: HttpContext,
+    pub connections: ConnectionTable,
     pub tls: Tls,
     pub send_queue: SendQueue,
     pub listeners: Vec<Listener>,

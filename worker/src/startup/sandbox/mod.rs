@@ -8,7 +8,7 @@ mod seccomp;
 use std::os::fd::BorrowedFd;
 
 use anyhow::{Context, Result, bail};
-use taberna_ipc::message::Layers;
+use taberna_ipc::message::SandboxLayers;
 use taberna_ipc::start::{Confinement, SandboxMode};
 
 pub use self::privileges::drop_privileges;
@@ -19,8 +19,8 @@ pub fn confine(
     rights: policy::Rights,
     roots: &[BorrowedFd],
     shared: &policy::Shared,
-) -> Result<Layers> {
-    let mut layers = Layers { uid: nix::unistd::geteuid().as_raw(), ..Layers::default() };
+) -> Result<SandboxLayers> {
+    let mut layers = SandboxLayers { uid: nix::unistd::geteuid().as_raw(), ..SandboxLayers::default() };
     if confinement.sandbox == SandboxMode::Off {
         return Ok(layers);
     }

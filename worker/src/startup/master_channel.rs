@@ -49,13 +49,13 @@ impl Receiver {
 }
 
 /// The part of a child's life that is the same for every role.
-pub struct Link {
+pub struct MasterChannel {
     master: Receiver,
     terminate: AsyncFd<SignalFd>,
     heartbeat: Heartbeat,
 }
 
-pub enum Wake {
+pub enum MasterEvent {
     Order(ToChild),
     /// There was no room for its descriptors.
     LostOrder,
@@ -63,7 +63,7 @@ pub enum Wake {
     Heartbeat,
 }
 
-impl Link {
+impl MasterChannel {
     pub fn new() -> io::Result<Self> {
         let socket = Descriptor::new(io::stdin().as_fd().try_clone_to_owned()?);
         // Ctrl-C and service managers signal the whole group. Only the master acts on that.
@@ -83,20 +83,20 @@ impl Link {
     }
 
     /// The next thing for the role to act on. Barriers and SIGTERM are dealt with here.
-    pub async fn next(&mut self) -> Wake {
+    pub async fn next(&mut self) -> MasterEvent {
         loop {
             tokio::select! {
                 order = self.master.next() => match order {
-                    Err(error) if error.kind() == ErrorKind::InvalidData => return Wake::LostOrder,
+                    Err(error) if error.kind() == ErrorKind::InvalidData => return MasterEvent::LostOrder,
                     Ok(ToChild::Barrier(number)) => {
                         // Tasks that the orders before it cancelled get to close their sockets.
                         tokio::task::yield_now().await;
                         tell(&ToMaster::Passed(number));
                     }
                     Ok(ToChild::DebugLog(is_enabled)) => taberna_ipc::log::debug::set_enabled(is_enabled),
-                    order => return Wake::Order(order.unwrap_or(ToChild::Quit)),
+                    order => return MasterEvent::Order(order.unwrap_or(ToChild::Quit)),
                 },
-                () = self.heartbeat.next() => return Wake::Heartbeat,
+                () = self.heartbeat.next() => return MasterEvent::Heartbeat,
                 Ok(mut ready) = self.terminate.readable() => match ready.get_inner().read_signal() {
                     Ok(Some(_)) => _ = tell(&ToMaster::Terminated),
                     _ => ready.clear_ready(),

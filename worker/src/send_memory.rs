@@ -10,16 +10,16 @@ const PLENTY: u64 = 16 * 1024 * 1024;
 const SMALL_PIECE: usize = 16 * 1024;
 
 /// What has been read from files or encrypted, and waits for its client.
-pub static UNSENT: Meter = Meter::new();
+pub static UNSENT: MemoryCounter = MemoryCounter::new();
 
-pub struct Meter(AtomicU64);
+pub struct MemoryCounter(AtomicU64);
 
 /// It counts until it is dropped.
-pub struct Held(u64, &'static Meter);
+pub struct MemoryGuard(u64, &'static MemoryCounter);
 
 struct Metered {
     bytes: Vec<u8>,
-    _held: Held,
+    _held: MemoryGuard,
 }
 
 pub fn is_memory_scarce() -> bool {
@@ -30,7 +30,7 @@ pub fn piece_size(usual: usize) -> usize {
     if is_memory_scarce() { usual.min(SMALL_PIECE) } else { usual }
 }
 
-impl Meter {
+impl MemoryCounter {
     pub const fn new() -> Self {
         Self(AtomicU64::new(0))
     }
@@ -39,9 +39,9 @@ impl Meter {
         self.0.load(Relaxed)
     }
 
-    pub fn hold(&'static self, bytes: usize) -> Held {
+    pub fn hold(&'static self, bytes: usize) -> MemoryGuard {
         self.0.fetch_add(bytes as u64, Relaxed);
-        Held(bytes as u64, self)
+        MemoryGuard(bytes as u64, self)
     }
 
     /// They count until the last transport has let go of them.
@@ -56,7 +56,7 @@ impl AsRef<[u8]> for Metered {
     }
 }
 
-impl Drop for Held {
+impl Drop for MemoryGuard {
     fn drop(&mut self) {
         self.1.0.fetch_sub(self.0, Relaxed);
     }

@@ -5,7 +5,7 @@ use std::io;
 use super::root::Escape;
 
 #[derive(Clone, Copy, Debug, PartialEq)]
-pub enum Miss {
+pub enum LookupError {
     Directory,
     Missing,
     Forbidden,
@@ -15,7 +15,7 @@ pub enum Miss {
     Broken,
 }
 
-impl Miss {
+impl LookupError {
     pub fn of(error: &io::Error) -> Self {
         match error.raw_os_error() {
             Some(libc::EISDIR) => Self::Directory,
@@ -30,7 +30,7 @@ impl Miss {
     }
 }
 
-impl From<io::Error> for Miss {
+impl From<io::Error> for LookupError {
     fn from(error: io::Error) -> Self {
         Self::of(&error)
     }
@@ -45,7 +45,7 @@ mod tests {
         for code in
             [libc::EIO, libc::ESTALE, libc::ENOTCONN, libc::EHOSTDOWN, libc::EUCLEAN, libc::EBADMSG, libc::ENODEV]
         {
-            assert_eq!(Miss::from(io::Error::from_raw_os_error(code)), Miss::Broken, "{code}");
+            assert_eq!(LookupError::from(io::Error::from_raw_os_error(code)), LookupError::Broken, "{code}");
         }
     }
 }

@@ -10,13 +10,13 @@ use nix::fcntl::{FcntlArg, OFlag, fcntl};
 type Job<T> = Box<dyn FnOnce() -> Option<T> + Send>;
 
 /// Its users have few jobs under way at a time, which bounds the queues.
-pub struct Helper<T> {
+pub struct BackgroundThread<T> {
     jobs: Sender<Job<T>>,
     outcomes: Receiver<T>,
     bell: PipeReader,
 }
 
-impl<T: Send + 'static> Helper<T> {
+impl<T: Send + 'static> BackgroundThread<T> {
     pub fn start() -> io::Result<Self> {
         let ((jobs, waiting), (done, outcomes)) = (channel::<Job<T>>(), channel());
         let (bell, mut rope) = io::pipe()?;
@@ -61,7 +61,7 @@ impl<T: Send + 'static> Helper<T> {
 }
 
 /// Readable when there is an outcome.
-impl<T> AsFd for Helper<T> {
+impl<T> AsFd for BackgroundThread<T> {
     fn as_fd(&self) -> BorrowedFd<'_> {
         self.bell.as_fd()
     }

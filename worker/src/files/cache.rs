@@ -13,19 +13,19 @@ use std::time::Instant;
 use foldhash::fast::RandomState;
 use hashlink::LruCache;
 use nix::sys::resource::{Resource, getrlimit};
-use taberna_ipc::report::Event;
+use taberna_ipc::report::Counter;
 
 use super::content::{self, BODIES, Content, Destination, Effort, Loaded, Reservation, Source};
 use super::entry::{self, Entry, Variant};
 use super::glance::{Glances, REOPEN, TRUST};
-use super::miss::Miss;
-use super::offload::{self, Patience, Permit, Queue, would_block};
+use super::lookup_error::LookupError;
+use super::offload::{self, IoMode, Permit, Queue, would_block};
 use super::open_file::OpenFile;
 use super::refusals;
 use super::root::Root;
 use super::sidecars::Coding;
-use super::version::Version;
-use crate::tally;
+use super::version::FileVersion;
+use crate::counters;
 
 /// A body up to this size goes into memory at once.
 const MAX_BODY: u64 = 1024 * 1024;
@@ -39,7 +39,7 @@ const MIN_PATH_BUDGET: u64 = 256 * 1024;
 /// A cached body's header values and its place in the table.
 const BODY_OVERHEAD: u64 = 640;
 
-pub struct Store {
+pub struct FileCache {
     budget: u64,
     /// Half of the descriptors; connections get the rest.
     max_open_files: u64,
@@ -75,9 +75,9 @@ pub struct Found {
 }
 
 /// The last part tells apart two readings of one `.dcz` file under different `.dh` files.
-type ContentKey = (Version, Coding, u64);
+type ContentKey = (FileVersion, Coding, u64);
 
-impl Store {
+impl FileCache {
     pub fn new(budget: u64) -> Self {
         Self {
             budget,
@@ -93,7 +93,7 @@ impl Store {
     }
 
     /// Finds the file as it was no more than [`TRUST`] before `now`.
-    pub async fn find(&self, root: &'static Root, path: &[u8], now: Instant) -> Result<Found, Miss> {
+    pub async fn find(&self, root: &'static Root, path: &[u8], now: Instant) -> Result<Found, LookupError> {
         let look_up = self.look_ups.replace(self.look_ups.get() + 1);
         let known = self.with_key(root, path, |key| {
             let mut paths = self.paths.borrow_mut();
@@ -117,13 +117,13 @@ impl Store {
             }
             known => known.map(|known| known.entry),
         };
-        let mut surveyed = entry::survey(root, path, known.as_ref(), Patience::NoWait);
+        let mut surveyed = entry::survey(root, path, known.as_ref(), IoMode::NoWait);
         if would_block(&surveyed) {
             let path = path.to_vec();
             // The file may be on a mount beneath the root.
             let device = known.as_ref().map(|entry| entry.plain.version.stamp.device);
             let queue = device.map_or(root.lookup_queue(), |device| Queue::Lookups { device });
-            let survey = move || entry::survey(root, &path, known.as_ref(), Patience::Wait);
+            let survey = move || entry::survey(root, &path, known.as_ref(), IoMode::Wait);
             surveyed = Box::pin(offload::run(queue, survey)).await;
         }
         let (entry, file) = surveyed.map_err(|error| {
@@ -135,13 +135,13 @@ impl Store {
     }
 
     /// The bytes of the found file in `coding`, which must be one of its own.
-    pub async fn content(&self, found: &mut Found, path: &[u8], coding: Coding) -> Result<Rc<Content>, Miss> {
+    pub async fn content(&self, found: &mut Found, path: &[u8], coding: Coding) -> Result<Rc<Content>, LookupError> {
         let variant = found.entry.variant(coding);
         if let Some(content) = self.cached(variant) {
-            tally::count(Event::CacheHit);
+            counters::count(Counter::CacheHit);
             return Ok(content);
         }
-        tally::count(Event::CacheMiss);
+        counters::count(Counter::CacheMiss);
         let opened = found.file.take().filter(|_| coding == Coding::Identity);
         let reservation = self.admit(variant, found.is_recent)?;
         let destination = reservation.destination;
@@ -155,7 +155,7 @@ impl Store {
         content.inspect_err(|_| self.forget(found.root, path))
     }
 
-    async fn load_on_helper(&self, found: &Found, path: &[u8], coding: Coding) -> Result<Rc<Content>, Miss> {
+    async fn load_on_helper(&self, found: &Found, path: &[u8], coding: Coding) -> Result<Rc<Content>, LookupError> {
         let variant = found.entry.variant(coding);
         let _turn = variant.hash.turn.lock().await;
         let stamp = variant.version.stamp;
@@ -203,7 +203,7 @@ impl Store {
 
     /// Makes room if the body is to be cached. In a full cache that takes a second request, so that a crawler does
     /// not push out what visitors want.
-    fn admit(&self, variant: &Variant, is_recent: bool) -> Result<Reservation, Miss> {
+    fn admit(&self, variant: &Variant, is_recent: bool) -> Result<Reservation, LookupError> {
         let size = variant.version.stamp.size;
         let is_wanted =
             size <= MAX_BODY.min(self.budget / 8) && (is_recent || self.used() + size + BODY_OVERHEAD <= self.budget);
@@ -215,7 +215,7 @@ impl Store {
         } else if OpenFile::count() < self.max_open_files {
             Ok(Reservation::new(Destination::File, 0))
         } else {
-            Err(Miss::Busy)
+            Err(LookupError::Busy)
         }
     }
 

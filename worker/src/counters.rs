@@ -6,7 +6,7 @@ use std::time::Duration;
 
 use foldhash::fast::RandomState;
 use taberna_ipc::message::ToMaster;
-use taberna_ipc::report::{Event, Protocol, RequestLabels, RequestTally};
+use taberna_ipc::report::{Counter, Protocol, RequestLabels, RequestTotals};
 use taberna_ipc::settings::Vhost;
 
 use crate::heartbeat;
@@ -18,15 +18,15 @@ const TALLIES_PER_MESSAGE: usize = 32;
 type Key = (Option<usize>, Protocol, u8);
 
 thread_local! {
-    static EVENTS: [Cell<u64>; Event::ALL.len()] = const { [const { Cell::new(0) }; Event::ALL.len()] };
-    static REQUESTS: RefCell<HashMap<Key, RequestTally, RandomState>> = RefCell::default();
+    static EVENTS: [Cell<u64>; Counter::ALL.len()] = const { [const { Cell::new(0) }; Counter::ALL.len()] };
+    static REQUESTS: RefCell<HashMap<Key, RequestTotals, RandomState>> = RefCell::default();
 }
 
-pub fn count(event: Event) {
+pub fn count(event: Counter) {
     add(event, 1);
 }
 
-pub fn add(event: Event, amount: u64) {
+pub fn add(event: Counter, amount: u64) {
     if amount > 0 {
         heartbeat::hasten();
     }
@@ -43,8 +43,8 @@ pub fn request(site: Option<usize>, protocol: Protocol, class: u8, bytes: u64, d
 /// Sends the counts to the master. What the channel has no room for stays for next time.
 pub fn report(vhosts: &[Vhost], tell: fn(&ToMaster) -> bool) {
     EVENTS.with(|events| {
-        let counts: Vec<(Event, u64)> =
-            Event::ALL.into_iter().zip(events.iter().map(Cell::get)).filter(|count| count.1 > 0).collect();
+        let counts: Vec<(Counter, u64)> =
+            Counter::ALL.into_iter().zip(events.iter().map(Cell::get)).filter(|count| count.1 > 0).collect();
         if !counts.is_empty() && tell(&ToMaster::Events(counts)) {
             events.iter().for_each(|count| count.set(0));
         }

@@ -12,16 +12,16 @@ use tokio::io::Interest;
 use crate::net::Parsed;
 use crate::sys;
 
-/// The most that [`Arrival::peek_until`] looks at.
+/// The most that [`AcceptedSocket::peek_until`] looks at.
 const MAX_PEEK: usize = 32 * 1024;
 
 thread_local! {
     static PEEKED: RefCell<Vec<u8>> = RefCell::new(vec![0; MAX_PEEK]);
 }
 
-pub struct Arrival(TcpStream);
+pub struct AcceptedSocket(TcpStream);
 
-impl Arrival {
+impl AcceptedSocket {
     pub fn new(socket: OwnedFd) -> Self {
         Self(socket.into())
     }

@@ -7,10 +7,10 @@ use std::time::{Duration, Instant};
 use anyhow::{Context, Result, bail};
 use nix::poll::{PollFd, PollFlags, poll};
 use serde::de::DeserializeOwned;
-use taberna_ipc::acme::{AcmeStart, Outcome, Progress};
+use taberna_ipc::acme::{AcmeOutcome, AcmeProgress, AcmeStart};
 use taberna_ipc::channel::Channel;
-use taberna_ipc::keeper::{self, Errand};
-use taberna_ipc::message::{Layers, ToChild, ToMaster};
+use taberna_ipc::keeper::{self, KeeperTask};
+use taberna_ipc::message::{SandboxLayers, ToChild, ToMaster};
 use taberna_ipc::start::{Account, Confinement, Role, SandboxMode, Start};
 use zeroize::Zeroizing;
 
@@ -25,14 +25,14 @@ const MAX_FAULTS: usize = 20_000;
 
 /// Starts children for errands.
 #[derive(Clone)]
-pub struct Runner {
+pub struct OneShotRunner {
     executable: Executable,
     confinement: Confinement,
     /// For a child that reads network bytes.
     asked_for: SandboxMode,
 }
 
-impl Runner {
+impl OneShotRunner {
     /// They run as `like` says, but never as root. Where the kernel lacks a layer, the workers will say so.
     pub fn new(executable: &Executable, like: &Confinement) -> Self {
         let nobody =
@@ -44,12 +44,12 @@ impl Runner {
     }
 
     /// Each errand gets a process of its own, so that one pool's files can do nothing to another's.
-    pub fn ask_keeper<T: DeserializeOwned>(&self, pool: &PoolId, errand: Errand) -> Result<T> {
+    pub fn ask_keeper<T: DeserializeOwned>(&self, pool: &PoolId, errand: KeeperTask) -> Result<T> {
         self.ask(pool, Role::Errand(errand), |_| bail!("a keeper has spoken out of turn"))
     }
 
     /// The child goes on each time that `note` has returned.
-    pub fn ask_authority(&self, start: AcmeStart, note: impl FnMut(Progress) -> Result<()>) -> Result<Outcome> {
+    pub fn ask_authority(&self, start: AcmeStart, note: impl FnMut(AcmeProgress) -> Result<()>) -> Result<AcmeOutcome> {
         self.ask(&PoolId::Main, Role::Acme(Box::new(start)), note)
     }
 
@@ -57,7 +57,7 @@ impl Runner {
         &self,
         pool: &PoolId,
         role: Role,
-        mut note: impl FnMut(Progress) -> Result<()>,
+        mut note: impl FnMut(AcmeProgress) -> Result<()>,
     ) -> Result<T> {
         let confinement = Confinement {
             sandbox: if let Role::Acme(_) = role { self.asked_for } else { self.confinement.sandbox },
@@ -82,7 +82,7 @@ pub fn until_ready(
     pool: &PoolId,
     start: Start,
     mut note: impl FnMut(ToMaster) -> Result<Option<ToChild>>,
-) -> Result<Layers> {
+) -> Result<SandboxLayers> {
     let (name, limit) = match start.role {
         Role::Errand(_) => ("keeper".into(), TIME_LIMIT),
         Role::Acme(_) => ("child for ACME".into(), TIME_WITH_AUTHORITY),
@@ -108,7 +108,7 @@ fn await_verdict(
     channel: &mut Channel,
     limit: Duration,
     mut note: impl FnMut(ToMaster) -> Result<Option<ToChild>>,
-) -> Result<Option<Layers>> {
+) -> Result<Option<SandboxLayers>> {
     let deadline = Instant::now() + limit;
     while Instant::now() < deadline {
         _ = channel.flush();

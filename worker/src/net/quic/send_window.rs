@@ -23,7 +23,7 @@ pub const MIN_SEND_WINDOW: u64 = 256 * 1024;
 const MAX_SEND_WINDOW: u64 = 4 * 1024 * 1024;
 
 #[derive(Clone)]
-pub struct Gauge {
+pub struct SendWindow {
     control: CongestionControl,
     reading: Arc<Mutex<Reading>>,
 }
@@ -39,11 +39,11 @@ struct Reading {
 
 struct Overheard {
     controller: Box<dyn Controller>,
-    gauge: Gauge,
+    gauge: SendWindow,
     acknowledged: u64,
 }
 
-impl Gauge {
+impl SendWindow {
     pub fn new(control: CongestionControl) -> Self {
         Self { control, reading: Arc::new(Mutex::new(Reading { send_window: MIN_SEND_WINDOW, ..Reading::default() })) }
     }
@@ -84,7 +84,7 @@ impl Reading {
     }
 }
 
-impl ControllerFactory for Gauge {
+impl ControllerFactory for SendWindow {
     /// Called again when the client moves to another network.
     fn build(self: Arc<Self>, now: Instant, packet: u16) -> Box<dyn Controller> {
         let controller = match self.control {

@@ -6,46 +6,46 @@ use std::path::PathBuf;
 use std::time::Duration;
 
 use taberna_ipc::message::Level;
-use taberna_ipc::start::{Inspection, SandboxMode, Tolerance};
+use taberna_ipc::start::{BadRootPolicy, InspectionMode, SandboxMode};
 
-use crate::acme::Manager;
-use crate::bell::Bell;
+use crate::acme::AcmeManager;
+use crate::background_thread::BackgroundThread;
 use crate::certificates::VhostKey;
 use crate::children::Children;
-use crate::children::group::{Record, Template};
-use crate::children::spec::{self, Spec};
+use crate::children::group::{ChildTemplate, GroupRecord};
+use crate::children::spec::{self, PoolSpec};
 use crate::faults::Faults;
-use crate::helper::Helper;
 use crate::ids::{Generation, GroupId, PoolId};
 use crate::listeners::slots::Slots;
 use crate::listeners::{Listeners, Purpose};
 use crate::logs::error_log;
 use crate::logs::files::{self, LogFiles};
+use crate::loop_waker::LoopWaker;
 use crate::pid_file::PidFile;
-use crate::plan::{Memory, Plan};
+use crate::plan::{FallbackState, Plan};
 use crate::rollout::{Event, Prepared, Timeouts};
 use crate::root_watch::RootWatch;
-use crate::source::{Origin, Source};
+use crate::source::{ConfigOrigin, ConfigSource};
 use crate::spawning::Executable;
 use crate::supervisor::Supervisor;
 
 const TIME_TO_TIDY_UP: Duration = Duration::from_secs(2);
 
-pub struct InService {
-    pub source: Source,
+pub struct ActivePlan {
+    pub source: ConfigSource,
     /// None until this binary has started its first generation.
     pub plan: Option<Plan>,
-    pub memory: Memory,
+    pub memory: FallbackState,
     pub listeners: Listeners,
     pub slots: Slots,
     pub logs: LogFiles,
     pub pid_file: PidFile,
     pub roots: RootWatch,
-    pub acme: Manager,
+    pub acme: AcmeManager,
     /// Rung by the two above.
-    pub bell: Bell,
+    pub bell: LoopWaker,
     next: Option<Next>,
-    helper: Helper<Done>,
+    helper: BackgroundThread<Done>,
     /// The TCP listeners of a plan that is still being prepared.
     preparing: Option<Listeners>,
     /// While the logs are being reopened: whether they are to be so once more.
@@ -57,7 +57,7 @@ struct Next {
     plan: Plan,
     listeners: Listeners,
     logs: LogFiles,
-    specs: BTreeMap<PoolId, Spec>,
+    specs: BTreeMap<PoolId, PoolSpec>,
     /// Those that were made from it.
     groups: BTreeSet<GroupId>,
 }
@@ -73,15 +73,15 @@ enum Done {
 
 pub enum News {
     Event(Event),
-    /// The answer to [`InService::open_binary`].
+    /// The answer to [`ActivePlan::open_binary`].
     Binary(anyhow::Result<Executable>),
 }
 
-impl InService {
-    pub fn new(source: Source) -> std::io::Result<Self> {
+impl ActivePlan {
+    pub fn new(source: ConfigSource) -> std::io::Result<Self> {
         let (plan, memory, listeners, slots, logs, pid_file, next, preparing, reopening) = Default::default();
-        let bell = Bell::new()?;
-        let (roots, helper) = (RootWatch::start(bell.clone())?, Helper::start()?);
+        let bell = LoopWaker::new()?;
+        let (roots, helper) = (RootWatch::start(bell.clone())?, BackgroundThread::start()?);
         Ok(Self {
             source,
             plan,
@@ -91,7 +91,7 @@ impl InService {
             logs,
             pid_file,
             roots,
-            acme: Manager::new(bell.clone()),
+            acme: AcmeManager::new(bell.clone()),
             bell,
             next,
             helper,
@@ -187,14 +187,15 @@ impl InService {
         let (mut template, plan, logs) = match (like, &mut self.next) {
             (Some(old), _) => {
                 let Some(old) = children.template(old) else { return };
-                let mut template = Template::new(old.spec.clone());
-                template.tolerance = Tolerance::Missing;
+                let mut template = ChildTemplate::new(old.spec.clone());
+                template.tolerance = BadRootPolicy::Missing;
                 (template, self.plan.as_ref(), &self.logs)
             }
             (None, Some(next)) => {
-                let Some(mut template) = next.specs.remove(&pool).map(Template::new) else { return };
+                let Some(mut template) = next.specs.remove(&pool).map(ChildTemplate::new) else { return };
                 // `serve` has no configuration to mend.
-                template.inspection = matches!(self.source.origin, Origin::File(_)).then_some(Inspection::WhileServing);
+                template.inspection =
+                    matches!(self.source.origin, ConfigOrigin::File(_)).then_some(InspectionMode::WhileServing);
                 next.groups.insert(id);
                 (template, Some(&next.plan), &next.logs)
             }
@@ -203,7 +204,7 @@ impl InService {
         if let Some(planned) = plan.and_then(|plan| plan.pools.get(&pool)) {
             template.identities = planned.identities.clone();
         }
-        let record = Record::new(pool, generation, version, &template.spec);
+        let record = GroupRecord::new(pool, generation, version, &template.spec);
         template.logs = record.own_logs(logs);
         children.add_group(id, record, Some(template));
     }
@@ -396,7 +397,7 @@ impl InService {
 }
 
 /// Readable when there is news.
-impl AsFd for InService {
+impl AsFd for ActivePlan {
     fn as_fd(&self) -> BorrowedFd<'_> {
         self.helper.as_fd()
     }

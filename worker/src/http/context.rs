@@ -13,14 +13,14 @@ use super::media_types::MediaTypes;
 use super::passwords::Passwords;
 use super::site::{FixedHeaders, HeaderLists, Site};
 use crate::access_log::{AccessLogs, LogId};
+use crate::files::cache::FileCache;
 use crate::files::root::Root;
-use crate::files::store::Store;
 
-pub struct Core {
+pub struct HttpContext {
     pub settings: &'static ServerSettings,
     pub sites: Vec<Site>,
-    pub names: &'static Names,
-    pub store: Store,
+    pub names: &'static VhostNames,
+    pub store: FileCache,
     pub media_types: MediaTypes,
     pub logs: AccessLogs,
     pub passwords: Passwords,
@@ -34,7 +34,7 @@ pub struct Core {
 
 /// Which vhost a name belongs to.
 #[derive(Debug)]
-pub struct Names {
+pub struct VhostNames {
     table: NameTable<Owner>,
     any_host: bool,
 }
@@ -45,7 +45,7 @@ pub enum Owner {
     OtherPool,
 }
 
-impl Core {
+impl HttpContext {
     pub fn new(
         pool: &'static PoolSettings,
         roots: &[Option<&'static Root>],
@@ -58,8 +58,8 @@ impl Core {
         Self {
             settings,
             sites: sites.map(|(index, (vhost, root))| Site::new(index, vhost, *root, &mut lists, &logs)).collect(),
-            names: Box::leak(Box::new(Names::new(pool))),
-            store: Store::new(settings.files.cache_size),
+            names: Box::leak(Box::new(VhostNames::new(pool))),
+            store: FileCache::new(settings.files.cache_size),
             media_types: MediaTypes::new(&settings.files.media_types),
             security_headers: lists.get(&settings.security_headers),
             log: settings.access_log.as_ref().and_then(|target| logs.id(target)),
@@ -82,7 +82,7 @@ impl Core {
     }
 }
 
-impl Names {
+impl VhostNames {
     fn new(pool: &PoolSettings) -> Self {
         let own = pool
             .vhosts

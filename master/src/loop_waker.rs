@@ -7,9 +7,9 @@ use std::sync::Arc;
 use nix::sys::eventfd::{EfdFlags, EventFd};
 
 #[derive(Clone)]
-pub struct Bell(Arc<EventFd>);
+pub struct LoopWaker(Arc<EventFd>);
 
-impl Bell {
+impl LoopWaker {
     pub fn new() -> io::Result<Self> {
         Ok(Self(Arc::new(EventFd::from_flags(EfdFlags::EFD_CLOEXEC | EfdFlags::EFD_NONBLOCK)?)))
     }
@@ -25,7 +25,7 @@ impl Bell {
 }
 
 /// Readable once it has rung.
-impl AsFd for Bell {
+impl AsFd for LoopWaker {
     fn as_fd(&self) -> BorrowedFd<'_> {
         self.0.as_fd()
     }
