@@ -23,7 +23,7 @@ const DEFAULT_CONFIG: &str = "taberna.toml";
 ///
 /// Without a command it serves the configuration, in the foreground.
 #[derive(Parser)]
-#[command(name = "taberna", version = crate::VERSION)]
+#[command(name = "taberna", version = crate::version::for_command_line())]
 pub struct Cli {
     #[command(flatten)]
     config: ConfigOption,

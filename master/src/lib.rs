@@ -32,12 +32,7 @@ mod spawning;
 mod supervisor;
 mod sys;
 mod upgrade;
+mod version;
 
 #[cfg(test)]
 use taberna_ipc::seeded;
-
-/// A package build may set its own.
-const VERSION: &str = match option_env!("TABERNA_VERSION") {
-    Some(version) => version,
-    None => env!("CARGO_PKG_VERSION"),
-};

@@ -75,6 +75,6 @@ impl Executable {
         let id = head
             .windows(BUILD_ID_NOTE.len() + 4)
             .find_map(|window| window.strip_prefix(BUILD_ID_NOTE)?.first_chunk().copied());
-        id.map_or_else(|| crate::VERSION.to_owned(), |id| format!("{}+{:08x}", crate::VERSION, u32::from_be_bytes(id)))
+        crate::version::for_status(id.map(u32::from_be_bytes))
     }
 }

@@ -4,6 +4,23 @@ use taberna_tests::tools::{exits_with, succeed};
 use taberna_tests::*;
 
 #[test]
+fn the_version_and_the_status_name_the_same_release_and_commit() {
+    let server = Setup::new().start();
+    let printed = succeed(&mut server.taberna(&["--version"]));
+    let words: Vec<&str> = printed.split([' ', '(', ')', '\n']).filter(|word| !word.is_empty()).collect();
+    let is_checkout = tools::repository().join(".git").exists();
+    let expected = match words[..] {
+        ["taberna", release, "commit", commit] if is_checkout => {
+            assert!(commit.len() >= 7 && commit.bytes().all(|byte| byte.is_ascii_hexdigit()), "{printed}");
+            format!(" {release}+g{commit}.")
+        }
+        ["taberna", release] if !is_checkout => format!(" {release}+"),
+        _ => panic!("{printed}"),
+    };
+    assert_contains(server.order("status"), expected);
+}
+
+#[test]
 fn the_go_servers_flags_work_and_bad_usage_exits_2() {
     let setup = Setup::new();
     for flag in ["--version", "-version"] {
