@@ -125,6 +125,14 @@ need_test_clients() {
     debian_command trixie openssl-3.5 /usr/bin/openssl
 }
 
+# cargo-deny is built without optimisation, because it runs for only seconds.
+need_cargo_deny() {
+    local version=0.22.2
+    [ "$("$TABERNA_TOOLS/bin/cargo-deny" --version 2>/dev/null)" != "cargo-deny $version" ] || return 0
+    echo "Building cargo-deny $version" >&2
+    cargo install --quiet --locked --debug --config profile.dev.debug=false --root "$TABERNA_TOOLS" "cargo-deny@$version"
+}
+
 need_package_checkers() {
     need_packages curl iproute2 lintian man-db openssl systemd testssl.sh
 }
