@@ -18,7 +18,7 @@ fn all_pages() -> Vec<String> {
     let docs = fs::read_dir(repository().join("docs"))
         .unwrap()
         .map(|entry| format!("docs/{}", entry.unwrap().file_name().display()));
-    docs.chain(["README.md".into()]).collect()
+    docs.chain(["README.md".into(), "CONTRIBUTING.md".into()]).collect()
 }
 
 #[track_caller]
@@ -95,8 +95,8 @@ fn every_command_option_and_metric_is_documented() {
     let (help, commands) = (succeed(&mut server.taberna(&["--help"])), page("docs/commands.md"));
     let listed = help.split_once("Commands:\n").unwrap().1.lines().map_while(|line| line.split_whitespace().next());
     for command in listed.filter(|command| *command != "help") {
-        let rows: String =
-            commands.lines().filter(|line| line.starts_with(&format!("| `taberna {command} "))).collect();
+        let heading = format!("{command}\n");
+        let rows: String = commands.split("\n## ").filter(|section| section.starts_with(&heading)).collect();
         assert!(!rows.is_empty(), "{command}");
         let options = succeed(&mut server.taberna(&[command, "--help"]));
         options

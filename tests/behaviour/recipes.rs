@@ -1,4 +1,4 @@
-//! The recipes of the manual, run as they are written but for paths and ports.
+//! The recipes of the manual, run as they are written but for paths, ports and the source of certificates.
 
 use taberna_tests::tools::{external, repository, succeed};
 use taberna_tests::*;
@@ -12,6 +12,8 @@ fn block(heading: &str, language: &str) -> String {
         ("/var/www/example", "www"),
         ("/etc/letsencrypt/live/example.com/fullchain.pem", "site.crt"),
         ("/etc/letsencrypt/live/example.com/privkey.pem", "site.key"),
+        ("{ acme = true }", "{ cert = 'site.crt', key = 'site.key' }"),
+        ("[server.redirect]\n", "[server.redirect]\nlisten = ['127.0.0.1:0']\n"),
         ("/etc/taberna/", ""),
         (":8080", ":0"),
     ]
@@ -47,6 +49,18 @@ fn a_single_page_app() {
         assert_eq!([page.text(), page.header("cache-control")], ["<h1>home</h1>", "no-cache"]);
         assert_contains(connection.get("/assets/app.1.js").header("cache-control"), "immutable");
         assert_eq!(connection.get("/assets/app.0.js").status, 404);
+    }
+}
+
+#[test]
+fn a_certificate_from_certbot() {
+    let setup = Setup::new();
+    setup.put(".well-known/acme-challenge/token", "proof");
+    let server = run("A certificate from certbot", setup);
+    let port_80 = Target::new(server.listener("redirect"), "example.com");
+    assert_eq!(port_80.plain().get("/.well-known/acme-challenge/token").text(), "proof");
+    for mut connection in connections(&server, "example.com") {
+        assert_eq!(connection.get("/").status, 200);
     }
 }
 
