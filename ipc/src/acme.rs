@@ -1,4 +1,8 @@
-//! What is said to and by the child that talks to a certificate authority. It does one errand, and exits.
+//! The messages to and from the ACME child, which gets certificates from a certificate authority (CA) by RFC 8555.
+//!
+//! The ACME child is a one-shot child: it does one [`AcmeTask`] and exits. It starts with an [`AcmeStart`], may send
+//! some [`AcmeProgress`] messages, and ends with an [`AcmeOutcome`]. It reads from the network, so the master must
+//! check everything that it sends.
 
 use serde::{Deserialize, Serialize};
 use zeroize::Zeroizing;
@@ -6,82 +10,126 @@ use zeroize::Zeroizing;
 use crate::certificate::Challenge;
 use crate::names::ServerName;
 
-#[derive(Clone, PartialEq, Serialize, Deserialize)]
-pub struct Authority {
-    pub directory: String,
-    /// For the authority's own TLS, in PEM.
-    pub roots: Vec<u8>,
-    pub email: Option<String>,
-    pub profile: Option<String>,
-    /// An external account's id, and the file with its key.
-    pub binding: Option<(String, Zeroizing<Vec<u8>>)>,
-}
-
+/// Everything that the ACME child is given when it starts.
 #[derive(Serialize, Deserialize)]
 pub struct AcmeStart {
+    // RENAME authority server
     pub authority: Authority,
-    /// As [`AcmeProgress::Account`] gave it. Without one, an account is made.
+    /// The credentials from an earlier [`AcmeProgress::AccountCreated`]. If there are none, the child creates an
+    /// account.
+    // RENAME account account_credentials
     pub account: Option<Zeroizing<String>>,
     pub task: AcmeTask,
 }
 
+/// The CA's ACME server and how to use it, as configured in `[server.acme]`.
+#[derive(Clone, PartialEq, Serialize, Deserialize)]
+// RENAME Authority AcmeServer
+pub struct Authority {
+    /// The URL of the server's directory object (RFC 8555 §7.1.1).
+    // RENAME directory directory_url
+    pub directory: String,
+    /// The root certificates against which the server's own HTTPS certificate is verified.
+    // RENAME roots trusted_roots_pem
+    pub roots: Vec<u8>,
+    /// The contact address for a new account.
+    pub email: Option<String>,
+    /// The kind of certificate to order, by the CA's name for it, such as `shortlived`.
+    pub profile: Option<String>,
+    /// For external account binding (RFC 8555 §7.3.4): the key id, and the contents of the file that has the key.
+    // RENAME binding external_account
+    pub binding: Option<(String, Zeroizing<Vec<u8>>)>,
+}
+
+/// The one thing that an ACME child does before it exits.
 #[derive(Serialize, Deserialize)]
 pub enum AcmeTask {
+    /// Order a certificate. The outcome is [`AcmeOutcome::CertificateChain`].
     Order(Order),
-    /// When to renew the certificate with this id (RFC 9773).
+    /// Ask when to renew the certificate that has this renewal id (RFC 9773). The outcome is
+    /// [`AcmeOutcome::RenewalWindow`].
+    // RENAME AskRenewal GetRenewalInfo
     AskRenewal(String),
 }
 
+/// Describes the certificate that the ACME child is to order.
 #[derive(Serialize, Deserialize)]
+// RENAME Order OrderRequest
 pub struct Order {
     pub names: Vec<ServerName>,
-    /// A keeper has made it, and keeps the key from this child.
+    /// The certificate signing request, in DER. A keeper made it, so the ACME child never sees the private key.
+    // RENAME request csr
     pub request: Vec<u8>,
-    /// That of an order which was begun before.
+    /// The URL of an unfinished order from an earlier attempt. The child continues that order if the CA still has it.
+    // RENAME url resume_url
     pub url: Option<String>,
+    /// The renewal id of the certificate that the new one replaces (RFC 9773 §5).
     pub replaces: Option<String>,
+    /// The type of challenge to use where there is a choice.
+    // RENAME method preferred_challenge
     pub method: ChallengeMethod,
 }
 
+/// How the CA validates that we control a name. The variants' names are stored in the ACME state on disk.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Serialize, Deserialize)]
 pub enum ChallengeMethod {
+    /// tls-alpn-01 (RFC 8737), on port 443.
     #[default]
     TlsAlpn,
+    /// http-01 (RFC 8555 §8.3), on port 80.
     Http,
 }
 
-/// The child goes on once the master has acted on it, and said `Activate`.
+/// A step that the master must store or act on. The child waits after each one, until the master sends
+/// [`ToChild::Activate`](crate::message::ToChild::Activate).
 #[derive(Debug, PartialEq, Serialize, Deserialize)]
 pub enum AcmeProgress {
+    /// The child has created an account. These are its credentials, which the master stores without parsing them.
+    // RENAME Account AccountCreated
     Account(Zeroizing<String>),
+    /// The child has created an order, which has this URL.
+    // RENAME Ordered OrderCreated
     Ordered(String),
+    /// The workers will have to answer this challenge.
     Challenge(Challenge),
-    /// It is about to tell the authority that all challenges can be fetched.
+    /// No more challenges follow. The master must now give them to the workers, because the child's next step is to
+    /// ask the CA to validate them.
+    // RENAME Challenged AllChallengesSent
     Challenged,
 }
 
+/// The result of an [`AcmeTask`].
 #[derive(Serialize, Deserialize)]
 pub enum AcmeOutcome {
-    /// In PEM.
+    /// The new certificate and its intermediates, in PEM.
+    // RENAME Chain CertificateChain
     Chain(String),
-    /// Times are seconds since 1970.
+    /// The period in which the CA suggests to renew. `start` and `end` are in seconds since 1970.
+    // RENAME Window RenewalWindow
     Window {
         start: i64,
         end: i64,
+        /// How long to wait before asking for the window again.
+        // RENAME ask_again_in retry_after_seconds
         ask_again_in: u64,
     },
     Failed(AcmeFailure),
 }
 
+/// Why an [`AcmeTask`] failed.
 #[derive(Debug, Default, Serialize, Deserialize)]
 pub struct AcmeFailure {
-    /// The end of an ACME problem's type, such as `rateLimited`. Empty for other errors.
+    /// The last part of the ACME problem type (RFC 8555 §6.7), such as `rateLimited`. For an error that does not come
+    /// from the CA, it is empty or a name of taberna's own, such as `damagedAccount`.
     pub kind: String,
+    /// An explanation for the operator.
     pub detail: String,
-    /// Those that the authority has refused, or could not validate.
+    /// The names that the CA has refused, or could not validate.
+    // RENAME names failed_names
     pub names: Vec<ServerName>,
-    /// In seconds.
+    /// The delay that the CA has asked for in a `Retry-After` header.
+    // RENAME retry_after retry_after_seconds
     pub retry_after: Option<u64>,
-    /// The order cannot be taken up again.
+    /// Whether the order cannot be continued, so that the next attempt needs a new order.
     pub is_final: bool,
 }

@@ -1,4 +1,6 @@
-//! What workers get of a certificate.
+//! The public parts of certificates, as workers get them.
+//!
+//! Workers never get a private key. They know a key only by its [`KeyId`], and ask their keeper to sign with it.
 
 use std::sync::Arc;
 
@@ -7,49 +9,79 @@ use serde::{Deserialize, Serialize};
 use crate::names::ServerName;
 use crate::settings::CertCompression;
 
-/// The start of the hash of the leaf certificate.
+/// An empty `certificate_request_context`, which is only its one-byte length (RFC 8446 §4.4.2).
+const EMPTY_REQUEST_CONTEXT: [u8; 1] = [0];
+/// An empty list of extensions, which is only its two-byte length (RFC 8446 §4.4.2).
+const EMPTY_EXTENSIONS: [u8; 2] = [0, 0];
+
+/// Identifies a certificate's private key. It is the first bytes of the SHA-256 hash of the leaf certificate.
 pub type KeyId = [u8; 16];
 
+/// All the certificates of one pool of workers, and the ACME challenges that the workers must answer.
 #[derive(Clone, Default, PartialEq, Serialize, Deserialize)]
 pub struct Certificates {
+    /// Each certificate is listed once, even if several vhosts use it.
     pub distinct: Vec<Arc<Certificate>>,
-    /// For each vhost, an index into `distinct`. None while it waits for its first certificate.
+    /// For each vhost, the index of its certificate in `distinct`. It is None for a vhost that has no certificate, for
+    /// example while it waits for its first one from ACME.
+    // RENAME by_vhost index_by_vhost
     pub by_vhost: Vec<Option<usize>>,
     pub challenges: Vec<Challenge>,
 }
 
-/// What an authority is about to ask for, by http-01 or tls-alpn-01.
+/// An ACME challenge that a certificate authority (CA) is about to validate, by http-01 or tls-alpn-01.
+///
+/// The fields' JSON names are stored in the ACME state on disk.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub struct Challenge {
+    /// The name that the CA validates.
     pub name: ServerName,
-    /// The token, a dot, and the thumbprint of the account's key.
+    /// The challenge's token, a dot, and the thumbprint of the account's key (RFC 8555 §8.1).
+    #[serde(rename = "authorization")]
+    // RENAME authorization key_authorization
     pub authorization: String,
 }
 
+/// A certificate chain, with the facts that a keeper has read from it. So no other process has to parse X.509.
 #[derive(Default, PartialEq, Serialize, Deserialize)]
 pub struct Certificate {
-    /// DER, leaf first.
+    /// The certificates in DER, with the leaf first.
     pub chain: Vec<Vec<u8>>,
     pub key_id: KeyId,
-    /// The signature schemes of TLS 1.3 that the key has, the best first.
+    /// The TLS 1.3 signature schemes that the key supports (RFC 8446 §4.2.3), in order of preference.
+    // RENAME schemes signature_schemes
     pub schemes: Vec<u16>,
-    /// The name of an intermediate that the chain lacks.
+    /// The name of an intermediate certificate that is missing from the chain, for a warning to the operator.
     pub missing_issuer: Option<String>,
+    /// The DNS names and IP addresses that the leaf is valid for.
     pub names: Vec<ServerName>,
-    /// Seconds since 1970.
+    /// The start of the leaf's validity, in seconds since 1970.
     pub not_before: i64,
+    /// The end of the leaf's validity, in seconds since 1970.
     pub not_after: i64,
-    /// What its authority knows it by (RFC 9773 §4.1).
+    /// The id by which the CA knows the leaf when it is asked about renewal (RFC 9773 §4.1).
     pub renewal_id: Option<String>,
-    /// [`certificate_message`], compressed (RFC 8879).
+    /// The [`certificate_message`] of the chain, compressed with each configured algorithm (RFC 8879).
+    // RENAME compressed compressed_messages
     pub compressed: Vec<(CertCompression, Vec<u8>)>,
 }
 
-/// The body of the TLS Certificate message for `chain` (RFC 8446 §4.4.2), which is what gets compressed.
+/// Returns the body of the TLS Certificate message for `chain` (RFC 8446 §4.4.2). These are the bytes that certificate
+/// compression applies to.
 pub fn certificate_message(chain: &[Vec<u8>]) -> Vec<u8> {
-    let with_length = |bytes: &[u8]| [&(bytes.len() as u32).to_be_bytes()[1..], bytes].concat();
-    let no_extensions = [0, 0];
-    let entries: Vec<u8> = chain.iter().flat_map(|der| with_length(der).into_iter().chain(no_extensions)).collect();
-    let no_context = [0];
-    [&no_context[..], &with_length(&entries)].concat()
+    let mut certificate_list = Vec::new();
+    for der in chain {
+        push_with_u24_length(&mut certificate_list, der);
+        certificate_list.extend_from_slice(&EMPTY_EXTENSIONS);
+    }
+    let mut message = EMPTY_REQUEST_CONTEXT.to_vec();
+    push_with_u24_length(&mut message, &certificate_list);
+    message
+}
+
+/// Appends the length of `bytes` as a big-endian number of three bytes, and then `bytes`.
+fn push_with_u24_length(output: &mut Vec<u8>, bytes: &[u8]) {
+    let length = (bytes.len() as u32).to_be_bytes();
+    output.extend_from_slice(&length[1..]);
+    output.extend_from_slice(bytes);
 }

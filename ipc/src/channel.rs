@@ -1,6 +1,10 @@
-//! postcard messages with descriptors over a `SOCK_SEQPACKET` socket. No call here blocks.
+//! Sends and receives messages, and the file descriptors in them, over a `SOCK_SEQPACKET` Unix socket.
 //!
-//! A packet is one flag byte and a piece of a message. Only the master may send a message in several packets.
+//! A message is encoded with postcard and split into packets. Each packet is one byte of flags, followed by a part of
+//! the encoded message. Only the master may send a message that needs more than one packet.
+//!
+//! No function here blocks. After [`Channel::send`], the caller must call [`Channel::flush`] whenever the socket is
+//! writable, for as long as [`Channel::has_queued_packets`] is true.
 
 use std::collections::VecDeque;
 use std::io::{self, ErrorKind, IoSlice};
@@ -14,65 +18,74 @@ use zeroize::Zeroizing;
 use crate::descriptor::{self, Descriptor};
 use crate::sys;
 
-/// The most message bytes in one packet, and so the largest message a child can send.
-pub const MAX_PIECE: usize = 16 * 1024;
-/// The kernel takes 253 a packet.
-const MAX_DESCRIPTORS: usize = 250;
-const MAX_MESSAGE: usize = 256 * 1024 * 1024;
-const MAX_QUEUED_PACKETS: usize = 2 * MAX_MESSAGE / MAX_PIECE;
-const FIRST: u8 = 1;
-const LAST: u8 = 2;
+/// The largest part of a message that one packet carries. This is therefore the largest message that a child can send.
+pub const MAX_PAYLOAD_SIZE: usize = 16 * 1024;
+/// The kernel's limit, `SCM_MAX_FD`, is 253.
+const MAX_DESCRIPTORS_PER_PACKET: usize = 250;
+const MAX_MESSAGE_SIZE: usize = 256 * 1024 * 1024;
+const MAX_QUEUED_PACKETS: usize = 2 * MAX_MESSAGE_SIZE / MAX_PAYLOAD_SIZE;
 
-/// Who is at the other end, which decides what is accepted from it.
-#[derive(Clone, Copy, Debug, PartialEq)]
-pub enum Peer {
-    /// Messages of many packets and descriptors.
-    Master,
-    /// One packet and one descriptor a message.
-    Router,
-    /// One packet a message, and no descriptors.
-    Child,
-}
+/// This flag marks the first packet of a message.
+const FIRST_PACKET: u8 = 1;
+/// This flag marks the last packet of a message. A message of one packet has both flags.
+const LAST_PACKET: u8 = 2;
 
+/// One end of a connection between two processes. Messages can contain private keys, so buffers on the heap are
+/// zeroed when they are dropped.
 #[derive(Debug)]
 pub struct Channel {
     socket: Descriptor,
     peer: Peer,
-    queued: VecDeque<Packet>,
-    partial: Zeroizing<Vec<u8>>,
+    /// The packets that the socket has not accepted yet.
+    send_queue: VecDeque<Packet>,
+    /// See [`Self::needs_timed_retry`].
+    needs_timed_retry: bool,
+    /// The bytes that have arrived so far of a message of several packets.
+    partial_message: Zeroizing<Vec<u8>>,
+    /// The descriptors that have arrived so far with `partial_message`.
     partial_descriptors: Vec<OwnedFd>,
-    /// A packet of the message that is arriving was lost.
-    is_damaged: bool,
-    /// Too many descriptors are on their way to other processes.
-    is_held_up: bool,
+    /// Whether a packet was lost, so that packets are discarded until the next message begins.
+    is_discarding_message: bool,
 }
 
+/// The kind of process at the other end of a channel. It decides which messages are accepted from there.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum Peer {
+    /// A message from the master may have many packets and many descriptors.
+    Master,
+    /// A message from the router to a worker has one packet and at most one descriptor.
+    Router,
+    /// A message from a child to the master has one packet and no descriptor.
+    Child,
+}
+
+/// A packet that is ready to be sent.
 #[derive(Debug)]
 struct Packet {
     flags: u8,
-    piece: Zeroizing<Vec<u8>>,
+    payload: Zeroizing<Vec<u8>>,
     descriptors: Vec<Descriptor>,
 }
 
-/// Both ends of a new channel.
+/// Creates the sockets for both ends of a new channel.
 pub fn pair() -> io::Result<(OwnedFd, OwnedFd)> {
     Ok(socketpair(AddressFamily::Unix, SockType::SeqPacket, None, SockFlag::SOCK_CLOEXEC)?)
 }
 
-/// Sends a message of one packet now, or fails; with `WouldBlock` if the receiver is behind.
+/// Sends a message that fits in one packet, without a queue. Fails with `WouldBlock` if the socket's buffer is full.
 pub fn send_now(socket: BorrowedFd, message: &impl Serialize) -> io::Result<()> {
     match encode(message)?.as_slice() {
         [packet] => packet.send(socket),
-        _ => Err(invalid("the message needs more than one packet")),
+        _ => Err(invalid_data("the message needs more than one packet")),
     }
 }
 
-/// Decodes a whole message. Bytes left over are an error.
+/// Decodes one whole message, which takes its descriptors from `descriptors`. It is an error if bytes are left over.
 pub fn decode<T: DeserializeOwned>(bytes: &[u8], descriptors: Vec<OwnedFd>) -> io::Result<T> {
     match descriptor::supply(descriptors, || postcard::take_from_bytes(bytes)) {
         Ok((message, [])) => Ok(message),
-        Ok(_) => Err(invalid("a message has trailing bytes")),
-        Err(error) => Err(invalid(&format!("a message cannot be decoded: {error}"))),
+        Ok(_) => Err(invalid_data("a message has trailing bytes")),
+        Err(error) => Err(invalid_data(&format!("a message cannot be decoded: {error}"))),
     }
 }
 
@@ -81,11 +94,11 @@ impl Channel {
         Self {
             socket,
             peer,
-            queued: VecDeque::new(),
-            partial: Zeroizing::default(),
+            send_queue: VecDeque::new(),
+            needs_timed_retry: false,
+            partial_message: Zeroizing::default(),
             partial_descriptors: Vec::new(),
-            is_damaged: false,
-            is_held_up: false,
+            is_discarding_message: false,
         }
     }
 
@@ -93,30 +106,31 @@ impl Channel {
         &self.socket
     }
 
-    /// Sends what the socket takes and queues the rest for [`flush`](Self::flush).
+    /// Sends as much of the message as the socket accepts, and queues the rest for [`flush`](Self::flush).
     pub fn send(&mut self, message: &impl Serialize) -> io::Result<()> {
         let packets = encode(message)?;
-        if self.queued.len() + packets.len() > MAX_QUEUED_PACKETS {
+        if self.send_queue.len() + packets.len() > MAX_QUEUED_PACKETS {
             return Err(io::Error::other("the peer does not read its messages"));
         }
-        self.queued.extend(packets);
+        self.send_queue.extend(packets);
         self.flush()
     }
 
+    /// Sends queued packets until the socket accepts no more. On an error, all queued packets are discarded.
     pub fn flush(&mut self) -> io::Result<()> {
-        self.is_held_up = false;
-        while let Some(packet) = self.queued.front() {
+        self.needs_timed_retry = false;
+        while let Some(packet) = self.send_queue.front() {
             match packet.send(self.socket.as_fd()) {
-                Ok(()) => drop(self.queued.pop_front()),
+                Ok(()) => {
+                    self.send_queue.pop_front();
+                }
                 Err(error) if error.kind() == ErrorKind::WouldBlock => break,
-                Err(error)
-                    if matches!(error.raw_os_error(), Some(libc::ETOOMANYREFS | libc::ENOBUFS | libc::ENOMEM)) =>
-                {
-                    self.is_held_up = true;
+                Err(error) if is_resource_shortage(&error) => {
+                    self.needs_timed_retry = true;
                     break;
                 }
                 Err(error) => {
-                    self.queued.clear();
+                    self.send_queue.clear();
                     return Err(error);
                 }
             }
@@ -124,51 +138,77 @@ impl Channel {
         Ok(())
     }
 
+    // RENAME has_queued has_queued_packets
     pub fn has_queued(&self) -> bool {
-        !self.queued.is_empty()
+        !self.send_queue.is_empty()
     }
 
-    /// Whether what is queued waits for something that `poll` does not report. Then [`flush`](Self::flush) it later.
+    /// Whether the last send failed because the kernel was short of memory, or because too many descriptors were in
+    /// flight to other processes. `poll` does not report when that ends, so the caller must call
+    /// [`flush`](Self::flush) again after some time.
+    // RENAME is_held_up needs_timed_retry
     pub fn is_held_up(&self) -> bool {
-        self.is_held_up
+        self.needs_timed_retry
     }
 
-    /// The next message. Fails with `WouldBlock` if none is complete, and `UnexpectedEof` once the peer is gone.
+    /// Returns the next message.
+    ///
+    /// It fails with `WouldBlock` if no message is complete yet, and with `UnexpectedEof` once the peer has closed its
+    /// end. It fails with `InvalidData` if a message is malformed, or if this process is at its descriptor limit and so
+    /// has lost the message's descriptors.
     pub fn receive<T: DeserializeOwned>(&mut self) -> io::Result<T> {
-        let mut buffer = [0; 1 + MAX_PIECE];
-        let most_descriptors = match self.peer {
-            Peer::Master => MAX_DESCRIPTORS,
+        let mut buffer = [0; 1 + MAX_PAYLOAD_SIZE];
+        loop {
+            let packet = self.receive_packet(&mut buffer)?;
+            let Some((&flags, payload)) = buffer[..packet.length].split_first() else {
+                return Err(ErrorKind::UnexpectedEof.into());
+            };
+            let is_first = flags & FIRST_PACKET != 0;
+            let is_last = flags & LAST_PACKET != 0;
+            if is_first {
+                self.is_discarding_message = false;
+            }
+            if self.is_discarding_message {
+                continue;
+            }
+            if flags == FIRST_PACKET | LAST_PACKET {
+                return decode(payload, packet.descriptors);
+            }
+
+            if self.peer != Peer::Master || self.partial_message.len() + payload.len() > MAX_MESSAGE_SIZE {
+                return Err(invalid_data("a message is too large"));
+            }
+            if is_first {
+                // A master that upgraded itself may have left its last message unfinished.
+                self.partial_message.clear();
+                self.partial_descriptors.clear();
+            }
+            self.partial_message.extend_from_slice(payload);
+            self.partial_descriptors.extend(packet.descriptors);
+            if is_last {
+                let message = std::mem::take(&mut self.partial_message);
+                let descriptors = std::mem::take(&mut self.partial_descriptors);
+                return decode(&message, descriptors);
+            }
+        }
+    }
+
+    /// Reads one packet into `buffer`. If the packet is truncated, the rest of its message will be discarded.
+    fn receive_packet(&mut self, buffer: &mut [u8]) -> io::Result<sys::ReceivedPacket> {
+        let max_descriptors = match self.peer {
+            Peer::Master => MAX_DESCRIPTORS_PER_PACKET,
             Peer::Router => 1,
             Peer::Child => 0,
         };
         loop {
-            let (length, descriptors) = match sys::receive(self.socket.as_fd(), &mut buffer, most_descriptors) {
-                // The peer left without reading all we sent. What it sent before is still there.
+            match sys::receive_packet(self.socket.as_fd(), buffer, max_descriptors) {
+                // The peer closed its end without reading all that we sent. What it sent before can still be read.
                 Err(error) if error.kind() == ErrorKind::ConnectionReset => continue,
-                received => received.inspect_err(|error| self.is_damaged |= error.kind() == ErrorKind::InvalidData)?,
-            };
-            let Some((&flags, piece)) = buffer[..length].split_first() else {
-                return Err(ErrorKind::UnexpectedEof.into());
-            };
-            self.is_damaged &= flags & FIRST == 0;
-            if self.is_damaged {
-                continue;
-            }
-            if flags == FIRST | LAST {
-                return decode(piece, descriptors);
-            }
-            if self.peer != Peer::Master || self.partial.len() + piece.len() > MAX_MESSAGE {
-                return Err(invalid("a message is too large"));
-            }
-            if flags & FIRST != 0 {
-                // A master that upgraded itself may have left a message unfinished.
-                self.partial.clear();
-                self.partial_descriptors.clear();
-            }
-            self.partial.extend_from_slice(piece);
-            self.partial_descriptors.extend(descriptors);
-            if flags & LAST != 0 {
-                return decode(&std::mem::take(&mut self.partial), std::mem::take(&mut self.partial_descriptors));
+                Err(error) if error.kind() == ErrorKind::InvalidData => {
+                    self.is_discarding_message = true;
+                    return Err(error);
+                }
+                result => return result,
             }
         }
     }
@@ -188,29 +228,53 @@ impl AsRawFd for Channel {
 
 impl Packet {
     fn send(&self, socket: BorrowedFd) -> io::Result<()> {
-        let numbers: Vec<RawFd> = self.descriptors.iter().map(|fd| fd.as_fd().as_raw_fd()).collect();
-        let rights = [ControlMessage::ScmRights(&numbers)];
-        let control = if numbers.is_empty() { &[][..] } else { &rights[..] };
-        let data = [IoSlice::new(std::slice::from_ref(&self.flags)), IoSlice::new(&self.piece)];
-        sendmsg::<()>(socket.as_raw_fd(), &data, control, MsgFlags::MSG_DONTWAIT | MsgFlags::MSG_NOSIGNAL, None)?;
+        let raw_fds: Vec<RawFd> = self.descriptors.iter().map(|fd| fd.as_fd().as_raw_fd()).collect();
+        let scm_rights = [ControlMessage::ScmRights(&raw_fds)];
+        let control_messages: &[ControlMessage] = if raw_fds.is_empty() { &[] } else { &scm_rights };
+        let data = [IoSlice::new(std::slice::from_ref(&self.flags)), IoSlice::new(&self.payload)];
+        let send_flags = MsgFlags::MSG_DONTWAIT | MsgFlags::MSG_NOSIGNAL;
+        sendmsg::<()>(socket.as_raw_fd(), &data, control_messages, send_flags, None)?;
         Ok(())
     }
 }
 
+/// Encodes a message, and splits it into as many packets as its bytes or its descriptors need.
 fn encode(message: &impl Serialize) -> io::Result<Vec<Packet>> {
-    let (bytes, descriptors) = descriptor::collect(|| postcard::to_stdvec(message));
-    let bytes = Zeroizing::new(bytes.map_err(|error| invalid(&format!("a message cannot be encoded: {error}")))?);
-    let count = bytes.len().div_ceil(MAX_PIECE).max(descriptors.len().div_ceil(MAX_DESCRIPTORS)).max(1);
-    let (mut pieces, mut batches) = (bytes.chunks(MAX_PIECE), descriptors.chunks(MAX_DESCRIPTORS));
-    let packets = (0..count).map(|index| Packet {
-        flags: if index == 0 { FIRST } else { 0 } | if index + 1 == count { LAST } else { 0 },
-        piece: Zeroizing::new(pieces.next().unwrap_or_default().to_vec()),
-        descriptors: batches.next().unwrap_or_default().to_vec(),
-    });
-    Ok(packets.collect())
+    let (encoded, descriptors) = descriptor::collect(|| postcard::to_stdvec(message));
+    let bytes = match encoded {
+        Ok(bytes) => Zeroizing::new(bytes),
+        Err(error) => return Err(invalid_data(&format!("a message cannot be encoded: {error}"))),
+    };
+    let mut payloads = bytes.chunks(MAX_PAYLOAD_SIZE);
+    let mut descriptor_batches = descriptors.chunks(MAX_DESCRIPTORS_PER_PACKET);
+    let packet_count = payloads.len().max(descriptor_batches.len()).max(1);
+
+    let mut packets = Vec::with_capacity(packet_count);
+    for index in 0..packet_count {
+        let mut flags = 0;
+        if index == 0 {
+            flags |= FIRST_PACKET;
+        }
+        if index + 1 == packet_count {
+            flags |= LAST_PACKET;
+        }
+        let payload = payloads.next().unwrap_or_default();
+        let descriptor_batch = descriptor_batches.next().unwrap_or_default();
+        packets.push(Packet {
+            flags,
+            payload: Zeroizing::new(payload.to_vec()),
+            descriptors: descriptor_batch.to_vec(),
+        });
+    }
+    Ok(packets)
 }
 
-fn invalid(reason: &str) -> io::Error {
+/// Whether a send failed for lack of kernel resources, so that the same send can succeed later.
+fn is_resource_shortage(error: &io::Error) -> bool {
+    matches!(error.raw_os_error(), Some(libc::ETOOMANYREFS | libc::ENOBUFS | libc::ENOMEM))
+}
+
+fn invalid_data(reason: &str) -> io::Error {
     io::Error::new(ErrorKind::InvalidData, reason)
 }
 
@@ -220,20 +284,23 @@ mod tests {
 
     use super::*;
 
-    fn connected(sender_is: Peer) -> (Channel, Channel) {
-        let (a, b) = pair().unwrap();
-        (Channel::new(Descriptor::new(a), Peer::Child), Channel::new(Descriptor::new(b), sender_is))
+    /// Returns the sender's end of a channel and the receiver's. The receiver takes the sender for a `sender_kind`.
+    fn channel_from(sender_kind: Peer) -> (Channel, Channel) {
+        let (sender_socket, receiver_socket) = pair().unwrap();
+        let sender = Channel::new(Descriptor::new(sender_socket), Peer::Child);
+        let receiver = Channel::new(Descriptor::new(receiver_socket), sender_kind);
+        (sender, receiver)
     }
 
-    fn null() -> Descriptor {
+    fn open_dev_null() -> Descriptor {
         Descriptor::new(File::open("/dev/null").unwrap())
     }
 
     #[test]
     fn a_large_message_with_many_descriptors_arrives_whole_without_blocking() {
-        let (mut master, mut child) = connected(Peer::Master);
+        let (mut master, mut child) = channel_from(Peer::Master);
         let bytes: Vec<u8> = (0..3_000_000_u32).map(|n| n as u8).collect();
-        master.send(&(&bytes, vec![null(); 300])).unwrap();
+        master.send(&(&bytes, vec![open_dev_null(); 300])).unwrap();
         assert!(master.has_queued());
         let (received, descriptors): (Vec<u8>, Vec<Descriptor>) = loop {
             match child.receive() {
@@ -248,16 +315,16 @@ mod tests {
 
     #[test]
     fn a_child_can_send_neither_descriptors_nor_large_messages() {
-        let (mut child, mut master) = connected(Peer::Child);
-        child.send(&null()).unwrap();
+        let (mut child, mut master) = channel_from(Peer::Child);
+        child.send(&open_dev_null()).unwrap();
         assert_eq!(master.receive::<usize>().unwrap_err().kind(), ErrorKind::InvalidData);
-        child.send(&vec![0_u8; MAX_PIECE]).unwrap();
+        child.send(&vec![0_u8; MAX_PAYLOAD_SIZE]).unwrap();
         assert_eq!(master.receive::<Vec<u8>>().unwrap_err().kind(), ErrorKind::InvalidData);
     }
 
     #[test]
-    fn the_last_words_of_a_peer_that_left_mail_unread_are_heard() {
-        let (mut child, mut master) = connected(Peer::Child);
+    fn a_message_arrives_although_its_sender_closed_with_unread_messages() {
+        let (mut child, mut master) = channel_from(Peer::Child);
         master.send(&1_u8).unwrap();
         child.send(&2_u8).unwrap();
         drop(child);

@@ -1,6 +1,10 @@
-//! File descriptors as fields of serialized values.
+//! Lets a file descriptor be a field of a serialized value.
 //!
-//! A descriptor cannot travel in the bytes, so it is written as an index into a table that travels beside them.
+//! A descriptor cannot be sent as bytes. So a [`Descriptor`] is serialized as an index into a table of descriptors, and
+//! the caller transfers that table separately, for example with `SCM_RIGHTS`.
+//!
+//! A value that contains descriptors must be serialized inside [`serialize_with_table`], and deserialized inside
+//! [`deserialize_with_table`]. The table is thread-local, so calls of these two functions must not be nested.
 
 use std::cell::RefCell;
 use std::io;
@@ -9,27 +13,32 @@ use std::sync::Arc;
 
 use serde::{Deserialize, Deserializer, Serialize, Serializer, de};
 
-/// A shared descriptor. It is closed when the last clone goes.
+/// A reference-counted file descriptor. It is closed when the last clone is dropped.
 #[derive(Clone, Debug)]
 pub struct Descriptor(Arc<OwnedFd>);
 
 thread_local! {
-    // serde has no way to hand context to a nested field.
+    /// The descriptors of the value that is being serialized or deserialized. This is a thread-local because serde
+    /// cannot pass context to a nested field.
     static TABLE: RefCell<Vec<Descriptor>> = const { RefCell::new(Vec::new()) };
 }
 
-/// Runs `serialize`, and returns the descriptors it met in the order of their indices.
+/// Runs `serialize`. Returns its result, and the table of all the descriptors that it has serialized.
+// RENAME collect serialize_with_table
 pub fn collect<T>(serialize: impl FnOnce() -> T) -> (T, Vec<Descriptor>) {
-    TABLE.take();
-    (serialize(), TABLE.take())
+    TABLE.set(Vec::new());
+    let result = serialize();
+    let table = TABLE.take();
+    (result, table)
 }
 
-/// Runs `deserialize` with `table` behind the indices. Descriptors it leaves unused are closed.
+/// Runs `deserialize`, which finds its descriptors in `table`. The descriptors that it does not use are closed.
+// RENAME supply deserialize_with_table
 pub fn supply<T>(table: Vec<OwnedFd>, deserialize: impl FnOnce() -> T) -> T {
     TABLE.set(table.into_iter().map(Descriptor::new).collect());
-    let value = deserialize();
-    TABLE.take();
-    value
+    let result = deserialize();
+    TABLE.set(Vec::new());
+    result
 }
 
 impl Descriptor {
@@ -37,13 +46,13 @@ impl Descriptor {
         Self(Arc::new(fd.into()))
     }
 
-    /// The descriptor itself, or a duplicate if it is still shared.
+    /// Returns the descriptor itself if this is the only clone, and otherwise a duplicate of it.
     pub fn into_owned(self) -> io::Result<OwnedFd> {
         Arc::try_unwrap(self.0).or_else(|shared| shared.try_clone())
     }
 }
 
-/// Clones are equal; duplicates of a descriptor are not.
+/// Clones of one `Descriptor` are equal. Two descriptors for the same open file, as `dup` makes them, are not.
 impl PartialEq for Descriptor {
     fn eq(&self, other: &Self) -> bool {
         Arc::ptr_eq(&self.0, &other.0)
@@ -69,6 +78,7 @@ impl Serialize for Descriptor {
 impl<'de> Deserialize<'de> for Descriptor {
     fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
         let index = usize::deserialize(deserializer)?;
-        TABLE.with_borrow(|table| table.get(index).cloned()).ok_or_else(|| de::Error::custom("a descriptor is missing"))
+        let descriptor = TABLE.with_borrow(|table| table.get(index).cloned());
+        descriptor.ok_or_else(|| de::Error::custom("a descriptor is missing"))
     }
 }

@@ -1,4 +1,11 @@
-//! What is said to and by keepers, the only children that see a certificate's key.
+//! The messages to and from keepers, which are the only children that see the private keys of certificates.
+//!
+//! There are two kinds of keeper:
+//!
+//! - A long-running keeper signs TLS handshakes for the workers of its group. Each worker has its own socket to the
+//!   keeper, on which it sends a [`SignRequest`] and receives a [`SignAnswer`]. Each of these is one packet, made with
+//!   [`encode`]. Neither side trusts the other.
+//! - A one-shot keeper does one [`KeeperTask`] for the master, and exits.
 
 use std::time::Duration;
 
@@ -11,87 +18,129 @@ use crate::names::ServerName;
 use crate::settings::CertCompression;
 
 /// How long a worker waits for a signature.
+// RENAME SIGNING_TIME SIGNING_TIMEOUT
 pub const SIGNING_TIME: Duration = Duration::from_secs(2);
-/// An RSA signature of 8,192 bits fits.
+/// The size of the largest packet between a worker and its keeper. An RSA signature of 8,192 bits fits in it.
+// RENAME MAX_PACKET MAX_SIGNING_PACKET_SIZE
 pub const MAX_PACKET: usize = 1100;
 
-#[derive(Clone, PartialEq, Serialize, Deserialize)]
-pub struct Key {
-    pub id: KeyId,
-    /// In PKCS#8, SEC1 or PKCS#1.
-    pub der: Zeroizing<Vec<u8>>,
-}
+/// The 64 spaces with which the signed content of a CertificateVerify begins (RFC 8446 §4.4.3).
+const CERTIFICATE_VERIFY_PADDING: &[u8] = &[b' '; 64];
+/// The context string that follows the padding when a server signs, and the zero byte after it (RFC 8446 §4.4.3).
+const CERTIFICATE_VERIFY_CONTEXT: &[u8] = b"TLS 1.3, server CertificateVerify\0";
 
+/// Everything that a long-running keeper is given when it starts.
 #[derive(Serialize, Deserialize)]
 pub struct KeeperStart {
     pub keys: Vec<Key>,
-    /// One for each worker of the group.
+    /// One socket for each worker of the group, in the order of the workers' indexes.
+    // RENAME sockets worker_sockets
     pub sockets: Vec<Descriptor>,
 }
 
-/// Work for a keeper that then exits. Its answer comes in pieces.
+/// The private key of a certificate, and the id by which workers refer to it.
+#[derive(Clone, PartialEq, Serialize, Deserialize)]
+// RENAME Key PrivateKey
+pub struct Key {
+    pub id: KeyId,
+    /// The key in PKCS#8, SEC1 or PKCS#1 format.
+    pub der: Zeroizing<Vec<u8>>,
+}
+
+/// A worker's request for the signature of one TLS handshake.
+///
+/// The worker sends only a hash, and the keeper builds the content to sign with [`certificate_verify_content`]. So a
+/// compromised worker cannot get a signature on anything but a TLS server's CertificateVerify.
+#[derive(Debug, Serialize, Deserialize)]
+pub struct SignRequest<'a> {
+    /// The answer repeats this id, so that the worker can ignore a late answer to an earlier request.
+    // RENAME number request_id
+    pub number: u32,
+    // RENAME key key_id
+    pub key: KeyId,
+    /// A TLS `SignatureScheme` (RFC 8446 §4.2.3).
+    pub scheme: u16,
+    /// The hash of the handshake messages so far (RFC 8446 §4.4.1).
+    pub transcript_hash: &'a [u8],
+}
+
+/// A message from a keeper to a worker.
+#[derive(Debug, Serialize, Deserialize)]
+pub enum SignAnswer<'a> {
+    /// A keeper has started to serve this socket. If an earlier keeper had read a request and not answered it, that
+    /// request is lost, and the worker must send it again.
+    // RENAME Here KeeperStarted
+    Here,
+    Signed {
+        // RENAME number request_id
+        number: u32,
+        signature: &'a [u8],
+    },
+    /// The keeper does not have the key, or the key does not support the scheme.
+    Refused {
+        // RENAME number request_id
+        number: u32,
+    },
+}
+
+/// The work of a one-shot keeper. It sends its result in [`ResultChunk`](crate::message::ToMaster::ResultChunk)
+/// messages, and then exits.
 #[derive(Serialize, Deserialize)]
 pub enum KeeperTask {
-    /// Answered with an [`ValidatedCertificate`] or a fault for each.
+    /// Parse and check the files of each certificate, and compress each chain with each of the algorithms. The result
+    /// is a `Vec<Result<ValidatedCertificate, String>>`, in the order of the files.
+    // RENAME Examine ValidateCertificates
     Examine(Vec<CertificateFiles>, Vec<CertCompression>),
-    /// Answered with a [`NewKey`] or a fault.
+    /// Generate a key, and a request for a certificate with these names. The result is a `Result<GeneratedKey,
+    /// String>`.
+    // RENAME MakeKey GenerateKey
     MakeKey(Vec<ServerName>),
 }
 
-#[derive(Serialize, Deserialize)]
-pub struct NewKey {
-    pub pem: Zeroizing<String>,
-    /// For a certificate with those names, in DER.
-    pub request: Vec<u8>,
-}
-
-/// The files of one certificate, unparsed.
+/// The unparsed files of one certificate.
+///
+/// Each file is a pair: a description for error messages, such as `key "/etc/ssl/a.key"`, and the file's contents.
 #[derive(Clone, Serialize, Deserialize)]
 pub struct CertificateFiles {
-    /// The certificate's file and the chain's. Each comes with words that name it.
+    /// The certificate's file, and then the file with its intermediates, if there is one.
     pub certificates: Vec<(String, Zeroizing<Vec<u8>>)>,
     pub key: (String, Zeroizing<Vec<u8>>),
 }
 
+/// A certificate and a private key that a keeper has parsed, and has found to belong together.
 #[derive(Serialize, Deserialize)]
 pub struct ValidatedCertificate {
     pub certificate: Certificate,
+    // RENAME key key_der
     pub key: Zeroizing<Vec<u8>>,
 }
 
-/// From a worker. The keeper makes the text to sign from it, and so signs nothing but a server's CertificateVerify.
-#[derive(Debug, Serialize, Deserialize)]
-pub struct SignRequest<'a> {
-    pub number: u32,
-    pub key: KeyId,
-    pub scheme: u16,
-    pub transcript_hash: &'a [u8],
+/// A new private key, for a certificate that is about to be ordered.
+#[derive(Serialize, Deserialize)]
+// RENAME NewKey GeneratedKey
+pub struct NewKey {
+    pub pem: Zeroizing<String>,
+    /// The certificate signing request for this key, in DER.
+    // RENAME request csr
+    pub request: Vec<u8>,
 }
 
-#[derive(Debug, Serialize, Deserialize)]
-pub enum SignAnswer<'a> {
-    /// A keeper has started. What its predecessor had taken up is lost.
-    Here,
-    Signed {
-        number: u32,
-        signature: &'a [u8],
-    },
-    /// It has no such key, or the key has no such scheme.
-    Refused {
-        number: u32,
-    },
-}
-
-/// What a TLS 1.3 server signs ahead of the transcript's hash (RFC 8446 §4.4.3).
+/// Returns the content that a TLS 1.3 server signs for its CertificateVerify message (RFC 8446 §4.4.3).
+// RENAME signed_text certificate_verify_content
 pub fn signed_text(transcript_hash: &[u8]) -> Vec<u8> {
-    [&[b' '; 64][..], b"TLS 1.3, server CertificateVerify\0", transcript_hash].concat()
+    [CERTIFICATE_VERIFY_PADDING, CERTIFICATE_VERIFY_CONTEXT, transcript_hash].concat()
 }
 
+/// Encodes a value that has no descriptors in it: a signing message, or the result of any one-shot child.
 pub fn encode(message: &impl Serialize) -> Vec<u8> {
+    // postcard can encode all of these types. If it did fail, the receiver would reject the empty result.
     postcard::to_stdvec(message).unwrap_or_default()
 }
 
-/// Bytes left over are an error.
-pub fn decode<'a, T: Deserialize<'a>>(packet: &'a [u8]) -> Option<T> {
-    postcard::take_from_bytes(packet).ok().filter(|(_, rest)| rest.is_empty()).map(|(message, _)| message)
+/// Decodes what [`encode`] has made. Returns None if the bytes are malformed, or if some are left over.
+pub fn decode<'a, T: Deserialize<'a>>(bytes: &'a [u8]) -> Option<T> {
+    match postcard::take_from_bytes(bytes) {
+        Ok((message, [])) => Some(message),
+        _ => None,
+    }
 }

@@ -1,7 +1,10 @@
-//! The trust boundary between taberna's processes: what they say to each other, and how.
+//! The messages between taberna's processes, and the channel that carries them.
 //!
-//! Start with [`message`]. Everything a child can learn is a [`message::ToChild`], and everything it can ask
-//! for is a [`message::ToMaster`]. [`log`] and [`text`] are the two tools that both sides need.
+//! The master process may run as root. Its children read from the network, so the master does not trust them, and this
+//! crate is the boundary between the two. Start with [`message`]: everything that a child can learn from the master is
+//! a [`message::ToChild`], and everything that it can ask for is a [`message::ToMaster`].
+//!
+//! [`log`] and [`text`] are not about messages. They are here because both the master and its children need them.
 
 pub mod acme;
 pub mod certificate;
@@ -18,8 +21,9 @@ pub mod start;
 mod sys;
 pub mod text;
 
-/// Property tests run on a fixed seed, so that a failure repeats.
+/// Returns the configuration for property tests. It has a fixed seed, so that a failure repeats on every run.
 #[cfg(any(test, feature = "testing"))]
+// RENAME seeded seeded_config
 pub fn seeded() -> proptest::test_runner::Config {
     proptest::test_runner::Config {
         rng_seed: proptest::test_runner::RngSeed::Fixed(1),

@@ -1,8 +1,9 @@
-//! Every message between processes.
+//! The messages between the master and its children, and those from the router to a worker.
 //!
-//! After an upgrade, a new master talks to draining children of an older release. postcard is not
-//! self-describing, so all of [`ToMaster`] and the first six [`ToChild`] variants are frozen: add variants at
-//! the end, and change none. The golden bytes below hold us to that.
+//! After an upgrade, the new master still talks to children of the older release while they drain. The postcard
+//! encoding has no names in it, only positions. So all of [`ToMaster`] and the first six variants of [`ToChild`] are
+//! frozen, with the types in them: add new variants at the end, and do not reorder, remove or change any. The tests
+//! below check this against fixed bytes.
 
 use std::net::{IpAddr, SocketAddr};
 use std::time::Duration;
@@ -17,91 +18,142 @@ use crate::report::{ConnectionCounts, Counter, RequestLabels, RequestTotals};
 use crate::settings::LogTarget;
 use crate::start::{Routes, Start, TicketKeys};
 
-/// The grace in a [`ToChild::Drain`] when no other workers take over. Every other is longer.
+/// The `grace` of a [`ToChild::Drain`] when no other workers take over, as when the server stops. The grace of every
+/// other drain is longer, which is how a worker can distinguish the two cases.
+// RENAME GRACE_ON_STOP STOP_GRACE_PERIOD
 pub const GRACE_ON_STOP: Duration = Duration::from_millis(200);
-/// How often a child sends [`ToMaster::Heartbeat`] while it has news, and while it has none. Every release's master
-/// kills one that has been silent for 10 s.
-pub const HEARTBEAT: Duration = Duration::from_millis(500);
-pub const IDLE_HEARTBEAT: Duration = Duration::from_secs(3);
 
-/// The `msg` of the log line that a panic makes. The master counts those.
+/// How often a child sends [`ToMaster::Heartbeat`] while it has something to report.
+pub const BUSY_HEARTBEAT_INTERVAL: Duration = Duration::from_millis(500);
+/// How often a child sends [`ToMaster::Heartbeat`] while it has nothing to report. The master of every release kills a
+/// child that has been silent for 10 s, so this must stay well below that.
+pub const IDLE_HEARTBEAT_INTERVAL: Duration = Duration::from_secs(3);
+
+/// The `msg` field of the log line that a child sends when it panics. The master counts these lines.
 pub const PANIC_MESSAGE: &str = "panicked";
 
+/// The first Landlock ABI that restricts access to files.
+const LANDLOCK_ABI_WITH_FILES: u8 = 1;
+/// The first Landlock ABI that restricts `bind` and `connect` on TCP sockets.
+const LANDLOCK_ABI_WITH_TCP: u8 = 4;
+/// The first Landlock ABI that restricts signals and abstract Unix sockets.
+const LANDLOCK_ABI_WITH_SCOPES: u8 = 6;
+
+/// A message from the master to a child. A child ignores the messages that do not apply to its role.
 #[derive(Serialize, Deserialize)]
 pub enum ToChild {
-    /// Accept nothing more, and exit once all connections have ended. Idle ones get `grace` to send a last request.
+    /// The child must accept no more connections, and exit once all its connections have ended.
     Drain {
+        /// How long an idle connection stays open, so that its client can send one last request.
         grace: Duration,
     },
-    /// Abort what is still in flight, flush the logs and exit.
+    /// The child must abort the requests that are still in flight, flush its logs and exit.
     Quit,
-    /// Answer with [`ToMaster::Passed`], which shows that all earlier messages have taken effect.
+    /// The child must answer with [`ToMaster::BarrierPassed`] and the same number. That answer shows that all earlier
+    /// messages have taken effect.
     Barrier(u64),
+    /// A worker must write its access logs to these newly opened files from now on.
     ReopenLogs(Vec<(LogTarget, Descriptor)>),
-    /// The answer to [`ToMaster::WantMetrics`].
+    /// The body for `/metrics`. This is the answer to [`ToMaster::WantMetrics`].
     MetricsPage(String),
-    /// Whether requests are being served, for `/healthz`.
+    /// Whether the server is serving requests. The metrics child reports this at `/healthz`.
     Health(bool),
 
-    /// The first message.
+    // The variants from here on go only to children of the master's own release, so they are not frozen.
+    /// The first message to every child.
     Start(Box<Start>),
-    /// Begin to accept. Until then a generation can be abandoned without a client noticing.
+    /// The child must begin to accept connections. Until this message, the master can abandon a new generation of
+    /// children, and no client notices. For the ACME child, this is instead the signal to continue after an
+    /// [`AcmeProgress`].
     Activate,
+    /// These replace all of a worker's certificates and ACME challenges.
     Certificates(Certificates),
+    /// These replace a worker's keys for TLS session tickets.
     TicketKeys(TicketKeys),
+    /// These replace the router's table.
     Routes(Routes),
-    /// For a keeper, ahead of its workers' [`Certificates`].
+    /// These replace a keeper's private keys. The master sends them before it sends the matching
+    /// [`ToChild::Certificates`] to the keeper's workers.
+    // RENAME Keys PrivateKeys
     Keys(Vec<Key>),
-    /// Whether to send debug lines. A child starts without them.
+    /// Whether the child is to send debug lines. They are off when a child starts.
     DebugLog(bool),
 }
 
+/// A message from a child to the master. The child may be compromised, so the master must check each message.
 #[derive(Debug, PartialEq, Serialize, Deserialize)]
 pub enum ToMaster {
-    /// Confined and able to serve.
+    /// The child is in its sandbox and able to serve. From a one-shot child, this means that its task is finished.
     Ready(SandboxLayers),
-    /// One thing that is wrong at the start. After the last, the child exits, or is ready in spite of them.
+    /// One problem to report to the operator, usually found while starting. After its last fault, the child either
+    /// exits or sends [`ToMaster::Ready`] in spite of the faults.
     Fault(String),
+    /// The child is alive, and has this many open connections.
     Heartbeat(ConnectionCounts),
+    /// The answer to the [`ToChild::Barrier`] with this number.
+    // RENAME Passed BarrierPassed
     Passed(u64),
-    /// A line for the error log, which children cannot write.
-    Log {
-        level: Level,
-        fields: Vec<(String, String)>,
-    },
+    /// A line for the error log, which only the master can write to. The fields are keys and values.
+    Log { level: Level, fields: Vec<(String, String)> },
+    /// The requests that a worker has served since its last report.
+    // RENAME Requests RequestIncrements
     Requests(Vec<(RequestLabels, RequestTotals)>),
+    /// By how much each counter has increased since the child's last report.
+    // RENAME Events CounterIncrements
     Events(Vec<(Counter, u64)>),
-    /// Someone sent this child SIGTERM.
+    /// The child has received SIGTERM. It keeps running, and the master decides what to do.
+    // RENAME Terminated SigtermReceived
     Terminated,
-    /// Only from the metrics child.
+    /// The metrics child asks for a [`ToChild::MetricsPage`]. No other child may send this.
     WantMetrics,
-    /// [`ToChild::ReopenLogs`] was lost for want of descriptors.
+    /// A worker asks for [`ToChild::ReopenLogs`] again. It lost the last one because it was at its descriptor limit.
     WantLogs,
-    /// From a keeper: its worker with this index has sent a malformed message.
+    /// A keeper reports that its worker with this index has sent it a malformed message.
+    // RENAME BadWorker WorkerMisbehaved
     BadWorker(usize),
-    /// From a worker: its keeper has.
+    /// A worker reports that its keeper has sent it a malformed message.
+    // RENAME BadKeeper KeeperMisbehaved
     BadKeeper,
-    /// A part of the answer to an errand. [`ToMaster::Ready`] follows the last.
+    /// The next part of a one-shot child's encoded result. [`ToMaster::Ready`] follows the last part.
+    // RENAME Piece ResultChunk
     Piece(Vec<u8>),
+    /// The ACME child has reached a step that the master must store or act on.
     Acme(AcmeProgress),
 }
 
-/// From the router to a worker. `listener` is an index into the child's listeners.
+/// A new connection that the router passes to a worker of the pool that its SNI belongs to.
+///
+/// In both variants, `listener` is an index into the worker's listeners, and `peer` is the client's address.
 #[derive(Serialize, Deserialize)]
 pub enum RouterToWorker {
+    /// An accepted TCP connection. The router has only peeked at the ClientHello, so the worker can still read it.
     Stream { listener: usize, peer: SocketAddr, socket: Descriptor },
-    Datagram { listener: usize, peer: SocketAddr, local: Option<IpAddr>, bytes: Vec<u8> },
+    /// One of the first UDP datagrams of a QUIC connection.
+    Datagram {
+        listener: usize,
+        peer: SocketAddr,
+        /// The address that the client sent the datagram to, if it is known.
+        // RENAME local local_ip
+        local: Option<IpAddr>,
+        bytes: Vec<u8>,
+    },
 }
 
-/// The sandbox in force in a child.
+/// The parts of the sandbox that are enforced in a child. The fields' JSON names are part of the upgrade handover.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Serialize, Deserialize)]
 pub struct SandboxLayers {
+    /// The effective uid that the child runs as.
     pub uid: u32,
-    /// The Landlock ABI whose rules apply; 0 for none.
+    /// The version of the Landlock ABI whose rules apply, or 0 if Landlock is not enforced.
+    #[serde(rename = "landlock")]
+    // RENAME landlock landlock_abi
     pub landlock: u8,
+    #[serde(rename = "seccomp")]
+    // RENAME seccomp has_seccomp
     pub seccomp: bool,
 }
 
+/// The severity of a line in the error log.
 #[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
 pub enum Level {
     Info,
@@ -109,6 +161,25 @@ pub enum Level {
     Error,
     /// The least severe level. It is last because the order of the others is frozen.
     Debug,
+}
+
+impl SandboxLayers {
+    /// Returns the names of the layers that are enforced, or, if `enforced` is false, of those that are not.
+    pub fn names(&self, enforced: bool) -> Vec<&'static str> {
+        let layers = [
+            ("landlock-files", self.landlock >= LANDLOCK_ABI_WITH_FILES),
+            ("landlock-tcp", self.landlock >= LANDLOCK_ABI_WITH_TCP),
+            ("landlock-scopes", self.landlock >= LANDLOCK_ABI_WITH_SCOPES),
+            ("seccomp", self.seccomp),
+        ];
+        let mut names = Vec::new();
+        for (name, is_enforced) in layers {
+            if is_enforced == enforced {
+                names.push(name);
+            }
+        }
+        names
+    }
 }
 
 impl Level {
@@ -127,52 +198,37 @@ impl Level {
     }
 }
 
-impl SandboxLayers {
-    /// Each layer's name, and whether it is in force.
-    pub fn each(&self) -> [(&'static str, bool); 4] {
-        [
-            ("landlock-files", self.landlock >= 1),
-            ("landlock-tcp", self.landlock >= 4),
-            ("landlock-scopes", self.landlock >= 6),
-            ("seccomp", self.seccomp),
-        ]
-    }
-
-    pub fn names(&self, in_force: bool) -> Vec<&'static str> {
-        self.each().into_iter().filter(|layer| layer.1 == in_force).map(|layer| layer.0).collect()
-    }
-}
-
 #[cfg(test)]
 mod tests {
     use proptest::prelude::*;
 
     use super::*;
     use crate::channel::decode;
-    use crate::descriptor::collect;
+    use crate::descriptor;
     use crate::report::Protocol;
 
-    fn bytes(message: &impl Serialize) -> Vec<u8> {
-        collect(|| postcard::to_stdvec(message).unwrap()).0
+    fn encode(message: &impl Serialize) -> Vec<u8> {
+        let (bytes, _descriptors) = descriptor::collect(|| postcard::to_stdvec(message).unwrap());
+        bytes
     }
 
     #[test]
-    fn what_a_new_master_says_to_old_children_is_frozen() {
-        let null = || Descriptor::new(std::fs::File::open("/dev/null").unwrap());
-        assert_eq!(bytes(&ToChild::Drain { grace: Duration::new(5, 1) }), [0, 5, 1]);
-        assert_eq!(bytes(&ToChild::Quit), [1]);
-        assert_eq!(bytes(&ToChild::Barrier(300)), [2, 0xac, 2]);
-        let logs = vec![(LogTarget::Stderr, null()), (LogTarget::File("/l".into()), null())];
-        assert_eq!(bytes(&ToChild::ReopenLogs(logs)), [3, 2, 0, 0, 1, 2, b'/', b'l', 1]);
-        assert_eq!(bytes(&ToChild::MetricsPage("m".into())), [4, 1, b'm']);
-        assert_eq!(bytes(&ToChild::Health(true)), [5, 1]);
+    fn messages_from_a_new_master_to_old_children_are_frozen() {
+        let open_dev_null = || Descriptor::new(std::fs::File::open("/dev/null").unwrap());
+        assert_eq!(encode(&ToChild::Drain { grace: Duration::new(5, 1) }), [0, 5, 1]);
+        assert_eq!(encode(&ToChild::Quit), [1]);
+        assert_eq!(encode(&ToChild::Barrier(300)), [2, 0xac, 2]);
+        let logs = vec![(LogTarget::Stderr, open_dev_null()), (LogTarget::File("/l".into()), open_dev_null())];
+        assert_eq!(encode(&ToChild::ReopenLogs(logs)), [3, 2, 0, 0, 1, 2, b'/', b'l', 1]);
+        assert_eq!(encode(&ToChild::MetricsPage("m".into())), [4, 1, b'm']);
+        assert_eq!(encode(&ToChild::Health(true)), [5, 1]);
     }
 
     #[test]
-    fn what_old_children_say_to_a_new_master_is_frozen() {
+    fn messages_from_old_children_to_a_new_master_are_frozen() {
         let labels = RequestLabels { vhost: "a".into(), protocol: Protocol::Http3, class: 4 };
-        let tally = RequestTotals { bytes: 7, micros: 8, buckets: [0, 1, 2, 3, 4, 5, 6, 7, 8, 9] };
-        let events = Counter::ALL.into_iter().map(|event| (event, 1)).collect();
+        let totals = RequestTotals { bytes: 7, micros: 8, buckets: [0, 1, 2, 3, 4, 5, 6, 7, 8, 9] };
+        let increments = Counter::ALL.into_iter().map(|counter| (counter, 1)).collect();
         let golden: [(&[u8], ToMaster); 9] = [
             (&[0, 33, 6, 1], ToMaster::Ready(SandboxLayers { uid: 33, landlock: 6, seccomp: true })),
             (&[1, 1, b'x'], ToMaster::Fault("x".into())),
@@ -182,8 +238,8 @@ mod tests {
                 &[4, 2, 1, 1, b'k', 1, b'v'],
                 ToMaster::Log { level: Level::Error, fields: vec![("k".into(), "v".into())] },
             ),
-            (&[5, 1, 1, b'a', 2, 4, 7, 8, 0, 1, 2, 3, 4, 5, 6, 7, 8, 9], ToMaster::Requests(vec![(labels, tally)])),
-            (&[6, 10, 0, 1, 1, 1, 2, 1, 3, 1, 4, 1, 5, 1, 6, 1, 7, 1, 8, 1, 9, 1], ToMaster::Events(events)),
+            (&[5, 1, 1, b'a', 2, 4, 7, 8, 0, 1, 2, 3, 4, 5, 6, 7, 8, 9], ToMaster::Requests(vec![(labels, totals)])),
+            (&[6, 10, 0, 1, 1, 1, 2, 1, 3, 1, 4, 1, 5, 1, 6, 1, 7, 1, 8, 1, 9, 1], ToMaster::Events(increments)),
             (&[7], ToMaster::Terminated),
             (&[8], ToMaster::WantMetrics),
         ];
@@ -197,8 +253,9 @@ mod tests {
 
         #[test]
         fn whatever_a_child_sends_is_refused_or_round_trips(tag in 0_u8..15, rest in prop::collection::vec(0_u8..12, 0..24)) {
-            if let Ok(message) = decode::<ToMaster>(&[&[tag], &rest[..]].concat(), Vec::new()) {
-                prop_assert_eq!(decode::<ToMaster>(&bytes(&message), Vec::new()).unwrap(), message);
+            let received = [&[tag], &rest[..]].concat();
+            if let Ok(message) = decode::<ToMaster>(&received, Vec::new()) {
+                prop_assert_eq!(decode::<ToMaster>(&encode(&message), Vec::new()).unwrap(), message);
             }
         }
     }

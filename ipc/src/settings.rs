@@ -1,6 +1,12 @@
-//! A pool's validated settings. Two pools behave alike exactly when these compare equal.
+//! The validated settings of one pool of workers. The master makes them from the configuration.
+//!
+//! The workers of two pools behave the same exactly when their settings are equal. On a reload, the master replaces a
+//! pool's workers if its settings have changed. So everything that workers need from the configuration belongs here.
+//!
+//! Most fields have the name of their configuration key, which `docs/configuration.md` describes in full.
 
 use std::collections::{BTreeMap, BTreeSet};
+use std::net::IpAddr;
 use std::path::PathBuf;
 use std::time::Duration;
 
@@ -9,26 +15,34 @@ use serde::{Deserialize, Serialize};
 
 use crate::names::ServerName;
 
+const STDOUT_PATH: &str = "/dev/stdout";
+const STDERR_PATH: &str = "/dev/stderr";
+
+/// All the settings of one pool: either one tenant's workers, or the workers of the vhosts that have no tenant.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub struct PoolSettings {
     pub server: ServerSettings,
     pub vhosts: Vec<Vhost>,
-    /// Names of other pools that this one must know: those under its wildcards, and those it redirects.
+    /// The names of other pools' vhosts that this pool must know. These are the names that it would otherwise serve
+    /// itself, for example under one of its wildcards, and the names that it redirects to HTTPS.
+    // RENAME foreign_names other_pools_names
     pub foreign_names: Vec<ServerName>,
-    /// Password files, which are never served.
+    /// The password files. Workers never serve them, even if they are under a document root.
     pub secret_files: BTreeSet<SecretFile>,
 }
 
-/// As the master finds it. A worker may not be allowed to look where it lies.
+/// Identifies a file that must never be served. The master collects these facts, because a worker may have no access to
+/// the file's directory.
 #[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
 pub struct SecretFile {
-    /// As configured, and with the symlinks followed.
+    /// The path as it is configured, and the path with its symlinks resolved.
     pub paths: BTreeSet<PathBuf>,
-    /// Its device and inode.
+    /// The file's device number and inode number. It is None if the master could not get them.
+    // RENAME identity device_and_inode
     pub identity: Option<(u64, u64)>,
 }
 
-/// What holds for all of a pool's vhosts.
+/// The settings that apply to all of a pool's vhosts.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub struct ServerSettings {
     pub timeouts: Timeouts,
@@ -36,71 +50,93 @@ pub struct ServerSettings {
     pub proxies: Proxies,
     pub tls: TlsSettings,
     pub files: FileSettings,
-    /// For responses that belong to no vhost.
+    /// The names and values of the security headers for responses that belong to no vhost.
     pub security_headers: Vec<(String, String)>,
+    /// The log for requests that belong to no vhost. It is None if they are not logged.
     pub access_log: Option<LogTarget>,
     pub access_log_format: LogFormat,
-    /// Replaces the listener's port in Alt-Svc and redirects.
+    /// The HTTPS port that clients see, behind NAT. It replaces the listener's port in `Alt-Svc` and in redirects.
     pub public_port: Option<u16>,
-    /// The first vhost answers every SNI and Host.
+    /// Whether the first vhost serves every SNI and every `Host`, as it does for `taberna serve`.
+    // RENAME any_host serves_any_host
     pub any_host: bool,
+    /// Whether workers count requests for the metrics endpoint.
+    // RENAME metrics is_metrics_enabled
     pub metrics: bool,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
 pub struct Timeouts {
+    /// The time allowed for the handshake, and for each request's head.
     pub read_header: Duration,
+    /// The time allowed for a request's body.
     pub read: Duration,
+    /// The time allowed for each 64 KiB that a connection sends.
     pub write: Duration,
+    /// How long a connection may have no request in flight.
     pub idle: Duration,
 }
 
+/// The limits on requests and connections. None means no limit.
 #[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
 pub struct Limits {
+    /// The size of the largest request head.
     pub max_header_bytes: usize,
+    /// The limit over all of the pool's workers. It applies to each listen address, or for a tenant to all addresses
+    /// together.
     pub max_connections: Option<u32>,
     pub max_connections_per_ip: Option<u32>,
 }
 
+/// How to find the real address of a client that connects through a proxy.
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 pub struct Proxies {
+    /// The networks of the proxies that are trusted to state a client's address.
     pub trusted: Vec<IpNet>,
+    /// Whether TCP connections from trusted proxies must begin with a PROXY protocol header.
     pub proxy_protocol: bool,
     pub forwarded_header: ForwardedHeader,
 }
 
-/// Which header names the client.
+/// The request header in which a trusted proxy states the client's address.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Serialize, Deserialize)]
 pub enum ForwardedHeader {
+    /// Both of the headers below are read.
     #[default]
     Either,
     Forwarded,
     XForwardedFor,
 }
 
+/// The format of the lines in an access log.
 #[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
 pub enum LogFormat {
     Json,
+    /// The "combined" format, as nginx writes it.
     Combined,
-    /// For people at a terminal.
+    /// A short format for people who watch a terminal.
     Short,
 }
 
+/// The settings of TLS and QUIC.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub struct TlsSettings {
+    /// The algorithms in order of preference. If there are none, certificates are not compressed.
     pub cert_compression: Vec<CertCompression>,
+    /// Whether QUIC accepts 0-RTT data.
     pub early_data: bool,
     pub address_validation: AddressValidation,
     pub congestion_control: CongestionControl,
 }
 
-/// For QUIC.
+/// The congestion controller for QUIC. TCP uses the kernel's.
 #[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
 pub enum CongestionControl {
     Bbr,
     Cubic,
 }
 
+/// An algorithm for TLS certificate compression (RFC 8879).
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
 pub enum CertCompression {
     Brotli,
@@ -108,6 +144,7 @@ pub enum CertCompression {
     Zstd,
 }
 
+/// When a new QUIC client is sent a Retry packet, to make it prove its address (RFC 9000 §8.1.2).
 #[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
 pub enum AddressValidation {
     UnderLoad,
@@ -115,25 +152,33 @@ pub enum AddressValidation {
     Never,
 }
 
+/// The settings for serving files.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub struct FileSettings {
+    /// The size of each worker's file cache, in bytes.
     pub cache_size: u64,
     pub content_digest: ContentDigest,
     pub early_hints: EarlyHints,
-    /// These two listeners face proxies, some of which take a 103 for the response.
+    /// Whether the plain HTTP listener sends 103 (Early Hints). This is a separate setting because that listener's
+    /// clients are proxies, and some proxies mistake a 103 for the final response.
     pub early_hints_on_plain: bool,
+    /// Whether the Unix socket listener sends 103 (Early Hints). Its clients are proxies too.
     pub early_hints_on_unix: bool,
-    /// Lower-case extension to media type, laid over the built-in table.
+    /// Maps a file extension, in lower case, to its media type. These entries override the built-in table.
     pub media_types: BTreeMap<String, String>,
 }
 
+/// How the `Content-Digest` field (RFC 9530) is sent.
 #[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
 pub enum ContentDigest {
+    /// It is a trailer if the client accepts trailers, and otherwise a header.
     Auto,
+    /// It is never a trailer.
     Header,
     Off,
 }
 
+/// The HTTP versions on which 103 (Early Hints) responses are sent.
 #[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
 pub enum EarlyHints {
     All,
@@ -141,102 +186,128 @@ pub enum EarlyHints {
     Off,
 }
 
+/// The settings of one virtual host.
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 pub struct Vhost {
-    /// Never empty. The first one labels the vhost in messages and metrics.
+    /// There is always at least one name. The first name stands for the vhost in log lines and in metrics.
     pub names: Vec<ServerName>,
-    /// A vhost has either this or `redirect_to`.
+    /// The document root. A vhost has either this or `redirect_to`.
     pub root: Option<PathBuf>,
-    /// A URL without a final slash, which the request's path follows.
+    /// The URL to which all requests are redirected. It has no final slash, and the request's path is appended to it.
     pub redirect_to: Option<String>,
     pub redirects: Redirects,
-    /// Other folders in which a symlink may end.
+    /// The directories outside the document root into which a symlink may point.
     pub symlink_roots: Vec<PathBuf>,
-    /// Each user's bcrypt hash, if the vhost needs a password.
+    /// Maps each user name to the bcrypt hash of its password. It is None if the vhost needs no password. If the map is
+    /// empty, nobody can log in.
     pub users: Option<BTreeMap<String, String>>,
-    /// Its certificate comes from an authority while the workers run.
+    /// Whether the vhost's certificate is ordered by ACME, and so may arrive after the workers have started.
     pub uses_acme: bool,
+    /// Whether a directory that has no index file is listed.
     pub dir_listing: bool,
+    /// Whether names that start with a dot are served.
     pub dotfiles: bool,
+    /// The file names to try, in order, when a directory is requested.
     pub index_files: Vec<String>,
+    /// The `max-age` for `Cache-Control`.
     pub cache_max_age: Option<Duration>,
+    /// Whether successful responses have a `Cache-Status` header.
     pub cache_status: bool,
+    /// Whether `/about` is answered with `about.html`.
     pub clean_urls: bool,
-    /// This and the error pages are paths under the root, starting with a slash.
+    /// The page that is served for paths that do not exist. It is a path under the root, and starts with a slash.
     pub fallback: Option<String>,
+    /// Maps a status code to the page that is its body. Each page is a path under the root, and starts with a slash.
     pub error_pages: BTreeMap<u16, String>,
+    /// The client networks that are served. If the list is empty, all networks are.
     pub allow: Vec<IpNet>,
+    /// The client networks that are refused, even if they are in `allow`.
     pub deny: Vec<IpNet>,
+    /// The names and values of the security headers for all of this vhost's responses.
     pub security_headers: Vec<(String, String)>,
+    /// All rules that match a request apply, and a later rule overrides an earlier one.
     pub header_rules: Vec<HeaderRule>,
+    /// The log for this vhost's requests. It is None if they are not logged.
     pub access_log: Option<LogTarget>,
 }
 
-/// Keyed by paths in one spelling, in which all that is not plain ASCII is escaped.
+/// A vhost's redirects, by the path that is requested.
+///
+/// The keys are in a canonical form, in which everything but plain ASCII is percent-encoded. A request's path must be
+/// put in the same form before it is looked up.
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 pub struct Redirects {
+    /// The redirects that match one whole path.
     pub exact: BTreeMap<String, Redirect>,
-    /// Without their `*`.
+    /// The redirects that match all paths with a prefix. The key is the configured pattern without its final `*`.
     pub prefixes: BTreeMap<String, Redirect>,
 }
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub struct Redirect {
-    /// A path or a URL, in ASCII.
+    /// The target: a path or a URL, in ASCII.
     pub to: String,
-    /// What follows the prefix in the request is added to `to`.
+    /// Whether the part of the request's path after the matched prefix is appended to the target.
+    // RENAME keeps_rest appends_path_suffix
     pub keeps_rest: bool,
     pub status: u16,
 }
 
+/// Response headers for the paths that match a pattern.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub struct HeaderRule {
     pub glob: String,
-    /// An empty value removes the header.
+    /// The names and values of the headers to set. An empty value removes the header.
+    // RENAME set headers
     pub set: Vec<(String, String)>,
 }
 
+/// Where a log is written. Different releases exchange this type, so its variants' order and names are frozen.
 #[derive(Clone, Debug, PartialEq, Eq, Hash, PartialOrd, Ord, Serialize, Deserialize)]
 pub enum LogTarget {
     Stderr,
     File(PathBuf),
 }
 
-impl LogTarget {
-    /// Not a variant, because running workers of earlier releases have to understand it.
-    pub fn stdout() -> Self {
-        Self::File("/dev/stdout".into())
+impl PoolSettings {
+    /// Returns all the access logs that the pool's workers write to.
+    pub fn log_targets(&self) -> BTreeSet<LogTarget> {
+        let vhost_logs = self.vhosts.iter().filter_map(|vhost| vhost.access_log.as_ref());
+        vhost_logs.chain(&self.server.access_log).cloned().collect()
+    }
+}
+
+impl Proxies {
+    /// Whether `address` is that of a trusted proxy. An IPv4-mapped IPv6 address counts as its IPv4 address.
+    pub fn trusts(&self, address: IpAddr) -> bool {
+        self.trusted.iter().any(|network| network.contains(&address.to_canonical()))
     }
 }
 
 impl Vhost {
-    /// Every folder that its files may be in.
+    /// Returns all the directories that the vhost's files may be in: first the document root, then the symlink roots.
+    // RENAME folders directories
     pub fn folders(&self) -> impl Iterator<Item = &PathBuf> {
         self.root.iter().chain(&self.symlink_roots)
     }
 }
 
-impl PoolSettings {
-    pub fn log_targets(&self) -> BTreeSet<LogTarget> {
-        let of_vhosts = self.vhosts.iter().map(|vhost| &vhost.access_log);
-        of_vhosts.chain([&self.server.access_log]).flatten().cloned().collect()
-    }
-}
-
-impl Proxies {
-    pub fn trusts(&self, address: std::net::IpAddr) -> bool {
-        self.trusted.iter().any(|network| network.contains(&address.to_canonical()))
-    }
-}
-
 impl LogTarget {
-    /// The number of the master's standard stream that it stands for. Opening those by name fails where they are
-    /// sockets, as under systemd.
+    /// Returns the target for standard output. It has no variant of its own, because the workers of earlier releases
+    /// that are still running after an upgrade could not decode a new variant.
+    pub fn stdout() -> Self {
+        Self::File(STDOUT_PATH.into())
+    }
+
+    /// If this target is the master's standard output or standard error, returns the number of that descriptor.
+    ///
+    /// Such a target must not be opened by its path, because that fails if the stream is a socket, as under systemd.
     pub fn standard_stream(&self) -> Option<i32> {
         match self {
-            Self::File(path) if path.as_os_str() == "/dev/stdout" => Some(libc::STDOUT_FILENO),
-            Self::File(path) if path.as_os_str() != "/dev/stderr" => None,
-            _ => Some(libc::STDERR_FILENO),
+            Self::Stderr => Some(libc::STDERR_FILENO),
+            Self::File(path) if path.as_os_str() == STDERR_PATH => Some(libc::STDERR_FILENO),
+            Self::File(path) if path.as_os_str() == STDOUT_PATH => Some(libc::STDOUT_FILENO),
+            Self::File(_) => None,
         }
     }
 }

@@ -1,4 +1,8 @@
-//! All that a child is given: its rights, its role, and that role's descriptors and secrets.
+//! The first message to a child, which has everything that the child is given: its role, the limits on its rights, and
+//! the descriptors and secrets that the role needs.
+//!
+//! A child inherits nothing else from the master. This module also has the constants and the layouts of shared memory
+//! on which the master and the workers must agree.
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -13,24 +17,49 @@ use crate::keeper::{KeeperStart, KeeperTask};
 use crate::names::ServerName;
 use crate::settings::{LogTarget, PoolSettings, Proxies};
 
+/// The `TCP_NOTSENT_LOWAT` that the master sets on a listener, and that each connection inherits. It keeps the send
+/// queue of a slow client short, so that the socket becomes writable often enough to show that client's progress.
+// RENAME USUAL_UNSENT DEFAULT_NOTSENT_LOWAT
+pub const USUAL_UNSENT: u32 = 256 * 1024;
+
+/// How often the master replaces the current key in [`TicketKeys`]. The old key still decrypts for one more interval.
+// RENAME TICKET_KEY_PERIOD TICKET_KEY_ROTATION_INTERVAL
+pub const TICKET_KEY_PERIOD: Duration = Duration::from_secs(6 * 3600);
+
+/// The size in bytes of [`WorkerStart::login_memory`]. Each login takes 8 bytes.
+// RENAME LOGINS_SIZE LOGIN_MEMORY_SIZE
+pub const LOGINS_SIZE: u64 = 256 * 1024;
+
+/// For `max_connections_per_ip`, client addresses are hashed into this many buckets, each with a connection count.
+// RENAME LEDGER_BUCKETS CLIENT_BUCKET_COUNT
+pub const LEDGER_BUCKETS: usize = 65_536;
+
+/// A random 256-bit key, which is zeroed when it is dropped.
 pub type Secret = Zeroizing<[u8; 32]>;
 
+/// The contents of the first message to every child.
 #[derive(Serialize, Deserialize)]
+// RENAME Start StartMessage
 pub struct Start {
     pub confinement: Confinement,
     pub role: Role,
 }
 
+/// The restrictions that a child must put on itself before it handles untrusted input.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub struct Confinement {
-    /// Who to become. None when the master is not root.
+    /// The user that the child switches to. It is None when the master does not run as root.
     pub account: Option<Account>,
     pub sandbox: SandboxMode,
+    /// The child's `RLIMIT_DATA`, in bytes.
     pub memory_limit: Option<u64>,
-    /// Roots are resolved with the account's rights rather than the master's, and threads are capped.
+    /// Whether the child is a tenant's worker. Such a worker opens its document roots with the rights of `account`
+    /// instead of the master's, and has a limit on its number of threads.
+    // RENAME tenant is_tenant
     pub tenant: bool,
 }
 
+/// A Unix user and its only group.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub struct Account {
     pub name: String,
@@ -38,137 +67,183 @@ pub struct Account {
     pub gid: u32,
 }
 
+/// Whether a child applies Landlock and seccomp.
 #[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
 pub enum SandboxMode {
+    /// The child applies those that the kernel has.
     Auto,
+    /// The child fails to start unless the kernel has both.
     Required,
+    /// The child applies neither.
     Off,
 }
 
+/// The job of a child, with what it needs for that job.
 #[derive(Serialize, Deserialize)]
 pub enum Role {
+    /// A worker serves HTTP.
     Worker(Box<WorkerStart>),
+    /// The router reads the SNI of each new connection, and passes the connection to a worker of the right pool.
     Router(RouterStart),
+    /// The metrics child serves `/metrics` and `/healthz` on these listening sockets.
     Metrics(Vec<Descriptor>),
+    /// A keeper holds private keys, and signs TLS handshakes for the workers of its group.
     Keeper(KeeperStart),
+    /// A one-shot keeper does this task and exits.
+    // RENAME Errand OneShotKeeper
     Errand(KeeperTask),
+    /// The ACME child does one task with a certificate authority and exits.
     Acme(Box<AcmeStart>),
 }
 
+/// Everything that a worker is given when it starts.
 #[derive(Serialize, Deserialize)]
 pub struct WorkerStart {
     pub settings: Arc<PoolSettings>,
+    // RENAME tolerance bad_root_policy
     pub tolerance: BadRootPolicy,
-    /// This worker's number among those of its group, and its row in the ledger.
+    /// This worker's position among the workers of its group, from 0. It is also its row in `shared_counts_memory`.
     pub index: usize,
     pub listeners: Vec<Listener>,
-    /// Where the router delivers, if there is one.
+    /// The socket on which the router sends new connections to this worker. It is None if there is no router.
     pub inbox: Option<Descriptor>,
     pub certificates: Certificates,
-    /// For signatures. None in a pool that has no TLS.
+    /// The socket on which this worker asks its keeper for signatures. It is None in a pool that has no TLS.
+    // RENAME keeper keeper_socket
     pub keeper: Option<Descriptor>,
     pub ticket_keys: TicketKeys,
-    /// Stateless-reset and address-token keys derive from it.
+    /// The secret from which the pool's workers derive their keys for QUIC stateless resets and address tokens. It also
+    /// keys the hashes that they store in shared memory.
     pub quic_secret: Secret,
+    /// The open access logs.
     pub logs: Vec<(LogTarget, Descriptor)>,
-    /// Shared memory of [`ledger_size`] bytes, in which the pool's workers count connections.
+    /// Shared memory of [`shared_counts_size`] bytes, in which the group's workers count their connections.
+    // RENAME ledger shared_counts_memory
     pub ledger: Descriptor,
-    /// Shared memory for QUIC sessions. It outlives reloads and upgrades.
+    /// Shared memory in which the pool's workers store TLS sessions for QUIC. It outlives reloads and upgrades.
+    // RENAME sessions session_memory
     pub sessions: Descriptor,
-    /// Shared memory of [`LOGINS_SIZE`] bytes for the logins that have succeeded, if any vhost has a password.
+    /// Shared memory of [`LOGIN_MEMORY_SIZE`] bytes, in which the workers remember successful logins. It is None if no
+    /// vhost needs a password.
+    // RENAME logins login_memory
     pub logins: Option<Descriptor>,
+    /// When this worker inspects its sites. It is None if it does not.
     pub inspection: Option<InspectionMode>,
 }
 
-/// A look at the sites for what will not work as their owners expect. What it finds is sent as log lines.
+/// When a worker inspects its sites for things that will not work as their owners expect. The worker sends what it
+/// finds as log lines.
 #[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
 pub enum InspectionMode {
-    /// For `check`: before the worker says that it is ready, and for this long at most.
+    /// The worker inspects for at most this long, before it reports that it is ready. `taberna check` uses this.
     BeforeReady(Duration),
-    /// A shorter one, while it serves.
+    /// The worker makes a shorter inspection after it has begun to serve.
     WhileServing,
 }
 
-/// Which bad roots a worker starts in spite of, as long as it has a good one. It reports them all.
+/// Whether a worker starts although it cannot open some of its document roots.
+///
+/// With every policy, the worker reports each bad root as a fault, and does not start if all its roots are bad.
 #[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
 pub enum BadRootPolicy {
-    /// For a new configuration.
+    /// Any bad root prevents the start. This is the policy for a new configuration.
+    // RENAME None TolerateNone
     None,
-    /// After a swap: a root that is gone must not hold up the deploys of other vhosts.
+    /// Roots that do not exist are tolerated. This is the policy after a root has been swapped for another directory:
+    /// one vhost whose root is gone must not block the deployments of other vhosts.
+    // RENAME Missing TolerateMissing
     Missing,
-    /// After a crash: there is no old worker to fall back on.
+    /// All bad roots are tolerated. This is the policy after a crash, when there is no old worker that could go on
+    /// serving.
+    // RENAME Any TolerateAny
     Any,
 }
 
+/// Everything that the router is given when it starts. Its [`Routes`] follow in a separate message.
 #[derive(Serialize, Deserialize)]
 pub struct RouterStart {
     pub listeners: Vec<Listener>,
+    /// How long the router waits for a connection's TLS ClientHello.
     pub hello_timeout: Duration,
     pub proxies: Proxies,
 }
 
-/// One listen address. The HTTPS ones come first, in the same order for every child.
+/// One listen address, with this child's sockets for it.
+///
+/// In a list of listeners, those for HTTPS come first, in the same order for every child. So the router and a worker
+/// can refer to a listener by its index.
 #[derive(Serialize, Deserialize)]
 pub struct Listener {
     pub kind: ListenerKind,
+    /// The port number, or 0 for a Unix socket.
     pub port: u16,
-    /// None for a worker whose connections come through the router.
+    /// The listening TCP or Unix socket. It is None for a worker that gets these connections from the router.
+    // RENAME stream stream_socket
     pub stream: Option<Descriptor>,
+    /// The socket for QUIC. It is None unless the listener is for HTTPS.
+    // RENAME slot udp_slot
     pub slot: Option<UdpSlot>,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
 pub enum ListenerKind {
+    /// HTTPS, over TCP and QUIC.
     Https,
+    /// Plain HTTP over TCP that redirects to HTTPS.
     Redirect,
+    /// Plain HTTP over TCP that serves files, for use behind a proxy.
     Plain,
+    /// Plain HTTP over a Unix socket that serves files, for use behind a proxy.
     Unix,
 }
 
-/// A UDP socket on loan, and its place in the address's `SO_REUSEPORT` group.
+/// A UDP socket that the master owns and lends to one child at a time.
 #[derive(Clone, Serialize, Deserialize)]
 pub struct UdpSlot {
+    /// The socket's index in the `SO_REUSEPORT` group of its address.
     pub number: u16,
     pub socket: Descriptor,
 }
 
+/// A pool's keys for TLS session tickets. The fields' names are part of the upgrade handover.
 #[derive(Clone, Serialize, Deserialize)]
 pub struct TicketKeys {
+    /// The key that encrypts new tickets.
     pub current: Secret,
+    /// The key from before the last rotation, which is used only to decrypt.
     pub previous: Secret,
 }
 
-/// The router's table.
+/// The router's table, which says which workers serve which names.
 #[derive(Default, Serialize, Deserialize)]
 pub struct Routes {
+    /// One route for each pool of workers.
     pub pools: Vec<Route>,
-    /// The pool for clients that send no SNI.
+    /// The index in `pools` of the pool that serves clients that send no SNI.
+    // RENAME first default_pool_index
     pub first: usize,
 }
 
+/// The names of one pool's vhosts, and the sockets that lead to its workers.
 #[derive(Serialize, Deserialize)]
 pub struct Route {
     pub names: Vec<ServerName>,
-    /// One for each worker; none while the pool is down.
+    /// The router's end of each worker's [`WorkerStart::inbox`]. The list is empty while the pool is down.
     pub inboxes: Vec<Descriptor>,
 }
 
-/// Keeps a slow reader's queue short, so that the socket reports its progress.
-pub const USUAL_UNSENT: u32 = 256 * 1024;
-/// How often the master replaces a ticket key. A key decrypts for one more period.
-pub const TICKET_KEY_PERIOD: Duration = Duration::from_secs(6 * 3600);
-
-/// At 8 bytes a login.
-pub const LOGINS_SIZE: u64 = 256 * 1024;
-
-/// Clients are counted in this many hashed buckets for `max_connections_per_ip`.
-pub const LEDGER_BUCKETS: usize = 65_536;
-
-/// A ledger row is 64-bit counters: the worker's connections, those of each listener, those of each bucket.
-pub fn ledger_row(listeners: usize) -> usize {
-    1 + listeners + LEDGER_BUCKETS
+/// Returns the size in bytes of [`WorkerStart::shared_counts_memory`], which has one row for each worker.
+// RENAME ledger_size shared_counts_size
+pub fn ledger_size(worker_count: usize, listener_count: usize) -> u64 {
+    let row_size = ledger_row(listener_count) * size_of::<u64>();
+    (worker_count * row_size) as u64
 }
 
-pub fn ledger_size(workers: usize, listeners: usize) -> u64 {
-    (workers * ledger_row(listeners) * size_of::<u64>()) as u64
+/// Returns the number of 64-bit counters in one worker's row of the shared connection counts.
+///
+/// A row has the worker's total number of connections, then the number on each listener, and then the number in each
+/// client bucket.
+// RENAME ledger_row shared_counts_row_length
+pub fn ledger_row(listener_count: usize) -> usize {
+    1 + listener_count + LEDGER_BUCKETS
 }

@@ -1,4 +1,7 @@
-//! What this process has counted since its last report to the master.
+//! The metrics that this process has counted since its last report to the master.
+//!
+//! The counts are thread-local, so that counting needs no lock. All functions here must be called on the event loop's
+//! thread, because what another thread counts is never reported.
 
 use std::cell::{Cell, RefCell};
 use std::collections::HashMap;
@@ -11,55 +14,100 @@ use taberna_ipc::settings::Vhost;
 
 use crate::heartbeat;
 
-/// So many fit one packet, whatever their names.
-const TALLIES_PER_MESSAGE: usize = 32;
+/// The totals of this many series fit in one packet, even if their vhosts have the longest possible names.
+const MAX_SERIES_PER_MESSAGE: usize = 32;
 
-/// The site's index, the protocol and the status class.
-type Key = (Option<usize>, Protocol, u8);
+/// Identifies a set of requests that are counted together. It is like [`RequestLabels`], but has the vhost's index
+/// instead of its name, so that counting a request copies no string.
+#[derive(Clone, Copy, PartialEq, Eq, Hash)]
+struct RequestSeries {
+    /// The index is None for requests that matched no vhost.
+    vhost_index: Option<usize>,
+    protocol: Protocol,
+    /// The first digit of the status code.
+    status_class: u8,
+}
 
 thread_local! {
-    static EVENTS: [Cell<u64>; Counter::ALL.len()] = const { [const { Cell::new(0) }; Counter::ALL.len()] };
-    static REQUESTS: RefCell<HashMap<Key, RequestTotals, RandomState>> = RefCell::default();
+    /// The value of each [`Counter`], at the index `counter as usize`.
+    static COUNTERS: [Cell<u64>; Counter::ALL.len()] = const { [const { Cell::new(0) }; Counter::ALL.len()] };
+    static REQUEST_TOTALS: RefCell<HashMap<RequestSeries, RequestTotals, RandomState>> = RefCell::default();
 }
 
-pub fn count(event: Counter) {
-    add(event, 1);
+// RENAME count increment
+pub fn count(counter: Counter) {
+    add(counter, 1);
 }
 
-pub fn add(event: Counter, amount: u64) {
+pub fn add(counter: Counter, amount: u64) {
     if amount > 0 {
         heartbeat::hasten();
     }
-    EVENTS.with(|events| events[event as usize].update(|count| count + amount));
+    COUNTERS.with(|counters| counters[counter as usize].update(|value| value + amount));
 }
 
-pub fn request(site: Option<usize>, protocol: Protocol, class: u8, bytes: u64, duration: Duration) {
+/// Counts one request that has ended. `vhost_index` is None if the request matched no vhost.
+// RENAME request record_request
+pub fn request(vhost_index: Option<usize>, protocol: Protocol, status_class: u8, body_bytes: u64, duration: Duration) {
     heartbeat::hasten();
-    REQUESTS.with_borrow_mut(|requests| {
-        requests.entry((site, protocol, class)).or_default().record(bytes, duration.as_micros() as u64)
+    let series = RequestSeries { vhost_index, protocol, status_class };
+    REQUEST_TOTALS.with_borrow_mut(|totals_by_series| {
+        let totals = totals_by_series.entry(series).or_default();
+        totals.record(body_bytes, duration.as_micros() as u64);
     });
 }
 
-/// Sends the counts to the master. What the channel has no room for stays for next time.
-pub fn report(vhosts: &[Vhost], tell: fn(&ToMaster) -> bool) {
-    EVENTS.with(|events| {
-        let counts: Vec<(Counter, u64)> =
-            Counter::ALL.into_iter().zip(events.iter().map(Cell::get)).filter(|count| count.1 > 0).collect();
-        if !counts.is_empty() && tell(&ToMaster::Events(counts)) {
-            events.iter().for_each(|count| count.set(0));
+/// Sends all counts to the master, and resets them. Counts that cannot be sent now are kept for the next report.
+///
+/// `try_send` returns whether it has sent the message. It must not call any function of this module.
+// RENAME report report_to_master
+pub fn report(vhosts: &[Vhost], try_send: fn(&ToMaster) -> bool) {
+    COUNTERS.with(|counters| report_counters(counters, try_send));
+    REQUEST_TOTALS.with_borrow_mut(|totals_by_series| report_requests(totals_by_series, vhosts, try_send));
+}
+
+fn report_counters(counters: &[Cell<u64>], try_send: fn(&ToMaster) -> bool) {
+    let mut increments = Vec::new();
+    for (counter, value) in Counter::ALL.into_iter().zip(counters) {
+        if value.get() > 0 {
+            increments.push((counter, value.get()));
         }
-    });
-    REQUESTS.with_borrow_mut(|requests| {
-        let keys: Vec<Key> = requests.keys().copied().collect();
-        for batch in keys.chunks(TALLIES_PER_MESSAGE) {
-            let labelled = batch.iter().map(|key @ &(site, protocol, class)| {
-                let vhost = site.map(|site| vhosts[site].names[0].to_string()).unwrap_or_default();
-                (RequestLabels { vhost, protocol, class }, requests[key].clone())
-            });
-            if !tell(&ToMaster::Requests(labelled.collect())) {
-                break;
-            }
-            batch.iter().for_each(|key| _ = requests.remove(key));
+    }
+    if increments.is_empty() {
+        return;
+    }
+    let is_sent = try_send(&ToMaster::Events(increments));
+    if is_sent {
+        for value in counters {
+            value.set(0);
         }
-    });
+    }
+}
+
+fn report_requests(
+    totals_by_series: &mut HashMap<RequestSeries, RequestTotals, RandomState>,
+    vhosts: &[Vhost],
+    try_send: fn(&ToMaster) -> bool,
+) {
+    let all_series: Vec<RequestSeries> = totals_by_series.keys().copied().collect();
+    for batch in all_series.chunks(MAX_SERIES_PER_MESSAGE) {
+        let increments = batch.iter().map(|series| (series.labels(vhosts), totals_by_series[series].clone())).collect();
+        let is_sent = try_send(&ToMaster::Requests(increments));
+        if !is_sent {
+            return;
+        }
+        for series in batch {
+            totals_by_series.remove(series);
+        }
+    }
+}
+
+impl RequestSeries {
+    fn labels(&self, vhosts: &[Vhost]) -> RequestLabels {
+        let vhost = match self.vhost_index {
+            Some(index) => vhosts[index].names[0].to_string(),
+            None => String::new(),
+        };
+        RequestLabels { vhost, protocol: self.protocol, class: self.status_class }
+    }
 }

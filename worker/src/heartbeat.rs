@@ -1,44 +1,56 @@
-//! When a child reports to the master and flushes its logs: soon after anything has happened, and otherwise seldom.
+//! Decides when a child sends its next heartbeat. With each heartbeat, it also reports its counters and flushes its
+//! logs.
+//!
+//! Heartbeats are frequent while something happens, and rare otherwise, so that an idle child seldom wakes up. Code
+//! that produces something to report or to flush must call [`note_activity`].
+//!
+//! The state is thread-local, so everything here must be used on the event loop's thread, with one [`HeartbeatTimer`].
 
 use std::cell::{Cell, RefCell};
 use std::future::poll_fn;
 use std::task::{Poll, Waker};
 
-use taberna_ipc::message::{HEARTBEAT, IDLE_HEARTBEAT};
+use taberna_ipc::message::{BUSY_HEARTBEAT_INTERVAL, IDLE_HEARTBEAT_INTERVAL};
 use tokio::time::{Instant, sleep_until, timeout_at};
 
 thread_local! {
-    static HAS_NEWS: Cell<bool> = const { Cell::new(true) };
-    static WAITING: RefCell<Option<Waker>> = const { RefCell::new(None) };
+    /// Whether anything has happened since the last heartbeat.
+    static HAS_ACTIVITY: Cell<bool> = const { Cell::new(true) };
+    /// The waker of the task that waits in [`HeartbeatTimer::tick`].
+    static TIMER_WAKER: RefCell<Option<Waker>> = const { RefCell::new(None) };
 }
 
-pub struct Heartbeat {
-    last: Instant,
-}
-
-/// For the event loop's thread.
+/// Records that there is something to report, so that the next heartbeat comes after the short interval.
+// RENAME hasten note_activity
 pub fn hasten() {
-    if !HAS_NEWS.replace(true)
-        && let Some(task) = WAITING.take()
-    {
-        task.wake();
+    let had_activity = HAS_ACTIVITY.replace(true);
+    if had_activity {
+        return;
+    }
+    if let Some(waker) = TIMER_WAKER.take() {
+        waker.wake();
     }
 }
 
-impl Heartbeat {
+pub struct HeartbeatTimer {
+    last_tick: Instant,
+}
+
+impl HeartbeatTimer {
     pub fn new() -> Self {
-        Self { last: Instant::now() }
+        Self { last_tick: Instant::now() }
     }
 
-    /// It may be cancelled.
-    pub async fn next(&mut self) {
-        let news = poll_fn(|context| {
-            WAITING.set(Some(context.waker().clone()));
-            if HAS_NEWS.get() { Poll::Ready(()) } else { Poll::Pending }
+    /// Waits until the next heartbeat is due. The future can be dropped at any time without delaying that heartbeat.
+    pub async fn tick(&mut self) {
+        let activity = poll_fn(|context| {
+            TIMER_WAKER.set(Some(context.waker().clone()));
+            if HAS_ACTIVITY.get() { Poll::Ready(()) } else { Poll::Pending }
         });
-        _ = timeout_at(self.last + IDLE_HEARTBEAT, news).await;
-        sleep_until(self.last + HEARTBEAT).await;
-        self.last = Instant::now();
-        HAS_NEWS.set(false);
+        // A timeout is not a failure here. It means that the heartbeat of an idle child is due.
+        _ = timeout_at(self.last_tick + IDLE_HEARTBEAT_INTERVAL, activity).await;
+        sleep_until(self.last_tick + BUSY_HEARTBEAT_INTERVAL).await;
+        self.last_tick = Instant::now();
+        HAS_ACTIVITY.set(false);
     }
 }

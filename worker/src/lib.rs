@@ -1,6 +1,8 @@
-//! Everything that reads network bytes, and the sandbox round it. `docs/architecture.md` has the layers.
+//! The code of taberna's child processes: everything that reads from the network, and the sandbox that confines it.
+//! `docs/architecture.md` describes how the modules are layered.
 //!
-//! The master runs as root, and can reach only what is listed here.
+//! The master is part of the same executable, and may run as root. All modules here are private, so the master can call
+//! only the items that this file exports. Keep that list short.
 
 mod access_log;
 mod counters;
@@ -15,17 +17,20 @@ mod send_memory;
 mod startup;
 mod sys;
 
-// For `compress` and `delta`, which write what workers read.
+// The `compress` and `delta` commands use these to write the sidecar files that workers read.
 pub use self::files::brotli_encoder::encode as encode_brotli;
 pub use self::files::sidecars::{Coding, DCB_MAGIC, DCZ_MAGIC, format_hash, parse_dict};
 pub use self::http::media_types::is_compressible;
-// For the configuration, so that the master accepts just what workers can act on.
+// The master checks the configuration with these, so that it accepts exactly what workers can use.
 pub use self::http::redirects::{Hop, add_redirect, next_hop, parse_redirect_to};
 pub use self::http::rules::{check_header_rule, check_path_pattern};
+// The executable calls this when it is started as a child.
 pub use self::roles::run_child;
+// The master calls this to reduce its own resident memory, as its children do.
 pub use self::sys::release_start_up_pages;
 
-/// For the fuzz targets and the sandbox probe. The shipped binary is built without it.
+/// The internals that tests need, mainly the fuzz targets and the sandbox probe. The released binary is built without
+/// this module.
 #[cfg(feature = "testing")]
 pub mod testing {
     pub use crate::files::sidecars;

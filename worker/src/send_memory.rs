@@ -1,33 +1,46 @@
-//! Counting the memory that responses hold, and sending in smaller pieces while that is much.
+//! Counts the memory that is held by response data that has not been sent yet.
+//!
+//! A client that stops reading keeps the last chunks of its response in memory. So that many such clients cannot use up
+//! the memory, responses are sent in smaller chunks while the total is high. Code that buffers response data must count
+//! it in [`UNSENT_MEMORY`], and must choose the size of its chunks with [`limit_chunk_size`].
 
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
 use bytes::Bytes;
 
-/// Beyond this, a further client that stops reading ties up two small pieces rather than some large ones.
-const PLENTY: u64 = 16 * 1024 * 1024;
-/// One TLS record.
-const SMALL_PIECE: usize = 16 * 1024;
+/// Memory counts as scarce when more than this many bytes are unsent. Each further client that stops reading then holds
+/// two small chunks instead of several large ones.
+const SCARCITY_THRESHOLD: u64 = 16 * 1024 * 1024;
+/// This is the most data that fits in one TLS record (RFC 8446 §5.1).
+const MAX_CHUNK_SIZE_WHILE_SCARCE: usize = 16 * 1024;
 
-/// What has been read from files or encrypted, and waits for its client.
+/// Counts the bytes that have been read from files or encrypted, and that wait for their client to read them.
+// RENAME UNSENT UNSENT_MEMORY
 pub static UNSENT: MemoryCounter = MemoryCounter::new();
 
+/// The number of bytes that are in use for one purpose. It only counts, and enforces no limit.
 pub struct MemoryCounter(AtomicU64);
 
-/// It counts until it is dropped.
-pub struct MemoryGuard(u64, &'static MemoryCounter);
+/// Keeps some bytes counted in a [`MemoryCounter`], until the guard is dropped.
+pub struct MemoryGuard {
+    bytes: u64,
+    counter: &'static MemoryCounter,
+}
 
-struct Metered {
-    bytes: Vec<u8>,
-    _held: MemoryGuard,
+/// A buffer whose capacity is counted for as long as the buffer exists.
+struct TrackedBuffer {
+    buffer: Vec<u8>,
+    _guard: MemoryGuard,
 }
 
 pub fn is_memory_scarce() -> bool {
-    UNSENT.bytes() > PLENTY
+    UNSENT.bytes() > SCARCITY_THRESHOLD
 }
 
-pub fn piece_size(usual: usize) -> usize {
-    if is_memory_scarce() { usual.min(SMALL_PIECE) } else { usual }
+/// Returns the size for the next chunk of a response: `preferred_size`, or less while memory is scarce.
+// RENAME piece_size limit_chunk_size
+pub fn piece_size(preferred_size: usize) -> usize {
+    if is_memory_scarce() { preferred_size.min(MAX_CHUNK_SIZE_WHILE_SCARCE) } else { preferred_size }
 }
 
 impl MemoryCounter {
@@ -35,29 +48,36 @@ impl MemoryCounter {
         Self(AtomicU64::new(0))
     }
 
+    /// Returns the number of bytes that are counted now.
     pub fn bytes(&self) -> u64 {
         self.0.load(Relaxed)
     }
 
+    /// Adds `bytes` to the count, until the guard is dropped.
+    // RENAME hold track_size
     pub fn hold(&'static self, bytes: usize) -> MemoryGuard {
-        self.0.fetch_add(bytes as u64, Relaxed);
-        MemoryGuard(bytes as u64, self)
+        let bytes = bytes as u64;
+        self.0.fetch_add(bytes, Relaxed);
+        MemoryGuard { bytes, counter: self }
     }
 
-    /// They count until the last transport has let go of them.
-    pub fn track(&'static self, bytes: Vec<u8>) -> Bytes {
-        Bytes::from_owner(Metered { _held: self.hold(bytes.capacity()), bytes })
-    }
-}
-
-impl AsRef<[u8]> for Metered {
-    fn as_ref(&self) -> &[u8] {
-        &self.bytes
+    /// Converts `buffer` to `Bytes` without copying. Its capacity is counted until the last clone or slice of the
+    /// result is dropped, which includes the time that it waits in the queue of an HTTP or QUIC library.
+    // RENAME track track_buffer
+    pub fn track(&'static self, buffer: Vec<u8>) -> Bytes {
+        let guard = self.hold(buffer.capacity());
+        Bytes::from_owner(TrackedBuffer { buffer, _guard: guard })
     }
 }
 
 impl Drop for MemoryGuard {
     fn drop(&mut self) {
-        self.1.0.fetch_sub(self.0, Relaxed);
+        self.counter.0.fetch_sub(self.bytes, Relaxed);
+    }
+}
+
+impl AsRef<[u8]> for TrackedBuffer {
+    fn as_ref(&self) -> &[u8] {
+        &self.buffer
     }
 }

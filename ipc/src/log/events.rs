@@ -1,43 +1,56 @@
 //! Turns taberna's own `tracing` events into key-value pairs for the error log.
 //!
-//! The libraries' events are left out: clients can cause them at will.
+//! The events of libraries are ignored, because clients can cause any number of them.
+//! Each process calls [`install`] once, before it logs anything.
 
 use std::fmt::Debug;
 
-use crate::message::Level;
 use tracing::field::{Field, Visit};
 use tracing::span::{Attributes, Id, Record};
 use tracing::{Event, Metadata, Subscriber};
 
+use crate::message::Level;
+
+/// The keys and values of one log line, in the order in which they are written.
+// RENAME Fields LogFields
 pub type Fields = Vec<(String, String)>;
 
-/// Sends this process's events to `emit`, with the message under the key `msg`.
+/// Passes all later events of this process to `emit`. An event's text is the field with the key `msg`.
+///
+/// `emit` runs on the thread that logs, so it must not block.
 pub fn install(emit: fn(Level, Fields)) {
-    _ = tracing::subscriber::set_global_default(Collector(emit));
+    // This fails only if a subscriber is installed already, and that one then keeps receiving the events.
+    _ = tracing::subscriber::set_global_default(EventForwarder { emit });
 }
 
-struct Collector(fn(Level, Fields));
+/// The `tracing` subscriber, which calls `emit` for each of taberna's own events.
+struct EventForwarder {
+    emit: fn(Level, Fields),
+}
 
-struct Visitor(Fields);
+/// Collects the fields of one event as text.
+struct FieldCollector {
+    fields: Fields,
+}
 
-impl Subscriber for Collector {
+impl Subscriber for EventForwarder {
     fn enabled(&self, metadata: &Metadata<'_>) -> bool {
         metadata.is_event() && metadata.target().starts_with("taberna")
     }
 
     fn event(&self, event: &Event<'_>) {
-        let mut visitor = Visitor(Vec::new());
-        event.record(&mut visitor);
+        let mut collector = FieldCollector { fields: Vec::new() };
+        event.record(&mut collector);
         let level = match *event.metadata().level() {
             tracing::Level::ERROR => Level::Error,
             tracing::Level::WARN => Level::Warn,
             _ if event.metadata().target() == super::debug::TARGET => Level::Debug,
             _ => Level::Info,
         };
-        self.0(level, visitor.0);
+        (self.emit)(level, collector.fields);
     }
 
-    // Spans are never enabled.
+    // The remaining methods are for spans, which `enabled` never accepts.
     fn new_span(&self, _: &Attributes<'_>) -> Id {
         Id::from_u64(1)
     }
@@ -47,10 +60,10 @@ impl Subscriber for Collector {
     fn exit(&self, _: &Id) {}
 }
 
-impl Visit for Visitor {
+impl Visit for FieldCollector {
     fn record_str(&mut self, field: &Field, value: &str) {
         let key = if field.name() == "message" { "msg" } else { field.name() };
-        self.0.push((key.to_owned(), value.to_owned()));
+        self.fields.push((key.to_owned(), value.to_owned()));
     }
 
     fn record_debug(&mut self, field: &Field, value: &dyn Debug) {

@@ -1,8 +1,11 @@
-//! The child that serves `/metrics` and `/healthz` over plain HTTP. It has no keys and no files.
+//! The child that serves `/metrics` and `/healthz` over plain HTTP/1.1. It has no keys, and can open no file.
+//!
+//! It counts nothing itself. The master keeps the totals and renders the metrics page, and this child asks for a new
+//! page whenever a client scrapes it. The master also sends it every change of the server's health.
 
 use std::cell::{Cell, RefCell};
 use std::convert::Infallible;
-use std::future::{Future, poll_fn};
+use std::future::poll_fn;
 use std::os::fd::OwnedFd;
 use std::pin::pin;
 use std::rc::Rc;
@@ -27,108 +30,166 @@ use crate::startup::master_channel::{self, MasterChannel, MasterEvent};
 use crate::startup::sandbox::policy::{Rights, Shared};
 use crate::startup::{self, sandbox};
 
+/// Above this number of connections, the oldest one is closed.
 const MAX_CONNECTIONS: usize = 64;
-const CONNECTION_TIME: Duration = Duration::from_secs(10);
-/// A master that is busy reloading gets this long; then the last page is served again.
-const MASTER_TIME: Duration = Duration::from_secs(3);
+/// The limit on hyper's buffers for a connection, and so on the size of a request's head.
+const MAX_BUFFER_SIZE: usize = 16 * 1024;
+/// The limit on the whole life of a connection, which serves only one request.
+const CONNECTION_TIMEOUT: Duration = Duration::from_secs(10);
+/// How long a scrape waits for a new page from the master, which may be busy with a reload. After this time, the
+/// previous page is served again.
+const PAGE_TIMEOUT: Duration = Duration::from_secs(3);
+/// The media type of Prometheus's text format.
+const PROMETHEUS_CONTENT_TYPE: &str = "text/plain; version=0.0.4; charset=utf-8";
 
-struct State {
-    healthy: Cell<bool>,
-    page: RefCell<Option<String>>,
+/// The state that the main loop shares with the connections' tasks.
+struct MetricsServer {
+    /// Whether the server is serving requests, as the master last reported.
+    is_healthy: Cell<bool>,
+    /// The last metrics page from the master. It is None until the first one arrives.
+    latest_page: RefCell<Option<String>>,
     page_arrived: Notify,
-    asked: Cell<bool>,
+    /// Whether a request for a page is outstanding, so that concurrent scrapes share one request to the master.
+    is_page_requested: Cell<bool>,
+    /// The tasks of the open connections.
     connections: Pending,
 }
 
-pub async fn run(listeners: Vec<Descriptor>, confinement: &Confinement, mut link: MasterChannel) -> Result<()> {
+/// The main function of the metrics child. It returns when it has drained, or when the master makes it quit.
+pub async fn run(listeners: Vec<Descriptor>, confinement: &Confinement, mut master: MasterChannel) -> Result<()> {
     let mut listeners: Vec<TcpListener> = listeners.into_iter().map(TcpListener::new).collect::<Result<_, _>>()?;
     startup::become_unprivileged(c"taberna-metrics", confinement)?;
-    startup::report_ready(sandbox::confine(confinement, Rights::Sockets, &[], &Shared::default())?);
+    let layers = sandbox::confine(confinement, Rights::Sockets, &[], &Shared::default())?;
+    startup::report_ready(layers);
 
-    let state: &State = Box::leak(Box::new(State {
-        healthy: Cell::new(false),
-        page: RefCell::default(),
-        page_arrived: Notify::new(),
-        asked: Cell::new(false),
-        connections: Pending::new(MAX_CONNECTIONS, CONNECTION_TIME),
-    }));
-    let (mut acceptors, mut draining) = (JoinSet::new(), false);
-    while !(draining && state.connections.len() == 0) {
-        match link.next().await {
+    let server: &'static MetricsServer = Box::leak(Box::new(MetricsServer::new()));
+    let mut accept_tasks = JoinSet::new();
+    let mut is_draining = false;
+    loop {
+        if is_draining && server.connections.len() == 0 {
+            return Ok(());
+        }
+        match master.next().await {
             MasterEvent::Order(ToChild::Activate) => {
-                listeners.drain(..).for_each(|listener| _ = acceptors.spawn_local(accept(listener, state)))
+                for listener in listeners.drain(..) {
+                    accept_tasks.spawn_local(accept_connections(listener, server));
+                }
             }
-            MasterEvent::Order(ToChild::Health(healthy)) => state.healthy.set(healthy),
-            MasterEvent::Order(ToChild::MetricsPage(page)) => {
-                state.page.replace(Some(page));
-                state.asked.set(false);
-                state.page_arrived.notify_waiters();
-            }
+            MasterEvent::Order(ToChild::Health(is_healthy)) => server.is_healthy.set(is_healthy),
+            MasterEvent::Order(ToChild::MetricsPage(page)) => server.set_page(page),
             MasterEvent::Order(ToChild::Drain { .. }) => {
-                acceptors.shutdown().await;
-                draining = true;
+                accept_tasks.shutdown().await;
+                is_draining = true;
             }
-            MasterEvent::Order(ToChild::Quit) => break,
+            MasterEvent::Order(ToChild::Quit) => return Ok(()),
             MasterEvent::Order(_) | MasterEvent::LostOrder => {}
             MasterEvent::Heartbeat => {
-                ensure!(acceptors.try_join_next().is_none(), "it can no longer accept");
-                state.asked.set(false);
-                master_channel::tell(&ToMaster::Heartbeat(ConnectionCounts {
-                    tcp: state.connections.len() as u32,
-                    quic: 0,
-                }));
+                // An accept task ends only if it panics. This child then exits, and the master replaces it.
+                ensure!(accept_tasks.try_join_next().is_none(), "it can no longer accept");
+                // The last request for a page may have been lost, so the next scrape is allowed to ask again.
+                server.is_page_requested.set(false);
+                let counts = ConnectionCounts { tcp: server.connections.len() as u32, quic: 0 };
+                master_channel::tell(&ToMaster::Heartbeat(counts));
             }
         }
     }
-    Ok(())
 }
 
-async fn accept(listener: TcpListener, state: &'static State) {
+async fn accept_connections(listener: TcpListener, server: &'static MetricsServer) {
+    // This child does not close a connection when it runs out of descriptors.
+    let on_descriptor_shortage = || ();
     loop {
-        let socket = listener.accept(|| ()).await;
-        state.connections.spawn(serve(socket, state)).await;
+        let socket = listener.accept(on_descriptor_shortage).await;
+        server.connections.spawn(serve_connection(socket, server)).await;
     }
 }
 
-async fn serve(socket: OwnedFd, state: &'static State) -> Option<()> {
-    let stream = Rc::new(RefCell::new(Stream::new(Socket::new(socket).ok()?, None)));
-    let service = hyper::service::service_fn(async |request| Ok::<_, Infallible>(answer(&request, state).await));
+/// Answers one request, and closes the connection.
+async fn serve_connection(socket: OwnedFd, server: &'static MetricsServer) {
+    let socket = match Socket::new(socket) {
+        Ok(socket) => socket,
+        Err(error) => {
+            taberna_ipc::debug!(%error, "cannot set up a metrics connection");
+            return;
+        }
+    };
+    let tls = None;
+    let stream = Rc::new(RefCell::new(Stream::new(socket, tls)));
+    let service = hyper::service::service_fn(async |request| Ok::<_, Infallible>(server.respond(&request).await));
     let io = StreamIo { stream: Rc::clone(&stream), observer: Rc::new(()) };
-    let mut connection = pin!(
-        http1::Builder::new().keep_alive(false).half_close(true).max_buf_size(16 * 1024).serve_connection(io, service)
-    );
-    _ = poll_fn(|context| connection.as_mut().poll(context)).await;
-    poll_fn(|context| stream.borrow_mut().poll_send(context)).await.ok()
+    let mut builder = http1::Builder::new();
+    builder.keep_alive(false).half_close(true).max_buf_size(MAX_BUFFER_SIZE);
+    let mut connection = pin!(builder.serve_connection(io, service));
+    if let Err(error) = connection.as_mut().await {
+        taberna_ipc::debug!(%error, "cannot serve a metrics request");
+    }
+    // The stream buffers what hyper has written. That is sent even after an error, because it may be an error response.
+    if let Err(error) = poll_fn(|context| stream.borrow_mut().poll_send(context)).await {
+        taberna_ipc::debug!(%error, "cannot send a metrics response");
+    }
 }
 
-async fn answer(request: &Request<Incoming>, state: &State) -> Response<String> {
-    let (status, body) = match (request.method(), request.uri().path()) {
-        (&Method::GET | &Method::HEAD, "/healthz") if state.healthy.get() => (StatusCode::OK, Some("ok\n".into())),
-        (&Method::GET | &Method::HEAD, "/healthz") => (StatusCode::SERVICE_UNAVAILABLE, None),
-        (&Method::GET | &Method::HEAD, "/metrics") => match fresh_page(state).await {
-            None => (StatusCode::SERVICE_UNAVAILABLE, None),
-            page => (StatusCode::OK, page),
-        },
-        (&Method::GET | &Method::HEAD, _) => (StatusCode::NOT_FOUND, None),
-        _ => (StatusCode::METHOD_NOT_ALLOWED, None),
-    };
-    let mut response = Response::new(body.unwrap_or_else(|| format!("{status}\n")));
+impl MetricsServer {
+    fn new() -> Self {
+        Self {
+            is_healthy: Cell::new(false),
+            latest_page: RefCell::default(),
+            page_arrived: Notify::new(),
+            is_page_requested: Cell::new(false),
+            connections: Pending::new(MAX_CONNECTIONS, CONNECTION_TIMEOUT),
+        }
+    }
+
+    async fn respond(&self, request: &Request<Incoming>) -> Response<String> {
+        if !matches!(*request.method(), Method::GET | Method::HEAD) {
+            return error_response(StatusCode::METHOD_NOT_ALLOWED);
+        }
+        match request.uri().path() {
+            "/healthz" if self.is_healthy.get() => text_response(StatusCode::OK, "ok\n".into()),
+            "/healthz" => error_response(StatusCode::SERVICE_UNAVAILABLE),
+            "/metrics" => match self.fetch_page().await {
+                Some(page) => text_response(StatusCode::OK, page),
+                None => error_response(StatusCode::SERVICE_UNAVAILABLE),
+            },
+            _ => error_response(StatusCode::NOT_FOUND),
+        }
+    }
+
+    /// Asks the master for a new metrics page, and waits for it. If none arrives in time, this returns the previous
+    /// page, if there is one.
+    async fn fetch_page(&self) -> Option<String> {
+        let page_arrived = self.page_arrived.notified();
+        if !self.is_page_requested.get() {
+            self.is_page_requested.set(true);
+            master_channel::tell(&ToMaster::WantMetrics);
+            // The next heartbeat clears `is_page_requested`, and must come soon in case this request is lost.
+            crate::heartbeat::hasten();
+        }
+        // After a timeout, `latest_page` still has the previous page.
+        _ = tokio::time::timeout(PAGE_TIMEOUT, page_arrived).await;
+        self.latest_page.borrow().clone()
+    }
+
+    /// Stores a page from the master, and wakes the scrapes that wait for it.
+    fn set_page(&self, page: String) {
+        self.latest_page.replace(Some(page));
+        self.is_page_requested.set(false);
+        self.page_arrived.notify_waiters();
+    }
+}
+
+/// Makes a response whose body is its status, such as `404 Not Found`.
+fn error_response(status: StatusCode) -> Response<String> {
+    text_response(status, format!("{status}\n"))
+}
+
+fn text_response(status: StatusCode, body: String) -> Response<String> {
+    let mut response = Response::new(body);
     *response.status_mut() = status;
     response.headers_mut().extend([
-        (header::CONTENT_TYPE, HeaderValue::from_static("text/plain; version=0.0.4; charset=utf-8")),
+        (header::CONTENT_TYPE, HeaderValue::from_static(PROMETHEUS_CONTENT_TYPE)),
         (header::CACHE_CONTROL, HeaderValue::from_static("no-store")),
         (header::ALLOW, HeaderValue::from_static("GET, HEAD")),
     ]);
     response
-}
-
-/// Concurrent scrapes share one request to the master.
-async fn fresh_page(state: &State) -> Option<String> {
-    let arrived = state.page_arrived.notified();
-    if !state.asked.replace(true) {
-        master_channel::tell(&ToMaster::WantMetrics);
-        crate::heartbeat::hasten();
-    }
-    _ = tokio::time::timeout(MASTER_TIME, arrived).await;
-    state.page.borrow().clone()
 }

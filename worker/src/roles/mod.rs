@@ -1,4 +1,6 @@
-//! One module for each kind of child.
+//! The roles that a child process can have, with one module for each.
+//!
+//! Every role must follow the start-up steps that [`crate::startup`] describes.
 
 mod acme;
 pub mod keeper;
@@ -10,14 +12,18 @@ use std::process::ExitCode;
 
 use taberna_ipc::start::Role;
 
-/// Runs as a child of the master, with the channel on standard input.
+/// Runs this process as a child of the master, in the role that the master's first message names. Standard input must
+/// be the channel to the master.
 pub fn run_child() -> ExitCode {
-    crate::startup::run(async |start, link| match start.role {
-        Role::Worker(role) => web::run(*role, &start.confinement, link).await,
-        Role::Router(role) => router::run(role, &start.confinement, link).await,
-        Role::Metrics(listeners) => metrics::run(listeners, &start.confinement, link).await,
-        Role::Keeper(role) => keeper::run(role, &start.confinement, link).await,
-        Role::Acme(role) => acme::run(*role, &start.confinement, link).await,
-        Role::Errand(errand) => keeper::run_errand(errand, &start.confinement),
+    crate::startup::run(async |start, master| {
+        let confinement = &start.confinement;
+        match start.role {
+            Role::Worker(worker_start) => web::run(*worker_start, confinement, master).await,
+            Role::Router(router_start) => router::run(router_start, confinement, master).await,
+            Role::Metrics(listeners) => metrics::run(listeners, confinement, master).await,
+            Role::Keeper(keeper_start) => keeper::run(keeper_start, confinement, master).await,
+            Role::Acme(acme_start) => acme::run(*acme_start, confinement, master).await,
+            Role::Errand(task) => keeper::run_one_shot(task, confinement),
+        }
     })
 }

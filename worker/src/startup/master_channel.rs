@@ -1,4 +1,9 @@
-//! A child's side of its channel to the master, which is its standard input.
+//! A child's end of its channel to the master. The channel is the child's standard input.
+//!
+//! Any thread can send on it with [`try_send`] or [`send_blocking`]. Only the event loop's thread receives, through the
+//! process's one [`MasterChannel`].
+//!
+//! Log lines travel on this channel, so the code that sends must not log anything itself.
 
 use std::io::{self, ErrorKind};
 use std::os::fd::AsFd;
@@ -13,94 +18,132 @@ use taberna_ipc::message::{ToChild, ToMaster};
 use tokio::io::Interest;
 use tokio::io::unix::AsyncFd;
 
-use crate::heartbeat::Heartbeat;
+use crate::heartbeat::HeartbeatTimer;
 use crate::sys;
 
-/// Sends a message if the channel has room, and says whether it did. It never waits for a busy master.
+/// How long [`send_blocking`] waits for space in the channel.
+const SEND_TIMEOUT_MILLIS: u16 = 2000;
+
+/// The signals by which an operator controls the server. Ctrl-C and service managers send them to all its processes,
+/// but only the master must act on them, so children block them.
+const OPERATOR_SIGNALS: [Signal; 5] =
+    [Signal::SIGTERM, Signal::SIGINT, Signal::SIGHUP, Signal::SIGUSR1, Signal::SIGUSR2];
+
+/// Sends a message to the master, and returns whether that succeeded. It never waits: if the master is busy and the
+/// channel is full, the message is not sent.
+// RENAME tell try_send
 pub fn tell(message: &ToMaster) -> bool {
     channel::send_now(io::stdin().as_fd(), message).is_ok()
 }
 
-/// Sends a message that must not be lost, waiting a moment for room.
+/// Sends a message that should not be lost. If the channel is full, this blocks the thread for up to
+/// [`SEND_TIMEOUT_MILLIS`], and then tries once more.
+// RENAME tell_surely send_blocking
 pub fn tell_surely(message: &ToMaster) {
-    if !tell(message) {
-        _ = poll(&mut [PollFd::new(io::stdin().as_fd(), PollFlags::POLLOUT)], 2000_u16);
-        tell(message);
+    if tell(message) {
+        return;
     }
+    // The second attempt is made however the wait ends. If that fails too, there is no other way to reach the master.
+    _ = poll(&mut [PollFd::new(io::stdin().as_fd(), PollFlags::POLLOUT)], SEND_TIMEOUT_MILLIS);
+    tell(message);
 }
 
-/// Reads messages without blocking the event loop.
-pub struct Receiver(AsyncFd<Channel>);
+/// The source of the events that every role's main loop waits for: messages from the master, and heartbeat times.
+pub struct MasterChannel {
+    receiver: Receiver,
+    sigterm: AsyncFd<SignalFd>,
+    heartbeat_timer: HeartbeatTimer,
+}
 
-impl Receiver {
-    pub fn new(socket: Descriptor, peer: Peer) -> io::Result<Self> {
-        sys::register(Channel::new(socket, peer), Interest::READABLE).map(Self)
+/// Something that a role's main loop must act on.
+pub enum MasterEvent {
+    /// The master has sent this message.
+    // RENAME Order Message
+    Order(ToChild),
+    /// A message from the master was lost, because this process was at its limit and could not receive the message's
+    /// descriptors.
+    // RENAME LostOrder MessageLost
+    LostOrder,
+    /// The role must now send a [`ToMaster::Heartbeat`], and do its periodic work.
+    // RENAME Heartbeat HeartbeatDue
+    Heartbeat,
+}
+
+impl MasterChannel {
+    /// Opens the channel and blocks the operator's signals. Call it before any thread is started, so that all threads
+    /// inherit the signal mask.
+    pub fn new() -> io::Result<Self> {
+        let socket = Descriptor::new(io::stdin().as_fd().try_clone_to_owned()?);
+        SigSet::from_iter(OPERATOR_SIGNALS).thread_set_mask()?;
+        let sigterm = SignalFd::with_flags(&Signal::SIGTERM.into(), SfdFlags::SFD_NONBLOCK | SfdFlags::SFD_CLOEXEC)?;
+        Ok(Self {
+            receiver: Receiver::new(socket, Peer::Master)?,
+            sigterm: sys::register(sigterm, Interest::READABLE)?,
+            heartbeat_timer: HeartbeatTimer::new(),
+        })
     }
 
-    pub async fn next<T: DeserializeOwned>(&mut self) -> io::Result<T> {
+    /// Waits for the next message, and does nothing else. This is for a child that is starting, and for one-shot
+    /// children.
+    ///
+    /// If the master has exited, the result is [`ToChild::Quit`]. The child then exits too and closes its listeners, so
+    /// that a new master can bind the ports.
+    pub async fn next_message(&mut self) -> ToChild {
+        self.receiver.next().await.unwrap_or(ToChild::Quit)
+    }
+
+    /// Waits for the next event that the role must act on. If the master has exited, that is a [`ToChild::Quit`].
+    ///
+    /// Barriers, [`ToChild::DebugLog`] and SIGTERM are the same for all roles, so they are handled here. The caller
+    /// must have finished with one event before it asks for the next, because a barrier's answer says that it has.
+    // RENAME next next_event
+    pub async fn next(&mut self) -> MasterEvent {
         loop {
-            let mut ready = self.0.readable_mut().await?;
-            match ready.get_inner_mut().receive() {
-                Err(error) if error.kind() == ErrorKind::WouldBlock => ready.clear_ready(),
-                received => return received,
+            tokio::select! {
+                received = self.receiver.next() => match received {
+                    Ok(ToChild::Barrier(number)) => answer_barrier(number).await,
+                    Ok(ToChild::DebugLog(is_enabled)) => taberna_ipc::log::debug::set_enabled(is_enabled),
+                    Ok(message) => return MasterEvent::Order(message),
+                    Err(error) if error.kind() == ErrorKind::InvalidData => return MasterEvent::LostOrder,
+                    Err(_) => return MasterEvent::Order(ToChild::Quit),
+                },
+                () = self.heartbeat_timer.tick() => return MasterEvent::Heartbeat,
+                Ok(mut readiness) = self.sigterm.readable() => match readiness.get_inner().read_signal() {
+                    Ok(Some(_)) => {
+                        tell(&ToMaster::Terminated);
+                    }
+                    _ => readiness.clear_ready(),
+                },
             }
         }
     }
 }
 
-/// The part of a child's life that is the same for every role.
-pub struct MasterChannel {
-    master: Receiver,
-    terminate: AsyncFd<SignalFd>,
-    heartbeat: Heartbeat,
+async fn answer_barrier(number: u64) {
+    // Earlier messages may have cancelled some tasks. Yielding lets the runtime drop them, which closes their sockets.
+    tokio::task::yield_now().await;
+    tell(&ToMaster::Passed(number));
 }
 
-pub enum MasterEvent {
-    Order(ToChild),
-    /// There was no room for its descriptors.
-    LostOrder,
-    /// Time to send a heartbeat, and to do periodic work.
-    Heartbeat,
-}
+/// Receives the messages of one channel without blocking the event loop. The sender is the master or the router.
+// RENAME Receiver MessageReceiver
+pub struct Receiver(AsyncFd<Channel>);
 
-impl MasterChannel {
-    pub fn new() -> io::Result<Self> {
-        let socket = Descriptor::new(io::stdin().as_fd().try_clone_to_owned()?);
-        // Ctrl-C and service managers signal the whole group. Only the master acts on that.
-        let operator_signals = [Signal::SIGTERM, Signal::SIGINT, Signal::SIGHUP, Signal::SIGUSR1, Signal::SIGUSR2];
-        SigSet::from_iter(operator_signals).thread_set_mask()?;
-        let terminate = SignalFd::with_flags(&Signal::SIGTERM.into(), SfdFlags::SFD_NONBLOCK | SfdFlags::SFD_CLOEXEC)?;
-        Ok(Self {
-            master: Receiver::new(socket, Peer::Master)?,
-            terminate: sys::register(terminate, Interest::READABLE)?,
-            heartbeat: Heartbeat::new(),
-        })
+impl Receiver {
+    pub fn new(socket: Descriptor, peer: Peer) -> io::Result<Self> {
+        let channel = sys::register(Channel::new(socket, peer), Interest::READABLE)?;
+        Ok(Self(channel))
     }
 
-    /// The next order. A master that is gone says `Quit`, so that a restart can bind the ports.
-    pub async fn order(&mut self) -> ToChild {
-        self.master.next().await.unwrap_or(ToChild::Quit)
-    }
-
-    /// The next thing for the role to act on. Barriers and SIGTERM are dealt with here.
-    pub async fn next(&mut self) -> MasterEvent {
+    /// Waits for the next message. It fails as [`Channel::receive`] does, but never with `WouldBlock`. No message is
+    /// lost if the future is dropped.
+    // RENAME next receive
+    pub async fn next<T: DeserializeOwned>(&mut self) -> io::Result<T> {
         loop {
-            tokio::select! {
-                order = self.master.next() => match order {
-                    Err(error) if error.kind() == ErrorKind::InvalidData => return MasterEvent::LostOrder,
-                    Ok(ToChild::Barrier(number)) => {
-                        // Tasks that the orders before it cancelled get to close their sockets.
-                        tokio::task::yield_now().await;
-                        tell(&ToMaster::Passed(number));
-                    }
-                    Ok(ToChild::DebugLog(is_enabled)) => taberna_ipc::log::debug::set_enabled(is_enabled),
-                    order => return MasterEvent::Order(order.unwrap_or(ToChild::Quit)),
-                },
-                () = self.heartbeat.next() => return MasterEvent::Heartbeat,
-                Ok(mut ready) = self.terminate.readable() => match ready.get_inner().read_signal() {
-                    Ok(Some(_)) => _ = tell(&ToMaster::Terminated),
-                    _ => ready.clear_ready(),
-                },
+            let mut readiness = self.0.readable_mut().await?;
+            match readiness.get_inner_mut().receive() {
+                Err(error) if error.kind() == ErrorKind::WouldBlock => readiness.clear_ready(),
+                received => return received,
             }
         }
     }

@@ -1,12 +1,21 @@
-//! What every role does first: hear from the master, give up its privileges, enter the sandbox, and say so.
+//! The steps with which every child starts, whatever its role.
+//!
+//! [`run`] sets the process up, waits for the master's first message, and calls the role. The role must then call these
+//! functions, in this order:
+//!
+//! 1. [`become_unprivileged`], before it starts a thread.
+//! 2. [`sandbox::confine`], also before it starts a thread, and before it reads any untrusted input.
+//! 3. [`report_ready`]. A one-shot child instead does its task, and then calls [`report_result`].
 
 pub mod master_channel;
 pub mod sandbox;
 
+use std::ffi::CStr;
+use std::panic::PanicHookInfo;
 use std::process::ExitCode;
 
 use anyhow::{Context, Result, bail};
-use taberna_ipc::channel::MAX_PIECE;
+use taberna_ipc::channel::MAX_PAYLOAD_SIZE;
 use taberna_ipc::log::events::{self, Fields};
 use taberna_ipc::message::{Level, PANIC_MESSAGE, SandboxLayers, ToChild, ToMaster};
 use taberna_ipc::start::{Confinement, Start};
@@ -14,30 +23,25 @@ use taberna_ipc::start::{Confinement, Start};
 use self::master_channel::MasterChannel;
 use crate::sys;
 
-/// Sets the process up, and runs `role` on its event loop once the master has said what to be.
-pub fn run(role: impl AsyncFnOnce(Start, MasterChannel) -> Result<()>) -> ExitCode {
+/// A chunk must fit in one packet, together with the variant number and the length that its message adds.
+const MAX_RESULT_CHUNK_SIZE: usize = MAX_PAYLOAD_SIZE - 8;
+/// Longer values in a log line are cut to this many bytes, because the whole line must fit in one packet.
+const MAX_LOG_VALUE_LENGTH: usize = 2048;
+
+/// The main function of a child. It sets the process up, and calls `run_role` on the event loop with the master's first
+/// message. If that returns an error, the error is sent to the master.
+pub fn run(run_role: impl AsyncFnOnce(Start, MasterChannel) -> Result<()>) -> ExitCode {
     sys::close_inherited_descriptors();
     sys::tune_allocator();
-    events::install(forward);
-    std::panic::set_hook(Box::new(|panic| {
-        forward(Level::Error, vec![("msg".into(), PANIC_MESSAGE.into()), ("error".into(), panic.to_string())]);
-    }));
+    events::install(send_log_line);
+    std::panic::set_hook(Box::new(log_panic));
 
-    let serve = async {
-        let mut link = MasterChannel::new().context("standard input is not a channel to the master")?;
-        let ToChild::Start(start) = link.order().await else { bail!("the master sent no settings") };
-        role(*start, link).await
-    };
-    let runtime = tokio::runtime::Builder::new_current_thread()
-        .enable_io()
-        .enable_time()
-        .build_local(tokio::runtime::LocalOptions::default());
-    let outcome = runtime.context("cannot start the event loop").and_then(|runtime| {
-        let outcome = runtime.block_on(serve);
-        runtime.shutdown_background();
-        outcome
+    let result = run_event_loop(async {
+        let mut master = MasterChannel::new().context("standard input is not a channel to the master")?;
+        let ToChild::Start(start) = master.next_message().await else { bail!("the master sent no settings") };
+        run_role(*start, master).await
     });
-    match outcome {
+    match result {
         Ok(()) => ExitCode::SUCCESS,
         Err(error) => {
             report_fault(&error);
@@ -46,38 +50,59 @@ pub fn run(role: impl AsyncFnOnce(Start, MasterChannel) -> Result<()>) -> ExitCo
     }
 }
 
-/// Names the process for `ps`, and stops being root.
-pub fn become_unprivileged(name: &std::ffi::CStr, confinement: &Confinement) -> Result<()> {
-    nix::sys::prctl::set_name(name)?;
-    // The generator's first use probes the system in ways that the sandbox forbids.
-    aws_lc_rs::rand::fill(&mut [0]).ok().context("cannot get random bytes")?;
-    // The master's working directory may lie where this process has no business.
+/// Runs `main_task` on a single-threaded runtime. When it ends, other tasks and blocking threads are not waited for.
+fn run_event_loop(main_task: impl Future<Output = Result<()>>) -> Result<()> {
+    let runtime = tokio::runtime::Builder::new_current_thread()
+        .enable_io()
+        .enable_time()
+        .build_local(tokio::runtime::LocalOptions::default())
+        .context("cannot start the event loop")?;
+    let result = runtime.block_on(main_task);
+    runtime.shutdown_background();
+    result
+}
+
+/// Sets the name that `ps` shows for the process, and gives up root and all capabilities.
+pub fn become_unprivileged(process_name: &CStr, confinement: &Confinement) -> Result<()> {
+    nix::sys::prctl::set_name(process_name)?;
+    // The random number generator is used once now, because its first use makes system calls that the sandbox forbids.
+    if aws_lc_rs::rand::fill(&mut [0]).is_err() {
+        bail!("cannot get random bytes");
+    }
+    // The working directory is inherited from the master, and may be one that this process should have no access to.
     std::env::set_current_dir("/")?;
     sandbox::drop_privileges(confinement)
 }
 
+/// Sends a problem to the master, which reports it to the operator.
 pub fn report_fault(error: &anyhow::Error) {
     master_channel::tell_surely(&ToMaster::Fault(format!("{error:#}")));
 }
 
-/// Traffic may follow.
+/// Reports to the master that this child is in its sandbox. From then on, the master may direct traffic to it.
 pub fn report_ready(layers: SandboxLayers) {
-    crate::sys::release_start_up_pages();
+    sys::release_start_up_pages();
     master_channel::tell_surely(&ToMaster::Ready(layers));
 }
 
-/// The end of an errand.
-pub fn report_answer(answer: &[u8], layers: SandboxLayers) {
-    for piece in answer.chunks(MAX_PIECE - 8) {
-        master_channel::tell_surely(&ToMaster::Piece(piece.to_vec()));
+/// Sends the encoded result of a one-shot child's task to the master. The master may kill the child after this.
+pub fn report_result(encoded_result: &[u8], layers: SandboxLayers) {
+    for chunk in encoded_result.chunks(MAX_RESULT_CHUNK_SIZE) {
+        master_channel::tell_surely(&ToMaster::Piece(chunk.to_vec()));
     }
     report_ready(layers);
 }
 
-/// Children cannot write the error log; the master does, and limits their rate.
-fn forward(level: Level, mut fields: Fields) {
+fn log_panic(panic: &PanicHookInfo) {
+    let fields = vec![("msg".into(), PANIC_MESSAGE.into()), ("error".into(), panic.to_string())];
+    send_log_line(Level::Error, fields);
+}
+
+/// Sends a line for the error log to the master, or drops it if the channel is full. Children cannot write to that log
+/// themselves. The master writes their lines, and limits their rate.
+fn send_log_line(level: Level, mut fields: Fields) {
     for (_, value) in &mut fields {
-        value.truncate(value.floor_char_boundary(2048));
+        value.truncate(value.floor_char_boundary(MAX_LOG_VALUE_LENGTH));
     }
     master_channel::tell(&ToMaster::Log { level, fields });
 }

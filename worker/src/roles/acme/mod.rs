@@ -1,102 +1,98 @@
-//! The child that talks to a certificate authority (RFC 8555). It may resolve names and connect out. It has the
-//! account's key, and no other key, root or listener.
+//! The one-shot child that talks to a certificate authority's ACME server (RFC 8555).
+//!
+//! It does one task, sends the outcome to the master, and exits. It may resolve host names and make outgoing
+//! connections. It has the key of the ACME account, but no certificate's key, no document root and no listener.
 
+mod account;
+mod authorizations;
 mod client;
+mod failure;
 mod order;
-mod report;
+mod progress;
+mod renewal;
 
-use std::os::fd::AsFd;
+use std::fs::File;
+use std::os::fd::{AsFd, BorrowedFd};
 use std::time::Duration;
 
-use anyhow::{Context, Result};
-use base64::Engine;
-use base64::engine::general_purpose::URL_SAFE_NO_PAD;
-use instant_acme::{Account, Error, ExternalAccountKey, NewAccount};
-use taberna_ipc::acme::{AcmeFailure, AcmeOutcome, AcmeProgress, AcmeStart, AcmeTask, Authority};
-use taberna_ipc::message::ToChild;
+use anyhow::Result;
+use taberna_ipc::acme::{AcmeFailure, AcmeOutcome, AcmeStart, AcmeTask};
+use taberna_ipc::keeper;
+use taberna_ipc::message::{SandboxLayers, ToChild};
 use taberna_ipc::start::Confinement;
-use taberna_ipc::{keeper, text};
 
-use self::client::{Client, again_on_bad_nonce};
-use self::report::{Failed, Reporter};
+use self::client::HttpsClient;
+use self::failure::TaskError;
+use self::progress::ProgressReporter;
 use crate::startup::master_channel::MasterChannel;
 use crate::startup::sandbox::policy::{RESOLVER_FILES, Rights, Shared};
 use crate::startup::{self, sandbox};
 
-/// The master gives up a little later.
-const TIME_LIMIT: Duration = Duration::from_secs(150);
+/// The limit on the whole task. The master kills the child a little later, so the child has time to report the timeout.
+const TASK_TIMEOUT: Duration = Duration::from_secs(150);
 
-pub async fn run(start: AcmeStart, confinement: &Confinement, mut link: MasterChannel) -> Result<()> {
-    crate::sys::use_built_in_resolver();
-    startup::become_unprivileged(c"taberna-acme", confinement)?;
-    let files: Vec<std::fs::File> = RESOLVER_FILES.iter().filter_map(|path| std::fs::File::open(path).ok()).collect();
-    let readable: Vec<_> = files.iter().map(AsFd::as_fd).collect();
-    let layers = sandbox::confine(confinement, Rights::Authority, &readable, &Shared::default())?;
-    drop(files);
+/// The main function of the ACME child. If the task fails, that is an outcome for the master and not an error here.
+pub async fn run(start: AcmeStart, confinement: &Confinement, mut master: MasterChannel) -> Result<()> {
+    let layers = enter_sandbox(confinement)?;
+    let client = HttpsClient::new(&start.authority.roots)?;
+    let reporter = ProgressReporter::default();
 
-    let (client, reporter) = (Client::new(&start.authority.roots)?, Reporter::default());
-    let follow_master = async {
-        while let ToChild::Activate = link.order().await {
-            reporter.go_on();
+    let result = tokio::select! {
+        result = perform_task_with_timeout(&start, &client, &reporter) => result,
+        () = receive_acknowledgments(&mut master, &reporter) => return Ok(()),
+    };
+    let outcome = match result {
+        Ok(outcome) => outcome,
+        Err(TaskError(failure)) => {
+            AcmeOutcome::Failed(AcmeFailure { retry_after: client.retry_after_seconds_of_last_error(), ..failure })
         }
     };
-    let outcome = tokio::select! {
-        outcome = tokio::time::timeout(TIME_LIMIT, work(&start, &client, &reporter)) => outcome,
-        () = follow_master => return Ok(()),
-    };
-    let outcome = outcome.unwrap_or_else(|_| Err(Error::Timeout(None).into())).unwrap_or_else(|Failed(failure)| {
-        AcmeOutcome::Failed(AcmeFailure { retry_after: client.retry_after(), ..failure })
-    });
-    startup::report_answer(&keeper::encode(&outcome), layers);
+    startup::report_result(&keeper::encode(&outcome), layers);
     Ok(())
 }
 
-async fn work(start: &AcmeStart, client: &Client, reporter: &Reporter) -> Result<AcmeOutcome, Failed> {
-    let account = match &start.account {
-        Some(stored) => {
-            let credentials = serde_json::from_str(stored).map_err(|error| Failed::own("damagedAccount", error))?;
-            Account::builder_with_http(Box::new(client.clone())).from_credentials(credentials).await?
-        }
-        None => register(&start.authority, client, reporter).await?,
-    };
-    match &start.task {
-        AcmeTask::Order(wanted) => {
-            order::run(&account, wanted, &start.authority, client, reporter).await.map(AcmeOutcome::Chain)
-        }
-        AcmeTask::AskRenewal(id) => {
-            let (info, pause) = account.renewal_info(&order::certificate_id(id).ok_or(Error::Str("no id"))?).await?;
-            let (start, end) =
-                (info.suggested_window.start.unix_timestamp(), info.suggested_window.end.unix_timestamp());
-            Ok(AcmeOutcome::Window { start, end, ask_again_in: pause.as_secs() })
-        }
+fn enter_sandbox(confinement: &Confinement) -> Result<SandboxLayers> {
+    crate::sys::use_built_in_resolver();
+    startup::become_unprivileged(c"taberna-acme", confinement)?;
+    // A file that cannot be opened is skipped. Most systems lack some of them, and the resolver works without them.
+    let resolver_files: Vec<File> = RESOLVER_FILES.iter().filter_map(|path| File::open(path).ok()).collect();
+    let readable_paths: Vec<BorrowedFd> = resolver_files.iter().map(AsFd::as_fd).collect();
+    sandbox::confine(confinement, Rights::AcmeChild, &readable_paths, &Shared::default())
+}
+
+/// Passes each `Activate` from the master to `reporter`. It returns on any other message, or when the master has
+/// exited, and the child must then exit too.
+async fn receive_acknowledgments(master: &mut MasterChannel, reporter: &ProgressReporter) {
+    while let ToChild::Activate = master.next_message().await {
+        reporter.acknowledge();
     }
 }
 
-async fn register(authority: &Authority, client: &Client, reporter: &Reporter) -> Result<Account, Failed> {
-    let binding = authority
-        .binding
-        .as_ref()
-        .map(|(id, file)| anyhow::Ok(ExternalAccountKey::new(id.clone(), &binding_key(file)?)));
-    let binding = binding.transpose().map_err(|error| Failed::own("externalAccountRequired", error))?;
-    let contact = authority.email.as_ref().map(|email| format!("mailto:{email}"));
-    let contact: Vec<&str> = contact.as_deref().into_iter().collect();
-    let wanted = NewAccount { contact: &contact, terms_of_service_agreed: true, only_return_existing: false };
-    let create = async || {
-        Account::builder_with_http(Box::new(client.clone()))
-            .create(&wanted, authority.directory.clone(), binding.as_ref())
-            .await
-    };
-    let (account, credentials) = again_on_bad_nonce(create).await?;
-    reporter.report(AcmeProgress::Account(serde_json::to_string(&credentials).map_err(Error::from)?.into())).await;
-    Ok(account)
+async fn perform_task_with_timeout(
+    start: &AcmeStart,
+    client: &HttpsClient,
+    reporter: &ProgressReporter,
+) -> Result<AcmeOutcome, TaskError> {
+    match tokio::time::timeout(TASK_TIMEOUT, perform_task(start, client, reporter)).await {
+        Ok(result) => result,
+        Err(_) => Err(instant_acme::Error::Timeout(None).into()),
+    }
 }
 
-/// Authorities give it in either alphabet of base64.
-fn binding_key(file: &[u8]) -> Result<Vec<u8>> {
-    let text = text::decode(file)?.trim().trim_end_matches('=').replace('+', "-").replace('/', "_");
-    URL_SAFE_NO_PAD
-        .decode(text)
-        .ok()
-        .filter(|key| !key.is_empty())
-        .context("eab.key_file does not hold a key in base64")
+async fn perform_task(
+    start: &AcmeStart,
+    client: &HttpsClient,
+    reporter: &ProgressReporter,
+) -> Result<AcmeOutcome, TaskError> {
+    let account = match &start.account {
+        Some(credentials) => account::load(credentials, client).await?,
+        None => account::create(&start.authority, client, reporter).await?,
+    };
+    match &start.task {
+        AcmeTask::Order(request) => {
+            let chain_pem = order::obtain_certificate(&account, request, &start.authority, client, reporter).await?;
+            Ok(AcmeOutcome::Chain(chain_pem))
+        }
+        AcmeTask::AskRenewal(renewal_id) => Ok(renewal::get_renewal_window(&account, renewal_id).await?),
+    }
 }

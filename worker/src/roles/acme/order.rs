@@ -1,159 +1,136 @@
-//! One order, from wherever it stands to its certificate.
+//! Takes one ACME order from its current state to a certificate (RFC 8555 §7.4).
+//!
+//! An order is `pending` until the server has validated all its names, and is then `ready`. Finalizing it sends the
+//! certificate signing request. The order is then `processing`, and at last `valid`. It can become `invalid` at any
+//! step.
+//!
+//! The loop that polls the order has no time limit, so the caller must set one.
 
 use std::time::Duration;
 
-use instant_acme::{
-    Account, AuthorizationStatus, CertificateIdentifier, ChallengeStatus, ChallengeType, Error, Identifier, NewOrder,
-    Order, OrderStatus, Problem,
-};
-use taberna_ipc::acme::{self, AcmeFailure, AcmeProgress, Authority, ChallengeMethod};
-use taberna_ipc::certificate::Challenge;
+use http::StatusCode;
+use instant_acme::{Account, Error, Identifier, NewOrder, Order, OrderStatus, Problem};
+use taberna_ipc::acme::{self, AcmeProgress, Authority};
 use taberna_ipc::names::ServerName;
 
-use super::client::{Client, again_on_bad_nonce};
-use super::report::{Failed, Reporter, describe, name_of};
+use super::authorizations;
+use super::client::{HttpsClient, retry_on_bad_nonce};
+use super::failure::TaskError;
+use super::progress::ProgressReporter;
+use super::renewal::parse_renewal_id;
 
-const FIRST_PAUSE: Duration = Duration::from_millis(200);
-const LONGEST_PAUSE: Duration = Duration::from_secs(8);
+/// The time between two polls of an order starts at this value, and doubles up to [`MAX_POLL_INTERVAL`].
+const MIN_POLL_INTERVAL: Duration = Duration::from_millis(200);
+const MAX_POLL_INTERVAL: Duration = Duration::from_secs(8);
 
-/// The chain, in PEM.
-pub async fn run(
+/// Continues the order that `request` names, or creates a new one. Returns the certificate chain in PEM.
+pub async fn obtain_certificate(
     account: &Account,
-    wanted: &acme::Order,
-    authority: &Authority,
-    client: &Client,
-    reporter: &Reporter,
-) -> Result<String, Failed> {
-    let resumed = match &wanted.url {
-        Some(url) => match again_on_bad_nonce(async || account.order(url.clone()).await).await {
-            Err(Error::Api(problem)) if problem.status.is_some_and(|status| [403, 404].contains(&status)) => None,
-            outcome => Some(outcome?),
-        },
-        None => None,
-    };
-    let mut order = match resumed {
+    request: &acme::Order,
+    server: &Authority,
+    client: &HttpsClient,
+    reporter: &ProgressReporter,
+) -> Result<String, TaskError> {
+    let mut order = match fetch_unfinished_order(account, request).await? {
         Some(order) => order,
         None => {
-            let order = place(account, wanted, authority).await?;
+            let order = create_order(account, request, server).await?;
             reporter.report(AcmeProgress::Ordered(order.url().to_owned())).await;
             order
         }
     };
     if order.state().status == OrderStatus::Pending {
-        again_on_bad_nonce(async || accept_challenges(&mut order, wanted.method, reporter).await).await?;
+        retry_on_bad_nonce(async || authorizations::start_validation(&mut order, request.method, reporter).await)
+            .await?;
     }
-    let (mut pause, mut is_finalized) = (FIRST_PAUSE, false);
+    poll_until_issued(&mut order, &request.request, client).await
+}
+
+/// Fetches the order of an earlier attempt. Returns None if there is none, or if the server no longer gives it to us.
+async fn fetch_unfinished_order(account: &Account, request: &acme::Order) -> Result<Option<Order>, Error> {
+    let Some(url) = &request.url else { return Ok(None) };
+    match retry_on_bad_nonce(async || account.order(url.clone()).await).await {
+        Ok(order) => Ok(Some(order)),
+        Err(Error::Api(problem)) if is_forbidden_or_not_found(&problem) => Ok(None),
+        Err(error) => Err(error),
+    }
+}
+
+/// Creates an order. For a renewal, it first tries an order that names the certificate that it replaces (RFC 9773 §5).
+async fn create_order(account: &Account, request: &acme::Order, server: &Authority) -> Result<Order, Error> {
+    let identifiers: Vec<Identifier> = request.names.iter().map(to_identifier).collect();
+    let new_order = || match &server.profile {
+        Some(profile) => NewOrder::new(&identifiers).profile(profile),
+        None => NewOrder::new(&identifiers),
+    };
+    if let Some(old_certificate) = request.replaces.as_deref().and_then(parse_renewal_id) {
+        let send_request = async || account.new_order(&new_order().replaces(old_certificate.clone())).await;
+        match retry_on_bad_nonce(send_request).await {
+            Ok(order) => return Ok(order),
+            Err(Error::Api(problem)) if is_rate_limited_or_unavailable(&problem) => return Err(problem.into()),
+            // The server may not support RFC 9773, may not know the old certificate, or may have replaced it already.
+            // An ordinary order can still succeed.
+            Err(_) => {}
+        }
+    }
+    retry_on_bad_nonce(async || account.new_order(&new_order()).await).await
+}
+
+/// Polls the order, finalizes it with `csr` when it is ready, and downloads the certificate chain when it is valid.
+async fn poll_until_issued(order: &mut Order, csr: &[u8], client: &HttpsClient) -> Result<String, TaskError> {
+    let mut poll_interval = MIN_POLL_INTERVAL;
+    let mut is_finalized = false;
     loop {
         match order.state().status {
-            OrderStatus::Ready if !std::mem::replace(&mut is_finalized, true) => {
-                again_on_bad_nonce(async || order.finalize_csr(&wanted.request).await)
-                    .await
-                    .map_err(Failed::for_good)?;
-                pause = FIRST_PAUSE;
+            OrderStatus::Ready if !is_finalized => {
+                is_finalized = true;
+                let result = retry_on_bad_nonce(async || order.finalize_csr(csr).await).await;
+                result.map_err(TaskError::from_finalize_error)?;
+                poll_interval = MIN_POLL_INTERVAL;
                 continue;
             }
             OrderStatus::Valid => {
-                return Ok(again_on_bad_nonce(async || order.certificate().await)
-                    .await?
-                    .ok_or(Error::Str("a certificate"))?);
+                let chain_pem = retry_on_bad_nonce(async || order.certificate().await).await?;
+                return Ok(chain_pem.ok_or(Error::Str("a certificate"))?);
             }
             OrderStatus::Invalid => {
-                return Err(again_on_bad_nonce(async || post_mortem(&mut order, client).await).await?);
+                let failure =
+                    retry_on_bad_nonce(async || authorizations::explain_invalid_order(order, client).await).await?;
+                return Err(TaskError(failure));
             }
             _ => {}
         }
-        // Most orders are through long before an authority says to look again, so the first look does not wait.
-        tokio::time::sleep(client.pause().filter(|_| pause > FIRST_PAUSE).unwrap_or_default().max(pause)).await;
-        pause = (pause * 2).min(LONGEST_PAUSE);
-        again_on_bad_nonce(async || order.refresh().await.map(drop)).await?;
+        tokio::time::sleep(delay_before_poll(poll_interval, client)).await;
+        poll_interval = (poll_interval * 2).min(MAX_POLL_INTERVAL);
+        retry_on_bad_nonce(async || order.refresh().await.map(|_state| ())).await?;
     }
 }
 
-pub fn certificate_id(id: &str) -> Option<CertificateIdentifier<'_>> {
-    let (issuers_key, serial) = id.split_once('.')?;
-    Some(CertificateIdentifier { authority_key_identifier: issuers_key.into(), serial: serial.into() })
-}
-
-async fn place(account: &Account, wanted: &acme::Order, authority: &Authority) -> Result<Order, Error> {
-    let identifier =
-        |name: &ServerName| name.as_str().parse().map_or_else(|_| Identifier::Dns(name.to_string()), Identifier::Ip);
-    let identifiers: Vec<Identifier> = wanted.names.iter().map(identifier).collect();
-    let plain = || authority.profile.iter().fold(NewOrder::new(&identifiers), |order, profile| order.profile(profile));
-    if let Some(old) = wanted.replaces.as_deref().and_then(certificate_id) {
-        // The authority may lack renewal information, not know the old certificate, or have replaced it already.
-        match again_on_bad_nonce(async || account.new_order(&plain().replaces(old.clone())).await).await {
-            Err(Error::Api(problem)) if problem.status.is_some_and(|status| status == 429 || status > 500) => {
-                return Err(problem.into());
-            }
-            Err(_) => {}
-            placed => return placed,
-        }
+/// Returns `poll_interval`, or the server's `Retry-After` if that is longer.
+///
+/// The first poll ignores `Retry-After`, because most orders are finished long before the time that the server names.
+fn delay_before_poll(poll_interval: Duration, client: &HttpsClient) -> Duration {
+    let is_first_poll = poll_interval == MIN_POLL_INTERVAL;
+    match client.retry_after_of_last_response() {
+        Some(retry_after) if !is_first_poll => retry_after.max(poll_interval),
+        _ => poll_interval,
     }
-    again_on_bad_nonce(async || account.new_order(&plain()).await).await
 }
 
-async fn accept_challenges(order: &mut Order, method: ChallengeMethod, reporter: &Reporter) -> Result<(), Error> {
-    for is_published in [false, true] {
-        let mut authorizations = order.authorizations();
-        while let Some(mut authorization) = authorizations.next().await.transpose()? {
-            if is_published && authorization.status == AuthorizationStatus::Pending {
-                authorization.refresh().await?;
-            }
-            let (status, name) = (authorization.status, name_of(authorization.identifier().identifier));
-            let offers =
-                |kind: &ChallengeType| authorization.challenges.iter().any(|challenge| challenge.r#type == *kind);
-            let is_under_way =
-                authorization.challenges.iter().any(|challenge| challenge.status != ChallengeStatus::Pending);
-            // For an address the SNI would be a name that no vhost has.
-            let prefers_http =
-                method == ChallengeMethod::Http || name.is_address() || !offers(&ChallengeType::TlsAlpn01);
-            let kind = if prefers_http && offers(&ChallengeType::Http01) {
-                ChallengeType::Http01
-            } else {
-                ChallengeType::TlsAlpn01
-            };
-            match (status, authorization.challenge(kind)) {
-                (AuthorizationStatus::Pending, None) => return Err(Error::Unsupported("tls-alpn-01 and http-01")),
-                (AuthorizationStatus::Pending, Some(challenge)) if !is_published => {
-                    let authorization = challenge.key_authorization().as_str().to_owned();
-                    reporter.report(AcmeProgress::Challenge(Challenge { name, authorization })).await;
-                }
-                (AuthorizationStatus::Pending, Some(mut challenge)) if !is_under_way => {
-                    match challenge.set_ready().await {
-                        // It has been tried at once, and has failed. The order will say so.
-                        Err(Error::Api(problem)) if is_of_validation(&problem) => {}
-                        outcome => outcome?,
-                    }
-                }
-                _ => {}
-            }
-        }
-        if !is_published {
-            reporter.report(AcmeProgress::Challenged).await;
-        }
+fn to_identifier(name: &ServerName) -> Identifier {
+    match name.as_str().parse() {
+        Ok(ip_address) => Identifier::Ip(ip_address),
+        Err(_) => Identifier::Dns(name.to_string()),
     }
-    Ok(())
 }
 
-fn is_of_validation(problem: &Problem) -> bool {
-    ["connection", "dns", "tls", "caa", "incorrectResponse", "unauthorized"].contains(&&*describe(problem).kind)
+fn is_forbidden_or_not_found(problem: &Problem) -> bool {
+    problem.status.is_some_and(|status| status == StatusCode::FORBIDDEN || status == StatusCode::NOT_FOUND)
 }
 
-/// An order is invalid as soon as one name fails, so the others are waited for.
-async fn post_mortem(order: &mut Order, client: &Client) -> Result<Failed, Error> {
-    let mut failure = order.state().error.as_ref().map(describe);
-    let (mut names, mut authorizations, mut patience) = (Vec::new(), order.authorizations(), 5_u8);
-    while let Some(mut authorization) = authorizations.next().await.transpose()? {
-        while authorization.refresh().await?.status == AuthorizationStatus::Pending && patience > 0 {
-            patience -= 1;
-            tokio::time::sleep(client.pause().unwrap_or_default().clamp(Duration::from_secs(1), LONGEST_PAUSE)).await;
-        }
-        if let Some(problem) = authorization.challenges.iter().find_map(|challenge| challenge.error.as_ref()) {
-            failure = failure.filter(|_| !names.is_empty()).or_else(|| Some(describe(problem)));
-            names.push(name_of(authorization.identifier().identifier));
-        }
-    }
-    let failure =
-        failure.unwrap_or_else(|| AcmeFailure { detail: "it has dropped the order".into(), ..AcmeFailure::default() });
-    Ok(Failed(AcmeFailure { names: [failure.names.clone(), names].concat(), is_final: true, ..failure }))
+/// Whether the status is 429, or a server error other than 500. A second request now would probably fail in the same
+/// way.
+fn is_rate_limited_or_unavailable(problem: &Problem) -> bool {
+    let Some(status) = problem.status else { return false };
+    status == StatusCode::TOO_MANY_REQUESTS || status > StatusCode::INTERNAL_SERVER_ERROR.as_u16()
 }

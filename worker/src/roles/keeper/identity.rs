@@ -1,136 +1,118 @@
-//! Makes a chain and a key ready for the workers: checked against each other, and compressed (RFC 8879).
+//! The tasks of a one-shot keeper: validating a certificate with its private key, and generating a new key.
+//!
+//! The files may come from a tenant or from the network, so this code must run only in the sandbox. Its error messages
+//! are shown to the operator.
 
-use std::io::Write;
 use std::net::IpAddr;
 
-use anyhow::{Context, Result, anyhow};
+use anyhow::{Context, Result};
 use base64::Engine;
 use base64::engine::general_purpose::URL_SAFE_NO_PAD;
 use sha2::{Digest as _, Sha256};
-use taberna_ipc::certificate::KeyId;
-use taberna_ipc::certificate::{Certificate, certificate_message};
+use taberna_ipc::certificate::{Certificate, KeyId, certificate_message};
 use taberna_ipc::keeper::{CertificateFiles, NewKey, ValidatedCertificate};
 use taberna_ipc::names::ServerName;
 use taberna_ipc::settings::CertCompression;
-use x509_parser::prelude::{FromDer, GeneralName, ParsedExtension, X509Certificate};
+use x509_parser::prelude::{GeneralName, ParsedExtension, X509Certificate};
 
-use super::{pem, signing};
+use super::chain::Chain;
+use super::{compression, pem, signing};
 
-pub fn examine(material: &CertificateFiles, algorithms: &[CertCompression]) -> Result<ValidatedCertificate> {
-    let mut listed = Vec::new();
-    for (name, bytes) in &material.certificates {
-        listed.extend(pem::certificates(bytes).with_context(|| format!("cannot read {name}"))?);
+/// Parses the files of one certificate, checks that the key belongs to it, and prepares it for the workers.
+///
+/// It does not check signatures, or whether the certificate has expired.
+// RENAME examine validate
+pub fn examine(files: &CertificateFiles, algorithms: &[CertCompression]) -> Result<ValidatedCertificate> {
+    let mut certificate_ders = Vec::new();
+    for (description, contents) in &files.certificates {
+        let ders = pem::certificates(contents).with_context(|| format!("cannot read {description}"))?;
+        certificate_ders.extend(ders);
     }
-    let (key_name, certificate_name) = (&material.key.0, &material.certificates.first().context("no certificate")?.0);
-    let key = pem::key(&material.key.1).with_context(|| format!("cannot read {key_name}"))?;
-    let certificate = prepare(listed, &key, algorithms);
-    Ok(ValidatedCertificate {
-        certificate: certificate.with_context(|| format!("cannot use {certificate_name} with {key_name}"))?,
-        key,
+    let (certificate_description, _) = files.certificates.first().context("no certificate")?;
+    let (key_description, key_contents) = &files.key;
+    let key_der = pem::key(key_contents).with_context(|| format!("cannot read {key_description}"))?;
+
+    let certificate = prepare_certificate(&certificate_ders, &key_der, algorithms)
+        .with_context(|| format!("cannot use {certificate_description} with {key_description}"))?;
+    Ok(ValidatedCertificate { certificate, key: key_der })
+}
+
+/// Puts the certificates in order, compresses them, and reads from them all that the other processes need to know.
+fn prepare_certificate(
+    certificate_ders: &[Vec<u8>],
+    key_der: &[u8],
+    algorithms: &[CertCompression],
+) -> Result<Certificate> {
+    let signing_key = signing::parse_signing_key(key_der).context(
+        "the key is damaged or of an unsupported kind; use RSA of 2048 bits or more, P-256, P-384 or Ed25519",
+    )?;
+    let public_key = signing_key.public_key().context("the key has no public half")?;
+    let chain = Chain::new(certificate_ders, &public_key)?;
+    let chain_ders = chain.to_ders();
+
+    let message = certificate_message(&chain_ders);
+    let mut compressed_messages = Vec::new();
+    for &algorithm in algorithms {
+        compressed_messages.push((algorithm, compression::compress(algorithm, &message)?));
+    }
+
+    let leaf_hash = Sha256::digest(&chain_ders[0]);
+    let leaf = chain.leaf();
+    Ok(Certificate {
+        chain: chain_ders,
+        key_id: leaf_hash[..size_of::<KeyId>()].try_into()?,
+        schemes: signing::supported_schemes(&*signing_key),
+        missing_issuer: chain.missing_issuer(),
+        names: subject_alternative_names(leaf),
+        not_before: leaf.validity().not_before.timestamp(),
+        not_after: leaf.validity().not_after.timestamp(),
+        renewal_id: renewal_id(leaf),
+        compressed: compressed_messages,
     })
 }
 
-fn prepare(listed: Vec<Vec<u8>>, key: &[u8], algorithms: &[CertCompression]) -> Result<Certificate> {
-    let signer = signing::parse(key).context(
-        "the key is damaged or of an unsupported kind; use RSA of 2048 bits or more, P-256, P-384 or Ed25519",
-    )?;
-    let public_key = signer.public_key().context("the key has no public half")?;
+/// Returns the DNS names and IP addresses that a certificate is valid for. The subject's common name is left out,
+/// because clients ignore it.
+fn subject_alternative_names(certificate: &X509Certificate) -> Vec<ServerName> {
+    let Ok(Some(extension)) = certificate.subject_alternative_name() else { return Vec::new() };
+    extension.value.general_names.iter().filter_map(to_server_name).collect()
+}
 
-    let mut others: Vec<(&Vec<u8>, X509Certificate)> = Vec::new();
-    for (number, der) in (1..).zip(&listed) {
-        let (_, parsed) = X509Certificate::from_der(der)
-            .map_err(|_| anyhow!("certificate {number} of the chain is damaged; get a fresh copy"))?;
-        if others.iter().all(|other| other.0 != der) {
-            others.push((der, parsed));
-        }
+fn to_server_name(name: &GeneralName) -> Option<ServerName> {
+    match *name {
+        GeneralName::DNSName(dns_name) => Some(ServerName::new(dns_name)),
+        GeneralName::IPAddress(octets) => Some(ServerName::new(&to_ip_address(octets)?.to_string())),
+        _ => None,
     }
-    let leaf = others.iter().position(|(_, parsed)| parsed.public_key().raw == &*public_key);
-    let leaf = others.remove(
-        leaf.context("the key does not match the certificate; use the key that the certificate was issued for")?,
-    );
-    let (names, not_after) = (names(&leaf.1), leaf.1.validity().not_after.timestamp());
-    let (not_before, renewal_id) = (leaf.1.validity().not_before.timestamp(), renewal_id(&leaf.1));
-    // Each is followed by its issuer, which a bundle does not see to.
-    let (mut chain, mut last) = (vec![leaf.0.clone()], leaf.1);
-    while !others.is_empty() {
-        let (der, next) = others.remove(others.iter().position(|other| is_issuer_of(&other.1, &last)).unwrap_or(0));
-        chain.push(der.clone());
-        last = next;
+}
+
+fn to_ip_address(octets: &[u8]) -> Option<IpAddr> {
+    if let Ok(ipv4_octets) = <[u8; 4]>::try_from(octets) {
+        return Some(IpAddr::from(ipv4_octets));
     }
-    let message = certificate_message(&chain);
-    let compressed =
-        algorithms.iter().map(|&algorithm| Ok((algorithm, compress(algorithm, &message)?))).collect::<Result<_>>()?;
-    let key_id = Sha256::digest(&chain[0])[..size_of::<KeyId>()].try_into()?;
-    let (schemes, missing_issuer) = (signing::schemes(&*signer), missing_issuer(&chain));
-    Ok(Certificate { chain, key_id, schemes, missing_issuer, names, not_before, not_after, renewal_id, compressed })
+    let ipv6_octets = <[u8; 16]>::try_from(octets).ok()?;
+    Some(IpAddr::from(ipv6_octets))
 }
 
-/// The name of the issuer that the chain lacks. It may end at any intermediate, since clients have the roots; but a gap
-/// ahead of a root shows that one is missing.
-fn missing_issuer(chain: &[Vec<u8>]) -> Option<String> {
-    let chain: Vec<X509Certificate> =
-        chain.iter().filter_map(|der| Some(X509Certificate::from_der(der).ok()?.1)).collect();
-    let (index, orphan) =
-        chain.iter().enumerate().find(|(_, own)| !chain.iter().any(|other| is_issuer_of(other, own)))?;
-    let is_root = |certificate: &X509Certificate| is_issuer_of(certificate, certificate);
-    let has_reached_root = chain[..index].iter().any(is_root);
-    (index == 0 || !has_reached_root && chain[index..].iter().any(is_root)).then(|| orphan.issuer().to_string())
-}
-
-/// For a certificate that an authority is to issue.
-pub fn make_key(names: &[ServerName]) -> Result<NewKey> {
-    let key = rcgen::KeyPair::generate_for(&rcgen::PKCS_ECDSA_P256_SHA256)?;
-    let mut parameters = rcgen::CertificateParams::new(names.iter().map(ToString::to_string).collect::<Vec<_>>())?;
-    parameters.distinguished_name = rcgen::DistinguishedName::new();
-    Ok(NewKey { pem: key.serialize_pem().into(), request: parameters.serialize_request(&key)?.der().to_vec() })
-}
-
+/// Returns the id by which an ACME server knows a certificate (RFC 9773 §4.1). Returns None if the certificate has no
+/// authority key identifier.
 fn renewal_id(certificate: &X509Certificate) -> Option<String> {
-    let issuers_key = certificate.iter_extensions().find_map(|extension| match extension.parsed_extension() {
-        ParsedExtension::AuthorityKeyIdentifier(found) => found.key_identifier.as_ref(),
+    let key_identifier = certificate.iter_extensions().find_map(|extension| match extension.parsed_extension() {
+        ParsedExtension::AuthorityKeyIdentifier(identifier) => identifier.key_identifier.as_ref(),
         _ => None,
     })?;
-    Some([issuers_key.0, certificate.raw_serial()].map(|part| URL_SAFE_NO_PAD.encode(part)).join("."))
+    let encoded_key_identifier = URL_SAFE_NO_PAD.encode(key_identifier.0);
+    let encoded_serial = URL_SAFE_NO_PAD.encode(certificate.raw_serial());
+    Some(format!("{encoded_key_identifier}.{encoded_serial}"))
 }
 
-fn is_issuer_of(issuer: &X509Certificate, certificate: &X509Certificate) -> bool {
-    issuer.subject().as_raw() == certificate.issuer().as_raw()
-}
-
-/// Clients look at the alternative names only.
-fn names(certificate: &X509Certificate) -> Vec<ServerName> {
-    let alternatives = certificate.subject_alternative_name().ok().flatten();
-    let name = |name: &GeneralName| match *name {
-        GeneralName::DNSName(name) => Some(ServerName::new(name)),
-        GeneralName::IPAddress(bytes) => {
-            let address =
-                <[u8; 4]>::try_from(bytes).map(IpAddr::from).or_else(|_| <[u8; 16]>::try_from(bytes).map(IpAddr::from));
-            Some(ServerName::new(&address.ok()?.to_string()))
-        }
-        _ => None,
-    };
-    alternatives.iter().flat_map(|extension| &extension.value.general_names).filter_map(name).collect()
-}
-
-/// The highest levels gain a few bytes on a chain, and cost seconds on thousands of them.
-fn compress(algorithm: CertCompression, message: &[u8]) -> std::io::Result<Vec<u8>> {
-    match algorithm {
-        CertCompression::Brotli => {
-            let parameters = brotli::enc::BrotliEncoderParams {
-                quality: 4,
-                lgwin: 16,
-                size_hint: message.len(),
-                ..Default::default()
-            };
-            let mut compressed = Vec::new();
-            crate::files::brotli_encoder::encode(&mut &*message, &mut compressed, &parameters, &[])?;
-            Ok(compressed)
-        }
-        CertCompression::Zlib => {
-            let mut encoder = flate2::write::ZlibEncoder::new(Vec::new(), flate2::Compression::best());
-            encoder.write_all(message)?;
-            encoder.finish()
-        }
-        CertCompression::Zstd => zstd::bulk::compress(message, 7),
-    }
+/// Generates a P-256 key, and the request with which an ACME server can issue a certificate for it and for `names`.
+pub fn generate_key(names: &[ServerName]) -> Result<NewKey> {
+    let key_pair = rcgen::KeyPair::generate_for(&rcgen::PKCS_ECDSA_P256_SHA256)?;
+    let alternative_names: Vec<String> = names.iter().map(ToString::to_string).collect();
+    let mut parameters = rcgen::CertificateParams::new(alternative_names)?;
+    // The subject is left empty. rcgen would otherwise put a placeholder in it.
+    parameters.distinguished_name = rcgen::DistinguishedName::new();
+    let csr = parameters.serialize_request(&key_pair)?.der().to_vec();
+    Ok(NewKey { pem: key_pair.serialize_pem().into(), request: csr })
 }

@@ -1,21 +1,24 @@
-//! A keeper: it holds a pool's keys and signs for its workers. It has no network socket and can open no file.
+//! The keepers, which are the only children that see the private keys of certificates. A keeper has no network socket,
+//! and can open no file.
 //!
-//! A keeper on an errand parses what the master will not, answers, and exits.
+//! - A long-running keeper ([`run`]) holds a pool's keys, and signs TLS handshakes for the workers of its group. So a
+//!   worker that is taken over has no key to steal.
+//! - A one-shot keeper ([`run_one_shot`]) validates certificate files or generates a key, sends the result to the
+//!   master, and exits. So the master, which may be root, never has to parse a certificate or a key.
 
+mod chain;
+mod compression;
 mod der;
 pub mod identity;
 pub mod pem;
 pub mod signing;
-
-use std::os::fd::{AsFd, AsRawFd};
+mod worker_socket;
 
 use anyhow::{Context, Result};
-use nix::errno::Errno;
-use nix::poll::{PollFd, PollFlags, PollTimeout, poll};
-use nix::sys::socket::{MsgFlags, recv, send};
 use taberna_ipc::descriptor::Descriptor;
-use taberna_ipc::keeper::{self, KeeperStart, KeeperTask, MAX_PACKET, SignAnswer};
+use taberna_ipc::keeper::{self, KeeperStart, KeeperTask};
 use taberna_ipc::message::{SandboxLayers, ToChild, ToMaster};
+use taberna_ipc::report::ConnectionCounts;
 use taberna_ipc::start::Confinement;
 use tokio::sync::mpsc;
 use zeroize::Zeroizing;
@@ -25,79 +28,84 @@ use crate::startup::master_channel::{self, MasterChannel, MasterEvent};
 use crate::startup::sandbox::policy::{Rights, Shared};
 use crate::startup::{self, sandbox};
 
-/// It ends when its workers have, since even one that drains may have a handshake to finish.
-pub async fn run(start: KeeperStart, confinement: &Confinement, mut link: MasterChannel) -> Result<()> {
-    let layers = confine(confinement)?;
-    let keys: &Keys = Box::leak(Box::default());
-    keys.replace(start.keys);
-    let (alive, mut all_ended) = mpsc::channel::<()>(1);
-    // A thread for each, so that none waits for another's signature.
-    for (index, socket) in start.sockets.into_iter().enumerate() {
-        let (thread, alive) = (std::thread::Builder::new().stack_size(256 * 1024), alive.clone());
-        thread
-            .spawn(move || {
-                serve(keys, index, &socket);
-                drop(alive);
-            })
-            .context("a keeper cannot start its threads")?;
-    }
-    drop(alive);
+const SIGNING_THREAD_STACK_SIZE: usize = 256 * 1024;
+
+/// The main function of a long-running keeper.
+///
+/// When the keeper drains, it exits only after all its workers have, because a draining worker may still have a
+/// handshake to finish.
+pub async fn run(start: KeeperStart, confinement: &Confinement, mut master: MasterChannel) -> Result<()> {
+    let layers = enter_sandbox(confinement)?;
+    let key_store: &'static Keys = Box::leak(Box::default());
+    key_store.replace(start.keys);
+    let mut all_threads_ended = start_signing_threads(key_store, start.sockets)?;
     startup::report_ready(layers);
+
     let mut is_draining = false;
     loop {
-        let wake = tokio::select! {
-            wake = link.next() => wake,
-            None = all_ended.recv(), if is_draining => return Ok(()),
+        let event = tokio::select! {
+            event = master.next() => event,
+            None = all_threads_ended.recv(), if is_draining => return Ok(()),
         };
-        match wake {
-            MasterEvent::Order(ToChild::Keys(new)) => keys.replace(new),
+        match event {
+            MasterEvent::Order(ToChild::Keys(keys)) => key_store.replace(keys),
             MasterEvent::Order(ToChild::Drain { .. }) => is_draining = true,
             MasterEvent::Order(ToChild::Quit) => return Ok(()),
             MasterEvent::Order(_) | MasterEvent::LostOrder => {}
             MasterEvent::Heartbeat => {
-                master_channel::tell(&ToMaster::Heartbeat(Default::default()));
-                keys.forget_withdrawn();
+                master_channel::tell(&ToMaster::Heartbeat(ConnectionCounts::default()));
+                key_store.remove_expired_keys();
             }
         }
     }
 }
 
-pub fn run_errand(errand: KeeperTask, confinement: &Confinement) -> Result<()> {
-    let layers = confine(confinement)?;
-    let answer = Zeroizing::new(match errand {
-        KeeperTask::Examine(materials, algorithms) => {
-            let examine = |material| identity::examine(material, &algorithms).map_err(|error| format!("{error:#}"));
-            keeper::encode(&materials.iter().map(examine).collect::<Vec<_>>())
-        }
-        KeeperTask::MakeKey(names) => keeper::encode(&identity::make_key(&names).map_err(|error| format!("{error:#}"))),
-    });
-    startup::report_answer(&answer, layers);
+/// Starts one thread for each worker, so that no worker has to wait for another worker's signature.
+///
+/// Returns a channel on which nothing is ever sent. Each thread holds a sender, so the channel closes when all the
+/// threads have ended.
+fn start_signing_threads(key_store: &'static Keys, worker_sockets: Vec<Descriptor>) -> Result<mpsc::Receiver<()>> {
+    let (sender, receiver) = mpsc::channel(1);
+    for (worker_index, socket) in worker_sockets.into_iter().enumerate() {
+        let thread_sender = sender.clone();
+        let thread_main = move || {
+            worker_socket::serve(key_store, worker_index, &socket);
+            drop(thread_sender);
+        };
+        let builder = std::thread::Builder::new().stack_size(SIGNING_THREAD_STACK_SIZE);
+        builder.spawn(thread_main).context("a keeper cannot start its threads")?;
+    }
+    Ok(receiver)
+}
+
+/// The main function of a one-shot keeper. If the task fails, for example on a bad certificate, the error is part of
+/// the result that is sent to the master.
+pub fn run_one_shot(task: KeeperTask, confinement: &Confinement) -> Result<()> {
+    let layers = enter_sandbox(confinement)?;
+    let encoded_result = Zeroizing::new(perform_task(task));
+    startup::report_result(&encoded_result, layers);
     Ok(())
 }
 
-fn confine(confinement: &Confinement) -> Result<SandboxLayers> {
-    startup::become_unprivileged(c"taberna-keeper", confinement)?;
-    sandbox::confine(confinement, Rights::Keys, &[], &Shared::default())
-}
-
-/// Until the worker and the master have both closed the other end.
-fn serve(keys: &Keys, index: usize, socket: &Descriptor) {
-    let number = socket.as_fd().as_raw_fd();
-    // A worker that does not read its answers loses them.
-    let answer = |packet: &[u8]| _ = send(number, packet, MsgFlags::MSG_DONTWAIT | MsgFlags::MSG_NOSIGNAL);
-    answer(&keeper::encode(&SignAnswer::Here));
-    let mut packet = [0; MAX_PACKET];
-    loop {
-        let length = match recv(number, &mut packet, MsgFlags::empty()) {
-            Err(Errno::EINTR | Errno::ECONNRESET) => continue,
-            // An empty packet reads like the end.
-            Ok(0) if poll(&mut [PollFd::new(socket.as_fd(), PollFlags::empty())], PollTimeout::ZERO) == Ok(0) => 0,
-            Ok(0) | Err(_) => return,
-            Ok(length) => length,
-        };
-        match keys.answer(&packet[..length]) {
-            Some(packet) => answer(&packet),
-            None => _ = master_channel::tell(&ToMaster::BadWorker(index)),
+/// Returns the task's result in encoded form. It contains private keys.
+fn perform_task(task: KeeperTask) -> Vec<u8> {
+    let error_text = |error: anyhow::Error| format!("{error:#}");
+    match task {
+        KeeperTask::Examine(all_files, algorithms) => {
+            let mut results = Vec::with_capacity(all_files.len());
+            for files in &all_files {
+                results.push(identity::examine(files, &algorithms).map_err(error_text));
+            }
+            keeper::encode(&results)
+        }
+        KeeperTask::MakeKey(names) => {
+            let result = identity::generate_key(&names).map_err(error_text);
+            keeper::encode(&result)
         }
     }
+}
+
+fn enter_sandbox(confinement: &Confinement) -> Result<SandboxLayers> {
+    startup::become_unprivileged(c"taberna-keeper", confinement)?;
+    sandbox::confine(confinement, Rights::Keeper, &[], &Shared::default())
 }

@@ -1,4 +1,7 @@
-//! A pool's keys, and the one thing that is done with them.
+//! Stores a pool's private keys, and signs TLS 1.3 handshakes with them. The keys are used for nothing else.
+//!
+//! One [`KeyStore`] is shared by the keeper's threads. The main thread replaces the keys, and the thread of each worker
+//! answers requests. Answering can block, so it must not be done on the event loop.
 
 use std::collections::HashMap;
 use std::sync::{Arc, Condvar, Mutex, MutexGuard, OnceLock, PoisonError};
@@ -10,9 +13,11 @@ use rustls::pki_types::PrivateKeyDer;
 use rustls::sign::SigningKey;
 use taberna_ipc::certificate::KeyId;
 use taberna_ipc::keeper::{self, Key, SignAnswer, SignRequest};
+use zeroize::Zeroizing;
 
-/// Those that TLS 1.3 allows in a CertificateVerify.
-const SCHEMES: [SignatureScheme; 7] = [
+/// The signature schemes that a keeper signs with, in order of preference. TLS 1.3 allows all of them in a
+/// CertificateVerify (RFC 8446 §4.2.3).
+const SIGNATURE_SCHEMES: [SignatureScheme; 7] = [
     SignatureScheme::ECDSA_NISTP256_SHA256,
     SignatureScheme::ECDSA_NISTP384_SHA384,
     SignatureScheme::ECDSA_NISTP521_SHA512,
@@ -21,70 +26,116 @@ const SCHEMES: [SignatureScheme; 7] = [
     SignatureScheme::RSA_PSS_SHA384,
     SignatureScheme::RSA_PSS_SHA512,
 ];
-/// Workers hear of a renewal on channels of their own, and so a little before or after we do.
-const EARLINESS: Duration = Duration::from_millis(500);
-const LATENESS: Duration = Duration::from_secs(15);
+/// The lengths of SHA-256 and SHA-384, which are the hashes of the TLS 1.3 cipher suites (RFC 8446 §B.4).
+const TRANSCRIPT_HASH_LENGTHS: [usize; 2] = [32, 48];
 
+/// How long a request for an unknown key waits for that key. The master sends a renewed certificate to the workers and
+/// its key to the keeper on separate channels, so a worker can have the certificate before the keeper has the key.
+const KEY_ARRIVAL_TIMEOUT: Duration = Duration::from_millis(500);
+/// How long a key is kept after the master has withdrawn it. A worker can also get the renewed certificate later than
+/// the keeper gets the key, and until then it asks for the old key.
+const WITHDRAWN_KEY_LIFETIME: Duration = Duration::from_secs(15);
+
+/// The private keys of one pool.
 #[derive(Default)]
+// RENAME Keys KeyStore
 pub struct Keys {
-    held: Mutex<HashMap<KeyId, Held>>,
-    replaced: Condvar,
+    entries: Mutex<HashMap<KeyId, KeyEntry>>,
+    /// This is notified when new keys have arrived.
+    keys_replaced: Condvar,
 }
 
-struct Held {
-    key: Arc<Lazy>,
+struct KeyEntry {
+    /// The key is in an `Arc`, so that a thread can parse it and sign with it without holding the lock.
+    key: Arc<LazyKey>,
+    /// When the master first sent a list of keys that lacked this key. It is None while the key is current.
     withdrawn_at: Option<Instant>,
 }
 
-/// Parsed on first use, so that thousands of vhosts start quickly.
-struct Lazy(Key, OnceLock<Option<Arc<dyn SigningKey>>>);
+/// A private key that is parsed when it is first used, so that a keeper with thousands of vhosts starts quickly.
+struct LazyKey {
+    der: Zeroizing<Vec<u8>>,
+    /// Once this is set, None means that the key could not be parsed.
+    parsed: OnceLock<Option<Arc<dyn SigningKey>>>,
+}
 
 impl Keys {
+    /// Makes `keys` the current keys. All other keys are withdrawn, and stay usable for [`WITHDRAWN_KEY_LIFETIME`].
     pub fn replace(&self, keys: Vec<Key>) {
-        let mut held = self.held();
-        for old in held.values_mut() {
-            old.withdrawn_at.get_or_insert_with(Instant::now);
+        let mut entries = self.lock_entries();
+        for entry in entries.values_mut() {
+            if entry.withdrawn_at.is_none() {
+                entry.withdrawn_at = Some(Instant::now());
+            }
         }
-        for key in keys {
-            held.insert(key.id, Held { key: Arc::new(Lazy(key, OnceLock::new())), withdrawn_at: None });
+        for Key { id, der } in keys {
+            let key = Arc::new(LazyKey { der, parsed: OnceLock::new() });
+            entries.insert(id, KeyEntry { key, withdrawn_at: None });
         }
-        self.replaced.notify_all();
+        self.keys_replaced.notify_all();
     }
 
-    pub fn forget_withdrawn(&self) {
-        self.held().retain(|_, held| held.withdrawn_at.is_none_or(|at| at.elapsed() < LATENESS));
+    /// Removes the keys that were withdrawn at least [`WITHDRAWN_KEY_LIFETIME`] ago. The keeper calls this
+    /// periodically.
+    pub fn remove_expired_keys(&self) {
+        self.lock_entries().retain(|_, entry| match entry.withdrawn_at {
+            Some(withdrawn_at) => withdrawn_at.elapsed() < WITHDRAWN_KEY_LIFETIME,
+            None => true,
+        });
     }
 
-    /// The answer to a worker's packet. None if that is malformed.
+    /// Takes an encoded [`SignRequest`] from a worker, and returns the encoded [`SignAnswer`]. Returns None if the
+    /// request is malformed.
+    // RENAME answer answer_request
     pub fn answer(&self, packet: &[u8]) -> Option<Vec<u8>> {
-        let request = keeper::decode::<SignRequest>(packet)
-            .filter(|request| [32, 48].contains(&request.transcript_hash.len()))?;
-        let (number, signature) = (request.number, self.sign(&request));
-        Some(keeper::encode(&match &signature {
-            Some(signature) => SignAnswer::Signed { number, signature },
-            None => SignAnswer::Refused { number },
-        }))
+        let request: SignRequest = keeper::decode(packet)?;
+        if !TRANSCRIPT_HASH_LENGTHS.contains(&request.transcript_hash.len()) {
+            return None;
+        }
+        let signature = self.sign(&request);
+        let answer = match &signature {
+            Some(signature) => SignAnswer::Signed { number: request.number, signature },
+            None => SignAnswer::Refused { number: request.number },
+        };
+        Some(keeper::encode(&answer))
     }
 
+    /// Returns None if the key is unknown or unusable, or does not support the requested scheme.
     fn sign(&self, request: &SignRequest) -> Option<Vec<u8>> {
-        let scheme = SCHEMES.into_iter().find(|&scheme| u16::from(scheme) == request.scheme)?;
-        let (held, _) =
-            self.replaced.wait_timeout_while(self.held(), EARLINESS, |held| !held.contains_key(&request.key)).ok()?;
-        let lazy = Arc::clone(&held.get(&request.key)?.key);
-        drop(held);
-        let signer = lazy.1.get_or_init(|| parse(&lazy.0.der)).as_ref()?.choose_scheme(&[scheme])?;
+        let scheme = SIGNATURE_SCHEMES.into_iter().find(|&scheme| u16::from(scheme) == request.scheme)?;
+        let key = self.wait_for_key(&request.key)?;
+        let signer = key.signing_key()?.choose_scheme(&[scheme])?;
         signer.sign(&keeper::signed_text(request.transcript_hash)).ok()
     }
 
-    fn held(&self) -> MutexGuard<'_, HashMap<KeyId, Held>> {
-        self.held.lock().unwrap_or_else(PoisonError::into_inner)
+    /// Returns the key with this id. If there is none, this waits for it for up to [`KEY_ARRIVAL_TIMEOUT`].
+    fn wait_for_key(&self, key_id: &KeyId) -> Option<Arc<LazyKey>> {
+        let is_missing = |entries: &mut HashMap<KeyId, KeyEntry>| !entries.contains_key(key_id);
+        let wait_result = self.keys_replaced.wait_timeout_while(self.lock_entries(), KEY_ARRIVAL_TIMEOUT, is_missing);
+        let (entries, _timed_out) = wait_result.ok()?;
+        let entry = entries.get(key_id)?;
+        Some(Arc::clone(&entry.key))
+    }
+
+    fn lock_entries(&self) -> MutexGuard<'_, HashMap<KeyId, KeyEntry>> {
+        self.entries.lock().unwrap_or_else(PoisonError::into_inner)
     }
 }
 
-pub fn parse(der: &[u8]) -> Option<Arc<dyn SigningKey>> {
-    any_supported_type(&PrivateKeyDer::try_from(der).ok()?).ok()
+impl LazyKey {
+    fn signing_key(&self) -> Option<&dyn SigningKey> {
+        self.parsed.get_or_init(|| parse_signing_key(&self.der)).as_deref()
+    }
 }
 
-pub fn schemes(key: &dyn SigningKey) -> Vec<u16> {
-    SCHEMES.into_iter().filter(|&scheme| key.choose_scheme(&[scheme]).is_some()).map(u16::from).collect()
+/// Parses a private key in PKCS#8, SEC1 or PKCS#1 format. Returns None if it is damaged or of an unsupported type.
+pub fn parse_signing_key(der: &[u8]) -> Option<Arc<dyn SigningKey>> {
+    let key_der = PrivateKeyDer::try_from(der).ok()?;
+    any_supported_type(&key_der).ok()
+}
+
+/// Returns the TLS code of each signature scheme that `key` supports, in order of preference.
+pub fn supported_schemes(key: &dyn SigningKey) -> Vec<u16> {
+    let is_supported = |scheme: &SignatureScheme| key.choose_scheme(&[*scheme]).is_some();
+    SIGNATURE_SCHEMES.into_iter().filter(is_supported).map(u16::from).collect()
 }

@@ -1,34 +1,38 @@
-//! Landlock: the roots can be read, and nothing else that this kernel can restrict is allowed.
+//! Applies Landlock, which restricts the files that a process can open.
+//!
+//! The child may read the paths that the caller passes. Everything else that this kernel's Landlock can restrict is
+//! denied, except that the ACME child may make TCP connections.
 
 use std::os::fd::BorrowedFd;
 
 use anyhow::Result;
 use landlock::{
-    Access, AccessFs, AccessNet, LandlockStatus, PathBeneath, Ruleset, RulesetAttr, RulesetCreatedAttr, RulesetStatus,
-    Scope,
+    Access, AccessFs, LandlockStatus, PathBeneath, Ruleset, RulesetAttr, RulesetCreatedAttr, RulesetStatus, Scope,
 };
 
-use super::policy::{LANDLOCK_ABI, ON_ROOTS, Rights};
+use super::policy::{self, MAX_LANDLOCK_ABI, Rights};
 
-/// Returns the ABI in force, or 0 if the kernel has no Landlock.
-pub fn restrict(roots: &[BorrowedFd], rights: Rights) -> Result<u8> {
-    let (denied_on_net, on_roots) = match rights {
-        Rights::Authority => (AccessNet::BindTcp.into(), AccessFs::ReadFile.into()),
-        _ => (AccessNet::from_all(LANDLOCK_ABI), ON_ROOTS),
-    };
+/// Restricts the calling thread, and all threads that it starts later. Each of `readable_paths` is an open file or
+/// directory.
+///
+/// Returns the version of the Landlock ABI that is enforced, or 0 if the kernel has no Landlock.
+pub fn restrict(readable_paths: &[BorrowedFd], rights: Rights) -> Result<u8> {
+    // Landlock denies each kind of access that a ruleset "handles", except where a rule allows it.
     let mut ruleset = Ruleset::default()
-        .handle_access(AccessFs::from_all(LANDLOCK_ABI))?
-        .handle_access(denied_on_net)?
-        .scope(Scope::from_all(LANDLOCK_ABI))?
+        .handle_access(AccessFs::from_all(MAX_LANDLOCK_ABI))?
+        .handle_access(policy::denied_tcp_access(rights))?
+        .scope(Scope::from_all(MAX_LANDLOCK_ABI))?
         .create()?;
-    for root in roots {
-        ruleset = ruleset.add_rule(PathBeneath::new(root, on_roots))?;
+    for path in readable_paths {
+        ruleset = ruleset.add_rule(PathBeneath::new(path, policy::access_to_readable_paths(rights)))?;
     }
     let status = ruleset.restrict_self()?;
-    Ok(match status.landlock {
-        LandlockStatus::Available { effective_abi, .. } if status.ruleset != RulesetStatus::NotEnforced => {
-            (effective_abi as u8).min(LANDLOCK_ABI as u8)
-        }
-        _ => 0,
-    })
+
+    if status.ruleset == RulesetStatus::NotEnforced {
+        return Ok(0);
+    }
+    match status.landlock {
+        LandlockStatus::Available { effective_abi, .. } => Ok((effective_abi as u8).min(MAX_LANDLOCK_ABI as u8)),
+        _ => Ok(0),
+    }
 }
