@@ -1,9 +1,13 @@
-//! Several things that are wrong, reported together so that one run shows them all.
+//! A list of faults. A fault is one problem that is reported to the operator.
+//!
+//! Code that finds a fault adds it to the list and goes on, so that one run shows all of them.
 
 use std::collections::HashSet;
 use std::fmt;
 
-/// Each names its cause and its cure.
+/// Messages for the operator, each of which names a cause and a remedy. They are displayed one to a line.
+///
+/// A list can travel inside an `anyhow::Error`. Converting that error back gives the separate messages again.
 #[derive(Clone, Debug, Default, PartialEq)]
 pub struct Faults(Vec<String>);
 
@@ -16,25 +20,42 @@ impl Faults {
         self.0.extend(others.0);
     }
 
-    /// The value, or None with the error noted.
+    /// Returns the value of `result`. If `result` is an error, this adds it to the list and returns None.
+    // RENAME note ok_or_record
     pub fn note<T>(&mut self, result: anyhow::Result<T>) -> Option<T> {
-        result.map_err(|error| self.extend(error.into())).ok()
+        match result {
+            Ok(value) => Some(value),
+            Err(error) => {
+                self.extend(Self::from(error));
+                None
+            }
+        }
     }
 
     pub fn is_empty(&self) -> bool {
         self.0.is_empty()
     }
 
+    /// Returns the number of faults that were added. Unlike [`Self::iter`], it counts duplicates.
     pub fn len(&self) -> usize {
         self.0.len()
     }
 
-    /// In order, each once: all of a pool's workers find the same faults.
+    /// Returns the faults in the order in which they were added. Duplicates are left out, because all the workers of a
+    /// pool find the same faults.
     pub fn iter(&self) -> impl Iterator<Item = &str> {
         let mut seen = HashSet::new();
-        self.0.iter().map(String::as_str).filter(move |fault| seen.insert(*fault))
+        let mut distinct = Vec::new();
+        for fault in &self.0 {
+            let is_new = seen.insert(fault);
+            if is_new {
+                distinct.push(fault.as_str());
+            }
+        }
+        distinct.into_iter()
     }
 
+    /// Returns the list as an error, unless it is empty.
     pub fn into_result(self) -> Result<(), Self> {
         if self.is_empty() { Ok(()) } else { Err(self) }
     }
@@ -47,14 +68,19 @@ impl From<String> for Faults {
 }
 
 impl From<anyhow::Error> for Faults {
+    /// Unwraps an error that holds a list of faults. Any other error becomes one fault, which includes its causes.
     fn from(error: anyhow::Error) -> Self {
-        error.downcast().unwrap_or_else(|error| format!("{error:#}").into())
+        match error.downcast::<Self>() {
+            Ok(faults) => faults,
+            Err(error) => Self::from(format!("{error:#}")),
+        }
     }
 }
 
 impl fmt::Display for Faults {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.write_str(&self.iter().collect::<Vec<_>>().join("\n"))
+        let lines: Vec<&str> = self.iter().collect();
+        f.write_str(&lines.join("\n"))
     }
 }
 

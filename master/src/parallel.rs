@@ -1,25 +1,49 @@
-//! Spreads a list of jobs over the CPUs.
+//! Runs a job for each item of a list, on all CPUs.
+//!
+//! The call blocks until every job has finished, so it must not be made on the master's event loop.
 
 use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
+use std::thread;
 
-/// The results, in the order of `items`.
+/// The result of one job, with the position of its item in the list.
+struct IndexedResult<R> {
+    index: usize,
+    result: R,
+}
+
+/// Calls `job` for each item, and returns the results in the order of `items`.
+///
+/// The items are started in order, and the calling thread runs jobs too. A panic in a job is passed on to the caller.
 pub fn map<T: Sync, R: Send>(items: &[T], job: impl Fn(&T) -> R + Sync) -> Vec<R> {
-    let next = AtomicUsize::new(0);
-    let work = || {
-        let indices = std::iter::repeat_with(|| next.fetch_add(1, Relaxed));
-        indices.map_while(|index| Some((index, job(items.get(index)?)))).collect::<Vec<_>>()
+    let next_index = AtomicUsize::new(0);
+    let run_jobs_until_none_is_left = || {
+        let mut results = Vec::new();
+        loop {
+            let index = next_index.fetch_add(1, Relaxed);
+            let Some(item) = items.get(index) else { return results };
+            results.push(IndexedResult { index, result: job(item) });
+        }
     };
-    let threads = std::thread::available_parallelism().map_or(1, usize::from).min(items.len());
-    let mut results = std::thread::scope(|scope| {
-        // A helper that cannot start leaves its share to the others.
-        let helpers: Vec<_> =
-            (1..threads).filter_map(|_| std::thread::Builder::new().spawn_scoped(scope, work).ok()).collect();
-        let mut results = work();
-        for helper in helpers {
-            results.extend(helper.join().unwrap_or_else(|panic| std::panic::resume_unwind(panic)));
+    let cpu_count = thread::available_parallelism().map_or(1, |count| count.get());
+    let thread_count = cpu_count.min(items.len());
+
+    let mut results = thread::scope(|scope| {
+        let mut extra_threads = Vec::new();
+        for _ in 1..thread_count {
+            // If a thread cannot be started, the other threads do its share of the jobs.
+            if let Ok(extra_thread) = thread::Builder::new().spawn_scoped(scope, run_jobs_until_none_is_left) {
+                extra_threads.push(extra_thread);
+            }
+        }
+        let mut results = run_jobs_until_none_is_left();
+        for extra_thread in extra_threads {
+            match extra_thread.join() {
+                Ok(more_results) => results.extend(more_results),
+                Err(panic) => std::panic::resume_unwind(panic),
+            }
         }
         results
     });
-    results.sort_unstable_by_key(|result| result.0);
-    results.into_iter().map(|result| result.1).collect()
+    results.sort_unstable_by_key(|indexed| indexed.index);
+    results.into_iter().map(|indexed| indexed.result).collect()
 }

@@ -1,9 +1,18 @@
-//! Opening the files that the configuration names, as a master that may be root.
+//! Opens and examines the files that the configuration names, in a way that is safe for a master that runs as root.
+//!
+//! A function that takes a pool (the workers whose configuration names the path) guards against two things:
+//!
+//! - The file system may hang. The function then gives up after a timeout of some seconds. That is still too long for
+//!   the master's event loop.
+//! - A tenant may control a part of the path, and could point a symlink at another tenant's key or at `/etc/shadow`.
+//!   So a tenant's files are opened with [`SymlinkPolicy::RequireSameOwner`].
 
 use std::collections::{BTreeSet, VecDeque};
 use std::ffi::{OsStr, OsString};
-use std::fs::File;
+use std::fs::{DirBuilder, File};
 use std::io::{self, Read};
+use std::os::fd::OwnedFd;
+use std::os::unix::fs::DirBuilderExt;
 use std::path::{Path, PathBuf};
 
 use anyhow::anyhow;
@@ -16,111 +25,206 @@ use zeroize::Zeroizing;
 use crate::fs_timeout;
 use crate::ids::PoolId;
 
+/// The most symlinks that are followed for one path. Linux has the same limit.
 const MAX_SYMLINKS: usize = 40;
-const MAX_SECRET: u64 = 1024 * 1024;
+const MAX_SECRET_FILE_SIZE: u64 = 1024 * 1024;
+const NEW_FILE_MODE: Mode = Mode::from_bits_truncate(0o640);
+const NEW_DIRECTORY_MODE: u32 = 0o755;
+const ROOT_UID: u32 = 0;
 
-/// Never waits for the other end of a FIFO, nor long for a file system. A new file gets mode 0640.
-pub fn open(path: &Path, flags: OFlag, pool: &PoolId) -> io::Result<File> {
-    let is_tenants = pool.tenant().is_some();
-    fs_timeout::on_path(path, pool, move |path| open_now(path, flags, is_tenants))
+/// Which symlinks may be followed when a path is opened.
+#[derive(Clone, Copy)]
+pub enum SymlinkPolicy {
+    /// The path is trusted, and the kernel resolves it as usual.
+    FollowAll,
+    /// Each symlink on the way must belong to root, or to the owner of the file that is finally opened.
+    RequireSameOwner,
 }
 
-/// A certificate, a key or a password file.
+impl SymlinkPolicy {
+    fn for_pool(pool: &PoolId) -> Self {
+        if pool.tenant().is_some() { Self::RequireSameOwner } else { Self::FollowAll }
+    }
+}
+
+/// Opens a file that the configuration of `pool` names. A new file gets mode 0640.
+///
+/// This never waits for the other end of a FIFO, and fails if the file system does not answer in time.
+// RENAME open open_with_timeout
+pub fn open(path: &Path, flags: OFlag, pool: &PoolId) -> io::Result<File> {
+    let symlink_policy = SymlinkPolicy::for_pool(pool);
+    fs_timeout::on_path(path, pool, move |path| open_without_timeout(path, flags, symlink_policy))
+}
+
+/// Reads a certificate, a key or a password file that the configuration of `pool` names. The bytes are erased from
+/// memory when they are dropped.
 pub fn read_secret(path: &Path, pool: &PoolId) -> anyhow::Result<Zeroizing<Vec<u8>>> {
-    let is_tenants = pool.tenant().is_some();
-    let read = move |path: &Path| {
-        let file = open_now(path, OFlag::O_RDONLY, is_tenants)?;
-        let metadata = file.metadata()?;
-        if !metadata.is_file() || metadata.len() > MAX_SECRET {
-            return Err(io::Error::other("it is not a regular file of up to 1 MiB; name the file itself"));
-        }
-        let mut bytes = Zeroizing::new(Vec::with_capacity(metadata.len() as usize + 1));
-        file.take(MAX_SECRET).read_to_end(&mut bytes)?;
-        Ok(bytes)
-    };
-    fs_timeout::on_path(path, pool, read).map_err(|error| match error.kind() {
+    let symlink_policy = SymlinkPolicy::for_pool(pool);
+    let result = fs_timeout::on_path(path, pool, move |path| read_secret_without_timeout(path, symlink_policy));
+    result.map_err(|error| match error.kind() {
         io::ErrorKind::NotFound => anyhow!("{error}; correct the path, or put the file there"),
         io::ErrorKind::PermissionDenied => anyhow!("{error}; start taberna as root, or let its user read the file"),
         _ => error.into(),
     })
 }
 
-/// However long it takes. A tenant may control part of the path, and could point it at a neighbour's key or at `/etc/shadow`.
-pub fn open_now(path: &Path, flags: OFlag, is_tenants: bool) -> io::Result<File> {
-    let flags = flags | OFlag::O_CLOEXEC | OFlag::O_NONBLOCK | OFlag::O_NOCTTY;
-    let mode = Mode::from_bits_truncate(0o640);
-    if is_tenants { open_distrustfully(path, flags, mode) } else { Ok(nix::fcntl::open(path, flags, mode)?.into()) }
+fn read_secret_without_timeout(path: &Path, symlink_policy: SymlinkPolicy) -> io::Result<Zeroizing<Vec<u8>>> {
+    let file = open_without_timeout(path, OFlag::O_RDONLY, symlink_policy)?;
+    let metadata = file.metadata()?;
+    if !metadata.is_file() || metadata.len() > MAX_SECRET_FILE_SIZE {
+        return Err(io::Error::other("it is not a regular file of up to 1 MiB; name the file itself"));
+    }
+    // The buffer is large enough from the start. If it had to grow, it would leave a copy that is not erased.
+    let mut bytes = Zeroizing::new(Vec::with_capacity(metadata.len() as usize + 1));
+    file.take(MAX_SECRET_FILE_SIZE).read_to_end(&mut bytes)?;
+    Ok(bytes)
 }
 
-/// Follows a symlink that is not root's only to a file of the link's own owner. Each step is taken from an open
-/// directory, so nothing can be swapped in between.
-fn open_distrustfully(path: &Path, mut flags: OFlag, mode: Mode) -> io::Result<File> {
-    let components = |path: &Path| path.iter().map(OsStr::to_owned).collect::<VecDeque<OsString>>();
-    let look = OFlag::O_PATH | OFlag::O_NOFOLLOW | OFlag::O_CLOEXEC;
+/// Opens a file on the calling thread, however long the file system takes. It does not wait for a FIFO's other end.
+pub fn open_without_timeout(path: &Path, flags: OFlag, symlink_policy: SymlinkPolicy) -> io::Result<File> {
+    let flags = flags | OFlag::O_CLOEXEC | OFlag::O_NONBLOCK | OFlag::O_NOCTTY;
+    match symlink_policy {
+        SymlinkPolicy::FollowAll => Ok(nix::fcntl::open(path, flags, NEW_FILE_MODE)?.into()),
+        SymlinkPolicy::RequireSameOwner => open_checking_symlink_owners(path, flags),
+    }
+}
+
+/// Opens `path` under [`SymlinkPolicy::RequireSameOwner`].
+///
+/// The path is resolved one component at a time. Each step starts from the descriptor of the directory before it, so
+/// nobody can replace a component between its check and its use.
+fn open_checking_symlink_owners(path: &Path, flags: OFlag) -> io::Result<File> {
+    // These flags give a descriptor for a directory entry itself, even for a symlink, without opening the file.
+    let path_only = OFlag::O_PATH | OFlag::O_NOFOLLOW | OFlag::O_CLOEXEC;
+    // An absolute path has `/` as its first component, so it works even if the working directory cannot be opened.
     let mut directory =
-        openat(AT_FDCWD, ".", look, Mode::empty()).or_else(|_| openat(AT_FDCWD, "/", look, Mode::empty()))?;
-    let (mut ahead, mut link_owners) = (components(path), Vec::new());
-    while let Some(name) = ahead.pop_front() {
-        let step = openat(&directory, &*name, look, Mode::empty());
-        let link = step.as_ref().ok().and_then(|step| Some((fstat(step).ok()?.st_uid, readlinkat(step, "").ok()?)));
-        match link {
-            Some(_) if link_owners.len() == MAX_SYMLINKS => return Err(Errno::ELOOP.into()),
-            Some((link_owner, target)) => {
-                link_owners.push(link_owner);
-                ahead = components(Path::new(&target)).into_iter().chain(ahead).collect();
+        openat(AT_FDCWD, ".", path_only, Mode::empty()).or_else(|_| openat(AT_FDCWD, "/", path_only, Mode::empty()))?;
+    let mut remaining_components: VecDeque<OsString> = path.iter().map(OsStr::to_owned).collect();
+    let mut symlink_owners = Vec::new();
+
+    while let Some(name) = remaining_components.pop_front() {
+        // A failure is not yet final, because the last component may be a file that is to be created.
+        let entry = openat(&directory, name.as_os_str(), path_only, Mode::empty());
+        if let Some(symlink) = entry.as_ref().ok().and_then(read_symlink) {
+            if symlink_owners.len() == MAX_SYMLINKS {
+                return Err(Errno::ELOOP.into());
             }
-            None if !ahead.is_empty() => directory = step?,
-            None => {
-                link_owners.retain(|&owner| owner != 0);
-                let is_theirs = |uid: u32| link_owners.iter().all(|&owner| owner == uid);
-                let refusal = || {
-                    io::Error::other(
-                        "a symlink on the way is not root's and leads to another user's file; name the file itself",
-                    )
-                };
-                if !link_owners.is_empty() {
-                    flags.remove(OFlag::O_CREAT);
-                    // Merely opening a device can have effects.
-                    is_theirs(fstat(step?)?.st_uid).then_some(()).ok_or_else(refusal)?;
-                }
-                let file = openat(&directory, &*name, flags | OFlag::O_NOFOLLOW, mode)?;
-                return if is_theirs(fstat(&file)?.st_uid) { Ok(file.into()) } else { Err(refusal()) };
+            symlink_owners.push(symlink.owner);
+            for component in symlink.target.iter().rev() {
+                remaining_components.push_front(component.to_owned());
             }
+        } else if remaining_components.is_empty() {
+            symlink_owners.retain(|&owner| owner != ROOT_UID);
+            return open_last_component(&directory, &name, entry, flags, &symlink_owners);
+        } else {
+            directory = entry?;
         }
     }
     Err(Errno::ENOENT.into())
 }
 
-/// The path as it is, with the symlinks to its folder followed, and with all followed.
-pub fn spellings(path: &Path, pool: &PoolId) -> BTreeSet<PathBuf> {
-    let followed = fs_timeout::on_path(path, pool, |path| {
-        let in_real_folder = || Some(path.parent()?.canonicalize().ok()?.join(path.file_name()?));
-        Ok([in_real_folder(), path.canonicalize().ok()])
-    });
-    followed.into_iter().flatten().flatten().chain([path.to_owned()]).collect()
+struct Symlink {
+    /// The uid that owns the symlink itself.
+    owner: u32,
+    target: PathBuf,
 }
 
-/// Makes the folder of a socket or pid file if only that is missing: `/run` is empty after a boot.
+/// Reads the symlink behind an `O_PATH` descriptor. Returns None if the descriptor is not a symlink's.
+fn read_symlink(entry: &OwnedFd) -> Option<Symlink> {
+    let owner = fstat(entry).ok()?.st_uid;
+    let target = readlinkat(entry, "").ok()?;
+    Some(Symlink { owner, target: target.into() })
+}
+
+/// Opens `name` in `directory`, if the file belongs to every uid in `symlink_owners`.
+///
+/// `entry` is the result of opening the same name with `O_PATH`. `symlink_owners` are the owners, other than root, of
+/// the symlinks that led here.
+fn open_last_component(
+    directory: &OwnedFd,
+    name: &OsStr,
+    entry: nix::Result<OwnedFd>,
+    mut flags: OFlag,
+    symlink_owners: &[u32],
+) -> io::Result<File> {
+    if !symlink_owners.is_empty() {
+        // Such a symlink must not make the master create a file in a directory of the tenant's choice.
+        flags.remove(OFlag::O_CREAT);
+        // The owner is checked before the open as well as after it, because merely opening a device can have effects.
+        check_owner(&entry?, symlink_owners)?;
+    }
+    let file = openat(directory, name, flags | OFlag::O_NOFOLLOW, NEW_FILE_MODE)?;
+    check_owner(&file, symlink_owners)?;
+    Ok(file.into())
+}
+
+fn check_owner(file: &OwnedFd, symlink_owners: &[u32]) -> io::Result<()> {
+    let file_owner = fstat(file)?.st_uid;
+    if symlink_owners.iter().all(|&symlink_owner| symlink_owner == file_owner) {
+        return Ok(());
+    }
+    Err(io::Error::other("a symlink on the way is not root's and leads to another user's file; name the file itself"))
+}
+
+/// Returns up to three paths for the same file: `path` itself, `path` with the symlinks in its parent directories
+/// resolved, and `path` with all symlinks resolved. A form that cannot be resolved, or not in time, is left out.
+pub fn equivalent_paths(path: &Path, pool: &PoolId) -> BTreeSet<PathBuf> {
+    let resolved = fs_timeout::on_path(path, pool, |path| Ok([canonicalize_parent(path), path.canonicalize().ok()]));
+    let mut paths: BTreeSet<PathBuf> = resolved.unwrap_or_default().into_iter().flatten().collect();
+    paths.insert(path.to_owned());
+    paths
+}
+
+/// Resolves the symlinks in all the components of `path` but the last.
+fn canonicalize_parent(path: &Path) -> Option<PathBuf> {
+    let parent = path.parent()?.canonicalize().ok()?;
+    Some(parent.join(path.file_name()?))
+}
+
+/// Creates the parent directory of a socket or a pid file, but no directory above that. It is needed because `/run` is
+/// empty after a boot.
+// RENAME make_folder_of create_parent_directory
 pub fn make_folder_of(path: &Path) {
-    use std::os::unix::fs::DirBuilderExt;
-    _ = path.parent().map(|folder| std::fs::DirBuilder::new().mode(0o755).create(folder));
-}
-
-/// Whether a file could be made at `path`, without making it.
-pub fn can_create(path: &Path) -> io::Result<()> {
-    Ok(eaccess(path.parent().unwrap_or(path), AccessFlags::W_OK | AccessFlags::X_OK)?)
-}
-
-/// As [`can_create`], after [`make_folder_of`].
-pub fn can_create_with_folder(path: &Path) -> io::Result<()> {
-    match (can_create(path), path.parent()) {
-        (Err(error), Some(folder)) if error.kind() == io::ErrorKind::NotFound => can_create(folder),
-        (outcome, _) => outcome,
+    if let Some(parent) = path.parent() {
+        // The directory usually exists already. After any other failure, the caller fails to create its file, and
+        // reports that.
+        _ = DirBuilder::new().mode(NEW_DIRECTORY_MODE).create(parent);
     }
 }
 
-/// Where a user who is not a daemon keeps taberna's state.
+/// Checks that this process may create a file at `path`, without creating it.
+// RENAME can_create check_can_create
+pub fn can_create(path: &Path) -> io::Result<()> {
+    let parent = path.parent().unwrap_or(path);
+    Ok(eaccess(parent, AccessFlags::W_OK | AccessFlags::X_OK)?)
+}
+
+/// Does the same as [`check_can_create`], but also accepts a missing parent that [`create_parent_directory`] could
+/// create.
+// RENAME can_create_with_folder check_can_create_with_parent
+pub fn can_create_with_folder(path: &Path) -> io::Result<()> {
+    let result = can_create(path);
+    if let Err(error) = &result
+        && error.kind() == io::ErrorKind::NotFound
+        && let Some(parent) = path.parent()
+    {
+        return can_create(parent);
+    }
+    result
+}
+
+/// Returns the directory in which taberna keeps an ordinary user's state, by the XDG Base Directory Specification.
+/// Returns None if neither `XDG_STATE_HOME` nor `HOME` is an absolute path.
+// RENAME user_state user_state_directory
 pub fn user_state() -> Option<PathBuf> {
-    let absolute = |variable| std::env::var_os(variable).map(PathBuf::from).filter(|path| path.is_absolute());
-    Some(absolute("XDG_STATE_HOME").or_else(|| Some(absolute("HOME")?.join(".local/state")))?.join("taberna"))
+    let state_home = match absolute_path_from_environment("XDG_STATE_HOME") {
+        Some(state_home) => state_home,
+        None => absolute_path_from_environment("HOME")?.join(".local/state"),
+    };
+    Some(state_home.join("taberna"))
+}
+
+fn absolute_path_from_environment(variable: &str) -> Option<PathBuf> {
+    let path = PathBuf::from(std::env::var_os(variable)?);
+    path.is_absolute().then_some(path)
 }

@@ -1,106 +1,162 @@
-//! `taberna check`: all that start-up would find, without binding a port or creating a file.
+//! `taberna check`: reports every fault that start-up would find, and describes what would run.
+//!
+//! It must be safe beside a running server, so it binds none of the configured ports and creates no file.
 
-use std::io::Write;
+use std::io::{self, Write};
 
 use anyhow::{Result, bail};
 use taberna_ipc::log::events::Fields;
 use taberna_ipc::message::SandboxLayers;
+use taberna_ipc::settings::Vhost;
 use taberna_ipc::start::SandboxMode;
 
 use crate::certificates;
 use crate::children::dry_run;
 use crate::faults::Faults;
+use crate::ids::PoolId;
 use crate::listeners;
-use crate::logs::files;
+use crate::logs::files as log_files;
 use crate::pid_file::PidFile;
-use crate::plan::{FallbackState, Plan};
+use crate::plan::{FallbackState, Plan, PoolPlan};
 use crate::source::ConfigSource;
 use crate::spawning::Executable;
 
 pub fn run(source: &ConfigSource) -> Result<()> {
-    let (executable, mut faults) = (Executable::own()?, Faults::default());
+    let executable = Executable::own()?;
+    let mut faults = Faults::default();
     let Some(mut plan) = source.plan(&FallbackState::default(), &executable, &mut faults) else { bail!(faults) };
+    // The server could start in spite of these faults, but they make the check fail.
     faults.extend(plan.local_faults.clone());
-    files::check(&plan, |_, _| true, &mut faults);
-    listeners::check(&plan, &mut faults);
-    faults.note(plan.acme.as_ref().map_or(Ok(()), |acme| acme.check_writable()));
-    faults.note(PidFile::check(plan.process.pid_file.as_deref()));
+    check_files_and_listeners(&plan, &mut faults);
+    let sandbox_layers = dry_run_pools(&mut plan, &executable, &mut faults);
 
-    // A trial needs no certificate, and may find more.
-    for planned in plan.pools.values_mut() {
-        planned.viable = !planned.confinement.tenant || planned.confinement.account.is_some();
-    }
-    let mut layers = None;
-    for outcome in dry_run::run(&plan, &executable, true).into_values() {
-        match outcome {
-            Ok(passed) => {
-                layers = Some(passed.layers);
-                plan.warnings.extend(passed.warnings.iter().map(render));
-            }
-            Err(own) => faults.extend(own),
-        }
-    }
-
-    let described = describe(&plan, layers, &mut std::io::stdout().lock());
+    // A failure to print the description must not hide the faults, so it is returned after them.
+    let write_result = write_description(&plan, sandbox_layers, &mut io::stdout().lock());
     for warning in &plan.warnings {
-        _ = writeln!(std::io::stderr(), "taberna: warning: {warning}");
+        // If standard error cannot be written, there is nowhere left to report that.
+        _ = writeln!(io::stderr(), "taberna: warning: {warning}");
     }
     faults.into_result()?;
-    described?;
-    let remark = match plan.warnings.len() {
+    write_result?;
+
+    let warning_count = match plan.warnings.len() {
         0 => String::new(),
         1 => ", with 1 warning".into(),
         count => format!(", with {count} warnings"),
     };
-    Ok(writeln!(std::io::stdout(), "the configuration is ok{remark}")?)
+    Ok(writeln!(io::stdout(), "the configuration is ok{warning_count}")?)
 }
 
-/// A worker's warning. Its cure is lines to paste, so they stand alone.
-fn render(fields: &Fields) -> String {
-    let field = |name: &str| {
-        let (_, text) = fields.iter().find(|field| field.0 == name)?;
-        Some(text.replace(|c: char| c.is_control() && c != '\n', " "))
-    };
-    let cure = field("cure").map(|lines| {
-        format!("\nTo allow them, put these lines at the end of that [[vhost]]:\n\n[vhost.security]\n{lines}\n")
-    });
-    field("msg").unwrap_or_default() + &cure.unwrap_or_default()
+/// Checks that the logs, the listeners, the ACME state and the pid file could be created.
+fn check_files_and_listeners(plan: &Plan, faults: &mut Faults) {
+    // Every log is checked, whichever pool it belongs to.
+    log_files::check(plan, |_target, _pool| true, faults);
+    listeners::check(plan, faults);
+    if let Some(acme) = &plan.acme {
+        faults.note(acme.check_writable());
+    }
+    faults.note(PidFile::check(plan.process.pid_file.as_deref()));
 }
 
-fn describe(plan: &Plan, layers: Option<SandboxLayers>, out: &mut impl Write) -> std::io::Result<()> {
-    for (pool, planned) in &plan.pools {
-        for vhost in &planned.settings.vhosts {
-            let names: Vec<&str> = vhost.names.iter().map(|name| name.as_str()).collect();
-            writeln!(out, "vhost {}", names.join(" "))?;
-            if let Some(root) = &vhost.root {
-                writeln!(out, "  root         {}", root.display())?;
+/// Starts one child of each pool without listeners, and has the workers inspect their sites. The warnings from that are
+/// added to the plan's.
+///
+/// Returns the sandbox layers that the children got, or None if no child started.
+fn dry_run_pools(plan: &mut Plan, executable: &Executable, faults: &mut Faults) -> Option<SandboxLayers> {
+    // A dry run needs no certificate. So a pool that lacks one is tried too, which may show more faults. Only a tenant
+    // without an account cannot be tried.
+    for pool_plan in plan.pools.values_mut() {
+        let lacks_account = pool_plan.confinement.tenant && pool_plan.confinement.account.is_none();
+        pool_plan.viable = !lacks_account;
+    }
+    let inspects_sites = true;
+    let mut sandbox_layers = None;
+    for pool_result in dry_run::run(plan, executable, inspects_sites).into_values() {
+        match pool_result {
+            Ok(report) => {
+                sandbox_layers = Some(report.layers);
+                plan.warnings.extend(report.warnings.iter().map(format_inspection_warning));
             }
-            if let Some(url) = &vhost.redirect_to {
-                writeln!(out, "  redirects to {url}")?;
-            }
-            if let Some(users) = &vhost.users {
-                writeln!(out, "  password     {} user(s)", users.len())?;
-            }
-            if let Some(tenant) = pool.tenant() {
-                writeln!(out, "  tenant       {tenant}")?;
-            }
-            if let Some(account) = &planned.confinement.account {
-                writeln!(out, "  user         {} (uid {})", account.name, account.uid)?;
-            }
-            if let Some(acme) = plan.acme.as_ref().filter(|_| vhost.uses_acme) {
-                writeln!(out, "  acme         kept in {}", acme.folder.display())?;
-            }
-            if let Some(certificate) =
-                plan.memory.keyring.by_vhost.get(&(pool.tenant().map(str::to_owned), vhost.names[0].clone()))
-            {
-                writeln!(out, "  certificate  expires {}", certificates::expiry(&certificate.certificate))?;
-            }
+            Err(pool_faults) => faults.extend(pool_faults),
         }
     }
-    match layers.map(|layers| (layers.names(true).join(", "), layers.names(false).join(", "))) {
-        _ if plan.process.sandbox == SandboxMode::Off => writeln!(out, "sandbox: off"),
-        Some((in_force, missing)) if missing.is_empty() => writeln!(out, "sandbox: {in_force}"),
-        Some((in_force, missing)) => writeln!(out, "sandbox: {in_force}; this kernel lacks {missing}"),
-        None => Ok(()),
+    sandbox_layers
+}
+
+/// Turns a worker's warning about a site, which arrives as log fields, into text.
+///
+/// The field `cure` holds configuration lines that would allow what the security headers block. They are printed on
+/// lines of their own, so that the operator can paste them.
+fn format_inspection_warning(fields: &Fields) -> String {
+    let mut warning = printable_field(fields, "msg").unwrap_or_default();
+    if let Some(lines) = printable_field(fields, "cure") {
+        warning +=
+            &format!("\nTo allow them, put these lines at the end of that [[vhost]]:\n\n[vhost.security]\n{lines}\n");
+    }
+    warning
+}
+
+/// Returns a field's value with no control characters but line breaks. A worker's text is not trusted on a terminal.
+fn printable_field(fields: &Fields, wanted_key: &str) -> Option<String> {
+    let (_, value) = fields.iter().find(|(key, _)| key == wanted_key)?;
+    Some(value.replace(|character: char| character.is_control() && character != '\n', " "))
+}
+
+fn write_description(plan: &Plan, sandbox_layers: Option<SandboxLayers>, out: &mut impl Write) -> io::Result<()> {
+    for (pool, pool_plan) in &plan.pools {
+        for vhost in &pool_plan.settings.vhosts {
+            write_vhost(plan, pool, pool_plan, vhost, out)?;
+        }
+    }
+    write_sandbox(plan.process.sandbox, sandbox_layers, out)
+}
+
+fn write_vhost(
+    plan: &Plan,
+    pool: &PoolId,
+    pool_plan: &PoolPlan,
+    vhost: &Vhost,
+    out: &mut impl Write,
+) -> io::Result<()> {
+    let names: Vec<&str> = vhost.names.iter().map(|name| name.as_str()).collect();
+    writeln!(out, "vhost {}", names.join(" "))?;
+    if let Some(root) = &vhost.root {
+        writeln!(out, "  root         {}", root.display())?;
+    }
+    if let Some(url) = &vhost.redirect_to {
+        writeln!(out, "  redirects to {url}")?;
+    }
+    if let Some(users) = &vhost.users {
+        writeln!(out, "  password     {} user(s)", users.len())?;
+    }
+    if let Some(tenant) = pool.tenant() {
+        writeln!(out, "  tenant       {tenant}")?;
+    }
+    if let Some(account) = &pool_plan.confinement.account {
+        writeln!(out, "  user         {} (uid {})", account.name, account.uid)?;
+    }
+    if vhost.uses_acme
+        && let Some(acme) = &plan.acme
+    {
+        writeln!(out, "  acme         kept in {}", acme.folder.display())?;
+    }
+    let vhost_key = (pool.tenant().map(str::to_owned), vhost.names[0].clone());
+    if let Some(identity) = plan.memory.keyring.by_vhost.get(&vhost_key) {
+        writeln!(out, "  certificate  expires {}", certificates::expiry(&identity.certificate))?;
+    }
+    Ok(())
+}
+
+fn write_sandbox(mode: SandboxMode, layers: Option<SandboxLayers>, out: &mut impl Write) -> io::Result<()> {
+    if mode == SandboxMode::Off {
+        return writeln!(out, "sandbox: off");
+    }
+    let Some(layers) = layers else { return Ok(()) };
+    let layers_in_force = layers.names(true).join(", ");
+    let missing_layers = layers.names(false).join(", ");
+    if missing_layers.is_empty() {
+        writeln!(out, "sandbox: {layers_in_force}")
+    } else {
+        writeln!(out, "sandbox: {layers_in_force}; this kernel lacks {missing_layers}")
     }
 }

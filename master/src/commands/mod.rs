@@ -1,4 +1,4 @@
-//! The commands, other than running the daemon.
+//! The commands that do one job and then exit. `cli` calls them. Running the server itself is the job of `daemon`.
 
 pub mod check;
 pub mod compress;
@@ -7,3 +7,4 @@ pub mod init;
 pub mod probe;
 pub mod remote;
 mod sidecar_file;
+mod window_size;

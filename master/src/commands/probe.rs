@@ -1,50 +1,82 @@
-//! The new binary's side of an upgrade's probe. Its children have no listeners, so it is safe beside the running server.
+//! The new binary's side of the probe that comes before an upgrade.
+//!
+//! The running master starts the new binary as a child, and passes it the handover (the master's state) on standard
+//! input. The probe checks that it could take over: it reads the configuration, and starts one child of each pool.
+//! Those children have no listeners, so the probe is safe beside the running server.
+//!
+//! The master goes on with the upgrade only if the probe prints the acceptance line and exits with status 0.
 
+use std::io::stdin;
 use std::os::fd::AsFd;
 
 use anyhow::{Context, Result, bail};
+use taberna_ipc::settings::LogTarget;
 
 use crate::children::dry_run;
 use crate::faults::Faults;
+use crate::ids::PoolId;
 use crate::listeners;
-use crate::logs::files;
+use crate::logs::files as log_files;
 use crate::pid_file::PidFile;
+use crate::plan::Plan;
 use crate::spawning::Executable;
-use crate::upgrade::handover;
+use crate::upgrade::handover::{self, State};
 use crate::upgrade::probe::ACCEPTANCE;
 
 pub fn run() -> Result<()> {
     crate::sys::settle_dispositions();
-    let stand_in = |_| std::io::stdin().as_fd().try_clone_to_owned();
-    let state = handover::read(std::io::stdin(), stand_in).context("cannot read the handover")?;
-    // Without /proc, the path is the only way to our own file.
+    // The probe does not inherit the descriptors that the handover names, and does not use them. A duplicate of
+    // standard input takes the place of each.
+    let placeholder_descriptor = |_number| stdin().as_fd().try_clone_to_owned();
+    let state = handover::read(stdin(), placeholder_descriptor).context("cannot read the handover")?;
+    // Without /proc, this process can reach its own executable only by the path.
     let executable = Executable::own().or_else(|_| Executable::open(&state.start_path))?;
+
     let mut faults = Faults::default();
     let Some(plan) = state.source.plan(&state.memory(), &executable, &mut faults) else { bail!(faults) };
-    files::check(
-        &plan,
-        |target, pool| pool.tenant().is_none() && !state.logs.iter().any(|log| log.0 == *target),
-        &mut faults,
-    );
+    log_files::check(&plan, |target, pool| is_log_required(&state, target, pool), &mut faults);
     listeners::check(&plan, &mut faults);
     state.listeners.try_new_addresses(&plan, &mut faults);
     faults.note(PidFile::check(plan.process.pid_file.as_deref()));
-
-    // One tenant must not be able to hold an upgrade up; but if all that serve would fail, the binary is at fault.
-    let (mut tenant_faults, mut any_tenant_starts) = (Faults::default(), false);
-    for (pool, outcome) in dry_run::run(&plan, &executable, false) {
-        let is_serving = || state.groups.iter().any(|group| group.record.pool == pool && group.is_serving());
-        match (outcome, pool.tenant()) {
-            (Ok(_), tenant) => any_tenant_starts |= tenant.is_some(),
-            (Err(own), None) => faults.extend(own),
-            (Err(own), Some(_)) if is_serving() => tenant_faults.extend(own),
-            (Err(_), Some(_)) => {}
-        }
-    }
-    if !any_tenant_starts {
-        faults.extend(tenant_faults);
-    }
+    dry_run_pools(&plan, &executable, &state, &mut faults);
     faults.into_result()?;
+
     println!("{ACCEPTANCE}");
     Ok(())
+}
+
+/// Returns whether the new master would fail if it could not open this log. A tenant's log affects only that tenant,
+/// and a log that is already open can stay in use.
+fn is_log_required(state: &State, target: &LogTarget, pool: &PoolId) -> bool {
+    let is_already_open = state.logs.iter().any(|(open_target, _)| open_target == target);
+    pool.tenant().is_none() && !is_already_open
+}
+
+/// Starts one child of each pool, and adds the faults that should stop the upgrade.
+///
+/// One tenant must not be able to hold up an upgrade, so a tenant's failure is normally ignored. But if no tenant can
+/// start, the new binary is the likely cause. The faults of the tenants that are being served now are then reported.
+fn dry_run_pools(plan: &Plan, executable: &Executable, state: &State, faults: &mut Faults) {
+    let inspects_sites = false;
+    let mut faults_of_serving_tenants = Faults::default();
+    let mut has_any_tenant_started = false;
+    for (pool, pool_result) in dry_run::run(plan, executable, inspects_sites) {
+        let is_tenant = pool.tenant().is_some();
+        match pool_result {
+            Ok(_) if is_tenant => has_any_tenant_started = true,
+            Ok(_) => {}
+            Err(pool_faults) if !is_tenant => faults.extend(pool_faults),
+            Err(pool_faults) if is_serving(state, &pool) => faults_of_serving_tenants.extend(pool_faults),
+            // This tenant is down under the old binary too.
+            Err(_) => {}
+        }
+    }
+    if !has_any_tenant_started {
+        faults.extend(faults_of_serving_tenants);
+    }
+}
+
+/// Returns whether the running master has children that serve `pool`.
+fn is_serving(state: &State, pool: &PoolId) -> bool {
+    state.groups.iter().any(|group| group.record.pool == *pool && group.is_serving())
 }

@@ -1,90 +1,148 @@
-//! `[server.acme]`, and which names an authority can certify.
+//! Reads `[server.acme]`, and checks whether a CA could issue a certificate for a vhost's names.
+//!
+//! The command line uses the same checks for its options. Nothing here contacts the CA.
 
-use std::net::IpAddr;
+use std::net::{IpAddr, Ipv4Addr};
 use std::path::PathBuf;
 
+use ipnet::Ipv4Net;
 use taberna_ipc::names::ServerName;
+use toml::de::DeValue;
 
-use super::document::Table;
 use super::model::Acme;
+use super::table::{ParseResult, Table};
 use super::values;
 use crate::paths;
 
-/// What Let's Encrypt allows in one certificate.
-const MAX_NAMES: usize = 100;
+const LETS_ENCRYPT_URL: &str = "https://acme-v02.api.letsencrypt.org/directory";
+const LETS_ENCRYPT_STAGING_URL: &str = "https://acme-staging-v02.api.letsencrypt.org/directory";
+/// The default of `state_dir` when the server runs as root.
+const SYSTEM_STATE_DIRECTORY: &str = "/var/lib/taberna";
+/// This is the limit of Let's Encrypt.
+const MAX_NAMES_PER_CERTIFICATE: usize = 100;
+/// The addresses behind carrier-grade NAT (RFC 6598).
+const SHARED_ADDRESS_SPACE: Ipv4Net = Ipv4Net::new_assert(Ipv4Addr::new(100, 64, 0, 0), 10);
 
+/// Whether `[server.redirect]` is enabled. That listener answers the CA's HTTP challenges on port 80.
+#[derive(Clone, Copy, PartialEq)]
+pub enum RedirectListener {
+    Enabled,
+    Disabled,
+}
+
+/// Reads `[server.acme]`.
 pub fn read(table: &mut Table) -> Acme {
-    let base = table.reading.base;
-    let directory = table.get("directory", |value| directory_url(values::string(value)?));
-    let email = table.optional("email", |value| values::text(value)?.map(|email| checked_email(&email)).transpose());
-    let binding = table.table("eab", |table| {
-        let (id, file) = (table.optional("key_id", values::text), table.optional("key_file", values::path(base)));
-        if id.is_some() != file.is_some() {
-            table.fault(if id.is_some() { "key_id" } else { "key_file" }, "needs the other of key_id and key_file too");
-        }
-        id.zip(file)
-    });
-    let usual_state =
-        || if nix::unistd::geteuid().is_root() { Some(PathBuf::from("/var/lib/taberna")) } else { paths::user_state() };
+    let working_directory = table.context.working_directory;
+    let configured_url = table.get("directory", |value| parse_directory_url(values::string(value)?));
+    let email = table.get_optional("email", parse_optional_email);
+    let external_account_binding = table.read_table("eab", read_external_account_binding);
     Acme {
-        directory: directory.or_else(|| directory_url("letsencrypt").ok()).unwrap_or_default(),
+        directory: configured_url.unwrap_or_else(|| LETS_ENCRYPT_URL.to_owned()),
         email,
-        state_dir: table.optional("state_dir", values::path(base)).or_else(usual_state),
-        ca_file: table.optional("ca_file", values::path(base)),
-        profile: table.optional("profile", values::text),
-        binding,
+        state_dir: table.get_optional("state_dir", values::path(working_directory)).or_else(default_state_directory),
+        ca_file: table.get_optional("ca_file", values::path(working_directory)),
+        profile: table.get_optional("profile", values::optional_string),
+        binding: external_account_binding,
     }
 }
 
-pub fn directory_url(text: &str) -> Result<String, String> {
+/// Reads `[server.acme.eab]`, and returns the key's id and the file that holds the key.
+fn read_external_account_binding(table: &mut Table) -> Option<(String, PathBuf)> {
+    let key_id = table.get_optional("key_id", values::optional_string);
+    let key_file = table.get_optional("key_file", values::path(table.context.working_directory));
+    if key_id.is_some() != key_file.is_some() {
+        let present_key = if key_id.is_some() { "key_id" } else { "key_file" };
+        table.add_fault(present_key, "needs the other of key_id and key_file too");
+    }
+    key_id.zip(key_file)
+}
+
+fn default_state_directory() -> Option<PathBuf> {
+    if nix::unistd::geteuid().is_root() { Some(PathBuf::from(SYSTEM_STATE_DIRECTORY)) } else { paths::user_state() }
+}
+
+/// Returns the URL of an ACME directory. `text` is that URL, or a short name for one of Let's Encrypt's servers.
+pub fn parse_directory_url(text: &str) -> Result<String, String> {
     match text.trim() {
-        "letsencrypt" | "" => Ok("https://acme-v02.api.letsencrypt.org/directory".into()),
-        "letsencrypt-staging" => Ok("https://acme-staging-v02.api.letsencrypt.org/directory".into()),
-        url if url.len() > 8
-            && url.starts_with("https://")
-            && url.bytes().all(|byte| byte.is_ascii_graphic() && !b"\"<>\\^`{|}".contains(&byte)) =>
-        {
-            Ok(url.into())
-        }
+        "letsencrypt" | "" => Ok(LETS_ENCRYPT_URL.into()),
+        "letsencrypt-staging" => Ok(LETS_ENCRYPT_STAGING_URL.into()),
+        url if is_https_url(url) => Ok(url.into()),
         _ => Err(format!(
             "{text:?} is not an authority; write \"letsencrypt\", \"letsencrypt-staging\", or a URL that starts with https://"
         )),
     }
 }
 
-pub fn checked_email(text: &str) -> Result<String, String> {
-    let is_plain = text.trim().bytes().all(|byte| byte.is_ascii_graphic() && !b",:?<>".contains(&byte));
-    match text.trim().split_once('@') {
-        Some((user, domain)) if is_plain && !user.is_empty() && domain.contains('.') => Ok(text.trim().into()),
+fn is_https_url(text: &str) -> bool {
+    let Some(after_scheme) = text.strip_prefix("https://") else { return false };
+    let is_url_byte = |byte: u8| byte.is_ascii_graphic() && !b"\"<>\\^`{|}".contains(&byte);
+    !after_scheme.is_empty() && after_scheme.bytes().all(is_url_byte)
+}
+
+/// `""` gives None.
+fn parse_optional_email(value: &DeValue) -> ParseResult<Option<String>> {
+    let Some(text) = values::optional_string(value)? else { return Ok(None) };
+    parse_email(&text).map(Some)
+}
+
+/// Checks that `text` is one bare email address, and returns it without the white space around it.
+pub fn parse_email(text: &str) -> Result<String, String> {
+    let address = text.trim();
+    // These characters would make it a list, a `mailto:` URL, or a name followed by `<address>`.
+    let has_valid_characters = address.bytes().all(|byte| byte.is_ascii_graphic() && !b",:?<>".contains(&byte));
+    match address.split_once('@') {
+        Some((user, domain)) if has_valid_characters && !user.is_empty() && domain.contains('.') => Ok(address.into()),
         _ => Err(format!("{text:?} is not one email address; write it as in \"you@example.com\"")),
     }
 }
 
-/// Why no authority would certify these.
-pub fn objection(names: &[ServerName], has_port_80: bool) -> Option<String> {
-    let is_private = |address: IpAddr| match address {
+/// Checks that this server could get one certificate for all of `names` by ACME. The error says why it could not.
+pub fn check_names(names: &[ServerName], redirect_listener: RedirectListener) -> Result<(), String> {
+    for name in names {
+        check_name(name, redirect_listener)?;
+    }
+    if names.len() > MAX_NAMES_PER_CERTIFICATE {
+        return Err(format!(
+            "one certificate takes up to {MAX_NAMES_PER_CERTIFICATE} names; share them out among more vhosts"
+        ));
+    }
+    Ok(())
+}
+
+fn check_name(name: &ServerName, redirect_listener: RedirectListener) -> Result<(), String> {
+    const PRIVATE_NAME_HINT: &str = "name a cert and key of your own, or try the folder with: taberna serve DIR";
+
+    let text = name.as_str();
+    if text.starts_with('*') {
+        return Err(format!(
+            "{name} is a wildcard, which takes a DNS challenge; list the names one by one, or get the certificate with certbot and name its cert and key"
+        ));
+    }
+    if let Ok(address) = text.parse::<IpAddr>() {
+        if is_private_address(address) {
+            return Err(format!("{name} is a private address, which no authority can reach; {PRIVATE_NAME_HINT}"));
+        }
+        if redirect_listener == RedirectListener::Disabled {
+            return Err(format!("{name} is an address, which is validated on port 80; enable [server.redirect]"));
+        }
+        return Ok(());
+    }
+    if !text.contains('.') || text.ends_with(".localhost") {
+        return Err(format!("{name} is not a public name, so no authority can reach it; {PRIVATE_NAME_HINT}"));
+    }
+    Ok(())
+}
+
+/// Returns whether `address` cannot be reached from the Internet.
+fn is_private_address(address: IpAddr) -> bool {
+    match address {
         IpAddr::V4(v4) => {
-            let is_shared = v4.octets()[0] == 100 && v4.octets()[1] & 0xc0 == 64;
-            v4.is_private() || v4.is_loopback() || v4.is_link_local() || v4.is_unspecified() || is_shared
+            v4.is_private()
+                || v4.is_loopback()
+                || v4.is_link_local()
+                || v4.is_unspecified()
+                || SHARED_ADDRESS_SPACE.contains(&v4)
         }
         IpAddr::V6(v6) => v6.is_loopback() || v6.is_unique_local() || v6.is_unicast_link_local() || v6.is_unspecified(),
-    };
-    const OWN: &str = "name a cert and key of your own, or try the folder with: taberna serve DIR";
-    let of_name = |name: &ServerName| match (name.as_str(), name.as_str().parse()) {
-        (text, _) if text.starts_with('*') => Some(format!(
-            "{name} is a wildcard, which takes a DNS challenge; list the names one by one, or get the certificate with certbot and name its cert and key"
-        )),
-        (_, Ok(address)) if is_private(address) => {
-            Some(format!("{name} is a private address, which no authority can reach; {OWN}"))
-        }
-        (_, Ok(_)) => (!has_port_80)
-            .then(|| format!("{name} is an address, which is validated on port 80; enable [server.redirect]")),
-        (text, _) if !text.contains('.') || text.ends_with(".localhost") => {
-            Some(format!("{name} is not a public name, so no authority can reach it; {OWN}"))
-        }
-        _ => None,
-    };
-    let too_many = (names.len() > MAX_NAMES)
-        .then(|| format!("one certificate takes up to {MAX_NAMES} names; share them out among more vhosts"));
-    names.iter().find_map(of_name).or(too_many)
+    }
 }

@@ -1,86 +1,133 @@
-//! Reading the configuration. Nothing here looks at keys, roots or users.
+//! Reads the TOML configuration into a [`Config`], and checks all that can be checked from its text.
+//!
+//! Private keys, document roots and user accounts are not examined here; `plan` does that afterwards.
+//!
+//! Reading does not stop at the first fault (a problem that is reported to the operator). A key with a bad value
+//! adds a fault and keeps its default, so that one run finds every fault. A caller must therefore not run a
+//! configuration that added a fault.
+//!
+//! Reading can block, because it opens files and may resolve host names. It must not run on the master's event loop.
+//!
+//! In every function here, a relative path starts at `working_directory`, where the server was started.
 
 pub mod acme;
 mod addresses;
+mod blocks;
+mod context;
 mod document;
+mod includes;
+mod listeners;
+mod lookalikes;
 mod media_types;
 mod model;
+mod redirect_loops;
 mod redirects;
+mod security_headers;
 mod server;
-mod sites;
+mod suggestions;
+mod table;
+mod tenant;
+mod units;
 mod values;
+mod vhost;
 
 use std::path::{Path, PathBuf};
 
-pub use self::addresses::{overlap, parse as parse_address};
-use self::document::{Document, Reading};
-pub use self::media_types::parse as parse_media_types;
+pub use self::addresses::{overlap, parse_address};
+use self::context::ReadContext;
+use self::document::Document;
+pub use self::media_types::parse_media_types;
 pub use self::model::{Acme, Config, KeyFiles, Listen, Process, Site, Tenant};
 pub use self::values::parse_server_name;
 use crate::faults::Faults;
 
-/// Reads the file and those it includes. Relative paths start at `base`.
+/// Reads the configuration file at `path`, and the files that it includes.
 ///
-/// A faulty key is added to `faults` and left at its default, so that the caller can go on to find more. None if
-/// the file is not even TOML.
-pub fn load(path: &Path, base: &Path, faults: &mut Faults) -> Option<Config> {
-    let document = Document::open(path, base).map_err(|fault| faults.push(fault)).ok()?;
-    read(&document, base, faults)
-}
-
-/// As [`load`], for a text that stands in no file.
-pub fn parse(text: &str, base: &Path, faults: &mut Faults) -> Option<Config> {
-    read(&Document::new(Path::new("taberna.toml"), text.to_owned()), base, faults)
-}
-
-/// The control socket's path, even from a file that is broken elsewhere.
-pub fn control_socket(path: &Path, base: &Path) -> Result<Option<PathBuf>, Faults> {
-    let document = Document::open(path, base)?;
-    match document.salvage(&["server", "process", "control_socket"]) {
-        Some(socket) if !socket.is_empty() => Ok(Some(base.join(socket))),
-        _ => {
-            let reading = Reading::new(base, known_keys);
-            let is_toml = document.read(&reading, |_| ()).is_some();
-            if is_toml { Ok(None) } else { Err(reading.into_faults()) }
+/// Returns None, after adding a fault, if the file cannot be read or is not valid TOML.
+pub fn load(path: &Path, working_directory: &Path, faults: &mut Faults) -> Option<Config> {
+    match Document::open(path, working_directory) {
+        Ok(document) => read_and_collect_faults(&document, working_directory, faults),
+        Err(fault) => {
+            faults.push(fault);
+            None
         }
     }
 }
 
-/// The first folder from which the file includes every `*.toml`.
-pub fn included_folder(path: &Path, base: &Path) -> Result<Option<PathBuf>, Faults> {
-    let patterns = Document::open(path, base)?.salvage_list("include");
-    let folder = patterns
-        .iter()
-        .filter_map(|pattern| pattern.strip_suffix("/*.toml"))
-        .find(|folder| !folder.contains(['*', '?', '[']));
-    Ok(folder.map(|folder| base.join(path).with_file_name("").join(folder)))
+/// Does the same as [`load`], for a configuration that is in memory. Its faults name the file `taberna.toml`.
+pub fn parse(text: &str, working_directory: &Path, faults: &mut Faults) -> Option<Config> {
+    let document = Document::new(Path::new("taberna.toml"), text.to_owned());
+    read_and_collect_faults(&document, working_directory, faults)
 }
 
-/// A configuration without vhosts, with every key at its default.
+/// Returns the path of the control socket that the file at `path` names, or None if it names none.
+///
+/// This works even if the file has errors elsewhere, so that a broken file does not cut the operator off from the
+/// running server.
+pub fn control_socket_path(path: &Path, working_directory: &Path) -> Result<Option<PathBuf>, Faults> {
+    let document = Document::open(path, working_directory)?;
+    if let Some(socket_path) = document.find_string_ignoring_errors(&["server", "process", "control_socket"])
+        && !socket_path.is_empty()
+    {
+        return Ok(Some(working_directory.join(socket_path)));
+    }
+    // A syntax error may be what hides the key, so the operator should see it.
+    let context = ReadContext::new(working_directory, known_keys);
+    let is_valid_toml = document.parse(&context).is_some();
+    if is_valid_toml { Ok(None) } else { Err(context.into_faults()) }
+}
+
+/// Returns the first directory from which the file at `path` includes every `*.toml` file.
+pub fn first_included_directory(path: &Path, working_directory: &Path) -> Result<Option<PathBuf>, Faults> {
+    let document = Document::open(path, working_directory)?;
+    for pattern in document.find_list_ignoring_errors("include") {
+        if let Some(directory) = pattern.strip_suffix("/*.toml")
+            && !includes::has_wildcard(directory)
+        {
+            let main_file_directory = working_directory.join(path).with_file_name("");
+            return Ok(Some(main_file_directory.join(directory)));
+        }
+    }
+    Ok(None)
+}
+
+/// Returns a configuration without vhosts, in which every key has its default.
 pub fn defaults() -> Config {
+    // The lack of a vhost is a fault, which does not matter here.
     parse("", Path::new("/"), &mut Faults::default()).expect("an empty text is TOML")
 }
 
-/// The dotted name of every key.
+/// Returns the full name of every key that a configuration may have, such as `server.process.workers`.
+///
+/// There is no separate list of keys that could go out of date. Instead, this reads a document that has one block of
+/// each kind, and records which keys the code looks up.
 pub fn known_keys() -> Vec<String> {
-    let reading = Reading::recording_keys();
-    read_all(&Document::new(Path::new(""), "[[vhost]]\n[[vhost.headers]]\n[[tenant]]".into()), &reading);
-    reading.into_keys()
+    let document = Document::new(Path::new(""), "[[vhost]]\n[[vhost.headers]]\n[[tenant]]".into());
+    let context = ReadContext::for_recording_keys();
+    read_config(&document, &context);
+    context.into_recorded_keys()
 }
 
-fn read(document: &Document, base: &Path, faults: &mut Faults) -> Option<Config> {
-    let reading = Reading::new(base, known_keys);
-    let config = read_all(document, &reading);
-    faults.extend(reading.into_faults());
+fn read_and_collect_faults(document: &Document, working_directory: &Path, faults: &mut Faults) -> Option<Config> {
+    let context = ReadContext::new(working_directory, known_keys);
+    let config = read_config(document, &context);
+    faults.extend(context.into_faults());
     config
 }
 
-fn read_all(document: &Document, reading: &Reading) -> Option<Config> {
-    document.read(reading, |top| {
-        let ((listen, process, server), acme) =
-            top.table("server", |table| (server::read(table), table.table("acme", acme::read)));
-        let (sites, tenants) = sites::read(top, &listen, &server);
-        Config { listen, process, server, acme, sites, tenants, warnings: reading.take_warnings() }
+fn read_config(main_file: &Document, context: &ReadContext) -> Option<Config> {
+    table::read_document(main_file, context, |top_level| {
+        let server = top_level.read_table("server", server::read);
+        let blocks = blocks::read(top_level, &server.listen, &server.settings);
+        Config {
+            listen: server.listen,
+            process: server.process,
+            server: server.settings,
+            acme: server.acme,
+            sites: blocks.sites,
+            tenants: blocks.tenants,
+            warnings: context.take_warnings(),
+        }
     })
 }
 

@@ -1,82 +1,63 @@
-//! A vhost's `redirects`, and finding loops among all vhosts'.
+//! Reads a vhost's `redirects` table. Each key is a request path, and its value says where that path has moved to.
 
-use taberna_ipc::names::NameTable;
-use taberna_ipc::settings::{Redirects, Vhost};
-use taberna_worker::{add_redirect, next_hop};
+use taberna_ipc::settings::Redirects;
 use toml::de::DeValue;
 
-use super::document::{Parsed, Place, Reading, Table};
-use super::model::Site;
+use super::table::{ParseResult, Table};
 use super::values;
 
-const STATUSES: [u16; 5] = [301, 302, 303, 307, 308];
-/// Browsers give up after this many.
-const MAX_HOPS: usize = 20;
-const SHOWN_HOPS: usize = 4;
+/// The HTTP statuses that a redirect may have (RFC 9110 §15.4).
+const REDIRECT_STATUSES: [u16; 5] = [301, 302, 303, 307, 308];
+/// 301 is Moved Permanently.
+const DEFAULT_STATUS: u16 = 301;
+/// Some hosting services use a "redirect" with the status 200 to serve another file under the same URL.
+const REWRITE_STATUS: u16 = 200;
 
-/// A chain that does not end.
-struct Loop {
-    hops: Vec<String>,
-    /// Otherwise it goes through a name that only a wildcard has, and that may lead to another server.
-    is_certain: bool,
+/// The value of one entry of `redirects`.
+struct RedirectTarget<'a> {
+    /// A path or a URL.
+    to: &'a str,
+    status: u16,
 }
 
-pub fn read(table: &mut Table) -> Redirects {
-    let mut all = Redirects::default();
-    table.map("redirects", |from, value| {
-        let (to, status) = target(value)?;
-        add_redirect(&mut all, from, to, status)
+/// Reads the key `redirects` of a `[[vhost]]` block.
+pub fn read(block: &mut Table) -> Redirects {
+    let mut redirects = Redirects::default();
+    block.get_map("redirects", |from, value| {
+        let target = parse_target(value)?;
+        taberna_worker::add_redirect(&mut redirects, from, target.to, target.status)
     });
-    all
+    redirects
 }
 
-fn target<'a>(value: &'a DeValue) -> Parsed<(&'a str, u16)> {
-    let Some(entries) = value.as_table() else { return Ok((values::string(value)?, 301)) };
-    let cure = "write { to = \"/new\", status = 302 }";
-    if let Some(key) = entries.keys().find(|key| !["to", "status"].contains(&&**key.get_ref())) {
-        return Err(format!("has the unknown key {:?}; {cure}", key.get_ref()));
+/// Parses either a string such as `"/new"`, or a table such as `{ to = "/new", status = 302 }`.
+fn parse_target<'a>(value: &'a DeValue) -> ParseResult<RedirectTarget<'a>> {
+    const HINT: &str = "write { to = \"/new\", status = 302 }";
+
+    let Some(entries) = value.as_table() else {
+        return Ok(RedirectTarget { to: values::string(value)?, status: DEFAULT_STATUS });
+    };
+    for key in entries.keys() {
+        let key: &str = key.get_ref();
+        if key != "to" && key != "status" {
+            return Err(format!("has the unknown key {key:?}; {HINT}"));
+        }
     }
-    let to = values::string(entries.get("to").ok_or(format!("has no target; {cure}"))?.get_ref())?;
-    match entries.get("status").map_or(Ok(301), |status| values::integer(0..=999)(status.get_ref())) {
-        Ok(status) if STATUSES.contains(&status) => Ok((to, status)),
-        Ok(200) => Err("has the status 200, but taberna does not rewrite; for a single-page app, set fallback".into()),
+    let Some(to) = entries.get("to") else { return Err(format!("has no target; {HINT}")) };
+    let to = values::string(to.get_ref())?;
+    let status = match entries.get("status") {
+        Some(status) => parse_status(status.get_ref())?,
+        None => DEFAULT_STATUS,
+    };
+    Ok(RedirectTarget { to, status })
+}
+
+fn parse_status(value: &DeValue) -> ParseResult<u16> {
+    match values::integer(0..=u16::MAX)(value) {
+        Ok(status) if REDIRECT_STATUSES.contains(&status) => Ok(status),
+        Ok(REWRITE_STATUS) => {
+            Err("has the status 200, but taberna does not rewrite; for a single-page app, set fallback".into())
+        }
         _ => Err("has a status that is no redirect's; write 301, 302, 303, 307 or 308, without quotes".into()),
     }
-}
-
-/// `ports` are those on which clients reach us. One loop is reported for each vhost.
-pub fn report_loops(sites: &[Site], places: &[Place], ports: &[u16], reading: &Reading) {
-    let vhosts = || sites.iter().map(|site| &site.vhost);
-    let names: NameTable<&Vhost> =
-        vhosts().flat_map(|vhost| vhost.names.iter().map(move |name| (name, vhost))).collect();
-    for (vhost, place) in vhosts().zip(places) {
-        let under_prefixes =
-            vhost.redirects.prefixes.keys().flat_map(|prefix| [prefix.clone(), format!("{prefix}page")]);
-        let mut starts =
-            vhost.redirects.exact.keys().cloned().chain(under_prefixes).chain(["/".into(), "/page".into()]);
-        let Some(Loop { hops, is_certain }) = starts.find_map(|path| follow(vhost, path, &names, ports)) else {
-            continue;
-        };
-        let chain =
-            format!("{place}: vhost {}: its redirects loop: {} -> …", vhost.names[0], hops[..SHOWN_HOPS].join(" -> "));
-        match is_certain {
-            true => reading.fault(format!("{chain}; end the chain at a path that is not redirected")),
-            false => reading.warn(format!("{chain}; if that name leads to this server, give it a vhost of its own")),
-        }
-    }
-}
-
-fn follow<'a>(mut vhost: &'a Vhost, mut path: String, names: &NameTable<&'a Vhost>, ports: &[u16]) -> Option<Loop> {
-    let mut chain = Loop { hops: vec![path.clone()], is_certain: true };
-    while chain.hops.len() <= MAX_HOPS + 1 {
-        let hop =
-            next_hop(vhost, &path).filter(|hop| hop.port.is_none_or(|port| port == 443 || ports.contains(&port)))?;
-        if let Some(host) = &hop.host {
-            chain.is_certain &= names.exact(host).is_some();
-            vhost = names.get(host)?;
-        }
-        path = hop.path;
-        chain.hops.push(hop.location);
-    }
-    Some(chain)
 }

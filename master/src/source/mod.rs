@@ -1,7 +1,13 @@
-//! Where the configuration comes from: a file, or the options of `serve`.
+//! Where the configuration comes from: a file, or the command-line options of `taberna serve`.
+//!
+//! The master keeps its [`ConfigSource`], and reads the configuration from it again for each reload. `taberna init`
+//! uses the sub-modules that write configuration text too.
 
 mod announcement;
+pub mod document_root;
+mod interfaces;
 pub mod public_site;
+pub mod quoting;
 pub mod serve;
 
 use std::path::PathBuf;
@@ -16,33 +22,44 @@ use crate::faults::Faults;
 use crate::plan::{FallbackState, Plan};
 use crate::spawning::Executable;
 
-/// Part of the upgrade handover.
+/// All that is needed to read the configuration.
+///
+/// This is serialized in the upgrade handover, so its serialized names must not change.
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct ConfigSource {
-    /// The working directory at start.
+    /// The directory that the server was started in. Relative paths start there.
+    #[serde(rename = "base")]
+    // RENAME base working_directory
     pub base: PathBuf,
     pub origin: ConfigOrigin,
 }
 
+/// What the command line named as the configuration. This is serialized in the upgrade handover too.
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub enum ConfigOrigin {
+    /// The path of a configuration file, as the operator gave it.
     File(PathBuf),
+    /// The options of `taberna serve`, from which a configuration is generated.
     Serve(ServeOptions),
 }
 
 impl ConfigSource {
     pub fn new(origin: ConfigOrigin) -> Result<Self> {
-        let base =
+        let current_directory =
             std::env::current_dir().context("cannot find the working directory; start taberna from one that exists")?;
-        Ok(Self { base, origin })
+        Ok(Self { base: current_directory, origin })
     }
 
-    /// As [`Plan::new`]. None if there is no configuration to speak of.
-    pub fn plan(&self, memory: &FallbackState, executable: &Executable, faults: &mut Faults) -> Option<Plan> {
+    /// Reads the configuration, and makes a plan from it with [`Plan::new`]. This can block.
+    ///
+    /// The plan must not be run if faults were added. Returns None, after adding a fault, if the configuration could
+    /// not be read at all.
+    // RENAME plan load_plan
+    pub fn plan(&self, previous: &FallbackState, executable: &Executable, faults: &mut Faults) -> Option<Plan> {
         let config = match &self.origin {
             ConfigOrigin::File(path) => config::load(path, &self.base, faults)?,
-            ConfigOrigin::Serve(options) => faults.note(options.config(&self.base, executable))?,
+            ConfigOrigin::Serve(options) => faults.note(options.generate_config(&self.base, executable))?,
         };
-        Some(Plan::new(config, memory, executable, faults))
+        Some(Plan::new(config, previous, executable, faults))
     }
 }

@@ -1,33 +1,16 @@
-//! The configuration for a folder and a domain, which `init` writes and `serve --domain` runs.
+//! Generates the `[[vhost]]` block for a site on the Internet, with a certificate by ACME.
+//!
+//! `taberna init` writes this block to a file, and `taberna serve --domain` runs it directly.
 
-use std::path::{Path, PathBuf};
+use std::path::Path;
 
-use anyhow::{Result, anyhow, ensure};
-
-use crate::accounts::Accounts;
+use super::document_root;
+use super::quoting::toml_string;
 use crate::config;
+use crate::config::acme::{self, RedirectListener};
 
-pub struct PublicSite<'a> {
-    pub names: &'a [String],
-    pub root: &'a Path,
-    pub is_app: bool,
-}
-
-impl PublicSite<'_> {
-    pub fn vhost(&self) -> String {
-        let names: Vec<String> = self.names.iter().map(|name| quoted(name)).collect();
-        let mut text = format!(
-            "[[vhost]]\nserver_names = [{}]\ndocument_root = {}\n",
-            names.join(", "),
-            quoted(&self.root.to_string_lossy())
-        );
-        if self.is_app {
-            text += "# A single-page app: paths without a file get its page.\nfallback = \"/index.html\"\n";
-        }
-        if self.root.join("404.html").is_file() {
-            text += "error_pages = { 404 = \"/404.html\" }\n";
-        }
-        text + "
+/// The end of the block, which is the same for every site. Its comments are for the operator.
+const TLS_AND_SECURITY_TABLES: &str = "
 [vhost.tls]
 # Gets and renews the certificate by itself. Saying so accepts the authority's terms.
 acme = true
@@ -38,41 +21,39 @@ hsts = \"max-age=31536000\"
 # These two keep other sites from framing yours, and block nothing of your own.
 content_security_policy = \"base-uri 'self'; frame-ancestors 'self'\"
 frame_options = \"SAMEORIGIN\"
-"
+";
+
+/// A directory that is to be served under public names.
+pub struct PublicSite<'a> {
+    pub names: &'a [String],
+    /// The document root. Its path must be valid UTF-8.
+    pub root: &'a Path,
+    /// In a single-page app, a path that has no file is answered with `/index.html`.
+    pub is_single_page_app: bool,
+}
+
+impl PublicSite<'_> {
+    /// Returns the site's `[[vhost]]` block as TOML.
+    pub fn vhost_block(&self) -> String {
+        let quoted_names: Vec<String> = self.names.iter().map(|name| toml_string(name)).collect();
+        let name_list = quoted_names.join(", ");
+        let quoted_root = toml_string(&self.root.to_string_lossy());
+        let mut block = format!("[[vhost]]\nserver_names = [{name_list}]\ndocument_root = {quoted_root}\n");
+        if self.is_single_page_app {
+            block += "# A single-page app: paths without a file get its page.\nfallback = \"/index.html\"\n";
+        }
+        if document_root::has_404_page(self.root) {
+            block += "error_pages = { 404 = \"/404.html\" }\n";
+        }
+        block + TLS_AND_SECURITY_TABLES
     }
 }
 
-/// An absolute path that a configuration can hold.
-pub fn checked_root(base: &Path, folder: &Path) -> Result<PathBuf> {
-    let root: PathBuf = base.join(folder).components().collect();
-    let found =
-        root.metadata().map_err(|error| anyhow!("cannot serve {root:?}: {error}; name a folder that exists"))?;
-    ensure!(found.is_dir(), "cannot serve {root:?}: it is not a folder; name the folder that holds it");
-    ensure!(root.to_str().is_some(), "cannot serve {root:?}: its path is not UTF-8; serve a symlink to it");
-    Ok(root)
-}
-
-/// For the command line.
-pub fn checked_name(text: &str) -> Result<String, String> {
+/// Parses a name from the command line, and checks that a CA could issue a certificate for it. Returns the name in its
+/// normalized form.
+pub fn parse_public_name(text: &str) -> Result<String, String> {
     let name = config::parse_server_name(text)?;
-    config::acme::objection(std::slice::from_ref(&name), true).map_or(Ok(name.to_string()), Err)
-}
-
-/// The folder's owner, if we are root and the usual user could not read it.
-pub fn private_owner(root: &Path) -> Option<u32> {
-    use std::os::unix::fs::MetadataExt;
-    let (folder, usual) = (root.metadata().ok()?, Accounts::default().account(None, None).ok()?);
-    let shift = if folder.uid() == usual.uid { 6 } else { 3 * u32::from(folder.gid() == usual.gid) };
-    (nix::unistd::geteuid().is_root() && folder.mode() >> shift & 0o5 != 0o5).then_some(folder.uid())
-}
-
-/// As a TOML string, of which JSON's are a subset but for one character.
-pub fn quoted(text: &str) -> String {
-    serde_json::Value::from(text).to_string().replace('\u{7f}', "\\u007f")
-}
-
-pub fn shell_word(path: &Path) -> String {
-    let text = path.to_string_lossy();
-    let is_plain = text.chars().all(|c| c.is_ascii_alphanumeric() || "/._-:".contains(c));
-    if is_plain { text.into_owned() } else { format!("'{}'", text.replace('\'', r"'\''")) }
+    // The generated configurations enable the redirect listener.
+    acme::check_names(std::slice::from_ref(&name), RedirectListener::Enabled)?;
+    Ok(name.to_string())
 }

@@ -1,0 +1,50 @@
+//! Decides which server names of other pools each pool of workers must know. These are its foreign names.
+//!
+//! A tenant should learn as little as possible about the others. So a pool gets a foreign name only if it would
+//! otherwise answer for that name by mistake, or if it has to redirect that name to HTTPS.
+
+use std::collections::{BTreeSet, HashMap};
+
+use taberna_ipc::names::{NameTable, ServerName};
+
+use crate::config::{Config, Site};
+use crate::ids::PoolId;
+
+/// Returns each pool's foreign names. A pool that needs none is left out.
+pub fn by_pool(config: &Config) -> HashMap<PoolId, Vec<ServerName>> {
+    let sites_by_wildcard: NameTable<&Site> =
+        all_names(config).filter(|(name, _)| name.as_str().starts_with("*.")).collect();
+    let has_redirect_listener = !config.listen.redirect.is_empty();
+    let has_catch_all = all_names(config).any(|(name, _)| name.is_catch_all());
+
+    let mut names_by_pool: HashMap<PoolId, Vec<ServerName>> = HashMap::new();
+    for (name, site) in all_names(config) {
+        let mut pools_to_inform = BTreeSet::new();
+        // A pool with a wildcard would answer for every name that the wildcard matches.
+        if let Some(wildcard_site) = sites_by_wildcard.get(name.as_str()) {
+            pools_to_inform.insert(wildcard_site.pool());
+        }
+        // The main pool redirects every pool's names to HTTPS, and its catch-all vhost would answer for any name.
+        if has_redirect_listener || has_catch_all {
+            pools_to_inform.insert(PoolId::Main);
+        }
+        // A request for an unknown IP address, without SNI, is taken for a health check and is answered. Such requests
+        // reach the first vhost's pool over TLS, and the main pool over the plain listeners.
+        if name.is_address() {
+            if let Some(first_site) = config.sites.first() {
+                pools_to_inform.insert(first_site.pool());
+            }
+            pools_to_inform.insert(PoolId::Main);
+        }
+        pools_to_inform.remove(&site.pool());
+        for pool in pools_to_inform {
+            names_by_pool.entry(pool).or_default().push(name.clone());
+        }
+    }
+    names_by_pool
+}
+
+/// Returns every server name, with the vhost that has it.
+fn all_names(config: &Config) -> impl Iterator<Item = (&ServerName, &Site)> {
+    config.sites.iter().flat_map(|site| site.vhost.names.iter().map(move |name| (name, site)))
+}
