@@ -1,4 +1,8 @@
-//! The totals behind `/metrics`. The master keeps them, so they outlive workers, reloads and upgrades.
+//! The counters behind `/metrics`, and the page that shows them in Prometheus's text format.
+//!
+//! Children report increments and the master adds them up, so the totals outlive workers, reloads and upgrades. A child
+//! may be hostile, so those additions saturate. Label values are not escaped: callers must pass in only the names of
+//! configured vhosts and tenants, which contain nothing that needs escaping.
 
 use std::collections::BTreeMap;
 use std::fmt::{Display, Write};
@@ -6,159 +10,274 @@ use std::fmt::{Display, Write};
 use serde::{Deserialize, Serialize};
 use taberna_ipc::report::{Counter, LATENCY_BOUNDS, Protocol, RequestLabels, RequestTotals};
 
-type LabelledEvents = &'static [(Counter, &'static str)];
+const MICROS_PER_SECOND: f64 = 1e6;
 
-/// Each counter's name, help and events.
-const EVENT_COUNTERS: [(&str, &str, LabelledEvents); 7] = [
-    (
-        "handshakes_total",
-        "TLS handshakes.",
-        &[
-            (Counter::TcpHandshake, r#"{transport="tcp",result="ok"}"#),
-            (Counter::TcpHandshakeFailed, r#"{transport="tcp",result="failed"}"#),
-            (Counter::QuicHandshake, r#"{transport="quic",result="ok"}"#),
-            (Counter::QuicHandshakeFailed, r#"{transport="quic",result="failed"}"#),
+/// A Prometheus counter whose samples are taken from [`MetricTotals::events`].
+struct EventMetric {
+    name: &'static str,
+    help: &'static str,
+    samples: &'static [EventSample],
+}
+
+struct EventSample {
+    counter: Counter,
+    /// The labels with their braces. This is empty if the metric has only one sample.
+    labels: &'static str,
+}
+
+const EVENT_METRICS: [EventMetric; 7] = [
+    EventMetric {
+        name: "handshakes_total",
+        help: "TLS handshakes.",
+        samples: &[
+            EventSample { counter: Counter::TcpHandshake, labels: r#"{transport="tcp",result="ok"}"# },
+            EventSample { counter: Counter::TcpHandshakeFailed, labels: r#"{transport="tcp",result="failed"}"# },
+            EventSample { counter: Counter::QuicHandshake, labels: r#"{transport="quic",result="ok"}"# },
+            EventSample { counter: Counter::QuicHandshakeFailed, labels: r#"{transport="quic",result="failed"}"# },
         ],
-    ),
-    ("quic_retries_total", "QUIC clients asked to prove their address.", &[(Counter::QuicRetry, "")]),
-    ("connections_refused_total", "Connections turned away at a cap.", &[(Counter::ConnectionRefused, "")]),
-    ("connections_evicted_total", "Connections closed to make room.", &[(Counter::ConnectionEvicted, "")]),
-    ("cache_hits_total", "Bodies found in memory or already open.", &[(Counter::CacheHit, "")]),
-    ("cache_misses_total", "Bodies that had to be read or opened.", &[(Counter::CacheMiss, "")]),
-    ("log_lines_dropped_total", "Log lines lost to a full disk or a stalled reader.", &[(Counter::LogLineDropped, "")]),
+    },
+    EventMetric {
+        name: "quic_retries_total",
+        help: "QUIC clients asked to prove their address.",
+        samples: &[EventSample { counter: Counter::QuicRetry, labels: "" }],
+    },
+    EventMetric {
+        name: "connections_refused_total",
+        help: "Connections turned away at a cap.",
+        samples: &[EventSample { counter: Counter::ConnectionRefused, labels: "" }],
+    },
+    EventMetric {
+        name: "connections_evicted_total",
+        help: "Connections closed to make room.",
+        samples: &[EventSample { counter: Counter::ConnectionEvicted, labels: "" }],
+    },
+    EventMetric {
+        name: "cache_hits_total",
+        help: "Bodies found in memory or already open.",
+        samples: &[EventSample { counter: Counter::CacheHit, labels: "" }],
+    },
+    EventMetric {
+        name: "cache_misses_total",
+        help: "Bodies that had to be read or opened.",
+        samples: &[EventSample { counter: Counter::CacheMiss, labels: "" }],
+    },
+    EventMetric {
+        name: "log_lines_dropped_total",
+        help: "Log lines lost to a full disk or a stalled reader.",
+        samples: &[EventSample { counter: Counter::LogLineDropped, labels: "" }],
+    },
 ];
 
-/// Part of the upgrade handover.
+/// All counters, since the server started. They are part of the upgrade handover, so their serialized form is frozen.
 #[derive(Clone, Default, Serialize, Deserialize)]
 pub struct MetricTotals {
-    #[serde(with = "as_pairs")]
+    #[serde(with = "map_as_pairs")]
     requests: BTreeMap<RequestLabels, RequestTotals>,
+    /// How often each kind of event has happened, such as a handshake or a cache hit.
     events: BTreeMap<Counter, u64>,
+    /// The number of children that have exited while serving, and so were respawned.
     pub restarts: u64,
+    /// The number of panics that children have logged.
     #[serde(default)]
     pub panics: u64,
-    pub reloads: u64,
+    /// The number of reloads and upgrades that have completed without any fault.
+    #[serde(rename = "reloads")]
+    pub successful_reloads: u64,
+    /// The number of reloads and upgrades that have failed, in whole or in part.
     pub failed_reloads: u64,
 }
 
-/// What is true now, rather than counted.
+/// The metrics that describe the present state. They are collected anew for each page.
 #[derive(Default)]
 pub struct Gauges<'a> {
+    /// The master's version.
     pub version: &'a str,
     pub tcp_connections: u64,
     pub quic_connections: u64,
-    /// Vhost, and seconds since 1970.
-    pub expiries: Vec<(&'a str, i64)>,
-    /// For each vhost with ACME: its next attempt, and its failures in a row.
-    pub orders: Vec<(&'a str, Option<i64>, u32)>,
-    pub tenants_up: Vec<(&'a str, bool)>,
+    pub certificate_expiries: Vec<CertificateExpiry<'a>>,
+    pub acme_orders: Vec<AcmeOrderGauges<'a>>,
+    pub tenants: Vec<TenantHealth<'a>>,
 }
 
-struct Page(String);
+/// When one vhost's certificate expires. Values sort by the vhost's name.
+#[derive(PartialEq, Eq, PartialOrd, Ord)]
+pub struct CertificateExpiry<'a> {
+    pub vhost: &'a str,
+    /// The end of the certificate's validity, in seconds since 1970.
+    pub not_after: i64,
+}
+
+/// The state of the certificate orders of one vhost that uses ACME.
+pub struct AcmeOrderGauges<'a> {
+    pub vhost: &'a str,
+    /// When the next certificate will be ordered, in seconds since 1970. None if that is not known yet.
+    pub next_attempt: Option<i64>,
+    pub consecutive_failures: u32,
+}
+
+pub struct TenantHealth<'a> {
+    pub tenant: &'a str,
+    /// Whether the tenant has a worker that serves.
+    pub is_up: bool,
+}
 
 impl MetricTotals {
-    pub fn add_requests(&mut self, labels: RequestLabels, tally: &RequestTotals) {
-        self.requests.entry(labels).or_default().add(tally);
+    pub fn add_requests(&mut self, labels: RequestLabels, increment: &RequestTotals) {
+        self.requests.entry(labels).or_default().add(increment);
     }
 
-    pub fn add_event(&mut self, event: Counter, count: u64) {
-        let total = self.events.entry(event).or_default();
+    /// Records that an event has happened `count` more times.
+    pub fn add_event(&mut self, counter: Counter, count: u64) {
+        let total = self.events.entry(counter).or_default();
         *total = total.saturating_add(count);
     }
 
-    pub fn keep_vhosts(&mut self, exists: impl Fn(&String) -> bool) {
-        self.requests.retain(|labels, _| labels.vhost.is_empty() || exists(&labels.vhost));
+    /// Drops the request totals of vhosts that no longer exist. Those of requests that matched no vhost stay.
+    pub fn retain_vhosts(&mut self, vhost_exists: impl Fn(&String) -> bool) {
+        self.requests.retain(|labels, _| labels.vhost.is_empty() || vhost_exists(&labels.vhost));
     }
 
-    /// In Prometheus's text format. Vhost and tenant names hold nothing that needs escaping.
-    pub fn page(&self, gauges: &Gauges) -> String {
-        let mut page = Page(String::new());
-        let series: Vec<(String, &RequestTotals)> =
-            self.requests.iter().map(|(labels, tally)| (request_labels(labels), tally)).collect();
-        let count = |tally: &RequestTotals| tally.buckets.iter().copied().fold(0, u64::saturating_add);
-        let each = |value: &dyn Fn(&RequestTotals) -> u64| {
-            series.iter().map(|(labels, tally)| (format!("{{{labels}}}"), value(tally))).collect::<Vec<_>>()
-        };
-        page.family("requests_total", "counter", "Requests, aborted ones too.", each(&count));
-        page.family("response_bytes_total", "counter", "Body bytes sent.", each(&|tally| tally.bytes));
+    /// Returns the body of a response to `/metrics`.
+    pub fn render_page(&self, gauges: &Gauges) -> String {
+        let mut page = Page::default();
+        self.write_request_metrics(&mut page);
+        self.write_event_metrics(&mut page);
+        self.write_process_metrics(&mut page);
+        gauges.write(&mut page);
+        page.text
+    }
 
-        let mut histogram = Vec::new();
-        for (labels, tally) in &series {
-            let bounds = LATENCY_BOUNDS.iter().map(|&micros| (micros as f64 / 1e6).to_string()).chain(["+Inf".into()]);
-            let mut total: u64 = 0;
-            for (bound, count) in bounds.zip(tally.buckets) {
-                total = total.saturating_add(count);
-                histogram.push((format!("_bucket{{{labels},le=\"{bound}\"}}"), total as f64));
+    fn write_request_metrics(&self, page: &mut Page) {
+        let labelled_totals: Vec<(String, &RequestTotals)> =
+            self.requests.iter().map(|(labels, totals)| (format_request_labels(labels), totals)).collect();
+
+        page.begin_metric("requests_total", "counter", "Requests, aborted ones too.");
+        for (labels, totals) in &labelled_totals {
+            let request_count = totals.buckets.iter().copied().fold(0, u64::saturating_add);
+            page.add_sample(format_args!("{{{labels}}}"), request_count);
+        }
+
+        page.begin_metric("response_bytes_total", "counter", "Body bytes sent.");
+        for (labels, totals) in &labelled_totals {
+            page.add_sample(format_args!("{{{labels}}}"), totals.bytes);
+        }
+
+        page.begin_metric("request_duration_seconds", "histogram", "From a request's head to its last byte.");
+        for (labels, totals) in &labelled_totals {
+            write_duration_histogram(page, labels, totals);
+        }
+    }
+
+    fn write_event_metrics(&self, page: &mut Page) {
+        for metric in EVENT_METRICS {
+            page.begin_metric(metric.name, "counter", metric.help);
+            for sample in metric.samples {
+                let total = self.events.get(&sample.counter).copied().unwrap_or(0);
+                page.add_sample(sample.labels, total);
             }
-            histogram.extend([
-                (format!("_sum{{{labels}}}"), tally.micros as f64 / 1e6),
-                (format!("_count{{{labels}}}"), total as f64),
-            ]);
         }
-        page.family("request_duration_seconds", "histogram", "From a request's head to its last byte.", histogram);
+    }
 
-        for (name, help, events) in EVENT_COUNTERS {
-            page.family(
-                name,
-                "counter",
-                help,
-                events.iter().map(|(event, labels)| (labels, self.events.get(event).unwrap_or(&0))),
-            );
+    fn write_process_metrics(&self, page: &mut Page) {
+        page.begin_metric("worker_restarts_total", "counter", "Children that died and were replaced.");
+        page.add_sample("", self.restarts);
+
+        page.begin_metric("panics_total", "counter", "Faults of taberna's own, each of which ended a connection.");
+        page.add_sample("", self.panics);
+
+        page.begin_metric("reloads_total", "counter", "Reloads and upgrades.");
+        page.add_sample(r#"{result="ok"}"#, self.successful_reloads);
+        page.add_sample(r#"{result="failed"}"#, self.failed_reloads);
+    }
+}
+
+impl Gauges<'_> {
+    fn write(&self, page: &mut Page) {
+        page.begin_metric("connections", "gauge", "Open connections.");
+        page.add_sample(r#"{transport="tcp"}"#, self.tcp_connections);
+        page.add_sample(r#"{transport="quic"}"#, self.quic_connections);
+
+        page.begin_metric("certificate_expiry_timestamp_seconds", "gauge", "When the vhost's certificate expires.");
+        for expiry in &self.certificate_expiries {
+            page.add_sample(single_label("vhost", expiry.vhost), expiry.not_after);
         }
-        page.family("worker_restarts_total", "counter", "Children that died and were replaced.", [("", self.restarts)]);
-        page.family(
-            "panics_total",
-            "counter",
-            "Faults of taberna's own, each of which ended a connection.",
-            [("", self.panics)],
-        );
-        let reloads = [(r#"{result="ok"}"#, self.reloads), (r#"{result="failed"}"#, self.failed_reloads)];
-        page.family("reloads_total", "counter", "Reloads and upgrades.", reloads);
 
-        let connections =
-            [(r#"{transport="tcp"}"#, gauges.tcp_connections), (r#"{transport="quic"}"#, gauges.quic_connections)];
-        page.family("connections", "gauge", "Open connections.", connections);
-        let expiries = gauges.expiries.iter().map(|(vhost, time)| (format!("{{vhost=\"{vhost}\"}}"), time));
-        page.family("certificate_expiry_timestamp_seconds", "gauge", "When the vhost's certificate expires.", expiries);
-        let label = |vhost: &str| format!("{{vhost=\"{vhost}\"}}");
-        let attempts = gauges.orders.iter().filter_map(|&(vhost, next, _)| Some((label(vhost), next?)));
-        page.family(
+        page.begin_metric(
             "acme_next_attempt_timestamp_seconds",
             "gauge",
             "When the vhost's next certificate is ordered.",
-            attempts,
         );
-        let failures = gauges.orders.iter().map(|&(vhost, _, failures)| (label(vhost), failures));
-        page.family("acme_failures", "gauge", "The vhost's attempts that have failed in a row.", failures);
-        let tenants = gauges.tenants_up.iter().map(|&(tenant, up)| (format!("{{tenant=\"{tenant}\"}}"), u8::from(up)));
-        page.family("tenant_up", "gauge", "Whether the tenant has a worker that serves.", tenants);
-        page.family(
-            "build_info",
-            "gauge",
-            "The master's version.",
-            [(format!("{{version=\"{}\"}}", gauges.version), 1)],
-        );
-        page.0
+        for order in &self.acme_orders {
+            if let Some(next_attempt) = order.next_attempt {
+                page.add_sample(single_label("vhost", order.vhost), next_attempt);
+            }
+        }
+
+        page.begin_metric("acme_failures", "gauge", "The vhost's attempts that have failed in a row.");
+        for order in &self.acme_orders {
+            page.add_sample(single_label("vhost", order.vhost), order.consecutive_failures);
+        }
+
+        page.begin_metric("tenant_up", "gauge", "Whether the tenant has a worker that serves.");
+        for health in &self.tenants {
+            page.add_sample(single_label("tenant", health.tenant), if health.is_up { 1 } else { 0 });
+        }
+
+        page.begin_metric("build_info", "gauge", "The master's version.");
+        page.add_sample(single_label("version", self.version), 1);
     }
+}
+
+/// A page in Prometheus's text format, while it is being written. It gives every metric's name the prefix `taberna_`.
+///
+/// Writing to a `String` cannot fail, so the results of the writes are ignored.
+#[derive(Default)]
+struct Page {
+    text: String,
+    /// The name of the metric that samples are being added to.
+    current_metric: &'static str,
 }
 
 impl Page {
-    /// Each sample is what follows the name, and the value.
-    fn family(
-        &mut self,
-        name: &str,
-        kind: &str,
-        help: &str,
-        samples: impl IntoIterator<Item = (impl Display, impl Display)>,
-    ) {
-        _ = writeln!(self.0, "# HELP taberna_{name} {help}\n# TYPE taberna_{name} {kind}");
-        for (rest, value) in samples {
-            _ = writeln!(self.0, "taberna_{name}{rest} {value}");
-        }
+    fn begin_metric(&mut self, name: &'static str, metric_type: &str, help: &str) {
+        self.current_metric = name;
+        _ = writeln!(self.text, "# HELP taberna_{name} {help}");
+        _ = writeln!(self.text, "# TYPE taberna_{name} {metric_type}");
+    }
+
+    /// Adds a sample to the current metric. `suffix` is all that stands between the metric's name and the value: the
+    /// labels with their braces, and for a histogram `_bucket`, `_sum` or `_count` before them.
+    fn add_sample(&mut self, suffix: impl Display, value: impl Display) {
+        _ = writeln!(self.text, "taberna_{}{suffix} {value}", self.current_metric);
     }
 }
 
-fn request_labels(labels: &RequestLabels) -> String {
+/// Adds the samples of one histogram. Prometheus's buckets are cumulative, whereas those of `totals` are not.
+fn write_duration_histogram(page: &mut Page, labels: &str, totals: &RequestTotals) {
+    let mut cumulative_count: u64 = 0;
+    for (index, &count) in totals.buckets.iter().enumerate() {
+        cumulative_count = cumulative_count.saturating_add(count);
+        let upper_bound = match LATENCY_BOUNDS.get(index) {
+            Some(&micros) => micros_to_seconds(micros).to_string(),
+            None => "+Inf".to_owned(),
+        };
+        page.add_sample(format_args!("_bucket{{{labels},le=\"{upper_bound}\"}}"), cumulative_count as f64);
+    }
+    page.add_sample(format_args!("_sum{{{labels}}}"), micros_to_seconds(totals.micros));
+    page.add_sample(format_args!("_count{{{labels}}}"), cumulative_count as f64);
+}
+
+fn micros_to_seconds(micros: u64) -> f64 {
+    micros as f64 / MICROS_PER_SECOND
+}
+
+/// Returns `{name="value"}`.
+fn single_label(name: &str, value: &str) -> String {
+    format!("{{{name}=\"{value}\"}}")
+}
+
+/// Returns the labels without braces, so that a histogram can add its own.
+fn format_request_labels(labels: &RequestLabels) -> String {
     let protocol = match labels.protocol {
         Protocol::Http1 => "h1",
         Protocol::Http2 => "h2",
@@ -167,8 +286,8 @@ fn request_labels(labels: &RequestLabels) -> String {
     format!("vhost=\"{}\",protocol=\"{protocol}\",status=\"{}xx\"", labels.vhost, labels.class)
 }
 
-/// JSON has no maps with structured keys.
-mod as_pairs {
+/// Serializes the map of request totals as a list of pairs, because the key of a JSON object must be a string.
+mod map_as_pairs {
     use serde::{Deserializer, Serializer};
 
     use super::*;
@@ -183,6 +302,7 @@ mod as_pairs {
     pub fn deserialize<'de, D: Deserializer<'de>>(
         deserializer: D,
     ) -> Result<BTreeMap<RequestLabels, RequestTotals>, D::Error> {
-        Vec::<(RequestLabels, RequestTotals)>::deserialize(deserializer).map(BTreeMap::from_iter)
+        let pairs = Vec::<(RequestLabels, RequestTotals)>::deserialize(deserializer)?;
+        Ok(BTreeMap::from_iter(pairs))
     }
 }

@@ -1,4 +1,9 @@
-//! The loop. It decides nothing: signals, callers and children become events, and actions become calls.
+//! The master's `poll` loop.
+//!
+//! The loop makes no decisions. It turns signals, commands on the control socket, messages from children and results of
+//! background threads into events. It passes those to the rollout state machine, and performs the resulting actions.
+//!
+//! Nothing that the loop calls may block for long, because no child is supervised meanwhile.
 
 use std::collections::{HashSet, VecDeque};
 use std::ops::ControlFlow;
@@ -10,220 +15,330 @@ use nix::poll::{PollFd, PollFlags, poll};
 use nix::sys::resource::{Resource, getrlimit, setrlimit};
 use taberna_ipc::message::ToChild;
 
-use super::parts::Parts;
-use super::signals::{Signalled, Signals};
+use super::components::Components;
+use super::signals::{SignalRequest, Signals};
 use super::status;
-use crate::active_plan::News;
+use crate::active_plan::Completion;
 use crate::control::protocol::Request;
+use crate::control::socket::ReceivedRequest;
 use crate::faults::Faults;
+use crate::ids::{CallerId, ChildId};
 use crate::logs::error_log;
 use crate::rollout::{Action, Event};
 use crate::source::ConfigSource;
 use crate::spawning::{self, Executable};
 use crate::upgrade::handover;
 
-const TICK: Duration = Duration::from_millis(100);
-/// While all that time can bring is a child that hangs, or new ticket keys.
-const TICK_AT_REST: Duration = Duration::from_secs(2);
+/// The time between two ticks while any component waits for a timeout or a retry.
+const BUSY_TICK_INTERVAL: Duration = Duration::from_millis(100);
+/// The time between two ticks while they are only needed to detect a child that hangs, and to rotate TLS ticket keys.
+const IDLE_TICK_INTERVAL: Duration = Duration::from_secs(2);
 
-struct Daemon {
-    parts: Parts,
+struct MainLoop {
+    components: Components,
     signals: Signals,
+    /// The events that the state machine has not seen yet. Those from children are queued in `components.children`.
     events: VecDeque<Event>,
     last_tick: Instant,
 }
 
-/// Runs until told to stop. After an upgrade, `source` gives way to the previous binary's.
-pub fn run(source: impl FnOnce() -> Result<ConfigSource>) -> Result<()> {
-    let signals = Signals::take_over()?;
-    // An exec by descriptor leaves a number for a name.
+/// Runs the master until it stops. Call it on the main thread, before any other thread has been started.
+///
+/// After an upgrade, `config_source` is not called, because the previous binary hands its source over.
+pub fn run(config_source: impl FnOnce() -> Result<ConfigSource>) -> Result<()> {
+    let signals = Signals::block_and_listen()?;
+    // After an exec by descriptor, the name of the process is that descriptor's number.
     nix::sys::prctl::set_name(c"taberna")?;
-    // Children inherit this. Where huge pages are the default, they would make an idle one several times its size.
+    // Where transparent huge pages are the default, they would make an idle child several times as large. Children
+    // inherit this setting. A failure only costs memory.
     _ = nix::sys::prctl::set_thp_disable(true);
-    let inherited = handover::inherited().context("cannot read what the previous binary handed over")?;
-    let (_, most_descriptors) = getrlimit(Resource::RLIMIT_NOFILE)?;
-    _ = setrlimit(Resource::RLIMIT_NOFILE, most_descriptors, most_descriptors);
+    let handover = handover::read_inherited().context("cannot read what the previous binary handed over")?;
+    let (_, hard_descriptor_limit) = getrlimit(Resource::RLIMIT_NOFILE)?;
+    // If the soft limit cannot be raised, the server runs with the limit that it has.
+    _ = setrlimit(Resource::RLIMIT_NOFILE, hard_descriptor_limit, hard_descriptor_limit);
     error_log::install();
 
-    let parts = match inherited {
-        Some(state) => Parts::take_over(state)?,
+    let components = match handover {
+        Some(handover) => Components::from_handover(handover)?,
         None => {
-            let source = source()?;
-            let start_path = source.base.join(crate::sys::executed_path().context("cannot find our own path")?);
-            Parts::new(source, start_path, Executable::own()?)?
+            let source = config_source()?;
+            let executed_path = crate::sys::executed_path().context("cannot find our own path")?;
+            let binary_path = source.base.join(executed_path);
+            Components::new(source, binary_path, Executable::own()?)?
         }
     };
-    let faults = Daemon { parts, signals, events: VecDeque::new(), last_tick: Instant::now() }.serve();
+    let main_loop = MainLoop { components, signals, events: VecDeque::new(), last_tick: Instant::now() };
+    let faults = main_loop.run_until_exit();
     error_log::finish();
     Ok(faults.into_result()?)
 }
 
-impl Daemon {
-    fn serve(&mut self) -> Faults {
-        // Children of the previous binary may have ended while it executed us.
-        self.reap();
+impl MainLoop {
+    /// Returns the reasons why the server has failed. They are empty after a requested stop.
+    fn run_until_exit(mut self) -> Faults {
+        // Children of the previous binary may have exited while it was executing this one.
+        self.reap_children();
         loop {
-            self.gather_events();
-            if let ControlFlow::Break(faults) = self.pass_events() {
+            self.collect_events();
+            if let ControlFlow::Break(faults) = self.dispatch_events() {
                 return faults;
             }
-            self.wait();
+            for child in self.wait_for_input() {
+                self.components.children.exchange_messages(child, &mut self.components.reporter.metric_totals);
+            }
         }
     }
 
-    fn gather_events(&mut self) {
-        while let Some(signalled) = self.signals.next() {
-            match signalled {
-                Signalled::Event(event) => self.events.push_back(event),
-                Signalled::ReopenLogs => self.parts.active_plan.reopen_logs(),
-                Signalled::ChildEnded => self.reap(),
+    /// Checks every source of events other than the children's channels, without blocking.
+    fn collect_events(&mut self) {
+        self.receive_signals();
+        self.receive_control_requests();
+        self.receive_background_results();
+        self.send_metrics_pages();
+        self.tick_if_due();
+        if self.components.children.has_sent_all() {
+            self.events.push_back(Event::AllMessagesSent);
+        }
+    }
+
+    fn receive_signals(&mut self) {
+        while let Some(request) = self.signals.next_request() {
+            match request {
+                SignalRequest::Event(event) => self.events.push_back(event),
+                SignalRequest::ReopenLogs => self.components.active_plan.reopen_logs(),
+                SignalRequest::ReapChildren => self.reap_children(),
             }
         }
-        for (request, caller) in self.parts.callers.requests(self.parts.active_plan.listeners.control.as_ref()) {
+    }
+
+    /// Reaps all children that have exited. As pid 1 the master also gets orphans, which need nothing but reaping.
+    fn reap_children(&mut self) {
+        let Components { children, upgrader, reporter, .. } = &mut self.components;
+        while let Some((pid, exit)) = spawning::reap_any() {
+            let is_supervised_child = children.bury(pid, exit, &mut reporter.metric_totals);
+            if !is_supervised_child && let Some(probe_result) = upgrader.on_child_exit(pid, exit) {
+                self.events.push_back(Event::Probed(probe_result));
+            }
+        }
+    }
+
+    fn receive_control_requests(&mut self) {
+        let listener = self.components.active_plan.listeners.control.as_ref();
+        for ReceivedRequest { request, caller } in self.components.callers.receive_requests(listener) {
             match request {
                 Request::Reload => self.events.push_back(Event::Reload(Some(caller))),
                 Request::Upgrade => self.events.push_back(Event::Upgrade(Some(caller))),
                 Request::Stop => self.events.push_back(Event::Stop(Some(caller))),
-                Request::Status => self.parts.callers.answer_status(caller, status::status(&self.parts)),
-            }
-        }
-        while let Some(news) = self.parts.active_plan.news(&mut self.parts.children, self.parts.rollouts.supervisor()) {
-            self.note_swaps();
-            match news {
-                News::Event(event) => self.events.push_back(event),
-                News::Binary(opened) if std::mem::take(&mut self.parts.upgrader.is_opening) => {
-                    match self.parts.upgrader.probe(opened, |new| self.parts.hand_over(new, &[], None)) {
-                        Ok(probing) => self.parts.upgrader = probing,
-                        Err(faults) => self.events.push_back(Event::Probed(Err(faults))),
-                    }
+                Request::Status => {
+                    let status = status::status(&self.components);
+                    self.components.callers.answer_status(caller, status);
                 }
-                News::Binary(_) => {}
             }
-        }
-        for scraper in self.parts.children.take_scrapers() {
-            self.parts.children.send(scraper, &ToChild::MetricsPage(status::metrics_page(&self.parts)));
-        }
-        let now = Instant::now();
-        if self.parts.active_plan.bell.has_rung() || now >= self.last_tick + TICK {
-            self.last_tick = now;
-            self.parts.reporter.tick(now);
-            self.parts.children.rotate_ticket_keys();
-            self.parts.active_plan.hand_out_issued(&mut self.parts.children);
-            self.parts.children.send_wanted_logs(|group| self.parts.active_plan.logs_of(group));
-            self.note_swaps();
-            self.events.push_back(Event::Tick);
-        }
-        if self.parts.children.has_sent_all() {
-            self.events.push_back(Event::AllSent);
         }
     }
 
-    /// Every action of one event is carried out before the next event is looked at.
-    fn pass_events(&mut self) -> ControlFlow<Faults> {
-        while let Some(event) = self.parts.children.next_event().or_else(|| self.events.pop_front()) {
-            self.parts.rollouts.handle(event, Instant::now());
-            while let Some(action) = self.parts.rollouts.next_action() {
+    fn receive_background_results(&mut self) {
+        loop {
+            let Components { rollouts, active_plan, children, .. } = &mut self.components;
+            let Some(completion) = active_plan.next_completion(children, rollouts.supervisor()) else { return };
+            // Preparing a reload scans the roots. The swaps that it has found must reach the state machine before
+            // `Event::Prepared` does, so that this reload replaces their pools.
+            self.collect_root_swaps();
+            match completion {
+                Completion::Event(event) => self.events.push_back(event),
+                Completion::BinaryOpened(opened) => self.on_binary_opened(opened),
+            }
+        }
+    }
+
+    fn collect_root_swaps(&mut self) {
+        for pool in self.components.active_plan.root_watch.take_swapped() {
+            self.events.push_back(Event::RootSwapped(pool));
+        }
+    }
+
+    /// Starts the probe (the test run of the new binary), unless the upgrade has been cancelled meanwhile.
+    fn on_binary_opened(&mut self, opened: Result<Executable>) {
+        if !self.components.upgrader.is_opening_binary {
+            return;
+        }
+        self.components.upgrader.is_opening_binary = false;
+        let started = match opened {
+            Ok(new_binary) => {
+                let handover = self.components.to_handover(new_binary, &[], None);
+                self.components.upgrader.start_probe(handover)
+            }
+            Err(error) => Err(self.components.upgrader.describe_failure(&error.into())),
+        };
+        if let Err(faults) = started {
+            self.events.push_back(Event::Probed(Err(faults)));
+        }
+    }
+
+    /// Answers the children that have asked for the `/metrics` page.
+    fn send_metrics_pages(&mut self) {
+        for child in self.components.children.take_scrapers() {
+            let page = status::metrics_page(&self.components);
+            self.components.children.send(child, &ToChild::MetricsPage(page));
+        }
+    }
+
+    /// Does the periodic work, if enough time has passed or another thread has woken the loop.
+    fn tick_if_due(&mut self) {
+        let Components { active_plan, children, reporter, .. } = &mut self.components;
+        let now = Instant::now();
+        let was_woken = active_plan.waker.has_rung();
+        if !was_woken && now < self.last_tick + BUSY_TICK_INTERVAL {
+            return;
+        }
+        self.last_tick = now;
+        reporter.tick(now);
+        children.rotate_ticket_keys();
+        active_plan.distribute_acme_updates(children);
+        children.send_wanted_logs(|group| active_plan.logs_for_group(group));
+        self.collect_root_swaps();
+        self.events.push_back(Event::Tick);
+    }
+
+    /// Passes all queued events to the state machine. All actions of one event are performed before the next event.
+    ///
+    /// Returns `Break` when the master is to exit.
+    fn dispatch_events(&mut self) -> ControlFlow<Faults> {
+        while let Some(event) = self.next_event() {
+            self.components.rollouts.handle(event, Instant::now());
+            while let Some(action) = self.components.rollouts.next_action() {
                 self.perform(action)?;
             }
         }
         ControlFlow::Continue(())
     }
 
+    /// Takes the next event. Those from children come before all others.
+    fn next_event(&mut self) -> Option<Event> {
+        if let Some(event) = self.components.children.next_event() {
+            return Some(event);
+        }
+        self.events.pop_front()
+    }
+
     fn perform(&mut self, action: Action) -> ControlFlow<Faults> {
-        let Parts { rollouts, active_plan, children, callers, upgrader, reporter } = &mut self.parts;
+        let Components { rollouts, active_plan, children, callers, upgrader, reporter } = &mut self.components;
         let supervisor = rollouts.supervisor();
         match action {
             Action::Prepare => active_plan.prepare(children.executable()),
             Action::Commit => {
                 active_plan.commit(children, supervisor);
-                let labels: HashSet<&String> =
-                    children.groups().values().flat_map(|group| &group.record.vhosts).collect();
-                reporter.totals.keep_vhosts(|vhost| labels.contains(vhost));
+                self.drop_metrics_of_removed_vhosts();
             }
             Action::Discard => active_plan.discard(),
-            Action::Create { id, pool, generation, like } => {
-                active_plan.create_group(id, pool, generation, like, &reporter.version, children);
+            Action::CreateGroup { id, pool, generation, copy_of } => {
+                active_plan.create_group(id, pool, generation, copy_of, &reporter.version, children);
             }
-            Action::Spawn(child, group, index) => children.spawn(child, group, index, &mut active_plan.slots),
+            Action::Spawn { child, group, index } => children.spawn(child, group, index, &mut active_plan.slots),
             Action::Activate(child) => children.activate(child, active_plan.plan.as_ref(), supervisor),
-            Action::Drain(child, grace) => children.send(child, &ToChild::Drain { grace }),
+            Action::Drain { child, grace } => children.send(child, &ToChild::Drain { grace }),
             Action::Quit(child) => children.send(child, &ToChild::Quit),
-            Action::Kill(child, reason) => children.kill(child, reason),
-            Action::Barrier(child, generation) => children.send(child, &ToChild::Barrier(generation.0)),
+            Action::Kill { child, reason } => children.kill(child, reason),
+            Action::SendBarrier { child, generation } => children.send(child, &ToChild::Barrier(generation.0)),
             Action::Retire(group) => children.retire(group),
             Action::Release(group) => {
                 children.release(group);
-                active_plan.release(group);
+                active_plan.release_group(group);
             }
             Action::Reroute => active_plan.reroute(children, supervisor),
-            Action::Health(is_healthy) => children.set_health(is_healthy),
+            Action::SetHealth { is_healthy } => children.set_health(is_healthy),
             Action::Probe => {
-                upgrader.is_opening = true;
-                active_plan.open_binary(upgrader.path.clone());
+                upgrader.is_opening_binary = true;
+                active_plan.open_binary(upgrader.binary_path.clone());
             }
             Action::CancelProbe => upgrader.cancel(),
-            Action::Execute { callers, next_upgrade } => {
-                let faults =
-                    self.parts.upgrader.execute(|new| self.parts.hand_over(new, &callers, next_upgrade.as_deref()));
-                self.events.push_back(Event::NotExecuted(faults));
+            Action::Exec { callers, next_upgrade_callers } => {
+                self.exec_new_binary(&callers, next_upgrade_callers.as_deref());
             }
             Action::Report(report) => reporter.report(report, active_plan),
-            Action::Answer(waiting, outcome) => callers.answer(&waiting, &outcome),
-            Action::CloseListeners => active_plan.close_listeners(),
-            Action::Exit(waiting, faults) => {
-                children.kill_all();
-                active_plan.close();
-                if active_plan.plan.is_some() {
-                    tracing::info!("stopped");
-                }
-                callers.answer(&waiting, &Ok("stopped".into()));
+            Action::Answer { callers: recipients, outcome } => callers.answer(&recipients, &outcome),
+            Action::CloseListeners => active_plan.close_client_listeners(),
+            Action::Exit { callers, faults } => {
+                self.clean_up_for_exit(&callers);
                 return ControlFlow::Break(faults);
             }
         }
         ControlFlow::Continue(())
     }
 
-    fn note_swaps(&mut self) {
-        self.events.extend(self.parts.active_plan.roots.take_swapped().into_iter().map(Event::Swapped));
+    /// Drops the request metrics of every vhost that no group of children has, not even a group that is draining.
+    fn drop_metrics_of_removed_vhosts(&mut self) {
+        let groups = self.components.children.groups().values();
+        let vhosts: HashSet<&String> = groups.flat_map(|group| &group.record.vhosts).collect();
+        self.components.reporter.metric_totals.retain_vhosts(|vhost| vhosts.contains(vhost));
     }
 
-    /// As pid 1 we also get orphans, which only need reaping.
-    fn reap(&mut self) {
-        let Parts { children, upgrader, reporter, .. } = &mut self.parts;
-        while let Some((pid, exit)) = spawning::reap_any() {
-            if !children.bury(pid, exit, &mut reporter.totals) {
-                self.events.extend(upgrader.note_exit(pid, exit).map(Event::Probed));
+    /// Replaces this process with the new binary. It returns only if that fails.
+    fn exec_new_binary(&mut self, callers: &[CallerId], next_upgrade_callers: Option<&[CallerId]>) {
+        let make_handover = |new_binary| self.components.to_handover(new_binary, callers, next_upgrade_callers);
+        let faults = self.components.upgrader.exec_new_binary(make_handover);
+        self.events.push_back(Event::ExecFailed(faults));
+    }
+
+    /// Kills the remaining children, closes all sockets, and answers the commands that have requested the stop.
+    fn clean_up_for_exit(&mut self, stop_callers: &[CallerId]) {
+        let Components { active_plan, children, callers, .. } = &mut self.components;
+        children.kill_all();
+        active_plan.close();
+        let has_started = active_plan.plan.is_some();
+        if has_started {
+            tracing::info!("stopped");
+        }
+        callers.answer(stop_callers, &Ok("stopped".into()));
+    }
+
+    /// Blocks until a descriptor is ready or the next tick is due. Returns the children whose channels need attention.
+    fn wait_for_input(&self) -> Vec<ChildId> {
+        let Components { children, callers, active_plan, .. } = &self.components;
+        let time_to_next_tick = self.next_tick_at().saturating_duration_since(Instant::now());
+        // The added millisecond rounds up, so that `poll` does not return just before the tick is due.
+        let timeout_millis = time_to_next_tick.as_millis() as u16 + 1;
+
+        // The children's channels come first, so that they can be matched with their results below.
+        let mut poll_fds = Vec::new();
+        for (_, channel) in children.channels() {
+            let mut flags = PollFlags::POLLIN;
+            // A channel is held up by a shortage in the kernel, such as too many descriptors in flight. `poll` does not
+            // report the end of that shortage, so such a channel is retried on every turn instead.
+            if channel.has_queued() && !channel.is_held_up() {
+                flags |= PollFlags::POLLOUT;
+            }
+            poll_fds.push(PollFd::new(channel.as_fd(), flags));
+        }
+        let control_sockets = callers.sockets_to_poll(active_plan.listeners.control.as_ref());
+        let wakeup_descriptors = [self.signals.as_fd(), active_plan.as_fd(), active_plan.waker.as_fd()];
+        for descriptor in control_sockets.chain(wakeup_descriptors) {
+            poll_fds.push(PollFd::new(descriptor, PollFlags::POLLIN));
+        }
+
+        // After a failure, such as EINTR, no descriptor is marked as ready, and the loop's next turn polls again.
+        _ = poll(&mut poll_fds, timeout_millis);
+
+        let mut ready_children = Vec::new();
+        for ((child, channel), poll_fd) in children.channels().zip(&poll_fds) {
+            // `any` returns None if the kernel has set a flag that nix does not know.
+            let is_ready = poll_fd.any().unwrap_or(true);
+            if is_ready || channel.is_held_up() {
+                ready_children.push(child);
             }
         }
+        ready_children
     }
 
-    fn next_tick(&self) -> Instant {
-        let Parts { rollouts, active_plan, children, callers, reporter, .. } = &self.parts;
-        let is_at_rest =
-            rollouts.is_at_rest() && active_plan.roots.is_at_rest() && children.is_at_rest() && callers.is_at_rest();
-        let pause = if is_at_rest { reporter.longest_pause().clamp(TICK, TICK_AT_REST) } else { TICK };
-        self.last_tick + pause
-    }
-
-    fn wait(&mut self) {
-        let timeout = self.next_tick().saturating_duration_since(Instant::now()).as_millis() as u16 + 1;
-        let Parts { children, callers, active_plan, reporter, .. } = &mut self.parts;
-        let channels = children.channels().map(|(_, channel)| {
-            let writable =
-                if channel.has_queued() && !channel.is_held_up() { PollFlags::POLLOUT } else { PollFlags::empty() };
-            PollFd::new(channel.as_fd(), PollFlags::POLLIN | writable)
-        });
-        let own = [self.signals.as_fd(), active_plan.as_fd(), active_plan.bell.as_fd()];
-        let others = callers.sockets(active_plan.listeners.control.as_ref()).chain(own);
-        let mut waits: Vec<PollFd> =
-            channels.chain(others.map(|socket| PollFd::new(socket, PollFlags::POLLIN))).collect();
-        _ = poll(&mut waits, timeout);
-        let ready = children
-            .channels()
-            .zip(&waits)
-            .filter(|((_, channel), wait)| wait.any() != Some(false) || channel.is_held_up());
-        for child in ready.map(|((child, _), _)| child).collect::<Vec<_>>() {
-            children.exchange_messages(child, &mut reporter.totals);
-        }
+    fn next_tick_at(&self) -> Instant {
+        let Components { rollouts, active_plan, children, callers, reporter, .. } = &self.components;
+        let is_idle =
+            rollouts.is_idle() && active_plan.root_watch.is_at_rest() && children.is_at_rest() && callers.is_idle();
+        let interval = if is_idle {
+            reporter.max_tick_interval().clamp(BUSY_TICK_INTERVAL, IDLE_TICK_INTERVAL)
+        } else {
+            BUSY_TICK_INTERVAL
+        };
+        self.last_tick + interval
     }
 }

@@ -1,10 +1,10 @@
-//! The running master: one thread that hands events to the rollouts, and their actions to its other parts.
+//! The running master: one thread that passes events to the rollout state machine, and performs the resulting actions.
 
+mod components;
 mod main_loop;
-mod notify;
-mod parts;
 mod reporter;
 mod signals;
 mod status;
+mod systemd;
 
 pub use self::main_loop::run;

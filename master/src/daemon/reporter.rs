@@ -1,122 +1,160 @@
-//! Tells the error log, systemd and the metrics what the rollouts report.
+//! Turns the reports of the rollout state machine into error log lines, notifications to systemd, and metrics.
+//!
+//! A *fault* is one problem that is reported to the operator. Each fault gets a log line of its own.
 
 use std::time::{Duration, Instant};
 
 use taberna_ipc::report::Counter;
 
-use super::notify::Notifier;
+use super::systemd::SystemdNotifier;
 use crate::active_plan::ActivePlan;
 use crate::faults::Faults;
+use crate::ids::{Generation, PoolId};
 use crate::logs::error_log;
 use crate::metrics::MetricTotals;
-use crate::rollout::{Cause, Report};
+use crate::rollout::{ChildExit, ReloadReason, Report};
 use crate::source::{self, ConfigOrigin};
 
-const DROP_REPORT_INTERVAL: Duration = Duration::from_secs(10);
-const NOT_IN_SERVICE: &str = "part of the configuration is not in service";
+/// The shortest time between two warnings about error log lines that were dropped.
+const DROPPED_LINES_WARNING_INTERVAL: Duration = Duration::from_secs(10);
+const PARTLY_INACTIVE_MESSAGE: &str = "part of the configuration is not in service";
+
+/// These bound how many faults of one report are logged.
+const MAX_FAULTS_PER_FAILED_RELOAD: usize = 100;
+const MAX_FAULTS_PER_CHILD_START: usize = 20;
+const MAX_FAULTS_PER_CHILD_EXIT: usize = 1;
+const ALL_FAULTS: usize = usize::MAX;
 
 pub struct Reporter {
-    pub totals: MetricTotals,
+    pub metric_totals: MetricTotals,
+    /// The version of the running binary.
     pub version: String,
-    notifier: Notifier,
+    systemd: SystemdNotifier,
     is_stopping: bool,
-    dropped_lines: u64,
-    drops_reported_at: Instant,
+    /// How many error log lines have been dropped since the last warning about that.
+    unreported_dropped_lines: u64,
+    last_dropped_lines_warning: Instant,
 }
 
 impl Reporter {
-    pub fn new(version: String, totals: MetricTotals, now: Instant) -> Self {
+    pub fn new(version: String, metric_totals: MetricTotals, now: Instant) -> Self {
         Self {
-            totals,
+            metric_totals,
             version,
-            notifier: Notifier::new(now),
+            systemd: SystemdNotifier::new(now),
             is_stopping: false,
-            dropped_lines: 0,
-            drops_reported_at: now,
+            unreported_dropped_lines: 0,
+            last_dropped_lines_warning: now,
         }
     }
 
     pub fn report(&mut self, report: Report, active_plan: &ActivePlan) {
         match report {
-            Report::Reloading => self.notifier.reloading(),
-            Report::Done(cause, generation, faults) => {
-                log_each(NOT_IN_SERVICE, &faults, usize::MAX);
-                let summary = match cause {
-                    Cause::Start => "ready",
-                    Cause::Reload => "reloaded",
-                    Cause::Upgrade => "upgraded",
-                };
-                tracing::info!(
-                    generation = generation.0,
-                    version = self.version,
-                    pid = std::process::id(),
-                    "{summary}"
-                );
-                match (cause, &active_plan.source.origin, &active_plan.plan) {
-                    (Cause::Start, ConfigOrigin::Serve(options), Some(plan)) => {
-                        source::announce(options, plan, &active_plan.listeners)
-                    }
-                    (Cause::Start, ..) => {}
-                    _ if faults.is_empty() => self.totals.reloads += 1,
-                    _ => self.totals.failed_reloads += 1,
-                }
-                self.notify_ready(&faults);
-                crate::sys::trim_heap();
-                taberna_worker::release_start_up_pages();
+            Report::Reloading => self.systemd.notify_reloading(),
+            Report::Completed { reason, generation, faults } => {
+                self.report_completed(reason, generation, &faults, active_plan);
             }
-            Report::Failed(message, faults) => {
-                log_each(message, &faults, 100);
-                self.totals.failed_reloads += 1;
+            Report::Failed { message, faults } => {
+                log_faults(message, &faults, MAX_FAULTS_PER_FAILED_RELOAD);
+                self.metric_totals.failed_reloads += 1;
+                // The old children serve on, so systemd must learn that the reload is over.
                 self.notify_ready(&faults);
             }
-            Report::Replaced(pool) => tracing::info!(role = pool.role(), tenant = pool.tenant(), "replaced"),
+            Report::PoolReplaced(pool) => tracing::info!(role = pool.role(), tenant = pool.tenant(), "replaced"),
             Report::ServingAgain(pool) => tracing::info!(role = pool.role(), tenant = pool.tenant(), "serving again"),
-            Report::NotReplaced(faults) => {
-                log_each("cannot replace the workers; the old ones go on", &faults, usize::MAX)
+            Report::ReplacementFailed(faults) => {
+                log_faults("cannot replace the workers; the old ones go on", &faults, ALL_FAULTS);
             }
-            Report::NotInService(faults) => log_each(NOT_IN_SERVICE, &faults, 20),
-            Report::Died { pool, death, is_replaced } => {
-                let error = format!("it {}", death.how);
-                let role = if death.is_keeper { "keeper" } else { pool.role() };
-                tracing::error!(pid = death.pid, role, tenant = pool.tenant(), error, "a child died");
-                log_each("its last words", &death.faults, 1);
-                self.totals.restarts += u64::from(is_replaced);
+            Report::ChildStartFaults(faults) => {
+                log_faults(PARTLY_INACTIVE_MESSAGE, &faults, MAX_FAULTS_PER_CHILD_START)
             }
-            Report::Stopping { was_asked } => {
-                if was_asked {
+            Report::UnexpectedExit { pool, exit, will_be_respawned } => {
+                log_unexpected_exit(&pool, &exit);
+                if will_be_respawned {
+                    self.metric_totals.restarts += 1;
+                }
+            }
+            Report::Stopping { was_requested } => {
+                if was_requested {
                     tracing::info!("stopping");
                 }
                 self.is_stopping = true;
-                self.notifier.stopping();
+                self.systemd.notify_stopping();
             }
         }
     }
 
-    /// Between two ticks.
-    pub fn longest_pause(&self) -> Duration {
-        self.notifier.watchdog_interval.unwrap_or(Duration::MAX)
+    /// Returns the longest time that may pass between two calls of [`Self::tick`], which pings systemd's watchdog.
+    pub fn max_tick_interval(&self) -> Duration {
+        self.systemd.watchdog_ping_interval.unwrap_or(Duration::MAX)
     }
 
+    /// Pings systemd's watchdog, and counts and reports the lines that the error log has dropped.
     pub fn tick(&mut self, now: Instant) {
-        self.notifier.tick(now);
-        let dropped = error_log::take_dropped();
-        self.totals.add_event(Counter::LogLineDropped, dropped);
-        self.dropped_lines += dropped;
-        if self.dropped_lines > 0 && now > self.drops_reported_at + DROP_REPORT_INTERVAL {
-            tracing::warn!(lines = std::mem::take(&mut self.dropped_lines), "dropped error log lines");
-            self.drops_reported_at = now;
+        self.systemd.ping_watchdog_if_due(now);
+
+        let newly_dropped_lines = error_log::take_dropped();
+        self.metric_totals.add_event(Counter::LogLineDropped, newly_dropped_lines);
+        self.unreported_dropped_lines += newly_dropped_lines;
+        if self.unreported_dropped_lines > 0 && now > self.last_dropped_lines_warning + DROPPED_LINES_WARNING_INTERVAL {
+            tracing::warn!(lines = self.unreported_dropped_lines, "dropped error log lines");
+            self.unreported_dropped_lines = 0;
+            self.last_dropped_lines_warning = now;
         }
     }
 
+    fn report_completed(
+        &mut self,
+        reason: ReloadReason,
+        generation: Generation,
+        faults: &Faults,
+        active_plan: &ActivePlan,
+    ) {
+        log_faults(PARTLY_INACTIVE_MESSAGE, faults, ALL_FAULTS);
+        let summary = match reason {
+            ReloadReason::Start => "ready",
+            ReloadReason::Reload => "reloaded",
+            ReloadReason::Upgrade => "upgraded",
+        };
+        tracing::info!(generation = generation.0, version = self.version, pid = std::process::id(), "{summary}");
+
+        if reason == ReloadReason::Start {
+            // `taberna serve` shows its user where the server can be reached.
+            if let ConfigOrigin::Serve(options) = &active_plan.source.origin
+                && let Some(plan) = &active_plan.plan
+            {
+                source::announce(options, plan, &active_plan.listeners);
+            }
+        } else if faults.is_empty() {
+            self.metric_totals.successful_reloads += 1;
+        } else {
+            self.metric_totals.failed_reloads += 1;
+        }
+        self.notify_ready(faults);
+
+        // Reading the configuration has touched much memory and code that the master does not need while it is idle.
+        crate::sys::trim_heap();
+        taberna_worker::release_start_up_pages();
+    }
+
+    /// Sends `READY=1` to systemd, unless that would contradict an earlier `STOPPING=1`.
     fn notify_ready(&self, faults: &Faults) {
         if !self.is_stopping {
-            self.notifier.ready(faults);
+            self.systemd.notify_ready(faults);
         }
     }
 }
 
-fn log_each(message: &str, faults: &Faults, limit: usize) {
-    for error in faults.iter().take(limit) {
+fn log_unexpected_exit(pool: &PoolId, exit: &ChildExit) {
+    let error = format!("it {}", exit.how);
+    let role = if exit.is_keeper { "keeper" } else { pool.role() };
+    tracing::error!(pid = exit.pid, role, tenant = pool.tenant(), error, "a child died");
+    log_faults("its last words", &exit.faults, MAX_FAULTS_PER_CHILD_EXIT);
+}
+
+/// Writes one log line with this message for each of the first `max_faults` faults.
+fn log_faults(message: &str, faults: &Faults, max_faults: usize) {
+    for error in faults.iter().take(max_faults) {
         tracing::error!(error, "{message}");
     }
 }

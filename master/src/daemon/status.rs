@@ -1,35 +1,91 @@
-//! What the master knows, for `taberna status` and for `/metrics`.
+//! Collects the master's current state, for `taberna status` and for `/metrics`.
 
 use jiff::Timestamp;
 
-use super::parts::Parts;
+use super::components::Components;
+use crate::active_plan::ActivePlan;
 use crate::certificates::VhostKey;
 use crate::control::protocol::{CertificateStatus, ProcessStatus, Status};
+use crate::faults::Faults;
 use crate::ids::PoolId;
-use crate::metrics::Gauges;
+use crate::metrics::{AcmeOrderGauges, CertificateExpiry, Gauges, TenantHealth};
 use crate::supervisor::Phase;
 
-pub fn status(parts: &Parts) -> Status {
-    let Parts { rollouts, active_plan, children, reporter, .. } = parts;
+/// Returns the answer to `taberna status`.
+pub fn status(components: &Components) -> Status {
+    let mut processes = vec![master_status(components)];
+    processes.extend(child_statuses(components));
+    let certificates = certificate_statuses(&components.active_plan);
+    Status { processes, certificates, faults: current_faults(components) }
+}
+
+/// Returns the body of a response to `/metrics`.
+pub fn metrics_page(components: &Components) -> String {
+    let Components { rollouts, active_plan, children, reporter, .. } = components;
+    let mut gauges = Gauges { version: &reporter.version, ..Gauges::default() };
+
+    for (_, process, record) in children.processes() {
+        if record.pool != PoolId::Metrics {
+            gauges.tcp_connections += u64::from(process.connections.tcp);
+            gauges.quic_connections += u64::from(process.connections.quic);
+        }
+    }
+
+    for ((_tenant, vhost), identity) in &active_plan.fallback.keyring.by_vhost {
+        let expiry = CertificateExpiry { vhost: vhost.as_str(), not_after: identity.certificate.not_after };
+        gauges.certificate_expiries.push(expiry);
+    }
+    gauges.certificate_expiries.sort_unstable();
+
+    let acme_orders = active_plan.acme.standings();
+    for ((_tenant, vhost), order) in &acme_orders {
+        gauges.acme_orders.push(AcmeOrderGauges {
+            vhost: vhost.as_str(),
+            next_attempt: order.next_attempt,
+            consecutive_failures: order.failures,
+        });
+    }
+
     let supervisor = rollouts.supervisor();
-    let serving = supervisor.serving().filter_map(|(_, id)| children.groups().get(&id));
-    let master = ProcessStatus {
+    if let Some(plan) = &active_plan.plan {
+        for pool in plan.pools.keys() {
+            let Some(tenant) = pool.tenant() else { continue };
+            let is_up = supervisor.serving_group(pool).is_some_and(|group| supervisor.has_serving_child(group));
+            gauges.tenants.push(TenantHealth { tenant, is_up });
+        }
+    }
+
+    reporter.metric_totals.render_page(&gauges)
+}
+
+fn master_status(components: &Components) -> ProcessStatus {
+    let Components { rollouts, children, reporter, .. } = components;
+    let serving_groups = rollouts.supervisor().serving_groups().filter_map(|(_, id)| children.groups().get(&id));
+    let newest_generation = serving_groups.map(|group| group.record.generation).max().unwrap_or_default();
+    ProcessStatus {
         pid: std::process::id() as i32,
         role: "master".into(),
-        generation: serving.map(|group| group.record.generation.0).max().unwrap_or_default(),
-        state: rollouts.state().into(),
+        generation: newest_generation.0,
+        state: rollouts.state_name().into(),
         uid: Some(nix::unistd::geteuid().as_raw()),
         version: reporter.version.clone(),
         ..ProcessStatus::default()
-    };
-    let others = children.processes().filter_map(|(id, process, record)| {
-        let state = match supervisor.phase(id)? {
+    }
+}
+
+fn child_statuses(components: &Components) -> Vec<ProcessStatus> {
+    let supervisor = components.rollouts.supervisor();
+    let mut statuses = Vec::new();
+    for (id, process, record) in components.children.processes() {
+        let Some(phase) = supervisor.phase(id) else { continue };
+        let state = match phase {
             Phase::Starting | Phase::Ready => "starting",
             Phase::Serving => "serving",
             Phase::Draining => "draining",
             Phase::Quitting | Phase::Killed => "stopping",
         };
-        Some(ProcessStatus {
+        let layers_in_force = process.layers.map(|layers| layers.names(true)).unwrap_or_default();
+        statuses.push(ProcessStatus {
             pid: process.pid(),
             role: process.role(&record.pool).into(),
             tenant: record.pool.tenant().map(str::to_owned),
@@ -37,51 +93,57 @@ pub fn status(parts: &Parts) -> Status {
             state: state.into(),
             connections: u64::from(process.connections.tcp) + u64::from(process.connections.quic),
             uid: process.layers.map(|layers| layers.uid),
-            sandbox: process.layers.iter().flat_map(|layers| layers.names(true)).map(str::to_owned).collect(),
+            sandbox: layers_in_force.into_iter().map(str::to_owned).collect(),
             version: record.version.clone(),
-        })
-    });
-    let (held, standings) = (&active_plan.memory.keyring.by_vhost, active_plan.acme.standings());
-    let time = |second| Timestamp::from_second(second).unwrap_or(Timestamp::MAX).to_string();
-    let row = |key: &VhostKey| CertificateStatus {
-        vhost: key.1.to_string(),
-        tenant: key.0.clone(),
-        source: if standings.contains_key(key) { "acme" } else { "file" }.into(),
-        expires: held.get(key).map(|identity| time(identity.certificate.not_after)).unwrap_or_default(),
-        next_attempt: standings.get(key).and_then(|standing| standing.next_attempt).map(time),
-        error: standings.get(key).and_then(|standing| standing.error.clone()),
-    };
-    let mut certificates: Vec<_> =
-        held.keys().chain(standings.keys().filter(|key| !held.contains_key(key))).map(row).collect();
-    certificates.sort_by(|a, b| a.vhost.cmp(&b.vhost));
-    let of_roots = active_plan.roots.faults();
-    let faults = active_plan.plan.iter().map(|plan| &plan.local_faults).chain(rollouts.faults()).chain([&of_roots]);
-    Status {
-        processes: [master].into_iter().chain(others).collect(),
-        certificates,
-        faults: faults.flat_map(|faults| faults.iter()).map(str::to_owned).chain(active_plan.acme.fault()).collect(),
+        });
     }
+    statuses
 }
 
-pub fn metrics_page(parts: &Parts) -> String {
-    let Parts { rollouts, active_plan, children, reporter, .. } = parts;
-    let mut gauges = Gauges { version: &reporter.version, ..Gauges::default() };
-    for (_, process, _) in children.processes().filter(|(.., record)| record.pool != PoolId::Metrics) {
-        gauges.tcp_connections += u64::from(process.connections.tcp);
-        gauges.quic_connections += u64::from(process.connections.quic);
+/// Returns one entry for each vhost that has a certificate or waits for one from ACME, sorted by the vhost's name.
+fn certificate_statuses(active_plan: &ActivePlan) -> Vec<CertificateStatus> {
+    let identities = &active_plan.fallback.keyring.by_vhost;
+    let acme_orders = active_plan.acme.standings();
+    let vhosts_without_certificate = acme_orders.keys().filter(|key| !identities.contains_key(key));
+    let all_vhosts: Vec<&VhostKey> = identities.keys().chain(vhosts_without_certificate).collect();
+
+    let mut statuses = Vec::new();
+    for key in all_vhosts {
+        let (tenant, vhost) = key;
+        let order = acme_orders.get(key);
+        let source = if order.is_some() { "acme" } else { "file" };
+        let not_after = identities.get(key).map(|identity| identity.certificate.not_after);
+        statuses.push(CertificateStatus {
+            vhost: vhost.to_string(),
+            tenant: tenant.clone(),
+            source: source.into(),
+            expires: not_after.map(format_rfc3339).unwrap_or_default(),
+            next_attempt: order.and_then(|order| order.next_attempt).map(format_rfc3339),
+            error: order.and_then(|order| order.error.clone()),
+        });
     }
-    let certificates = active_plan.memory.keyring.by_vhost.iter();
-    gauges.expiries =
-        certificates.map(|((_, vhost), identity)| (vhost.as_str(), identity.certificate.not_after)).collect();
-    gauges.expiries.sort_unstable();
-    let standings = active_plan.acme.standings();
-    gauges.orders = standings
-        .iter()
-        .map(|((_, vhost), standing)| (vhost.as_str(), standing.next_attempt, standing.failures))
-        .collect();
-    let supervisor = rollouts.supervisor();
-    let is_up = |pool| supervisor.serving_group(pool).is_some_and(|group| supervisor.has_serving_child(group));
-    let pools = active_plan.plan.iter().flat_map(|plan| plan.pools.keys());
-    gauges.tenants_up = pools.filter_map(|pool| Some((pool.tenant()?, is_up(pool)))).collect();
-    reporter.totals.page(&gauges)
+    statuses.sort_by(|left, right| left.vhost.cmp(&right.vhost));
+    statuses
+}
+
+/// Returns the reasons why parts of the configuration are not active.
+fn current_faults(components: &Components) -> Vec<String> {
+    let active_plan = &components.active_plan;
+    let mut messages = Vec::new();
+    let mut add_all = |faults: &Faults| messages.extend(faults.iter().map(str::to_owned));
+    if let Some(plan) = &active_plan.plan {
+        add_all(&plan.local_faults);
+    }
+    for faults in components.rollouts.faults() {
+        add_all(faults);
+    }
+    add_all(&active_plan.root_watch.faults());
+    if let Some(acme_fault) = active_plan.acme.fault() {
+        messages.push(acme_fault);
+    }
+    messages
+}
+
+fn format_rfc3339(seconds_since_1970: i64) -> String {
+    Timestamp::from_second(seconds_since_1970).unwrap_or(Timestamp::MAX).to_string()
 }

@@ -1,10 +1,13 @@
-//! What a master leaves to the binary that replaces it: JSON in a sealed memfd, and the descriptors that it names.
+//! The *handover*: the state that a master leaves to the binary that replaces it. It consists of JSON in a sealed
+//! memfd, and of the open descriptors that the JSON refers to. It contains private keys.
 //!
-//! Every later release must read every earlier format. Add fields with defaults; for any other change, raise
-//! [`FORMAT`] and convert the old one here. `handover-1.json` holds us to that.
+//! Every release must be able to read the formats of all earlier releases. So a new field needs a default, and a
+//! renamed field must keep its serialized name. For any other change, raise [`FORMAT_VERSION`] and convert the old
+//! format here. A test checks this against `handover-1.json`, which must never change.
 
+use std::collections::HashMap;
 use std::fs::File;
-use std::io::{Read, Seek, Write};
+use std::io::{self, Read, Seek, Write};
 use std::os::fd::{AsRawFd, OwnedFd, RawFd};
 use std::path::PathBuf;
 use std::sync::Arc;
@@ -12,7 +15,7 @@ use std::time::Duration;
 
 use anyhow::{Context, Result, ensure};
 use base64::Engine;
-use base64::engine::general_purpose::STANDARD;
+use base64::engine::general_purpose::STANDARD as BASE64;
 use nix::fcntl::{FcntlArg, SealFlag, fcntl};
 use nix::sys::memfd::{MFdFlags, memfd_create};
 use serde::{Deserialize, Serialize};
@@ -20,6 +23,7 @@ use taberna_ipc::certificate::Certificate;
 use taberna_ipc::descriptor::{self, Descriptor};
 use taberna_ipc::keeper::ValidatedCertificate;
 use taberna_ipc::message::SandboxLayers;
+use taberna_ipc::names::ServerName;
 use taberna_ipc::settings::LogTarget;
 use zeroize::Zeroizing;
 
@@ -37,197 +41,280 @@ use crate::source::ConfigSource;
 use crate::spawning::Executable;
 use crate::sys;
 
-pub const FORMAT: u32 = 1;
-/// Holds the memfd's number.
-pub const VARIABLE: &str = "TABERNA_HANDOVER";
+const FORMAT_VERSION: u32 = 1;
+/// The environment variable that gives the new binary the descriptor number of the memfd.
+pub const MEMFD_VARIABLE: &str = "TABERNA_HANDOVER";
+/// The number that stands in the header for a descriptor that is not passed on.
+const OMITTED_DESCRIPTOR: RawFd = -1;
 
-/// The first line of the memfd. The state follows.
+/// The first line of the memfd. The [`Handover`] follows it.
 #[derive(Serialize, Deserialize)]
 struct Header {
     format: u32,
+    /// The numbers of the inherited descriptors. Each [`Descriptor`] in the handover is an index into this list.
     descriptors: Vec<RawFd>,
 }
 
+/// All that the new master needs to go on where the old one stopped.
 #[derive(Serialize, Deserialize)]
-pub struct State {
+pub struct Handover {
     pub source: ConfigSource,
+    /// The path by which the server was first started. Every upgrade opens the new binary at this path.
+    #[serde(rename = "start_path")]
+    // RENAME start_path binary_path
     pub start_path: PathBuf,
-    /// The new one.
+    /// The new binary.
     pub executable: Executable,
-    pub generation: Generation,
+    /// The highest generation that has been assigned.
+    #[serde(rename = "generation")]
+    pub last_generation: Generation,
+    /// The highest group id that has been assigned.
     #[serde(rename = "last_cohort")]
     pub last_group: GroupId,
     #[serde(rename = "cohorts")]
-    pub groups: Vec<LivingGroup>,
+    pub groups: Vec<RunningGroup>,
     pub listeners: Listeners,
+    /// The UDP sockets for QUIC, which children borrow.
     pub slots: Slots,
+    /// The open log files.
     pub logs: Vec<(LogTarget, Descriptor)>,
+    /// The file that the error log is written to. None if that log is off.
     pub error_log: Option<Descriptor>,
     pub secrets: Secrets,
-    pub certificates: Vec<KeptCertificate>,
-    #[serde(default)]
-    pub directory: GetentCache,
+    pub certificates: Vec<SavedCertificate>,
+    #[serde(default, rename = "directory")]
+    pub getent_cache: GetentCache,
     pub pid_file: PidFile,
     pub shutdown_timeout: Duration,
     pub drain_timeout: Duration,
-    pub totals: MetricTotals,
-    /// Those whose request has not arrived, those who wait for this upgrade, and those who wait for another.
-    pub callers: Vec<Descriptor>,
-    pub waiters: Vec<Descriptor>,
-    pub wanted_upgrade: Option<Vec<Descriptor>>,
+    #[serde(rename = "totals")]
+    pub metric_totals: MetricTotals,
+    /// The connections of the control socket whose request has not arrived yet.
+    #[serde(rename = "callers")]
+    pub new_callers: Vec<Descriptor>,
+    /// The connections of the control socket that wait for the outcome of this upgrade.
+    #[serde(rename = "waiters")]
+    pub waiting_callers: Vec<Descriptor>,
+    /// The connections of the control socket that wait for a further upgrade. This is None if no further upgrade has
+    /// been requested, and an empty list if only a signal has requested one.
+    #[serde(rename = "wanted_upgrade")]
+    pub next_upgrade_callers: Option<Vec<Descriptor>>,
 }
 
+/// A group (a pool's children of one generation) that the new master inherits.
 #[derive(Serialize, Deserialize)]
-pub struct LivingGroup {
+pub struct RunningGroup {
     pub id: GroupId,
     #[serde(rename = "facts")]
     pub record: GroupRecord,
-    pub children: Vec<LivingChild>,
+    pub children: Vec<RunningChild>,
 }
 
+/// A child that the new master inherits. It is serving, or it is draining: finishing its connections before it exits.
 #[derive(Serialize, Deserialize)]
-pub struct LivingChild {
+pub struct RunningChild {
     pub pid: i32,
+    /// The master's end of the socket pair that connects it to the child.
     pub channel: Descriptor,
-    pub layers: SandboxLayers,
+    #[serde(rename = "layers")]
+    pub sandbox_layers: SandboxLayers,
+    /// Whether the child is its group's keeper, which holds the private keys and signs for the workers.
     #[serde(default)]
     pub is_keeper: bool,
-    /// None while it serves.
-    pub drain_left: Option<Duration>,
+    /// How long the child may go on draining. None if it is serving.
+    #[serde(rename = "drain_left")]
+    pub drain_time_left: Option<Duration>,
 }
 
-/// For a vhost whose files are bad at the time of the upgrade. Chain and key are DER, in base64.
+/// A certificate that is in use, with its private key. The new master falls back on it if a vhost's certificate files
+/// are bad at the time of the upgrade.
 #[derive(Serialize, Deserialize)]
-pub struct KeptCertificate {
+pub struct SavedCertificate {
+    /// The vhosts that use the certificate.
     vhosts: Vec<VhostKey>,
+    /// Each certificate of the chain is DER, in base64.
     chain: Vec<String>,
+    /// The private key is DER, in base64.
     key: Zeroizing<String>,
-    names: Vec<taberna_ipc::names::ServerName>,
+    /// The names that the certificate is valid for.
+    names: Vec<ServerName>,
+    /// When the certificate expires, in seconds since 1970.
     not_after: i64,
 }
 
-/// The memfd, and duplicates of the descriptors that it names. Unlike the memfd, those stay open across an exec.
-pub fn write(state: &State, with_descriptors: bool) -> Result<(File, Vec<OwnedFd>)> {
-    let (json, table) = descriptor::collect(|| serde_json::to_vec(state).map(Zeroizing::new));
-    let duplicates: Vec<OwnedFd> =
-        table.iter().filter(|_| with_descriptors).map(nix::unistd::dup).collect::<Result<_, _>>()?;
-    let descriptors = (0..table.len()).map(|index| duplicates.get(index).map_or(-1, AsRawFd::as_raw_fd)).collect();
-    let mut memory = File::from(memfd_create("taberna-handover", MFdFlags::MFD_CLOEXEC | MFdFlags::MFD_ALLOW_SEALING)?);
-    writeln!(memory, "{}", serde_json::to_string(&Header { format: FORMAT, descriptors })?)?;
-    memory.write_all(&json?)?;
-    memory.rewind()?;
-    fcntl(
-        &memory,
-        FcntlArg::F_ADD_SEALS(
-            SealFlag::F_SEAL_WRITE | SealFlag::F_SEAL_GROW | SealFlag::F_SEAL_SHRINK | SealFlag::F_SEAL_SEAL,
-        ),
-    )?;
-    Ok((memory, duplicates))
+/// Whether the reader of a handover gets the descriptors that it refers to.
+#[derive(Clone, Copy, PartialEq)]
+pub enum DescriptorMode {
+    /// The descriptors are duplicated, so that the new master can inherit them.
+    Duplicate,
+    /// The descriptors are left out. This is for the probe, the child in which a new binary is tested.
+    Omit,
 }
 
-/// `obtain` turns a number into a descriptor.
-pub fn read(mut input: impl Read, obtain: impl FnMut(RawFd) -> std::io::Result<OwnedFd>) -> Result<State> {
+/// The result of [`write`].
+pub struct WrittenHandover {
+    /// The sealed memfd, positioned at its start. It has the close-on-exec flag.
+    pub memfd: File,
+    /// The duplicates that the memfd refers to. They have no close-on-exec flag, and must not be dropped before the
+    /// exec.
+    pub duplicates: Vec<OwnedFd>,
+}
+
+/// Serializes the handover into a new memfd.
+pub fn write(handover: &Handover, mode: DescriptorMode) -> Result<WrittenHandover> {
+    let (json, descriptors) = descriptor::collect(|| serde_json::to_vec(handover).map(Zeroizing::new));
+    let mut duplicates = Vec::new();
+    let mut numbers = Vec::new();
+    for descriptor in &descriptors {
+        if mode == DescriptorMode::Omit {
+            numbers.push(OMITTED_DESCRIPTOR);
+            continue;
+        }
+        let duplicate = nix::unistd::dup(descriptor)?;
+        numbers.push(duplicate.as_raw_fd());
+        duplicates.push(duplicate);
+    }
+
+    let mut memfd = File::from(memfd_create("taberna-handover", MFdFlags::MFD_CLOEXEC | MFdFlags::MFD_ALLOW_SEALING)?);
+    let header = serde_json::to_string(&Header { format: FORMAT_VERSION, descriptors: numbers })?;
+    writeln!(memfd, "{header}")?;
+    memfd.write_all(&json?)?;
+    memfd.rewind()?;
+    let seals = SealFlag::F_SEAL_WRITE | SealFlag::F_SEAL_GROW | SealFlag::F_SEAL_SHRINK | SealFlag::F_SEAL_SEAL;
+    fcntl(&memfd, FcntlArg::F_ADD_SEALS(seals))?;
+    Ok(WrittenHandover { memfd, duplicates })
+}
+
+/// Reads a handover. `take_descriptor` is called once for each descriptor number in the header.
+pub fn read(mut input: impl Read, take_descriptor: impl FnMut(RawFd) -> io::Result<OwnedFd>) -> Result<Handover> {
     let mut text = Zeroizing::new(String::new());
     input.read_to_string(&mut text)?;
-    let (header, state) = text.split_once('\n').context("it is cut short")?;
-    let Header { format, descriptors } = serde_json::from_str(header)?;
+    let (header_json, handover_json) = text.split_once('\n').context("it is cut short")?;
+    let header: Header = serde_json::from_str(header_json)?;
     ensure!(
-        format == FORMAT,
-        "it has format {format}, and this binary knows only up to {FORMAT}; to go back this far, restart the server"
+        header.format == FORMAT_VERSION,
+        "it has format {}, and this binary knows only up to {FORMAT_VERSION}; to go back this far, restart the server",
+        header.format
     );
-    let table = descriptors.into_iter().map(obtain).collect::<Result<_, _>>()?;
-    Ok(descriptor::supply(table, || serde_json::from_str(state))?)
+    let descriptors = header.descriptors.into_iter().map(take_descriptor).collect::<Result<_, _>>()?;
+    let handover = descriptor::supply(descriptors, || serde_json::from_str(handover_json))?;
+    Ok(handover)
 }
 
-/// The previous binary's state, if this process is an upgrade.
-pub fn inherited() -> Result<Option<State>> {
-    let Ok(number) = std::env::var(VARIABLE) else { return Ok(None) };
-    read(File::from(sys::adopt(number.parse()?)?), sys::adopt).map(Some)
+/// Reads the previous binary's handover. Returns None if this process was not started by an upgrade.
+///
+/// Call it only once, because it takes ownership of the inherited descriptors.
+pub fn read_inherited() -> Result<Option<Handover>> {
+    let Ok(memfd_number) = std::env::var(MEMFD_VARIABLE) else { return Ok(None) };
+    let memfd = File::from(sys::adopt(memfd_number.parse()?)?);
+    read(memfd, sys::adopt).map(Some)
 }
 
-impl State {
+impl Handover {
+    /// Returns the certificates and user accounts that the new master falls back on if it cannot read them anew.
+    // RENAME memory fallback_state
     pub fn memory(&self) -> FallbackState {
         let mut keyring = Keyring::default();
-        for kept in &self.certificates {
-            let chain = kept.chain.iter().filter_map(|der| STANDARD.decode(der).ok()).collect();
-            let certificate =
-                Certificate { chain, names: kept.names.clone(), not_after: kept.not_after, ..Certificate::default() };
-            let identity = Identity::from(ValidatedCertificate {
-                certificate,
-                key: STANDARD.decode(&*kept.key).unwrap_or_default().into(),
-            });
-            keyring.by_vhost.extend(kept.vhosts.iter().map(|vhost| (vhost.clone(), identity.clone())));
+        for saved in &self.certificates {
+            let identity = saved.to_identity();
+            for vhost in &saved.vhosts {
+                keyring.by_vhost.insert(vhost.clone(), identity.clone());
+            }
         }
-        FallbackState { keyring, directory: self.directory.clone() }
+        FallbackState { keyring, directory: self.getent_cache.clone() }
     }
 }
 
-impl KeptCertificate {
-    pub fn all_of(keyring: &Keyring) -> Vec<Self> {
-        let mut distinct = std::collections::HashMap::new();
-        for (vhost, Identity { certificate, key }) in &keyring.by_vhost {
-            let kept = distinct.entry(Arc::as_ptr(certificate)).or_insert_with(|| Self {
-                vhosts: Vec::new(),
-                chain: certificate.chain.iter().map(|der| STANDARD.encode(der)).collect(),
-                key: STANDARD.encode(&*key.der).into(),
-                names: certificate.names.clone(),
-                not_after: certificate.not_after,
-            });
-            kept.vhosts.push(vhost.clone());
-        }
-        distinct.into_values().collect()
-    }
-}
-
-impl LivingGroup {
+impl RunningGroup {
+    /// Whether the group has a child that is not draining.
     pub fn is_serving(&self) -> bool {
-        self.children.iter().any(|child| child.drain_left.is_none())
+        self.children.iter().any(|child| child.drain_time_left.is_none())
+    }
+}
+
+impl SavedCertificate {
+    /// Returns all of the keyring's certificates. One that several vhosts share is listed only once.
+    pub fn all_from_keyring(keyring: &Keyring) -> Vec<Self> {
+        let mut by_address = HashMap::new();
+        for (vhost, identity) in &keyring.by_vhost {
+            let address = Arc::as_ptr(&identity.certificate);
+            let saved = by_address.entry(address).or_insert_with(|| Self::from_identity(identity));
+            saved.vhosts.push(vhost.clone());
+        }
+        by_address.into_values().collect()
+    }
+
+    /// Encodes a certificate and its key. The list of vhosts is left empty.
+    fn from_identity(identity: &Identity) -> Self {
+        let certificate = &identity.certificate;
+        Self {
+            vhosts: Vec::new(),
+            chain: certificate.chain.iter().map(|der| BASE64.encode(der)).collect(),
+            key: BASE64.encode(&*identity.key.der).into(),
+            names: certificate.names.clone(),
+            not_after: certificate.not_after,
+        }
+    }
+
+    fn to_identity(&self) -> Identity {
+        // The previous master has encoded the chain and the key itself, so decoding them does not fail.
+        let chain = self.chain.iter().filter_map(|encoded| BASE64.decode(encoded).ok()).collect();
+        let key = BASE64.decode(&*self.key).unwrap_or_default();
+        let certificate =
+            Certificate { chain, names: self.names.clone(), not_after: self.not_after, ..Certificate::default() };
+        Identity::from(ValidatedCertificate { certificate, key: key.into() })
     }
 }
 
 #[cfg(test)]
 mod tests {
+    use serde_json::Value;
+
     use super::*;
 
     const FIRST_FORMAT: &str = include_str!("handover-1.json");
 
-    fn read_text(text: &str) -> Result<State> {
+    fn read_text(text: &str) -> Result<Handover> {
         read(text.as_bytes(), |_| Ok(File::open("/dev/null")?.into()))
     }
 
-    /// Whether all that `old` holds is in `new`.
-    fn covers(new: &serde_json::Value, old: &serde_json::Value) -> bool {
-        use serde_json::Value::{Array, Object};
+    /// Whether `new` equals `old`, except that its objects may have more fields.
+    fn is_superset(new: &Value, old: &Value) -> bool {
         match (new, old) {
-            (Object(new), Object(old)) => old.iter().all(|(key, old)| new.get(key).is_some_and(|new| covers(new, old))),
-            (Array(new), Array(old)) => {
-                new.len() == old.len() && new.iter().zip(old).all(|(new, old)| covers(new, old))
+            (Value::Object(new_fields), Value::Object(old_fields)) => old_fields.iter().all(|(name, old_value)| {
+                new_fields.get(name).is_some_and(|new_value| is_superset(new_value, old_value))
+            }),
+            (Value::Array(new_items), Value::Array(old_items)) => {
+                new_items.len() == old_items.len()
+                    && new_items.iter().zip(old_items).all(|(new_item, old_item)| is_superset(new_item, old_item))
             }
             _ => new == old,
         }
     }
 
     #[test]
-    fn the_first_format_opens_whole() {
-        let state = read_text(FIRST_FORMAT).unwrap();
-        assert!(state.groups.iter().any(LivingGroup::is_serving) && !state.memory().keyring.by_vhost.is_empty());
-        let (rewritten, _) = descriptor::collect(|| serde_json::to_value(&state).unwrap());
-        assert!(
-            covers(&rewritten, &serde_json::from_str(FIRST_FORMAT.split_once('\n').unwrap().1).unwrap()),
-            "{rewritten}"
-        );
+    fn the_first_format_is_read_without_loss() {
+        let handover = read_text(FIRST_FORMAT).unwrap();
+        assert!(handover.groups.iter().any(RunningGroup::is_serving));
+        assert!(!handover.memory().keyring.by_vhost.is_empty());
+
+        let (_header, original_json) = FIRST_FORMAT.split_once('\n').unwrap();
+        let original: Value = serde_json::from_str(original_json).unwrap();
+        let (rewritten, _descriptors) = descriptor::collect(|| serde_json::to_value(&handover).unwrap());
+        assert!(is_superset(&rewritten, &original), "{rewritten}");
     }
 
     #[test]
-    fn the_first_formats_serve_options_open_whole() {
+    fn the_first_formats_serve_options_are_read_without_loss() {
         let old = serde_json::json!({"Serve": {"dir": ".", "listen": "8443", "cert": "c", "key": "k", "user": "u"}});
         let origin: crate::source::ConfigOrigin = serde_json::from_value(old.clone()).unwrap();
-        assert!(covers(&serde_json::to_value(origin).unwrap(), &old));
+        assert!(is_superset(&serde_json::to_value(origin).unwrap(), &old));
     }
 
     #[test]
     fn a_later_format_is_refused() {
-        let error = read_text(&FIRST_FORMAT.replacen("\"format\":1", "\"format\":999", 1)).err().unwrap();
+        let later_format = FIRST_FORMAT.replacen("\"format\":1", "\"format\":999", 1);
+        let error = read_text(&later_format).err().unwrap();
         assert!(error.to_string().contains("format 999"), "{error}");
     }
 }

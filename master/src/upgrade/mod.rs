@@ -1,4 +1,7 @@
-//! Upgrading in place. The new binary first proves in a child that it can take over; then we execute it.
+//! Replaces the running master with a new binary, under the same pid and without closing a connection.
+//!
+//! The new binary first runs in a child process, the *probe*, to show that it can take over. Then the master writes its
+//! state, the *handover*, to a memfd, and executes the new binary.
 
 pub mod handover;
 pub mod probe;
