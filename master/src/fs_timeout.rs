@@ -1,55 +1,82 @@
-//! Waiting for a file system that may never answer. The work gets a thread, which is left behind.
+//! Puts a timeout on file system calls, which can block for ever on a dead network mount.
+//!
+//! Such a call cannot be cancelled. So it runs on a new thread, and that thread is abandoned if the timeout passes.
+//! The caller blocks until then, for several seconds, so the master's loop must not use this module.
 
 use std::io;
 use std::path::{Path, PathBuf};
 use std::sync::{Mutex, MutexGuard, PoisonError, mpsc};
+use std::thread::{self, JoinHandle};
 use std::time::{Duration, Instant};
 
 use crate::ids::PoolId;
 
-/// Enough for a disk to spin up.
-const LIMIT: Duration = Duration::from_secs(8);
-/// A tenant's files hold up everyone's start.
-const LIMIT_FOR_TENANTS: Duration = Duration::from_secs(2);
-/// For this long after one of a tenant's files has not answered, its others are not tried.
-const DISTRUST: Duration = Duration::from_secs(30);
-const MAX_LEFT_BEHIND: usize = 256;
+/// The timeout for the operator's own files. It is long enough for a disk to spin up.
+const OPERATOR_TIMEOUT: Duration = Duration::from_secs(8);
+/// The timeout for a tenant's files. It is short, because the start of all other pools waits for them too.
+const TENANT_TIMEOUT: Duration = Duration::from_secs(2);
+/// After one of a tenant's files has timed out, its other files fail at once for this long, or until that call returns.
+const TENANT_BACKOFF: Duration = Duration::from_secs(30);
+const MAX_STUCK_CALLS_PER_POOL: usize = 256;
+const THREAD_STACK_SIZE: usize = 128 * 1024;
 
-static LEFT_BEHIND: Mutex<Vec<Stuck>> = Mutex::new(Vec::new());
+static STUCK_CALLS: Mutex<Vec<StuckCall>> = Mutex::new(Vec::new());
 
-struct Stuck {
+/// A call that has timed out, and whose thread may still be blocked.
+struct StuckCall {
     path: PathBuf,
     pool: PoolId,
-    since: Instant,
-    thread: std::thread::JoinHandle<()>,
+    timed_out_at: Instant,
+    thread: JoinHandle<()>,
 }
 
-/// Does `work` on `path`, which `pool` has named.
+/// Runs `operation` on `path`, and fails with `TimedOut` if it takes too long. `pool` is the pool whose configuration
+/// names the path. After a timeout, the operation may still take effect later.
+// RENAME on_path run
 pub fn on_path<T: Send + 'static>(
     path: &Path,
     pool: &PoolId,
-    work: impl FnOnce(&Path) -> io::Result<T> + Send + 'static,
+    operation: impl FnOnce(&Path) -> io::Result<T> + Send + 'static,
 ) -> io::Result<T> {
-    let silence =
-        || io::Error::new(io::ErrorKind::TimedOut, "its file system does not answer; mend the mount, and reload");
-    let is_hopeless = {
-        let mut all = left_behind();
-        all.retain(|stuck| !stuck.thread.is_finished());
-        let is_same_tenant = |stuck: &Stuck| pool.tenant().is_some() && stuck.pool == *pool;
-        all.iter().any(|stuck| stuck.path == path || is_same_tenant(stuck) && stuck.since.elapsed() < DISTRUST)
-            || all.iter().filter(|stuck| stuck.pool == *pool).count() >= MAX_LEFT_BEHIND
-    };
-    if is_hopeless {
-        return Err(silence());
+    if must_fail_at_once(path, pool) {
+        return Err(timeout_error());
     }
-    let (own_path, (answer, answered)) = (path.to_owned(), mpsc::sync_channel(1));
-    let thread = std::thread::Builder::new().stack_size(128 * 1024).spawn(move || _ = answer.send(work(&own_path)))?;
-    answered.recv_timeout(if pool.tenant().is_some() { LIMIT_FOR_TENANTS } else { LIMIT }).unwrap_or_else(|_| {
-        left_behind().push(Stuck { path: path.to_owned(), pool: pool.clone(), since: Instant::now(), thread });
-        Err(silence())
-    })
+    let owned_path = path.to_owned();
+    let (sender, receiver) = mpsc::sync_channel(1);
+    let thread = thread::Builder::new().stack_size(THREAD_STACK_SIZE).spawn(move || {
+        // The send fails only after the timeout, when nobody wants the result any more.
+        _ = sender.send(operation(&owned_path));
+    })?;
+
+    let timeout = if pool.tenant().is_some() { TENANT_TIMEOUT } else { OPERATOR_TIMEOUT };
+    if let Ok(result) = receiver.recv_timeout(timeout) {
+        return result;
+    }
+    stuck_calls().push(StuckCall { path: path.to_owned(), pool: pool.clone(), timed_out_at: Instant::now(), thread });
+    Err(timeout_error())
 }
 
-fn left_behind() -> MutexGuard<'static, Vec<Stuck>> {
-    LEFT_BEHIND.lock().unwrap_or_else(PoisonError::into_inner)
+/// Returns true if a call on `path` would probably get stuck like an earlier one, or if `pool` has too many stuck
+/// calls.
+fn must_fail_at_once(path: &Path, pool: &PoolId) -> bool {
+    let mut calls = stuck_calls();
+    calls.retain(|call| !call.thread.is_finished());
+    for call in calls.iter() {
+        if call.path == path {
+            return true;
+        }
+        let is_same_tenant = pool.tenant().is_some() && call.pool == *pool;
+        if is_same_tenant && call.timed_out_at.elapsed() < TENANT_BACKOFF {
+            return true;
+        }
+    }
+    calls.iter().filter(|call| call.pool == *pool).count() >= MAX_STUCK_CALLS_PER_POOL
+}
+
+fn timeout_error() -> io::Error {
+    io::Error::new(io::ErrorKind::TimedOut, "its file system does not answer; mend the mount, and reload")
+}
+
+fn stuck_calls() -> MutexGuard<'static, Vec<StuckCall>> {
+    STUCK_CALLS.lock().unwrap_or_else(PoisonError::into_inner)
 }

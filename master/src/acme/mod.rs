@@ -1,13 +1,22 @@
-//! Getting certificates from an authority. A thread of its own keeps the state and the schedule, and sends children on
-//! errands: keepers for what touches keys, and the ACME child for what touches the network.
+//! Obtains and renews certificates from a CA (certificate authority) by ACME (RFC 8555).
+//!
+//! One thread, the ACME thread, owns the state on disk and the schedule. It parses no key and reads no network byte
+//! itself. For work on keys it starts a one-shot keeper, and for requests to the CA it starts the ACME child. Both are
+//! sandboxed children that do one task and exit.
+//!
+//! The rest of the master builds an [`AcmePlan`] from the configuration, and gives it to the [`AcmeManager`].
 
-mod attempt;
-mod cures;
+mod clock;
+mod failure;
+mod mailbox;
 mod manager;
+mod plan;
 mod record;
 mod schedule;
 mod store;
-mod wanted;
+mod task;
+mod thread;
+mod vhosts;
 
 pub use self::manager::AcmeManager;
-pub use self::wanted::AcmePlan;
+pub use self::plan::AcmePlan;

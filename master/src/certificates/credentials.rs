@@ -1,4 +1,6 @@
-//! What a group's children get: from the files of the plan, and from what an authority has issued since.
+//! Selects the certificates, private keys and ACME challenges that one pool's children get.
+//!
+//! They have two sources: the files that were read for the plan, and what ACME has obtained since then.
 
 use std::collections::{BTreeMap, HashMap};
 use std::sync::Arc;
@@ -7,44 +9,79 @@ use taberna_ipc::certificate::{Certificates, Challenge};
 use taberna_ipc::keeper::Key;
 use taberna_ipc::settings::Vhost;
 
-use super::keyring::{Identity, VhostKey};
+use super::identity::{Identity, VhostKey};
 use crate::ids::PoolId;
 
-/// The one for its workers, the other for its keeper.
+/// The certificates and keys of one pool.
 #[derive(Clone, Default, PartialEq)]
 pub struct Credentials {
+    /// The certificates and ACME challenges, which the workers get.
     pub certificates: Certificates,
+    /// The private keys, which only the keeper may get. The keeper is the child that signs for the workers.
     pub keys: Vec<Key>,
 }
 
+/// What the ACME thread has for the children of all pools.
 #[derive(Clone, Default)]
+// RENAME Issued AcmeCredentials
 pub struct Issued {
+    /// The current certificate and key of each vhost that has one from the CA.
     pub identities: BTreeMap<VhostKey, Identity>,
-    pub challenges: Vec<(VhostKey, Challenge)>,
+    /// The challenges of the orders in progress, which workers must answer when the CA connects.
+    pub challenges: Vec<VhostChallenge>,
+}
+
+/// An ACME challenge, and the vhost whose order it belongs to.
+#[derive(Clone)]
+pub struct VhostChallenge {
+    pub vhost_id: VhostKey,
+    pub challenge: Challenge,
 }
 
 impl Credentials {
-    /// `of_plan` goes with `vhosts`.
-    pub fn gather(pool: &PoolId, vhosts: &[Vhost], of_plan: &[Option<Identity>], issued: &Issued) -> Self {
-        let (Self { mut certificates, mut keys }, mut indices) = (Self::default(), HashMap::new());
-        for (vhost, planned) in vhosts.iter().zip(of_plan) {
-            let newer = || issued.identities.get(&(pool.tenant().map(str::to_owned), vhost.names[0].clone()));
-            let index =
-                vhost.uses_acme.then(newer).flatten().or(planned.as_ref()).map(|Identity { certificate, key }| {
-                    *indices.entry(Arc::as_ptr(certificate)).or_insert_with(|| {
-                        certificates.distinct.push(Arc::clone(certificate));
-                        keys.push(Key::clone(key));
-                        keys.len() - 1
-                    })
-                });
-            certificates.by_vhost.push(index);
+    /// Selects the credentials of `pool`. `planned_identities` has one entry for each of `vhosts`, in the same order.
+    pub fn new(pool: &PoolId, vhosts: &[Vhost], planned_identities: &[Option<Identity>], acme: &Issued) -> Self {
+        let mut certificates = Certificates::default();
+        let mut keys = Vec::new();
+        // Vhosts that share a certificate share its allocation. It is listed only once, and its key has the same index.
+        let mut index_by_pointer = HashMap::new();
+        for (vhost, planned_identity) in vhosts.iter().zip(planned_identities) {
+            let Some(identity) = acme.identity_for(pool, vhost).or(planned_identity.as_ref()) else {
+                certificates.by_vhost.push(None);
+                continue;
+            };
+            let index = *index_by_pointer.entry(Arc::as_ptr(&identity.certificate)).or_insert(keys.len());
+            let is_new = index == keys.len();
+            if is_new {
+                certificates.distinct.push(Arc::clone(&identity.certificate));
+                keys.push(Key::clone(&identity.key));
+            }
+            certificates.by_vhost.push(Some(index));
         }
-        // Port 80 is the main pool's.
-        let own = issued
-            .challenges
-            .iter()
-            .filter(|((tenant, _), _)| *pool == PoolId::Main || tenant.as_deref() == pool.tenant());
-        certificates.challenges = own.map(|(_, challenge)| challenge.clone()).collect();
+        certificates.challenges = acme.challenges_for(pool);
         Self { certificates, keys }
+    }
+}
+
+impl Issued {
+    /// Returns the identity from the CA for a vhost of `pool`, if the vhost uses ACME and has one.
+    fn identity_for(&self, pool: &PoolId, vhost: &Vhost) -> Option<&Identity> {
+        if !vhost.uses_acme {
+            return None;
+        }
+        let vhost_id = (pool.tenant().map(str::to_owned), vhost.names[0].clone());
+        self.identities.get(&vhost_id)
+    }
+
+    /// Returns the challenges that the workers of `pool` must answer. A tenant's pool gets only its own. The main pool
+    /// gets all, because it serves port 80 for the tenants too.
+    fn challenges_for(&self, pool: &PoolId) -> Vec<Challenge> {
+        let mut challenges = Vec::new();
+        for VhostChallenge { vhost_id: (tenant, _), challenge } in &self.challenges {
+            if *pool == PoolId::Main || tenant.as_deref() == pool.tenant() {
+                challenges.push(challenge.clone());
+            }
+        }
+        challenges
     }
 }

@@ -1,173 +1,132 @@
-//! The certificates in service, and reading the next ones.
+//! The keyring holds the certificate and private key of each vhost. A reload builds a new keyring from the files, and
+//! falls back to the old keyring for a vhost whose files are bad.
+//!
+//! [`Keyring::reload`] reads files and waits for child processes, so the master's loop must not call it.
 
-use std::collections::{BTreeMap, HashMap};
-use std::path::Path;
-use std::sync::Arc;
+use std::collections::HashMap;
 
-use anyhow::{Context, Result};
-use sha2::{Digest as _, Sha256};
-use taberna_ipc::certificate::Certificate;
-use taberna_ipc::keeper::{CertificateFiles, KeeperTask, Key, ValidatedCertificate};
-use taberna_ipc::names::ServerName;
 use taberna_ipc::settings::CertCompression;
 
+use super::identity::{Identity, VhostKey};
+use super::validator::{self, ContentHash, Validator};
 use crate::config::{KeyFiles, Site};
 use crate::ids::PoolId;
 use crate::spawning::one_shot::OneShotRunner;
-use crate::{parallel, paths};
-
-/// For one keeper, so that thousands are spread over the CPUs.
-const BATCH: usize = 256;
-
-type Digest = [u8; 32];
-type Outcomes = HashMap<Digest, Result<Identity, String>>;
-
-/// The tenant and the first name. A vhost that moves to another tenant does not take its key along.
-pub type VhostKey = (Option<String>, ServerName);
-
-#[derive(Clone)]
-pub struct Identity {
-    pub certificate: Arc<Certificate>,
-    pub key: Arc<Key>,
-}
 
 #[derive(Clone, Default)]
 pub struct Keyring {
     pub by_vhost: HashMap<VhostKey, Identity>,
-    /// By the hash of the pool and the files' bytes, so that a reload does no work for those that are unchanged.
-    by_content: HashMap<Digest, Identity>,
+    /// The identities by the hash of their files, so that a reload need not validate unchanged files again.
+    by_content: HashMap<ContentHash, Identity>,
 }
 
-/// What came of loading one vhost's certificate.
+/// The outcome of loading one vhost's certificate.
+// RENAME Loaded LoadOutcome
 pub enum Loaded {
+    /// The vhost has this identity, and there is nothing to report.
     Fresh(Identity),
-    /// The files are bad, and this is the one from before.
+    /// The files are bad, so the vhost goes on with its previous identity. The string is the fault to report.
     Kept(Identity, String),
-    /// With no message if the vhost needs none, or the configuration was at fault.
+    /// The vhost has no identity. The string is the fault to report. There is none if the vhost needs no certificate,
+    /// if it waits for one from ACME, or if the fault is in the configuration and has been reported there.
     Failed(Option<String>),
 }
 
-/// Material that a keeper has to look at, unless it is known.
-struct Examination<'a> {
-    known: &'a Keyring,
-    algorithms: &'a [CertCompression],
-    waiting: BTreeMap<PoolId, BTreeMap<Digest, CertificateFiles>>,
-    outcomes: Outcomes,
-}
+/// The outcome of reading a site's files: the hash under which the validator has them, or the text of the error.
+type ReadResult = Result<ContentHash, String>;
 
 impl Keyring {
-    /// Reads every site's files. Returns the next keyring, and an outcome for each site.
-    pub fn renew(&self, sites: &[Site], algorithms: &[CertCompression], runner: &OneShotRunner) -> (Self, Vec<Loaded>) {
-        let mut examination =
-            Examination { known: self, algorithms, waiting: BTreeMap::new(), outcomes: HashMap::new() };
-        let mut read_before = HashMap::new();
-        let mut submit = |site: &Site| {
-            let source = (site.pool(), site.tls.clone()?);
-            let fresh = |(pool, files): &(PoolId, KeyFiles)| {
-                read(files, pool).map(|material| examination.add(pool, material)).map_err(|error| format!("{error:#}"))
-            };
-            Some(read_before.entry(source).or_insert_with_key(fresh).clone())
-        };
-        let digests: Vec<Option<Result<Digest, String>>> = sites.iter().map(&mut submit).collect();
-        examination.run(runner);
+    /// Reads and validates the files of all `sites`. Returns the new keyring, and one outcome for each site, in order.
+    /// The certificates are compressed with each algorithm in `compression`.
+    // RENAME renew reload
+    pub fn renew(
+        &self,
+        sites: &[Site],
+        compression: &[CertCompression],
+        runner: &OneShotRunner,
+    ) -> (Self, Vec<Loaded>) {
+        let mut validator = Validator::new(&self.by_content, compression, runner);
+        let read_results = read_and_enqueue(sites, &mut validator);
+        validator.validate_queued();
 
-        let (mut next, mut loaded) = (Self::default(), Vec::new());
-        for (site, digest) in sites.iter().zip(digests) {
-            let key = (site.tenant.clone(), site.vhost.names[0].clone());
-            let outcome = match digest.map(|digest| Ok((digest.clone()?, examination.outcomes[&digest?].clone()?))) {
-                // It is served with the one from before, such as certbot's, until the authority has issued one.
-                None | Some(Err(_)) if site.vhost.uses_acme => {
-                    let old = self.by_vhost.get(&key).and_then(|old| examination.complete(&site.pool(), old, runner));
-                    old.map_or(Loaded::Failed(None), Loaded::Fresh)
-                }
-                None => Loaded::Failed(None),
-                Some(Ok::<_, String>((digest, identity))) => {
-                    Loaded::Fresh(next.by_content.entry(digest).or_insert(identity).clone())
-                }
-                Some(Err(error)) => {
-                    let old = self.by_vhost.get(&key).and_then(|old| examination.complete(&site.pool(), old, runner));
-                    match (old, format!("vhost {}: {error}", key.1)) {
-                        (Some(old), fault) => {
-                            Loaded::Kept(old, format!("{fault} (the vhost keeps its old certificate)"))
-                        }
-                        (None, fault) => Loaded::Failed(Some(fault)),
+        let mut new_keyring = Self::default();
+        let mut outcomes = Vec::new();
+        for (site, read_result) in sites.iter().zip(read_results) {
+            let outcome = match read_result {
+                None => self.fall_back(site, None, &mut validator),
+                Some(Err(error)) => self.fall_back(site, Some(error), &mut validator),
+                Some(Ok(hash)) => match validator.result(&hash) {
+                    Ok(identity) => {
+                        new_keyring.by_content.insert(hash, identity.clone());
+                        Loaded::Fresh(identity)
                     }
-                }
+                    Err(error) => self.fall_back(site, Some(error), &mut validator),
+                },
             };
             if let Loaded::Fresh(identity) | Loaded::Kept(identity, _) = &outcome {
-                next.by_vhost.insert(key, identity.clone());
+                new_keyring.by_vhost.insert(vhost_id(site), identity.clone());
             }
-            loaded.push(outcome);
+            outcomes.push(outcome);
         }
-        (next, loaded)
+        (new_keyring, outcomes)
+    }
+
+    /// Decides the outcome for a site that has no usable files. `error` is None if it names no files at all.
+    fn fall_back(&self, site: &Site, error: Option<String>, validator: &mut Validator) -> Loaded {
+        if site.vhost.uses_acme {
+            // Until the CA has issued a certificate, the vhost is served with its previous one, such as certbot's.
+            return match self.previous_identity(site, validator) {
+                Some(identity) => Loaded::Fresh(identity),
+                None => Loaded::Failed(None),
+            };
+        }
+        let Some(error) = error else { return Loaded::Failed(None) };
+        let fault = format!("vhost {}: {error}", site.vhost.names[0]);
+        match self.previous_identity(site, validator) {
+            Some(identity) => Loaded::Kept(identity, format!("{fault} (the vhost keeps its old certificate)")),
+            None => Loaded::Failed(Some(fault)),
+        }
+    }
+
+    fn previous_identity(&self, site: &Site, validator: &mut Validator) -> Option<Identity> {
+        let identity = self.by_vhost.get(&vhost_id(site))?;
+        // An identity from the upgrade handover lacks the signature schemes and most else that a validation finds out.
+        let is_from_handover = identity.certificate.schemes.is_empty();
+        if is_from_handover { validator.revalidate(&site.pool(), identity) } else { Some(identity.clone()) }
     }
 }
 
-impl Examination<'_> {
-    fn add(&mut self, pool: &PoolId, material: CertificateFiles) -> Digest {
-        let mut hasher = Sha256::new_with_prefix(format!("{pool:?} {:?}", self.algorithms));
-        for (name, bytes) in material.certificates.iter().chain([&material.key]) {
-            hasher.update(format!("{name} {}", bytes.len()));
-            hasher.update(bytes);
-        }
-        let digest = hasher.finalize().into();
-        if let Some(known) = self.known.by_content.get(&digest) {
-            self.outcomes.insert(digest, Ok(known.clone()));
-        } else if !self.outcomes.contains_key(&digest) {
-            self.waiting.entry(pool.clone()).or_default().insert(digest, material);
-        }
-        digest
+/// Reads each site's files, and queues them in `validator`. Returns one entry for each site, which is None if the site
+/// names no files. Files that several sites of one pool share are read only once.
+fn read_and_enqueue(sites: &[Site], validator: &mut Validator) -> Vec<Option<ReadResult>> {
+    #[derive(PartialEq, Eq, Hash)]
+    struct PoolFiles<'a> {
+        pool: PoolId,
+        paths: &'a KeyFiles,
     }
 
-    fn run(&mut self, runner: &OneShotRunner) {
-        let waiting: Vec<(PoolId, Vec<_>)> = std::mem::take(&mut self.waiting)
-            .into_iter()
-            .map(|(pool, own)| (pool, own.into_iter().collect()))
-            .collect();
-        let batches: Vec<_> =
-            waiting.iter().flat_map(|(pool, own)| own.chunks(BATCH).map(move |batch| (pool, batch))).collect();
-        let outcomes = parallel::map(&batches, |(pool, batch)| {
-            let errand = KeeperTask::Examine(
-                batch.iter().map(|(_, material)| material.clone()).collect(),
-                self.algorithms.to_vec(),
-            );
-            let (mut answers, failure) =
-                match runner.ask_keeper::<Vec<Result<ValidatedCertificate, String>>>(pool, errand) {
-                    Ok(answers) => (answers.into_iter(), "a keeper has not looked at its certificate".to_owned()),
-                    Err(error) => (Vec::new().into_iter(), format!("cannot have its certificate examined: {error:#}")),
-                };
-            let mut next =
-                || answers.next().unwrap_or(Err(failure.clone())).map_err(|fault| fault.replace(char::is_control, " "));
-            batch.iter().map(|(digest, _)| (*digest, next().map(Identity::from))).collect::<Vec<_>>()
-        });
-        self.outcomes.extend(outcomes.into_iter().flatten());
-    }
-
-    /// One that came through an upgrade has only its chain and key.
-    fn complete(&mut self, pool: &PoolId, old: &Identity, runner: &OneShotRunner) -> Option<Identity> {
-        if !old.certificate.schemes.is_empty() {
-            return Some(old.clone());
+    let mut already_read: HashMap<PoolFiles, ReadResult> = HashMap::new();
+    let mut results = Vec::new();
+    for site in sites {
+        let Some(paths) = &site.tls else {
+            results.push(None);
+            continue;
+        };
+        let pool_files = PoolFiles { pool: site.pool(), paths };
+        if let Some(result) = already_read.get(&pool_files) {
+            results.push(Some(result.clone()));
+            continue;
         }
-        let certificates = old.certificate.chain.iter().map(|der| (String::new(), der.clone().into())).collect();
-        let digest = self.add(pool, CertificateFiles { certificates, key: (String::new(), old.key.der.clone()) });
-        self.run(runner);
-        self.outcomes[&digest].clone().ok()
+        let result = match validator::read_files(paths, &pool_files.pool) {
+            Ok(contents) => Ok(validator.enqueue(&pool_files.pool, contents)),
+            Err(error) => Err(format!("{error:#}")),
+        };
+        already_read.insert(pool_files, result.clone());
+        results.push(Some(result));
     }
+    results
 }
 
-impl From<ValidatedCertificate> for Identity {
-    fn from(ValidatedCertificate { certificate, key }: ValidatedCertificate) -> Self {
-        Self { key: Arc::new(Key { id: certificate.key_id, der: key }), certificate: Arc::new(certificate) }
-    }
-}
-
-pub(super) fn read(files: &KeyFiles, pool: &PoolId) -> Result<CertificateFiles> {
-    let one = |what: &str, path: &Path| {
-        let name = format!("{what} {path:?}");
-        let bytes = paths::read_secret(path, pool).with_context(|| format!("cannot read {name}"))?;
-        anyhow::Ok((name, bytes))
-    };
-    let (certificate, key) = (one("certificate", &files.cert)?, one("key", &files.key)?);
-    let chain = files.chain.as_ref().map(|path| one("chain", path)).transpose()?;
-    Ok(CertificateFiles { certificates: [certificate].into_iter().chain(chain).collect(), key })
+fn vhost_id(site: &Site) -> VhostKey {
+    (site.tenant.clone(), site.vhost.names[0].clone())
 }

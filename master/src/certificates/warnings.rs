@@ -1,37 +1,49 @@
-//! What is said of a certificate that is in service.
+//! Warnings for the operator about a certificate that is in use.
 
 use jiff::Timestamp;
 use taberna_ipc::certificate::Certificate;
 use taberna_ipc::names::ServerName;
 
-const NEARLY_EXPIRED: i64 = 14 * 86_400;
+/// A certificate with less time left than this gets a warning.
+const EXPIRY_WARNING_SECONDS: i64 = 14 * 86_400;
 
-/// What is wrong with a certificate, but must not keep it or the other sites from being served.
-pub fn warnings(certificate: &Certificate, names: &[ServerName]) -> Vec<String> {
-    let (vhost, expiry) = (&names[0], expiry(certificate));
+/// Lists the problems of a vhost's certificate that must not keep this vhost or any other from being served.
+/// `vhost_names` must not be empty.
+pub fn warnings(certificate: &Certificate, vhost_names: &[ServerName]) -> Vec<String> {
+    let vhost = &vhost_names[0];
     let mut warnings = Vec::new();
-    match certificate.not_after.saturating_sub(Timestamp::now().as_second()) {
-        ..0 => warnings.push(format!("the certificate of vhost {vhost} expired at {expiry}; renew it and reload")),
-        0..NEARLY_EXPIRED => {
-            warnings.push(format!("the certificate of vhost {vhost} expires soon, at {expiry}; renew it and reload"))
-        }
-        _ => {}
+
+    let expiry = expiry(certificate);
+    let seconds_left = certificate.not_after.saturating_sub(Timestamp::now().as_second());
+    if seconds_left < 0 {
+        warnings.push(format!("the certificate of vhost {vhost} expired at {expiry}; renew it and reload"));
+    } else if seconds_left < EXPIRY_WARNING_SECONDS {
+        warnings.push(format!("the certificate of vhost {vhost} expires soon, at {expiry}; renew it and reload"));
     }
-    let uncovered = names
-        .iter()
-        .filter(|name| !name.is_catch_all() && !certificate.names.iter().any(|own| own.covers(name.as_str())));
-    warnings.extend(uncovered.map(|name| {
-        format!("the certificate of vhost {vhost} does not cover {name}; get one that does, or drop the name")
-    }));
-    warnings.extend(certificate.missing_issuer.as_ref().map(|issuer| {
-        format!(
+
+    for name in vhost_names {
+        if !name.is_catch_all() && !covers(certificate, name) {
+            warnings.push(format!(
+                "the certificate of vhost {vhost} does not cover {name}; get one that does, or drop the name"
+            ));
+        }
+    }
+
+    if let Some(issuer) = &certificate.missing_issuer {
+        warnings.push(format!(
             "the certificate of vhost {vhost} comes without its intermediate, {issuer:?}, and clients that do not \
              know that will refuse it; name the full chain as cert (fullchain.pem), or the intermediate as chain"
-        )
-    }));
+        ));
+    }
     warnings
 }
 
+/// Returns the time at which the certificate expires. A time that `Timestamp` cannot hold becomes its maximum.
 pub fn expiry(certificate: &Certificate) -> Timestamp {
     Timestamp::from_second(certificate.not_after).unwrap_or(Timestamp::MAX)
+}
+
+/// Returns true if one of the certificate's names, which may be wildcards, matches `name`.
+fn covers(certificate: &Certificate, name: &ServerName) -> bool {
+    certificate.names.iter().any(|certified_name| certified_name.covers(name.as_str()))
 }

@@ -1,4 +1,7 @@
-//! Starts one child of each pool, with no listener, to see whether it can: `check` and the upgrade probe do this.
+//! The dry run: it starts one child of each pool, to see whether the child becomes ready, and then kills it.
+//!
+//! `taberna check` does this, and so does a new binary before an upgrade. The children get no listeners, so a dry run
+//! is safe beside a running server. It blocks until all children have ended, so the master's loop must not call it.
 
 use std::collections::BTreeMap;
 use std::time::Duration;
@@ -14,40 +17,58 @@ use super::spec::{self, PoolSpec};
 use crate::faults::Faults;
 use crate::ids::{GroupId, PoolId};
 use crate::listeners::Listeners;
+use crate::listeners::slots::Slots;
+use crate::parallel;
 use crate::plan::Plan;
 use crate::spawning::{Executable, one_shot};
 
-/// For all pools together, and the least for one.
-const INSPECTION_TIME: Duration = Duration::from_secs(3);
-const MIN_INSPECTION_TIME: Duration = Duration::from_millis(30);
-const MAX_WARNINGS: usize = 20_000;
+/// The time for inspecting the sites. It is divided among the pools.
+const TOTAL_INSPECTION_TIMEOUT: Duration = Duration::from_secs(3);
+/// The least time that one pool gets, however many pools there are.
+const MIN_INSPECTION_TIMEOUT: Duration = Duration::from_millis(30);
+const MAX_WARNINGS_PER_POOL: usize = 20_000;
 
+/// What a child that became ready has reported.
+// RENAME Passed DryRunReport
 pub struct Passed {
+    /// The sandbox that was in force in the child.
     pub layers: SandboxLayers,
-    /// What an inspection of the sites found, as log fields.
+    /// The child's log lines, which hold what the inspection of its sites has found.
     pub warnings: Vec<Fields>,
 }
 
-pub fn run(plan: &Plan, executable: &Executable, inspects: bool) -> BTreeMap<PoolId, Result<Passed, Faults>> {
+/// Makes a dry run of each pool of `plan` that can start, several in parallel. With `inspects_sites`, each worker also
+/// searches its sites for things that will not work as their owners expect.
+pub fn run(plan: &Plan, executable: &Executable, inspects_sites: bool) -> BTreeMap<PoolId, Result<Passed, Faults>> {
     let specs: Vec<(PoolId, PoolSpec)> = spec::for_plan(plan, &Listeners::default()).into_iter().collect();
-    let time = (INSPECTION_TIME / plan.pools.len().max(1) as u32).max(MIN_INSPECTION_TIME);
-    let inspection = inspects.then_some(InspectionMode::BeforeReady(time));
-    let outcomes = crate::parallel::map(&specs, |(pool, spec)| Ok(try_pool(pool, spec, executable, inspection)?));
-    specs.into_iter().map(|(pool, _)| pool).zip(outcomes).collect()
+    let pool_count = plan.pools.len().max(1) as u32;
+    let inspection_timeout = (TOTAL_INSPECTION_TIMEOUT / pool_count).max(MIN_INSPECTION_TIMEOUT);
+    let inspection = inspects_sites.then_some(InspectionMode::BeforeReady(inspection_timeout));
+
+    let outcomes =
+        parallel::map(&specs, |(pool, spec)| run_pool(pool, spec, executable, inspection).map_err(Faults::from));
+    let pools = specs.into_iter().map(|(pool, _)| pool);
+    pools.zip(outcomes).collect()
 }
 
-fn try_pool(
+fn run_pool(
     pool: &PoolId,
     spec: &PoolSpec,
     executable: &Executable,
     inspection: Option<InspectionMode>,
 ) -> Result<Passed> {
-    let mut template = ChildTemplate { inspection, ..ChildTemplate::new(PoolSpec { size: 1, ..spec.clone() }) };
-    let start = template.start(GroupId(0), pool, 0, &mut Secrets::default(), &mut Default::default());
+    let mut template = ChildTemplate::new(PoolSpec { size: 1, ..spec.clone() });
+    template.inspection = inspection;
+    // The child has no listeners and borrows no UDP slot, so the group's id does not matter.
+    let start = template
+        .start_message(GroupId(0), pool, 0, &mut Secrets::default(), &mut Slots::default())
+        .with_context(|| format!("cannot start a {pool}"))?;
+
     let mut warnings = Vec::new();
-    let start = start.with_context(|| format!("cannot start a {pool}"))?;
-    let layers = one_shot::until_ready(executable, pool, start, |message| {
-        if let (ToMaster::Log { fields, .. }, ..MAX_WARNINGS) = (message, warnings.len()) {
+    let layers = one_shot::run_until_ready(executable, pool, start, |message| {
+        if let ToMaster::Log { fields, .. } = message
+            && warnings.len() < MAX_WARNINGS_PER_POOL
+        {
             warnings.push(fields);
         }
         Ok(None)

@@ -1,4 +1,7 @@
-//! A pool's children of one generation, and the first message of each.
+//! A group, which is a pool's children of one generation, and the start message that each of them gets.
+//!
+//! The start message is all that a new child has, so this file decides which descriptors and secrets each role gets.
+//! The certificates' private keys must go only to the keeper, the child that signs for the group's workers.
 
 use std::collections::BTreeSet;
 use std::io;
@@ -9,76 +12,100 @@ use taberna_ipc::keeper::KeeperStart;
 use taberna_ipc::settings::LogTarget;
 use taberna_ipc::start::{BadRootPolicy, Confinement, InspectionMode, Listener, Role, RouterStart, Start, WorkerStart};
 
-use super::resources::Resources;
+use super::resources::{ChildResources, GroupResources};
 use super::secrets::Secrets;
-use super::spec::{Job, PoolSpec};
+use super::spec::{PoolSpec, RoleSpec};
 use crate::certificates::{Credentials, Identity};
 use crate::ids::{Generation, GroupId, PoolId};
 use crate::listeners::slots::Slots;
 use crate::logs::files::LogFiles;
 use crate::logs::relay::Relay;
 
+/// The state that the children of one group have in common.
 pub struct Group {
     pub record: GroupRecord,
-    /// None once it starts no more children, and for a group of the previous binary.
+    /// None once the group starts no more children. A group that the previous binary started never has one.
     pub template: Option<ChildTemplate>,
-    pub relay: Relay,
+    /// Limits the lines that the group's children add to the error log.
+    pub log_relay: Relay,
 }
 
-/// What has to be known for as long as a group has children. Part of the upgrade handover.
+/// What the master must know of a group for as long as it has children. This is part of the upgrade handover.
 #[derive(Clone, Serialize, Deserialize)]
 pub struct GroupRecord {
     #[serde(rename = "unit")]
     pub pool: PoolId,
     pub generation: Generation,
+    /// The version of the binary that the children run.
     pub version: String,
+    /// The access logs that the children write to.
     pub logs: BTreeSet<LogTarget>,
-    /// The only vhost labels that its reports may carry.
+    /// The first name of each of the group's vhosts. Its metrics may have only these as their `vhost` label.
     pub vhosts: BTreeSet<String>,
 }
 
-/// All that a group's next child is given.
+/// All that is needed to start a child of a group, at first or after a crash.
 pub struct ChildTemplate {
     pub spec: PoolSpec,
-    /// The plan's, for each vhost.
+    /// The certificate and key that the plan has for each vhost, in the order of the spec's vhosts.
     pub identities: Vec<Option<Identity>>,
+    /// The certificates and keys that the children get: `identities`, updated with what ACME has obtained since.
     pub(super) credentials: Credentials,
+    /// The group's open access logs.
     pub logs: LogFiles,
+    /// Which unusable document roots a worker accepts at its start.
+    // RENAME tolerance bad_root_policy
     pub tolerance: BadRootPolicy,
-    /// For the first worker to make.
+    /// Whether and how the sites are inspected for mistakes. Only the worker with index 0 does that.
     pub inspection: Option<InspectionMode>,
-    /// Made with the first child.
-    pub(super) resources: Option<Resources>,
+    /// None until the first child is started.
+    pub(super) resources: Option<GroupResources>,
 }
 
 impl GroupRecord {
     pub fn new(pool: PoolId, generation: Generation, version: &str, spec: &PoolSpec) -> Self {
-        let vhosts = spec.settings().into_iter().flat_map(|settings| &settings.vhosts);
-        Self {
-            pool,
-            generation,
-            version: version.to_owned(),
-            logs: spec.settings().map(|settings| settings.log_targets()).unwrap_or_default(),
-            vhosts: vhosts.map(|vhost| vhost.names[0].to_string()).collect(),
+        let mut logs = BTreeSet::new();
+        let mut vhosts = BTreeSet::new();
+        if let Some(settings) = spec.settings() {
+            logs = settings.log_targets();
+            vhosts = settings.vhosts.iter().map(|vhost| vhost.names[0].to_string()).collect();
         }
+        Self { pool, generation, version: version.to_owned(), logs, vhosts }
     }
 
-    /// Those of `all` that the group writes to.
-    pub fn own_logs(&self, all: &LogFiles) -> LogFiles {
-        self.logs.iter().filter_map(|target| Some((target.clone(), all.get(target)?.clone()))).collect()
+    /// Returns those of `open_logs` that the group writes to.
+    // RENAME own_logs select_logs
+    pub fn own_logs(&self, open_logs: &LogFiles) -> LogFiles {
+        let mut selected = LogFiles::new();
+        for target in &self.logs {
+            if let Some(file) = open_logs.get(target) {
+                selected.insert(target.clone(), file.clone());
+            }
+        }
+        selected
     }
 }
 
 impl ChildTemplate {
     pub fn new(spec: PoolSpec) -> Self {
-        let (identities, credentials, logs) = Default::default();
-        Self { spec, identities, credentials, logs, tolerance: BadRootPolicy::None, inspection: None, resources: None }
+        Self {
+            spec,
+            identities: Vec::new(),
+            credentials: Credentials::default(),
+            logs: LogFiles::new(),
+            tolerance: BadRootPolicy::None,
+            inspection: None,
+            resources: None,
+        }
     }
 
-    /// The keeper's index is one past the last worker's.
-    pub fn start(
+    /// Builds the first message for the child with this `index` in the group. The keeper's index is one past the last
+    /// worker's.
+    ///
+    /// The first call also creates the group's sockets and shared memory, and borrows its UDP slots.
+    pub fn start_message(
         &mut self,
-        id: GroupId,
+        group_id: GroupId,
         pool: &PoolId,
         index: usize,
         secrets: &mut Secrets,
@@ -87,47 +114,60 @@ impl ChildTemplate {
         let spec = &self.spec;
         let resources = match &mut self.resources {
             Some(resources) => resources,
-            none => none.insert(Resources::new(id, pool, spec, slots).inspect_err(|_| slots.take_back(id))?),
+            None => self.resources.insert(GroupResources::new(group_id, pool, spec, slots)?),
         };
-        let Some(own) = resources.own.get(index) else {
-            let sockets =
-                resources.own.iter().filter_map(|own| Some(own.signing.as_ref()?.for_keeper.clone())).collect();
-            // A tenant's limits on memory and threads are for its workers.
-            let confinement = Confinement { memory_limit: None, tenant: false, ..spec.confinement.clone() };
-            return Ok(Start {
-                confinement,
-                role: Role::Keeper(KeeperStart { keys: self.credentials.keys.clone(), sockets }),
-            });
+        let Some(child_resources) = resources.children.get(index) else {
+            return Ok(keeper_start_message(spec, &self.credentials, resources));
         };
-        let listeners = spec.listeners.iter().zip(own.slots.iter().cloned());
-        let listeners: Vec<Listener> = listeners
-            .map(|(spec, slot)| Listener { kind: spec.kind, port: spec.port, stream: spec.stream.clone(), slot })
-            .collect();
-        let role = match &spec.job {
-            Job::Metrics => Role::Metrics(listeners.into_iter().filter_map(|listener| listener.stream).collect()),
-            Job::Router { hello_timeout, proxies } => {
+
+        let listeners = listeners_for_child(spec, child_resources);
+        let role = match &spec.role {
+            RoleSpec::Metrics => Role::Metrics(listeners.into_iter().filter_map(|listener| listener.stream).collect()),
+            RoleSpec::Router { hello_timeout, proxies } => {
                 Role::Router(RouterStart { listeners, hello_timeout: *hello_timeout, proxies: proxies.clone() })
             }
-            Job::Web { settings, .. } => {
-                let secrets = secrets.of(pool, &spec.confinement)?.clone();
+            RoleSpec::Worker { settings, .. } => {
+                let pool_secrets = secrets.get_or_create(pool, &spec.confinement)?.clone();
                 Role::Worker(Box::new(WorkerStart {
                     settings: Arc::clone(settings),
                     tolerance: self.tolerance,
                     index,
                     listeners,
-                    inbox: own.inbox.as_ref().map(|inbox| inbox.for_worker.clone()),
+                    inbox: child_resources.inbox.as_ref().map(|inbox| inbox.worker_end.clone()),
                     certificates: self.credentials.certificates.clone(),
-                    keeper: own.signing.as_ref().map(|ends| ends.for_worker.clone()),
-                    ticket_keys: secrets.tickets,
-                    quic_secret: secrets.quic,
+                    keeper: child_resources.signing_sockets.as_ref().map(|sockets| sockets.worker_end.clone()),
+                    ticket_keys: pool_secrets.ticket_keys,
+                    quic_secret: pool_secrets.quic_secret,
                     logs: self.logs.clone().into_iter().collect(),
-                    ledger: resources.ledger.clone(),
-                    sessions: secrets.sessions,
-                    logins: resources.logins.clone(),
-                    inspection: self.inspection.filter(|_| index == 0),
+                    ledger: resources.connection_counts.clone(),
+                    sessions: pool_secrets.quic_sessions,
+                    logins: resources.login_cache.clone(),
+                    inspection: if index == 0 { self.inspection } else { None },
                 }))
             }
         };
         Ok(Start { confinement: spec.confinement.clone(), role })
     }
+}
+
+fn keeper_start_message(spec: &PoolSpec, credentials: &Credentials, resources: &GroupResources) -> Start {
+    let socket_pairs = resources.children.iter().filter_map(|child| child.signing_sockets.as_ref());
+    let sockets = socket_pairs.map(|pair| pair.keeper_end.clone()).collect();
+    // A tenant's limits on memory and threads are for its workers only.
+    let confinement = Confinement { memory_limit: None, tenant: false, ..spec.confinement.clone() };
+    Start { confinement, role: Role::Keeper(KeeperStart { keys: credentials.keys.clone(), sockets }) }
+}
+
+/// Combines the pool's listeners with one child's UDP slots.
+fn listeners_for_child(spec: &PoolSpec, child_resources: &ChildResources) -> Vec<Listener> {
+    let mut listeners = Vec::new();
+    for (listener, slot) in spec.listeners.iter().zip(&child_resources.udp_slots) {
+        listeners.push(Listener {
+            kind: listener.kind,
+            port: listener.port,
+            stream: listener.stream_socket.clone(),
+            slot: slot.clone(),
+        });
+    }
+    listeners
 }

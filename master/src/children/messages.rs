@@ -1,89 +1,132 @@
-//! What children say. A child may be hostile: its identity comes from its channel, and a message that its role or
-//! phase does not allow ends it.
+//! Checks and handles the messages that children send to the master.
+//!
+//! A child may be hostile. The master knows the sender from the channel that a message arrives on, never from the
+//! message's content. A message that the child's role does not allow, or that comes too early or too late, is
+//! [`MessageOutcome::Forbidden`], and the caller must then have the child killed.
 
 use std::time::Instant;
 
+use taberna_ipc::log::events::Fields;
 use taberna_ipc::message::{Level, PANIC_MESSAGE, ToMaster};
+use taberna_ipc::report::{RequestLabels, RequestTotals};
 
-use super::group::Group;
+use super::group::{Group, GroupRecord};
 use super::process::{ChildKind, Process};
 use crate::ids::{ChildId, Generation, PoolId};
 use crate::logs::error_log;
 use crate::metrics::MetricTotals;
 use crate::rollout::Event;
 
+/// The most faults that are stored for one child. Further ones are dropped.
 const MAX_FAULTS: usize = 1000;
+/// The first digits that an HTTP status code can have (RFC 9110 §15).
+const STATUS_CLASSES: std::ops::RangeInclusive<u8> = 1..=5;
 
-pub enum Heard {
-    /// It has been dealt with.
-    Noted,
+/// What the caller still has to do about a message.
+pub enum MessageOutcome {
+    /// Nothing is left to do.
+    Handled,
+    /// The rollout state machine must get this event.
     Event(Event),
-    WantsMetrics,
-    WantsLogs,
-    /// Of another child of its group.
-    Complaint(ChildKind),
+    /// The metrics child asks for the metrics page.
+    MetricsRequested,
+    /// A worker asks for its log descriptors again, because it could not receive them.
+    LogsRequested,
+    /// The sender reports that this other child of its group has sent it a malformed message.
+    PeerMisbehaved(ChildKind),
+    /// The sender may not send this message.
     Forbidden,
 }
 
-pub fn hear(
+/// Handles one message from `child`. `process` and `group` are that child's.
+pub fn handle(
     message: ToMaster,
     child: ChildId,
     process: &mut Process,
     group: &mut Group,
     totals: &mut MetricTotals,
-) -> Heard {
-    let (pool, is_ready) = (&group.record.pool, process.layers.is_some());
-    let is_worker = pool.has_workers() && process.duty != ChildKind::Keeper;
-    match (message, is_ready, pool) {
-        (ToMaster::Fault(fault), ..) => {
+) -> MessageOutcome {
+    let pool = &group.record.pool;
+    let is_ready = process.layers.is_some();
+    let is_ready_worker = is_ready && pool.has_workers() && !process.is_keeper();
+    match message {
+        ToMaster::Fault(fault) => {
             if process.faults.len() < MAX_FAULTS {
                 process.faults.push(pool.blame(&fault.replace(char::is_control, " ")));
             }
+            MessageOutcome::Handled
         }
-        (ToMaster::Log { level, fields }, ..) => {
-            let is_panic = level == Level::Error && fields.first().is_some_and(|(_, text)| text == PANIC_MESSAGE);
-            totals.panics = totals.panics.saturating_add(is_panic.into());
-            let admitted = match level {
-                Level::Debug => group.relay.admit_debug(fields, Instant::now()),
-                _ => group.relay.admit(process.pid(), fields, Instant::now()),
-            };
-            if let Some(mut fields) = admitted {
-                fields.extend([("pid".into(), process.pid().to_string()), ("role".into(), process.role(pool).into())]);
-                fields.extend(pool.tenant().map(|tenant| ("tenant".into(), tenant.into())));
-                error_log::write(level, fields);
+        ToMaster::Log { level, fields } => {
+            if is_panic_line(level, &fields) {
+                totals.panics = totals.panics.saturating_add(1);
             }
+            relay_log_line(level, fields, process, group);
+            MessageOutcome::Handled
         }
-        (ToMaster::Ready(layers), false, _) => {
+        ToMaster::Ready(layers) if !is_ready => {
             process.layers = Some(layers);
-            return Heard::Event(Event::Ready(child, std::mem::take(&mut process.faults)));
+            let faults = std::mem::take(&mut process.faults);
+            MessageOutcome::Event(Event::Ready(child, faults))
         }
-        (ToMaster::Heartbeat(connections), true, _) => {
+        ToMaster::Heartbeat(connections) if is_ready => {
             process.connections = connections;
-            return Heard::Event(Event::Heartbeat(child));
+            MessageOutcome::Event(Event::Heartbeat(child))
         }
-        (ToMaster::Passed(barrier), true, _) => return Heard::Event(Event::PassedBarrier(child, Generation(barrier))),
-        (ToMaster::Terminated, true, _) => return Heard::Event(Event::Terminated(child)),
-        (ToMaster::Events(events), true, _) => {
-            for (event, count) in events {
-                totals.add_event(event, count);
+        ToMaster::Passed(barrier) if is_ready => {
+            MessageOutcome::Event(Event::PassedBarrier(child, Generation(barrier)))
+        }
+        ToMaster::Terminated if is_ready => MessageOutcome::Event(Event::Terminated(child)),
+        ToMaster::Events(increments) if is_ready => {
+            for (counter, increment) in increments {
+                totals.add_event(counter, increment);
             }
+            MessageOutcome::Handled
         }
-        (ToMaster::Requests(tallies), true, _) if is_worker => {
-            for (labels, tally) in tallies {
-                let is_own = labels.vhost.is_empty() || group.record.vhosts.contains(&labels.vhost);
-                if !is_own || !(1..=5).contains(&labels.class) {
-                    return Heard::Forbidden;
-                }
-                totals.add_requests(labels, &tally);
-            }
+        ToMaster::Requests(increments) if is_ready_worker => add_request_totals(increments, &group.record, totals),
+        ToMaster::WantMetrics if is_ready && *pool == PoolId::Metrics => MessageOutcome::MetricsRequested,
+        ToMaster::WantLogs if is_ready_worker => MessageOutcome::LogsRequested,
+        ToMaster::BadKeeper if is_ready_worker => MessageOutcome::PeerMisbehaved(ChildKind::Keeper),
+        ToMaster::BadWorker(index) if process.is_keeper() => {
+            MessageOutcome::PeerMisbehaved(ChildKind::Own(Some(index)))
         }
-        (ToMaster::WantMetrics, true, PoolId::Metrics) => return Heard::WantsMetrics,
-        (ToMaster::WantLogs, true, _) if is_worker => return Heard::WantsLogs,
-        (ToMaster::BadKeeper, true, _) if is_worker => return Heard::Complaint(ChildKind::Keeper),
-        (ToMaster::BadWorker(index), ..) if process.duty == ChildKind::Keeper => {
-            return Heard::Complaint(ChildKind::Own(Some(index)));
-        }
-        _ => return Heard::Forbidden,
+        _ => MessageOutcome::Forbidden,
     }
-    Heard::Noted
+}
+
+fn is_panic_line(level: Level, fields: &Fields) -> bool {
+    level == Level::Error && fields.first().is_some_and(|(_, text)| text == PANIC_MESSAGE)
+}
+
+/// Writes a child's line to the error log if the group's rate limit allows it, with fields that identify the child.
+fn relay_log_line(level: Level, fields: Fields, process: &Process, group: &mut Group) {
+    let admitted = match level {
+        Level::Debug => group.log_relay.admit_debug(fields, Instant::now()),
+        _ => group.log_relay.admit(process.pid(), fields, Instant::now()),
+    };
+    let Some(mut fields) = admitted else { return };
+    let pool = &group.record.pool;
+    fields.push(("pid".into(), process.pid().to_string()));
+    fields.push(("role".into(), process.role(pool).into()));
+    if let Some(tenant) = pool.tenant() {
+        fields.push(("tenant".into(), tenant.into()));
+    }
+    error_log::write(level, fields);
+}
+
+/// Adds a worker's request counters to `totals`. The labels are checked, so that a worker can neither count requests
+/// for another pool's vhost nor invent new time series.
+fn add_request_totals(
+    increments: Vec<(RequestLabels, RequestTotals)>,
+    group: &GroupRecord,
+    totals: &mut MetricTotals,
+) -> MessageOutcome {
+    for (labels, increment) in increments {
+        // The label is empty for requests that matched no vhost.
+        let is_allowed_vhost = labels.vhost.is_empty() || group.vhosts.contains(&labels.vhost);
+        if !is_allowed_vhost || !STATUS_CLASSES.contains(&labels.class) {
+            return MessageOutcome::Forbidden;
+        }
+        totals.add_requests(labels, &increment);
+    }
+    MessageOutcome::Handled
 }

@@ -1,4 +1,4 @@
-//! One child.
+//! What the master knows of one running child, and the channel to it. No call here blocks.
 
 use std::io::{self, ErrorKind};
 
@@ -11,77 +11,109 @@ use crate::ids::{GroupId, PoolId};
 use crate::rollout::ChildExit;
 use crate::spawning::{Child, Exit};
 
+/// One child, from its start until it is reaped.
 pub struct Process {
     child: Child,
     pub group: GroupId,
+    // RENAME duty kind
     pub duty: ChildKind,
-    /// None once the child has closed it or broken its rules.
+    /// None once the child has closed the channel, or has sent a malformed or forbidden message.
     pub channel: Option<Channel>,
-    /// None until it is ready.
+    /// The sandbox that is in force in the child. It is None until the child reports that it is ready.
+    // RENAME layers sandbox_layers
     pub layers: Option<SandboxLayers>,
+    /// The child's open connections, as of its last heartbeat.
     pub connections: ConnectionCounts,
+    /// The child's faults that have not been passed on yet. They are passed on when it is ready, and when it exits.
     pub faults: Faults,
-    killed_because: Option<&'static str>,
+    /// Why the master has killed the child, if it has.
+    kill_reason: Option<&'static str>,
 }
 
+/// Which member of its group a child is.
 #[derive(Clone, Copy, PartialEq)]
 pub enum ChildKind {
-    /// What its pool is for; with its index in the group, unless the previous binary started it.
+    /// A child that does its pool's job: a worker, the router or the metrics child. The value is its index in the
+    /// group. That is None if the previous binary started the child, before an upgrade.
+    // RENAME Own Regular
     Own(Option<usize>),
+    /// The child that holds the private keys of the group's workers, and signs for them.
     Keeper,
 }
 
-/// A message to it was lost, so it no longer does as it is told.
-pub struct Unreachable;
+/// A message to a child was lost. The master can no longer rely on the child's state, so it must kill the child.
+pub struct MessageLost;
 
 impl Process {
-    pub fn new(child: Child, group: GroupId, duty: ChildKind, channel: Channel, layers: Option<SandboxLayers>) -> Self {
-        let (connections, faults) = Default::default();
-        Self { child, group, duty, channel: Some(channel), layers, connections, faults, killed_because: None }
+    /// `layers` is None for a new child. A child of the previous binary is ready already, and has a value.
+    pub fn new(child: Child, group: GroupId, kind: ChildKind, channel: Channel, layers: Option<SandboxLayers>) -> Self {
+        Self {
+            child,
+            group,
+            duty: kind,
+            channel: Some(channel),
+            layers,
+            connections: ConnectionCounts::default(),
+            faults: Faults::default(),
+            kill_reason: None,
+        }
     }
 
     pub fn pid(&self) -> i32 {
         self.child.pid.as_raw()
     }
 
+    pub fn is_keeper(&self) -> bool {
+        self.duty == ChildKind::Keeper
+    }
+
+    /// Returns the name of the child's role, for logs and `status`. `pool` is the child's pool.
     pub fn role(&self, pool: &PoolId) -> &'static str {
-        if self.duty == ChildKind::Keeper { "keeper" } else { pool.role() }
+        if self.is_keeper() { "keeper" } else { pool.role() }
     }
 
-    pub fn send(&mut self, message: &ToChild) -> Result<(), Unreachable> {
-        let sent = self.channel.as_mut().map_or(Ok(()), |channel| channel.send(message));
-        self.judge(sent)
+    /// Sends a message, or queues it for [`Self::flush`]. It does nothing if the channel is closed.
+    pub fn send(&mut self, message: &ToChild) -> Result<(), MessageLost> {
+        let Some(channel) = &mut self.channel else { return Ok(()) };
+        let result = channel.send(message);
+        self.check_send_result(result)
     }
 
-    pub fn flush(&mut self) -> Result<(), Unreachable> {
-        let sent = self.channel.as_mut().map_or(Ok(()), Channel::flush);
-        self.judge(sent)
+    /// Sends as much of the queued messages as the socket takes.
+    pub fn flush(&mut self) -> Result<(), MessageLost> {
+        let Some(channel) = &mut self.channel else { return Ok(()) };
+        let result = channel.flush();
+        self.check_send_result(result)
     }
 
+    /// Sends SIGKILL. `reason` completes the sentence "it was killed because ...".
     pub fn kill(&mut self, reason: &'static str) {
-        self.killed_because = Some(reason);
+        self.kill_reason = Some(reason);
         self.child.kill();
     }
 
-    pub fn into_death(self, exit: Exit) -> ChildExit {
-        let how = self.killed_because.map_or_else(|| exit.to_string(), |reason| format!("was killed because {reason}"));
+    /// Describes the child's exit, after it has been reaped.
+    pub fn into_child_exit(self, exit: Exit) -> ChildExit {
+        let description = match self.kill_reason {
+            Some(reason) => format!("was killed because {reason}"),
+            None => exit.to_string(),
+        };
         ChildExit {
             pid: self.pid(),
-            how,
+            how: description,
             is_clean: exit.is_clean(),
-            is_keeper: self.duty == ChildKind::Keeper,
+            is_keeper: self.is_keeper(),
             faults: self.faults,
         }
     }
 
-    fn judge(&mut self, sent: io::Result<()>) -> Result<(), Unreachable> {
-        match sent {
-            // Otherwise the child is on its way out.
-            Err(error) if !matches!(error.kind(), ErrorKind::BrokenPipe | ErrorKind::ConnectionReset) => {
-                self.faults.push(format!("cannot send to a child: {error}"));
-                Err(Unreachable)
-            }
-            _ => Ok(()),
+    fn check_send_result(&mut self, result: io::Result<()>) -> Result<(), MessageLost> {
+        let Err(error) = result else { return Ok(()) };
+        // These two errors mean that the child is exiting anyway.
+        if matches!(error.kind(), ErrorKind::BrokenPipe | ErrorKind::ConnectionReset) {
+            return Ok(());
         }
+        self.faults.push(format!("cannot send to a child: {error}"));
+        Err(MessageLost)
     }
 }

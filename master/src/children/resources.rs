@@ -1,81 +1,112 @@
-//! The sockets and shared memory of one group. They outlive its children, so that any can be started again.
+//! The sockets and shared memory of one group, which is a pool's children of one generation.
+//!
+//! The master keeps all of these open, and both ends of each socket pair. So any one child can be started again after a
+//! crash, while the others go on.
 
 use std::io;
 use std::os::fd::AsRawFd;
 
 use nix::sys::socket::{Shutdown, shutdown};
+use socket2::SockRef;
 use taberna_ipc::channel;
 use taberna_ipc::descriptor::Descriptor;
 use taberna_ipc::keeper::SIGNING_TIME;
 use taberna_ipc::start::{LOGINS_SIZE, UdpSlot, ledger_size};
 
 use super::memory::shared_memory;
-use super::spec::{Job, PoolSpec};
+use super::spec::{PoolSpec, RoleSpec};
 use crate::ids::{GroupId, PoolId};
 use crate::listeners::slots::Slots;
 
-pub struct Resources {
-    /// By the child's index.
-    pub own: Vec<Own>,
-    pub ledger: Descriptor,
-    pub logins: Option<Descriptor>,
+pub struct GroupResources {
+    /// The resources of each child, by its index in the group. The keeper has no entry.
+    pub children: Vec<ChildResources>,
+    /// The shared memory in which the workers count their connections.
+    pub connection_counts: Descriptor,
+    /// The shared memory in which the workers remember successful logins. It is None if no vhost has a password.
+    pub login_cache: Option<Descriptor>,
 }
 
-/// What one child has to itself.
-pub struct Own {
-    /// One for each listener.
-    pub slots: Vec<Option<UdpSlot>>,
-    /// After a crash, connections wait in it for the successor.
+/// The resources that belong to one child, and to its replacement after a crash.
+pub struct ChildResources {
+    /// One entry for each of the spec's listeners: the UDP socket that the child has borrowed, if it takes QUIC there.
+    pub udp_slots: Vec<Option<UdpSlot>>,
+    /// None unless the child is a worker behind the router.
     pub inbox: Option<Inbox>,
-    pub signing: Option<Signing>,
+    /// None unless the group has a keeper.
+    pub signing_sockets: Option<SigningSockets>,
 }
 
-/// The two ends of a worker's line to its keeper.
-pub struct Signing {
-    pub for_worker: Descriptor,
-    pub for_keeper: Descriptor,
-}
-
+/// The socket pair through which the router passes connections and datagrams to one worker.
+///
+/// After the worker crashes, connections wait in it for the replacement. Dropping the inbox closes those connections,
+/// once no child has it open.
 pub struct Inbox {
-    pub for_router: Descriptor,
-    pub for_worker: Descriptor,
+    pub router_end: Descriptor,
+    pub worker_end: Descriptor,
 }
 
-impl Resources {
-    /// Borrows slots in the name of `group`, also if it then fails.
+/// The socket pair through which one worker asks its keeper, which holds the private keys, for signatures.
+pub struct SigningSockets {
+    pub worker_end: Descriptor,
+    pub keeper_end: Descriptor,
+}
+
+impl GroupResources {
+    /// Creates the resources for `spec`, and borrows UDP slots for `group`. If it fails, the group has no slots
+    /// afterwards.
     pub fn new(group: GroupId, pool: &PoolId, spec: &PoolSpec, slots: &mut Slots) -> io::Result<Self> {
-        let own = |_| {
-            let lent = spec
-                .listeners
-                .iter()
-                .map(|listener| listener.quic.map(|address| slots.lend(address, group, pool)).transpose());
-            let inbox = matches!(spec.job, Job::Web { routed: true, .. }).then(Inbox::new).transpose()?;
-            let signing = spec.has_keeper().then(Signing::new).transpose()?;
-            Ok(Own { slots: lent.collect::<io::Result<_>>()?, inbox, signing })
-        };
-        let has_passwords = spec.settings().is_some_and(|pool| pool.vhosts.iter().any(|vhost| vhost.users.is_some()));
-        Ok(Self {
-            own: (0..spec.size).map(own).collect::<io::Result<_>>()?,
-            ledger: shared_memory("taberna-ledger", ledger_size(spec.size, spec.listeners.len()))?,
-            logins: has_passwords.then(|| shared_memory("taberna-logins", LOGINS_SIZE)).transpose()?,
-        })
+        let result = Self::create(group, pool, spec, slots);
+        if result.is_err() {
+            slots.take_back(group);
+        }
+        result
+    }
+
+    fn create(group: GroupId, pool: &PoolId, spec: &PoolSpec, slots: &mut Slots) -> io::Result<Self> {
+        let mut children = Vec::new();
+        for _ in 0..spec.size {
+            children.push(ChildResources::new(group, pool, spec, slots)?);
+        }
+        let connection_counts = shared_memory("taberna-ledger", ledger_size(spec.size, spec.listeners.len()))?;
+        let has_passwords =
+            spec.settings().is_some_and(|settings| settings.vhosts.iter().any(|vhost| vhost.users.is_some()));
+        let login_cache = if has_passwords { Some(shared_memory("taberna-logins", LOGINS_SIZE)?) } else { None };
+        Ok(Self { children, connection_counts, login_cache })
+    }
+}
+
+impl ChildResources {
+    fn new(group: GroupId, pool: &PoolId, spec: &PoolSpec, slots: &mut Slots) -> io::Result<Self> {
+        let is_behind_router = matches!(spec.role, RoleSpec::Worker { is_behind_router: true, .. });
+        let inbox = if is_behind_router { Some(Inbox::new()?) } else { None };
+        let signing_sockets = if spec.has_keeper() { Some(SigningSockets::new()?) } else { None };
+        let mut udp_slots = Vec::new();
+        for listener in &spec.listeners {
+            let slot = match listener.quic_address {
+                Some(address) => Some(slots.lend(address, group, pool)?),
+                None => None,
+            };
+            udp_slots.push(slot);
+        }
+        Ok(Self { udp_slots, inbox, signing_sockets })
     }
 }
 
 impl Inbox {
-    /// Replacing an inbox closes the connections that wait in the old one.
     pub fn new() -> io::Result<Self> {
-        let (for_router, for_worker) = channel::pair()?;
-        // Nothing goes the other way, so a worker cannot make the router hold anything.
-        shutdown(for_router.as_raw_fd(), Shutdown::Read)?;
-        Ok(Self { for_router: Descriptor::new(for_router), for_worker: Descriptor::new(for_worker) })
+        let (router_end, worker_end) = channel::pair()?;
+        // The worker cannot send, so it cannot make the router's socket hold any data or descriptors.
+        shutdown(router_end.as_raw_fd(), Shutdown::Read)?;
+        Ok(Self { router_end: Descriptor::new(router_end), worker_end: Descriptor::new(worker_end) })
     }
 }
 
-impl Signing {
+impl SigningSockets {
     fn new() -> io::Result<Self> {
-        let (for_worker, for_keeper) = channel::pair()?;
-        socket2::SockRef::from(&for_worker).set_read_timeout(Some(SIGNING_TIME))?;
-        Ok(Self { for_worker: Descriptor::new(for_worker), for_keeper: Descriptor::new(for_keeper) })
+        let (worker_end, keeper_end) = channel::pair()?;
+        // A worker blocks while it waits for a signature, so that wait needs a timeout.
+        SockRef::from(&worker_end).set_read_timeout(Some(SIGNING_TIME))?;
+        Ok(Self { worker_end: Descriptor::new(worker_end), keeper_end: Descriptor::new(keeper_end) })
     }
 }

@@ -1,4 +1,7 @@
-//! What a pool's workers of every generation share, so that clients can resume after a reload or an upgrade.
+//! The secrets that a pool's workers of all generations share, so that clients can resume their TLS and QUIC sessions
+//! after a reload or an upgrade.
+//!
+//! Each pool has its own secrets, which must never be sent to a child of another pool.
 
 use std::io;
 
@@ -10,15 +13,15 @@ use taberna_ipc::start::{Confinement, Secret, TICKET_KEY_PERIOD, TicketKeys};
 use super::memory::shared_memory;
 use crate::ids::PoolId;
 
-/// At 512 bytes a session.
-const SESSION_MEMORY: u64 = 8 * 1024 * 1024;
-const TENANT_SESSION_MEMORY: u64 = 1024 * 1024;
+/// The size of the shared memory for a pool's QUIC sessions. One session takes 512 bytes.
+const SESSION_MEMORY_SIZE: u64 = 8 * 1024 * 1024;
+const TENANT_SESSION_MEMORY_SIZE: u64 = 1024 * 1024;
 
-/// Part of the upgrade handover.
+/// The secrets of all pools. This is part of the upgrade handover.
 #[derive(Clone, Serialize, Deserialize)]
 pub struct Secrets {
     pools: Vec<PoolSecrets>,
-    /// Seconds since 1970.
+    /// When the ticket keys were last replaced, in seconds since 1970.
     rotated_at: i64,
 }
 
@@ -26,11 +29,17 @@ pub struct Secrets {
 pub struct PoolSecrets {
     #[serde(rename = "unit")]
     pool: PoolId,
-    /// A tenant's name may be given to someone else.
+    /// The uid of the pool's workers. A tenant's name may be given to another user, who must not get the old secrets.
     uid: Option<u32>,
-    pub quic: Secret,
-    pub tickets: TicketKeys,
-    pub sessions: Descriptor,
+    /// The secret from which workers derive QUIC's keys for stateless resets and address tokens.
+    #[serde(rename = "quic")]
+    pub quic_secret: Secret,
+    /// The keys that encrypt TLS session tickets.
+    #[serde(rename = "tickets")]
+    pub ticket_keys: TicketKeys,
+    /// The shared memory in which workers store QUIC sessions.
+    #[serde(rename = "sessions")]
+    pub quic_sessions: Descriptor,
 }
 
 impl Default for Secrets {
@@ -40,57 +49,68 @@ impl Default for Secrets {
 }
 
 impl Secrets {
-    /// Made on first use.
-    pub fn of(&mut self, pool: &PoolId, confinement: &Confinement) -> io::Result<&PoolSecrets> {
-        let index = match self.pools.iter().position(|own| own.belongs_to(pool, confinement)) {
+    /// Returns the secrets for `pool` and the uid in `confinement`. They are created on first use.
+    pub fn get_or_create(&mut self, pool: &PoolId, confinement: &Confinement) -> io::Result<&PoolSecrets> {
+        let index = match self.pools.iter().position(|secrets| secrets.belongs_to(pool, confinement)) {
             Some(index) => index,
             None => {
-                let sessions = shared_memory(
-                    "taberna-sessions",
-                    if confinement.tenant { TENANT_SESSION_MEMORY } else { SESSION_MEMORY },
-                )?;
-                let tickets = TicketKeys { current: random()?, previous: random()? };
-                self.pools.push(PoolSecrets {
-                    pool: pool.clone(),
-                    uid: uid(confinement),
-                    quic: random()?,
-                    tickets,
-                    sessions,
-                });
+                self.pools.push(PoolSecrets::new(pool, confinement)?);
                 self.pools.len() - 1
             }
         };
         Ok(&self.pools[index])
     }
 
-    pub fn keep_only<'a>(&mut self, wanted: impl Iterator<Item = (&'a PoolId, &'a Confinement)> + Clone) {
-        self.pools.retain(|own| wanted.clone().any(|(pool, confinement)| own.belongs_to(pool, confinement)));
+    /// Forgets the secrets of all pools but `active_pools`.
+    pub fn retain<'a>(&mut self, active_pools: impl Iterator<Item = (&'a PoolId, &'a Confinement)> + Clone) {
+        self.pools
+            .retain(|secrets| active_pools.clone().any(|(pool, confinement)| secrets.belongs_to(pool, confinement)));
     }
 
-    /// Replaces the ticket keys if their time is up, and says whether it did.
-    pub fn rotate(&mut self, now: Timestamp) -> bool {
-        let is_due = now.as_second().abs_diff(self.rotated_at) >= TICKET_KEY_PERIOD.as_secs();
-        if is_due {
-            self.rotated_at = now.as_second();
-            for (pool, key) in self.pools.iter_mut().zip(std::iter::from_fn(|| random().ok())) {
-                pool.tickets.previous = std::mem::replace(&mut pool.tickets.current, key);
-            }
+    /// Replaces the ticket keys of all pools if their period is over, and returns true if it was.
+    pub fn rotate_ticket_keys_if_due(&mut self, now: Timestamp) -> bool {
+        // The difference is absolute, because the clock may have been set back.
+        let seconds_since_rotation = now.as_second().abs_diff(self.rotated_at);
+        if seconds_since_rotation < TICKET_KEY_PERIOD.as_secs() {
+            return false;
         }
-        is_due
+        self.rotated_at = now.as_second();
+        for pool in &mut self.pools {
+            let new_key = match random_secret() {
+                Ok(key) => key,
+                Err(error) => {
+                    // The remaining pools use their keys for another period.
+                    taberna_ipc::debug!(%error, "cannot replace the ticket keys");
+                    break;
+                }
+            };
+            let keys = &mut pool.ticket_keys;
+            keys.previous = std::mem::replace(&mut keys.current, new_key);
+        }
+        true
     }
 }
 
 impl PoolSecrets {
+    fn new(pool: &PoolId, confinement: &Confinement) -> io::Result<Self> {
+        let memory_size = if confinement.tenant { TENANT_SESSION_MEMORY_SIZE } else { SESSION_MEMORY_SIZE };
+        let quic_sessions = shared_memory("taberna-sessions", memory_size)?;
+        let ticket_keys = TicketKeys { current: random_secret()?, previous: random_secret()? };
+        let quic_secret = random_secret()?;
+        Ok(Self { pool: pool.clone(), uid: account_uid(confinement), quic_secret, ticket_keys, quic_sessions })
+    }
+
     fn belongs_to(&self, pool: &PoolId, confinement: &Confinement) -> bool {
-        self.pool == *pool && self.uid == uid(confinement)
+        self.pool == *pool && self.uid == account_uid(confinement)
     }
 }
 
-fn uid(confinement: &Confinement) -> Option<u32> {
+/// Returns the uid that a child changes to, or None if it keeps the master's.
+fn account_uid(confinement: &Confinement) -> Option<u32> {
     confinement.account.as_ref().map(|account| account.uid)
 }
 
-fn random() -> io::Result<Secret> {
+fn random_secret() -> io::Result<Secret> {
     let mut secret = Secret::default();
     aws_lc_rs::rand::fill(&mut *secret).map_err(|_| io::Error::other("the kernel gives no random bytes"))?;
     Ok(secret)
@@ -102,17 +122,22 @@ mod tests {
 
     use super::*;
 
+    fn ticket_keys(secrets: &mut Secrets, pool: PoolId) -> TicketKeys {
+        let confinement = Confinement { account: None, sandbox: SandboxMode::Auto, memory_limit: None, tenant: false };
+        secrets.get_or_create(&pool, &confinement).unwrap().ticket_keys.clone()
+    }
+
     #[test]
     fn each_pool_has_its_own_keys_and_they_rotate_once_a_period() {
-        let confinement = Confinement { account: None, sandbox: SandboxMode::Auto, memory_limit: None, tenant: false };
         let mut secrets = Secrets::default();
-        let keys = |secrets: &mut Secrets, pool| secrets.of(&pool, &confinement).unwrap().tickets.clone();
-        let first = keys(&mut secrets, PoolId::Main);
-        assert_ne!(first.current, keys(&mut secrets, PoolId::Tenant("blue".into())).current);
+        let first = ticket_keys(&mut secrets, PoolId::Main);
+        assert_ne!(first.current, ticket_keys(&mut secrets, PoolId::Tenant("blue".into())).current);
 
         let later = Timestamp::now() + TICKET_KEY_PERIOD;
-        assert_eq!([Timestamp::now(), later, later].map(|now| secrets.rotate(now)), [false, true, false]);
-        let second = keys(&mut secrets, PoolId::Main);
+        assert!(!secrets.rotate_ticket_keys_if_due(Timestamp::now()));
+        assert!(secrets.rotate_ticket_keys_if_due(later));
+        assert!(!secrets.rotate_ticket_keys_if_due(later));
+        let second = ticket_keys(&mut secrets, PoolId::Main);
         assert!(second.previous == first.current && second.current != first.current);
     }
 }

@@ -1,4 +1,7 @@
-//! The listening sockets. The master keeps each for as long as it is configured, so no accept queue is ever lost.
+//! The listening sockets: TCP, UDP for QUIC, and Unix.
+//!
+//! The master keeps each socket open for as long as it is configured, and children get duplicates. So no accept queue
+//! is lost when children are replaced.
 
 mod set;
 pub mod slots;

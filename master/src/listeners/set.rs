@@ -1,167 +1,234 @@
-//! The listeners of one plan, and keeping those that the next still names.
+//! The TCP and Unix listeners of one plan. A reload reuses each listener that the new plan still names.
+//!
+//! A plan gets its listeners in two steps, in this order:
+//!
+//! 1. [`Listeners::bind_tcp_for_plan`] binds the ports. It does not block.
+//! 2. [`Listeners::with_unix_sockets`] binds the Unix sockets. It blocks on the file system, so the master's loop must
+//!    not call it. It comes second, because an instance that has lost the ports to another instance must not touch
+//!    that one's socket files.
 
 use std::io::{self, ErrorKind};
-use std::net::SocketAddr;
+use std::net::{SocketAddr, UdpSocket};
 use std::os::fd::AsFd;
 
 use anyhow::{Context, Error, Result, anyhow};
 use serde::{Deserialize, Serialize};
-use socket2::{SockRef, Type};
+use socket2::{SockRef, Socket, Type};
 use taberna_ipc::descriptor::Descriptor;
 use taberna_ipc::start::USUAL_UNSENT;
 
 use super::slots::Slots;
-use super::socket::{BACKLOG, new_socket};
+use super::socket::{LISTEN_BACKLOG, new_socket};
 use super::unix::{self, UnixListener};
 use crate::config::overlap;
 use crate::faults::Faults;
 use crate::plan::Plan;
 use crate::sys;
 
-/// The kernel keeps a new connection until its first bytes come, or this long, which saves waking up for nothing.
-const SILENCE_SECONDS: i32 = 1;
-/// For port 0: the port that TCP is given may be taken for UDP.
-const PORT_ATTEMPTS: usize = 16;
+/// The kernel holds a new connection back until its first bytes arrive, or for this long. That saves a child from
+/// waking up for a connection that has nothing to read.
+const DEFER_ACCEPT_SECONDS: i32 = 1;
+/// How often an HTTPS address with port 0 is tried. The port that the kernel picks for TCP may be in use for UDP.
+const MAX_BIND_ATTEMPTS: usize = 16;
 
-/// Part of the upgrade handover.
+/// The TCP and Unix listeners of one plan. This is part of the upgrade handover.
 #[derive(Clone, Default, Serialize, Deserialize)]
 pub struct Listeners {
-    /// The HTTPS ones first.
+    /// The TCP listeners. Those for HTTPS come first.
     pub tcp: Vec<TcpListener>,
+    /// The Unix socket for plain HTTP.
     pub unix: Option<UnixListener>,
+    /// The control socket, to which commands such as `taberna reload` connect.
     pub control: Option<UnixListener>,
 }
 
 #[derive(Clone, Serialize, Deserialize)]
 pub struct TcpListener {
     pub purpose: Purpose,
-    configured: SocketAddr,
+    /// The address in the configuration. Its port may be 0.
+    #[serde(rename = "configured")]
+    configured_address: SocketAddr,
+    /// The address that the socket is bound to.
     pub address: SocketAddr,
     pub socket: Descriptor,
 }
 
+/// What a TCP listener serves.
 #[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
 pub enum Purpose {
+    /// The sites over TLS. The same address also has UDP slots, for QUIC.
     Https,
+    /// Redirects from HTTP to HTTPS, and ACME's http-01 challenges.
     Redirect,
+    /// The metrics endpoint.
     Metrics,
+    /// The sites without TLS.
     Plain,
 }
 
 impl Listeners {
-    /// The TCP sockets for `plan`: those of `self` that it still names, and new ones.
+    /// Returns the TCP listeners for `plan`, and no Unix sockets. It reuses the sockets of `self` that the plan still
+    /// names, and binds the others. It also opens UDP slots for each HTTPS address.
+    // RENAME for_plan bind_tcp_for_plan
     pub fn for_plan(&self, plan: &Plan, slots: &mut Slots) -> Result<Self, Faults> {
         let mut faults = Faults::default();
-        let tcp = addresses(plan)
-            .filter_map(|(purpose, address)| faults.note(self.tcp_for(purpose, address, slots)))
-            .collect();
-        faults.into_result().map(|()| Self { tcp, unix: None, control: None })
+        let mut tcp = Vec::new();
+        for (purpose, address) in tcp_addresses(plan) {
+            if let Some(listener) = faults.note(self.reuse_or_bind_tcp(purpose, address, slots)) {
+                tcp.push(listener);
+            }
+        }
+        faults.into_result()?;
+        Ok(Self { tcp, unix: None, control: None })
     }
 
-    /// Adds the Unix sockets, which may wait for a file system. They come second, because an instance that has lost
-    /// the ports to another must not touch that one's files.
+    /// Adds the Unix sockets for `plan`, and reuses those of `old` that it still names. If one fails, it removes the
+    /// socket files that `old` does not have.
+    // RENAME with_files with_unix_sockets
     pub fn with_files(mut self, plan: &Plan, old: &Self) -> Result<Self, Faults> {
         let mut faults = Faults::default();
-        let mut unix = |old: &Option<UnixListener>, path| faults.note(UnixListener::keep_or_bind(old.as_ref(), path));
-        self.unix = plan.listen.unix.as_ref().and_then(|socket| unix(&old.unix, &socket.path));
-        self.control = plan.process.control_socket.as_ref().and_then(|path| unix(&old.control, path));
+        self.unix = match &plan.listen.unix {
+            Some(socket) => faults.note(UnixListener::reuse_or_bind(old.unix.as_ref(), &socket.path)),
+            None => None,
+        };
+        self.control = match &plan.process.control_socket {
+            Some(path) => faults.note(UnixListener::reuse_or_bind(old.control.as_ref(), path)),
+            None => None,
+        };
         if !faults.is_empty() {
             self.remove_files_not_in(old);
+            return Err(faults);
         }
-        faults.into_result().map(|()| self)
+        Ok(self)
     }
 
-    /// So that a thread which waits for a file system holds no port.
+    /// Returns a copy without the TCP listeners. A thread that may get stuck on a file system gets such a copy, so that
+    /// it keeps no port open.
+    // RENAME files_only without_tcp
     pub fn files_only(&self) -> Self {
         Self { tcp: Vec::new(), ..self.clone() }
     }
 
-    /// Binds, for a moment, the addresses of `plan` that have nothing to do with ours.
+    /// Tests the addresses of `plan` by binding each for a moment. It skips those that overlap with a listener of
+    /// `self`.
+    // RENAME try_new_addresses check_new_addresses
     pub fn try_new_addresses(&self, plan: &Plan, faults: &mut Faults) {
-        for (purpose, address) in addresses(plan).filter(|new| !self.tcp.iter().any(|old| overlap(old.address, new.1)))
-        {
-            faults.note(Self::default().tcp_for(purpose, address, &mut Slots::default()));
+        for (purpose, address) in tcp_addresses(plan) {
+            if self.overlapping(address).next().is_none() {
+                faults.note(Self::default().reuse_or_bind_tcp(purpose, address, &mut Slots::default()));
+            }
         }
     }
 
+    // RENAME https https_addresses
     pub fn https(&self) -> impl Iterator<Item = SocketAddr> {
         self.tcp.iter().filter(|listener| listener.purpose == Purpose::Https).map(|listener| listener.address)
     }
 
-    pub fn remove_files_not_in(&self, kept: &Self) {
-        let is_kept =
-            |own: &UnixListener| [&kept.unix, &kept.control].into_iter().flatten().any(|other| other.path == own.path);
-        [&self.unix, &self.control]
-            .into_iter()
-            .flatten()
-            .filter(|own| !is_kept(own))
-            .for_each(|own| own.file().remove());
-    }
-
-    fn tcp_for(&self, purpose: Purpose, configured: SocketAddr, slots: &mut Slots) -> Result<TcpListener> {
-        let is_same =
-            |old: &&TcpListener| old.configured == configured && (configured.port() != 0 || old.purpose == purpose);
-        let kept = self.tcp.iter().find(is_same);
-        for attempt in 1.. {
-            let (address, socket) = match kept {
-                Some(old) => (old.address, old.socket.clone()),
-                None => self.bind_tcp(configured).map_err(|error| cannot_bind("TCP", configured, &error))?,
-            };
-            // Also for a socket that an earlier release bound.
-            sys::defer_accept(socket.as_fd(), SILENCE_SECONDS).context("cannot set TCP_DEFER_ACCEPT")?;
-            match (purpose == Purpose::Https).then(|| slots.open(address)) {
-                Some(Err(_)) if configured.port() == 0 && attempt < PORT_ATTEMPTS => {}
-                Some(Err(error)) => return Err(cannot_bind("UDP", address, &error)),
-                _ => return Ok(TcpListener { purpose, configured, address, socket }),
+    /// Removes the files of these Unix sockets, except at the paths that `remaining` has too. This blocks on the file
+    /// system.
+    // RENAME remove_files_not_in remove_socket_files_not_in
+    pub fn remove_files_not_in(&self, remaining: &Self) {
+        for listener in self.unix_listeners() {
+            let is_still_used = remaining.unix_listeners().any(|other| other.path == listener.path);
+            if !is_still_used {
+                listener.file().remove();
             }
         }
-        unreachable!("the last attempt returns")
     }
 
-    fn bind_tcp(&self, address: SocketAddr) -> io::Result<(SocketAddr, Descriptor)> {
-        let socket = new_socket(address, Type::STREAM)?;
-        // Accepted sockets inherit these.
+    fn unix_listeners(&self) -> impl Iterator<Item = &UnixListener> {
+        self.unix.iter().chain(&self.control)
+    }
+
+    /// Returns the TCP listeners that would make a plain `bind` to `address` fail.
+    fn overlapping(&self, address: SocketAddr) -> impl Iterator<Item = &TcpListener> {
+        self.tcp.iter().filter(move |listener| overlap(listener.address, address))
+    }
+
+    /// Returns a listener for one configured address. For HTTPS, it also opens the UDP slots on the same port.
+    fn reuse_or_bind_tcp(
+        &self,
+        purpose: Purpose,
+        configured_address: SocketAddr,
+        slots: &mut Slots,
+    ) -> Result<TcpListener> {
+        let kernel_picks_port = configured_address.port() == 0;
+        // Several listeners can be configured with port 0, and then only the purpose distinguishes them.
+        let reusable = self
+            .tcp
+            .iter()
+            .find(|old| old.configured_address == configured_address && (!kernel_picks_port || old.purpose == purpose));
+
+        let mut attempt = 1;
+        loop {
+            let listener = match reusable {
+                Some(old) => TcpListener { purpose, ..old.clone() },
+                None => self
+                    .bind_tcp(purpose, configured_address)
+                    .map_err(|error| describe_bind_error("TCP", configured_address, &error))?,
+            };
+            // A reused socket gets the option too, because an earlier release may have bound it.
+            sys::defer_accept(listener.socket.as_fd(), DEFER_ACCEPT_SECONDS).context("cannot set TCP_DEFER_ACCEPT")?;
+            if purpose != Purpose::Https {
+                return Ok(listener);
+            }
+            match slots.open(listener.address) {
+                Ok(()) => return Ok(listener),
+                Err(_) if kernel_picks_port && attempt < MAX_BIND_ATTEMPTS => attempt += 1,
+                Err(error) => return Err(describe_bind_error("UDP", listener.address, &error)),
+            }
+        }
+    }
+
+    fn bind_tcp(&self, purpose: Purpose, configured_address: SocketAddr) -> io::Result<TcpListener> {
+        let socket = new_socket(configured_address, Type::STREAM)?;
+        // Accepted sockets inherit these options.
         socket.set_tcp_nodelay(true)?;
         socket.set_tcp_notsent_lowat(USUAL_UNSENT)?;
         socket.set_reuse_address(true)?;
 
-        // Sharing the port would let a second instance in. It is allowed just for the moment of a reload that
-        // moves from 0.0.0.0:443 to 192.0.2.1:443, or back.
-        let outgoing: Vec<SockRef> =
-            self.tcp.iter().filter(|old| overlap(old.address, address)).map(|old| SockRef::from(&old.socket)).collect();
-        let share =
-            |on| outgoing.iter().try_for_each(|old| old.set_reuse_port(on).and_then(|()| socket.set_reuse_port(on)));
-        let bound = share(true).and_then(|()| socket.bind(&address.into())).and_then(|()| socket.listen(BACKLOG));
-        share(false).and(bound)?;
-        Ok((socket.local_addr()?.as_socket().unwrap_or(address), Descriptor::new(socket)))
-    }
-}
+        // A reload may move from 0.0.0.0:443 to 192.0.2.1:443, or back, while the old socket still listens. That needs
+        // SO_REUSEPORT on both sockets. The option would also let a second instance of the server bind the port, so it
+        // is on only for this moment, and is turned off even if the bind fails.
+        let bind_result = self
+            .set_port_sharing(&socket, configured_address, true)
+            .and_then(|()| socket.bind(&configured_address.into()))
+            .and_then(|()| socket.listen(LISTEN_BACKLOG));
+        self.set_port_sharing(&socket, configured_address, false)?;
+        bind_result?;
 
-fn cannot_bind(protocol: &str, address: SocketAddr, error: &io::Error) -> Error {
-    let cure = match error.kind() {
-        ErrorKind::AddrInUse => {
-            format!("stop the server that has the port (ss -lntup 'sport = :{}'), or listen on another", address.port())
+        let address = socket.local_addr()?.as_socket().unwrap_or(configured_address);
+        Ok(TcpListener { purpose, configured_address, address, socket: Descriptor::new(socket) })
+    }
+
+    /// Sets `SO_REUSEPORT` on `socket` and on the listeners that overlap with `address`. It does nothing if none does.
+    fn set_port_sharing(&self, socket: &Socket, address: SocketAddr, is_enabled: bool) -> io::Result<()> {
+        for old in self.overlapping(address) {
+            SockRef::from(&old.socket).set_reuse_port(is_enabled)?;
+            socket.set_reuse_port(is_enabled)?;
         }
-        ErrorKind::ResourceBusy => "old workers still hold this address; reload again when they have drained".into(),
-        ErrorKind::PermissionDenied => "start as root or with CAP_NET_BIND_SERVICE, or use a port above 1023".into(),
-        _ => "use an address that this machine has".into(),
-    };
-    anyhow!("cannot listen on {address} ({protocol}): {error}; {cure}")
+        Ok(())
+    }
 }
 
-/// What `for_plan` would find wrong, short of a port or a socket being in use.
+/// Adds a fault for each listener of `plan` that could not be bound. It does not check whether a port or a Unix socket
+/// is in use, so it can run beside the server.
 pub fn check(plan: &Plan, faults: &mut Faults) {
-    for path in plan.listen.unix.iter().map(|unix| &unix.path).chain(&plan.process.control_socket) {
-        faults.note(unix::check(path).with_context(|| format!("cannot listen on {path:?}")));
+    let http_socket_path = plan.listen.unix.iter().map(|socket| &socket.path);
+    for path in http_socket_path.chain(&plan.process.control_socket) {
+        faults.note(unix::check_path(path).with_context(|| format!("cannot listen on {path:?}")));
     }
-    for (_, address) in addresses(plan) {
-        let mut any_port = address;
-        any_port.set_port(0);
-        faults.note(std::net::UdpSocket::bind(any_port).map_err(|error| cannot_bind("TCP", address, &error)));
+    for (_, address) in tcp_addresses(plan) {
+        // Binding any port shows whether this machine has the IP address.
+        let mut with_any_port = address;
+        with_any_port.set_port(0);
+        faults.note(UdpSocket::bind(with_any_port).map_err(|error| describe_bind_error("TCP", address, &error)));
     }
 }
 
-fn addresses(plan: &Plan) -> impl Iterator<Item = (Purpose, SocketAddr)> {
+/// Lists the TCP addresses of `plan`. Those for HTTPS come first.
+fn tcp_addresses(plan: &Plan) -> impl Iterator<Item = (Purpose, SocketAddr)> {
     let lists = [
         (Purpose::Https, &plan.listen.https),
         (Purpose::Redirect, &plan.listen.redirect),
@@ -169,4 +236,17 @@ fn addresses(plan: &Plan) -> impl Iterator<Item = (Purpose, SocketAddr)> {
         (Purpose::Metrics, &plan.listen.metrics),
     ];
     lists.into_iter().flat_map(|(purpose, addresses)| addresses.iter().map(move |&address| (purpose, address)))
+}
+
+fn describe_bind_error(protocol: &str, address: SocketAddr, error: &io::Error) -> Error {
+    let hint = match error.kind() {
+        ErrorKind::AddrInUse => {
+            format!("stop the server that has the port (ss -lntup 'sport = :{}'), or listen on another", address.port())
+        }
+        // This error comes from `Slots::open`, not from the kernel.
+        ErrorKind::ResourceBusy => "old workers still hold this address; reload again when they have drained".into(),
+        ErrorKind::PermissionDenied => "start as root or with CAP_NET_BIND_SERVICE, or use a port above 1023".into(),
+        _ => "use an address that this machine has".into(),
+    };
+    anyhow!("cannot listen on {address} ({protocol}): {error}; {hint}")
 }

@@ -1,4 +1,8 @@
-//! The classic BPF program that picks the UDP slot for each datagram. It sees the UDP payload.
+//! The classic BPF program that picks the UDP slot for each QUIC datagram.
+//!
+//! A slot is one socket of a `SO_REUSEPORT` set. The program's input is the UDP payload, and its result is the socket's
+//! index in the set. A connection id that a worker has made starts with a marker, followed by the number of that
+//! worker's slot. Any other id belongs to a new connection.
 
 use std::io;
 use std::os::fd::AsFd;
@@ -10,37 +14,55 @@ use libc::{
 use nix::sys::socket::{setsockopt, sockopt};
 use taberna_ipc::connection_id::{MARKER, SLOT_OFFSET};
 
-/// RFC 8999 §5: the header's form, and where each form has the destination id.
-const LONG_HEADER: u32 = 0x80;
-const ID_IN_SHORT_HEADER: u32 = 1;
-const ID_IN_LONG_HEADER: u32 = 6;
+/// The bit of the first byte that is set in a long header (RFC 8999 §5).
+const LONG_HEADER_BIT: u32 = 0x80;
+/// Where the destination connection id starts in a long header (RFC 8999 §5.1).
+const LONG_HEADER_ID_OFFSET: u32 = 6;
+/// Where the destination connection id starts in a short header (RFC 8999 §5.2).
+const SHORT_HEADER_ID_OFFSET: u32 = 1;
 
-/// Replaces the group's program in one step. Ids that are not ours are spread over `targets`.
-pub fn attach(any_member: &impl AsFd, targets: &[u16]) -> io::Result<()> {
-    let mut program = program(targets);
-    let program = sock_fprog { len: program.len() as u16, filter: program.as_mut_ptr() };
-    Ok(setsockopt(any_member, sockopt::AttachReusePortCbpf, &program)?)
+/// Atomically replaces the program of the set that `socket` belongs to. New connections are spread over
+/// `slots_for_new_connections`, which must not be empty.
+pub fn attach(socket: &impl AsFd, slots_for_new_connections: &[u16]) -> io::Result<()> {
+    let mut instructions = build_program(slots_for_new_connections);
+    let program = sock_fprog { len: instructions.len() as u16, filter: instructions.as_mut_ptr() };
+    setsockopt(socket, sockopt::AttachReusePortCbpf, &program)?;
+    Ok(())
 }
 
-fn program(targets: &[u16]) -> Vec<sock_filter> {
-    let step = |code: u32, k: u32| sock_filter { code: code as u16, jt: 0, jf: 0, k };
-    let or_skip = |test: u32, k: u32, skipped: u8| sock_filter { jf: skipped, ..step(BPF_JMP | test | BPF_K, k) };
+/// In the comments here, A is the accumulator of classic BPF, and X is its index register.
+fn build_program(slots_for_new_connections: &[u16]) -> Vec<sock_filter> {
     let mut program = vec![
-        step(BPF_LDX | BPF_IMM, ID_IN_SHORT_HEADER),
-        step(BPF_LD | BPF_B | BPF_ABS, 0),
-        or_skip(BPF_JSET, LONG_HEADER, 1),
-        step(BPF_LDX | BPF_IMM, ID_IN_LONG_HEADER),
-        step(BPF_LD | BPF_W | BPF_IND, 0),
-        or_skip(BPF_JEQ, MARKER, 2),
-        step(BPF_LD | BPF_H | BPF_IND, SLOT_OFFSET as u32),
-        step(BPF_RET | BPF_A, 0),
-        // A client's first id is random, and the same in all of its first packets.
-        step(BPF_ALU | BPF_MOD | BPF_K, targets.len() as u32),
+        // X = the offset of the destination connection id.
+        statement(BPF_LDX | BPF_IMM, SHORT_HEADER_ID_OFFSET),
+        statement(BPF_LD | BPF_B | BPF_ABS, 0),
+        skip_unless(BPF_JSET, LONG_HEADER_BIT, 1),
+        statement(BPF_LDX | BPF_IMM, LONG_HEADER_ID_OFFSET),
+        // A = the first four bytes of the id. If they are the marker, return the slot number that follows them.
+        statement(BPF_LD | BPF_W | BPF_IND, 0),
+        skip_unless(BPF_JEQ, MARKER, 2),
+        statement(BPF_LD | BPF_H | BPF_IND, SLOT_OFFSET as u32),
+        statement(BPF_RET | BPF_A, 0),
+        // Otherwise the client has chosen the id. It is random, and the same in all of the client's first packets, so
+        // it serves as a hash. A = an index into `slots_for_new_connections`.
+        statement(BPF_ALU | BPF_MOD | BPF_K, slots_for_new_connections.len() as u32),
     ];
-    for (choice, &slot) in (0..).zip(targets) {
-        program.extend([or_skip(BPF_JEQ, choice, 1), step(BPF_RET | BPF_K, slot.into())]);
+    for (index, &slot_number) in (0..).zip(slots_for_new_connections) {
+        program.push(skip_unless(BPF_JEQ, index, 1));
+        program.push(statement(BPF_RET | BPF_K, slot_number.into()));
     }
-    // Never reached, but a program must end in a return.
-    program.push(step(BPF_RET | BPF_K, 0));
+    // This is never reached, but the kernel requires that a program ends in a return.
+    program.push(statement(BPF_RET | BPF_K, 0));
     program
+}
+
+/// Returns an instruction that does not jump, like the C macro `BPF_STMT`.
+fn statement(opcode: u32, operand: u32) -> sock_filter {
+    sock_filter { code: opcode as u16, jt: 0, jf: 0, k: operand }
+}
+
+/// Returns an instruction that compares A with `operand`, and skips the next `skip_count` instructions if `condition`
+/// is false.
+fn skip_unless(condition: u32, operand: u32, skip_count: u8) -> sock_filter {
+    sock_filter { jf: skip_count, ..statement(BPF_JMP | condition | BPF_K, operand) }
 }

@@ -1,8 +1,13 @@
-//! The error log: logfmt, written by a thread of its own so that a stalled reader stops nothing.
+//! The error log, in logfmt (`key=value` pairs).
+//!
+//! Any thread may call these functions. Lines are queued and written by a separate thread, so a stalled reader of the
+//! log blocks no caller. Call [`install`] once at the start, and [`finish`] before an exit or an exec, or the queued
+//! lines are lost. The code here must not log anything itself.
 
 use std::fmt::Write;
 use std::os::fd::AsFd;
-use std::sync::{Arc, LazyLock, Mutex, PoisonError};
+use std::sync::{Arc, LazyLock, Mutex, MutexGuard, PoisonError};
+use std::time::Instant;
 
 use jiff::Timestamp;
 use taberna_ipc::descriptor::Descriptor;
@@ -10,22 +15,29 @@ use taberna_ipc::log::events::{self, Fields};
 use taberna_ipc::log::writer::{FINISH_TIME, Sink, Writer};
 use taberna_ipc::message::Level;
 
-/// So that a line with two long values still fits one write to a pipe.
-const MAX_VALUE: usize = 1500;
+/// Longer values are cut, so that a line with two long values still fits one atomic write to a pipe.
+const MAX_VALUE_BYTES: usize = 1500;
+/// Unicode's two line breaks that are not control characters.
+const LINE_SEPARATOR: char = '\u{2028}';
+const PARAGRAPH_SEPARATOR: char = '\u{2029}';
 
+/// Where lines go. It is None while the log is off.
 static SINK: Mutex<Option<Arc<Sink>>> = Mutex::new(None);
+/// The least severe level that is written.
 static THRESHOLD: Mutex<Level> = Mutex::new(Level::Info);
 static WRITER: LazyLock<Writer> = LazyLock::new(Writer::default);
 
-/// Sends `tracing` events to standard error until [`redirect`].
+/// Sends this process's `tracing` events to the error log, which is standard error until [`redirect`] is called.
 pub fn install() {
-    redirect(std::io::stderr().as_fd().try_clone_to_owned().ok().map(Descriptor::new));
+    // If standard error cannot be duplicated, the log is off, and there is nowhere to report that.
+    let stderr = std::io::stderr().as_fd().try_clone_to_owned().ok();
+    redirect(stderr.map(Descriptor::new));
     events::install(write);
 }
 
-/// None turns the log off.
+/// Sends all further lines to `file`. None turns the log off.
 pub fn redirect(file: Option<Descriptor>) {
-    *SINK.lock().unwrap_or_else(PoisonError::into_inner) = file.map(Sink::new);
+    *lock_sink() = file.map(Sink::new);
 }
 
 /// Lines that are less severe than `threshold` are left out from now on.
@@ -34,29 +46,39 @@ pub fn set_level(threshold: Level) {
     taberna_ipc::log::debug::set_enabled(threshold == Level::Debug);
 }
 
+/// Returns the file that lines go to, or None if the log is off.
 pub fn file() -> Option<Descriptor> {
-    SINK.lock().unwrap_or_else(PoisonError::into_inner).as_ref().map(|sink| sink.file().clone())
+    lock_sink().as_ref().map(|sink| sink.file().clone())
 }
 
+/// Queues one line. The values are escaped, but the keys are not: a child's fields must pass a `Relay` first.
 pub fn write(level: Level, fields: Fields) {
     let threshold = *THRESHOLD.lock().unwrap_or_else(PoisonError::into_inner);
     if !level.is_at_least(threshold) {
         return;
     }
-    if let Some(sink) = &*SINK.lock().unwrap_or_else(PoisonError::into_inner) {
-        WRITER.submit(sink, line(Timestamp::now(), level, &fields).into_bytes());
+    if let Some(sink) = &*lock_sink() {
+        let line = format_line(Timestamp::now(), level, &fields);
+        WRITER.submit(sink, line.into_bytes());
     }
 }
 
+/// Waits a short time for the queued lines to be written, and drops those that are left.
 pub fn finish() {
-    WRITER.finish(std::time::Instant::now() + FINISH_TIME);
+    WRITER.finish(Instant::now() + FINISH_TIME);
 }
 
+/// Returns the number of lines that could not be written since the last call.
+// RENAME take_dropped take_dropped_count
 pub fn take_dropped() -> u64 {
     WRITER.take_dropped()
 }
 
-fn line(time: Timestamp, level: Level, fields: &Fields) -> String {
+fn lock_sink() -> MutexGuard<'static, Option<Arc<Sink>>> {
+    SINK.lock().unwrap_or_else(PoisonError::into_inner)
+}
+
+fn format_line(time: Timestamp, level: Level, fields: &Fields) -> String {
     let level = match level {
         Level::Debug => "DEBUG",
         Level::Info => "INFO",
@@ -65,25 +87,33 @@ fn line(time: Timestamp, level: Level, fields: &Fields) -> String {
     };
     let mut line = format!("time={time:.3} level={level}");
     for (key, value) in fields {
-        let value = &value[..value.floor_char_boundary(MAX_VALUE)];
-        let is_bare =
-            !value.is_empty() && value.bytes().all(|byte| byte.is_ascii_graphic() && !b"\"=\\".contains(&byte));
-        _ = write!(line, " {key}={}", if is_bare { value.to_owned() } else { quote(value) });
+        let value = &value[..value.floor_char_boundary(MAX_VALUE_BYTES)];
+        let value = if needs_quotes(value) { quote(value) } else { value.to_owned() };
+        // A write to a `String` cannot fail.
+        _ = write!(line, " {key}={value}");
     }
     line + "\n"
 }
 
+fn needs_quotes(value: &str) -> bool {
+    let is_plain = |byte: u8| byte.is_ascii_graphic() && !matches!(byte, b'"' | b'=' | b'\\');
+    value.is_empty() || !value.bytes().all(is_plain)
+}
+
+/// Puts `value` in quotes, and escapes every character that could end the value or the line, or control a terminal.
 fn quote(value: &str) -> String {
     let mut quoted = String::from('"');
     for character in value.chars() {
-        _ = match character {
-            '"' | '\\' => write!(quoted, "\\{character}"),
-            '\n' => write!(quoted, "\\n"),
-            _ if character.is_control() || matches!(character, '\u{2028}' | '\u{2029}') => {
-                write!(quoted, "\\u{:04x}", character as u32)
+        match character {
+            '"' => quoted.push_str("\\\""),
+            '\\' => quoted.push_str("\\\\"),
+            '\n' => quoted.push_str("\\n"),
+            _ if character.is_control() || matches!(character, LINE_SEPARATOR | PARAGRAPH_SEPARATOR) => {
+                // A write to a `String` cannot fail.
+                _ = write!(quoted, "\\u{:04x}", character as u32);
             }
-            _ => write!(quoted, "{character}"),
-        };
+            _ => quoted.push(character),
+        }
     }
     quoted + "\""
 }
@@ -94,9 +124,9 @@ mod tests {
 
     #[test]
     fn no_value_can_end_the_line_or_add_a_field() {
-        let fields = [("msg", "listening"), ("a", "x=1"), ("b", "\"\n\x1b[0m é"), ("c", "")]
-            .map(|(key, value)| (key.into(), value.into()));
+        let pairs = [("msg", "listening"), ("a", "x=1"), ("b", "\"\n\x1b[0m é"), ("c", "")];
+        let fields: Fields = pairs.map(|(key, value)| (key.into(), value.into())).to_vec();
         let expected = r#"time=1970-01-01T00:00:00.000Z level=WARN msg=listening a="x=1" b="\"\n\u001b[0m é" c="""#;
-        assert_eq!(line(Timestamp::UNIX_EPOCH, Level::Warn, &fields.to_vec()), format!("{expected}\n"));
+        assert_eq!(format_line(Timestamp::UNIX_EPOCH, Level::Warn, &fields), format!("{expected}\n"));
     }
 }

@@ -104,7 +104,8 @@ mod tests {
 
     #[test]
     fn a_child_cannot_flood_the_log_or_speak_for_another() {
-        let (mut relay, now) = (Relay::default(), Instant::now());
+        let mut relay = Relay::default();
+        let now = Instant::now();
         let forged = [message("x"), vec![("tenant".into(), "red".into()), ("a=b c".into(), "d".into())]].concat();
         assert_eq!(relay.admit(1, forged, now), Some(message("x")));
         assert_eq!(relay.admit(2, message("x"), now), None);

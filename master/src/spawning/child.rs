@@ -1,6 +1,10 @@
-//! A child, held by a pidfd, so that no signal can reach a process that has since been given its pid.
+//! A handle to a child process, and the description of its exit.
+//!
+//! The handle holds a pidfd, so that a signal cannot reach another process that has since been given the same pid.
+//! Dropping the handle neither kills nor reaps the child.
 
 use std::fmt;
+use std::io;
 use std::os::fd::{AsFd, OwnedFd};
 use std::os::unix::process::ExitStatusExt;
 use std::process::{Command, ExitStatus};
@@ -10,51 +14,68 @@ use nix::unistd::Pid;
 
 use crate::sys;
 
+/// The `pid` argument of `waitpid` that means any child.
+const ANY_CHILD: libc::pid_t = -1;
+
+/// A child process that has not been reaped.
 pub struct Child {
     pub pid: Pid,
-    /// None where a container's filter forbids pidfds. Until the child is reaped, its pid is as good.
-    handle: Option<OwnedFd>,
+    /// None if no pidfd could be opened, as where a container's seccomp filter forbids it. The pid is then used. That
+    /// is just as safe until the child is reaped, because the kernel does not reuse the pid before.
+    pidfd: Option<OwnedFd>,
 }
 
-/// How a process ended. It displays as words that follow its name.
+/// How a process ended. It displays as the rest of a sentence about the process, such as "exited with status 1".
 #[derive(Clone, Copy)]
 pub struct Exit(ExitStatus);
 
 impl Child {
-    /// Only the thread that calls this may reap it.
-    pub fn spawn(command: &mut Command) -> std::io::Result<Self> {
-        Ok(Self::hold(Pid::from_raw(command.spawn()?.id() as i32)))
+    /// Starts a child. Only the thread that calls this may reap it.
+    pub fn spawn(command: &mut Command) -> io::Result<Self> {
+        let pid = command.spawn()?.id();
+        Ok(Self::from_pid(Pid::from_raw(pid as i32)))
     }
 
-    /// For a child of the previous binary. None if that had lost it.
+    /// Takes over a child that the previous binary started before an upgrade. Returns None if `pid` is no longer a
+    /// child of this process.
     pub fn adopt(pid: Pid) -> Option<Self> {
-        sys::is_child(pid).then(|| Self::hold(pid))
+        if sys::is_child(pid) { Some(Self::from_pid(pid)) } else { None }
     }
 
+    /// Sends SIGKILL, and does not wait for the exit.
     pub fn kill(&self) {
-        match &self.handle {
-            Some(handle) => sys::kill_by_pidfd(handle.as_fd()),
-            None => _ = kill(self.pid, Signal::SIGKILL),
+        if let Some(pidfd) = &self.pidfd {
+            sys::kill_by_pidfd(pidfd.as_fd());
+        } else if let Err(error) = kill(self.pid, Signal::SIGKILL) {
+            taberna_ipc::debug!(%error, child = self.pid.as_raw(), "cannot kill a child");
         }
     }
 
-    /// Kills it, and waits for that. For other threads than the master's loop.
+    /// Kills the child and reaps it. This blocks, so the master's loop must not call it.
+    // RENAME end kill_and_wait
     pub fn end(self) -> Exit {
         self.kill();
-        Exit(sys::reap(self.pid.as_raw(), 0).map(|(_, status)| status).unwrap_or_default())
+        match sys::reap(self.pid.as_raw(), 0) {
+            Some((_, status)) => Exit(status),
+            None => Exit(ExitStatus::default()),
+        }
     }
 
-    fn hold(pid: Pid) -> Self {
-        Self { pid, handle: sys::open_pidfd(pid).ok() }
+    fn from_pid(pid: Pid) -> Self {
+        Self { pid, pidfd: sys::open_pidfd(pid).ok() }
     }
 }
 
-/// One of this thread's children that has ended; or, as pid 1, an orphan.
+/// Reaps one of this thread's children that has exited, without blocking. If the master is pid 1, as in a container,
+/// the process may also be an orphan that the kernel has given to it.
 pub fn reap_any() -> Option<(Pid, Exit)> {
-    sys::reap(-1, libc::WNOHANG | libc::__WNOTHREAD).map(|(pid, status)| (pid, Exit(status)))
+    // `__WNOTHREAD` leaves the children of other threads to those threads.
+    let (pid, status) = sys::reap(ANY_CHILD, libc::WNOHANG | libc::__WNOTHREAD)?;
+    Some((pid, Exit(status)))
 }
 
 impl Exit {
+    /// Returns true if the process exited with status 0.
     pub fn is_clean(self) -> bool {
         self.0.success()
     }
@@ -62,12 +83,15 @@ impl Exit {
 
 impl fmt::Display for Exit {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        match self.0.signal().map(|number| Signal::try_from(number).map_err(|_| number)) {
-            None => write!(f, "exited with status {}", self.0.code().unwrap_or_default()),
-            Some(Ok(Signal::SIGSYS)) => f.write_str("was killed by SIGSYS, for a system call that the sandbox forbids"),
-            Some(Ok(Signal::SIGABRT)) => f.write_str("was killed by SIGABRT, for want of memory or after a panic"),
-            Some(Ok(signal)) => write!(f, "was killed by {signal}"),
-            Some(Err(number)) => write!(f, "was killed by signal {number}"),
+        let Some(signal_number) = self.0.signal() else {
+            return write!(f, "exited with status {}", self.0.code().unwrap_or_default());
+        };
+        match Signal::try_from(signal_number) {
+            Ok(Signal::SIGSYS) => f.write_str("was killed by SIGSYS, for a system call that the sandbox forbids"),
+            Ok(Signal::SIGABRT) => f.write_str("was killed by SIGABRT, for want of memory or after a panic"),
+            Ok(signal) => write!(f, "was killed by {signal}"),
+            // Real-time signals have no names.
+            Err(_) => write!(f, "was killed by signal {signal_number}"),
         }
     }
 }

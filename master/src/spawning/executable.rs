@@ -1,4 +1,7 @@
-//! A taberna binary, held open: a respawn matches its master even after the file was replaced.
+//! An open taberna executable, from which children are started.
+//!
+//! The master keeps its executable open and runs it by descriptor. So a child that is started later is still of the
+//! master's own release, even if the file on disk has been replaced.
 
 use std::ffi::{CStr, CString};
 use std::fs::File;
@@ -8,7 +11,8 @@ use std::os::unix::fs::FileExt;
 use std::path::Path;
 use std::process::Command;
 
-use anyhow::{Context, Result};
+use anyhow::{Context, Result, ensure};
+use nix::fcntl::OFlag;
 use serde::{Deserialize, Serialize};
 use taberna_ipc::channel::{self, Channel, Peer};
 use taberna_ipc::descriptor::Descriptor;
@@ -17,54 +21,76 @@ use taberna_ipc::start::{Role, Start};
 
 use super::child::Child;
 use crate::ids::PoolId;
-use crate::sys;
+use crate::{paths, sys};
 
-/// glibc takes these only from the environment. It keeps 7 free blocks of each small size at hand, but a batch of
-/// requests frees hundreds; 256 hold at most 8 MiB.
-const ALLOCATOR: &CStr = c"GLIBC_TUNABLES=glibc.malloc.tcache_count=256:glibc.malloc.mxfast=0";
+/// The children's malloc settings, which glibc takes only from the environment. By default glibc caches 7 free blocks
+/// of each small size, but a batch of requests frees hundreds. With 256 of each size, the cache holds at most 8 MiB.
+const MALLOC_TUNABLES: &CStr = c"GLIBC_TUNABLES=glibc.malloc.tcache_count=256:glibc.malloc.mxfast=0";
+const ELF_MAGIC: [u8; 4] = *b"\x7fELF";
 
-/// The first argument of a child. Others follow it only to be seen in `ps`.
+/// The first argument of every child. The arguments after it are only there to be seen in `ps`.
 pub const CHILD_ARGUMENT: &str = "--child";
 
+/// An open taberna executable. It is part of the upgrade handover.
 #[derive(Clone, Serialize, Deserialize)]
 pub struct Executable(pub Descriptor);
 
 impl Executable {
+    /// Opens the executable of this process.
+    // RENAME own open_current
     pub fn own() -> Result<Self> {
-        // A chroot may have no /proc.
-        let file = File::open("/proc/self/exe").or_else(|error| File::open(sys::executed_path().ok_or(error)?));
-        Ok(Self(Descriptor::new(file.context("cannot open our own executable; make it readable")?)))
-    }
-
-    pub fn open(path: &Path) -> Result<Self> {
-        let file = crate::paths::open(path, nix::fcntl::OFlag::O_RDONLY, &PoolId::Main)?;
-        let mut magic = [0; 4];
-        anyhow::ensure!(
-            file.read_exact_at(&mut magic, 0).is_ok() && magic == *b"\x7fELF",
-            "it is not a Linux executable"
-        );
+        let opened = File::open("/proc/self/exe").or_else(|proc_error| {
+            // A chroot may have no /proc.
+            let path = sys::executed_path().ok_or(proc_error)?;
+            File::open(path)
+        });
+        let file = opened.context("cannot open our own executable; make it readable")?;
         Ok(Self(Descriptor::new(file)))
     }
 
+    /// Opens the executable at `path`. This blocks on the file system, so the master's loop must not call it.
+    pub fn open(path: &Path) -> Result<Self> {
+        let file = paths::open(path, OFlag::O_RDONLY, &PoolId::Main)?;
+        let mut magic = [0; ELF_MAGIC.len()];
+        let has_read_magic = file.read_exact_at(&mut magic, 0).is_ok();
+        ensure!(has_read_magic && magic == ELF_MAGIC, "it is not a Linux executable");
+        Ok(Self(Descriptor::new(file)))
+    }
+
+    /// Returns a command that runs this executable. `arguments` includes `argv[0]`. Keep `self` until the command is
+    /// spawned.
     pub fn command(&self, arguments: &[&str], environment: Vec<CString>) -> io::Result<Command> {
         sys::command_by_descriptor(self.0.as_fd(), arguments, environment)
     }
 
-    /// The child is executed afresh, so it inherits no key, no variable and no descriptor but its channel.
+    /// Starts a child for `pool` with `start` as its first message. Returns the child and the master's end of its
+    /// channel.
+    ///
+    /// The child comes from an exec and not only from a fork. So it inherits no private key, no environment variable,
+    /// and no descriptor but its channel, which is its standard input.
     pub fn spawn(&self, pool: &PoolId, start: Start) -> io::Result<(Child, Channel)> {
-        let role = match start.role {
+        let role_name = match start.role {
             Role::Keeper(_) | Role::Errand(_) => "keeper",
             Role::Acme(_) => "acme",
             _ => pool.role(),
         };
-        let (ours, theirs) = channel::pair()?;
-        let mut channel = Channel::new(Descriptor::new(ours), Peer::Child);
+        let (master_end, child_end) = channel::pair()?;
+        let mut channel = Channel::new(Descriptor::new(master_end), Peer::Child);
         channel.send(&ToChild::Start(Box::new(start)))?;
-        // Writes to the reading end of a pipe fail, and unlike /dev/null it exists in any chroot.
-        let (nowhere, _) = io::pipe()?;
-        let arguments: Vec<&str> = ["taberna", CHILD_ARGUMENT, role].into_iter().chain(pool.tenant()).collect();
-        let mut command = self.command(&arguments, vec![ALLOCATOR.into()])?;
-        Ok((Child::spawn(command.stdin(theirs).stdout(nowhere.try_clone()?).stderr(nowhere))?, channel))
+
+        // Standard output and standard error are the read end of a pipe, so writes to them fail. Unlike /dev/null, a
+        // pipe is available in any chroot.
+        let (unwritable, _) = io::pipe()?;
+        let mut arguments = vec!["taberna", CHILD_ARGUMENT, role_name];
+        if let Some(tenant) = pool.tenant() {
+            arguments.push(tenant);
+        }
+        let mut command = self.command(&arguments, vec![MALLOC_TUNABLES.into()])?;
+        command.stdin(child_end);
+        command.stdout(unwritable.try_clone()?);
+        command.stderr(unwritable);
+        let child = Child::spawn(&mut command)?;
+        Ok((child, channel))
     }
 
     /// The release, and the start of the linker's build id, which tells two builds of it apart.

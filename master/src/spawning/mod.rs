@@ -1,4 +1,7 @@
-//! Starting processes, and holding on to them.
+//! Starts child processes, kills them and reaps them.
+//!
+//! A child must be reaped by the thread that started it. The master's loop reaps its children with [`reap_any`]. Any
+//! other thread must use [`Child::kill_and_wait`].
 
 mod child;
 mod executable;

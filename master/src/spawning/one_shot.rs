@@ -1,4 +1,10 @@
-//! Children that are waited for, never by the master's loop: one on an errand, or a worker on trial.
+//! One-shot children: each is started, waited for until it reports that it is ready, and then killed.
+//!
+//! There are three kinds: a keeper with one task on private keys, the ACME child with one task at the CA, and a child
+//! in a dry run. A child with a task sends its answer in chunks before it reports that it is ready.
+//!
+//! The calls here block for as long as the child runs, so the master's loop must not make them. A child may be hostile,
+//! so its time and the size of its answer are limited, and callers must not trust what it sends.
 
 use std::io::ErrorKind;
 use std::os::fd::AsFd;
@@ -18,110 +24,164 @@ use super::executable::Executable;
 use crate::faults::Faults;
 use crate::ids::PoolId;
 
-const TIME_LIMIT: Duration = Duration::from_secs(20);
-const TIME_WITH_AUTHORITY: Duration = Duration::from_secs(180);
-const MAX_ANSWER: usize = 64 * 1024 * 1024;
+/// How long a keeper's task or a dry run may take.
+const CHILD_TIMEOUT: Duration = Duration::from_secs(20);
+/// How long the ACME child may take. It has to wait for the CA.
+const ACME_CHILD_TIMEOUT: Duration = Duration::from_secs(180);
+/// The longest wait in `poll`. After it, the deadline is checked and queued messages are tried again.
+const POLL_TIMEOUT_MILLIS: u16 = 100;
+const MAX_ANSWER_BYTES: usize = 64 * 1024 * 1024;
 const MAX_FAULTS: usize = 20_000;
+/// The uid of the user `nobody`, and the gid of its group.
+const NOBODY_ID: u32 = 65_534;
 
-/// Starts children for errands.
+/// Runs tasks in one-shot children.
 #[derive(Clone)]
 pub struct OneShotRunner {
     executable: Executable,
+    /// The confinement of a keeper. The ACME child's differs only in the sandbox mode.
     confinement: Confinement,
-    /// For a child that reads network bytes.
-    asked_for: SandboxMode,
+    /// The sandbox mode that the operator has configured. The ACME child gets it unchanged, because it reads network
+    /// bytes.
+    configured_sandbox: SandboxMode,
 }
 
 impl OneShotRunner {
-    /// They run as `like` says, but never as root. Where the kernel lacks a layer, the workers will say so.
-    pub fn new(executable: &Executable, like: &Confinement) -> Self {
-        let nobody =
-            nix::unistd::geteuid().is_root().then(|| Account { name: "nobody".into(), uid: 65_534, gid: 65_534 });
-        let sandbox = if like.sandbox == SandboxMode::Off { SandboxMode::Off } else { SandboxMode::Auto };
-        let confinement =
-            Confinement { account: like.account.clone().or(nobody), sandbox, memory_limit: None, tenant: false };
-        Self { executable: executable.clone(), confinement, asked_for: like.sandbox }
+    /// Returns a runner whose children have the account in `worker_confinement`. If that has none and the master is
+    /// root, they run as `nobody`, so that they do not keep root's rights.
+    ///
+    /// A keeper runs even if the kernel lacks a required sandbox layer. The workers report that problem when they
+    /// start.
+    pub fn new(executable: &Executable, worker_confinement: &Confinement) -> Self {
+        let is_root = nix::unistd::geteuid().is_root();
+        let mut account = worker_confinement.account.clone();
+        if account.is_none() && is_root {
+            account = Some(Account { name: "nobody".into(), uid: NOBODY_ID, gid: NOBODY_ID });
+        }
+        let configured_sandbox = worker_confinement.sandbox;
+        let sandbox = if configured_sandbox == SandboxMode::Off { SandboxMode::Off } else { SandboxMode::Auto };
+        let confinement = Confinement { account, sandbox, memory_limit: None, tenant: false };
+        Self { executable: executable.clone(), confinement, configured_sandbox }
     }
 
-    /// Each errand gets a process of its own, so that one pool's files can do nothing to another's.
-    pub fn ask_keeper<T: DeserializeOwned>(&self, pool: &PoolId, errand: KeeperTask) -> Result<T> {
-        self.ask(pool, Role::Errand(errand), |_| bail!("a keeper has spoken out of turn"))
+    /// Runs `task` in a new keeper, and returns its answer. `T` must be the type of answer that the task has.
+    ///
+    /// Each task gets a process of its own, so that a malicious file of one pool cannot reach the keys of another.
+    pub fn run_keeper_task<T: DeserializeOwned>(&self, pool: &PoolId, task: KeeperTask) -> Result<T> {
+        let start = Start { confinement: self.confinement.clone(), role: Role::Errand(task) };
+        self.run_task(pool, start, |_| bail!("a keeper has spoken out of turn"))
     }
 
-    /// The child goes on each time that `note` has returned.
-    pub fn ask_authority(&self, start: AcmeStart, note: impl FnMut(AcmeProgress) -> Result<()>) -> Result<AcmeOutcome> {
-        self.ask(&PoolId::Main, Role::Acme(Box::new(start)), note)
+    /// Runs a task in a new ACME child, and returns its outcome.
+    ///
+    /// After each progress message, the child waits until `on_progress` has returned. An error from that ends the
+    /// child.
+    pub fn run_acme_task(
+        &self,
+        acme_start: AcmeStart,
+        on_progress: impl FnMut(AcmeProgress) -> Result<()>,
+    ) -> Result<AcmeOutcome> {
+        let confinement = Confinement { sandbox: self.configured_sandbox, ..self.confinement.clone() };
+        let start = Start { confinement, role: Role::Acme(Box::new(acme_start)) };
+        self.run_task(&PoolId::Main, start, on_progress)
     }
 
-    fn ask<T: DeserializeOwned>(
+    /// Runs a child, joins the chunks of its answer, and decodes them.
+    fn run_task<T: DeserializeOwned>(
         &self,
         pool: &PoolId,
-        role: Role,
-        mut note: impl FnMut(AcmeProgress) -> Result<()>,
+        start: Start,
+        mut on_progress: impl FnMut(AcmeProgress) -> Result<()>,
     ) -> Result<T> {
-        let confinement = Confinement {
-            sandbox: if let Role::Acme(_) = role { self.asked_for } else { self.confinement.sandbox },
-            ..self.confinement.clone()
-        };
+        // The answer may hold private keys, so it and its chunks are zeroed when they are dropped.
         let mut answer = Zeroizing::new(Vec::new());
-        until_ready(&self.executable, pool, Start { confinement, role }, |message| {
-            match message {
-                ToMaster::Piece(piece) if answer.len() < MAX_ANSWER => answer.extend(&*Zeroizing::new(piece)),
-                ToMaster::Acme(progress) => return note(progress).map(|()| Some(ToChild::Activate)),
-                _ => {}
+        run_until_ready(&self.executable, pool, start, |message| match message {
+            ToMaster::Piece(chunk) if answer.len() < MAX_ANSWER_BYTES => {
+                let chunk = Zeroizing::new(chunk);
+                answer.extend_from_slice(&chunk);
+                Ok(None)
             }
-            Ok(None)
+            ToMaster::Acme(progress) => {
+                on_progress(progress)?;
+                // To the ACME child, `Activate` means that it may continue.
+                Ok(Some(ToChild::Activate))
+            }
+            _ => Ok(None),
         })?;
         keeper::decode(&answer).context("a child's answer is malformed")
     }
 }
 
-/// Runs a child until it is ready, and then ends it. `note` gets what else it says, but for its faults, and may reply.
-pub fn until_ready(
+/// Runs a child until it is ready, and then kills it. Returns the sandbox layers that were in force in it.
+///
+/// The faults that the child reports are collected, and are the error if it never becomes ready. `on_message` gets
+/// its other messages, and may return a reply.
+pub fn run_until_ready(
     executable: &Executable,
     pool: &PoolId,
     start: Start,
-    mut note: impl FnMut(ToMaster) -> Result<Option<ToChild>>,
+    mut on_message: impl FnMut(ToMaster) -> Result<Option<ToChild>>,
 ) -> Result<SandboxLayers> {
-    let (name, limit) = match start.role {
-        Role::Errand(_) => ("keeper".into(), TIME_LIMIT),
-        Role::Acme(_) => ("child for ACME".into(), TIME_WITH_AUTHORITY),
-        _ => (pool.to_string(), TIME_LIMIT),
+    let child_name = match start.role {
+        Role::Errand(_) => "keeper".into(),
+        Role::Acme(_) => "child for ACME".into(),
+        _ => pool.to_string(),
     };
-    let (child, mut channel) = executable.spawn(pool, start).with_context(|| format!("cannot start a {name}"))?;
+    let timeout = if matches!(start.role, Role::Acme(_)) { ACME_CHILD_TIMEOUT } else { CHILD_TIMEOUT };
+    let (child, mut channel) = executable.spawn(pool, start).with_context(|| format!("cannot start a {child_name}"))?;
+
     let mut faults = Faults::default();
-    let verdict = await_verdict(&mut channel, limit, |message| match message {
+    let outcome = receive_until_ready(&mut channel, timeout, |message| match message {
         ToMaster::Fault(fault) if faults.len() < MAX_FAULTS => {
             faults.push(pool.blame(&fault.replace(char::is_control, " ")));
             Ok(None)
         }
-        other => note(other),
+        other => on_message(other),
     });
-    let (exit, layers) = (child.end(), verdict?);
-    if layers.is_none() && faults.is_empty() {
-        faults.push(format!("a {name} {exit} before it was ready"));
+    // The child must be reaped before any error is returned.
+    let exit = child.end();
+    if let Some(layers) = outcome? {
+        return Ok(layers);
     }
-    Ok(layers.ok_or(faults)?)
+    if faults.is_empty() {
+        faults.push(format!("a {child_name} {exit} before it was ready"));
+    }
+    Err(faults.into())
 }
 
-fn await_verdict(
+/// Passes a child's messages to `on_message` until the child reports that it is ready.
+///
+/// Returns None if the timeout passes first, or the child closes the channel, or it sends a malformed message.
+fn receive_until_ready(
     channel: &mut Channel,
-    limit: Duration,
-    mut note: impl FnMut(ToMaster) -> Result<Option<ToChild>>,
+    timeout: Duration,
+    mut on_message: impl FnMut(ToMaster) -> Result<Option<ToChild>>,
 ) -> Result<Option<SandboxLayers>> {
-    let deadline = Instant::now() + limit;
+    let deadline = Instant::now() + timeout;
+    // Errors in sending are ignored. A child that has exited may have left faults that are still to be read, and a
+    // child that misses a message runs into the timeout.
     while Instant::now() < deadline {
         _ = channel.flush();
         match channel.receive() {
             Ok(ToMaster::Ready(layers)) => return Ok(Some(layers)),
-            Ok(message) => _ = note(message)?.map(|reply| channel.send(&reply)),
-            Err(error) if error.kind() == ErrorKind::WouldBlock => {
-                let writable =
-                    if channel.has_queued() && !channel.is_held_up() { PollFlags::POLLOUT } else { PollFlags::empty() };
-                _ = poll(&mut [PollFd::new(channel.as_fd(), PollFlags::POLLIN | writable)], 100_u16);
+            Ok(message) => {
+                if let Some(reply) = on_message(message)? {
+                    _ = channel.send(&reply);
+                }
             }
+            Err(error) if error.kind() == ErrorKind::WouldBlock => wait_for_channel(channel),
             Err(_) => break,
         }
     }
     Ok(None)
+}
+
+/// Waits a short time for a message to arrive, or for room to send what is queued.
+fn wait_for_channel(channel: &Channel) {
+    let mut events = PollFlags::POLLIN;
+    if channel.has_queued() && !channel.is_held_up() {
+        events |= PollFlags::POLLOUT;
+    }
+    // The caller tries the channel again whatever `poll` returns.
+    _ = poll(&mut [PollFd::new(channel.as_fd(), events)], POLL_TIMEOUT_MILLIS);
 }
