@@ -1,5 +1,12 @@
-//! The access log: lines gathered into batches.
+//! A worker's access logs. Lines are collected into batches, and writer threads write the batches.
+//!
+//! Everything here is called on the event loop, which never waits for a log. If a writer falls too far behind, it drops
+//! lines and counts them.
+//!
+//! The worker must call [`AccessLogs::flush`] on each heartbeat (its periodic report to the master). Before it exits,
+//! it must call `flush` and then [`AccessLogs::finish`].
 
+mod escaping;
 mod line;
 
 use std::cell::RefCell;
@@ -7,66 +14,88 @@ use std::sync::Arc;
 use std::time::Instant;
 
 use taberna_ipc::descriptor::Descriptor;
+use taberna_ipc::log::writer::{FINISH_TIME, Sink, Writer};
 use taberna_ipc::settings::{LogFormat, LogTarget};
 
-use self::line::Formatter;
 pub use self::line::Line;
-use taberna_ipc::log::writer::{FINISH_TIME, Sink, Writer};
+use self::line::LineFormatter;
 
-const BATCH_BYTES: usize = 60 * 1024;
+/// A batch is handed to its writer as soon as it has this many bytes.
+const FULL_BATCH_SIZE: usize = 60 * 1024;
+/// The buffer of a batch also has space for the line that takes it over [`FULL_BATCH_SIZE`].
+const BATCH_CAPACITY: usize = FULL_BATCH_SIZE + 4096;
+/// The position in `AccessLogs::writers` of the writer that all regular files share.
+const REGULAR_FILE_WRITER_INDEX: usize = 0;
 
 pub struct AccessLogs {
-    logs: Vec<Log>,
-    /// The first is for all regular files. A pipe gets its own, since its reader can stall.
+    /// The logs are sorted by their target.
+    logs: Vec<AccessLog>,
+    /// All regular files share one writer. Any other log, such as a pipe, has its own, because its reader can stall.
     writers: Vec<Writer>,
-    formatter: Formatter,
+    formatter: LineFormatter,
 }
 
+/// Identifies one of the logs in an [`AccessLogs`].
 #[derive(Clone, Copy)]
 pub struct LogId(usize);
 
-struct Log {
+struct AccessLog {
     target: LogTarget,
+    /// The open file. It is replaced when the log is reopened.
     sink: RefCell<Arc<Sink>>,
-    writer: usize,
+    writer_index: usize,
+    /// The lines that have not yet been handed to the writer.
     batch: RefCell<Vec<u8>>,
 }
 
 impl AccessLogs {
+    /// `files` are the logs that the master has opened for this worker.
     pub fn new(mut files: Vec<(LogTarget, Descriptor)>, format: LogFormat) -> Self {
-        files.sort_by(|a, b| a.0.cmp(&b.0));
+        files.sort_by(|(first_target, _), (second_target, _)| first_target.cmp(second_target));
         let mut writers = vec![Writer::default()];
-        let log = |(target, file)| {
+        let mut logs = Vec::with_capacity(files.len());
+        for (target, file) in files {
             let sink = Sink::new(file);
-            writers.extend((!sink.is_regular()).then(Writer::default));
-            let writer = if sink.is_regular() { 0 } else { writers.len() - 1 };
-            Log { target, sink: sink.into(), writer, batch: RefCell::default() }
-        };
-        Self { logs: files.into_iter().map(log).collect(), writers, formatter: Formatter::new(format) }
+            let mut writer_index = REGULAR_FILE_WRITER_INDEX;
+            if !sink.is_regular() {
+                writer_index = writers.len();
+                writers.push(Writer::default());
+            }
+            logs.push(AccessLog { target, sink: RefCell::new(sink), writer_index, batch: RefCell::default() });
+        }
+        Self { logs, writers, formatter: LineFormatter::new(format) }
     }
 
+    /// Returns the id of the log that writes to `target`, if there is one.
+    // RENAME id find_id
     pub fn id(&self, target: &LogTarget) -> Option<LogId> {
-        self.logs.binary_search_by(|log| log.target.cmp(target)).ok().map(LogId)
+        let index = self.logs.binary_search_by(|log| log.target.cmp(target)).ok()?;
+        Some(LogId(index))
     }
 
+    /// Adds a line to the log's batch, and hands the batch to the writer if it is then full.
     pub fn append(&self, id: LogId, line: &Line) {
+        // The next heartbeat flushes the batch, so it should come soon.
         crate::heartbeat::hasten();
         let log = &self.logs[id.0];
         let mut batch = log.batch.borrow_mut();
-        self.formatter.push(line, &mut batch, log.sink.borrow().max_line());
-        if batch.len() >= BATCH_BYTES {
-            let next = Vec::with_capacity(BATCH_BYTES + 4096);
-            self.writers[log.writer].submit(&log.sink.borrow(), std::mem::replace(&mut batch, next));
+        self.formatter.append_line(line, &mut batch, log.sink.borrow().max_line());
+        if batch.len() >= FULL_BATCH_SIZE {
+            let full_batch = std::mem::replace(&mut *batch, Vec::with_capacity(BATCH_CAPACITY));
+            self.submit(log, full_batch);
         }
     }
 
-    /// Hands all gathered lines to the writer.
+    /// Hands all collected lines to the writers. It does not wait until they are written.
     pub fn flush(&self) {
-        for log in self.logs.iter().filter(|log| !log.batch.borrow().is_empty()) {
-            self.writers[log.writer].submit(&log.sink.borrow(), log.batch.take());
+        for log in &self.logs {
+            if !log.batch.borrow().is_empty() {
+                self.submit(log, log.batch.take());
+            }
         }
     }
 
+    /// Switches to files that the master has opened anew, as after log rotation. Earlier lines go to the old files.
     pub fn reopen(&self, files: Vec<(LogTarget, Descriptor)>) {
         self.flush();
         for (target, file) in files {
@@ -76,13 +105,21 @@ impl AccessLogs {
         }
     }
 
+    /// Blocks until the writers have written all flushed lines, or until a short timeout. It is for the worker's exit.
     pub fn finish(&self) {
         let deadline = Instant::now() + FINISH_TIME;
-        self.writers.iter().for_each(|writer| writer.finish(deadline));
+        for writer in &self.writers {
+            writer.finish(deadline);
+        }
     }
 
-    /// The lines dropped since the last call.
+    /// Returns the number of lines that the writers have dropped since the last call.
+    // RENAME take_dropped take_dropped_line_count
     pub fn take_dropped(&self) -> u64 {
         self.writers.iter().map(Writer::take_dropped).sum()
+    }
+
+    fn submit(&self, log: &AccessLog, batch: Vec<u8>) {
+        self.writers[log.writer_index].submit(&log.sink.borrow(), batch);
     }
 }

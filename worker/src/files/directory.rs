@@ -1,4 +1,6 @@
-//! Reads a directory for a listing or an inspection. It waits for the disk, so it runs on a helper thread.
+//! Reads a directory, for a directory listing or for the inspection of a site.
+//!
+//! This waits for the disk, so it must run on a blocking thread.
 
 use std::io;
 
@@ -9,41 +11,57 @@ use nix::sys::stat::{fstat, fstatat};
 use super::offload::IoMode;
 use super::root::Root;
 
+/// A regular file or a subdirectory. For a symlink, the size and the mtime are those of its target.
+// RENAME Item DirectoryEntry
 pub struct Item {
     pub name: Vec<u8>,
-    /// None for a directory.
+    /// The size of a file in bytes. It is None for a directory.
     pub size: Option<u64>,
-    /// Seconds since 1970.
+    /// The mtime, in seconds since 1970.
     pub modified: i64,
 }
 
-/// The files and directories that a request could reach, and whether there were more than `limit`.
-/// `path` ends in a slash.
-pub fn read(root: &Root, path: &[u8], dotfiles: bool, limit: usize) -> io::Result<(Vec<Item>, bool)> {
-    let is_shown = |name: &[u8]| dotfiles || !name.starts_with(b".") || name == b".well-known" && path == b"/";
-    let mut directory = Dir::from_fd(root.open_with(path, OFlag::O_RDONLY | OFlag::O_DIRECTORY, IoMode::Wait)?)?;
+/// Returns the files and subdirectories that a request could reach, and whether there were more than `limit` names.
+///
+/// `path` must end in a slash.
+pub fn read(root: &Root, path: &[u8], include_dotfiles: bool, limit: usize) -> io::Result<(Vec<Item>, bool)> {
+    let descriptor = root.open_with_flags(path, OFlag::O_RDONLY | OFlag::O_DIRECTORY, IoMode::Wait)?;
+    let mut directory = Dir::from_fd(descriptor)?;
     let mut names = Vec::new();
     for entry in directory.iter() {
         let name = entry?.file_name().to_bytes().to_vec();
-        if name != b"." && name != b".." && is_shown(&name) {
+        if name != b"." && name != b".." && (include_dotfiles || !is_hidden(path, &name)) {
             names.push(name);
         }
         if names.len() > limit {
             break;
         }
     }
-    let truncated = names.len() > limit;
-    let items = names.into_iter().take(limit).filter_map(|name| {
-        let mut stat = fstatat(&directory, &name[..], AtFlags::AT_SYMLINK_NOFOLLOW).ok()?;
-        if stat.st_mode & libc::S_IFMT == libc::S_IFLNK {
-            stat = fstat(root.open_with(&[path, &name].concat(), OFlag::O_PATH, IoMode::Wait).ok()?).ok()?;
-        }
-        let size = match stat.st_mode & libc::S_IFMT {
-            libc::S_IFREG if !root.is_secret(&[path, &name].concat(), &stat) => Some(stat.st_size as u64),
-            libc::S_IFDIR => None,
-            _ => return None,
-        };
-        Some(Item { name, size, modified: stat.st_mtime })
-    });
-    Ok((items.collect(), truncated))
+    let is_truncated = names.len() > limit;
+    let entries = names.into_iter().take(limit).filter_map(|name| stat_entry(root, &directory, path, name));
+    Ok((entries.collect(), is_truncated))
+}
+
+/// Names that start with a dot are hidden, except for `/.well-known` (RFC 8615).
+fn is_hidden(directory_path: &[u8], name: &[u8]) -> bool {
+    let is_well_known = name == b".well-known" && directory_path == b"/";
+    name.starts_with(b".") && !is_well_known
+}
+
+/// Returns None for a name that no request could reach, whatever the cause.
+///
+/// Examples are a file that has just been deleted, a symlink that leaves the root, a socket, and a password file.
+fn stat_entry(root: &Root, directory: &Dir, directory_path: &[u8], name: Vec<u8>) -> Option<Item> {
+    let entry_path = || [directory_path, &name].concat();
+    let mut stat = fstatat(directory, &name[..], AtFlags::AT_SYMLINK_NOFOLLOW).ok()?;
+    if stat.st_mode & libc::S_IFMT == libc::S_IFLNK {
+        let target = root.open_with_flags(&entry_path(), OFlag::O_PATH, IoMode::Wait).ok()?;
+        stat = fstat(target).ok()?;
+    }
+    let size = match stat.st_mode & libc::S_IFMT {
+        libc::S_IFREG if !root.is_secret(&entry_path(), &stat) => Some(stat.st_size as u64),
+        libc::S_IFDIR => None,
+        _ => return None,
+    };
+    Some(Item { name, size, modified: stat.st_mtime })
 }

@@ -1,230 +1,168 @@
-//! What is known of one version of a file and its sidecars, and finding out whether it still holds.
+//! What the cache knows about one version of a file and its sidecars, apart from their bytes.
+//!
+//! Sidecars are the files beside a file that add features to it, such as `a.js.gz` and `a.js.hints` for `a.js`.
+//! An entry is never updated. When any of these files changes, a new lookup makes a new entry.
 
-use std::collections::HashSet;
-use std::io;
-use std::os::fd::{AsFd, OwnedFd};
 use std::sync::atomic::AtomicU64;
-use std::sync::{Arc, Mutex, OnceLock, PoisonError};
+use std::sync::{Arc, OnceLock};
 
 use http::HeaderValue;
 
 use super::Digest;
-use super::lookup_error::LookupError;
-use super::offload::IoMode;
-use super::open_file::Witness;
-use super::reading::read_up_to;
-use super::root::{Root, parent_of};
-use super::sidecars::{self, Coding, Dictionary};
-use super::suffixes::Suffixes;
-use super::version::{FileStamp, FileVersion};
+use super::open_file::Fingerprint;
+use super::root::Root;
+use super::sidecars::{Coding, Dictionary};
+use super::version::FileVersion;
 
-const MAX_REMEMBERED_WARNINGS: usize = 4096;
+// These are rough numbers of bytes, for the estimate of an entry's memory.
+const OVERHEAD_PER_VARIANT: usize = 32;
+const OVERHEAD_PER_HEADER_VALUE: usize = 64;
+const SIZE_OF_WATCHED_SIDECAR: usize = 64;
 
+/// A file and its sidecars, as one lookup found them.
+// RENAME Entry FileEntry
 pub struct Entry {
-    pub plain: Variant,
+    /// The file itself, without a content coding.
+    pub identity: Variant,
+    /// This is None if the file has no sidecars, which keeps such entries small.
     sidecars: Option<Box<Sidecars>>,
-    /// While the directory is unchanged, no sidecar has been added, and none needs looking for.
-    pub(super) directory: Option<FileVersion>,
+    /// The version of the file's directory. While that stays the same, no sidecar has been added, so there is no need
+    /// to search for new ones.
+    pub(super) directory_version: Option<FileVersion>,
 }
 
-/// The file in one coding.
+/// The file in one content coding: either the file itself, or one of its compressed sidecars.
 pub struct Variant {
     pub coding: Coding,
     pub version: FileVersion,
+    /// The dictionary that a `dcb` or `dcz` variant was compressed with. It is None for the other codings.
     pub dictionary: Option<Box<Dictionary>>,
-    pub hash: Arc<HashCell>,
+    pub state: Arc<ContentState>,
 }
 
-/// A version's digest, which outlives its cached bytes.
+/// The state that all requests for one version of a variant share.
+///
+/// It remains when the variant's bytes are evicted from the cache, so that they need not be hashed again.
 #[derive(Default)]
-pub struct HashCell {
+pub struct ContentState {
+    /// The digest of the whole body.
     pub digest: OnceLock<Digest>,
-    /// Only of a file that is too large to hash ahead.
-    pub samples: OnceLock<Box<Digest>>,
-    /// Held while hashing, so that concurrent requests do it once.
-    pub turn: tokio::sync::Mutex<()>,
-    /// Bytes sent from the file since it was last in memory.
-    pub streamed: AtomicU64,
+    /// The digest of some samples. It is set only for a file that is too large to hash before it is sent.
+    pub sample_digest: OnceLock<Box<Digest>>,
+    /// A request holds this lock while a blocking thread loads the variant, so that concurrent requests hash it once.
+    pub load_lock: tokio::sync::Mutex<()>,
+    /// The bytes that have been streamed from the file. When they are many, the cache tries to load the body into
+    /// memory, and the count starts again from zero.
+    pub bytes_streamed: AtomicU64,
 }
 
+/// What a file's sidecars add to it.
 #[derive(Default)]
-struct Sidecars {
-    /// In order of preference.
-    coded: Vec<Variant>,
-    hints: Vec<HeaderValue>,
-    use_as_dictionary: Option<HeaderValue>,
-    /// Every sidecar name that exists, usable or not, and what it led to.
-    watched: Vec<(&'static str, Option<FileVersion>)>,
+pub(super) struct Sidecars {
+    /// The usable compressed sidecars, in our order of preference.
+    pub compressed_variants: Vec<Variant>,
+    /// The `Link` values from the `.hints` sidecar.
+    pub early_hints: Vec<HeaderValue>,
+    /// The `Use-As-Dictionary` value from the `.dict` sidecar.
+    pub use_as_dictionary: Option<HeaderValue>,
+    /// All sidecars that exist, including the unusable ones. A change to any of them makes the entry invalid.
+    pub watched: Vec<WatchedSidecar>,
 }
 
-/// Looks at the file system. Returns `known` if it still holds, and the open file either way.
-pub fn survey(
-    root: &Root,
-    path: &[u8],
-    known: Option<&Arc<Entry>>,
-    patience: IoMode,
-) -> io::Result<(Arc<Entry>, OwnedFd)> {
-    let (file, stat) = root.open_file(path, patience)?;
-    let version = FileVersion::of(&stat);
-    let parent = parent_of(path);
-    let directory = version_at(root, parent);
-    if let Some(entry) = known.filter(|entry| entry.holds_at(root, path, &version, directory)) {
-        return Ok((Arc::clone(entry), file));
-    }
-
-    let suffixes = Suffixes::beside(&version.stamp, root, parent, directory, patience);
-    let mut search =
-        Search { root, path, patience, suffixes, known: known.map(Arc::as_ref), found: Sidecars::default() };
-    search.run(&version.stamp)?;
-    let plain = search.variant(Coding::Identity, version, None);
-    let sidecars = (!search.found.watched.is_empty()).then(|| Box::new(search.found));
-    Ok((Arc::new(Entry { plain, sidecars, directory }), file))
+pub(super) struct WatchedSidecar {
+    pub suffix: &'static str,
+    /// This is None if `stat` failed, as it does for a symlink that leads nowhere.
+    pub version: Option<FileVersion>,
 }
 
 impl Entry {
-    /// Whether it describes the file at `path`, now that this and its directory have these versions.
-    pub fn holds_at(&self, root: &Root, path: &[u8], file: &FileVersion, directory: Option<FileVersion>) -> bool {
-        let watched = self.sidecars.as_ref().map_or(&[][..], |sidecars| &sidecars.watched);
-        self.plain.version.holds_at(file)
-            && holds(self.directory, directory)
-            && watched.iter().all(|(suffix, seen)| holds(*seen, version_at(root, &[path, suffix.as_bytes()].concat())))
+    pub(super) fn new(identity: Variant, sidecars: Sidecars, directory_version: Option<FileVersion>) -> Self {
+        let sidecars = if sidecars.watched.is_empty() { None } else { Some(Box::new(sidecars)) };
+        Self { identity, sidecars, directory_version }
     }
 
-    /// In order of preference.
+    /// Returns whether this entry still describes the file at `path`.
+    ///
+    /// The caller gives the current versions of the file and of its directory. This does a `stat` of each sidecar.
+    pub fn is_still_valid(
+        &self,
+        root: &Root,
+        path: &[u8],
+        file_version: &FileVersion,
+        directory_version: Option<FileVersion>,
+    ) -> bool {
+        if !self.identity.version.is_still_valid(file_version)
+            || !is_unchanged(self.directory_version, directory_version)
+        {
+            return false;
+        }
+        let Some(sidecars) = &self.sidecars else { return true };
+        sidecars.watched.iter().all(|sidecar| {
+            let sidecar_path = [path, sidecar.suffix.as_bytes()].concat();
+            is_unchanged(sidecar.version, current_version(root, &sidecar_path))
+        })
+    }
+
+    /// Returns the variants other than the file itself, in our order of preference.
+    // RENAME coded compressed_variants
     pub fn coded(&self) -> &[Variant] {
-        self.sidecars.as_ref().map_or(&[], |sidecars| &sidecars.coded)
+        self.sidecars.as_ref().map_or(&[], |sidecars| &sidecars.compressed_variants)
     }
 
-    /// `coding` must be one of its own.
+    /// Returns the variant in `coding`, which must be `Identity` or the coding of one of the compressed variants.
     pub fn variant(&self, coding: Coding) -> &Variant {
-        self.coded().iter().find(|variant| variant.coding == coding).unwrap_or(&self.plain)
+        self.coded().iter().find(|variant| variant.coding == coding).unwrap_or(&self.identity)
     }
 
+    /// Returns the `Link` values to send in a 103 response.
+    // RENAME hints early_hints
     pub fn hints(&self) -> &[HeaderValue] {
-        self.sidecars.as_ref().map_or(&[], |sidecars| &sidecars.hints)
+        self.sidecars.as_ref().map_or(&[], |sidecars| &sidecars.early_hints)
     }
 
+    /// Returns the value of the `Use-As-Dictionary` header, if browsers are to keep this file as a dictionary.
     pub fn use_as_dictionary(&self) -> Option<&HeaderValue> {
         self.sidecars.as_ref()?.use_as_dictionary.as_ref()
     }
 
-    /// Roughly the memory it takes.
-    pub fn weight(&self) -> usize {
-        let of_variant = size_of::<Variant>() + size_of::<HashCell>() + 32;
-        let texts = self.hints().iter().chain(self.use_as_dictionary()).map(|value| value.len() + 64).sum::<usize>();
-        let watched =
-            self.sidecars.as_ref().map_or(0, |sidecars| size_of::<Sidecars>() + sidecars.watched.capacity() * 64);
-        size_of::<Self>() + (1 + self.coded().len()) * of_variant + texts + watched
+    /// Returns roughly how many bytes of memory the entry takes.
+    pub fn estimated_size(&self) -> usize {
+        let variant_count = 1 + self.coded().len();
+        let size_per_variant = size_of::<Variant>() + size_of::<ContentState>() + OVERHEAD_PER_VARIANT;
+        let mut size = size_of::<Self>() + variant_count * size_per_variant;
+        for value in self.hints().iter().chain(self.use_as_dictionary()) {
+            size += value.len() + OVERHEAD_PER_HEADER_VALUE;
+        }
+        if let Some(sidecars) = &self.sidecars {
+            size += size_of::<Sidecars>() + sidecars.watched.capacity() * SIZE_OF_WATCHED_SIDECAR;
+        }
+        size
     }
 }
 
-impl HashCell {
-    pub fn witness(&self) -> Option<Witness> {
-        let samples = self.samples.get().map(|samples| Witness::Samples(**samples));
-        samples.or_else(|| self.digest.get().copied().map(Witness::Digest))
+impl ContentState {
+    /// Returns the fingerprint, once a digest is known.
+    ///
+    /// A large file keeps its sampled fingerprint even after a transfer has computed its full digest. Otherwise its
+    /// ETag, which is made from the fingerprint, would change.
+    pub fn fingerprint(&self) -> Option<Fingerprint> {
+        if let Some(sample_digest) = self.sample_digest.get() {
+            return Some(Fingerprint::Sampled(**sample_digest));
+        }
+        self.digest.get().copied().map(Fingerprint::Full)
     }
 }
 
-struct Search<'a> {
-    root: &'a Root,
-    path: &'a [u8],
-    patience: IoMode,
-    suffixes: Suffixes,
-    known: Option<&'a Entry>,
-    found: Sidecars,
+/// Returns the version of whatever is at `path` now, or None if `stat` fails. It serves only to notice changes.
+pub(super) fn current_version(root: &Root, path: &[u8]) -> Option<FileVersion> {
+    let stat = root.stat_unconfined(path)?;
+    Some(FileVersion::from_stat(&stat))
 }
 
-impl Search<'_> {
-    fn run(&mut self, original: &FileStamp) -> io::Result<()> {
-        let declared = self.text(".dh", sidecars::parse_dh)?;
-        self.found.use_as_dictionary = self.text(".dict", sidecars::parse_dict)?;
-        if let Some((links, complaint)) = self.text(".hints", sidecars::parse_hints)? {
-            self.found.hints = links;
-            if let Some(complaint) = complaint {
-                self.warn("skipping part of a sidecar", &complaint);
-            }
-        }
-        for coding in Coding::OF_SIDECARS {
-            let Some((version, head)) = self.read(coding.suffix(), sidecars::HEAD_LENGTH)? else { continue };
-            // Whole seconds, because archivers and some compressors drop the fraction.
-            if version.stamp.modified_second() < original.modified_second() {
-                self.warn("skipping a sidecar", "it is older than its file; run taberna compress, or delete it");
-                continue;
-            }
-            match sidecars::check_compressed(coding, &head, declared) {
-                Ok(dictionary) => self.found.coded.push(self.variant(coding, version, dictionary)),
-                Err(reason) => self.warn("skipping a sidecar", &reason),
-            }
-        }
-        Ok(())
-    }
-
-    fn text<T>(&mut self, suffix: &'static str, parse: fn(&[u8]) -> Result<T, String>) -> io::Result<Option<T>> {
-        let Some((_, bytes)) = self.read(suffix, sidecars::MAX_TEXT + 1)? else { return Ok(None) };
-        let parsed = if bytes.len() > sidecars::MAX_TEXT { Err("it is over 64 KiB".into()) } else { parse(&bytes) };
-        Ok(parsed.inspect_err(|reason| self.warn("skipping a sidecar", reason)).ok())
-    }
-
-    /// The start of a sidecar, if it exists and can be read.
-    fn read(&mut self, suffix: &'static str, limit: usize) -> io::Result<Option<(FileVersion, Vec<u8>)>> {
-        if !self.suffixes.may_include(suffix) {
-            return Ok(None);
-        }
-        let path = [self.path, suffix.as_bytes()].concat();
-        if !self.root.has(&path, self.patience)? {
-            return Ok(None);
-        }
-        self.found.watched.push((suffix, version_at(self.root, &path)));
-        let read = self.root.open_file(&path, self.patience).and_then(|(file, stat)| {
-            let mut bytes = Vec::new();
-            read_up_to(file.as_fd(), &mut bytes, limit.min(stat.st_size as usize), 0, self.patience)?;
-            Ok((FileVersion::of(&stat), bytes))
-        });
-        match read {
-            Ok(read) => Ok(Some(read)),
-            Err(error) if error.kind() == io::ErrorKind::WouldBlock || LookupError::of(&error) == LookupError::Busy => {
-                Err(error)
-            }
-            Err(error) => {
-                self.warn("skipping a sidecar", &format!("it cannot be read: {error}"));
-                Ok(None)
-            }
-        }
-    }
-
-    /// Keeps the digest of a variant that has not itself changed.
-    fn variant(&self, coding: Coding, version: FileVersion, dictionary: Option<Dictionary>) -> Variant {
-        let dictionary = dictionary.map(Box::new);
-        let mut known = self.known.into_iter().flat_map(|entry| entry.coded().iter().chain([&entry.plain]));
-        let same =
-            known.find(|old| old.coding == coding && old.version.holds_at(&version) && old.dictionary == dictionary);
-        Variant { coding, version, dictionary, hash: same.map(|old| Arc::clone(&old.hash)).unwrap_or_default() }
-    }
-
-    /// Warns about the sidecar that was read last, once for each of its versions.
-    fn warn(&self, message: &str, reason: &str) {
-        type PathAndStamp = (String, Option<FileStamp>);
-        static WARNED: Mutex<Option<HashSet<PathAndStamp>>> = Mutex::new(None);
-        let Some((suffix, version)) = self.found.watched.last() else { return };
-        let path = self.root.full_path(&[self.path, suffix.as_bytes()].concat());
-        let mut warned = WARNED.lock().unwrap_or_else(PoisonError::into_inner);
-        let warned = warned.get_or_insert_default();
-        if warned.len() == MAX_REMEMBERED_WARNINGS {
-            warned.clear();
-        }
-        if warned.insert((path.clone(), version.map(|version| version.stamp))) {
-            tracing::warn!(path, reason, "{message}");
-        }
-    }
-}
-
-fn version_at(root: &Root, path: &[u8]) -> Option<FileVersion> {
-    root.stat_unchecked(path).as_ref().map(FileVersion::of)
-}
-
-fn holds(seen: Option<FileVersion>, current: Option<FileVersion>) -> bool {
-    match (seen, current) {
-        (Some(seen), Some(current)) => seen.holds_at(&current),
+/// Compares two results of [`current_version`]. A path for which `stat` failed both times counts as unchanged.
+fn is_unchanged(earlier: Option<FileVersion>, current: Option<FileVersion>) -> bool {
+    match (earlier, current) {
+        (Some(earlier), Some(current)) => earlier.is_still_valid(&current),
         (None, None) => true,
         _ => false,
     }

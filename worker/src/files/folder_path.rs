@@ -1,8 +1,14 @@
-//! Following the path of a root. A worker without a tenant does so as root, since the operator's roots may lie under
-//! folders that it cannot enter. Whoever owns a symlink on the way must gain nothing by that.
+//! Opens a directory that the configuration names: a `document_root`, or one of the `symlink_roots`.
+//!
+//! A worker that serves no tenant does this while it still runs as the superuser, because the operator's directories
+//! may be inside directories that the worker's own account cannot enter. Another user who owns a symlink in the path
+//! must not gain anything from that privilege. So the path is resolved here one component at a time, and every step
+//! after such a symlink is checked.
+//!
+//! This is for a worker's start-up only. It waits for the disk, and it may clear the process's supplementary groups.
 
 use std::collections::VecDeque;
-use std::ffi::{OsStr, OsString};
+use std::ffi::OsString;
 use std::os::fd::OwnedFd;
 use std::path::{Path, PathBuf};
 
@@ -13,52 +19,109 @@ use nix::sys::statfs::{PROC_SUPER_MAGIC, fstatfs};
 use nix::unistd::{Gid, Uid, geteuid, setfsgid, setfsuid};
 use taberna_ipc::start::Confinement;
 
-const MAX_SYMLINKS: usize = 40;
-const LOOK: OFlag = OFlag::O_PATH.union(OFlag::O_NOFOLLOW).union(OFlag::O_CLOEXEC);
-/// For a path through `/proc`, whose links lead where the process can go, whatever they say.
+/// The kernel has the same limit on the symlinks in one path (`MAXSYMLINKS`).
+pub const MAX_SYMLINKS: usize = 40;
+/// These flags open one path component itself, even if it is a symlink.
+const COMPONENT_FLAGS: OFlag = OFlag::O_PATH.union(OFlag::O_NOFOLLOW).union(OFlag::O_CLOEXEC);
+
+// The next two errors are our own. Each borrows an errno that opening a directory does not normally give.
+
+/// The path goes through `/proc`, and a tenant or the owner of a symlink may have chosen that. Links in `/proc` lead
+/// to what the process itself has access to, whatever their text says.
+// RENAME THROUGH_PROC ERROR_PATH_THROUGH_PROC
 pub const THROUGH_PROC: Errno = Errno::EREMOTE;
-/// For a symlink that leads where neither its owner nor the worker could go.
+/// A symlink in the path leads to something that neither its owner nor the worker's account could reach.
+// RENAME BEYOND_ITS_OWNER ERROR_SYMLINK_TARGET_FORBIDDEN
 pub const BEYOND_ITS_OWNER: Errno = Errno::EKEYREJECTED;
 
-/// The folder, and its path without symlinks. Each step is taken from an open folder, so nothing can be swapped in.
-pub fn follow(path: &Path, confinement: &Confinement) -> Result<(OwnedFd, PathBuf), Errno> {
-    let components = |path: &Path| path.iter().map(OsStr::to_owned).collect::<VecDeque<OsString>>();
-    let worker = confinement.account.as_ref().filter(|_| geteuid().is_root()).map(|account| (account.uid, account.gid));
-    let (mut folder, mut reached) = (open("/", LOOK, Mode::empty())?, PathBuf::from("/"));
-    let (mut ahead, mut link_owners) = (components(path), Vec::new());
-    while let Some(name) = ahead.pop_front() {
-        let step = || openat(&folder, &*name, LOOK, Mode::empty());
-        let can = |who: &(u32, u32)| with_rights_of(*who, step).is_ok();
-        let (next, mut strangers) = (step()?, link_owners.iter().filter(|(uid, _)| *uid != 0).peekable());
-        if (confinement.tenant || strangers.peek().is_some()) && fstatfs(&next)?.filesystem_type() == PROC_SUPER_MAGIC {
-            return Err(THROUGH_PROC);
-        }
-        if worker.is_some_and(|worker| !strangers.all(can) && !can(&worker)) {
-            return Err(BEYOND_ITS_OWNER);
-        }
-        let found = fstat(&next)?;
-        match found.st_mode & libc::S_IFMT {
-            libc::S_IFLNK if link_owners.len() == MAX_SYMLINKS => return Err(Errno::ELOOP),
-            libc::S_IFLNK => {
-                link_owners.push((found.st_uid, found.st_gid));
-                ahead = components(Path::new(&readlinkat(&next, "")?)).into_iter().chain(ahead).collect();
-                continue;
-            }
-            libc::S_IFDIR if name == ".." => _ = reached.pop(),
-            libc::S_IFDIR => reached.extend((name != ".").then_some(name)),
-            _ => return Err(Errno::ENOTDIR),
-        }
-        folder = next;
-    }
-    Ok((folder, reached))
+pub struct OpenedDirectory {
+    /// This is an `O_PATH` descriptor.
+    pub descriptor: OwnedFd,
+    /// The directory's path without symlinks.
+    pub canonical_path: PathBuf,
 }
 
-fn with_rights_of<T>((uid, gid): (u32, u32), work: impl FnOnce() -> Result<T, Errno>) -> Result<T, Errno> {
+#[derive(Clone, Copy)]
+struct UserIds {
+    uid: u32,
+    gid: u32,
+}
+
+/// Opens the directory at `path`.
+///
+/// Each component is opened relative to the descriptor of the one before it. So nobody can replace a component between
+/// its check and its use.
+pub fn open_directory(path: &Path, confinement: &Confinement) -> Result<OpenedDirectory, Errno> {
+    // A process that is not the superuser has no privilege that a symlink could abuse.
+    let future_worker_ids = match &confinement.account {
+        Some(account) if geteuid().is_root() => Some(UserIds { uid: account.uid, gid: account.gid }),
+        _ => None,
+    };
+    let mut directory = open("/", COMPONENT_FLAGS, Mode::empty())?;
+    let mut canonical_path = PathBuf::from("/");
+    let mut symlink_owners: Vec<UserIds> = Vec::new();
+    let mut remaining = VecDeque::new();
+    prepend_components(&mut remaining, path);
+
+    while let Some(name) = remaining.pop_front() {
+        let open_component = || openat(&directory, &*name, COMPONENT_FLAGS, Mode::empty());
+        let component = open_component()?;
+
+        let untrusted_owners = || symlink_owners.iter().copied().filter(|owner| owner.uid != 0);
+        let is_path_untrusted = confinement.tenant || untrusted_owners().next().is_some();
+        if is_path_untrusted && fstatfs(&component)?.filesystem_type() == PROC_SUPER_MAGIC {
+            return Err(THROUGH_PROC);
+        }
+        if let Some(worker_ids) = future_worker_ids {
+            let can_open = |user: UserIds| run_as_user(user, open_component).is_ok();
+            if !untrusted_owners().all(can_open) && !can_open(worker_ids) {
+                return Err(BEYOND_ITS_OWNER);
+            }
+        }
+
+        let stat = fstat(&component)?;
+        match stat.st_mode & libc::S_IFMT {
+            libc::S_IFLNK => {
+                if symlink_owners.len() == MAX_SYMLINKS {
+                    return Err(Errno::ELOOP);
+                }
+                symlink_owners.push(UserIds { uid: stat.st_uid, gid: stat.st_gid });
+                let target = readlinkat(&component, "")?;
+                prepend_components(&mut remaining, Path::new(&target));
+            }
+            libc::S_IFDIR => {
+                if name == ".." {
+                    canonical_path.pop();
+                } else if name != "." {
+                    canonical_path.push(name);
+                }
+                directory = component;
+            }
+            _ => return Err(Errno::ENOTDIR),
+        }
+    }
+    Ok(OpenedDirectory { descriptor: directory, canonical_path })
+}
+
+/// Puts the components of `path` at the front of `remaining`, in their order.
+///
+/// The first component of an absolute path is `/`. Both `openat` and `PathBuf::push` start again from the top with it.
+pub fn prepend_components(remaining: &mut VecDeque<OsString>, path: &Path) {
+    for component in path.iter().rev() {
+        remaining.push_front(component.to_owned());
+    }
+}
+
+/// Runs `operation` with the file permissions of `user`. The process's supplementary groups stay cleared afterwards.
+fn run_as_user<T>(user: UserIds, operation: impl FnOnce() -> Result<T, Errno>) -> Result<T, Errno> {
+    let uid = Uid::from_raw(user.uid);
     nix::unistd::setgroups(&[])?;
-    let (own_gid, own_uid) = (setfsgid(Gid::from_raw(gid)), setfsuid(Uid::from_raw(uid)));
-    // These calls report no failure but by what the next one returns.
-    let outcome = if setfsuid(Uid::from_raw(uid)).as_raw() == uid { work() } else { Err(Errno::EPERM) };
-    setfsuid(own_uid);
-    setfsgid(own_gid);
-    outcome
+    let previous_gid = setfsgid(Gid::from_raw(user.gid));
+    let previous_uid = setfsuid(uid);
+    // `setfsuid` never reports a failure. It returns the previous uid, so a second call shows whether the first worked.
+    let has_switched = setfsuid(uid) == uid;
+    let result = if has_switched { operation() } else { Err(Errno::EPERM) };
+    setfsuid(previous_uid);
+    setfsgid(previous_gid);
+    result
 }

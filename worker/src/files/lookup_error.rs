@@ -1,30 +1,38 @@
-//! Why a path gives no file.
+//! Sorts the errors of file operations into the few cases that lead to different responses.
 
 use std::io;
 
-use super::root::Escape;
+use super::root::SymlinkEscape;
 
+/// The reason why a path gives no file to serve.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum LookupError {
+    /// The path leads to a directory.
+    // RENAME Directory IsDirectory
     Directory,
+    /// No file that may be served is at the path.
+    // RENAME Missing NotFound
     Missing,
+    /// The worker is not allowed to read what is at the path.
     Forbidden,
-    /// Out of descriptors or memory for now.
+    /// The worker has run out of descriptors or memory. A later attempt may succeed.
+    // RENAME Busy OutOfResources
     Busy,
-    /// The file system failed, so nobody knows whether the file exists.
+    /// The file system failed, so it is unknown whether the file exists.
+    // RENAME Broken FileSystemFailure
     Broken,
 }
 
 impl LookupError {
-    pub fn of(error: &io::Error) -> Self {
+    pub fn from_io_error(error: &io::Error) -> Self {
         match error.raw_os_error() {
             Some(libc::EISDIR) => Self::Directory,
             Some(libc::EACCES | libc::EPERM) => Self::Forbidden,
             Some(libc::EMFILE | libc::ENFILE | libc::ENOMEM | libc::EAGAIN) => Self::Busy,
             Some(libc::ENOENT | libc::ENOTDIR | libc::ENAMETOOLONG | libc::ELOOP | libc::EXDEV) => Self::Missing,
-            // A name that this kind of file system cannot hold.
+            // These mean that this kind of file system does not allow such a file name.
             Some(libc::EINVAL | libc::EILSEQ) => Self::Missing,
-            None if Escape::within(error).is_some() => Self::Missing,
+            None if SymlinkEscape::is_cause_of(error) => Self::Missing,
             _ => Self::Broken,
         }
     }
@@ -32,7 +40,7 @@ impl LookupError {
 
 impl From<io::Error> for LookupError {
     fn from(error: io::Error) -> Self {
-        Self::of(&error)
+        Self::from_io_error(&error)
     }
 }
 
@@ -41,10 +49,10 @@ mod tests {
     use super::*;
 
     #[test]
-    fn a_fault_of_the_file_system_is_never_a_missing_file() {
-        for code in
-            [libc::EIO, libc::ESTALE, libc::ENOTCONN, libc::EHOSTDOWN, libc::EUCLEAN, libc::EBADMSG, libc::ENODEV]
-        {
+    fn a_failure_of_the_file_system_is_never_a_missing_file() {
+        let codes =
+            [libc::EIO, libc::ESTALE, libc::ENOTCONN, libc::EHOSTDOWN, libc::EUCLEAN, libc::EBADMSG, libc::ENODEV];
+        for code in codes {
             assert_eq!(LookupError::from(io::Error::from_raw_os_error(code)), LookupError::Broken, "{code}");
         }
     }

@@ -1,4 +1,15 @@
-//! From a path under a root to bytes that are all of one version of a file. It knows no HTTP but header values.
+//! Turns a path beneath a document root into bytes that all belong to one version of the file.
+//!
+//! These modules make header values, such as ETags, but know nothing else of HTTP.
+//!
+//! A request takes two steps, both through `cache`:
+//!
+//! 1. `lookup` finds the file and its *sidecars*, which are the files beside it that add features: `a.js.gz` or
+//!    `a.js.hints` for `a.js`. The result is an entry, with one *variant* for each content coding.
+//! 2. `load` reads one variant into memory, or opens it so that it can be streamed.
+//!
+//! Each step is first tried on the event loop, in a way that cannot wait for the disk. If the step would have to wait,
+//! `offload` repeats it on a blocking thread.
 
 pub mod brotli_encoder;
 pub mod cache;
@@ -6,17 +17,21 @@ pub mod content;
 pub mod directory;
 pub mod entry;
 pub mod folder_path;
-mod glance;
+mod load;
+mod lookup;
 pub mod lookup_error;
 pub mod offload;
 pub mod open_file;
+mod path_cache;
 pub mod reading;
 pub mod refusals;
+mod reservation;
 pub mod root;
 mod samples;
-mod secrets;
+mod sidecar_kinds;
 pub mod sidecars;
-mod suffixes;
+mod stat_check;
+mod thread_pool;
 mod version;
 
 /// A SHA-256 hash.

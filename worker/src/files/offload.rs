@@ -1,157 +1,125 @@
-//! Keeps waits for the disk, and long hashing, off the event loop.
+//! Runs jobs on blocking threads, so that the event loop never waits for a disk or for long hashing.
 //!
-//! Jobs wait in separate queues, and no queue may occupy all the helper threads. So a slow disk holds up only what is
-//! read from it.
+//! Jobs wait in separate queues, by their kind and by the device that they use. No queue may occupy all the threads,
+//! so a slow disk delays only the requests that read from it.
+//!
+//! Dropping a future from this module cancels a job that still waits in its queue. A job that has left its queue runs
+//! to its end, and its result is discarded.
 
-use std::collections::{BTreeMap, VecDeque};
+use std::collections::BTreeMap;
 use std::io::{self, ErrorKind};
-use std::panic::{AssertUnwindSafe, catch_unwind};
-use std::sync::{Arc, Condvar, LazyLock, Mutex, MutexGuard, PoisonError};
-use std::time::Duration;
+use std::sync::{Arc, LazyLock, Mutex, PoisonError};
 
-use nix::sys::resource::{RLIM_INFINITY, Resource, getrlimit};
 use tokio::sync::{OwnedSemaphorePermit, Semaphore, SemaphorePermit, oneshot};
 
-const STACK_SIZE: usize = 512 * 1024;
-const COMPUTING_THREADS: usize = 2;
-const MIN_DISK_THREADS: u64 = 6;
-const MAX_DISK_THREADS: u64 = 48;
-/// Stacks count towards `memory_limit`, and may take this part of it.
-const MEMORY_LIMIT_DIVISOR: u64 = 16;
-const IDLE_TIME: Duration = Duration::from_secs(5);
+use super::thread_pool::{self, DISK_THREAD_LIMIT, MAX_CPU_THREADS};
 
-/// Whether a file operation may wait.
+// These limit the jobs that run at the same time for one device.
+const MAX_CONCURRENT_LOOKUPS: usize = 4;
+const MAX_CONCURRENT_LISTINGS: usize = 2;
+const MAX_CONCURRENT_READS: usize = 16;
+
+/// Each queue is a semaphore. A request waits for a permit before it gives its job to the thread pool, so a request
+/// that is cancelled while it waits leaves no job behind.
+static QUEUE_SEMAPHORES: Mutex<BTreeMap<JobQueue, Arc<Semaphore>>> = Mutex::new(BTreeMap::new());
+/// This limits the running jobs of all the disk queues together.
+static DISK_THREAD_SEMAPHORE: LazyLock<Semaphore> = LazyLock::new(|| Semaphore::new(*DISK_THREAD_LIMIT));
+
+/// Whether a file operation may wait for the disk.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum IoMode {
-    /// Fail with `WouldBlock` unless the kernel has the answer cached.
+    /// The operation fails with `WouldBlock` unless the kernel has the answer cached. The event loop must use this.
     NoWait,
+    /// The operation may wait, so it must run on a blocking thread.
     Wait,
 }
 
+/// Names a queue in which jobs wait for a blocking thread. `device` is the `st_dev` of the file system that they use.
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
-pub enum Queue {
-    /// Work that never waits for a disk. It has threads of its own, so it goes on even if every disk hangs.
-    Computing,
-    /// Finding and opening files, which downloads must not hold up.
-    Lookups {
-        device: u64,
-    },
-    /// A large directory takes much memory while it is read.
-    Listings {
-        device: u64,
-    },
-    Reads {
-        device: u64,
-    },
+pub enum JobQueue {
+    /// These jobs never wait for a disk. They have their own share of the threads, so they run even if all disks hang.
+    Cpu,
+    /// These jobs find and open files. They are apart from the reads, so that downloads cannot delay them.
+    Lookups { device: u64 },
+    /// These jobs read directories. Few run at a time, because a large directory takes much memory while it is read.
+    Listings { device: u64 },
+    /// These jobs read the contents of files.
+    Reads { device: u64 },
 }
 
 /// The right to run one job now.
-pub struct Permit {
-    _in_queue: Option<OwnedSemaphorePermit>,
-    _of_pool: Option<SemaphorePermit<'static>>,
+pub struct JobPermit {
+    _queue_permit: Option<OwnedSemaphorePermit>,
+    /// This is None for a job in [`JobQueue::Cpu`].
+    _disk_thread_permit: Option<SemaphorePermit<'static>>,
 }
 
-/// How many threads may wait for disks. Besides those there are the computing ones, and one that checks passwords.
-static DISK_THREAD_LIMIT: LazyLock<usize> = LazyLock::new(|| {
-    let memory_limit = getrlimit(Resource::RLIMIT_DATA).map_or(RLIM_INFINITY, |(soft, _)| soft);
-    (memory_limit / MEMORY_LIMIT_DIVISOR / STACK_SIZE as u64).clamp(MIN_DISK_THREADS, MAX_DISK_THREADS) as usize
-});
-/// Requests wait for these semaphores rather than for a thread, so that one that is cancelled leaves no job behind.
-static QUEUES: Mutex<BTreeMap<Queue, Arc<Semaphore>>> = Mutex::new(BTreeMap::new());
-static DISK_THREADS: LazyLock<Semaphore> = LazyLock::new(|| Semaphore::new(*DISK_THREAD_LIMIT));
-/// tokio's own pool panics when the system refuses a thread.
-static POOL: Mutex<Pool> = Mutex::new(Pool { jobs: VecDeque::new(), threads: 0, idle: 0 });
-static HAS_JOBS: Condvar = Condvar::new();
-
-struct Pool {
-    jobs: VecDeque<Box<dyn FnOnce() + Send>>,
-    threads: usize,
-    idle: usize,
-}
-
-impl Queue {
-    /// How many of its jobs may run at once.
-    fn width(self) -> usize {
-        match self {
-            Self::Computing => COMPUTING_THREADS,
-            Self::Lookups { .. } => (*DISK_THREAD_LIMIT / 6).min(4),
-            Self::Listings { .. } => (*DISK_THREAD_LIMIT / 6).min(2),
-            Self::Reads { .. } => (*DISK_THREAD_LIMIT / 2).min(16),
-        }
-    }
-
-    fn semaphore(self) -> Arc<Semaphore> {
-        let mut queues = QUEUES.lock().unwrap_or_else(PoisonError::into_inner);
-        if !queues.contains_key(&self) {
-            // Each job that runs or waits has a clone, so these are the queues in use.
-            queues.retain(|_, semaphore| Arc::strong_count(semaphore) > 1);
-        }
-        Arc::clone(queues.entry(self).or_insert_with(|| Arc::new(Semaphore::new(self.width()))))
-    }
-}
-
-/// Runs `job` on a helper thread.
+/// Waits in `queue`, and then runs `job` on a blocking thread.
 pub async fn run<T: Send + 'static>(
-    queue: Queue,
+    queue: JobQueue,
     job: impl FnOnce() -> io::Result<T> + Send + 'static,
 ) -> io::Result<T> {
-    Permit::acquire(queue).await.run(job).await
+    JobPermit::acquire(queue).await.run(job).await
 }
 
-impl Permit {
-    pub async fn acquire(queue: Queue) -> Self {
-        // The semaphores are never closed.
-        let in_queue = queue.semaphore().acquire_owned().await.ok();
-        let of_pool = if queue == Queue::Computing { None } else { DISK_THREADS.acquire().await.ok() };
-        Self { _in_queue: in_queue, _of_pool: of_pool }
+/// Runs `job` on a blocking thread, without waiting in a queue. The caller must run only one such job at a time.
+///
+/// It fails with `ENOMEM` if there is no thread and none can be created, and with `EIO` if the job panics.
+// RENAME run_out_of_turn run_unqueued
+pub async fn run_out_of_turn<T: Send + 'static>(job: impl FnOnce() -> T + Send + 'static) -> io::Result<T> {
+    let (result_sender, result_receiver) = oneshot::channel();
+    thread_pool::submit(move || {
+        // Sending fails only if the caller was cancelled, and then nobody needs the result.
+        _ = result_sender.send(job());
+    })?;
+    result_receiver.await.map_err(|_| io::Error::from_raw_os_error(libc::EIO))
+}
+
+/// Returns whether an operation gave up because it would have had to wait. It should be repeated on a blocking thread.
+pub fn would_block<T>(result: &io::Result<T>) -> bool {
+    matches!(result, Err(error) if error.kind() == ErrorKind::WouldBlock)
+}
+
+impl JobPermit {
+    /// Waits in `queue` until a job may run.
+    pub async fn acquire(queue: JobQueue) -> Self {
+        // Acquiring fails only if a semaphore is closed, and these never are.
+        let queue_permit = queue.semaphore().acquire_owned().await.ok();
+        let disk_thread_permit = if queue == JobQueue::Cpu { None } else { DISK_THREAD_SEMAPHORE.acquire().await.ok() };
+        Self { _queue_permit: queue_permit, _disk_thread_permit: disk_thread_permit }
     }
 
+    /// Runs `job` on a blocking thread. The permit is released when the job ends, even if the caller is cancelled
+    /// first.
     pub async fn run<T: Send + 'static>(self, job: impl FnOnce() -> io::Result<T> + Send + 'static) -> io::Result<T> {
-        let job = move || {
+        let job_with_permit = move || {
             let _permit = self;
             job()
         };
-        run_out_of_turn(job).await?
+        run_out_of_turn(job_with_permit).await?
     }
 }
 
-/// For a caller that has one job at a time. It fails with `ENOMEM` if there is no thread and none can be made.
-pub async fn run_out_of_turn<T: Send + 'static>(job: impl FnOnce() -> T + Send + 'static) -> io::Result<T> {
-    let (answer, answered) = oneshot::channel();
-    {
-        let mut pool = pool();
-        if pool.idle <= pool.jobs.len() && pool.threads <= *DISK_THREAD_LIMIT + COMPUTING_THREADS {
-            let thread = std::thread::Builder::new().name("taberna-files".into()).stack_size(STACK_SIZE);
-            pool.threads += usize::from(thread.spawn(work).is_ok());
+impl JobQueue {
+    /// Returns the queue's semaphore, which is created on first use.
+    fn semaphore(self) -> Arc<Semaphore> {
+        let mut semaphores = QUEUE_SEMAPHORES.lock().unwrap_or_else(PoisonError::into_inner);
+        if !semaphores.contains_key(&self) {
+            // Before the map grows, unused queues are removed. Each job that runs or waits holds a clone of the `Arc`.
+            semaphores.retain(|_, semaphore| Arc::strong_count(semaphore) > 1);
         }
-        if pool.threads == 0 {
-            return Err(io::Error::from_raw_os_error(libc::ENOMEM));
+        let semaphore = semaphores.entry(self).or_insert_with(|| Arc::new(Semaphore::new(self.max_concurrent_jobs())));
+        Arc::clone(semaphore)
+    }
+
+    /// A device's lookups and its listings may each use a sixth of the disk threads, and its reads half of them. So
+    /// even a device that hangs leaves some threads for the others.
+    fn max_concurrent_jobs(self) -> usize {
+        match self {
+            Self::Cpu => MAX_CPU_THREADS,
+            Self::Lookups { .. } => (*DISK_THREAD_LIMIT / 6).min(MAX_CONCURRENT_LOOKUPS),
+            Self::Listings { .. } => (*DISK_THREAD_LIMIT / 6).min(MAX_CONCURRENT_LISTINGS),
+            Self::Reads { .. } => (*DISK_THREAD_LIMIT / 2).min(MAX_CONCURRENT_READS),
         }
-        pool.jobs.push_back(Box::new(move || _ = answer.send(job())));
     }
-    HAS_JOBS.notify_one();
-    answered.await.map_err(|_| io::Error::from_raw_os_error(libc::EIO))
-}
-
-fn work() {
-    let mut state = pool();
-    loop {
-        state.idle += 1;
-        let waited = HAS_JOBS.wait_timeout_while(state, IDLE_TIME, |pool| pool.jobs.is_empty());
-        state = waited.unwrap_or_else(PoisonError::into_inner).0;
-        state.idle -= 1;
-        let Some(job) = state.jobs.pop_front() else { break };
-        drop(state);
-        _ = catch_unwind(AssertUnwindSafe(job));
-        state = pool();
-    }
-    state.threads -= 1;
-}
-
-fn pool() -> MutexGuard<'static, Pool> {
-    POOL.lock().unwrap_or_else(PoisonError::into_inner)
-}
-
-pub fn would_block<T>(result: &io::Result<T>) -> bool {
-    matches!(result, Err(error) if error.kind() == ErrorKind::WouldBlock)
 }

@@ -1,4 +1,4 @@
-//! Reading a stretch of a file, with or without waiting for the disk.
+//! Reads a range of a file, with or without waiting for the disk.
 
 use std::io::{self, ErrorKind};
 use std::os::fd::BorrowedFd;
@@ -6,22 +6,28 @@ use std::os::fd::BorrowedFd;
 use super::offload::IoMode;
 use crate::sys;
 
-/// Appends `length` bytes from `offset` to `buffer`, or fewer if the file ends.
+/// Reads `length` bytes at `offset`, and appends them to `buffer`.
+///
+/// With [`IoMode::Wait`], it appends fewer bytes if the file ends first. With [`IoMode::NoWait`], the end of the file
+/// and every error give `WouldBlock`, and `buffer` may then hold a part of the bytes.
 pub fn read_up_to(
     file: BorrowedFd,
     buffer: &mut Vec<u8>,
     length: usize,
     offset: u64,
-    patience: IoMode,
+    io_mode: IoMode,
 ) -> io::Result<()> {
     buffer.reserve_exact(length);
-    let mut done = 0;
-    while done < length {
-        match (sys::read_at(file, buffer, length - done, offset + done as u64, patience == IoMode::NoWait), patience) {
-            (Ok(0), IoMode::Wait) => break,
-            // Some file systems cannot read without waiting, and Linux 5.9 and 5.10 report a cold page as the end.
-            (Ok(0) | Err(_), IoMode::NoWait) => return Err(ErrorKind::WouldBlock.into()),
-            (count, _) => done += count?,
+    let cached_only = io_mode == IoMode::NoWait;
+    let mut bytes_read = 0;
+    while bytes_read < length {
+        match sys::read_at(file, buffer, length - bytes_read, offset + bytes_read as u64, cached_only) {
+            // Neither result can be trusted. Some file systems do not support reads that must not wait, and Linux 5.9
+            // and 5.10 report the end of the file when a page is not in the page cache.
+            Ok(0) | Err(_) if cached_only => return Err(ErrorKind::WouldBlock.into()),
+            Ok(0) => break,
+            Ok(count) => bytes_read += count,
+            Err(error) => return Err(error),
         }
     }
     Ok(())

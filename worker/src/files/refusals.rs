@@ -1,30 +1,45 @@
-//! Tells the operator why a file that seems to be there is not served. Clients can provoke this, so it is rationed.
+//! Logs why a file that seems to exist is not served, and what the operator can do about it.
+//!
+//! Clients can cause these warnings at will, so their rate is limited. The limit is kept for each thread, so the
+//! functions that log must be called on the event loop only.
 
 use std::cell::RefCell;
 use std::io;
 use std::time::{Duration, Instant};
 
 use super::lookup_error::LookupError;
-use super::root::{Escape, Root};
+use super::root::{Root, SymlinkEscape};
 
-const PERIOD: Duration = Duration::from_secs(60);
-/// In each period, and each of them once.
-const MAX_PATHS: usize = 10;
+const RATE_LIMIT_PERIOD: Duration = Duration::from_secs(60);
+/// In each period at most this many paths get a warning, and no path gets two.
+const MAX_PATHS_PER_PERIOD: usize = 10;
 
+/// The current period of the rate limit.
 #[derive(Default)]
-struct Explained {
-    since: Option<Instant>,
-    paths: Vec<String>,
+struct Period {
+    start: Option<Instant>,
+    logged_paths: Vec<String>,
 }
 
 thread_local! {
-    static EXPLAINED: RefCell<Explained> = RefCell::default();
+    static CURRENT_PERIOD: RefCell<Period> = RefCell::default();
 }
 
-/// The cause and the cure, unless the error needs no explaining.
-pub fn reason(error: &io::Error) -> Option<String> {
-    match LookupError::of(error) {
-        LookupError::Missing if Escape::within(error).is_some() => {
+/// Logs `error` if the operator needs to know of it, and returns its class, which decides the response.
+// RENAME note log_and_classify
+pub fn note(root: &Root, path: &[u8], error: &io::Error) -> LookupError {
+    if let Some(reason) = describe(error) {
+        explain(root, path, &reason);
+    }
+    LookupError::from_io_error(error)
+}
+
+/// Returns the cause of `error` and its remedy, in words for the operator.
+///
+/// It returns None for an error that needs no explanation, such as a file that does not exist.
+pub fn describe(error: &io::Error) -> Option<String> {
+    match LookupError::from_io_error(error) {
+        LookupError::Missing if SymlinkEscape::is_cause_of(error) => {
             Some(format!("{error}; add that folder to the vhost's symlink_roots, or put a copy in place of the link"))
         }
         LookupError::Missing if error.raw_os_error() == Some(libc::ELOOP) => {
@@ -38,23 +53,17 @@ pub fn reason(error: &io::Error) -> Option<String> {
     }
 }
 
-/// Explains the error if it needs that, and classifies it.
-pub fn note(root: &Root, path: &[u8], error: &io::Error) -> LookupError {
-    if let Some(reason) = reason(error) {
-        explain(root, path, &reason);
-    }
-    LookupError::of(error)
-}
-
+/// Logs a warning that `path` cannot be served, if the rate limit allows it.
+// RENAME explain log_reason
 pub fn explain(root: &Root, path: &[u8], reason: &str) {
-    EXPLAINED.with_borrow_mut(|explained| {
-        if explained.since.is_none_or(|since| since.elapsed() >= PERIOD) {
-            *explained = Explained { since: Some(Instant::now()), paths: Vec::new() };
+    CURRENT_PERIOD.with_borrow_mut(|period| {
+        if period.start.is_none_or(|start| start.elapsed() >= RATE_LIMIT_PERIOD) {
+            *period = Period { start: Some(Instant::now()), logged_paths: Vec::new() };
         }
         let path = root.full_path(path);
-        if explained.paths.len() < MAX_PATHS && !explained.paths.contains(&path) {
+        if period.logged_paths.len() < MAX_PATHS_PER_PERIOD && !period.logged_paths.contains(&path) {
             tracing::warn!(path, reason, "cannot serve");
-            explained.paths.push(path);
+            period.logged_paths.push(path);
         }
     });
 }

@@ -1,4 +1,4 @@
-//! A fingerprint of a file that is too large to hash before its first byte is sent.
+//! Hashes a few samples of a file that is too large to hash in full before its first byte is sent.
 
 use std::io;
 use std::os::fd::BorrowedFd;
@@ -9,17 +9,25 @@ use super::Digest;
 use super::offload::IoMode;
 use super::reading::read_up_to;
 
-/// The first and the last bytes, and the rest evenly between them. Each may cost a seek.
-const COUNT: u64 = 16;
-const LENGTH: u64 = 4096;
+/// There are few samples, because each may cost a disk seek.
+const SAMPLE_COUNT: u64 = 16;
+const SAMPLE_LENGTH: u64 = 4096;
 
-/// Of the file's first `size` bytes.
-pub fn take(file: BorrowedFd, size: u64, patience: IoMode) -> io::Result<Digest> {
-    let (mut hasher, mut bytes, last) = (Sha256::new(), Vec::new(), size.saturating_sub(LENGTH));
-    for offset in (0..COUNT - 1).map(|index| last / (COUNT - 1) * index).chain([last]) {
-        bytes.clear();
-        read_up_to(file, &mut bytes, LENGTH.min(size) as usize, offset, patience)?;
-        hasher.update(&bytes);
+/// Returns the digest of samples from the file's first `size` bytes.
+///
+/// One sample is at the start, one is at the end, and the others are evenly spaced between them.
+pub fn hash_samples(file: BorrowedFd, size: u64, io_mode: IoMode) -> io::Result<Digest> {
+    let length = SAMPLE_LENGTH.min(size) as usize;
+    let last_offset = size.saturating_sub(SAMPLE_LENGTH);
+    let spacing = last_offset / (SAMPLE_COUNT - 1);
+    let earlier_offsets = (0..SAMPLE_COUNT - 1).map(|index| index * spacing);
+
+    let mut hasher = Sha256::new();
+    let mut sample = Vec::new();
+    for offset in earlier_offsets.chain([last_offset]) {
+        sample.clear();
+        read_up_to(file, &mut sample, length, offset, io_mode)?;
+        hasher.update(&sample);
     }
     Ok(hasher.finalize().into())
 }

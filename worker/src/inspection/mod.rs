@@ -1,9 +1,13 @@
-//! A look at a site's files for what will not work as its owner expects. A confined worker takes it, so that the master
-//! reads no served file. What it finds goes to the master as warnings.
+//! Inspects each site's files for things that will not work as the site's owner expects.
+//!
+//! A sandboxed worker does this, so that the master never reads a served file. The results go to the master as
+//! warnings. The inspection runs for `taberna check`, and in a shorter form when the server starts.
 
-mod loops;
+mod checks;
 pub mod needs;
-mod policy;
+mod redirect_loops;
+mod requirement;
+mod security_headers;
 mod walk;
 
 use std::time::{Duration, Instant};
@@ -11,69 +15,71 @@ use std::time::{Duration, Instant};
 use taberna_ipc::message::{Level, ToMaster};
 use taberna_ipc::settings::Vhost;
 
-use self::walk::Survey;
-use crate::files::offload::{self, IoMode};
-use crate::files::refusals;
-use crate::files::root::Root;
+use self::checks::{Severity, Warning, check_site};
+use crate::files::offload;
 use crate::http::site::Site;
 
-const TIME_AT_START_UP: Duration = Duration::from_millis(500);
-/// The master lets few lines through, and others may matter more.
+/// At start-up, the inspection of all sites together may take this long.
+const START_UP_TIMEOUT: Duration = Duration::from_millis(500);
+/// The master limits the rate of a worker's log lines, and other lines may matter more than these.
 const MAX_WARNINGS_AT_START_UP: usize = 20;
-/// A look that is this much late is stuck on its file system.
-const LATENESS: Duration = Duration::from_secs(1);
-/// So that a warning fits one message.
-const MAX_TEXT: usize = 6 * 1024;
+/// An inspection that overruns its time by this much is assumed to be stuck on its file system.
+const MAX_OVERRUN: Duration = Duration::from_secs(1);
+/// Each field of a warning is truncated to this many bytes, so that the warning fits in one message to the master.
+const MAX_FIELD_LENGTH: usize = 6 * 1024;
 
-struct Warning {
-    text: String,
-    /// Lines of configuration that mend it.
-    cure: Option<String>,
-    /// Otherwise it is only advice, which `check` alone gives.
-    is_breakage: bool,
+/// Inspects the sites for `taberna check`, and sends all warnings.
+// RENAME for_check run_for_check
+pub async fn for_check(sites: &[Site], timeout: Duration, send_to_master: fn(&ToMaster)) {
+    inspect_sites(sites, timeout, |message, _| send_to_master(&message)).await;
 }
 
-pub async fn for_check(sites: &[Site], time: Duration, tell: fn(&ToMaster)) {
-    inspect(sites, time, |message, _| tell(&message)).await;
-}
-
-pub async fn for_start_up(sites: &[Site], tell: fn(&ToMaster) -> bool) {
-    let mut count = 0;
-    let report = |message, is_breakage| {
-        if is_breakage && count < MAX_WARNINGS_AT_START_UP {
-            count += usize::from(tell(&message));
+/// Inspects the sites briefly, and sends only the first few warnings about things that are broken.
+///
+/// `send_to_master` returns whether the message was sent.
+// RENAME for_start_up run_at_start_up
+pub async fn for_start_up(sites: &[Site], send_to_master: fn(&ToMaster) -> bool) {
+    let mut warnings_sent = 0;
+    let report = |message, severity| {
+        if severity != Severity::Broken || warnings_sent >= MAX_WARNINGS_AT_START_UP {
+            return;
+        }
+        if send_to_master(&message) {
+            warnings_sent += 1;
         }
     };
-    inspect(sites, TIME_AT_START_UP, report).await;
+    inspect_sites(sites, START_UP_TIMEOUT, report).await;
 }
 
-async fn inspect(sites: &[Site], time: Duration, mut report: impl FnMut(ToMaster, bool)) {
-    let end = Instant::now() + time;
+/// Inspects one site after another on a blocking thread, and calls `report` for each warning.
+async fn inspect_sites(sites: &[Site], timeout: Duration, mut report: impl FnMut(ToMaster, Severity)) {
+    let overall_deadline = Instant::now() + timeout;
     for (index, site) in sites.iter().enumerate() {
-        let (vhost, Some(root)) = (site.vhost, site.root) else { continue };
-        let left = end.saturating_duration_since(Instant::now());
-        // Time that one site does not need goes to those after it.
-        let deadline = Instant::now() + left / (sites.len() - index) as u32;
-        let look = tokio::time::timeout(
-            left + LATENESS,
-            offload::run(root.read_queue(), move || Ok(examine(vhost, root, deadline))),
-        )
-        .await;
-        let is_stuck = look.is_err() || Instant::now() > end + LATENESS;
-        let mut warnings = look.ok().and_then(Result::ok).unwrap_or_default();
+        let Some(root) = site.root else { continue };
+        let vhost = site.vhost;
+        // Each site gets an equal part of the time that is left. So time that one site does not need goes to later
+        // ones.
+        let time_left = overall_deadline.saturating_duration_since(Instant::now());
+        let sites_left = (sites.len() - index) as u32;
+        let site_deadline = Instant::now() + time_left / sites_left;
+
+        let job = move || Ok(check_site(vhost, root, site_deadline));
+        let result = tokio::time::timeout(time_left + MAX_OVERRUN, offload::run(root.read_queue(), job)).await;
+        let is_stuck = result.is_err() || Instant::now() > overall_deadline + MAX_OVERRUN;
+        let mut warnings = match result {
+            Ok(Ok(warnings)) => warnings,
+            Ok(Err(error)) => {
+                taberna_ipc::debug!(%error, "cannot inspect a site");
+                Vec::new()
+            }
+            Err(_timed_out) => Vec::new(),
+        };
         if is_stuck {
-            warnings
-                .push(Warning::advice("there was no time to look at its files, or at those of later vhosts".into()));
+            let text = "there was no time to look at its files, or at those of later vhosts";
+            warnings.push(Warning::advice(text.into()));
         }
-        for Warning { text, cure, is_breakage } in warnings {
-            let fields = [("msg", Some(format!("vhost {}: {text}", vhost.names[0]))), ("cure", cure)];
-            let field = |(key, value): (&str, Option<String>)| {
-                value.map(|value| (key.to_owned(), value[..value.floor_char_boundary(MAX_TEXT)].to_owned()))
-            };
-            report(
-                ToMaster::Log { level: Level::Warn, fields: fields.into_iter().filter_map(field).collect() },
-                is_breakage,
-            );
+        for warning in warnings {
+            report(to_log_message(vhost, &warning), warning.severity);
         }
         if is_stuck {
             return;
@@ -81,59 +87,15 @@ async fn inspect(sites: &[Site], time: Duration, mut report: impl FnMut(ToMaster
     }
 }
 
-fn examine(vhost: &'static Vhost, root: &Root, deadline: Instant) -> Vec<Warning> {
-    // That is a fault, which has been reported.
-    if root.stat_unchecked(b"/").is_none() {
-        return Vec::new();
+fn to_log_message(vhost: &Vhost, warning: &Warning) -> ToMaster {
+    let field = |key: &str, value: &str| {
+        let length = value.floor_char_boundary(MAX_FIELD_LENGTH);
+        (key.to_owned(), value[..length].to_owned())
+    };
+    let mut fields = vec![field("msg", &format!("vhost {}: {}", vhost.names[0], warning.text))];
+    if let Some(remedy) = &warning.remedy {
+        // `taberna check` looks for this key.
+        fields.push(field("cure", remedy));
     }
-    let mut warnings: Vec<Warning> =
-        missing_pages(vhost, root).chain(loops::find(vhost, root).map(Warning::breakage)).collect();
-    for (name, key) in [("/_redirects", "redirects"), ("/_headers", "[[vhost.headers]]")] {
-        if root.open_file(name.as_bytes(), IoMode::Wait).is_ok() {
-            warnings.push(Warning::breakage(format!(
-                "taberna does not read {name:?}, and serves it to anyone; write its rules as {key}, and delete it"
-            )));
-        }
-    }
-    let survey = Survey::of(vhost, root, deadline);
-    if let Some((causes, cure)) = policy::objections(vhost, &survey.needs) {
-        let text =
-            format!("browsers will block parts of this site, because of its security headers: {}", causes.join("; "));
-        warnings.push(Warning { cure: Some(cure), ..Warning::breakage(text) });
-    }
-    if let Some((path, reason)) = &survey.unservable {
-        warnings.push(Warning::advice(format!("cannot serve {path:?}: {reason}")));
-    }
-    if let (Some((_, largest)), Some(folder)) = (&survey.largest_uncompressed, &vhost.root) {
-        warnings.push(Warning::advice(format!(
-            "{} sizeable text file(s), such as {largest:?}, have no sidecars and go out uncompressed; run: taberna compress {folder:?}",
-            survey.uncompressed
-        )));
-    }
-    if let Some(page) = &survey.long_page {
-        warnings.push(Warning::advice(format!("only the first MiB of a page is looked at; try {page:?} in a browser")));
-    }
-    if survey.is_cut_short {
-        warnings.push(Warning::advice(format!("there was time to look at only {} of its files", survey.files)));
-    }
-    warnings
-}
-
-fn missing_pages(vhost: &Vhost, root: &Root) -> impl Iterator<Item = Warning> {
-    let error_pages = vhost.error_pages.iter().map(|(status, page)| (format!("page for status {status}"), page));
-    vhost.fallback.iter().map(|page| ("fallback".to_owned(), page)).chain(error_pages).filter_map(|(role, page)| {
-        let error = root.open_file(page.as_bytes(), IoMode::Wait).err()?;
-        let reason = refusals::reason(&error).unwrap_or("it is missing; add the file, or correct the path".into());
-        Some(Warning::breakage(format!("cannot serve its {role}, {page:?}: {reason}")))
-    })
-}
-
-impl Warning {
-    fn breakage(text: String) -> Self {
-        Self { text, cure: None, is_breakage: true }
-    }
-
-    fn advice(text: String) -> Self {
-        Self { text, cure: None, is_breakage: false }
-    }
+    ToMaster::Log { level: Level::Warn, fields }
 }
