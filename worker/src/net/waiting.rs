@@ -1,31 +1,42 @@
-//! Waiting that costs nothing if there is nothing to wait for.
+//! Timeouts and cancellation for futures that are usually ready at once. Both cost nothing unless the future waits.
 
 use std::future::{Future, poll_fn};
 use std::pin::{Pin, pin};
-use std::task::{Context, Poll};
+use std::task::{Context, Poll, ready};
 use std::time::Duration;
 
-/// A timeout that makes no timer unless `future` has to wait.
-pub async fn within<T>(limit: Duration, future: impl Future<Output = T>) -> Option<T> {
-    let (mut future, mut timer) = (pin!(future), None);
-    poll_fn(|context| match future.as_mut().poll(context) {
-        Poll::Ready(value) => Poll::Ready(Some(value)),
-        Poll::Pending => {
-            timer.get_or_insert_with(|| Box::pin(tokio::time::sleep(limit))).as_mut().poll(context).map(|()| None)
+/// Runs `future`, and returns None if it does not finish within `timeout`.
+///
+/// Unlike tokio's timeout, this creates its timer only when `future` first has to wait. The time counts from then.
+// RENAME within with_timeout
+pub async fn within<T>(timeout: Duration, future: impl Future<Output = T>) -> Option<T> {
+    let mut future = pin!(future);
+    let mut timer = None;
+    poll_fn(|context| {
+        if let Poll::Ready(value) = future.as_mut().poll(context) {
+            return Poll::Ready(Some(value));
         }
+        let timer = timer.get_or_insert_with(|| Box::pin(tokio::time::sleep(timeout)));
+        ready!(timer.as_mut().poll(context));
+        Poll::Ready(None)
     })
     .await
 }
 
-/// A client that gives a request up is free to make another, so the work has to stop with it. `given_up` is not even
-/// polled unless the work has to wait.
+/// Runs `work`, and returns None if `is_cancelled` returns true before the work has finished.
+///
+/// A client that cancels a request is free to make another, so the work for the cancelled request has to stop.
+/// `is_cancelled` is called only when the work has to wait. If it returns false, it must arrange for the task to be
+/// woken by a later cancellation.
+// RENAME unless unless_cancelled
 pub async fn unless<T>(
     mut work: Pin<&mut impl Future<Output = T>>,
-    mut given_up: impl FnMut(&mut Context) -> bool,
+    mut is_cancelled: impl FnMut(&mut Context) -> bool,
 ) -> Option<T> {
     poll_fn(|context| match work.as_mut().poll(context) {
-        Poll::Pending if given_up(context) => Poll::Ready(None),
-        progress => progress.map(Some),
+        Poll::Ready(value) => Poll::Ready(Some(value)),
+        Poll::Pending if is_cancelled(context) => Poll::Ready(None),
+        Poll::Pending => Poll::Pending,
     })
     .await
 }

@@ -1,4 +1,7 @@
-//! What a connection is doing, and how much it needs its place.
+//! What one connection is doing. Its timeouts depend on that, and so does the choice of a connection to evict, that is,
+//! to close so that a new one fits within the connection limit.
+//!
+//! Work that is done for a connection on another task than its own must run inside [`ConnectionActivity::catch_panic`].
 
 use std::cell::{Cell, OnceCell, RefCell};
 use std::panic::{AssertUnwindSafe, catch_unwind};
@@ -6,125 +9,168 @@ use std::rc::Rc;
 use std::task::Waker;
 use std::time::{Duration, Instant};
 
-/// Closing a connection between two requests of a burst would fail the second.
-pub(super) const IDLE_BEFORE_EVICTION: Duration = Duration::from_millis(250);
+/// A connection must have been idle for this long before it is evicted. Closing it between two requests of a burst
+/// would make the second request fail.
+pub(super) const MIN_IDLE_BEFORE_EVICTION: Duration = Duration::from_millis(250);
 
-/// What a connection is waiting for.
+/// What a connection is waiting for. Each phase has its own timeout.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum Phase {
-    /// The rest of a handshake or of a request head.
+    /// The connection waits for the rest of a handshake or of a request head.
+    // RENAME Head ReadingHead
     Head,
-    /// The rest of requests that have timers of their own.
+    /// All requests in flight are still arriving. Each has its own timer, so the connection needs no timeout.
     Receiving,
-    /// The client, to take what we send.
+    /// The connection waits for the client to accept what we send.
     Sending,
+    /// The connection waits for the next request.
     Idle,
-    /// The client, to hang up; for this long.
+    /// We have closed our side. The connection waits, for at most this long, for the client to close its side.
     Closing(Duration),
 }
 
-/// Orders connections by how little they need their place: by rank, then oldest first.
+/// A connection's position in the order of eviction. The connection with the smallest value is evicted first.
+///
+/// The derived ordering compares the class, and then the time, so the order of the fields matters.
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
-pub(super) struct Standing {
-    pub rank: u8,
+pub(super) struct EvictionRank {
+    pub class: EvictionClass,
+    /// The connection is not evicted before this time.
     pub evictable_at: Instant,
-    /// From then on, bytes that the client has not taken do not save it.
+    /// From this time on the client counts as stalled, and unacknowledged bytes no longer defer the eviction.
     pub stalled_at: Instant,
 }
 
-/// Shared between a connection's task, its requests and the table.
-pub struct Activity {
-    pub(super) listener: usize,
-    pub(super) client_bucket: Cell<Option<usize>>,
-    /// It counts against the cap.
-    pub(super) has_place: Cell<bool>,
-    /// Its place has gone to another; it closes when next polled.
-    pub(super) evicted: Cell<bool>,
-    pub(super) has_panicked: Cell<bool>,
-    pub(super) standing: Cell<Option<Standing>>,
-    /// Asks the kernel whether it has bytes that the client has not taken.
-    pub has_unsent: OnceCell<Box<dyn Fn() -> bool>>,
-    pub(super) waker: RefCell<Waker>,
-    requests: Cell<u32>,
-    /// Those of `requests` that are still arriving.
-    arriving: Cell<u32>,
-    pub(super) finished: Cell<u64>,
+/// The kinds of connection, in the order in which they are evicted.
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+pub(super) enum EvictionClass {
+    /// The connection has no request in flight.
+    Idle,
+    /// A handshake or a request is still arriving.
+    Receiving,
+    /// A response is being sent.
+    Sending,
 }
 
-/// Counts a request for as long as it lives.
+/// The state of one connection that is shared by its task, its requests and the table of connections.
+// RENAME Activity ConnectionActivity
+pub struct Activity {
+    /// The index of the listener that accepted the connection.
+    pub(super) listener: usize,
+    /// The shared counter that holds this connection for the per-client limit, if there is one.
+    pub(super) client_column: Cell<Option<usize>>,
+    /// Whether the connection counts toward the connection limit.
+    pub(super) is_counted: Cell<bool>,
+    /// Whether the connection has been evicted. If so, it closes when its task is next polled.
+    pub(super) is_evicted: Cell<bool>,
+    /// Whether work for this connection has panicked on another task.
+    pub(super) has_panicked: Cell<bool>,
+    /// The connection's watchdog keeps this up to date. The connection is not evicted while this is None.
+    pub(super) eviction_rank: Cell<Option<EvictionRank>>,
+    /// A function that asks the kernel whether the socket holds data that the client has not acknowledged. QUIC
+    /// connections have none.
+    pub unacknowledged_data_check: OnceCell<Box<dyn Fn() -> bool>>,
+    /// The waker of the connection's task.
+    pub(super) waker: RefCell<Waker>,
+    in_flight_count: Cell<u32>,
+    /// How many of the requests in flight have not been received in full.
+    receiving_count: Cell<u32>,
+    /// How many requests have ended since the connection was opened.
+    pub(super) finished_count: Cell<u64>,
+}
+
+/// A guard that counts one request as in flight until it is dropped.
+// RENAME InFlight InFlightRequest
 pub struct InFlight {
     activity: Rc<Activity>,
-    arriving: bool,
+    /// Whether the request is also counted as not yet received in full.
+    is_receiving: bool,
 }
 
 impl Activity {
     pub(super) fn new(listener: usize) -> Self {
         Self {
             listener,
-            client_bucket: Cell::new(None),
-            has_place: Cell::new(false),
-            evicted: Cell::new(false),
+            client_column: Cell::new(None),
+            is_counted: Cell::new(false),
+            is_evicted: Cell::new(false),
             has_panicked: Cell::new(false),
-            standing: Cell::new(None),
-            has_unsent: OnceCell::new(),
-            waker: Waker::noop().clone().into(),
-            requests: Cell::new(0),
-            arriving: Cell::new(0),
-            finished: Cell::new(0),
+            eviction_rank: Cell::new(None),
+            unacknowledged_data_check: OnceCell::new(),
+            waker: RefCell::new(Waker::noop().clone()),
+            in_flight_count: Cell::new(0),
+            receiving_count: Cell::new(0),
+            finished_count: Cell::new(0),
         }
     }
 
-    /// Counts a request, as arriving until [`InFlight::arrived`].
+    /// Counts a new request as in flight. It counts as still arriving until [`InFlightRequest::mark_received`].
     pub fn begin_request(self: &Rc<Self>) -> InFlight {
-        self.requests.set(self.requests.get() + 1);
-        self.arriving.set(self.arriving.get() + 1);
-        InFlight { activity: Rc::clone(self), arriving: true }
+        self.in_flight_count.update(|count| count + 1);
+        self.receiving_count.update(|count| count + 1);
+        InFlight { activity: Rc::clone(self), is_receiving: true }
     }
 
+    // RENAME requests requests_in_flight
     pub fn requests(&self) -> u32 {
-        self.requests.get()
+        self.in_flight_count.get()
     }
 
-    /// A connection looks idle once its last response is in the kernel, but closing it could still destroy that. Asking
-    /// costs a system call, so it is done only of a connection that is about to be closed. Says whether it is spared.
-    pub(super) fn spare_if_still_sending(&self, now: Instant) -> bool {
-        let idle = self.standing.get().filter(|standing| standing.rank == 0 && now < standing.stalled_at);
-        let Some(standing) = idle.filter(|_| self.has_unsent.get().is_some_and(|has_unsent| has_unsent())) else {
+    /// Returns the phase that the requests in flight put the connection in, or None if there is no such request.
+    pub fn phase(&self) -> Option<Phase> {
+        let in_flight_count = self.in_flight_count.get();
+        if in_flight_count == 0 {
+            None
+        } else if in_flight_count == self.receiving_count.get() {
+            Some(Phase::Receiving)
+        } else {
+            Some(Phase::Sending)
+        }
+    }
+
+    /// Defers the eviction of an idle connection whose client is still receiving data. Returns whether it did so.
+    ///
+    /// A connection looks idle once its last response is in the kernel, but closing it could still destroy that
+    /// response. The check costs a system call, so call this only for a connection that is about to be evicted.
+    pub(super) fn defer_eviction_if_sending(&self, now: Instant) -> bool {
+        let Some(rank) = self.eviction_rank.get() else { return false };
+        if rank.class != EvictionClass::Idle || now >= rank.stalled_at {
             return false;
-        };
-        self.standing.set(Some(Standing { evictable_at: now + IDLE_BEFORE_EVICTION, ..standing }));
+        }
+        let Some(has_unacknowledged_data) = self.unacknowledged_data_check.get() else { return false };
+        if !has_unacknowledged_data() {
+            return false;
+        }
+        self.eviction_rank.set(Some(EvictionRank { evictable_at: now + MIN_IDLE_BEFORE_EVICTION, ..rank }));
         true
     }
 
-    /// The phase that the requests in flight put the connection in, if there are any.
-    pub fn phase(&self) -> Option<Phase> {
-        match self.requests.get() {
-            0 => None,
-            requests if requests == self.arriving.get() => Some(Phase::Receiving),
-            _ => Some(Phase::Sending),
-        }
-    }
-
-    /// Runs work of this connection's on another task than its own. A panic in it ends the connection, and gives None.
+    /// Runs `work`, which is done for this connection but on another task. If `work` panics, this makes the connection
+    /// close and returns None. So the panic affects no other connection.
+    // RENAME isolate catch_panic
     pub fn isolate<T>(&self, work: impl FnOnce() -> T) -> Option<T> {
-        let outcome = catch_unwind(AssertUnwindSafe(work)).ok();
-        if outcome.is_none() {
+        // The panic's payload is not needed, because the panic hook has already seen it.
+        let result = catch_unwind(AssertUnwindSafe(work)).ok();
+        if result.is_none() {
             self.has_panicked.set(true);
             self.wake();
         }
-        outcome
+        result
     }
 
-    /// Has the connection's task look at its state again.
+    /// Wakes the connection's task, so that it notices a change in this state.
     pub fn wake(&self) {
         self.waker.borrow().wake_by_ref();
     }
 }
 
 impl InFlight {
+    /// Records that nothing more of the request will be read. A second call does nothing.
+    // RENAME arrived mark_received
     pub fn arrived(&mut self) {
-        if std::mem::take(&mut self.arriving) {
-            self.activity.arriving.set(self.activity.arriving.get() - 1);
+        if self.is_receiving {
+            self.is_receiving = false;
+            self.activity.receiving_count.update(|count| count - 1);
         }
     }
 }
@@ -132,10 +178,10 @@ impl InFlight {
 impl Drop for InFlight {
     fn drop(&mut self) {
         let activity = &self.activity;
-        if self.arriving {
-            activity.arriving.set(activity.arriving.get() - 1);
+        if self.is_receiving {
+            activity.receiving_count.update(|count| count - 1);
         }
-        activity.requests.set(activity.requests.get() - 1);
-        activity.finished.set(activity.finished.get() + 1);
+        activity.in_flight_count.update(|count| count - 1);
+        activity.finished_count.update(|count| count + 1);
     }
 }

@@ -1,4 +1,10 @@
-//! Admitting connections under the caps, making room, and telling them to drain.
+//! The table of a worker's open connections. It admits new connections within the limits, and starts their drain.
+//!
+//! At the connection limit, the table *evicts* a connection: it closes an idle or slow one so that the new one fits.
+//! In a *drain*, the worker lets its open connections finish before it exits.
+//!
+//! The table never closes a socket itself. It marks the connection and wakes its task, which learns the reason from
+//! its watchdog. A connection must keep its [`ConnectionPermit`] for as long as it is open.
 
 use std::cell::{Cell, RefCell};
 use std::collections::HashMap;
@@ -12,25 +18,35 @@ use taberna_ipc::report::{self, Counter};
 use tokio::sync::Notify;
 
 use super::activity::Activity;
-use super::ledger::SharedCounts;
+use super::shared_counts::{ClientLimitReached, SharedCounts};
 use crate::counters;
 
-/// How often a full worker looks for room.
+/// How often a process that is at its connection limit tries again to admit a connection.
+// RENAME ROOM_POLL ADMISSION_RETRY_INTERVAL
 pub const ROOM_POLL: Duration = Duration::from_millis(20);
 
+/// All open connections of one worker. A `listener` argument is the index of a listener.
 pub struct ConnectionTable {
-    ledger: SharedCounts,
-    open: RefCell<HashMap<u64, Rc<Activity>, RandomState>>,
+    /// The counts of all workers of the pool. The limits apply to these.
+    shared_counts: SharedCounts,
+    /// The open connections, by the ids of their permits.
+    open_connections: RefCell<HashMap<u64, Rc<Activity>, RandomState>>,
     next_id: Cell<u64>,
-    counts: Cell<report::ConnectionCounts>,
+    /// How many connections this worker has on each transport. It reports these counts to the master.
+    transport_counts: Cell<report::ConnectionCounts>,
+    /// This is None until the drain starts.
     drain: Cell<Option<Drain>>,
     drain_started: Notify,
-    last_closed: Notify,
+    /// This is notified when the last connection closes during a drain.
+    last_connection_closed: Notify,
 }
 
+/// A drain that has started.
 #[derive(Clone, Copy)]
 pub struct Drain {
+    // RENAME since started_at
     pub since: Instant,
+    /// How long an idle connection stays open, so that a request that is already on its way is still served.
     pub grace: Duration,
 }
 
@@ -40,90 +56,114 @@ pub enum Transport {
     Quic,
 }
 
-/// A connection's place. Dropping it gives the place back.
+/// A connection's entry in the table. Dropping the permit removes the connection from the table and from all counts.
 pub struct ConnectionPermit {
-    pub(super) connections: &'static ConnectionTable,
+    pub(super) table: &'static ConnectionTable,
     id: u64,
     transport: Transport,
     pub(super) activity: Rc<Activity>,
 }
 
 impl ConnectionTable {
-    pub fn new(ledger: SharedCounts) -> Self {
+    pub fn new(shared_counts: SharedCounts) -> Self {
         Self {
-            ledger,
-            open: RefCell::default(),
+            shared_counts,
+            open_connections: RefCell::default(),
             next_id: Cell::new(0),
-            counts: Cell::default(),
+            transport_counts: Cell::default(),
             drain: Cell::new(None),
             drain_started: Notify::new(),
-            last_closed: Notify::new(),
+            last_connection_closed: Notify::new(),
         }
     }
 
+    // RENAME ledger shared_counts
     pub fn ledger(&self) -> &SharedCounts {
-        &self.ledger
+        &self.shared_counts
     }
 
-    /// Whether [`admit`](Self::admit) would succeed now.
+    /// Returns whether [`admit`](Self::admit) would succeed now.
     pub fn can_admit(&self, listener: usize) -> bool {
-        !self.ledger.is_full(listener) || self.least_needed(Some(listener)).is_some()
+        !self.shared_counts.is_full(listener) || self.find_eviction_candidate(Some(listener)).is_some()
     }
 
-    /// Takes a place, at the cap by closing the connection that needs its own least.
+    /// Adds a new connection. At the limit, this evicts another connection, or returns None if none can be evicted.
     pub fn admit(&'static self, listener: usize, transport: Transport) -> Option<ConnectionPermit> {
-        self.take_place(listener)?;
-        let admission = self.admit_without_a_place(listener, transport);
-        admission.activity.has_place.set(true);
-        Some(admission)
+        if !self.count_with_eviction(listener) {
+            return None;
+        }
+        let permit = self.admit_without_a_place(listener, transport);
+        permit.activity.is_counted.set(true);
+        Some(permit)
     }
 
-    /// For a client that has yet to prove its address: see [`ConnectionPermit::claim_place`].
+    /// Adds a new connection without counting it toward the limit, so that nothing is evicted for it.
+    ///
+    /// This is for a QUIC client whose address may be forged. Once the client has proved its address, the caller must
+    /// call [`ConnectionPermit::try_count_toward_limit`].
+    // RENAME admit_without_a_place admit_uncounted
     pub fn admit_without_a_place(&'static self, listener: usize, transport: Transport) -> ConnectionPermit {
         let activity = Rc::new(Activity::new(listener));
-        let id = self.next_id.replace(self.next_id.get() + 1);
-        self.open.borrow_mut().insert(id, Rc::clone(&activity));
-        self.count(transport, 1);
-        ConnectionPermit { connections: self, id, transport, activity }
+        let id = self.next_id.get();
+        self.next_id.set(id + 1);
+        self.open_connections.borrow_mut().insert(id, Rc::clone(&activity));
+        self.change_transport_count(transport, 1);
+        ConnectionPermit { table: self, id, transport, activity }
     }
 
-    /// For a client that has found no room, and waits for some.
+    /// Tries [`admit`](Self::admit) at intervals, until it succeeds or `timeout` has passed.
+    ///
+    /// This waits before its first try, so call it after `admit` has failed.
+    // RENAME admit_within retry_admit
     pub async fn admit_within(
         &'static self,
-        limit: Duration,
+        timeout: Duration,
         listener: usize,
         transport: Transport,
     ) -> Option<ConnectionPermit> {
-        let deadline = Instant::now() + limit;
+        let deadline = Instant::now() + timeout;
         while Instant::now() < deadline {
             tokio::time::sleep(ROOM_POLL).await;
-            if let Some(admission) = self.admit(listener, transport) {
-                return Some(admission);
+            if let Some(permit) = self.admit(listener, transport) {
+                return Some(permit);
             }
         }
         None
     }
 
-    /// Closes one connection that counts against `listener`'s cap, or any one.
+    /// Evicts one connection. Returns None if no connection may be evicted now.
+    ///
+    /// With a `listener`, it chooses among the connections that count toward that listener's limit. Without one, it
+    /// chooses among those of all listeners, which is the way to free a file descriptor.
     pub fn evict(&self, listener: Option<usize>) -> Option<()> {
-        let victim = self.least_needed(listener)?;
-        self.dismiss(&victim);
+        let candidate = self.find_eviction_candidate(listener)?;
+        self.force_close(&candidate);
         counters::count(Counter::ConnectionEvicted);
         Some(())
     }
 
+    /// Makes every connection close, whatever it is doing.
     pub fn abort_all(&self) {
-        self.open.borrow().values().for_each(|activity| self.dismiss(activity));
+        for activity in self.open_connections.borrow().values() {
+            self.force_close(activity);
+        }
     }
 
+    /// Starts the drain, and wakes every connection so that it notices. A later call changes only the grace period.
     pub fn start_drain(&self, grace: Duration) {
-        let since = self.drain.get().map_or_else(Instant::now, |drain| drain.since);
-        self.drain.set(Some(Drain { since, grace }));
-        self.open.borrow().values().for_each(|activity| activity.wake());
+        let start_time = match self.drain.get() {
+            Some(drain) => drain.since,
+            None => Instant::now(),
+        };
+        self.drain.set(Some(Drain { since: start_time, grace }));
+        for activity in self.open_connections.borrow().values() {
+            activity.wake();
+        }
         self.drain_started.notify_waiters();
     }
 
-    /// Waits for a drain to start.
+    /// Waits until the drain has started.
+    // RENAME draining wait_for_drain
     pub async fn draining(&self) -> Drain {
         loop {
             match self.drain() {
@@ -133,93 +173,144 @@ impl ConnectionTable {
         }
     }
 
+    /// Returns the drain, if it has started.
+    // RENAME drain current_drain
     pub fn drain(&self) -> Option<Drain> {
         self.drain.get()
     }
 
     pub fn is_empty(&self) -> bool {
-        self.open.borrow().is_empty()
+        self.open_connections.borrow().is_empty()
     }
 
-    /// Resolves when [`is_empty`](Self::is_empty) may have become true during a drain.
+    /// Waits until the last connection has closed during a drain. A new connection may have been admitted since then,
+    /// so the caller must check [`is_empty`](Self::is_empty) afterwards.
+    // RENAME emptied wait_for_last_close
     pub async fn emptied(&self) {
-        self.last_closed.notified().await;
+        self.last_connection_closed.notified().await;
     }
 
+    /// Returns the heartbeat message for the master, which holds this worker's connection counts.
+    // RENAME heartbeat heartbeat_message
     pub fn heartbeat(&self) -> ToMaster {
-        ToMaster::Heartbeat(self.counts.get())
+        ToMaster::Heartbeat(self.transport_counts.get())
     }
 
-    fn take_place(&self, listener: usize) -> Option<()> {
-        while !self.ledger.enter(listener) {
-            self.evict(Some(listener))?;
+    /// Counts one more connection toward the limit of `listener`, and evicts others until it fits. Returns whether the
+    /// connection was counted.
+    fn count_with_eviction(&self, listener: usize) -> bool {
+        while !self.shared_counts.try_add_connection(listener) {
+            if self.evict(Some(listener)).is_none() {
+                return false;
+            }
         }
-        Some(())
+        true
     }
 
-    fn least_needed(&self, listener: Option<usize>) -> Option<Rc<Activity>> {
+    /// Returns the connection that should be evicted first. `listener` means the same as in [`evict`](Self::evict).
+    ///
+    /// This scans all connections once, and once more for each connection whose eviction it defers.
+    fn find_eviction_candidate(&self, listener: Option<usize>) -> Option<Rc<Activity>> {
         let now = Instant::now();
-        let open = self.open.borrow();
-        let candidates = open.values().filter(|activity| {
-            activity.has_place.get()
-                && listener.is_none_or(|listener| self.ledger.share_a_cap(listener, activity.listener))
-                && activity.standing.get().is_some_and(|standing| standing.evictable_at <= now)
-        });
-        std::iter::from_fn(|| candidates.clone().min_by_key(|activity| activity.standing.get()))
-            .find(|activity| !activity.spare_if_still_sending(now))
-            .cloned()
+        let open_connections = self.open_connections.borrow();
+        loop {
+            let evictable = open_connections.values().filter(|activity| self.is_evictable(activity, listener, now));
+            let candidate = evictable.min_by_key(|activity| activity.eviction_rank.get())?;
+            // A connection whose eviction is deferred is no longer evictable, so the next scan finds another.
+            if !candidate.defer_eviction_if_sending(now) {
+                return Some(Rc::clone(candidate));
+            }
+        }
     }
 
-    fn dismiss(&self, activity: &Activity) {
-        self.release(activity);
-        activity.evicted.set(true);
+    fn is_evictable(&self, activity: &Activity, listener: Option<usize>, now: Instant) -> bool {
+        if !activity.is_counted.get() {
+            return false;
+        }
+        if let Some(listener) = listener
+            && !self.shared_counts.listeners_share_limit(listener, activity.listener)
+        {
+            return false;
+        }
+        activity.eviction_rank.get().is_some_and(|rank| rank.evictable_at <= now)
+    }
+
+    /// Stops counting a connection at once, and makes it close when its task next runs.
+    fn force_close(&self, activity: &Activity) {
+        self.stop_counting(activity);
+        activity.is_evicted.set(true);
         activity.wake();
     }
 
-    fn release(&self, activity: &Activity) {
-        if activity.has_place.take() {
-            self.ledger.leave(activity.listener, activity.client_bucket.take());
+    /// Removes a connection from the shared counts, if it is in them.
+    fn stop_counting(&self, activity: &Activity) {
+        if activity.is_counted.get() {
+            activity.is_counted.set(false);
+            let client_column = activity.client_column.take();
+            self.shared_counts.remove_connection(activity.listener, client_column);
         }
     }
 
-    fn count(&self, transport: Transport, change: i32) {
-        let mut counts = self.counts.get();
-        let count = if transport == Transport::Tcp { &mut counts.tcp } else { &mut counts.quic };
-        *count = count.saturating_add_signed(change);
-        self.counts.set(counts);
+    fn change_transport_count(&self, transport: Transport, change: i32) {
+        let mut counts = self.transport_counts.get();
+        match transport {
+            Transport::Tcp => counts.tcp = counts.tcp.saturating_add_signed(change),
+            Transport::Quic => counts.quic = counts.quic.saturating_add_signed(change),
+        }
+        self.transport_counts.set(counts);
         crate::heartbeat::hasten();
     }
 }
 
 impl ConnectionPermit {
-    /// Says whether it has a place now.
+    /// Counts the connection toward the connection limit, if it is not counted yet. At the limit, this evicts another
+    /// connection. Returns whether the connection is counted now.
+    // RENAME claim_place try_count_toward_limit
     pub fn claim_place(&self) -> bool {
         let activity = &self.activity;
-        if !activity.has_place.get() && !activity.evicted.get() {
-            activity.has_place.set(self.connections.take_place(activity.listener).is_some());
+        if activity.is_counted.get() {
+            return true;
         }
-        activity.has_place.get()
+        if activity.is_evicted.get() {
+            return false;
+        }
+        let is_counted = self.table.count_with_eviction(activity.listener);
+        activity.is_counted.set(is_counted);
+        is_counted
     }
 
-    /// Counts the connection against its client's cap, and says whether it is within that.
+    /// Counts the connection toward the limit of `client`. Returns false if the client is at its limit already, and the
+    /// caller must then close the connection.
+    ///
+    /// Call this at most once, and only after the connection has been counted toward the connection limit.
+    // RENAME attribute_to try_count_for_client
     pub fn attribute_to(&self, client: IpAddr) -> bool {
-        let entered = if self.activity.evicted.get() { Ok(None) } else { self.connections.ledger.enter_client(client) };
-        match entered {
-            Ok(bucket) => self.activity.client_bucket.set(bucket),
-            Err(_) => counters::count(Counter::ConnectionRefused),
+        // An evicted connection has left the shared counts already, so nothing would remove a count that is added now.
+        if self.activity.is_evicted.get() {
+            self.activity.client_column.set(None);
+            return true;
         }
-        entered.is_ok()
+        match self.table.shared_counts.try_add_for_client(client) {
+            Ok(client_column) => {
+                self.activity.client_column.set(client_column);
+                true
+            }
+            Err(ClientLimitReached) => {
+                counters::count(Counter::ConnectionRefused);
+                false
+            }
+        }
     }
 }
 
 impl Drop for ConnectionPermit {
     fn drop(&mut self) {
-        let connections = self.connections;
-        connections.release(&self.activity);
-        connections.count(self.transport, -1);
-        connections.open.borrow_mut().remove(&self.id);
-        if connections.drain().is_some() && connections.is_empty() {
-            connections.last_closed.notify_one();
+        let table = self.table;
+        table.stop_counting(&self.activity);
+        table.change_transport_count(self.transport, -1);
+        table.open_connections.borrow_mut().remove(&self.id);
+        if table.drain().is_some() && table.is_empty() {
+            table.last_connection_closed.notify_one();
         }
     }
 }

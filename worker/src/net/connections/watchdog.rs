@@ -1,4 +1,12 @@
-//! A connection's timeouts, on one timer that is set again only when it fires or must fire sooner.
+//! Decides when a connection must close: after a timeout, in a drain, or because it was evicted to admit another.
+//!
+//! A *drain* is the time in which a worker lets its connections finish before it exits.
+//!
+//! The connection's task must call [`Watchdog::poll`] each time before it waits. That call tells the watchdog what the
+//! connection is waiting for, and stores the waker by which other tasks wake the connection.
+//!
+//! All timeouts of a connection share one timer. The timer is set again only when it has fired or must fire sooner, so
+//! a deadline that moves later with each request costs nothing.
 
 use std::future::Future;
 use std::pin::Pin;
@@ -10,157 +18,226 @@ use taberna_ipc::message::GRACE_ON_STOP;
 use taberna_ipc::settings::Timeouts;
 use tokio::time::Sleep;
 
-use super::activity::{Activity, IDLE_BEFORE_EVICTION, Phase, Standing};
+use super::activity::{Activity, EvictionClass, EvictionRank, MIN_IDLE_BEFORE_EVICTION, Phase};
 use super::table::{ConnectionPermit, Drain};
 
-/// What a client must take in each `write_timeout`.
-const PROGRESS: u64 = 64 * 1024;
-/// So that a busy connection with tiny responses is not taken for a stalled one.
-const PROGRESS_PER_REQUEST: u64 = 2 * 1024;
-/// The time that a handshake or a request gets even when there is a queue.
-const ARRIVAL_ALLOWANCE: Duration = Duration::from_secs(1);
-/// Nobody is served while a stop waits, and most idle clients have long finished reading.
-const READING_ON_STOP: Duration = Duration::from_secs(3);
+/// A client must accept this many bytes within each `write_timeout`.
+const MIN_PROGRESS_BYTES: u64 = 64 * 1024;
+/// Each finished request counts as this many bytes of progress, so that a busy connection with tiny responses does not
+/// look stalled.
+const PROGRESS_BYTES_PER_REQUEST: u64 = 2 * 1024;
+/// Progress is checked this many times within each `write_timeout`, or more often if the interval would be too long.
+const MIN_PROGRESS_CHECKS_PER_TIMEOUT: u32 = 4;
+const MAX_PROGRESS_CHECK_INTERVAL: Duration = Duration::from_secs(1);
+/// A handshake or a request gets at least this long to arrive, even in a drain or while other clients wait to connect.
+const MIN_RECEIVE_TIME: Duration = Duration::from_secs(1);
+/// When the server stops, an idle connection waits at most this long for its client to finish reading. Nobody is served
+/// while the stop waits, and most idle clients finished reading long ago.
+const MAX_READING_TIME_ON_STOP: Duration = Duration::from_secs(3);
 
+/// The reason why a connection must close.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum WatchdogEvent {
-    /// The client was too slow, or the socket failed.
+    /// The client was too slow, the socket failed, or work for the connection panicked.
     Abort,
-    /// The connection has nothing in flight, and should close in good order.
+    /// The connection has nothing in flight and has waited long enough, so it should close in an orderly way.
+    // RENAME Retire CloseGracefully
     Retire,
-    /// Its place is needed now.
+    /// The connection must close at once, because a new connection replaces it or the worker is exiting.
     Evicted,
 }
 
+/// The timeouts of one connection. The watchdog also owns the connection's permit.
 pub struct Watchdog {
-    admission: ConnectionPermit,
+    permit: ConnectionPermit,
     timeouts: &'static Timeouts,
     timer: Pin<Box<Sleep>>,
-    /// The phase and the count of finished requests, and when either last changed or sending made progress.
-    state: (Phase, u64),
-    since: Instant,
-    progress_checked: Instant,
-    delivered: u64,
-    /// Until then the client may still be reading what it has received, and an idle connection stays open.
+    /// The connection's phase at the last poll.
+    phase: Phase,
+    /// How many requests had finished at the last poll.
+    finished_requests: u64,
+    /// When the current timeout began. A new phase restarts it. So does a finished request, except while the connection
+    /// keeps sending; then only enough progress restarts it.
+    timeout_start: Instant,
+    last_progress_check: Instant,
+    /// The progress, in bytes, that last restarted the write timeout, rounded down to a multiple of
+    /// [`MIN_PROGRESS_BYTES`].
+    credited_progress: u64,
+    /// Until this time the client may still be reading what it has received, so an idle connection stays open.
+    // RENAME reading_until client_reading_until
     pub reading_until: Option<Instant>,
-    /// In a drain, an idle connection stays open for no longer than this, whatever the drain's grace is.
+    /// An upper bound on the grace period of a drain, for this connection alone.
+    // RENAME max_grace max_drain_grace
     pub max_grace: Duration,
 }
 
 impl Watchdog {
-    pub fn new(admission: ConnectionPermit, timeouts: &'static Timeouts) -> Self {
+    /// Starts the timeout for the handshake or the first request head.
+    pub fn new(permit: ConnectionPermit, timeouts: &'static Timeouts) -> Self {
         let now = Instant::now();
-        let timer = Box::pin(tokio::time::sleep_until((now + timeouts.read_header).into()));
-        let state = (Phase::Head, 0);
+        let first_deadline = now + timeouts.read_header;
         Self {
-            admission,
+            permit,
             timeouts,
-            timer,
-            state,
-            since: now,
-            progress_checked: now,
-            delivered: 0,
+            timer: Box::pin(tokio::time::sleep_until(first_deadline.into())),
+            phase: Phase::Head,
+            finished_requests: 0,
+            timeout_start: now,
+            last_progress_check: now,
+            credited_progress: 0,
             reading_until: None,
             max_grace: Duration::MAX,
         }
     }
 
+    // RENAME admission permit
     pub fn admission(&self) -> &ConnectionPermit {
-        &self.admission
+        &self.permit
     }
 
     pub fn activity(&self) -> &Rc<Activity> {
-        &self.admission.activity
+        &self.permit.activity
     }
 
+    /// Returns the worker's drain, if it has started.
+    // RENAME drain current_drain
     pub fn drain(&self) -> Option<Drain> {
-        self.admission.connections.drain()
+        self.permit.table.drain()
     }
 
-    /// Gives the current phase its whole time again.
+    /// Starts the timeout of the current phase again, from now.
+    // RENAME restart restart_timeout
     pub fn restart(&mut self) {
-        self.since = Instant::now();
-        self.progress_checked = self.since;
+        self.timeout_start = Instant::now();
+        self.last_progress_check = self.timeout_start;
     }
 
-    /// `delivered` says how many bytes have reached the client; it is asked about once a second.
-    pub fn poll(&mut self, context: &mut Context, phase: Phase, delivered: impl Fn() -> u64) -> Poll<WatchdogEvent> {
+    /// Records that the connection is in `phase`, and is ready when the connection must close.
+    ///
+    /// `bytes_delivered` returns how many bytes have reached the client since the connection was opened. It is called
+    /// about once a second while the connection is sending, so it may make a system call.
+    pub fn poll(
+        &mut self,
+        context: &mut Context,
+        phase: Phase,
+        bytes_delivered: impl Fn() -> u64,
+    ) -> Poll<WatchdogEvent> {
         let activity = self.activity();
-        if activity.evicted.get() {
+        if activity.is_evicted.get() {
             return Poll::Ready(WatchdogEvent::Evicted);
         }
         if activity.has_panicked.get() {
             return Poll::Ready(WatchdogEvent::Abort);
         }
         activity.waker.borrow_mut().clone_from(context.waker());
-        let state = (phase, activity.finished.get());
-        // A finished request counts as some progress, and no more: it must not keep stalled ones alive.
-        let before = std::mem::replace(&mut self.state, state);
-        if before != state && (before.0, phase) != (Phase::Sending, Phase::Sending) {
-            self.restart();
-        }
+        self.update_phase(phase);
         loop {
-            self.activity().standing.set(Some(self.standing()));
+            self.activity().eviction_rank.set(Some(self.eviction_rank()));
             let deadline = self.deadline();
             if deadline < self.timer.deadline().into_std() {
                 self.timer.as_mut().reset(deadline.into());
             }
             ready!(self.timer.as_mut().poll(context));
+
+            // The timer may have been set for an earlier deadline than the current one.
             let now = Instant::now();
             if now >= deadline
-                && let Some(alarm) = self.expire(now, &delivered)
+                && let Some(event) = self.on_deadline(now, &bytes_delivered)
             {
-                return Poll::Ready(alarm);
+                return Poll::Ready(event);
             }
-            let next = self.deadline();
-            self.timer.as_mut().reset(next.into());
+            let next_deadline = self.deadline();
+            self.timer.as_mut().reset(next_deadline.into());
         }
     }
 
+    /// Records the phase and the number of finished requests, and restarts the timeout if either has changed.
+    fn update_phase(&mut self, phase: Phase) {
+        let finished_requests = self.activity().finished_count.get();
+        let has_changed = phase != self.phase || finished_requests != self.finished_requests;
+        // While the connection keeps sending, a finished request only counts as some progress. If it restarted the
+        // timeout, a client could keep stalled responses alive by making small requests.
+        let keeps_sending = self.phase == Phase::Sending && phase == Phase::Sending;
+        self.phase = phase;
+        self.finished_requests = finished_requests;
+        if has_changed && !keeps_sending {
+            self.restart();
+        }
+    }
+
+    /// Returns when the current phase times out. While requests are in flight, returns when to check their progress.
     fn deadline(&self) -> Instant {
-        let drained = |least: Duration| {
-            self.drain().map(|drain| drain.since.max(self.since) + drain.grace.min(self.max_grace).max(least))
-        };
-        let (timeout, drained) = match self.state.0 {
-            Phase::Head => (self.timeouts.read_header, drained(ARRIVAL_ALLOWANCE)),
-            Phase::Idle => (self.timeouts.idle, drained(Duration::ZERO)),
-            Phase::Closing(linger) => (linger, None),
+        match self.phase {
+            Phase::Head => self.deadline_within_drain(self.timeouts.read_header, MIN_RECEIVE_TIME),
+            Phase::Idle => self.idle_deadline(),
+            Phase::Closing(linger_timeout) => self.timeout_start + linger_timeout,
             Phase::Sending | Phase::Receiving => {
-                return self.progress_checked + (self.timeouts.write / 4).min(Duration::from_secs(1));
+                let check_interval = self.timeouts.write / MIN_PROGRESS_CHECKS_PER_TIMEOUT;
+                self.last_progress_check + check_interval.min(MAX_PROGRESS_CHECK_INTERVAL)
             }
-        };
-        let deadline = drained.map_or(self.since + timeout, |drained| drained.min(self.since + timeout));
-        match (self.reading_until.filter(|_| self.state.0 == Phase::Idle), self.drain()) {
-            (Some(until), Some(drain)) if drain.grace <= GRACE_ON_STOP => {
-                deadline.max(until.min(self.since + READING_ON_STOP))
-            }
-            (Some(until), _) => deadline.max(until),
-            (None, _) => deadline,
         }
     }
 
-    fn expire(&mut self, now: Instant, delivered: impl Fn() -> u64) -> Option<WatchdogEvent> {
-        self.progress_checked = now;
-        match self.state.0 {
+    /// Returns when an idle connection closes. That is later than usual if the client may still be reading.
+    fn idle_deadline(&self) -> Instant {
+        let deadline = self.deadline_within_drain(self.timeouts.idle, Duration::ZERO);
+        let Some(mut reading_end) = self.reading_until else { return deadline };
+        // Only a stop of the whole server has so short a grace period.
+        let is_server_stopping = self.drain().is_some_and(|drain| drain.grace <= GRACE_ON_STOP);
+        if is_server_stopping {
+            reading_end = reading_end.min(self.timeout_start + MAX_READING_TIME_ON_STOP);
+        }
+        deadline.max(reading_end)
+    }
+
+    /// Returns the end of `timeout` or, in a drain, the end of the grace period if that is sooner.
+    ///
+    /// The grace period lasts at least `min_grace`, and starts again whenever the timeout does.
+    fn deadline_within_drain(&self, timeout: Duration, min_grace: Duration) -> Instant {
+        let timeout_end = self.timeout_start + timeout;
+        let Some(drain) = self.drain() else { return timeout_end };
+        let grace_start = drain.since.max(self.timeout_start);
+        let grace = drain.grace.min(self.max_grace).max(min_grace);
+        timeout_end.min(grace_start + grace)
+    }
+
+    /// Handles a deadline that has passed. Returns None if the connection may stay open.
+    fn on_deadline(&mut self, now: Instant, bytes_delivered: impl Fn() -> u64) -> Option<WatchdogEvent> {
+        self.last_progress_check = now;
+        match self.phase {
             Phase::Head => Some(WatchdogEvent::Abort),
             Phase::Idle | Phase::Closing(_) => Some(WatchdogEvent::Retire),
             Phase::Receiving => None,
             Phase::Sending => {
-                let delivered = delivered() + self.state.1 * PROGRESS_PER_REQUEST;
-                if delivered >= self.delivered + PROGRESS {
-                    (self.delivered, self.since) = (delivered - delivered % PROGRESS, now);
-                }
-                (now >= self.since + self.timeouts.write).then_some(WatchdogEvent::Abort)
+                self.credit_progress(now, bytes_delivered());
+                let has_stalled = now >= self.timeout_start + self.timeouts.write;
+                has_stalled.then_some(WatchdogEvent::Abort)
             }
         }
     }
 
-    fn standing(&self) -> Standing {
-        let (rank, allowance) = match self.state.0 {
-            Phase::Idle | Phase::Closing(_) => (0, IDLE_BEFORE_EVICTION),
-            Phase::Head | Phase::Receiving => (1, ARRIVAL_ALLOWANCE),
-            Phase::Sending => (2, self.timeouts.write / 2),
+    /// Restarts the write timeout if the client has made enough progress.
+    fn credit_progress(&mut self, now: Instant, bytes_delivered: u64) {
+        let progress = bytes_delivered + self.finished_requests * PROGRESS_BYTES_PER_REQUEST;
+        if progress >= self.credited_progress + MIN_PROGRESS_BYTES {
+            // The remainder counts toward the next restart.
+            self.credited_progress = progress - progress % MIN_PROGRESS_BYTES;
+            self.timeout_start = now;
+        }
+    }
+
+    fn eviction_rank(&self) -> EvictionRank {
+        let class = match self.phase {
+            Phase::Idle | Phase::Closing(_) => EvictionClass::Idle,
+            Phase::Head | Phase::Receiving => EvictionClass::Receiving,
+            Phase::Sending => EvictionClass::Sending,
         };
-        Standing { rank, evictable_at: self.since + allowance, stalled_at: self.since + self.timeouts.write / 2 }
+        let stalled_at = self.timeout_start + self.timeouts.write / 2;
+        let evictable_at = match class {
+            EvictionClass::Idle => self.timeout_start + MIN_IDLE_BEFORE_EVICTION,
+            EvictionClass::Receiving => self.timeout_start + MIN_RECEIVE_TIME,
+            EvictionClass::Sending => stalled_at,
+        };
+        EvictionRank { class, evictable_at, stalled_at }
     }
 }

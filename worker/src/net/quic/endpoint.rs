@@ -1,4 +1,7 @@
-//! QUIC endpoints: their settings, their connection ids, and their unfinished handshakes.
+//! Configures quinn's endpoints and connections, and counts the handshakes that are in progress.
+//!
+//! A worker has one endpoint for each listen address. The endpoint runs on a *slot*, which is one of the UDP sockets
+//! that the master has bound to that address. Everything here must be used on the worker's event loop thread.
 
 use std::cell::Cell;
 use std::sync::Arc;
@@ -8,143 +11,177 @@ use anyhow::Result;
 use aws_lc_rs::{hkdf, hmac};
 use quinn::crypto::rustls::QuicServerConfig;
 use quinn::{
-    BloomTokenLog, Connecting, ConnectionId, ConnectionIdGenerator, Endpoint, EndpointConfig, IdleTimeout, Incoming,
-    ServerConfig, TransportConfig,
+    AsyncUdpSocket, BloomTokenLog, Connecting, Endpoint, EndpointConfig, IdleTimeout, Incoming, ServerConfig,
+    TransportConfig,
 };
-use quinn_proto::InvalidCid;
-use taberna_ipc::connection_id::{LENGTH, MARKER, RANDOM_OFFSET, SLOT_OFFSET};
 use taberna_ipc::report::Counter;
 use taberna_ipc::settings::{CongestionControl, ServerSettings};
 use taberna_ipc::start::Secret;
 
-use super::send_window::{MIN_SEND_WINDOW, SendWindow};
+use super::connection_ids::SlotIdGenerator;
+use super::send_window::{MIN_BUFFER_LIMIT, SendWindow};
 use super::udp::SlotSocket;
 use crate::counters;
 
+/// The only version of QUIC that we support (RFC 9000).
+// RENAME VERSION QUIC_VERSION
 pub const VERSION: u32 = 1;
-const KEEP_ALIVE: Duration = Duration::from_secs(30);
+/// The most handshakes that a worker has in progress at one time.
+// RENAME MAX_HANDSHAKES MAX_PENDING_HANDSHAKES
 pub const MAX_HANDSHAKES: usize = 512;
-/// Until one is measured. quinn's 333 ms would make each lost handshake packet cost a second or more.
-const FIRST_ROUND_TRIP: Duration = Duration::from_millis(150);
+
+const KEEP_ALIVE_INTERVAL: Duration = Duration::from_secs(30);
+/// QUIC's idle timeout is at least this long, so that two keep-alive packets fit in it.
+const MIN_IDLE_TIMEOUT: Duration = Duration::from_secs(2 * KEEP_ALIVE_INTERVAL.as_secs() + 5);
+/// The round-trip time that is assumed until one has been measured. With quinn's default of 333 ms, each lost handshake
+/// packet would cost a second or more.
+const INITIAL_RTT: Duration = Duration::from_millis(150);
+
+/// The most bytes that quinn buffers for one connection that we have not accepted yet, and for all of them together.
+const MAX_INCOMING_BYTES: u64 = 64 * 1024;
+const MAX_TOTAL_INCOMING_BYTES: u64 = 4 * 1024 * 1024;
+
+/// For this long, a client can use a token from an earlier connection to prove its address (RFC 9000 §8.1.3).
+const ADDRESS_TOKEN_LIFETIME: Duration = Duration::from_secs(24 * 3600);
+/// quinn remembers the used tokens in a Bloom filter, so that each is accepted only once. These two size that filter.
+const MAX_TOKEN_LOG_BYTES: usize = 512 * 1024;
+const EXPECTED_USED_TOKENS: u64 = 200_000;
+
+/// The most unidirectional streams that a client may have open. HTTP/3 needs three (RFC 9114 §6.2).
+const MAX_UNIDIRECTIONAL_STREAMS: u32 = 8;
+/// The flow-control windows for what a client sends, in bytes.
+const STREAM_RECEIVE_WINDOW: u32 = 64 * 1024;
+const CONNECTION_RECEIVE_WINDOW: u32 = 256 * 1024;
 
 thread_local! {
-    static HANDSHAKES: Cell<usize> = const { Cell::new(0) };
+    static PENDING_HANDSHAKE_COUNT: Cell<usize> = const { Cell::new(0) };
 }
 
+/// A worker's QUIC configuration. It creates the endpoints and accepts their connections.
+// RENAME Setup QuicServer
 pub struct Setup {
-    server: ServerConfig,
+    server_config: ServerConfig,
+    /// The secret from which the keys for address tokens and for stateless resets are derived.
     secret: Secret,
-    max_streams: u32,
+    /// The most requests that a client may have open on one connection.
+    max_bidirectional_streams: u32,
     idle_timeout: IdleTimeout,
-    control: CongestionControl,
+    congestion_control: CongestionControl,
 }
 
-/// Counts an unfinished handshake.
-pub struct Handshaking(Counter);
-
-struct SlotIds {
-    prefix: [u8; RANDOM_OFFSET],
+/// A guard that counts one handshake as in progress until it is dropped.
+///
+/// Dropping it also records the handshake in the metrics, as a failure unless
+/// [`mark_succeeded`](Self::mark_succeeded) was called.
+// RENAME Handshaking PendingHandshake
+pub struct Handshaking {
+    /// The metric that is incremented when the guard is dropped.
+    outcome: Counter,
 }
 
 impl Setup {
     pub fn new(
-        tls: Arc<rustls::ServerConfig>,
+        tls_config: Arc<rustls::ServerConfig>,
         settings: &ServerSettings,
-        max_streams: u32,
+        max_bidirectional_streams: u32,
         secret: Secret,
     ) -> Result<Self> {
-        let timeouts = &settings.timeouts;
-        // This only finds dead peers. Our own timeouts go by requests, which keep-alives are not.
-        let idle_timeout = timeouts.idle.max(timeouts.write).max(KEEP_ALIVE * 2 + Duration::from_secs(5)).try_into()?;
+        // QUIC's idle timeout only detects peers that are gone, because keep-alive packets restart it. The configured
+        // timeouts depend on requests, and the connection's watchdog applies them. So this one must not be shorter.
+        let longest_timeout = settings.timeouts.idle.max(settings.timeouts.write);
+        let idle_timeout = IdleTimeout::try_from(longest_timeout.max(MIN_IDLE_TIMEOUT))?;
+
         let token_key = hkdf::Salt::new(hkdf::HKDF_SHA256, b"address tokens").extract(&*secret);
-        let mut server = ServerConfig::new(Arc::new(QuicServerConfig::try_from(tls)?), Arc::new(token_key));
-        server.max_incoming(MAX_HANDSHAKES).incoming_buffer_size(64 * 1024).incoming_buffer_size_total(4 << 20);
-        server
-            .validation_token
-            .lifetime(Duration::from_secs(24 * 3600))
-            .log(Arc::new(BloomTokenLog::new_expected_items(512 * 1024, 200_000)));
-        Ok(Self { server, secret, max_streams, idle_timeout, control: settings.tls.congestion_control })
+        let crypto_config = QuicServerConfig::try_from(tls_config)?;
+        let mut server_config = ServerConfig::new(Arc::new(crypto_config), Arc::new(token_key));
+        server_config
+            .max_incoming(MAX_HANDSHAKES)
+            .incoming_buffer_size(MAX_INCOMING_BYTES)
+            .incoming_buffer_size_total(MAX_TOTAL_INCOMING_BYTES);
+        let token_log = BloomTokenLog::new_expected_items(MAX_TOKEN_LOG_BYTES, EXPECTED_USED_TOKENS);
+        server_config.validation_token.lifetime(ADDRESS_TOKEN_LIFETIME).log(Arc::new(token_log));
+
+        let congestion_control = settings.tls.congestion_control;
+        Ok(Self { server_config, secret, max_bidirectional_streams, idle_timeout, congestion_control })
     }
 
-    /// Each connection has settings of its own, since they carry its gauge.
-    pub fn accept(&self, incoming: Incoming) -> Option<(Connecting, SendWindow)> {
-        let (mut transport, gauge) = (TransportConfig::default(), SendWindow::new(self.control));
-        transport
-            .max_concurrent_bidi_streams(self.max_streams.into())
-            .max_concurrent_uni_streams(8_u32.into())
-            .stream_receive_window((64 * 1024_u32).into())
-            .receive_window((256 * 1024_u32).into())
-            .send_window(MIN_SEND_WINDOW)
-            .congestion_controller_factory(Arc::new(gauge.clone()))
-            .initial_rtt(FIRST_ROUND_TRIP)
-            .datagram_receive_buffer_size(None)
-            .keep_alive_interval(Some(KEEP_ALIVE))
-            .max_idle_timeout(Some(self.idle_timeout));
-        let mut server = self.server.clone();
-        server.transport_config(Arc::new(transport));
-        Some((incoming.accept_with(Arc::new(server)).ok()?, gauge))
-    }
-
+    /// Creates the endpoint that receives on `slot`, and spawns the task that sends the slot's batched datagrams.
+    // RENAME endpoint create_endpoint
     pub fn endpoint(&self, slot: &Arc<SlotSocket>) -> Result<Endpoint> {
-        let mut prefix = [0; RANDOM_OFFSET];
-        prefix[..SLOT_OFFSET].copy_from_slice(&MARKER.to_be_bytes());
-        prefix[SLOT_OFFSET..].copy_from_slice(&slot.number.to_be_bytes());
-        // A key for each slot: a stray packet cannot make one worker reset another's connection, and a killed
-        // worker's successor can tell its clients at once.
-        let of_slot = format!("stateless reset {} {}", quinn::AsyncUdpSocket::local_addr(&**slot)?, slot.number);
-        let reset_secret = hmac::sign(&hmac::Key::new(hmac::HMAC_SHA256, &*self.secret), of_slot.as_bytes());
-        let mut config = EndpointConfig::new(Arc::new(hmac::Key::new(hmac::HMAC_SHA256, reset_secret.as_ref())));
-        config.cid_generator(move || Box::new(SlotIds { prefix })).supported_versions(vec![VERSION]);
-        tokio::task::spawn_local(Arc::clone(slot).empty_outbox());
-        Ok(Endpoint::new_with_abstract_socket(
-            config,
-            Some(self.server.clone()),
-            slot.clone(),
-            Arc::new(quinn::TokioRuntime),
-        )?)
+        let id_generator = SlotIdGenerator::new(slot.number);
+        let reset_key = self.stateless_reset_key(slot)?;
+        let mut endpoint_config = EndpointConfig::new(Arc::new(reset_key));
+        endpoint_config.cid_generator(move || Box::new(id_generator));
+        endpoint_config.supported_versions(vec![VERSION]);
+        tokio::task::spawn_local(Arc::clone(slot).run_outbox());
+
+        let server_config = Some(self.server_config.clone());
+        let runtime = Arc::new(quinn::TokioRuntime);
+        Ok(Endpoint::new_with_abstract_socket(endpoint_config, server_config, slot.clone(), runtime)?)
+    }
+
+    /// Begins the handshake with a new client. Returns None if quinn rejects the client's first packet.
+    ///
+    /// Each connection gets a configuration of its own, because that is how quinn gets the connection's [`SendWindow`].
+    pub fn accept(&self, incoming: Incoming) -> Option<(Connecting, SendWindow)> {
+        let send_window = SendWindow::new(self.congestion_control);
+        let transport_config = self.transport_config(&send_window);
+        let mut server_config = self.server_config.clone();
+        server_config.transport_config(Arc::new(transport_config));
+        let connecting = incoming.accept_with(Arc::new(server_config)).ok()?;
+        Some((connecting, send_window))
+    }
+
+    fn transport_config(&self, send_window: &SendWindow) -> TransportConfig {
+        let mut config = TransportConfig::default();
+        config
+            .max_concurrent_bidi_streams(self.max_bidirectional_streams.into())
+            .max_concurrent_uni_streams(MAX_UNIDIRECTIONAL_STREAMS.into())
+            .stream_receive_window(STREAM_RECEIVE_WINDOW.into())
+            .receive_window(CONNECTION_RECEIVE_WINDOW.into())
+            .send_window(MIN_BUFFER_LIMIT)
+            .congestion_controller_factory(Arc::new(send_window.clone()))
+            .initial_rtt(INITIAL_RTT)
+            .datagram_receive_buffer_size(None)
+            .keep_alive_interval(Some(KEEP_ALIVE_INTERVAL))
+            .max_idle_timeout(Some(self.idle_timeout));
+        config
+    }
+
+    /// Derives the key for the stateless resets of `slot` (RFC 9000 §10.3).
+    ///
+    /// Each slot has its own key, so a stray packet cannot make one worker reset another worker's connection. The key
+    /// stays the same when a killed worker is replaced, so the new worker can tell the old one's clients at once that
+    /// their connections are gone.
+    fn stateless_reset_key(&self, slot: &SlotSocket) -> Result<hmac::Key> {
+        let label = format!("stateless reset {} {}", slot.local_addr()?, slot.number);
+        let derivation_key = hmac::Key::new(hmac::HMAC_SHA256, &*self.secret);
+        let slot_secret = hmac::sign(&derivation_key, label.as_bytes());
+        Ok(hmac::Key::new(hmac::HMAC_SHA256, slot_secret.as_ref()))
     }
 }
 
 impl Handshaking {
-    /// How many are unfinished.
+    /// Returns how many handshakes this worker has in progress.
     pub fn count() -> usize {
-        HANDSHAKES.get()
+        PENDING_HANDSHAKE_COUNT.get()
     }
 
     pub fn begin() -> Self {
-        HANDSHAKES.set(HANDSHAKES.get() + 1);
-        Self(Counter::QuicHandshakeFailed)
+        PENDING_HANDSHAKE_COUNT.set(PENDING_HANDSHAKE_COUNT.get() + 1);
+        Self { outcome: Counter::QuicHandshakeFailed }
     }
 
+    /// Drops the guard, and records the handshake as a success.
+    // RENAME succeed mark_succeeded
     pub fn succeed(mut self) {
-        self.0 = Counter::QuicHandshake;
+        self.outcome = Counter::QuicHandshake;
     }
 }
 
 impl Drop for Handshaking {
     fn drop(&mut self) {
-        HANDSHAKES.set(HANDSHAKES.get() - 1);
-        counters::count(self.0);
-    }
-}
-
-impl ConnectionIdGenerator for SlotIds {
-    fn generate_cid(&mut self) -> ConnectionId {
-        let mut id = [0; LENGTH];
-        id[..RANDOM_OFFSET].copy_from_slice(&self.prefix);
-        aws_lc_rs::rand::fill(&mut id[RANDOM_OFFSET..]).expect("the generator worked at start");
-        ConnectionId::new(&id)
-    }
-
-    fn validate(&self, id: &ConnectionId) -> Result<(), InvalidCid> {
-        if id.starts_with(&self.prefix) { Ok(()) } else { Err(InvalidCid) }
-    }
-
-    fn cid_len(&self) -> usize {
-        LENGTH
-    }
-
-    fn cid_lifetime(&self) -> Option<Duration> {
-        None
+        PENDING_HANDSHAKE_COUNT.set(PENDING_HANDSHAKE_COUNT.get() - 1);
+        counters::count(self.outcome);
     }
 }

@@ -1,6 +1,7 @@
-//! QUIC endpoints, and the UDP sockets beneath them.
+//! QUIC endpoints, which the quinn library implements, with our own UDP sockets and congestion control beneath them.
 
 mod bbr;
+mod connection_ids;
 pub mod endpoint;
 mod outbox;
 pub mod send_window;

@@ -1,5 +1,10 @@
-//! How much more a QUIC connection can send soon. quinn does not say, but its congestion controller hears of every
-//! acknowledgement, so we listen in there.
+//! Estimates how many more bytes a QUIC connection can send soon. That amount is called its *room*.
+//!
+//! The scheduler of response bodies writes no more than that to quinn, so that an urgent response does not wait behind
+//! a long queue. quinn does not report the amount. But it tells its congestion controller about every acknowledgement,
+//! so we wrap the controller and observe those calls.
+//!
+//! Callers must report what they write to the connection's request streams with [`SendWindow::record_written`].
 
 use std::any::Any;
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
@@ -12,132 +17,172 @@ use taberna_ipc::settings::CongestionControl;
 
 use super::bbr::Bbr;
 
-/// What a packet holds besides stream data, at most. Guessing high starves the connection for a moment, which shows and
-/// is corrected. Guessing low would not show.
-const PACKET_OVERHEAD: u64 = 56;
-const MIN_SPARE: u64 = 16 * 1024;
-/// Room is given out in pieces of this size where the link is fast enough.
-const WORTHWHILE: u64 = 64 * 1024;
-/// quinn's limit on what it holds for the client, which includes what lies behind a lost packet.
-pub const MIN_SEND_WINDOW: u64 = 256 * 1024;
-const MAX_SEND_WINDOW: u64 = 4 * 1024 * 1024;
+/// The most bytes of a packet that are not stream data.
+///
+/// The value is high on purpose. If it is too high, the connection runs out of data for a moment, which we notice and
+/// correct. If it were too low, quinn's queue would grow and we would not notice.
+const MAX_PACKET_OVERHEAD: u64 = 56;
+/// At least this many bytes may wait in quinn beyond the congestion window.
+const MIN_RESERVE_BYTES: u64 = 16 * 1024;
+/// On a link that is fast enough, a writer waits until there is this much room, so that it writes large chunks.
+const PREFERRED_WRITE_BYTES: u64 = 64 * 1024;
 
+/// The bounds of the *buffer limit*: the most stream data that quinn holds for one connection, sent or not. quinn calls
+/// this limit its `send_window`.
+pub const MIN_BUFFER_LIMIT: u64 = 256 * 1024;
+const MAX_BUFFER_LIMIT: u64 = 4 * 1024 * 1024;
+/// The buffer limit is at least this many congestion windows, within its bounds. One is not enough, because quinn also
+/// holds the data that follows a lost packet.
+const BUFFER_LIMIT_IN_WINDOWS: u64 = 4;
+
+/// The estimate for one connection. Clones share the same state.
+///
+/// It is also the factory from which quinn gets the connection's congestion controller.
 #[derive(Clone)]
 pub struct SendWindow {
-    control: CongestionControl,
-    reading: Arc<Mutex<Reading>>,
+    congestion_control: CongestionControl,
+    state: Arc<Mutex<WindowState>>,
 }
 
+/// All sizes are in bytes.
 #[derive(Default)]
-struct Reading {
-    window: u64,
-    /// Given to quinn, and not acknowledged.
-    outstanding: u64,
-    send_window: u64,
-    waiting: Option<Waker>,
+struct WindowState {
+    congestion_window: u64,
+    /// An estimate of the stream data that has been written to quinn and is not acknowledged yet.
+    unacknowledged_bytes: u64,
+    /// The buffer limit that quinn was last given.
+    buffer_limit: u64,
+    /// The waker of the task that waits for room.
+    waiting_writer: Option<Waker>,
 }
 
-struct Overheard {
-    controller: Box<dyn Controller>,
-    gauge: SendWindow,
-    acknowledged: u64,
+/// A congestion controller that passes each call on to the real one, and keeps a [`SendWindow`] up to date.
+struct ObservedController {
+    inner: Box<dyn Controller>,
+    send_window: SendWindow,
+    /// An estimate of the stream data that the ACK which quinn is now processing has acknowledged so far.
+    newly_acked_bytes: u64,
 }
 
 impl SendWindow {
-    pub fn new(control: CongestionControl) -> Self {
-        Self { control, reading: Arc::new(Mutex::new(Reading { send_window: MIN_SEND_WINDOW, ..Reading::default() })) }
+    pub fn new(congestion_control: CongestionControl) -> Self {
+        let state = WindowState { buffer_limit: MIN_BUFFER_LIMIT, ..WindowState::default() };
+        Self { congestion_control, state: Arc::new(Mutex::new(state)) }
     }
 
-    /// Only the last caller is woken.
+    /// Is ready with the number of bytes that may be written now. If several tasks wait, only the last one is woken.
     pub fn poll_room(&self, context: &mut Context) -> Poll<usize> {
-        let mut reading = self.reading();
-        let room = reading.room();
-        if room.is_none() {
-            reading.waiting = Some(context.waker().clone());
+        let mut state = self.lock_state();
+        if let Some(room) = state.room() {
+            return Poll::Ready(room);
         }
-        room.map_or(Poll::Pending, Poll::Ready)
+        state.waiting_writer = Some(context.waker().clone());
+        Poll::Pending
     }
 
+    /// Records that `bytes` have been written to one of the connection's streams.
+    // RENAME note_written record_written
     pub fn note_written(&self, bytes: usize) {
-        self.reading().outstanding += bytes as u64;
+        self.lock_state().unacknowledged_bytes += bytes as u64;
     }
 
-    /// What quinn's send window should be, if that has changed much.
+    /// Computes the buffer limit for the current congestion window, and returns it if it has changed. The caller must
+    /// then pass it to quinn's `set_send_window`.
+    ///
+    /// The limit is a power of two, so it changes only when the congestion window has changed much.
+    // RENAME new_send_window update_buffer_limit
     pub fn new_send_window(&self) -> Option<u64> {
-        let mut reading = self.reading();
-        let wanted = (4 * reading.window).next_power_of_two().clamp(MIN_SEND_WINDOW, MAX_SEND_WINDOW);
-        (std::mem::replace(&mut reading.send_window, wanted) != wanted).then_some(wanted)
+        let mut state = self.lock_state();
+        let wanted_limit = (BUFFER_LIMIT_IN_WINDOWS * state.congestion_window).next_power_of_two();
+        let new_limit = wanted_limit.clamp(MIN_BUFFER_LIMIT, MAX_BUFFER_LIMIT);
+        if new_limit == state.buffer_limit {
+            return None;
+        }
+        state.buffer_limit = new_limit;
+        Some(new_limit)
     }
 
-    fn reading(&self) -> MutexGuard<'_, Reading> {
-        self.reading.lock().unwrap_or_else(PoisonError::into_inner)
+    fn lock_state(&self) -> MutexGuard<'_, WindowState> {
+        self.state.lock().unwrap_or_else(PoisonError::into_inner)
     }
 }
 
-impl Reading {
-    /// A full window, and enough behind it that quinn never runs dry between two of our turns.
+impl WindowState {
+    /// Returns how many bytes may be written now, or None if they are too few to be worth a write.
+    ///
+    /// quinn should hold a full congestion window and a reserve. The reserve keeps it from running out of data before
+    /// the writer's task runs again.
     fn room(&self) -> Option<usize> {
-        let window = self.window.min(MAX_SEND_WINDOW / 2);
-        let spare = window / 2 + MIN_SPARE;
-        let room = (window + spare).saturating_sub(self.outstanding);
-        (room >= WORTHWHILE.min(spare / 2)).then_some(room as usize)
+        let window = self.congestion_window.min(MAX_BUFFER_LIMIT / 2);
+        let reserve = window / 2 + MIN_RESERVE_BYTES;
+        let room = (window + reserve).saturating_sub(self.unacknowledged_bytes);
+        let min_room = PREFERRED_WRITE_BYTES.min(reserve / 2);
+        (room >= min_room).then_some(room as usize)
     }
 }
 
 impl ControllerFactory for SendWindow {
-    /// Called again when the client moves to another network.
-    fn build(self: Arc<Self>, now: Instant, packet: u16) -> Box<dyn Controller> {
-        let controller = match self.control {
-            CongestionControl::Bbr => Box::new(Bbr::new(now, packet)),
-            CongestionControl::Cubic => Arc::new(CubicConfig::default()).build(now, packet),
+    /// quinn calls this for a new connection, and again when the client moves to another network.
+    fn build(self: Arc<Self>, now: Instant, mtu: u16) -> Box<dyn Controller> {
+        let inner = match self.congestion_control {
+            CongestionControl::Bbr => Box::new(Bbr::new(now, mtu)),
+            CongestionControl::Cubic => Arc::new(CubicConfig::default()).build(now, mtu),
         };
-        self.reading().window = controller.window();
-        Box::new(Overheard { controller, gauge: Self::clone(&self), acknowledged: 0 })
+        self.lock_state().congestion_window = inner.window();
+        Box::new(ObservedController { inner, send_window: Self::clone(&self), newly_acked_bytes: 0 })
     }
 }
 
-impl Controller for Overheard {
+impl Controller for ObservedController {
+    /// quinn calls this for each packet that an ACK acknowledges.
     fn on_ack(&mut self, now: Instant, sent: Instant, bytes: u64, app_limited: bool, rtt: &RttEstimator) {
-        self.acknowledged += bytes.saturating_sub(PACKET_OVERHEAD);
-        self.controller.on_ack(now, sent, bytes, app_limited, rtt);
+        self.newly_acked_bytes += bytes.saturating_sub(MAX_PACKET_OVERHEAD);
+        self.inner.on_ack(now, sent, bytes, app_limited, rtt);
     }
 
-    fn on_end_acks(&mut self, now: Instant, in_flight: u64, app_limited: bool, largest: Option<u64>) {
-        self.controller.on_end_acks(now, in_flight, app_limited, largest);
-        let mut reading = self.gauge.reading();
-        reading.window = self.controller.window();
-        reading.outstanding = reading.outstanding.saturating_sub(std::mem::take(&mut self.acknowledged));
-        // quinn has sent all that it has.
-        if app_limited || in_flight == 0 {
-            reading.outstanding = reading.outstanding.min(in_flight);
+    /// quinn calls this after the last packet of an ACK.
+    fn on_end_acks(&mut self, now: Instant, in_flight: u64, app_limited: bool, largest_acked: Option<u64>) {
+        self.inner.on_end_acks(now, in_flight, app_limited, largest_acked);
+        let mut state = self.send_window.lock_state();
+        state.congestion_window = self.inner.window();
+        state.unacknowledged_bytes = state.unacknowledged_bytes.saturating_sub(self.newly_acked_bytes);
+        self.newly_acked_bytes = 0;
+
+        // If quinn has sent all that it has, then only the bytes in flight are unacknowledged. This corrects the
+        // estimate.
+        let has_sent_everything = app_limited || in_flight == 0;
+        if has_sent_everything {
+            state.unacknowledged_bytes = state.unacknowledged_bytes.min(in_flight);
         }
-        if let Some(task) = reading.room().and_then(|_| reading.waiting.take()) {
-            task.wake();
+        if state.room().is_some()
+            && let Some(writer) = state.waiting_writer.take()
+        {
+            writer.wake();
         }
     }
 
     fn on_sent(&mut self, now: Instant, bytes: u64, last_packet_number: u64) {
-        self.controller.on_sent(now, bytes, last_packet_number);
+        self.inner.on_sent(now, bytes, last_packet_number);
     }
 
     fn on_congestion_event(&mut self, now: Instant, sent: Instant, is_persistent: bool, lost_bytes: u64) {
-        self.controller.on_congestion_event(now, sent, is_persistent, lost_bytes);
+        self.inner.on_congestion_event(now, sent, is_persistent, lost_bytes);
     }
 
-    fn on_mtu_update(&mut self, packet: u16) {
-        self.controller.on_mtu_update(packet);
+    fn on_mtu_update(&mut self, mtu: u16) {
+        self.inner.on_mtu_update(mtu);
     }
 
     fn window(&self) -> u64 {
-        self.controller.window()
+        self.inner.window()
     }
 
     fn clone_box(&self) -> Box<dyn Controller> {
-        Box::new(Self { controller: self.controller.clone_box(), gauge: self.gauge.clone(), acknowledged: 0 })
+        Box::new(Self { inner: self.inner.clone_box(), send_window: self.send_window.clone(), newly_acked_bytes: 0 })
     }
 
     fn initial_window(&self) -> u64 {
-        self.controller.initial_window()
+        self.inner.initial_window()
     }
 
     fn into_any(self: Box<Self>) -> Box<dyn Any> {

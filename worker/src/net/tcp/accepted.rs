@@ -1,6 +1,7 @@
-//! A connection before its bytes are read: who it is from, and a look at how it starts.
+//! A connection that has just been accepted. Its first bytes can be examined while they stay in the kernel, so that
+//! whoever gets the socket next can still read them.
 //!
-//! It goes on the event loop only while it has to wait, which it rarely does.
+//! The socket must be non-blocking. It is registered with the event loop only while it has to wait, which is rare.
 
 use std::cell::RefCell;
 use std::io::{self, ErrorKind, Read, Write};
@@ -12,11 +13,12 @@ use tokio::io::Interest;
 use crate::net::Parsed;
 use crate::sys;
 
-/// The most that [`AcceptedSocket::peek_until`] looks at.
-const MAX_PEEK: usize = 32 * 1024;
+/// The most bytes that [`AcceptedSocket::peek_until`] examines.
+const MAX_PEEK_BYTES: usize = 32 * 1024;
 
 thread_local! {
-    static PEEKED: RefCell<Vec<u8>> = RefCell::new(vec![0; MAX_PEEK]);
+    /// All sockets share this buffer, so a socket that waits holds no memory of its own.
+    static PEEK_BUFFER: RefCell<Vec<u8>> = RefCell::new(vec![0; MAX_PEEK_BYTES]);
 }
 
 pub struct AcceptedSocket(TcpStream);
@@ -26,49 +28,63 @@ impl AcceptedSocket {
         Self(socket.into())
     }
 
+    // RENAME into_socket into_fd
     pub fn into_socket(self) -> OwnedFd {
         self.0.into()
     }
 
-    pub fn peer(&self) -> io::Result<SocketAddr> {
+    pub fn peer_address(&self) -> io::Result<SocketAddr> {
         self.0.peer_addr()
     }
 
-    /// Looks at what has arrived, without taking it, until `parse` has seen enough.
+    /// Gives `parse` all bytes that have arrived, without removing them from the socket, until it has seen enough.
+    ///
+    /// Returns None if the bytes are invalid or too many, if the peer closes first, or if the socket fails. The caller
+    /// must apply a timeout.
     pub async fn peek_until<T>(&self, parse: impl Fn(&[u8]) -> Parsed<T>) -> Option<T> {
-        match self.peek(&parse) {
+        match self.peek_and_parse(&parse) {
             Parsed::Complete(value) => return Some(value),
             Parsed::Invalid => return None,
             Parsed::Incomplete => {}
         }
-        let watched = sys::register(self.0.as_fd(), Interest::READABLE).ok()?;
+        let registration = sys::register(self.0.as_fd(), Interest::READABLE).ok()?;
         loop {
-            let mut ready = watched.readable().await.ok()?;
-            match self.peek(&parse) {
+            let mut readiness = registration.readable().await.ok()?;
+            match self.peek_and_parse(&parse) {
                 Parsed::Complete(value) => return Some(value),
-                // Readiness is edge-triggered: the next byte wakes us, though these stay unread.
-                Parsed::Incomplete if !ready.ready().is_read_closed() => ready.clear_ready(),
-                Parsed::Incomplete | Parsed::Invalid => return None,
+                Parsed::Invalid => return None,
+                Parsed::Incomplete if readiness.ready().is_read_closed() => return None,
+                // Readiness is edge-triggered. So the bytes that stay unread do not wake us again, but a new byte does.
+                Parsed::Incomplete => readiness.clear_ready(),
             }
         }
     }
 
-    /// Takes bytes that a peek has shown to be there.
+    /// Reads `count` bytes and throws them away. A peek must have shown that they are there.
+    // RENAME skip discard
     pub fn skip(&self, count: usize) -> io::Result<()> {
-        PEEKED.with_borrow_mut(|buffer| (&self.0).read_exact(&mut buffer[..count]))
+        PEEK_BUFFER.with_borrow_mut(|buffer| (&self.0).read_exact(&mut buffer[..count]))
     }
 
-    /// Sends a few bytes if there is room.
-    pub fn send_last_words(&self, bytes: &[u8]) {
-        _ = (&self.0).write(bytes);
+    /// Sends a short message before the connection is closed. It does not wait, and does not report a failure.
+    // RENAME send_last_words send_before_close
+    pub fn send_last_words(&self, message: &[u8]) {
+        // The connection closes whether or not the client gets the message.
+        _ = (&self.0).write(message);
     }
 
-    fn peek<T>(&self, parse: impl Fn(&[u8]) -> Parsed<T>) -> Parsed<T> {
-        PEEKED.with_borrow_mut(|buffer| match self.0.peek(buffer).map(|length| (length, parse(&buffer[..length]))) {
-            Ok((MAX_PEEK, Parsed::Incomplete)) => Parsed::Invalid,
-            Ok((_, parsed)) => parsed,
-            Err(error) if error.kind() == ErrorKind::WouldBlock => Parsed::Incomplete,
-            Err(_) => Parsed::Invalid,
+    fn peek_and_parse<T>(&self, parse: impl Fn(&[u8]) -> Parsed<T>) -> Parsed<T> {
+        PEEK_BUFFER.with_borrow_mut(|buffer| {
+            let length = match self.0.peek(buffer) {
+                Ok(length) => length,
+                Err(error) if error.kind() == ErrorKind::WouldBlock => return Parsed::Incomplete,
+                Err(_) => return Parsed::Invalid,
+            };
+            match parse(&buffer[..length]) {
+                // The buffer is full, so a later peek could not show more.
+                Parsed::Incomplete if length == MAX_PEEK_BYTES => Parsed::Invalid,
+                parsed => parsed,
+            }
         })
     }
 }

@@ -1,5 +1,8 @@
-//! How much a socket may hold unsent. A short queue wakes us for every few packets of a fast download; a long one ties up
-//! memory for a slow reader, hides its progress, and keeps a new response waiting. So it follows the reader's pace.
+//! Chooses how many unsent bytes the kernel may hold for a socket, which is the socket's `TCP_NOTSENT_LOWAT`.
+//!
+//! With a low limit, a fast download wakes the worker after every few packets. With a high limit, a slow client ties up
+//! memory, its progress is hidden from us, and a new response waits behind the queued bytes. So the limit follows the
+//! rate at which the client reads.
 
 use std::time::{Duration, Instant};
 
@@ -7,33 +10,50 @@ use taberna_ipc::start::USUAL_UNSENT;
 
 use crate::send_memory;
 
-/// The queue lasts this part of a second, which is time enough for the worker to come back to it.
+/// The worker should have to refill a socket's queue about this many times a second. The bytes in the queue then last
+/// long enough for the worker to come back to the socket.
 pub const REFILLS_PER_SECOND: u64 = 40;
-/// Where the kernel's send buffer ends by default.
-const MOST: u64 = 4 * 1024 * 1024;
-/// Long enough that filling the buffers on the way does not look like a great pace.
-const SPAN: Duration = Duration::from_millis(20);
+/// The limit that a new socket inherits from its listener.
+const MIN_LIMIT: u64 = USUAL_UNSENT as u64;
+/// The kernel's default for the largest send buffer. A higher limit would have no effect.
+const MAX_LIMIT: u64 = 4 * 1024 * 1024;
+/// The rate is measured over at least this long, so that filling the buffers on the path does not look like a fast
+/// client.
+const MIN_MEASUREMENT_INTERVAL: Duration = Duration::from_millis(20);
 
-pub struct Depth {
-    /// When the current span began, and how much had been sent by then.
-    start: Option<(Instant, u64)>,
-    bytes: u64,
+/// The limit on one socket's unsent bytes, and the measurement of the rate from which it is computed.
+pub struct UnsentLimit {
+    /// This is None until the first update.
+    measurement_start: Option<MeasurementStart>,
+    /// The limit, in bytes, that the last finished measurement gave.
+    limit: u64,
 }
 
-impl Depth {
+#[derive(Clone, Copy)]
+struct MeasurementStart {
+    time: Instant,
+    bytes_sent: u64,
+}
+
+impl UnsentLimit {
     pub fn new() -> Self {
-        Self { start: None, bytes: USUAL_UNSENT.into() }
+        Self { measurement_start: None, limit: MIN_LIMIT }
     }
 
-    pub fn at(&mut self, sent: u64, now: Instant) -> u64 {
-        let (since, before) = *self.start.get_or_insert((now, sent));
-        if now >= since + SPAN {
-            let per_second = ((sent - before) as f64 / (now - since).as_secs_f64()) as u64;
-            // A client that reads in bursts keeps most of its queue through a pause.
-            self.bytes = (per_second / REFILLS_PER_SECOND).max(self.bytes / 4 * 3).clamp(USUAL_UNSENT.into(), MOST);
-            self.start = Some((now, sent));
+    /// Updates the limit and returns it, in bytes. `bytes_sent` is the total that has been written to the socket.
+    pub fn update(&mut self, bytes_sent: u64, now: Instant) -> u64 {
+        let current = MeasurementStart { time: now, bytes_sent };
+        let start = *self.measurement_start.get_or_insert(current);
+        if now >= start.time + MIN_MEASUREMENT_INTERVAL {
+            let seconds = (now - start.time).as_secs_f64();
+            let bytes_per_second = ((bytes_sent - start.bytes_sent) as f64 / seconds) as u64;
+            let limit_for_rate = bytes_per_second / REFILLS_PER_SECOND;
+            // The limit falls by at most a quarter, so a client that reads in bursts keeps most of it through a pause.
+            let decayed_limit = self.limit / 4 * 3;
+            self.limit = limit_for_rate.max(decayed_limit).clamp(MIN_LIMIT, MAX_LIMIT);
+            self.measurement_start = Some(current);
         }
-        if send_memory::is_memory_scarce() { USUAL_UNSENT.into() } else { self.bytes }
+        if send_memory::is_memory_scarce() { MIN_LIMIT } else { self.limit }
     }
 }
 
@@ -42,11 +62,23 @@ mod tests {
     use super::*;
 
     #[test]
-    fn it_is_deep_only_while_the_client_is_fast() {
-        let (mut depth, start, usual) = (Depth::new(), Instant::now(), u64::from(USUAL_UNSENT));
-        let mut at = |millis, megabytes: u64| depth.at(megabytes * 1_000_000, start + Duration::from_millis(millis));
-        assert_eq!([at(0, 0), at(1, 1), at(1000, 5)], [usual; 3]);
-        assert_eq!([at(2000, 45), at(3000, 1000), at(4000, 1001)], [1_000_000, MOST, MOST / 4 * 3]);
-        assert_eq!((5..15).map(|second| at(second * 1000, 1000 + second)).last(), Some(usual));
+    fn the_limit_is_high_only_while_the_client_is_fast() {
+        let mut limit = UnsentLimit::new();
+        let start = Instant::now();
+        let usual = u64::from(USUAL_UNSENT);
+        let mut limit_at = |millis: u64, megabytes_sent: u64| {
+            limit.update(megabytes_sent * 1_000_000, start + Duration::from_millis(millis))
+        };
+        assert_eq!([limit_at(0, 0), limit_at(1, 1), limit_at(1000, 5)], [usual; 3]);
+        assert_eq!(
+            [limit_at(2000, 45), limit_at(3000, 1000), limit_at(4000, 1001)],
+            [1_000_000, MAX_LIMIT, MAX_LIMIT / 4 * 3]
+        );
+        // From here on, the client reads one megabyte a second.
+        let mut last_limit = None;
+        for second in 5..15 {
+            last_limit = Some(limit_at(second * 1000, 1000 + second));
+        }
+        assert_eq!(last_limit, Some(usual));
     }
 }

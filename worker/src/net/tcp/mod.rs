@@ -1,4 +1,11 @@
-//! Stream connections, on TCP or a Unix socket, from their accept to their close.
+//! Connections on TCP or on a Unix stream socket, from their accept to their close.
+//!
+//! A connection passes through these modules in order:
+//!
+//! 1. `socket` accepts it.
+//! 2. `accepted` and `proxy_protocol` find out who the client is.
+//! 3. `stream` buffers and encrypts its bytes.
+//! 4. `connection` runs it under its timeouts, and closes it.
 
 pub mod accepted;
 pub mod connection;

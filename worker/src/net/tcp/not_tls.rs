@@ -1,10 +1,14 @@
-//! The answer to someone who has typed `http://` for the TLS port.
+//! Recognizes and answers plain HTTP on a TLS port. It comes from a user who typed `http://` in place of `https://`.
 
+/// A complete HTTP response that explains the mistake. It is sent without TLS.
+// RENAME USE_HTTPS USE_HTTPS_RESPONSE
 pub const USE_HTTPS: &[u8] =
     b"HTTP/1.1 400 Bad Request\r\nContent-Type: text/plain\r\nContent-Length: 56\r\nConnection: close\r\n\r\n\
                                This port speaks HTTPS. Start the address with https://\n";
 
-/// A TLS record starts with a small number.
-pub fn may_be_http(start: &[u8]) -> bool {
-    start.first().is_some_and(u8::is_ascii_uppercase)
+/// Returns whether a connection's first bytes could be an HTTP request.
+///
+/// An HTTP method begins with a capital letter. A TLS record begins with its content type, which is a smaller number.
+pub fn may_be_http(first_bytes: &[u8]) -> bool {
+    first_bytes.first().is_some_and(u8::is_ascii_uppercase)
 }

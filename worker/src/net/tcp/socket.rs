@@ -1,8 +1,10 @@
-//! Non-blocking stream sockets, TCP or Unix, on the event loop.
+//! Non-blocking listeners and connected sockets on the event loop. They may be TCP or Unix stream sockets.
+//!
+//! The descriptors that callers pass in must be non-blocking already.
 
 use std::cell::Cell;
 use std::io::{self, ErrorKind, IoSlice, Read, Write};
-use std::net::TcpStream;
+use std::net::{Shutdown, TcpStream};
 use std::os::fd::{AsFd, AsRawFd, OwnedFd, RawFd};
 use std::task::{Context, Poll, ready};
 use std::time::Duration;
@@ -16,23 +18,34 @@ use tokio::io::unix::AsyncFd;
 
 use crate::sys;
 
-const PAUSE_WHEN_EXHAUSTED: Duration = Duration::from_millis(25);
+/// How long to wait after `accept` has failed. It usually fails because the process has no free file descriptor.
+const ACCEPT_RETRY_INTERVAL: Duration = Duration::from_millis(25);
 
+/// A listening socket. Other processes may accept from the same socket.
 pub struct TcpListener(AsyncFd<OwnedFd>);
 
-/// A Unix socket answers the same calls, so std's TCP type serves for both. The number is its `TCP_NOTSENT_LOWAT`.
-pub struct Socket(AsyncFd<TcpStream>, Cell<u32>);
+/// A connected socket.
+// RENAME Socket StreamSocket
+pub struct Socket {
+    /// A Unix socket supports the same system calls, so std's TCP type serves for both kinds.
+    stream: AsyncFd<TcpStream>,
+    /// The current value of the socket's `TCP_NOTSENT_LOWAT` option.
+    unsent_limit: Cell<u32>,
+}
 
 impl TcpListener {
     pub fn new(listener: Descriptor) -> io::Result<Self> {
-        sys::register(listener.into_owned()?, Interest::READABLE).map(Self)
+        let listener = sys::register(listener.into_owned()?, Interest::READABLE)?;
+        Ok(Self(listener))
     }
 
-    /// Resolves when a connection may be waiting.
+    /// Waits until a connection may be ready to accept.
     pub async fn readable(&self) {
+        // This fails only when the runtime is shutting down.
         _ = self.0.readable().await;
     }
 
+    /// Calls [`try_accept`](Self::try_accept) until it returns a connection.
     pub async fn accept(&self, free_a_descriptor: impl Fn()) -> OwnedFd {
         loop {
             if let Some(socket) = self.try_accept(&free_a_descriptor).await {
@@ -41,18 +54,25 @@ impl TcpListener {
         }
     }
 
-    /// None if another worker was quicker, or descriptors have run out.
+    /// Waits until the listener is readable, and calls `accept` once. Returns None if another process took the
+    /// connection first, or if the call failed.
+    ///
+    /// After a failure that may mean a lack of file descriptors, this calls `free_a_descriptor` and pauses.
     pub async fn try_accept(&self, free_a_descriptor: impl Fn()) -> Option<OwnedFd> {
-        // A flood of connections must not starve those we have.
+        // This yields to other tasks now and then, so that a flood of new connections cannot starve the open ones.
         tokio::task::coop::consume_budget().await;
-        let flags = SockFlag::SOCK_NONBLOCK | SockFlag::SOCK_CLOEXEC;
-        let accepted = self.0.readable().await.ok()?.try_io(|listener| Ok(accept4(listener, flags)?)).ok()?;
-        if accepted.as_ref().is_err_and(|error| error.kind() != ErrorKind::ConnectionAborted) {
-            // The listener stays readable, so trying again at once would spin.
+        let result = {
+            let mut readiness = self.0.readable().await.ok()?;
+            let flags = SockFlag::SOCK_NONBLOCK | SockFlag::SOCK_CLOEXEC;
+            // `try_io` itself fails if no connection is waiting.
+            readiness.try_io(|listener| Ok(accept4(listener, flags)?)).ok()?
+        };
+        if result.as_ref().is_err_and(|error| error.kind() != ErrorKind::ConnectionAborted) {
             free_a_descriptor();
-            tokio::time::sleep(PAUSE_WHEN_EXHAUSTED).await;
+            // The listener stays readable, so trying again at once would be a busy loop.
+            tokio::time::sleep(ACCEPT_RETRY_INTERVAL).await;
         }
-        accepted.ok()
+        result.ok()
     }
 }
 
@@ -64,105 +84,144 @@ impl AsRawFd for TcpListener {
 
 impl Socket {
     pub fn new(socket: OwnedFd) -> io::Result<Self> {
-        sys::register(socket.into(), Interest::READABLE | Interest::WRITABLE)
-            .map(|socket| Self(socket, Cell::new(USUAL_UNSENT)))
+        let stream = sys::register(TcpStream::from(socket), Interest::READABLE | Interest::WRITABLE)?;
+        // An accepted TCP socket inherits this limit from its listener.
+        Ok(Self { stream, unsent_limit: Cell::new(USUAL_UNSENT) })
     }
 
+    /// Closes our side of the connection. The socket can still be read.
     pub fn shut_down_writes(&self) {
-        _ = self.0.get_ref().shutdown(std::net::Shutdown::Write);
+        // This fails only if the connection is gone already, which the next read shows.
+        _ = self.stream.get_ref().shutdown(Shutdown::Write);
     }
 
-    pub fn unacknowledged(&self) -> u64 {
-        sys::unacknowledged(self.0.as_fd())
+    /// Asks the kernel how many of the written bytes the peer has not acknowledged, whether they have been sent or not.
+    pub fn unacknowledged_bytes(&self) -> u64 {
+        sys::unacknowledged(self.stream.as_fd())
     }
 
-    /// The bytes that the kernel has not sent yet, and how many it sends in a second.
+    /// Asks the kernel whether any written data is unacknowledged. The kernel counts our FIN as one byte, so a single
+    /// byte does not count as data.
+    pub fn has_unacknowledged_data(&self) -> bool {
+        self.unacknowledged_bytes() > 1
+    }
+
+    /// Returns how many written bytes the kernel has not sent yet, and its pacing rate in bytes per second.
+    // RENAME backlog unsent_bytes_and_pacing_rate
     pub fn backlog(&self) -> io::Result<(u64, u64)> {
-        sys::tcp_info(self.0.as_fd()).map(|info| (info.tcpi_notsent_bytes.into(), info.tcpi_pacing_rate))
+        let info = sys::tcp_info(self.stream.as_fd())?;
+        Ok((info.tcpi_notsent_bytes.into(), info.tcpi_pacing_rate))
     }
 
-    /// Writes wait while this much is unsent, and go on once half of it has left. A small change is not worth the call.
+    /// Sets `TCP_NOTSENT_LOWAT`. Writes then wait while `bytes` are unsent, and go on once half of those have left.
+    ///
+    /// A change of a quarter or less is ignored, because it is not worth a system call.
+    // RENAME limit_backlog set_unsent_limit
     pub fn limit_backlog(&self, bytes: u64) {
-        let (socket, mark) = (socket2::SockRef::from(self.0.get_ref()), bytes as u32);
-        if self.1.get().abs_diff(mark) > mark / 4 && socket.set_tcp_notsent_lowat(mark).is_ok() {
-            self.1.set(mark);
+        let new_limit = bytes as u32;
+        if self.unsent_limit.get().abs_diff(new_limit) <= new_limit / 4 {
+            return;
+        }
+        let socket = socket2::SockRef::from(self.stream.get_ref());
+        // A Unix socket has no such option. The limit is only an optimization, so a failure does not matter.
+        if socket.set_tcp_notsent_lowat(new_limit).is_ok() {
+            self.unsent_limit.set(new_limit);
         }
     }
 
+    /// Is ready when the kernel reports the socket as writable, which means that less than half of the limit is unsent.
+    /// It is also ready after an error, which the next write then finds.
+    ///
+    /// This is for a caller that stops writing before a write has failed with `EAGAIN`. tokio then still believes
+    /// that the socket is writable, and the kernel sends a wake-up only after a write or a `poll` has found the socket
+    /// full. So this calls `poll`, which both checks the socket and requests that wake-up.
+    // RENAME poll_short_backlog poll_writable
     pub fn poll_short_backlog(&self, context: &mut Context) -> Poll<()> {
-        // No write has fallen short, and the kernel wakes only those whom a write or a poll has told to wait.
-        while let Ok(mut ready) = ready!(self.0.poll_write_ready(context))
-            && poll(&mut [PollFd::new(self.0.as_fd(), PollFlags::POLLOUT)], PollTimeout::ZERO) == Ok(0)
-        {
-            ready.clear_ready();
+        while let Ok(mut readiness) = ready!(self.stream.poll_write_ready(context)) {
+            let mut poll_fds = [PollFd::new(self.stream.as_fd(), PollFlags::POLLOUT)];
+            let is_full = poll(&mut poll_fds, PollTimeout::ZERO) == Ok(0);
+            if !is_full {
+                break;
+            }
+            readiness.clear_ready();
         }
         Poll::Ready(())
     }
 
+    /// Is ready when a read may return data, the end of the stream, or an error.
     pub fn poll_readable(&self, context: &mut Context) -> Poll<()> {
-        self.0.poll_read_ready(context).map(drop)
+        // If this has failed, the next read fails in the same way.
+        _ = ready!(self.stream.poll_read_ready(context));
+        Poll::Ready(())
     }
 
+    /// Calls `read` when the socket is readable, and returns its first result that is not `WouldBlock`.
     pub fn poll_read(
         &self,
         context: &mut Context,
         mut read: impl FnMut(&mut dyn Read) -> io::Result<usize>,
     ) -> Poll<io::Result<usize>> {
         loop {
-            let mut ready = ready!(self.0.poll_read_ready(context))?;
-            let mut reader = Reader { stream: self.0.get_ref(), drained: false };
+            let mut readiness = ready!(self.stream.poll_read_ready(context))?;
+            let mut reader = SocketReader { stream: self.stream.get_ref(), has_emptied_socket: false };
             let result = read(&mut reader);
-            if reader.drained {
-                ready.clear_ready();
+            if reader.has_emptied_socket {
+                readiness.clear_ready();
             }
-            if !result.as_ref().is_err_and(|error| error.kind() == ErrorKind::WouldBlock) {
+            let would_block = result.as_ref().is_err_and(|error| error.kind() == ErrorKind::WouldBlock);
+            if !would_block {
                 return Poll::Ready(result);
             }
         }
     }
 
+    /// Calls `write` when the socket is writable, and returns its first result that is not `WouldBlock`.
     pub fn poll_write(
         &self,
         context: &mut Context,
         mut write: impl FnMut(&mut dyn Write) -> io::Result<usize>,
     ) -> Poll<io::Result<usize>> {
         loop {
-            if let Ok(result) =
-                ready!(self.0.poll_write_ready(context))?.try_io(|stream| write(&mut Writer(stream.get_ref())))
-            {
+            let mut readiness = ready!(self.stream.poll_write_ready(context))?;
+            if let Ok(result) = readiness.try_io(|stream| write(&mut SocketWriter(stream.get_ref()))) {
                 return Poll::Ready(result);
             }
         }
     }
 }
 
-/// Notices a short read, which saves the system call that would only say "nothing more".
-struct Reader<'a> {
+/// A reader that notices when the socket has no more data.
+///
+/// A read that does not fill its buffer has emptied the socket. Knowing that saves one more read, which would only fail
+/// with `EAGAIN`.
+struct SocketReader<'a> {
     stream: &'a TcpStream,
-    drained: bool,
+    has_emptied_socket: bool,
 }
 
-impl Read for Reader<'_> {
+impl Read for SocketReader<'_> {
     fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
         let result = self.stream.read(buffer);
-        self.drained = match &result {
-            Ok(count) => (1..buffer.len()).contains(count),
+        self.has_emptied_socket = match &result {
+            // At the end of the stream the count is 0. The socket must then stay readable, since no event will follow.
+            Ok(count) => *count > 0 && *count < buffer.len(),
             Err(error) => error.kind() == ErrorKind::WouldBlock,
         };
         result
     }
 }
 
-struct Writer<'a>(&'a TcpStream);
+/// A writer that uses `send` for one slice and `sendmsg` for several, and never `writev`.
+struct SocketWriter<'a>(&'a TcpStream);
 
-impl Write for Writer<'_> {
+impl Write for SocketWriter<'_> {
     fn write(&mut self, bytes: &[u8]) -> io::Result<usize> {
         self.0.write(bytes)
     }
 
     fn write_vectored(&mut self, slices: &[IoSlice]) -> io::Result<usize> {
         match slices {
-            [only] => self.write(only),
+            [only_slice] => self.write(only_slice),
             _ => Ok(sendmsg::<()>(self.0.as_raw_fd(), slices, &[], MsgFlags::MSG_NOSIGNAL, None)?),
         }
     }

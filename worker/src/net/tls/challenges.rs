@@ -1,4 +1,7 @@
-//! The certificates that answer tls-alpn-01 (RFC 8737). Their keys are made for the moment, and prove nothing.
+//! Makes the self-signed certificates that answer ACME's tls-alpn-01 challenge (RFC 8737).
+//!
+//! Each certificate gets a new key that serves for one handshake and proves nothing. So the worker may hold that key
+//! itself, unlike the key of a real certificate.
 
 use std::sync::Arc;
 
@@ -9,13 +12,21 @@ use rustls::sign::CertifiedKey;
 use sha2::{Digest, Sha256};
 use taberna_ipc::certificate::Challenge;
 
+/// The ALPN protocol name with which an ACME server asks for a challenge certificate (RFC 8737 §6.2).
+// RENAME ACME_PROTOCOL ACME_TLS_ALPN
 pub const ACME_PROTOCOL: &[u8] = b"acme-tls/1";
 
-pub fn certificate_for(challenge: &Challenge) -> Option<Arc<CertifiedKey>> {
-    let key = KeyPair::generate_for(&rcgen::PKCS_ECDSA_P256_SHA256).ok()?;
+/// Returns a certificate for the challenge's name, or None if it cannot be made.
+///
+/// The proof is an extension that holds the hash of the key authorization (RFC 8737 §3).
+pub fn make_challenge_certificate(challenge: &Challenge) -> Option<Arc<CertifiedKey>> {
+    let key_pair = KeyPair::generate_for(&rcgen::PKCS_ECDSA_P256_SHA256).ok()?;
     let mut parameters = CertificateParams::new([challenge.name.to_string()]).ok()?;
-    parameters.custom_extensions =
-        vec![CustomExtension::new_acme_identifier(&Sha256::digest(&challenge.authorization))];
-    let signer = any_ecdsa_type(&PrivateKeyDer::Pkcs8(key.serialize_der().into())).ok()?;
-    Some(Arc::new(CertifiedKey::new(vec![parameters.self_signed(&key).ok()?.into()], signer)))
+    let authorization_hash = Sha256::digest(&challenge.authorization);
+    parameters.custom_extensions = vec![CustomExtension::new_acme_identifier(&authorization_hash)];
+
+    let private_key = PrivateKeyDer::Pkcs8(key_pair.serialize_der().into());
+    let signing_key = any_ecdsa_type(&private_key).ok()?;
+    let certificate = parameters.self_signed(&key_pair).ok()?;
+    Some(Arc::new(CertifiedKey::new(vec![certificate.into()], signing_key)))
 }

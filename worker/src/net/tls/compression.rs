@@ -1,9 +1,13 @@
-//! Certificate compression (RFC 8879) as a look-up: a keeper has compressed every chain already.
+//! TLS certificate compression (RFC 8879).
+//!
+//! A worker compresses nothing. Each certificate chain arrives together with its compressed forms, which a keeper
+//! process made when it checked the certificate. The compressors here only look those up, so [`set_certificates`] must
+//! be called whenever the certificates change.
 
 use std::collections::BTreeMap;
 use std::sync::{Arc, PoisonError, RwLock};
 
-use rustls::CertificateCompressionAlgorithm as Algorithm;
+use rustls::CertificateCompressionAlgorithm;
 use rustls::compress::{CertCompressor, CompressionFailed, CompressionLevel};
 use sha2::{Digest as _, Sha256};
 use taberna_ipc::certificate::{Certificate, certificate_message};
@@ -11,41 +15,51 @@ use taberna_ipc::settings::CertCompression;
 
 use crate::files::Digest;
 
-/// By the hash of the uncompressed message. Static because rustls wants compressors that are.
-static PREPARED: RwLock<BTreeMap<Digest, Arc<Certificate>>> = RwLock::new(BTreeMap::new());
+/// The current certificates, by the SHA-256 hash of their uncompressed Certificate message. This is a static because
+/// rustls takes only `'static` references to compressors.
+static CERTIFICATES_BY_HASH: RwLock<BTreeMap<Digest, Arc<Certificate>>> = RwLock::new(BTreeMap::new());
 
+/// A compressor that looks up the compressed form of a Certificate message.
 #[derive(Debug)]
-struct Prepared(CertCompression, Algorithm);
+struct LookupCompressor(CertCompression);
 
-pub fn compressor(kind: CertCompression) -> &'static dyn CertCompressor {
-    match kind {
-        CertCompression::Brotli => &Prepared(CertCompression::Brotli, Algorithm::Brotli),
-        CertCompression::Zlib => &Prepared(CertCompression::Zlib, Algorithm::Zlib),
-        CertCompression::Zstd => &Prepared(CertCompression::Zstd, Algorithm::Zstd),
+pub fn compressor(algorithm: CertCompression) -> &'static dyn CertCompressor {
+    match algorithm {
+        CertCompression::Brotli => &LookupCompressor(CertCompression::Brotli),
+        CertCompression::Zlib => &LookupCompressor(CertCompression::Zlib),
+        CertCompression::Zstd => &LookupCompressor(CertCompression::Zstd),
     }
 }
 
-pub fn publish(certificates: &[Arc<Certificate>]) {
-    let keyed = |certificate: &Arc<Certificate>| {
-        (Sha256::digest(certificate_message(&certificate.chain)).into(), Arc::clone(certificate))
-    };
-    *PREPARED.write().unwrap_or_else(PoisonError::into_inner) = certificates.iter().map(keyed).collect();
+/// Replaces the certificates that the compressors can find.
+pub fn set_certificates(certificates: &[Arc<Certificate>]) {
+    let mut by_hash = BTreeMap::new();
+    for certificate in certificates {
+        let hash = Digest::from(Sha256::digest(certificate_message(&certificate.chain)));
+        by_hash.insert(hash, Arc::clone(certificate));
+    }
+    *CERTIFICATES_BY_HASH.write().unwrap_or_else(PoisonError::into_inner) = by_hash;
 }
 
-impl CertCompressor for Prepared {
-    /// On failure rustls sends the certificate as it is.
+impl CertCompressor for LookupCompressor {
+    /// Fails if there is no compressed form of `message`. rustls then sends the message uncompressed.
     fn compress(&self, message: Vec<u8>, _: CompressionLevel) -> Result<Vec<u8>, CompressionFailed> {
-        let prepared = PREPARED.read().unwrap_or_else(PoisonError::into_inner);
-        let certificate = prepared.get(&Digest::from(Sha256::digest(message))).ok_or(CompressionFailed)?;
-        certificate
-            .compressed
-            .iter()
-            .find(|(kind, _)| *kind == self.0)
-            .map(|(_, bytes)| bytes.clone())
-            .ok_or(CompressionFailed)
+        let by_hash = CERTIFICATES_BY_HASH.read().unwrap_or_else(PoisonError::into_inner);
+        let hash = Digest::from(Sha256::digest(message));
+        let certificate = by_hash.get(&hash).ok_or(CompressionFailed)?;
+        for (algorithm, compressed_message) in &certificate.compressed {
+            if *algorithm == self.0 {
+                return Ok(compressed_message.clone());
+            }
+        }
+        Err(CompressionFailed)
     }
 
-    fn algorithm(&self) -> Algorithm {
-        self.1
+    fn algorithm(&self) -> CertificateCompressionAlgorithm {
+        match self.0 {
+            CertCompression::Brotli => CertificateCompressionAlgorithm::Brotli,
+            CertCompression::Zlib => CertificateCompressionAlgorithm::Zlib,
+            CertCompression::Zstd => CertificateCompressionAlgorithm::Zstd,
+        }
     }
 }

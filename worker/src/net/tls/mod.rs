@@ -1,8 +1,15 @@
-//! TLS 1.3 for TCP and for QUIC, over certificates and ticket keys that the master replaces while we run.
+//! The server side of TLS 1.3, for TCP and for QUIC.
+//!
+//! The master replaces the certificates and the ticket keys while the worker runs. The worker never has the private key
+//! of a vhost's certificate. Another process, the *keeper*, holds those keys and signs for the worker.
+//!
+//! A new [`TlsContext`] has no certificates, so callers must call [`TlsContext::set_certificates`] before they accept
+//! connections.
 
 mod challenges;
 mod compression;
-mod identities;
+mod resolver;
+mod sealing;
 mod sessions;
 mod signer;
 mod tickets;
@@ -21,83 +28,127 @@ use taberna_ipc::settings::TlsSettings;
 use taberna_ipc::start::TicketKeys;
 
 pub use self::challenges::ACME_PROTOCOL;
-use self::identities::Identities;
+use self::resolver::CertificateResolver;
 use self::sessions::SharedSessions;
 pub use self::signer::Keeper;
-use self::tickets::Tickets;
+use self::tickets::Ticketer;
 use crate::http::context::VhostNames;
 use crate::http::exchange::Handshake;
 
+/// A worker's two rustls configurations, and the parts of them that can be replaced while it runs.
+// RENAME Tls TlsContext
 pub struct Tls {
+    // RENAME tcp tcp_config
     pub tcp: Arc<ServerConfig>,
+    // RENAME quic quic_config
     pub quic: Arc<ServerConfig>,
-    identities: Arc<Identities>,
-    tickets: Arc<Tickets>,
+    resolver: Arc<CertificateResolver>,
+    ticketer: Arc<Ticketer>,
 }
 
 impl Tls {
-    /// A QUIC session resumes only under the `http3_settings` that it began under.
+    /// Builds both configurations.
+    ///
+    /// `session_memory` is the shared memory for QUIC sessions. `http3_settings` is the payload of our HTTP/3 SETTINGS
+    /// frame: a QUIC session is resumed only under the settings that it began with. Without a `keeper`, no vhost's
+    /// certificate can be used.
     pub fn new(
         settings: &TlsSettings,
-        names: &'static VhostNames,
+        vhost_names: &'static VhostNames,
         ticket_keys: &TicketKeys,
-        sessions: BorrowedFd,
+        session_memory: BorrowedFd,
         http3_settings: Vec<u8>,
         keeper: Option<Keeper>,
     ) -> Result<Self> {
-        // No P-384: a client that lists it early but sends no share for it would pay a round trip.
-        let kx_groups = vec![kx_group::X25519MLKEM768, kx_group::X25519, kx_group::SECP256R1];
-        let cipher_suites = cheapest_first();
-        let provider = Arc::new(CryptoProvider { cipher_suites, kx_groups, ..default_provider() });
-        let identities = Arc::new(Identities::new(names, keeper));
-        let tickets = Arc::new(Tickets::new(ticket_keys));
+        let provider = Arc::new(crypto_provider());
+        let resolver = Arc::new(CertificateResolver::new(vhost_names, keeper));
+        let ticketer = Arc::new(Ticketer::new(ticket_keys));
 
-        let mut tcp = ServerConfig::builder_with_provider(provider)
-            .with_protocol_versions(&[&rustls::version::TLS13])?
-            .with_no_client_auth()
-            .with_cert_resolver(identities.clone());
-        tcp.cert_compressors = settings.cert_compression.iter().copied().map(compression::compressor).collect();
-        tcp.cert_compression_cache = Arc::new(CompressionCache::Disabled);
-
-        // rustls allows 0-RTT only with stored sessions, each of which can be taken once.
-        let mut quic = tcp.clone();
-        quic.alpn_protocols = vec![b"h3".to_vec()];
-        quic.session_storage = Arc::new(SharedSessions::new(sessions, http3_settings)?);
-        // Phones without AES instructions are mostly on QUIC, and ask for ChaCha20.
-        quic.ignore_client_order = !has_aes_instructions();
-        quic.max_early_data_size = if settings.early_data { u32::MAX } else { 0 };
-
-        tcp.alpn_protocols = vec![b"h2".to_vec(), b"http/1.1".to_vec(), b"http/1.0".to_vec(), ACME_PROTOCOL.to_vec()];
-        tcp.session_storage = Arc::new(NoServerSessionStorage {});
-        tcp.ignore_client_order = true;
-        tcp.ticketer = tickets.clone();
-        Ok(Self { tcp: Arc::new(tcp), quic: Arc::new(quic), identities, tickets })
+        let common = common_config(settings, provider, &resolver)?;
+        let sessions = SharedSessions::new(session_memory, http3_settings)?;
+        let for_quic = configure_for_quic(common.clone(), settings, sessions);
+        let for_tcp = configure_for_tcp(common, &ticketer);
+        Ok(Self { tcp: Arc::new(for_tcp), quic: Arc::new(for_quic), resolver, ticketer })
     }
 
+    /// Replaces all certificates and ACME challenges, for the handshakes that begin from now on.
     pub fn set_certificates(&self, certificates: &Certificates) {
-        compression::publish(&certificates.distinct);
-        self.identities.replace(certificates);
+        compression::set_certificates(&certificates.distinct);
+        self.resolver.set_certificates(certificates);
     }
 
     pub fn set_ticket_keys(&self, keys: &TicketKeys) {
-        self.tickets.replace(keys);
+        self.ticketer.set_keys(keys);
     }
 
-    /// What a handshake with this SNI has established.
+    /// Returns what the HTTP layer needs to know of a handshake with this SNI: the vhost and its certificate. Returns
+    /// None if the SNI selects no vhost that has a certificate.
+    // RENAME handshake handshake_info
     pub fn handshake(&self, sni: Option<&str>) -> Option<Handshake> {
-        let (site, identity) = self.identities.find(sni)?;
-        Some(Handshake { sni: sni.map(str::to_owned), site, certificate: Arc::clone(&identity.certificate) })
+        let selection = self.resolver.select(sni)?;
+        Some(Handshake {
+            sni: sni.map(str::to_owned),
+            site: selection.vhost_index,
+            certificate: Arc::clone(&selection.entry.certificate),
+        })
     }
 }
 
-/// AES-128 is no weaker than the key exchanges, though OpenSSL's clients list AES-256 first.
-fn cheapest_first() -> Vec<SupportedCipherSuite> {
-    let (aes, chacha) = (cipher_suite::TLS13_AES_128_GCM_SHA256, cipher_suite::TLS13_CHACHA20_POLY1305_SHA256);
-    let [first, second] = if has_aes_instructions() { [aes, chacha] } else { [chacha, aes] };
-    vec![first, second, cipher_suite::TLS13_AES_256_GCM_SHA384]
+/// Returns the part of the configuration that is the same for TCP and QUIC.
+fn common_config(
+    settings: &TlsSettings,
+    provider: Arc<CryptoProvider>,
+    resolver: &Arc<CertificateResolver>,
+) -> Result<ServerConfig> {
+    let mut config = ServerConfig::builder_with_provider(provider)
+        .with_protocol_versions(&[&rustls::version::TLS13])?
+        .with_no_client_auth()
+        .with_cert_resolver(resolver.clone());
+    config.cert_compressors = settings.cert_compression.iter().copied().map(compression::compressor).collect();
+    // Our compressors only look up bytes that are compressed already, so a cache would save nothing.
+    config.cert_compression_cache = Arc::new(CompressionCache::Disabled);
+    Ok(config)
 }
 
-/// A Raspberry Pi before the fifth has none, nor has a virtual machine with the plainest CPU model.
+fn configure_for_quic(mut config: ServerConfig, settings: &TlsSettings, sessions: SharedSessions) -> ServerConfig {
+    config.alpn_protocols = vec![b"h3".to_vec()];
+    // rustls allows 0-RTT only with sessions that the server stores, since each of those can be used just once.
+    config.session_storage = Arc::new(sessions);
+    // Phones without AES instructions mostly use QUIC, and ask for ChaCha20. So the client chooses the cipher suite,
+    // unless this machine has no AES instructions itself.
+    config.ignore_client_order = !has_aes_instructions();
+    // QUIC allows only these two values (RFC 9001 §4.6.1).
+    config.max_early_data_size = if settings.early_data { u32::MAX } else { 0 };
+    config
+}
+
+fn configure_for_tcp(mut config: ServerConfig, ticketer: &Arc<Ticketer>) -> ServerConfig {
+    config.alpn_protocols = vec![b"h2".to_vec(), b"http/1.1".to_vec(), b"http/1.0".to_vec(), ACME_PROTOCOL.to_vec()];
+    // On TCP, the client keeps the session in an encrypted ticket, so the server stores nothing.
+    config.session_storage = Arc::new(NoServerSessionStorage {});
+    config.ignore_client_order = true;
+    config.ticketer = ticketer.clone();
+    config
+}
+
+fn crypto_provider() -> CryptoProvider {
+    // P-384 is left out. A client that lists it early, but sends no key share for it, would need another round trip.
+    let kx_groups = vec![kx_group::X25519MLKEM768, kx_group::X25519, kx_group::SECP256R1];
+    CryptoProvider { cipher_suites: cipher_suites_fastest_first(), kx_groups, ..default_provider() }
+}
+
+/// Returns the cipher suites in our order of preference, which begins with the fastest on this machine.
+///
+/// OpenSSL's clients list AES-256 first. We put it last, because AES-128 is no weaker than the key exchanges.
+fn cipher_suites_fastest_first() -> Vec<SupportedCipherSuite> {
+    let aes_128 = cipher_suite::TLS13_AES_128_GCM_SHA256;
+    let aes_256 = cipher_suite::TLS13_AES_256_GCM_SHA384;
+    let chacha20 = cipher_suite::TLS13_CHACHA20_POLY1305_SHA256;
+    if has_aes_instructions() { vec![aes_128, chacha20, aes_256] } else { vec![chacha20, aes_128, aes_256] }
+}
+
+/// Returns whether the CPU has instructions for AES. A Raspberry Pi older than model 5 has none, and neither has a
+/// virtual machine with the most basic CPU model.
 fn has_aes_instructions() -> bool {
     cfg_select! {
         target_arch = "x86_64" => std::arch::is_x86_feature_detected!("aes"),

@@ -1,34 +1,44 @@
-//! Session tickets for TCP, under keys that all of a pool's workers have.
+//! TLS session tickets for TCP.
+//!
+//! The master gives the same ticket keys to all workers of a pool, so any of them can resume a session. It replaces the
+//! keys at regular intervals.
 
 use std::sync::{PoisonError, RwLock};
 
-use aws_lc_rs::aead::{AES_256_GCM, Aad, LessSafeKey, NONCE_LEN, Nonce, UnboundKey};
 use rustls::server::ProducesTickets;
 use taberna_ipc::start::{TICKET_KEY_PERIOD, TicketKeys};
 
-/// The current key, then the previous one.
-#[derive(Debug)]
-pub struct Tickets(RwLock<[SealingKey; 2]>);
+use super::sealing::SealingKey;
 
-/// AES-256-GCM with a random nonce, which leads the sealed bytes.
+/// Encrypts and decrypts tickets for rustls. Its keys can be replaced while rustls uses it.
 #[derive(Debug)]
-pub struct SealingKey(LessSafeKey);
+pub struct Ticketer(RwLock<SealingKeys>);
 
-impl Tickets {
+#[derive(Debug)]
+struct SealingKeys {
+    current: SealingKey,
+    /// This key only decrypts, so that tickets from before the last replacement stay valid.
+    previous: SealingKey,
+}
+
+impl Ticketer {
     pub fn new(keys: &TicketKeys) -> Self {
-        Self(RwLock::new(expand(keys)))
+        Self(RwLock::new(SealingKeys::new(keys)))
     }
 
-    pub fn replace(&self, keys: &TicketKeys) {
-        *self.0.write().unwrap_or_else(PoisonError::into_inner) = expand(keys);
+    pub fn set_keys(&self, keys: &TicketKeys) {
+        let new_keys = SealingKeys::new(keys);
+        *self.0.write().unwrap_or_else(PoisonError::into_inner) = new_keys;
     }
 }
 
-fn expand(keys: &TicketKeys) -> [SealingKey; 2] {
-    [SealingKey::new(&keys.current), SealingKey::new(&keys.previous)]
+impl SealingKeys {
+    fn new(keys: &TicketKeys) -> Self {
+        Self { current: SealingKey::new(&keys.current), previous: SealingKey::new(&keys.previous) }
+    }
 }
 
-impl ProducesTickets for Tickets {
+impl ProducesTickets for Ticketer {
     fn enabled(&self) -> bool {
         true
     }
@@ -37,33 +47,14 @@ impl ProducesTickets for Tickets {
         TICKET_KEY_PERIOD.as_secs() as u32
     }
 
-    fn encrypt(&self, plain: &[u8]) -> Option<Vec<u8>> {
-        self.0.read().unwrap_or_else(PoisonError::into_inner)[0].seal(plain)
+    fn encrypt(&self, session: &[u8]) -> Option<Vec<u8>> {
+        let keys = self.0.read().unwrap_or_else(PoisonError::into_inner);
+        keys.current.seal(session)
     }
 
     fn decrypt(&self, ticket: &[u8]) -> Option<Vec<u8>> {
-        self.0.read().unwrap_or_else(PoisonError::into_inner).iter().find_map(|key| key.open(ticket))
-    }
-}
-
-impl SealingKey {
-    pub fn new(secret: &[u8; 32]) -> Self {
-        Self(LessSafeKey::new(UnboundKey::new(&AES_256_GCM, secret).expect("32 bytes are an AES-256 key")))
-    }
-
-    pub fn seal(&self, plain: &[u8]) -> Option<Vec<u8>> {
-        let mut nonce = [0; NONCE_LEN];
-        aws_lc_rs::rand::fill(&mut nonce).ok()?;
-        let mut sealed = plain.to_vec();
-        self.0.seal_in_place_append_tag(Nonce::assume_unique_for_key(nonce), Aad::empty(), &mut sealed).ok()?;
-        Some([&nonce[..], &sealed].concat())
-    }
-
-    pub fn open(&self, sealed: &[u8]) -> Option<Vec<u8>> {
-        let (nonce, rest) = sealed.split_first_chunk()?;
-        Some(
-            self.0.open_in_place(Nonce::assume_unique_for_key(*nonce), Aad::empty(), &mut rest.to_vec()).ok()?.to_vec(),
-        )
+        let keys = self.0.read().unwrap_or_else(PoisonError::into_inner);
+        keys.current.open(ticket).or_else(|| keys.previous.open(ticket))
     }
 }
 
@@ -71,15 +62,18 @@ impl SealingKey {
 mod tests {
     use super::*;
 
+    fn keys_after(rotations: u8) -> TicketKeys {
+        TicketKeys { current: [rotations + 1; 32].into(), previous: [rotations; 32].into() }
+    }
+
     #[test]
     fn a_ticket_outlives_one_rotation_but_not_two() {
-        let keys = |period: u8| TicketKeys { current: [period + 1; 32].into(), previous: [period; 32].into() };
-        let tickets = Tickets::new(&keys(0));
-        let ticket = tickets.encrypt(b"session").unwrap();
-        assert_eq!(tickets.decrypt(&ticket[1..]), None);
-        tickets.replace(&keys(1));
-        assert_eq!(tickets.decrypt(&ticket).unwrap(), b"session");
-        tickets.replace(&keys(2));
-        assert_eq!(tickets.decrypt(&ticket), None);
+        let ticketer = Ticketer::new(&keys_after(0));
+        let ticket = ticketer.encrypt(b"session").unwrap();
+        assert_eq!(ticketer.decrypt(&ticket[1..]), None);
+        ticketer.set_keys(&keys_after(1));
+        assert_eq!(ticketer.decrypt(&ticket).unwrap(), b"session");
+        ticketer.set_keys(&keys_after(2));
+        assert_eq!(ticketer.decrypt(&ticket), None);
     }
 }

@@ -1,4 +1,4 @@
-//! Which losses mean congestion, and `inflight_longterm`, the bound that they put on the window.
+//! Decides which losses mean congestion, and keeps `inflight_longterm`, the bound that they put on BBR's window.
 //!
 //! - Heavy loss always lowers the window. It is counted across rounds, where the draft looks for 2% in one round: in
 //!   a small window a single random loss is more than that.
@@ -6,19 +6,20 @@
 //!   bandwidth, and yet the flow backs off together with a Cubic flow that has filled the queue.
 //!
 //! The bound rises along Cubic's curve (RFC 9438), which stays long near the window at which the loss began. That
-//! takes the place of the draft's headroom and of its wait between probes.
+//! replaces the draft's headroom and its wait between probes.
 
 use std::time::{Duration, Instant};
 
 use super::model::{Ack, Model};
 
+/// A response to loss normally multiplies the window by this factor.
 const BETA: f64 = 0.7;
-/// Loss is heavy once it has exceeded this part of the delivered bytes by more than chance explains.
+/// Loss is heavy once it has exceeded this fraction of the delivered bytes by more than chance explains.
 const LOSS_THRESH: f64 = 0.045;
-/// What chance explains: this many packets, and this part of the window.
+/// Chance explains the loss of this many packets, plus this fraction of the window.
 const CHANCE_PACKETS: f64 = 4.5;
-const CHANCE_PART: f64 = 0.02;
-/// One loss event leaves at least this part of the window.
+const CHANCE_WINDOW_FRACTION: f64 = 0.02;
+/// One loss event leaves at least this fraction of the window.
 const MIN_BETA: f64 = 0.35;
 /// Cubic's constant, in packets per second cubed.
 const CUBIC_C: f64 = 0.4;
@@ -28,27 +29,29 @@ const RENO_GROWTH: f64 = 3.0 * (1.0 - BETA) / (1.0 + BETA);
 const MAX_GROWTH: f64 = 1.5;
 /// In a long queue, the bound is probed after this time. Cubic's curve would take minutes to even out the shares.
 const LONG_QUEUE_PROBE_WAIT: Duration = Duration::from_secs(1);
-/// That probe's first step, as a part of the bound.
+/// That probe's first step, as a fraction of the bound.
 const LONG_QUEUE_PROBE_STEP: f64 = 0.2;
 /// Behind a policer, the bound is probed this long after it has reached the window at which the loss began.
 const POLICER_PROBE_WAIT: Duration = Duration::from_secs(3);
 /// If fewer packets than this arrive between two responses, then both belong to one outage.
 const OUTAGE_PACKETS: u64 = 10;
-/// A bound of this many windows holds nothing back, and is forgotten.
-const UNUSED_BOUND: f64 = 2.0;
+/// A bound that is more than this many times the window limits nothing, and is forgotten.
+const UNUSED_BOUND_FACTOR: f64 = 2.0;
 
 /// One congestion event, with what the controller was doing.
-pub struct Loss {
+pub struct LossEvent {
     pub now: Instant,
     /// When the newest of the lost packets was sent.
     pub sent: Instant,
-    /// This is zero for an ECN mark.
+    /// The lost bytes. This is zero for an ECN mark.
     pub bytes: u64,
     pub cwnd: u64,
     pub in_startup: bool,
+    /// Whether the flow is competing with another flow whose queue is growing.
     pub is_competing: bool,
 }
 
+/// One flow's record of recent loss, and the bound that the loss has put on its window.
 #[derive(Clone, Default)]
 pub struct LossResponse {
     /// The lost bytes beyond `LOSS_THRESH`. It never falls below zero, so a time without loss earns no credit.
@@ -56,10 +59,11 @@ pub struct LossResponse {
     bound: Option<Bound>,
 }
 
+/// An upper bound on the window, in bytes, with what is needed to raise it again.
 #[derive(Clone)]
 struct Bound {
     inflight_longterm: f64,
-    cause: Cause,
+    cause: LossCause,
     was_heavy: bool,
     lowered_at: Instant,
     /// The bytes that have been sent since then and acknowledged.
@@ -74,8 +78,9 @@ struct Bound {
     probe_step: f64,
 }
 
+/// The likely cause of a loss. It decides how soon the bound rises again.
 #[derive(Clone, Copy)]
-enum Cause {
+enum LossCause {
     /// A queue that shows in the RTT has overflowed.
     LongQueue,
     /// The loss had no such queue, and is the first. It may have been a moment's interference.
@@ -101,21 +106,21 @@ impl LossResponse {
     }
 
     /// Returns whether `inflight_longterm` is now lower than the window.
-    pub fn on_loss(&mut self, loss: &Loss, model: &Model, mtu: u64) -> bool {
+    pub fn on_loss(&mut self, loss: &LossEvent, model: &Model, mtu: u64) -> bool {
         // Packets from before the last response get no second one, unless a light loss turns out to be heavy.
-        let answered = self.bound.as_ref().filter(|bound| loss.sent <= bound.lowered_at);
-        if answered.is_some_and(|bound| bound.was_heavy) {
+        let earlier_response = self.bound.as_ref().filter(|bound| loss.sent <= bound.lowered_at);
+        if earlier_response.is_some_and(|bound| bound.was_heavy) {
             return false;
         }
         self.excess_lost += loss.bytes as f64;
-        let by_chance = CHANCE_PACKETS * mtu as f64 + CHANCE_PART * loss.cwnd as f64;
-        let is_heavy = loss.bytes == 0 || self.excess_lost > by_chance;
+        let lost_by_chance = CHANCE_PACKETS * mtu as f64 + CHANCE_WINDOW_FRACTION * loss.cwnd as f64;
+        let is_heavy = loss.bytes == 0 || self.excess_lost > lost_by_chance;
         let has_queue = model.shows_queue(model.last_round.min_rtt.min(model.latest_rtt()));
-        if !is_heavy && (!has_queue || loss.in_startup || answered.is_some()) {
+        if !is_heavy && (!has_queue || loss.in_startup || earlier_response.is_some()) {
             return false;
         }
 
-        let prior_cwnd = answered.map_or(loss.cwnd, |bound| bound.prior_cwnd);
+        let prior_cwnd = earlier_response.map_or(loss.cwnd, |bound| bound.prior_cwnd);
         let cause = self.cause(loss, model, mtu);
         let lowered = lowered_window(prior_cwnd as f64, is_heavy, cause, model);
         if is_heavy {
@@ -140,30 +145,31 @@ impl LossResponse {
         true
     }
 
-    /// Call it once for each round in which the window was in use.
+    /// Raises the bound, if there is one. Call it once for each round in which the window was in use.
     pub fn raise_bound(&mut self, now: Instant, model: &Model, cwnd: u64, mtu: u64) {
         let Some(bound) = &mut self.bound else { return };
         bound.raise(now, model.shows_queue(model.last_round.min_rtt), mtu as f64);
-        if bound.inflight_longterm > UNUSED_BOUND * cwnd as f64 {
+        if bound.inflight_longterm > UNUSED_BOUND_FACTOR * cwnd as f64 {
             self.bound = None;
         }
     }
 
-    fn cause(&self, loss: &Loss, model: &Model, mtu: u64) -> Cause {
+    fn cause(&self, loss: &LossEvent, model: &Model, mtu: u64) -> LossCause {
         match &self.bound {
-            _ if loss.is_competing || model.shows_long_queue(model.latest_rtt()) => Cause::LongQueue,
-            None => Cause::Unknown,
+            _ if loss.is_competing || model.shows_long_queue(model.latest_rtt()) => LossCause::LongQueue,
+            None => LossCause::Unknown,
             Some(bound) if bound.delivered < OUTAGE_PACKETS * mtu => bound.cause,
-            Some(_) => Cause::Policer,
+            Some(_) => LossCause::Policer,
         }
     }
 }
 
-fn lowered_window(cwnd: f64, is_heavy: bool, cause: Cause, model: &Model) -> f64 {
+/// Returns the window that a loss leaves of `cwnd`.
+fn lowered_window(cwnd: f64, is_heavy: bool, cause: LossCause, model: &Model) -> f64 {
     if !is_heavy {
         return (BETA * cwnd).max(model.bdp() as f64);
     }
-    if matches!(cause, Cause::LongQueue) || model.last_round.is_limited() {
+    if matches!(cause, LossCause::LongQueue) || model.last_round.is_limited() {
         return BETA * cwnd;
     }
     // While a policer's bucket lasts, the window can grow to several times what then gets through.
@@ -176,23 +182,24 @@ impl Bound {
         let reno_step = RENO_GROWTH * mtu;
         let is_waiting = age < self.time_to_plateau + POLICER_PROBE_WAIT;
         let step = match self.cause {
-            Cause::LongQueue if age > LONG_QUEUE_PROBE_WAIT => {
-                self.probe(LONG_QUEUE_PROBE_STEP * self.inflight_longterm)
+            LossCause::LongQueue if age > LONG_QUEUE_PROBE_WAIT => {
+                self.next_probe_step(LONG_QUEUE_PROBE_STEP * self.inflight_longterm)
             }
             _ if has_queue => {
                 self.probe_step = 0.0;
                 reno_step
             }
-            Cause::Policer if is_waiting && self.was_heavy => 0.0,
-            Cause::Policer if is_waiting => reno_step,
-            _ => self.probe(reno_step),
+            LossCause::Policer if is_waiting && self.was_heavy => 0.0,
+            LossCause::Policer if is_waiting => reno_step,
+            _ => self.next_probe_step(reno_step),
         };
         let past_plateau = age.as_secs_f64() - self.time_to_plateau.as_secs_f64();
         let cubic = self.plateau + CUBIC_C * past_plateau.powi(3) * mtu;
         self.inflight_longterm = cubic.max(self.inflight_longterm + step).min(MAX_GROWTH * self.inflight_longterm);
     }
 
-    fn probe(&mut self, first_step: f64) -> f64 {
+    /// Returns the next step by which to raise the bound: `first_step`, or twice the last step if that is more.
+    fn next_probe_step(&mut self, first_step: f64) -> f64 {
         self.probe_step = (2.0 * self.probe_step).max(first_step).min(self.inflight_longterm);
         self.probe_step
     }

@@ -1,22 +1,27 @@
 //! What the ACKs say about the path: `max_bw`, `min_rtt` and `extra_acked`, measured in rounds.
+//!
+//! The names are those of the BBR draft. `max_bw` is the highest recent delivery rate, `min_rtt` is the round-trip time
+//! without a queue, and their product is the bandwidth-delay product (BDP).
 
 use std::time::{Duration, Instant};
 
 /// `max_bw` and `extra_acked` are the greatest of this many rounds.
 const FILTER_ROUNDS: usize = 10;
-/// On a shorter path, timers and schedulers decide how late an ACK is. So the BDP is never reckoned with less, and a
-/// smaller change in the RTT means nothing.
+/// On a shorter path, timers and schedulers decide how late an ACK is. So the BDP is never computed from a shorter
+/// RTT than this, and a smaller change in the RTT means nothing.
 pub const RTT_NOISE: Duration = Duration::from_millis(5);
-/// `min_rtt` before the first ACK, and its upper bound.
-const MAX_MIN_RTT: Duration = Duration::from_secs(10);
-/// No rate is measured over less, so that none is infinite.
-const MIN_INTERVAL: Duration = Duration::from_micros(1);
+/// The upper bound of `min_rtt`, and its value before the first ACK.
+const MAX_RTT: Duration = Duration::from_secs(10);
+/// A rate is measured over at least this long, so that it is never infinite.
+const MIN_RATE_INTERVAL: Duration = Duration::from_micros(1);
 
 /// An RTT shows a queue if it exceeds `min_rtt` by this factor and then by `QUEUE_MARGIN`.
 const QUEUE_FACTOR: f64 = 1.1;
 const QUEUE_MARGIN: Duration = Duration::from_millis(2);
+/// An RTT shows a long queue if it exceeds `min_rtt` by this factor and then by `RTT_NOISE`.
 const LONG_QUEUE_FACTOR: f64 = 1.25;
-/// The most that `extra_acked` adds to the window, in BDPs. Flows that share a queue also see bursts of ACKs.
+/// The most that `extra_acked` adds to the window, in BDPs. It needs a bound, because flows that share a queue also
+/// see bursts of ACKs.
 const MAX_EXTRA_ACKED: f64 = 1.25;
 
 /// One ACK frame.
@@ -24,12 +29,15 @@ pub struct Ack {
     pub now: Instant,
     /// When the newest of its packets was sent.
     pub sent: Instant,
+    /// The bytes that it acknowledges for the first time.
     pub bytes: u64,
+    /// The bytes that are still in flight after it.
     pub in_flight: u64,
-    /// quinn had nothing to send when the ACK came. It does not say how things were when the packets left.
+    /// Whether quinn had nothing to send when the ACK came. This says nothing about the time when the packets left.
     pub app_limited: bool,
 }
 
+/// The estimates for one connection's path.
 #[derive(Clone)]
 pub struct Model {
     min_rtt: Duration,
@@ -41,39 +49,43 @@ pub struct Model {
     filter: [Sample; FILTER_ROUNDS],
     /// The greatest values in `filter` and in the current round.
     max: Sample,
+    /// When the current burst of ACKs began.
     extra_acked_interval_start: Instant,
+    /// The bytes that have been acknowledged since then.
     extra_acked_delivered: u64,
 }
 
-/// A round ends when a packet that was sent in it is acknowledged.
+/// The measurements of one round trip. A round ends when a packet that was sent in it is acknowledged.
 #[derive(Clone)]
 pub struct Round {
     start: Instant,
     /// When the packet that ended the round before was sent.
     first_sent: Instant,
+    /// The bytes that were acknowledged in the round.
     pub delivered: u64,
-    /// The part of `delivered` that came while the sender was limited.
+    /// The part of `delivered` that came while something other than the path limited the sender.
     delivered_limited: u64,
     pub min_rtt: Duration,
     sample: Sample,
 }
 
+/// What one round contributes to `max_bw` and `extra_acked`.
 #[derive(Clone, Copy, Default)]
 struct Sample {
-    /// In bytes per second.
+    /// The delivery rate, in bytes per second.
     bw: f64,
     /// Wi-Fi and busy clients acknowledge in bursts. This is how far a burst ran ahead of `max_bw`, in bytes.
     extra_acked: f64,
 }
 
-/// Whether `rtt` is longer than `factor` times `other`, by more than noise.
+/// Returns whether `rtt` is longer than `factor` times `other`, by more than noise.
 pub fn exceeds(rtt: Duration, factor: f64, other: Duration) -> bool {
     rtt > other.mul_f64(factor) + RTT_NOISE
 }
 
 impl Ack {
-    /// Whether the flow is idle from now on.
-    pub fn is_last(&self) -> bool {
+    /// Returns whether the flow has nothing to send and nothing in flight after this ACK.
+    pub fn leaves_flow_idle(&self) -> bool {
         self.app_limited && self.in_flight == 0
     }
 }
@@ -81,7 +93,7 @@ impl Ack {
 impl Model {
     pub fn new(now: Instant) -> Self {
         Self {
-            min_rtt: MAX_MIN_RTT,
+            min_rtt: MAX_RTT,
             latest_rtt: Duration::ZERO,
             last_round: Round::new(now, now),
             round: Round::new(now, now),
@@ -116,12 +128,12 @@ impl Model {
         self.bdp_at(self.max.bw) as u64
     }
 
-    /// The bytes that fill the path at the rate `bw` without a queue.
+    /// Returns the bytes that fill the path at the rate `bw` without a queue.
     pub fn bdp_at(&self, bw: f64) -> f64 {
         bw * self.min_rtt.max(RTT_NOISE).as_secs_f64()
     }
 
-    /// `gain` times the BDP, and enough to last through the gaps between bursts of ACKs.
+    /// Returns a window of `gain` times the BDP, plus enough to last through the gaps between bursts of ACKs.
     pub fn inflight(&self, gain: f64) -> u64 {
         let bdp = self.bdp_at(self.max.bw);
         (gain * bdp + self.max.extra_acked.min(MAX_EXTRA_ACKED * bdp)) as u64
@@ -142,7 +154,7 @@ impl Model {
 
     /// Replaces `min_rtt`, even with a longer one.
     pub fn reset_min_rtt(&mut self, min_rtt: Duration) {
-        self.min_rtt = min_rtt.min(MAX_MIN_RTT);
+        self.min_rtt = min_rtt.min(MAX_RTT);
     }
 
     /// Forgets every rate above `bw`.
@@ -169,7 +181,7 @@ impl Model {
         // more than the rate at which the packets were sent.
         let ack_elapsed = ack.now.saturating_duration_since(round.start);
         let send_elapsed = ack.sent.saturating_duration_since(round.first_sent);
-        let interval = ack_elapsed.max(send_elapsed).max(self.latest_rtt).max(MIN_INTERVAL);
+        let interval = ack_elapsed.max(send_elapsed).max(self.latest_rtt).max(MIN_RATE_INTERVAL);
         round.sample.bw = round.delivered as f64 / interval.as_secs_f64();
         self.max.bw = self.max.bw.max(round.sample.bw);
     }
@@ -205,13 +217,14 @@ impl Model {
 
 impl Round {
     fn new(start: Instant, first_sent: Instant) -> Self {
-        Self { start, first_sent, delivered: 0, delivered_limited: 0, min_rtt: MAX_MIN_RTT, sample: Sample::default() }
+        Self { start, first_sent, delivered: 0, delivered_limited: 0, min_rtt: MAX_RTT, sample: Sample::default() }
     }
 
     pub fn bw(&self) -> f64 {
         self.sample.bw
     }
 
+    /// Returns whether something other than the path limited the sender for most of the round's bytes.
     pub fn is_limited(&self) -> bool {
         self.delivered_limited > self.delivered / 2
     }

@@ -7,7 +7,7 @@ use super::*;
 
 const SEEDS_PER_CASE: usize = 5;
 
-/// Each case several times, and each time with a new seed.
+/// Yields each case several times, and each time with a new seed.
 fn seeded_cases<T: Clone>(cases: impl IntoIterator<Item = T>) -> impl Iterator<Item = (u64, T)> {
     (0..).zip(cases.into_iter().flat_map(|case| std::iter::repeat_n(case, SEEDS_PER_CASE)))
 }
@@ -16,7 +16,7 @@ fn run_alone(links: &[Link], duration: f64, seed: u64) -> Trace {
     run(links, vec![Flow::bbr(0.0, seed)], duration, seed)
 }
 
-/// Four of our flows, each `gap` later than the one before.
+/// Runs four of our flows, each of which starts `gap` seconds later than the one before.
 fn run_four(link: Link, gap: f64, duration: f64, seed: u64) -> Trace {
     run(&[link], (0..4).map(|index| Flow::bbr(gap * f64::from(index), seed)).collect(), duration, seed)
 }
@@ -92,19 +92,19 @@ fn late_joiners_get_their_share_and_the_queue_gets_short_again() {
     }
 }
 
-/// A link, a rival, and the times at which our flow and the rival start.
+/// A link, a competitor, and the times at which our flow and the competitor start.
 #[derive(Clone)]
-struct Contest {
+struct Competition {
     link: Link,
-    rival: Cubic,
+    competitor: Cubic,
     our_start: f64,
-    rival_start: f64,
+    competitor_start: f64,
 }
 
-fn assert_each_gets_a_third(contests: impl IntoIterator<Item = Contest>) {
-    for (seed, Contest { link, rival, our_start, rival_start }) in seeded_cases(contests) {
-        let start = our_start.max(rival_start);
-        let flows = vec![Flow::bbr(our_start, seed), Flow::cubic(rival, rival_start)];
+fn assert_each_gets_a_third(competitions: impl IntoIterator<Item = Competition>) {
+    for (seed, Competition { link, competitor, our_start, competitor_start }) in seeded_cases(competitions) {
+        let start = our_start.max(competitor_start);
+        let flows = vec![Flow::bbr(our_start, seed), Flow::cubic(competitor, competitor_start)];
         let share = run(&[link], flows, start + 30.0, seed).share(0, start..start + 30.0);
         assert!((1.0 / 3.0..2.0 / 3.0).contains(&share), "{share} with seed {seed} on {link:?}");
     }
@@ -113,18 +113,48 @@ fn assert_each_gets_a_third(contests: impl IntoIterator<Item = Contest>) {
 #[test]
 fn it_and_cubic_each_get_a_third_in_a_short_queue() {
     assert_each_gets_a_third([
-        Contest { link: Link::new(20.0, 30, 30), rival: Cubic::with_hystart(), our_start: 0.1, rival_start: 0.0 },
-        Contest { link: Link::new(10.0, 30, 40), rival: Cubic::plain(), our_start: 3.0, rival_start: 0.0 },
-        Contest { link: Link::new(10.0, 40, 30), rival: Cubic::with_hystart(), our_start: 0.0, rival_start: 3.0 },
+        Competition {
+            link: Link::new(20.0, 30, 30),
+            competitor: Cubic::with_hystart(),
+            our_start: 0.1,
+            competitor_start: 0.0,
+        },
+        Competition {
+            link: Link::new(10.0, 30, 40),
+            competitor: Cubic::plain(),
+            our_start: 3.0,
+            competitor_start: 0.0,
+        },
+        Competition {
+            link: Link::new(10.0, 40, 30),
+            competitor: Cubic::with_hystart(),
+            our_start: 0.0,
+            competitor_start: 3.0,
+        },
     ]);
 }
 
 #[test]
 fn it_and_cubic_each_get_a_third_in_a_deep_queue() {
     assert_each_gets_a_third([
-        Contest { link: Link::new(20.0, 30, 400), rival: Cubic::plain(), our_start: 0.1, rival_start: 0.0 },
-        Contest { link: Link::new(10.0, 30, 400), rival: Cubic::with_hystart(), our_start: 8.0, rival_start: 0.0 },
-        Contest { link: Link::new(10.0, 40, 300), rival: Cubic::with_hystart(), our_start: 0.0, rival_start: 3.0 },
+        Competition {
+            link: Link::new(20.0, 30, 400),
+            competitor: Cubic::plain(),
+            our_start: 0.1,
+            competitor_start: 0.0,
+        },
+        Competition {
+            link: Link::new(10.0, 30, 400),
+            competitor: Cubic::with_hystart(),
+            our_start: 8.0,
+            competitor_start: 0.0,
+        },
+        Competition {
+            link: Link::new(10.0, 40, 300),
+            competitor: Cubic::with_hystart(),
+            our_start: 0.0,
+            competitor_start: 3.0,
+        },
     ]);
 }
 
@@ -237,7 +267,12 @@ proptest! {
     #![proptest_config(ProptestConfig { cases: 12, ..crate::seeded() })]
 
     #[test]
-    fn it_fills_a_link_and_not_its_queue(rate in 2.0..16.0, rtt_millis in 30_u32..300, loss in prop_oneof![Just(0.0), Just(0.01)], seed in 0_u64..100) {
+    fn it_fills_a_link_and_not_its_queue(
+        rate in 2.0..16.0,
+        rtt_millis in 30_u32..300,
+        loss in prop_oneof![Just(0.0), Just(0.01)],
+        seed in 0_u64..100,
+    ) {
         let link = Link { loss, ..Link::new(rate, rtt_millis, 10_000) };
         let trace = run_alone(&[link], 15.0, seed);
         let used = trace.rate(0, 0.0..15.0) / link.rate;
@@ -250,13 +285,16 @@ proptest! {
     #![proptest_config(crate::seeded())]
 
     #[test]
-    fn no_pattern_of_acknowledgements_breaks_it(events in prop::collection::vec((0_u32..36, 0_u32..36, 0_u64..70_000, 0_u8..20), 0..300)) {
+    fn no_pattern_of_acknowledgements_breaks_it(
+        events in prop::collection::vec((0_u32..36, 0_u32..36, 0_u64..70_000, 0_u8..20), 0..300),
+    ) {
         let mut now = Instant::now() + Duration::from_secs(100);
         let mut bbr = Bbr::with_wall_clock(now, Duration::ZERO, MTU as u16);
         let mut acked = 0;
-        for (pause, age, bytes, kind) in events {
-            now += Duration::from_nanos((1 << pause) - 1);
-            let sent = now - Duration::from_nanos((1 << age) - 1);
+        for (pause_log2, age_log2, bytes, kind) in events {
+            now += Duration::from_nanos((1 << pause_log2) - 1);
+            let sent = now - Duration::from_nanos((1 << age_log2) - 1);
+            // Kind 0 is persistent congestion, 1 is an ECN mark, and 2 is a loss. All other kinds are ACKs.
             if kind < 3 {
                 bbr.on_congestion_event(now, sent, kind == 0, if kind == 1 { 0 } else { bytes });
             } else {

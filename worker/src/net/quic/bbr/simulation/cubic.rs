@@ -1,14 +1,17 @@
-//! The rival: Cubic after RFC 9438, with windows in packets. It shares no code with the controller under test.
+//! Cubic (RFC 9438), as a competitor in the tests. It shares no code with the controller under test.
+//!
+//! Windows are in packets, and times are in seconds. The short names are those of the RFC.
 
 use super::{MTU, Sender};
 
 const BETA: f64 = 0.7;
 const C: f64 = 0.4;
-/// Packets for each round trip in the Reno-friendly region.
+/// In the Reno-friendly region, the window grows by this many packets in each round trip.
 const ALPHA: f64 = 3.0 * (1.0 - BETA) / (1.0 + BETA);
 const INITIAL_WINDOW: f64 = 10.0;
 const MIN_WINDOW: f64 = 3.0;
-/// HyStart ends slow start once the round trip has grown by this much, and the window has reached the next.
+/// HyStart ends slow start once the round trip has grown by this much, and the window has reached
+/// `HYSTART_MIN_WINDOW`.
 const HYSTART_DELAY: f64 = 0.016;
 const HYSTART_MIN_WINDOW: f64 = 16.0;
 
@@ -17,7 +20,7 @@ pub struct Cubic {
     has_hystart: bool,
     cwnd: f64,
     min_rtt: f64,
-    /// There is none during slow start.
+    /// The current stage of congestion avoidance. This is None during slow start.
     epoch: Option<Epoch>,
 }
 
@@ -30,12 +33,12 @@ struct Epoch {
 }
 
 impl Cubic {
-    /// Like quinn's, it leaves slow start only at a loss.
+    /// Returns a Cubic that, like quinn's, leaves slow start only at a loss.
     pub fn plain() -> Self {
         Self { has_hystart: false, cwnd: INITIAL_WINDOW, min_rtt: f64::MAX, epoch: None }
     }
 
-    /// Like Linux's, it also leaves slow start when a queue forms.
+    /// Returns a Cubic that, like Linux's, also leaves slow start when a queue forms.
     pub fn with_hystart() -> Self {
         Self { has_hystart: true, ..Self::plain() }
     }
@@ -71,7 +74,7 @@ impl Sender for Cubic {
     fn packets_lost(&mut self, now: f64, sent: f64, _: u64) {
         let w_max = match &self.epoch {
             Some(epoch) if sent <= epoch.start => return,
-            // Fast convergence.
+            // This is the RFC's fast convergence.
             Some(epoch) if self.cwnd < epoch.w_max => self.cwnd * (1.0 + BETA) / 2.0,
             _ => self.cwnd,
         };

@@ -11,7 +11,7 @@ const PACKET_THRESHOLD: u64 = 3;
 /// A packet is also lost once a later one is acknowledged and it is this many round trips old.
 const TIME_THRESHOLD: f64 = 9.0 / 8.0;
 /// The probe timeout in round trips, which stands in for RFC 9002's estimate of the variance.
-const PROBE_TIMEOUT: f64 = 2.0;
+const PROBE_TIMEOUT_RTTS: f64 = 2.0;
 const PACING_GAIN: f64 = 1.25;
 const BURST_INTERVAL: f64 = 0.002;
 const MIN_BURST: f64 = 10.0 * MTU as f64;
@@ -57,7 +57,7 @@ struct Ack {
 }
 
 impl Flow {
-    /// An endless download that begins at `start`.
+    /// Returns an endless download that begins at `start`.
     pub fn new(sender: Box<dyn Sender>, start: f64) -> Self {
         Self {
             next_event: start,
@@ -129,15 +129,15 @@ impl Flow {
         (self.unacked.len() + self.missing.len()) as u64 * MTU
     }
 
-    /// When to send a packet in spite of the window, because no ACK will come.
+    /// Returns when to send a packet in spite of the window, because no ACK will come.
     fn probe_time(&self) -> f64 {
         if !self.acks.is_empty() || self.in_flight() == 0 {
             return NEVER;
         }
-        self.last_sent + PROBE_TIMEOUT * self.smoothed_rtt + MAX_ACK_DELAY
+        self.last_sent + PROBE_TIMEOUT_RTTS * self.smoothed_rtt + MAX_ACK_DELAY
     }
 
-    /// Tells the controller of an ACK in quinn's order: the packets, the end of the ACK, and then the losses.
+    /// Reports an ACK to the controller in quinn's order: the packets, the end of the ACK, and then the losses.
     fn receive(&mut self, now: f64, ack: &Ack) -> u64 {
         let mut acked = 0;
         let mut rtt = 0.0;

@@ -2,6 +2,7 @@
 
 use super::{MTU, Random, interval_of, megabits};
 
+/// The properties of the path. Times are in seconds, and rates in bytes per second.
 #[derive(Clone, Copy, Debug)]
 pub struct Link {
     /// The time from which the path is like this.
@@ -9,7 +10,7 @@ pub struct Link {
     pub rate: f64,
     pub rtt: f64,
     pub queue_bytes: f64,
-    /// The part of the packets that is lost at random.
+    /// The fraction of the packets that is lost at random.
     pub loss: f64,
     pub policer: Option<Policer>,
     /// If this is not zero, ACKs are held and released together at this interval, as on Wi-Fi.
@@ -23,6 +24,7 @@ pub struct Policer {
     pub bucket_bytes: f64,
 }
 
+/// The state of the path during a run.
 pub struct Bottleneck<'a> {
     /// The link that is in force, and those that follow it.
     links: &'a [Link],
@@ -30,19 +32,19 @@ pub struct Bottleneck<'a> {
     /// The time at which the policer's bucket would have been empty, had it only filled since.
     bucket_empty_at: f64,
     random: Random,
-    pub tallies: Vec<Tally>,
+    pub packet_counts: Vec<PacketCounts>,
 }
 
 /// Counts of the packets in one interval.
 #[derive(Clone, Default)]
-pub struct Tally {
+pub struct PacketCounts {
     pub carried: f64,
     pub dropped: f64,
     /// The sum of the carried packets' times in the queue.
     pub waited: f64,
 }
 
-/// Hosts answer up to this part of the round trip late, so that flows do not lock into one phase.
+/// Hosts answer up to this fraction of the round trip late, so that flows do not lock into one phase.
 const JITTER: f64 = 0.01;
 
 impl Link {
@@ -56,8 +58,8 @@ impl Link {
 
 impl<'a> Bottleneck<'a> {
     pub fn new(links: &'a [Link], intervals: usize, seed: u64) -> Self {
-        let tallies = vec![Tally::default(); intervals];
-        Self { links, busy_until: 0.0, bucket_empty_at: f64::MIN, random: Random::new(seed), tallies }
+        let packet_counts = vec![PacketCounts::default(); intervals];
+        Self { links, busy_until: 0.0, bucket_empty_at: f64::MIN, random: Random::new(seed), packet_counts }
     }
 
     /// Takes a packet. Unless it is dropped, returns when an ACK that was not delayed would reach the sender.
@@ -66,12 +68,12 @@ impl<'a> Bottleneck<'a> {
         let wait = (self.busy_until - now).max(0.0);
         let is_full = wait * link.rate + MTU as f64 > link.queue_bytes;
         if self.random.next() < link.loss || !self.take_tokens(now) || is_full {
-            self.tallies[interval_of(now)].dropped += 1.0;
+            self.packet_counts[interval_of(now)].dropped += 1.0;
             return None;
         }
-        let tally = &mut self.tallies[interval_of(now)];
-        tally.carried += 1.0;
-        tally.waited += wait;
+        let counts = &mut self.packet_counts[interval_of(now)];
+        counts.carried += 1.0;
+        counts.waited += wait;
         self.busy_until = now + wait + MTU as f64 / link.rate;
         let acked_at = self.busy_until + link.rtt * (1.0 + JITTER * self.random.next());
         if link.ack_interval > 0.0 {
@@ -80,7 +82,7 @@ impl<'a> Bottleneck<'a> {
         Some(acked_at)
     }
 
-    /// `now` must not go back.
+    /// Returns the link that is in force at `now`. `now` must not be earlier than in the last call.
     pub fn link_at(&mut self, now: f64) -> &'a Link {
         while self.links.len() > 1 && self.links[1].from <= now {
             self.links = &self.links[1..];

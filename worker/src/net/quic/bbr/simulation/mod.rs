@@ -13,7 +13,7 @@ use quinn::congestion::Controller;
 
 pub use self::cubic::Cubic;
 pub use self::flow::Flow;
-use self::link::{Bottleneck, Tally};
+use self::link::{Bottleneck, PacketCounts};
 pub use self::link::{Link, Policer};
 use super::Bbr;
 use super::probe_rtt::PROBE_RTT_INTERVAL;
@@ -21,9 +21,9 @@ use super::probe_rtt::PROBE_RTT_INTERVAL;
 /// The size of every packet: what quinn's MTU discovery reaches over Ethernet.
 pub const MTU: u64 = 1452;
 /// Results are kept for intervals of this length.
-const INTERVAL: f64 = 0.1;
+const TRACE_INTERVAL: f64 = 0.1;
 
-/// quinn's `Controller`, without the `RttEstimator` that only quinn can make.
+/// A congestion controller. This is like quinn's `Controller`, but without the `RttEstimator` that only quinn can make.
 pub trait Sender {
     fn packet_acked(&mut self, now: f64, sent: f64, app_limited: bool);
     fn ack_ended(&mut self, now: f64, in_flight: u64, app_limited: bool);
@@ -39,7 +39,7 @@ pub struct BbrSender {
 
 /// What happened in each interval of a run.
 pub struct Trace {
-    link: Vec<Tally>,
+    link: Vec<PacketCounts>,
     /// For each flow, the bytes that were acknowledged.
     acked: Vec<Vec<u64>>,
 }
@@ -65,14 +65,14 @@ pub fn run(links: &[Link], mut flows: Vec<Flow>, duration: f64, seed: u64) -> Tr
         }
         let now = flows[next].next_event;
         if now >= duration {
-            return Trace { link: bottleneck.tallies, acked };
+            return Trace { link: bottleneck.packet_counts, acked };
         }
         acked[next][interval_of(now)] += flows[next].advance(now, &mut bottleneck);
     }
 }
 
 fn interval_of(time: f64) -> usize {
-    (time / INTERVAL + 1e-9) as usize
+    (time / TRACE_INTERVAL + 1e-9) as usize
 }
 
 fn intervals_of(period: &Range<f64>) -> Range<usize> {
@@ -88,24 +88,24 @@ impl Trace {
         (0..self.acked.len()).map(|flow| self.rate(flow, period.clone())).sum()
     }
 
-    /// The flow's part of all that was delivered.
+    /// Returns the flow's fraction of all that was delivered.
     pub fn share(&self, flow: usize, period: Range<f64>) -> f64 {
         self.rate(flow, period.clone()) / self.total_rate(period)
     }
 
-    /// The part of the packets that the link dropped.
+    /// Returns the fraction of the packets that the link dropped.
     pub fn loss(&self, period: Range<f64>) -> f64 {
-        let tallies = &self.link[intervals_of(&period)];
-        let dropped: f64 = tallies.iter().map(|tally| tally.dropped).sum();
-        let carried: f64 = tallies.iter().map(|tally| tally.carried).sum();
+        let packet_counts = &self.link[intervals_of(&period)];
+        let dropped: f64 = packet_counts.iter().map(|counts| counts.dropped).sum();
+        let carried: f64 = packet_counts.iter().map(|counts| counts.carried).sum();
         dropped / (dropped + carried)
     }
 
-    /// The mean time that a packet waited in the queue.
+    /// Returns the mean time that a packet waited in the queue.
     pub fn queue_delay(&self, period: Range<f64>) -> f64 {
-        let tallies = &self.link[intervals_of(&period)];
-        let waited: f64 = tallies.iter().map(|tally| tally.waited).sum();
-        waited / tallies.iter().map(|tally| tally.carried).sum::<f64>()
+        let packet_counts = &self.link[intervals_of(&period)];
+        let waited: f64 = packet_counts.iter().map(|counts| counts.waited).sum();
+        waited / packet_counts.iter().map(|counts| counts.carried).sum::<f64>()
     }
 }
 
@@ -144,7 +144,7 @@ impl Random {
         Self((seed + 1).wrapping_mul(0x9e37_79b9_7f4a_7c15) | 1)
     }
 
-    /// A number from 0 to 1.
+    /// Returns a number from 0 to 1.
     fn next(&mut self) -> f64 {
         self.0 ^= self.0 << 13;
         self.0 ^= self.0 >> 7;
