@@ -1,185 +1,131 @@
-//! HTTP/2, through h2.
+//! Serves HTTP/2 (RFC 9113) with the h2 crate.
+//!
+//! This file has the connection's task, which accepts requests and does all reading and writing on the socket.
 
-mod allowance;
 mod delivery;
+mod frame;
 mod priority_signals;
+mod request;
+mod reset_scanner;
 pub mod scan;
+mod send_budget;
 mod session;
 
-use std::cell::{Cell, RefCell};
+use std::cell::RefCell;
 use std::future::{Future, poll_fn};
 use std::ops::ControlFlow;
-use std::pin::pin;
 use std::rc::Rc;
 use std::task::{Context, Poll};
 use std::time::Duration;
 
 use bytes::Bytes;
-use h2::server::SendResponse;
-use h2::{Reason, RecvStream};
-use http::{Request, StatusCode, header};
-use tokio::sync::Notify;
+use h2::Reason;
+use h2::server::Builder;
 
-use self::allowance::Allowance;
-use self::delivery::{QUEUED_WHOLE, send_in_turns};
+use self::delivery::MAX_WHOLE_QUEUED_BODY_BYTES;
 use self::session::Session;
-use super::requests::{self, MAX_DISCARDED_BODY, MAX_STREAMS};
-use super::scheduler::{SMALL_BODY, Scheduler};
+use super::requests::{self, MAX_STREAMS};
 use crate::http::body::CHUNK;
 use crate::http::context::HttpContext;
-use crate::http::exchange::{Client, Exchange};
-use crate::http::fields::CONTENT_DIGEST;
-use crate::net::connections::{ConnectionTable, InFlight, Phase, Watchdog, WatchdogEvent};
+use crate::http::exchange::Client;
+use crate::net::connections::{ConnectionTable, Phase, Watchdog, WatchdogEvent};
 use crate::net::tcp::connection::{Connection, Ending, until};
-use crate::net::tcp::stream::StreamIo;
-use crate::net::waiting;
+use crate::net::tcp::stream::{Stream, StreamIo};
 
+/// How long the server waits for the client to close its side, after the server has sent everything.
+const LINGER_TIMEOUT: Duration = Duration::from_millis(500);
+/// Replaces [`LINGER_TIMEOUT`] on a connection that has sent much. A client that is still reading a download sends
+/// WINDOW_UPDATE frames. A closed socket would answer those with a TCP reset, and the client would lose the rest.
+const DOWNLOAD_LINGER_TIMEOUT: Duration = Duration::from_secs(30);
+
+type H2Connection = h2::server::Connection<StreamIo<Session>, Bytes>;
+
+/// Serves requests until the connection should close, and returns how the caller must close it.
 pub async fn serve(
     http_context: &'static HttpContext,
     connections: &'static ConnectionTable,
     tcp: &mut Connection,
     client: Rc<Client>,
 ) -> Ending {
-    let session = Rc::new(Session {
-        http_context,
-        connections,
-        client,
-        frames: RefCell::default(),
-        scheduler: Scheduler::new(Allowance::new()),
-        resets: Cell::default(),
-        activity: Rc::clone(tcp.watchdog.activity()),
-        record_ended: Notify::new(),
-    });
-    let mut connection = {
-        let mut preface = Box::pin(
-            h2::server::Builder::new()
-                .max_concurrent_streams(MAX_STREAMS)
-                .max_pending_accept_reset_streams(MAX_STREAMS as usize)
-                .max_header_list_size(
-                    requests::max_field_section_size(http_context.settings.limits.max_header_bytes) as u32
-                )
-                .max_send_buffer_size(2 * CHUNK)
-                .handshake::<_, Bytes>(StreamIo { stream: Rc::clone(&tcp.stream), observer: Rc::clone(&session) }),
-        );
-        match tcp.drive(|context, _| until(preface.as_mut().poll(context), Phase::Head)).await {
+    let session = Rc::new(Session::new(http_context, connections, client, Rc::clone(tcp.watchdog.activity())));
+    let mut connection: H2Connection = {
+        let io = StreamIo { stream: Rc::clone(&tcp.stream), observer: Rc::clone(&session) };
+        let mut handshake = Box::pin(h2_builder(http_context).handshake(io));
+        match tcp.drive(|context, _| until(handshake.as_mut().poll(context), Phase::Head)).await {
             Ok(Ok(connection)) => connection,
             Ok(Err(_)) | Err(_) => return Ending::Abrupt,
         }
     };
 
-    let (stream, mut going_away) = (Rc::clone(&tcp.stream), false);
-    let step = |context: &mut Context, watchdog: &Watchdog| {
-        let activity = watchdog.activity();
-        if watchdog.drain().is_some() && !std::mem::replace(&mut going_away, true) {
-            // Two GOAWAYs with a ping between, so that requests already on their way are served.
+    let tcp_stream = Rc::clone(&tcp.stream);
+    let mut has_begun_shutdown = false;
+    let poll = |context: &mut Context, watchdog: &Watchdog| {
+        // A draining worker finishes the requests that it has, and then exits.
+        if watchdog.drain().is_some() && !has_begun_shutdown {
+            has_begun_shutdown = true;
+            // h2 sends two GOAWAY frames with a PING between them, so that requests already on their way are served.
             connection.graceful_shutdown();
         }
-        while let Poll::Ready(accepted) = connection.poll_accept(context) {
-            let Some(Ok((request, reply))) = accepted else { return ControlFlow::Break(()) };
-            requests::start(
-                context,
-                activity,
-                Box::pin(answer(Rc::clone(&session), request, reply, activity.begin_request())),
-            );
-        }
-        if session.frames.borrow_mut().signals.take_error(activity.requests() as usize) {
-            connection.abrupt_shutdown(Reason::PROTOCOL_ERROR);
-            activity.wake();
-        }
-        session.scheduler.room.refill(&mut stream.borrow_mut(), context);
-        ControlFlow::Continue(match activity.phase() {
-            Some(phase) => phase,
-            None if connection.has_streams() => Phase::Sending,
-            None if session.frames.borrow().in_header_block() => Phase::Head,
-            None => Phase::Idle,
-        })
+        poll_connection(&mut connection, &session, &tcp_stream, context)
     };
-    let outcome = tcp.drive(step).await;
+    // An error comes from the watchdog, which applies the timeouts.
+    let outcome = tcp.drive(poll).await;
     if outcome.is_err() {
         connection.abrupt_shutdown(Reason::NO_ERROR);
+        // One poll lets h2 write its GOAWAY. The connection closes whether that succeeds or not.
         _ = poll_fn(|context| Poll::Ready(connection.poll_closed(context))).await;
     }
-    // A client that is still working through a download sends window updates, and needs them not to be reset.
-    let downloading = tcp.stream.borrow().sent() > QUEUED_WHOLE;
+    let may_be_downloading = tcp.stream.borrow().sent() > MAX_WHOLE_QUEUED_BODY_BYTES;
     match outcome {
-        Ok(()) | Err(WatchdogEvent::Retire) if downloading => Ending::Linger(Duration::from_secs(30)),
-        Ok(()) | Err(WatchdogEvent::Retire) => Ending::Linger(Duration::from_millis(500)),
+        Ok(()) | Err(WatchdogEvent::Retire) if may_be_downloading => Ending::Linger(DOWNLOAD_LINGER_TIMEOUT),
+        Ok(()) | Err(WatchdogEvent::Retire) => Ending::Linger(LINGER_TIMEOUT),
         Err(WatchdogEvent::Abort | WatchdogEvent::Evicted) => Ending::Abrupt,
     }
 }
 
-/// Dropping `reply` or the stream unfinished resets the stream.
-async fn answer(
-    session: Rc<Session>,
-    request: Request<RecvStream>,
-    mut reply: SendResponse<Bytes>,
-    mut in_flight: InFlight,
-) -> Option<()> {
-    let (head, mut incoming) = request.into_parts();
-    // h2 has refused the fields that are forbidden by name.
-    if head.headers.values().any(|value| requests::has_outer_whitespace(value.as_bytes()))
-        || head.uri.path_and_query().is_none() && head.method != http::Method::CONNECT
-    {
-        reply.send_reset(Reason::PROTOCOL_ERROR);
-        return None;
-    }
-    let http_context = session.http_context;
-    let mut exchange = Exchange::new(http_context, Rc::clone(&session.client), head);
-    let nothing_to_read = incoming.is_end_stream() || requests::should_skip_body(&exchange.request);
-    let in_time = nothing_to_read
-        || Box::pin(waiting::within(http_context.settings.timeouts.read, discard(&session, &mut incoming, &mut reply)))
-            .await
-            .transpose()
-            .ok()?
-            .is_some();
-    in_flight.arrived();
-
-    let response = match in_time {
-        true => waiting::unless(pin!(exchange.respond()), |context| reply.poll_reset(context).is_ready()).await?,
-        false => exchange.refuse(StatusCode::REQUEST_TIMEOUT),
-    };
-    if !response.early_hints.is_empty() {
-        let mut hints = http::Response::new(());
-        *hints.status_mut() = StatusCode::EARLY_HINTS;
-        *hints.headers_mut() = response.early_hints.iter().map(|link| (header::LINK, link.clone())).collect();
-        reply.send_informational(hints).ok()?;
-    }
-    let (head, mut body) = response.into_parts();
-    let mut stream = reply.send_response(head, body.remaining() == 0 && !body.has_trailer()).ok()?;
-
-    if (1..=SMALL_BODY).contains(&body.remaining()) && body.is_in_memory() && session.connections.drain().is_none() {
-        let chunk = body.chunk(CHUNK).await.ok()?;
-        exchange.bytes_sent += chunk.len() as u64;
-        stream.send_data(chunk, body.remaining() == 0 && !body.has_trailer()).ok()?;
-    }
-    if body.remaining() > 0 {
-        Box::pin(send_in_turns(&session, &mut exchange, &mut body, &mut stream)).await?;
-    }
-    if let Some(digest) = body.take_trailer() {
-        stream.send_trailers([(CONTENT_DIGEST, digest)].into_iter().collect()).ok()?;
-    }
-    Some(())
+fn h2_builder(http_context: &HttpContext) -> Builder {
+    let max_section_size = requests::max_field_section_size(http_context.settings.limits.max_header_bytes);
+    let mut builder = Builder::new();
+    builder
+        .max_concurrent_streams(MAX_STREAMS)
+        .max_pending_accept_reset_streams(MAX_STREAMS as usize)
+        .max_header_list_size(max_section_size as u32)
+        .max_send_buffer_size(2 * CHUNK);
+    builder
 }
 
-async fn discard(
-    session: &Session,
-    incoming: &mut RecvStream,
-    reply: &mut SendResponse<Bytes>,
-) -> Result<(), h2::Error> {
-    let mut total = 0;
-    while let Some(data) = incoming.data().await.transpose()? {
-        incoming.flow_control().release_capacity(data.len())?;
-        total += data.len() as u64;
-        if total > MAX_DISCARDED_BODY {
-            return Ok(());
-        }
+/// Lets h2 read and write, starts the new requests, and refills the send budget.
+///
+/// Returns `Break` if the connection has ended, and otherwise what the connection now waits for.
+fn poll_connection(
+    connection: &mut H2Connection,
+    session: &Rc<Session>,
+    tcp_stream: &RefCell<Stream>,
+    context: &mut Context,
+) -> ControlFlow<(), Phase> {
+    let activity = &session.activity;
+    while let Poll::Ready(accepted) = connection.poll_accept(context) {
+        let Some(Ok((request, responder))) = accepted else { return ControlFlow::Break(()) };
+        let in_flight = activity.begin_request();
+        let answer = Box::pin(request::answer(Rc::clone(session), request, responder, in_flight));
+        requests::poll_or_spawn(context, activity, answer);
     }
-    // h2 drops pseudo-headers from trailers without a word (RFC 9113 §8.1). We can tell if nothing else was there.
-    if incoming.trailers().await?.is_some_and(|trailers| trailers.is_empty())
-        && !session.frames.borrow().has_sent_empty_block
-    {
-        reply.send_reset(Reason::PROTOCOL_ERROR);
-        return Err(Reason::PROTOCOL_ERROR.into());
+
+    let requests_in_flight = activity.requests() as usize;
+    let has_priority_error = session.frame_scanner.borrow_mut().signals.take_error(requests_in_flight);
+    if has_priority_error {
+        connection.abrupt_shutdown(Reason::PROTOCOL_ERROR);
+        // h2 writes the GOAWAY only when it is polled again.
+        activity.wake();
     }
-    Ok(())
+    session.scheduler.budget.refill(&mut tcp_stream.borrow_mut(), context);
+
+    let phase = match activity.phase() {
+        Some(phase_of_requests) => phase_of_requests,
+        // No request is in flight, but h2 may still hold data of their streams.
+        None if connection.has_streams() => Phase::Sending,
+        None if session.frame_scanner.borrow().in_header_block() => Phase::Head,
+        None => Phase::Idle,
+    };
+    ControlFlow::Continue(phase)
 }

@@ -1,145 +1,146 @@
-//! Watches bytes on their way into and out of h2 for what it does not tell us. Input may be split anywhere.
+//! Scans the frames that the h2 crate reads from an HTTP/2 client, for facts that h2 does not report:
+//!
+//! - that a header block has begun and has not ended, which decides the timeout that applies;
+//! - the frames and settings about priorities, which h2 drops;
+//! - that the client has sent an empty HEADERS frame.
+//!
+//! The caller must feed the scanner every byte that h2 reads, once and in order, from the connection preface on. The
+//! input may be split anywhere. The scanner sees the bytes before h2 has validated them.
 
-use super::priority_signals::{PrioritySignals, stream_id};
-use crate::protocols::scheduler::{Priority, Update};
+use super::frame::frame_type::{CONTINUATION, HEADERS, PRIORITY, PRIORITY_UPDATE, RST_STREAM, SETTINGS};
+use super::frame::{FRAME_HEADER_LENGTH, FrameHeader, STREAM_ID_LENGTH};
+use super::priority_signals::PrioritySignals;
+use crate::protocols::scheduler::{Priority, PriorityChange};
 
-const HEADERS: u8 = 1;
-const PRIORITY: u8 = 2;
-const RST_STREAM: u8 = 3;
-const SETTINGS: u8 = 4;
-const CONTINUATION: u8 = 9;
-const PRIORITY_UPDATE: u8 = 0x10;
+/// The length of the fixed text that a client sends before its first frame (RFC 9113 §3.4).
+const PREFACE_LENGTH: usize = 24;
+/// The flag of the HEADERS or CONTINUATION frame that ends a header block (RFC 9113 §6.2, §6.10).
+const END_HEADERS_FLAG: u8 = 0x04;
+/// The flag of a HEADERS frame that has a stream dependency and a weight (RFC 9113 §6.2).
+const PRIORITY_FLAG: u8 = 0x20;
+/// A PRIORITY_UPDATE frame has a stream id and a field value. One more byte shows that the value is too long.
+const MAX_SAVED_PAYLOAD_LENGTH: usize = STREAM_ID_LENGTH + Priority::MAX_FIELD_LENGTH + 1;
 
-/// Follows the HTTP/2 frames that we send. h2 resets a malformed request's stream without telling us.
-#[derive(Clone, Copy, Default)]
-pub struct H2Resets {
-    /// A frame's header, and the four bytes of an RST_STREAM's payload.
-    frame: [u8; 13],
-    filled: usize,
-    payload_left: usize,
-}
-
-impl H2Resets {
-    /// Returns how many streams these bytes reset with PROTOCOL_ERROR.
-    pub fn feed(&mut self, mut bytes: &[u8]) -> usize {
-        let mut count = 0;
-        while !bytes.is_empty() {
-            let skipped = self.payload_left.min(bytes.len());
-            let wanted = if self.filled < 9 { 9 } else { self.frame.len() };
-            let copied = (wanted - self.filled).min(bytes.len() - skipped);
-            self.frame[self.filled..][..copied].copy_from_slice(&bytes[skipped..][..copied]);
-            (self.payload_left, self.filled) = (self.payload_left - skipped, self.filled + copied);
-            bytes = &bytes[skipped + copied..];
-            match (self.filled, self.frame) {
-                (9, [a, b, c, kind, ..]) if kind != RST_STREAM => {
-                    (self.payload_left, self.filled) = (u32::from_be_bytes([0, a, b, c]) as usize, 0);
-                }
-                (13, [.., code]) => (count, self.filled) = (count + usize::from(code == 1), 0),
-                _ => {}
-            }
-        }
-        count
-    }
-}
-
-/// Follows the HTTP/2 frames that we receive, to know when a header block has begun and not ended, and for
-/// those about priorities, which h2 drops.
+/// Tracks where the frames from one client begin and end.
+// RENAME H2Frames FrameScanner
 pub struct H2Frames {
-    header: [u8; 9],
-    filled: usize,
-    payload_left: usize,
-    in_block: bool,
-    block_ends_with_frame: bool,
-    /// The start of the payload, while in a frame that bears on priorities. In SETTINGS, the start of one setting.
-    payload: Option<Vec<u8>>,
-    pub has_sent_empty_block: bool,
+    /// Collects the next frame's header. While a payload is read, it still has the header of that payload's frame.
+    header_bytes: [u8; FRAME_HEADER_LENGTH],
+    /// How many bytes of the next frame's header have arrived.
+    header_length: usize,
+    /// How much of the current frame's payload is still to come. At first, this counts the connection preface.
+    payload_remaining: usize,
+    /// Whether the latest frame is a HEADERS or CONTINUATION frame.
+    is_header_block_frame: bool,
+    has_end_headers_flag: bool,
+    /// The start of the payload of a PRIORITY or PRIORITY_UPDATE frame, or the start of one setting of a SETTINGS
+    /// frame. It is None in other frames, and between frames.
+    saved_payload: Option<Vec<u8>>,
+    pub has_seen_empty_headers_frame: bool,
+    // RENAME signals priority_signals
     pub signals: PrioritySignals,
 }
 
 impl Default for H2Frames {
     fn default() -> Self {
-        const PREFACE_LENGTH: usize = 24;
         Self {
-            header: [0; 9],
-            filled: 0,
-            payload_left: PREFACE_LENGTH,
-            in_block: false,
-            block_ends_with_frame: false,
-            payload: None,
-            has_sent_empty_block: false,
+            header_bytes: [0; FRAME_HEADER_LENGTH],
+            header_length: 0,
+            payload_remaining: PREFACE_LENGTH,
+            is_header_block_frame: false,
+            has_end_headers_flag: false,
+            saved_payload: None,
+            has_seen_empty_headers_frame: false,
             signals: PrioritySignals::default(),
         }
     }
 }
 
 impl H2Frames {
-    pub fn feed(&mut self, mut bytes: &[u8], mut apply: impl FnMut(u64, Update)) {
+    /// Scans the next bytes. For each frame that changes a stream's priority, it calls `on_priority_change` with the id
+    /// of that stream.
+    pub fn feed(&mut self, mut bytes: &[u8], mut on_priority_change: impl FnMut(u64, PriorityChange)) {
         while !bytes.is_empty() {
-            let taken = if self.payload_left > 0 { self.take_payload(bytes) } else { self.take_header(bytes) };
-            bytes = &bytes[taken..];
-            let Some(payload) = self.payload.take_if(|_| self.payload_left == 0) else { continue };
-            let [_, _, _, kind, _, stream @ ..] = self.header;
-            let update = match kind {
-                PRIORITY => self.signals.read_priority(stream_id(stream), &payload),
-                PRIORITY_UPDATE => self.signals.read_priority_update(stream_id(stream), &payload),
+            let consumed = if self.payload_remaining > 0 { self.read_payload(bytes) } else { self.read_header(bytes) };
+            bytes = &bytes[consumed..];
+            if self.payload_remaining > 0 {
+                continue;
+            }
+            let Some(payload) = self.saved_payload.take() else { continue };
+            let header = FrameHeader::from_bytes(self.header_bytes);
+            let signal = match header.frame_type {
+                PRIORITY => self.signals.read_priority_frame(header.stream_id, &payload),
+                PRIORITY_UPDATE => self.signals.read_priority_update_frame(header.stream_id, &payload),
                 _ => None,
             };
-            if let Some((stream, update)) = update {
-                apply(stream.into(), update);
+            if let Some(signal) = signal {
+                on_priority_change(signal.stream_id.into(), signal.change);
             }
         }
     }
 
+    /// Returns whether a header block has begun and its last byte has not arrived.
+    // RENAME in_header_block is_in_header_block
     pub fn in_header_block(&self) -> bool {
-        self.in_block && (self.payload_left > 0 || !self.block_ends_with_frame)
+        self.is_header_block_frame && (self.payload_remaining > 0 || !self.has_end_headers_flag)
     }
 
     #[cfg(feature = "testing")]
     pub fn is_between_frames(&self) -> bool {
-        (self.filled, self.payload_left) == (0, 0)
+        self.header_length == 0 && self.payload_remaining == 0
     }
 
-    fn take_payload(&mut self, bytes: &[u8]) -> usize {
-        let taken = self.payload_left.min(bytes.len());
-        self.payload_left -= taken;
-        let [_, _, _, kind, ..] = self.header;
-        match &mut self.payload {
-            Some(setting) if kind == SETTINGS => {
-                for &byte in &bytes[..taken] {
-                    setting.push(byte);
-                    if let Ok(whole) = setting[..].try_into() {
-                        self.signals.note_setting(whole);
-                        setting.clear();
-                    }
+    /// Consumes bytes up to the end of the frame header, and returns how many that was.
+    fn read_header(&mut self, bytes: &[u8]) -> usize {
+        let count = (FRAME_HEADER_LENGTH - self.header_length).min(bytes.len());
+        self.header_bytes[self.header_length..][..count].copy_from_slice(&bytes[..count]);
+        self.header_length += count;
+        if self.header_length == FRAME_HEADER_LENGTH {
+            self.header_length = 0;
+            self.begin_frame(FrameHeader::from_bytes(self.header_bytes));
+        }
+        count
+    }
+
+    fn begin_frame(&mut self, header: FrameHeader) {
+        self.payload_remaining = header.payload_length;
+        self.is_header_block_frame = matches!(header.frame_type, HEADERS | CONTINUATION);
+        self.has_end_headers_flag = header.flags & END_HEADERS_FLAG != 0;
+        match header.frame_type {
+            HEADERS => {
+                if header.payload_length == 0 {
+                    self.has_seen_empty_headers_frame = true;
+                }
+                if header.flags & PRIORITY_FLAG != 0 {
+                    self.signals.record_dependency();
+                }
+                self.signals.record_request(header.stream_id);
+            }
+            RST_STREAM => self.signals.record_reset(),
+            PRIORITY | PRIORITY_UPDATE | SETTINGS => self.saved_payload = Some(Vec::new()),
+            _ => {}
+        }
+    }
+
+    /// Consumes bytes up to the end of the payload, and returns how many that was.
+    fn read_payload(&mut self, bytes: &[u8]) -> usize {
+        let count = self.payload_remaining.min(bytes.len());
+        self.payload_remaining -= count;
+        let Some(saved_payload) = &mut self.saved_payload else { return count };
+        if FrameHeader::from_bytes(self.header_bytes).frame_type == SETTINGS {
+            for &byte in &bytes[..count] {
+                saved_payload.push(byte);
+                // The conversion to an array succeeds when the bytes of one setting are complete.
+                if let Ok(setting) = saved_payload[..].try_into() {
+                    self.signals.record_setting(setting);
+                    saved_payload.clear();
                 }
             }
-            // The stream's id, and one byte more than a field may have.
-            Some(payload) => payload.extend(bytes[..taken].iter().take(4 + Priority::MAX_FIELD + 1 - payload.len())),
-            None => {}
+        } else {
+            let saved_count = count.min(MAX_SAVED_PAYLOAD_LENGTH - saved_payload.len());
+            saved_payload.extend_from_slice(&bytes[..saved_count]);
         }
-        taken
-    }
-
-    fn take_header(&mut self, bytes: &[u8]) -> usize {
-        const END_HEADERS: u8 = 4;
-        const HAS_PRIORITY: u8 = 0x20;
-        let taken = (self.header.len() - self.filled).min(bytes.len());
-        self.header[self.filled..][..taken].copy_from_slice(&bytes[..taken]);
-        self.filled += taken;
-        if self.filled == self.header.len() {
-            let [a, b, c, kind, flags, stream @ ..] = self.header;
-            self.in_block = matches!(kind, HEADERS | CONTINUATION);
-            self.has_sent_empty_block |= [a, b, c, kind] == [0, 0, 0, HEADERS];
-            match kind {
-                HEADERS => self.signals.note_request(stream_id(stream), flags & HAS_PRIORITY != 0),
-                RST_STREAM => self.signals.note_reset(),
-                _ => {}
-            }
-            self.block_ends_with_frame = flags & END_HEADERS != 0;
-            self.payload = matches!(kind, PRIORITY | PRIORITY_UPDATE | SETTINGS).then(Vec::new);
-            (self.payload_left, self.filled) = (u32::from_be_bytes([0, a, b, c]) as usize, 0);
-        }
-        taken
+        count
     }
 }
 
@@ -153,25 +154,26 @@ mod tests {
         #![proptest_config(crate::seeded())]
 
         #[test]
-        fn only_resets_for_a_protocol_error_are_counted(frames in prop::collection::vec((0_u8..5, 0_u8..3), 0..9), piece in 1_usize..30) {
-            let stream: Vec<u8> = frames.iter().flat_map(|&(kind, code)| [0, 0, 4, kind, 0, 0, 0, 0, 1, 0, 0, 0, code]).collect();
-            let mut resets = H2Resets::default();
-            let counted: usize = stream.chunks(piece).map(|bytes| resets.feed(bytes)).sum();
-            prop_assert_eq!(counted, frames.iter().filter(|frame| **frame == (3, 1)).count());
-        }
-
-        #[test]
-        fn a_header_block_is_open_until_its_last_byte(lengths in prop::collection::vec(0_u8..20, 1..4), piece in 1_usize..30) {
-            let mut stream = vec![0; 24];
-            for (index, &length) in lengths.iter().enumerate() {
-                stream.extend([0, 0, length, if index == 0 { 1 } else { 9 }, if index + 1 == lengths.len() { 4 } else { 0 }, 0, 0, 0, 1]);
-                stream.extend(vec![1; length.into()]);
+        fn a_header_block_is_open_until_its_last_byte(
+            payload_lengths in prop::collection::vec(0_u8..20, 1..4),
+            read_size in 1_usize..30,
+        ) {
+            // The input is a preface of 24 bytes, a HEADERS frame (type 1), and CONTINUATION frames (type 9). The last
+            // frame has END_HEADERS (flag 4).
+            let mut input = vec![0; 24];
+            for (index, &length) in payload_lengths.iter().enumerate() {
+                let frame_type = if index == 0 { 1 } else { 9 };
+                let flags = if index + 1 == payload_lengths.len() { 4 } else { 0 };
+                input.extend([0, 0, length, frame_type, flags, 0, 0, 0, 1]);
+                input.extend(vec![1; length.into()]);
             }
-            let (mut frames, mut fed) = (H2Frames::default(), 0);
-            for bytes in stream.chunks(piece) {
-                frames.feed(bytes, |_, _| ());
-                fed += bytes.len();
-                prop_assert_eq!(frames.in_header_block(), (33..stream.len()).contains(&fed));
+            let mut scanner = H2Frames::default();
+            let mut bytes_fed = 0;
+            for bytes in input.chunks(read_size) {
+                scanner.feed(bytes, |_, _| ());
+                bytes_fed += bytes.len();
+                // The first frame's header is complete after 33 bytes.
+                prop_assert_eq!(scanner.in_header_block(), (33..input.len()).contains(&bytes_fed));
             }
         }
     }

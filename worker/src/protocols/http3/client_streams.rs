@@ -1,5 +1,8 @@
-//! The unidirectional streams that a client opens (RFC 9114 §6.2, RFC 9204 §4.2). Each is read on a task of its own, so
-//! that requests do not pay for looking at them. The tasks end when the connection closes.
+//! Accepts and reads the unidirectional streams that an HTTP/3 client opens (RFC 9114 §6.2, RFC 9204 §4.2).
+//!
+//! Each stream gets a task of its own, so that the connection's task need not poll these streams for every request. The
+//! tasks end when the connection closes. The exception is the QPACK encoder stream: once its type is known, the
+//! connection's task reads it, because new requests may depend on it.
 
 use std::cell::RefCell;
 use std::rc::Rc;
@@ -7,80 +10,92 @@ use std::rc::Rc;
 use h3::error::Code;
 use quinn::RecvStream;
 
-use super::codes::{REQUEST_ID_STEP, stream_type, to_quic};
+use super::codes::stream_type::{CONTROL, PUSH, QPACK_DECODER, QPACK_ENCODER};
+use super::codes::{REQUEST_ID_STEP, to_quic_code};
 use super::control_frames::ControlFrames;
 use super::qpack::ClientDecoderStream;
 use super::session::Session;
 use crate::net::quic::varint::Varint;
 use crate::protocols::requests::{self, MAX_STREAMS};
-use crate::protocols::scheduler::Update;
+use crate::protocols::scheduler::PriorityChange;
 
+/// The types of the *critical* streams that the client has opened so far. Those are the control stream and the two
+/// QPACK streams. A client may open each of them only once, and must not close it.
+type CriticalStreamTypes = Rc<RefCell<Vec<u64>>>;
+
+/// Accepts streams until the connection closes.
 pub async fn accept_all(session: Rc<Session>) {
-    let seen_types = Rc::new(RefCell::new(Vec::new()));
+    let opened_types = CriticalStreamTypes::default();
     while let Ok(stream) = session.connection.accept_uni().await {
-        requests::spawn(&session.activity, Box::pin(read(Rc::clone(&session), stream, Rc::clone(&seen_types))));
+        let task = Box::pin(read_stream(Rc::clone(&session), stream, Rc::clone(&opened_types)));
+        requests::spawn_task(&session.activity, task);
     }
 }
 
-/// `seen_types` are those of the connection's streams so far, of the types that it may have only once.
-async fn read(session: Rc<Session>, mut stream: RecvStream, seen_types: Rc<RefCell<Vec<u64>>>) {
-    // A stream may end before it has said what it is.
-    let Some(kind) = read_type(&mut stream).await else { return };
-    let error = match kind {
-        _ if seen_types.borrow().contains(&kind) => Code::H3_STREAM_CREATION_ERROR,
-        stream_type::PUSH => Code::H3_STREAM_CREATION_ERROR,
-        stream_type::CONTROL => {
-            seen_types.borrow_mut().push(kind);
-            read_control(&session, stream).await
+/// Reads one stream according to its type, and closes the connection if the client breaks a rule.
+async fn read_stream(session: Rc<Session>, mut stream: RecvStream, opened_types: CriticalStreamTypes) {
+    // It is not an error if a stream ends before its type is complete.
+    let Some(stream_type) = read_stream_type(&mut stream).await else { return };
+    let is_duplicate = opened_types.borrow().contains(&stream_type);
+    // Only a server may open a push stream.
+    if is_duplicate || stream_type == PUSH {
+        session.close(Code::H3_STREAM_CREATION_ERROR);
+        return;
+    }
+    if matches!(stream_type, CONTROL | QPACK_DECODER | QPACK_ENCODER) {
+        opened_types.borrow_mut().push(stream_type);
+    }
+    match stream_type {
+        CONTROL => {
+            let error_code = read_control_stream(&session, stream).await;
+            session.close(error_code);
         }
-        stream_type::QPACK_DECODER => {
-            seen_types.borrow_mut().push(kind);
-            let mut instructions = ClientDecoderStream::default();
-            read_until_error(stream, |bytes| instructions.feed(bytes)).await
+        QPACK_DECODER => {
+            let mut validator = ClientDecoderStream::default();
+            let error_code = read_critical_stream(stream, |bytes| validator.feed(bytes)).await;
+            session.close(error_code);
         }
-        stream_type::QPACK_ENCODER => {
-            seen_types.borrow_mut().push(kind);
-            session.decompressor.set_encoder_stream(stream);
-            return;
-        }
+        QPACK_ENCODER => session.qpack_decoder.set_encoder_stream(stream),
         _ => {
-            // A stream of an unknown type is no error. Stopping it fails only if it has ended already.
-            _ = stream.stop(to_quic(Code::H3_STREAM_CREATION_ERROR));
-            return;
+            // A stream of an unknown type is not a connection error. Stopping it fails only if it has ended already.
+            _ = stream.stop(to_quic_code(Code::H3_STREAM_CREATION_ERROR));
         }
-    };
-    session.close(error);
+    }
 }
 
-async fn read_type(stream: &mut RecvStream) -> Option<u64> {
+/// Reads one byte at a time, so that all bytes after the type stay in the stream.
+async fn read_stream_type(stream: &mut RecvStream) -> Option<u64> {
     let mut varint = Varint::default();
     loop {
-        let mut byte = [0];
-        stream.read_exact(&mut byte).await.ok()?;
-        if let Some(kind) = varint.push(byte[0]) {
-            return Some(kind);
+        let mut buffer = [0];
+        stream.read_exact(&mut buffer).await.ok()?;
+        if let Some(stream_type) = varint.push(buffer[0]) {
+            return Some(stream_type);
         }
     }
 }
 
-async fn read_control(session: &Session, stream: RecvStream) -> Code {
-    let mut frames = ControlFrames::default();
-    read_until_error(stream, |bytes| {
-        // The client gets a further stream only when one that we have seen has ended.
-        let stream_limit = session.next_request.get() + REQUEST_ID_STEP * u64::from(MAX_STREAMS);
-        for update in frames.feed(bytes, stream_limit)? {
-            session.scheduler.update(update.stream, Update::Whole(update.priority));
+/// Applies the client's priority updates. It returns only on an error, with the code to close the connection with.
+async fn read_control_stream(session: &Session, stream: RecvStream) -> Code {
+    let mut parser = ControlFrames::default();
+    read_critical_stream(stream, |bytes| {
+        // Beyond its first streams, the client may open a further one only when one that was accepted has ended.
+        let request_id_limit = session.next_request_id.get() + REQUEST_ID_STEP * u64::from(MAX_STREAMS);
+        for update in parser.feed(bytes, request_id_limit)? {
+            session.scheduler.change_priority(update.stream_id, PriorityChange::Replace(update.priority));
         }
         Ok(())
     })
     .await
 }
 
-/// For a stream that must last as long as the connection.
-async fn read_until_error(mut stream: RecvStream, mut feed: impl FnMut(&[u8]) -> Result<(), Code>) -> Code {
-    while let Ok(Some(chunk)) = stream.read_chunk(usize::MAX, true).await {
-        if let Err(error) = feed(&chunk.bytes) {
-            return error;
+/// Passes the stream's bytes to `handle_bytes`, until that fails or the stream ends. Both are connection errors, and
+/// the result is the code to close the connection with.
+async fn read_critical_stream(mut stream: RecvStream, mut handle_bytes: impl FnMut(&[u8]) -> Result<(), Code>) -> Code {
+    const IN_ORDER: bool = true;
+    while let Ok(Some(chunk)) = stream.read_chunk(usize::MAX, IN_ORDER).await {
+        if let Err(error_code) = handle_bytes(&chunk.bytes) {
+            return error_code;
         }
     }
     Code::H3_CLOSED_CRITICAL_STREAM

@@ -1,5 +1,8 @@
-//! One HTTP/3 request, from its first frame to its last.
+//! Answers one HTTP/3 request: it reads the request's frames, sends the response, and ends the stream.
+//!
+//! A *field section* is the payload of a HEADERS frame. It holds the request's headers or its trailers.
 
+use std::cell::Cell;
 use std::pin::pin;
 use std::rc::Rc;
 use std::task::Context;
@@ -9,126 +12,157 @@ use http::header::USER_AGENT;
 use http::{HeaderMap, StatusCode, Version};
 use quinn::{RecvStream, SendStream};
 
-use super::codes::to_quic;
-use super::delivery::deliver;
-use super::frames::{BodyEnd, FrameReader, RequestError};
+use super::codes::to_quic_code;
+use super::delivery::send_response;
 use super::head::{Fields, SectionError};
-use super::session::{Charge, Session};
+use super::request_frames::{BodyEnd, FrameReader, RequestError};
+use super::session::Session;
 use crate::http::exchange::Exchange;
 use crate::http::fields::ORDINARY_HEAD;
 use crate::http::response::Response;
 use crate::net::connections::InFlight;
-use crate::net::waiting::{unless, within};
-use crate::protocols::requests;
+use crate::net::waiting;
+use crate::protocols::requests::{self, ContentLength};
 
-/// For all of a connection's larger field sections that are still arriving.
-const LARGE_SECTION_BYTES: usize = 1024 * 1024;
+/// The limit on the total length of the large field sections that one connection is receiving at the same time.
+/// Sections of ordinary size do not count.
+const MAX_LARGE_SECTION_BYTES: usize = 1024 * 1024;
+
 const MALFORMED: RequestError = RequestError::Stream(Code::H3_MESSAGE_ERROR);
-/// The client may send the request again.
+/// This error tells the client that the request was not processed, and may be sent again.
 const REJECTED: RequestError = RequestError::Stream(Code::H3_REQUEST_REJECTED);
+const CANCELLED: RequestError = RequestError::Stream(Code::H3_REQUEST_CANCELLED);
+const INCOMPLETE: RequestError = RequestError::Stream(Code::H3_REQUEST_INCOMPLETE);
 
-pub(super) async fn answer(session: Rc<Session>, mut send: SendStream, receive: RecvStream, mut in_flight: InFlight) {
-    let mut reader = FrameReader::new(receive);
-    let mut is_stopped = is_stopped(&send);
-    let prepared = prepare(&session, &mut reader, &mut is_stopped, &mut in_flight).await;
-    match &prepared {
-        _ if reader.has_ended() => {}
-        Ok(_) => session.abandon(reader, Code::H3_NO_ERROR),
-        Err(RequestError::Stream(error)) => session.abandon(reader, *error),
-        Err(RequestError::Connection(_)) => {}
+/// Serves the request on one bidirectional stream. On an error, it resets the stream or closes the connection.
+pub(super) async fn answer(
+    session: Rc<Session>,
+    mut send_stream: SendStream,
+    receive_stream: RecvStream,
+    mut in_flight: InFlight,
+) {
+    let mut reader = FrameReader::new(receive_stream);
+    let mut is_cancelled = cancellation_check(&send_stream);
+    let prepared = prepare_response(&session, &mut reader, &mut is_cancelled, &mut in_flight).await;
+    if !reader.has_ended() {
+        match &prepared {
+            Ok(_) => session.stop_reading(reader, Code::H3_NO_ERROR),
+            Err(RequestError::Stream(code)) => session.stop_reading(reader, *code),
+            Err(RequestError::Connection(_)) => {}
+        }
     }
+
     let outcome = match prepared {
         Ok((mut exchange, response)) => {
-            match unless(pin!(deliver(&session, &mut exchange, response, &mut send)), is_stopped).await {
-                Some(delivered) => delivered.ok_or(RequestError::Stream(Code::H3_INTERNAL_ERROR)),
-                None => Err(RequestError::Stream(Code::H3_REQUEST_CANCELLED)),
+            let sending = pin!(send_response(&session, &mut exchange, response, &mut send_stream));
+            match waiting::unless(sending, is_cancelled).await {
+                Some(send_result) => send_result.ok_or(RequestError::Stream(Code::H3_INTERNAL_ERROR)),
+                None => Err(CANCELLED),
             }
         }
         Err(error) => Err(error),
     };
     match outcome {
-        Ok(()) => session.unacknowledged.borrow_mut().push_back(send),
-        Err(RequestError::Stream(error)) => {
-            if error == Code::H3_MESSAGE_ERROR {
-                Exchange::log_malformed(session.http_context, Rc::clone(&session.client), Version::HTTP_3);
-            }
-            // Merely dropping the stream would end it as if complete. This fails only if it has ended already.
-            _ = send.reset(to_quic(error));
-        }
-        Err(RequestError::Connection(error)) => session.close(error),
+        Ok(()) => session.unacknowledged_streams.borrow_mut().push_back(send_stream),
+        Err(RequestError::Stream(code)) => reset_stream(&session, &mut send_stream, code),
+        Err(RequestError::Connection(code)) => session.close(code),
     }
 }
 
-async fn prepare(
+/// Reads the request, discards its body, and returns the response to send. The [`Exchange`] writes the request's line
+/// in the access log when it is dropped, so the caller must keep it until the response is sent.
+async fn prepare_response(
     session: &Session,
     reader: &mut FrameReader,
-    is_stopped: impl FnMut(&mut Context) -> bool,
+    is_cancelled: impl FnMut(&mut Context) -> bool,
     in_flight: &mut InFlight,
 ) -> Result<(Exchange, Response), RequestError> {
     let http_context = session.http_context;
     let client = Rc::clone(&session.client);
     let timeouts = &http_context.settings.timeouts;
     let read_head = async {
-        let length = reader.head_length().await?;
+        let length = reader.read_to_headers_frame().await?;
         read_section(session, reader, length).await
     };
-    let fields =
-        within(timeouts.read_header, read_head).await.ok_or(RequestError::Stream(Code::H3_REQUEST_INCOMPLETE))??;
-    let (mut exchange, refusal) = match fields {
-        None => (
-            Exchange::unparsed(http_context, client, Version::HTTP_3, b""),
-            Some(StatusCode::REQUEST_HEADER_FIELDS_TOO_LARGE),
-        ),
+    let fields = match waiting::within(timeouts.read_header, read_head).await {
+        Some(read_result) => read_result?,
+        None => return Err(INCOMPLETE),
+    };
+
+    // If this is set, the request gets an error response with this status.
+    let mut error_status = None;
+    let mut exchange = match fields {
+        None => {
+            error_status = Some(StatusCode::REQUEST_HEADER_FIELDS_TOO_LARGE);
+            Exchange::unparsed(http_context, client, Version::HTTP_3, b"")
+        }
         Some(fields) => {
             let head = fields.into_head().ok_or(MALFORMED)?;
             session.is_firefox.get_or_init(|| is_firefox(&head.headers));
-            let declared =
-                requests::declared_length(&head.headers).map(|length| length.ok_or(MALFORMED)).transpose()?;
-            let in_time = requests::should_skip_body(&head)
-                || within(timeouts.read, discard_rest(session, reader, declared)).await.transpose()?.is_some();
-            (Exchange::new(http_context, client, head), (!in_time).then_some(StatusCode::REQUEST_TIMEOUT))
+            let content_length = match ContentLength::from_headers(&head.headers) {
+                ContentLength::Absent => None,
+                ContentLength::Valid(length) => Some(length),
+                ContentLength::Invalid => return Err(MALFORMED),
+            };
+            if !requests::should_skip_body(&head) {
+                match waiting::within(timeouts.read, discard_body_and_trailers(session, reader, content_length)).await {
+                    Some(discard_result) => discard_result?,
+                    None => error_status = Some(StatusCode::REQUEST_TIMEOUT),
+                }
+            }
+            Exchange::new(http_context, client, head)
         }
     };
-    if !*session.established.borrow() && !exchange.is_safe_in_early_data() {
-        Box::pin(await_handshake(session)).await?;
+    // Before the handshake is complete, the request may be a replay of 0-RTT data, or come from a forged address.
+    if !*session.is_established.borrow() && !exchange.is_safe_in_early_data() {
+        Box::pin(wait_for_handshake(session)).await?;
     }
     in_flight.arrived();
-    let response = match refusal {
+
+    let response = match error_status {
         Some(status) => exchange.refuse(status),
-        None => unless(pin!(exchange.respond()), is_stopped)
-            .await
-            .ok_or(RequestError::Stream(Code::H3_REQUEST_CANCELLED))?,
+        None => waiting::unless(pin!(exchange.respond()), is_cancelled).await.ok_or(CANCELLED)?,
     };
     Ok((exchange, response))
 }
 
-/// Reads and decodes the payload of a HEADERS frame. None if it is too large, either as it was sent or once decoded.
+/// Reads and decodes the payload of a HEADERS frame, which has this length. Returns None if the section is too large,
+/// either as it was sent or after decoding.
 async fn read_section(
     session: &Session,
     reader: &mut FrameReader,
     length: u64,
 ) -> Result<Option<Fields>, RequestError> {
-    let limit = session.max_section_size();
-    let Some(length) = usize::try_from(length).ok().filter(|&length| length <= limit) else { return Ok(None) };
-    let charged = if length <= ORDINARY_HEAD { 0 } else { length };
-    if session.section_bytes.get() + charged > LARGE_SECTION_BYTES.max(limit) {
+    let max_size = session.max_section_size();
+    if length > max_size as u64 {
+        return Ok(None);
+    }
+    let length = length as usize;
+    let counted_bytes = if length <= ORDINARY_HEAD { 0 } else { length };
+    // One section of the largest allowed size always fits.
+    if session.large_section_bytes.get() + counted_bytes > MAX_LARGE_SECTION_BYTES.max(max_size) {
         return Err(REJECTED);
     }
-    let _charge = Charge::new(&session.section_bytes, charged);
-    let bytes = match reader.take_buffered(length) {
-        Some(bytes) => bytes,
-        None => Box::pin(reader.take(length)).await?,
+    let _guard = CounterGuard::new(&session.large_section_bytes, counted_bytes);
+    let encoded = match reader.take_payload_if_buffered(length) {
+        Some(payload) => payload,
+        None => Box::pin(reader.read_payload(length)).await?,
     };
-    match session.decompressor.decode(reader.id(), &bytes, limit) {
+    match session.qpack_decoder.decode(reader.stream_id(), &encoded, max_size) {
         Ok(fields) => Ok(Some(fields)),
         Err(SectionError::TooLarge) => Ok(None),
         Err(SectionError::Malformed) => Err(MALFORMED),
-        Err(SectionError::Undecodable) => Err(RequestError::Connection(Code::QPACK_DECOMPRESSION_FAILED)),
+        Err(SectionError::DecompressionFailed) => Err(RequestError::Connection(Code::QPACK_DECOMPRESSION_FAILED)),
     }
 }
 
-/// Reads to the end of the request, unless that is too far. `declared` is its Content-Length.
-async fn discard_rest(session: &Session, reader: &mut FrameReader, declared: Option<u64>) -> Result<(), RequestError> {
+/// Reads to the end of the request, and checks the body's length and the trailers. It stops early, without an error,
+/// if the body or the trailers are too large.
+async fn discard_body_and_trailers(
+    session: &Session,
+    reader: &mut FrameReader,
+    content_length: Option<u64>,
+) -> Result<(), RequestError> {
     loop {
         match reader.discard_body().await? {
             BodyEnd::Trailers { length } => {
@@ -137,7 +171,7 @@ async fn discard_rest(session: &Session, reader: &mut FrameReader, declared: Opt
                     return Err(MALFORMED);
                 }
             }
-            BodyEnd::EndOfStream if declared.is_some_and(|length| length != reader.body_length()) => {
+            BodyEnd::EndOfStream if content_length.is_some_and(|length| length != reader.body_length()) => {
                 return Err(MALFORMED);
             }
             BodyEnd::EndOfStream | BodyEnd::TooLong => return Ok(()),
@@ -146,22 +180,60 @@ async fn discard_rest(session: &Session, reader: &mut FrameReader, declared: Opt
 }
 
 fn is_firefox(headers: &HeaderMap) -> bool {
-    headers.get(USER_AGENT).is_some_and(|agent| memchr::memmem::find(agent.as_bytes(), b" Firefox/").is_some())
+    let Some(user_agent) = headers.get(USER_AGENT) else { return false };
+    memchr::memmem::find(user_agent.as_bytes(), b" Firefox/").is_some()
 }
 
-async fn await_handshake(session: &Session) -> Result<(), RequestError> {
-    let mut established = session.established.subscribe();
+/// Waits until the connection is established. It fails if the connection closes first.
+async fn wait_for_handshake(session: &Session) -> Result<(), RequestError> {
+    let mut receiver = session.is_established.subscribe();
     tokio::select! {
-        Ok(_) = established.wait_for(|&established| established) => Ok(()),
-        _ = session.connection.closed() => Err(REJECTED),
+        Ok(_) = receiver.wait_for(|&is_established| is_established) => Ok(()),
+        _close_reason = session.connection.closed() => Err(REJECTED),
     }
 }
 
-/// Whether the client has cancelled the request, or the connection is gone. A write that waits would not find out.
-fn is_stopped(send: &SendStream) -> impl FnMut(&mut Context) -> bool + use<> {
-    let (mut unpolled, mut stopped) = (Some(send.stopped()), None);
+/// Ends the response with an error. Only dropping the stream would end it as if the response were complete.
+fn reset_stream(session: &Session, send_stream: &mut SendStream, code: Code) {
+    if code == Code::H3_MESSAGE_ERROR {
+        Exchange::log_malformed(session.http_context, Rc::clone(&session.client), Version::HTTP_3);
+    }
+    // The reset fails only if the stream has ended already.
+    _ = send_stream.reset(to_quic_code(code));
+}
+
+/// Returns a function that says whether the client has cancelled the request, or the connection is lost. If not, the
+/// function arranges for the task to be woken when that happens. A write that is waiting would not notice by itself.
+fn cancellation_check(send_stream: &SendStream) -> impl FnMut(&mut Context) -> bool + use<> {
+    // The future is boxed only on the first call, so a request that never waits does not allocate for it.
+    let mut unboxed_stopped = Some(send_stream.stopped());
+    let mut boxed_stopped = None;
     move |context| {
-        stopped = stopped.take().or_else(|| unpolled.take().map(Box::pin));
-        stopped.as_mut().is_some_and(|stopped| stopped.as_mut().poll(context).is_ready())
+        if boxed_stopped.is_none() {
+            boxed_stopped = unboxed_stopped.take().map(Box::pin);
+        }
+        match &mut boxed_stopped {
+            Some(stopped) => stopped.as_mut().poll(context).is_ready(),
+            None => false,
+        }
+    }
+}
+
+/// Adds an amount to a counter, and subtracts it again when it is dropped.
+struct CounterGuard<'a> {
+    counter: &'a Cell<usize>,
+    amount: usize,
+}
+
+impl<'a> CounterGuard<'a> {
+    fn new(counter: &'a Cell<usize>, amount: usize) -> Self {
+        counter.update(|total| total + amount);
+        Self { counter, amount }
+    }
+}
+
+impl Drop for CounterGuard<'_> {
+    fn drop(&mut self) {
+        self.counter.update(|total| total - self.amount);
     }
 }

@@ -1,4 +1,4 @@
-//! What an HTTP/3 connection shares with its requests.
+//! The state of one HTTP/3 connection that its tasks share.
 
 use std::cell::{Cell, OnceCell, RefCell};
 use std::collections::VecDeque;
@@ -10,89 +10,115 @@ use h3::error::Code;
 use quinn::SendStream;
 use tokio::sync::watch;
 
-use super::codes::to_quic;
-use super::decompressor::Decompressor;
-use super::frames::FrameReader;
+use super::codes::to_quic_code;
+use super::qpack_decoder::QpackDecoder;
+use super::request_frames::FrameReader;
 use crate::http::context::HttpContext;
 use crate::http::exchange::Client;
 use crate::net::connections::Activity;
 use crate::net::quic::send_window::SendWindow;
 use crate::protocols::requests::max_field_section_size;
-use crate::protocols::scheduler::{Room, Scheduler};
+use crate::protocols::scheduler::{Scheduler, SendBudget};
 
-/// A client acknowledges what it has not read yet, as far as its window goes, and may lose that if we close. Nothing
-/// tells us when it has read it, so we allow for this many bytes a second.
-const SLOW_READER: u32 = 16 * 1024;
-/// What curl and browsers hold at most.
-const LARGEST_WINDOW: u32 = 16 * 1024 * 1024;
+/// The speed at which a slow client is assumed to read.
+///
+/// A QUIC client acknowledges data before its application has read it, up to the size of its receive window. It may
+/// lose that data if the server closes the connection. The server cannot see when the data has been read, so it keeps
+/// an idle connection open for as long as reading at this speed would take.
+const SLOW_READER_BYTES_PER_SECOND: u32 = 16 * 1024;
+/// The most data that curl and browsers hold unread.
+const MAX_CLIENT_WINDOW_BYTES: u64 = 16 * 1024 * 1024;
 
+/// The state that the connection's task shares with its requests, and with the tasks that read unidirectional streams.
 pub struct Session {
     pub http_context: &'static HttpContext,
     pub client: Rc<Client>,
     pub connection: quinn::Connection,
     pub activity: Rc<Activity>,
-    pub established: watch::Sender<bool>,
-    /// The id of the first request stream that we have not seen.
-    pub next_request: Cell<u64>,
-    pub decompressor: Decompressor,
-    /// The bytes of large field sections that are not decoded yet.
-    pub section_bytes: Cell<usize>,
+    /// This becomes true when the handshake is complete and the connection is within the limits on connections. Until
+    /// then, a request may be a replay of 0-RTT data, and the client's address may be forged.
+    pub is_established: watch::Sender<bool>,
+    /// The id of the first request stream that has not been accepted yet.
+    pub next_request_id: Cell<u64>,
+    pub qpack_decoder: QpackDecoder,
+    /// The total length of the large field sections that are being received, and are not decoded yet.
+    pub large_section_bytes: Cell<usize>,
     pub scheduler: Scheduler<SendWindow>,
-    /// When a slow reader would be through with all that has been sent.
-    pub read_by: Cell<Option<Instant>>,
-    /// Set by the first request.
+    /// When a client that reads at [`SLOW_READER_BYTES_PER_SECOND`] will have read all downloads so far.
+    pub slow_reader_finish_time: Cell<Option<Instant>>,
+    /// This is set from the User-Agent of the first request. A connection from Firefox must be closed sooner after a
+    /// GOAWAY.
     pub is_firefox: OnceCell<bool>,
-    /// Finished streams that may not have reached the client.
-    pub unacknowledged: RefCell<VecDeque<SendStream>>,
-}
-
-/// Adds to a count for as long as it lives.
-pub struct Charge<'a>(&'a Cell<usize>, usize);
-
-impl<'a> Charge<'a> {
-    pub fn new(count: &'a Cell<usize>, amount: usize) -> Self {
-        count.update(|total| total + amount);
-        Self(count, amount)
-    }
-}
-
-impl Drop for Charge<'_> {
-    fn drop(&mut self) {
-        self.0.update(|total| total - self.1);
-    }
+    /// The streams whose responses are finished, but may not have reached the client. The oldest is at the front.
+    pub unacknowledged_streams: RefCell<VecDeque<SendStream>>,
 }
 
 impl Session {
+    pub fn new(
+        http_context: &'static HttpContext,
+        client: Rc<Client>,
+        connection: quinn::Connection,
+        activity: Rc<Activity>,
+        send_window: SendWindow,
+    ) -> Self {
+        Self {
+            http_context,
+            client,
+            connection,
+            activity,
+            is_established: watch::Sender::new(false),
+            next_request_id: Cell::new(0),
+            qpack_decoder: QpackDecoder::default(),
+            large_section_bytes: Cell::new(0),
+            scheduler: Scheduler::new(send_window),
+            slow_reader_finish_time: Cell::new(None),
+            is_firefox: OnceCell::new(),
+            unacknowledged_streams: RefCell::default(),
+        }
+    }
+
+    /// Returns the limit on a request's headers or trailers that the server has announced in its SETTINGS.
     pub fn max_section_size(&self) -> usize {
         max_field_section_size(self.http_context.settings.limits.max_header_bytes)
     }
 
-    /// Only the first reason reaches the client.
-    pub fn close(&self, reason: Code) {
+    /// Closes the connection, unless it is closed already. So only the first code reaches the client.
+    pub fn close(&self, code: Code) {
         if self.connection.close_reason().is_none() {
-            self.connection.close(to_quic(reason), b"");
+            self.connection.close(to_quic_code(code), b"");
         }
     }
 
-    /// For a request stream that will not be read to its end.
-    pub fn abandon(&self, reader: FrameReader, reason: Code) {
-        self.decompressor.cancel(reader.id());
-        reader.stop(reason);
+    /// Tells the client, and its QPACK encoder, that a request stream will not be read to its end.
+    pub fn stop_reading(&self, reader: FrameReader, code: Code) {
+        self.qpack_decoder.cancel_stream(reader.stream_id());
+        reader.stop(code);
     }
 
-    pub fn note_download(&self, bytes: u64) {
-        let (now, time_for) = (Instant::now(), |bytes: u64| Duration::from_secs(bytes) / SLOW_READER);
-        let start = self.read_by.get().map_or(now, |earlier| earlier.max(now));
-        self.read_by.set(Some((start + time_for(bytes)).min(now + time_for(LARGEST_WINDOW.into()))));
+    /// Moves `slow_reader_finish_time` later, by the time that a slow client needs for these further bytes.
+    pub fn record_download_bytes(&self, bytes: u64) {
+        let now = Instant::now();
+        let start = match self.slow_reader_finish_time.get() {
+            Some(earlier_finish) => earlier_finish.max(now),
+            None => now,
+        };
+        let finish = start + slow_reading_time(bytes);
+        let latest_finish = now + slow_reading_time(MAX_CLIENT_WINDOW_BYTES);
+        self.slow_reader_finish_time.set(Some(finish.min(latest_finish)));
     }
 }
 
-impl Room for SendWindow {
-    fn poll_room(&self, context: &mut Context) -> Poll<usize> {
-        Self::poll_room(self, context)
+fn slow_reading_time(bytes: u64) -> Duration {
+    Duration::from_secs(bytes) / SLOW_READER_BYTES_PER_SECOND
+}
+
+/// On QUIC, the scheduler's budget follows the connection's congestion window.
+impl SendBudget for SendWindow {
+    fn poll_available(&self, context: &mut Context) -> Poll<usize> {
+        self.poll_room(context)
     }
 
-    fn take(&self, bytes: usize) {
+    fn spend(&self, bytes: usize) {
         self.note_written(bytes);
     }
 }

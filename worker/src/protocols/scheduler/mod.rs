@@ -1,15 +1,21 @@
-//! Which response's body goes next on an HTTP/2 or HTTP/3 connection (RFC 9218). Neither h2 nor quinn knows, so each
-//! gets only as much as the link can take soon.
+//! Decides which response body is sent next on an HTTP/2 or HTTP/3 connection, by the priorities of RFC 9218.
+//!
+//! The h2 and quinn crates do not implement those priorities. So they are given only as many bytes as the network can
+//! take soon, and all other bytes wait here, where their order can still change.
+//!
+//! Each connection has one [`Scheduler`]. A protocol gives it a [`SendBudget`] for the connection, and a [`Sink`] for
+//! each body.
 
+mod body_reader;
 mod order;
 pub mod priority;
-mod read_ahead;
 mod turns;
 
-pub use self::order::{Candidate, Turn};
-pub use self::priority::{Priority, Update};
-pub use self::read_ahead::ReadAhead;
-pub use self::turns::{Room, Scheduler, Sink};
+pub use self::body_reader::BodyReader;
+pub use self::order::{BodyInfo, Turn};
+pub use self::priority::{Priority, PriorityChange};
+pub use self::turns::{Scheduler, SendBudget, Sink};
 
-/// A body of this size goes with its head: waiting for a turn would cost more than sending it.
-pub const SMALL_BODY: u64 = 1200;
+/// A body of up to this size is sent together with its head, without the scheduler. Waiting for a turn would cost more
+/// than sending it.
+pub const MAX_UNSCHEDULED_BODY_BYTES: u64 = 1200;

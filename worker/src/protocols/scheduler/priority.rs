@@ -1,63 +1,84 @@
-//! The `priority` field, which a PRIORITY_UPDATE frame carries too.
+//! Parses a response's priority (RFC 9218 §4). A client sends it in the `priority` header of the request, or in a
+//! PRIORITY_UPDATE frame. Both use the same syntax, such as `u=1, i`.
 
-use http::HeaderMap;
+use http::{HeaderMap, HeaderValue};
 use sfv::{BareItem, Dictionary, ListEntry, Parser};
 
 use crate::http::fields::PRIORITY;
 
+/// The urgency of a request that names none (RFC 9218 §4.1).
+const DEFAULT_URGENCY: u8 = 3;
+
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub struct Priority {
-    /// From 0, which goes first, to 7.
+    /// The urgency goes from 0, which is sent first, to 7.
     pub urgency: u8,
-    /// A part of it is of use, so it shares the link rather than wait its turn.
+    /// Whether the client can use a part of the body before the rest arrives. Incremental bodies of one urgency share
+    /// the connection. The other bodies of that urgency are sent one after another.
     pub is_incremental: bool,
 }
 
-pub enum Update {
-    Whole(Priority),
-    /// It holds only for a body that is under way.
-    Urgency(u8),
+/// A client's change to the priority of a stream.
+pub enum PriorityChange {
+    /// Replaces the whole priority. If the stream's body has not started yet, the change applies when it starts.
+    Replace(Priority),
+    /// Changes only the urgency. It is ignored unless the stream's body is being sent.
+    SetUrgency(u8),
 }
 
 impl Priority {
-    pub const URGENCIES: usize = 8;
-    /// A longer value counts as none.
-    pub const MAX_FIELD: usize = 128;
-    /// A client that gives no signal may be waiting for any of its responses.
-    const UNSIGNALLED: Self = Self { urgency: 3, is_incremental: true };
+    pub const URGENCY_COUNT: usize = 8;
+    /// A longer field value is ignored.
+    pub const MAX_FIELD_LENGTH: usize = 128;
+    /// The priority of a request without a valid `priority` header. It is incremental, unlike the default of RFC 9218,
+    /// because a client that gives no signal may be waiting for any of its responses.
+    const WITHOUT_SIGNAL: Self = Self { urgency: DEFAULT_URGENCY, is_incremental: true };
 
-    pub fn of_request(headers: &HeaderMap) -> Self {
-        let mut lines = headers.get_all(PRIORITY).into_iter().map(|line| line.as_bytes());
-        let parsed = match (lines.next(), lines.next()) {
-            (None, _) => None,
-            (Some(only), None) => Self::parse(only),
-            (Some(first), Some(second)) => {
-                Self::parse(&[first, second].into_iter().chain(lines).collect::<Vec<_>>().join(&b','))
+    pub fn from_request_headers(headers: &HeaderMap) -> Self {
+        let mut lines = headers.get_all(PRIORITY).into_iter().map(HeaderValue::as_bytes);
+        let Some(first_line) = lines.next() else { return Self::WITHOUT_SIGNAL };
+        let parsed = match lines.next() {
+            None => Self::parse(first_line),
+            Some(second_line) => {
+                // Several lines of one header mean the same as one line with commas (RFC 9110 §5.3).
+                let all_lines: Vec<&[u8]> = [first_line, second_line].into_iter().chain(lines).collect();
+                Self::parse(&all_lines.join(&b','))
             }
         };
-        parsed.unwrap_or(Self::UNSIGNALLED)
+        parsed.unwrap_or(Self::WITHOUT_SIGNAL)
     }
 
-    /// Parameters that are unknown, out of range or of another type are ignored (§4).
-    pub fn parse(field: &[u8]) -> Option<Self> {
-        // What browsers send is read without allocating.
-        if let [b'u', b'=', digit @ b'0'..=b'7', rest @ ..] = field
+    /// Returns None if the value is too long, or is not a dictionary of Structured Fields. A parameter that is unknown,
+    /// out of range or of the wrong type is ignored (RFC 9218 §4).
+    pub fn parse(field_value: &[u8]) -> Option<Self> {
+        // The forms that browsers send are parsed without allocating.
+        if let [b'u', b'=', digit @ b'0'..=b'7', rest @ ..] = field_value
             && matches!(rest, b"" | b", i" | b",i")
         {
             return Some(Self { urgency: digit - b'0', is_incremental: !rest.is_empty() });
         }
-        let parameters: Dictionary =
-            Parser::new(Some(field).filter(|field| field.len() <= Self::MAX_FIELD)?).parse().ok()?;
-        let value = |key: &str| match parameters.get(key)? {
-            ListEntry::Item(item) => Some(&item.bare_item),
-            ListEntry::InnerList(_) => None,
-        };
-        let urgency = value("u").and_then(BareItem::as_integer).and_then(|number| u8::try_from(i64::from(number)).ok());
-        Some(Self {
-            urgency: urgency.filter(|&urgency| usize::from(urgency) < Self::URGENCIES).unwrap_or(3),
-            is_incremental: value("i").and_then(BareItem::as_boolean).unwrap_or(false),
-        })
+        if field_value.len() > Self::MAX_FIELD_LENGTH {
+            return None;
+        }
+        let parameters: Dictionary = Parser::new(field_value).parse().ok()?;
+        let urgency = parameter(&parameters, "u").and_then(parse_urgency).unwrap_or(DEFAULT_URGENCY);
+        let is_incremental = parameter(&parameters, "i").and_then(BareItem::as_boolean).unwrap_or(false);
+        Some(Self { urgency, is_incremental })
     }
+}
+
+/// Returns the value of `key`, unless the key is missing or its value is a list.
+fn parameter<'a>(parameters: &'a Dictionary, key: &str) -> Option<&'a BareItem> {
+    match parameters.get(key)? {
+        ListEntry::Item(item) => Some(&item.bare_item),
+        ListEntry::InnerList(_) => None,
+    }
+}
+
+fn parse_urgency(value: &BareItem) -> Option<u8> {
+    let number = i64::from(value.as_integer()?);
+    let urgency = u8::try_from(number).ok()?;
+    (usize::from(urgency) < Priority::URGENCY_COUNT).then_some(urgency)
 }
 
 #[cfg(test)]
@@ -79,7 +100,8 @@ mod tests {
             (&["u=5", "i", "u=6"], 6, true),
         ] {
             let lines: Vec<_> = lines.iter().map(|line| ("priority", *line)).collect();
-            assert_eq!(Priority::of_request(&headers(&lines)), Priority { urgency, is_incremental }, "{lines:?}");
+            let priority = Priority::from_request_headers(&headers(&lines));
+            assert_eq!(priority, Priority { urgency, is_incremental }, "{lines:?}");
         }
     }
 
@@ -87,9 +109,14 @@ mod tests {
         #![proptest_config(crate::seeded())]
 
         #[test]
-        fn other_parameters_change_nothing(urgency in 0_u8..8, incremental in "(, ?i)?", other in "(, x=\"u=0\"|, [a-h]=\\(1 2\\))?") {
+        fn other_parameters_change_nothing(
+            urgency in 0_u8..8,
+            incremental in "(, ?i)?",
+            other_parameter in "(, x=\"u=0\"|, [a-h]=\\(1 2\\))?",
+        ) {
+            let field_value = format!("u={urgency}{incremental}{other_parameter}");
             let expected = Priority { urgency, is_incremental: !incremental.is_empty() };
-            prop_assert_eq!(Priority::parse(format!("u={urgency}{incremental}{other}").as_bytes()), Some(expected));
+            prop_assert_eq!(Priority::parse(field_value.as_bytes()), Some(expected));
         }
     }
 }

@@ -1,145 +1,168 @@
-//! Sends bodies in the turns that the order gives them.
+//! Sends the response bodies of one connection, in the order that [`SendOrder`] chooses.
 //!
-//! Nothing may wait while a stream has the turn, since all others would wait with it. So no caller is ever handed a
-//! turn. It gives [`Scheduler::send`] a [`Sink`], which cannot await, and a stream whose sink is not ready steps aside.
+//! Only one stream may send at a time: it has the *turn*. A stream must not wait for its client or its disk while it
+//! has the turn, because all other streams would wait too. So a caller never holds a turn itself. It gives
+//! [`Scheduler::send`] a [`Sink`], which cannot await. A stream whose sink or disk is not ready is *blocked*, and the
+//! turn goes to another stream.
 
 use std::cell::{Cell, RefCell};
 use std::future::poll_fn;
 use std::io;
 use std::task::{Context, Poll, Waker, ready};
 
-use super::order::{Candidate, Order, Turn};
-use super::priority::{Priority, Update};
-use super::read_ahead::ReadAhead;
+use super::body_reader::BodyReader;
+use super::order::{BodyInfo, SendOrder, Turn};
+use super::priority::{Priority, PriorityChange};
 use crate::http::body::Body;
 
-/// How much a transport can send soon.
-pub trait Room {
-    /// Only the last caller is woken.
-    fn poll_room(&self, context: &mut Context) -> Poll<usize>;
+/// How many more bytes the connection can send soon. All of its streams share this budget.
+pub trait SendBudget {
+    /// Returns how many bytes may be sent now. After `Pending`, only the task that called last is woken.
+    fn poll_available(&self, context: &mut Context) -> Poll<usize>;
 
-    fn take(&self, bytes: usize);
+    /// Records that this many bytes have been sent.
+    fn spend(&self, bytes: usize);
 }
 
-/// Where one response's body goes.
+/// The stream that one response's body is written to.
 pub trait Sink {
-    /// Sends the start of what `body` has left, within the turn's limit, and returns how many bytes that was.
-    fn poll_send(&mut self, context: &mut Context, body: &mut ReadAhead, turn: Turn) -> Poll<io::Result<usize>>;
+    /// Sends the next bytes of `body`, at most `turn.max_bytes`, and returns how many it has sent. The scheduler then
+    /// removes those bytes from `body`. `Pending` gives up the turn, and must arrange for the task to be woken.
+    fn poll_send(&mut self, context: &mut Context, body: &mut BodyReader, turn: Turn) -> Poll<io::Result<usize>>;
 
-    /// Whether the client has given the response up. It is asked whenever the body has to wait.
+    /// Returns whether the client has cancelled the request. The scheduler asks whenever the body has to wait.
     fn is_cancelled(&mut self, context: &mut Context) -> bool;
 }
 
-pub struct Scheduler<R> {
-    /// With each stream, the task that waits for its turn.
-    order: RefCell<Order<Option<Waker>>>,
-    /// The bytes that all streams have read ahead.
-    read_ahead: Cell<usize>,
-    pub room: R,
+/// A send order that stores, with each stream, the waker of the task that waits for that stream's turn.
+type OrderWithWakers = SendOrder<Option<Waker>>;
+
+/// The scheduler of one connection.
+pub struct Scheduler<B> {
+    order: RefCell<OrderWithWakers>,
+    /// The total size of the buffers that the connection's [`BodyReader`]s hold.
+    reserved_buffer_bytes: Cell<usize>,
+    pub budget: B,
 }
 
-/// A body's place in the order, for as long as it lives.
-struct Transfer<'a, R: Room> {
-    scheduler: &'a Scheduler<R>,
-    stream: u64,
-    body: ReadAhead<'a>,
-    is_aside: bool,
+/// One body that is being sent. Dropping it removes the stream from the send order.
+struct Transfer<'a, B: SendBudget> {
+    scheduler: &'a Scheduler<B>,
+    stream_id: u64,
+    body: BodyReader<'a>,
+    /// Whether the stream waits for its sink or its disk. A blocked stream gets no turn.
+    is_blocked: bool,
 }
 
-impl<R: Room> Scheduler<R> {
-    pub fn new(room: R) -> Self {
-        Self { order: RefCell::default(), read_ahead: Cell::new(0), room }
+impl<B: SendBudget> Scheduler<B> {
+    pub fn new(budget: B) -> Self {
+        Self { order: RefCell::default(), reserved_buffer_bytes: Cell::new(0), budget }
     }
 
-    /// Sends all of `body`. After an error the stream must be reset.
-    pub async fn send(&self, candidate: Candidate, body: &mut Body, sink: &mut impl Sink) -> io::Result<()> {
-        let body = ReadAhead::new(body, &self.read_ahead);
-        let mut transfer = Transfer { scheduler: self, stream: candidate.stream, body, is_aside: false };
-        self.change_order(candidate.stream, |order| order.join(candidate));
-        poll_fn(|context| match transfer.poll(context, sink) {
-            Poll::Pending if sink.is_cancelled(context) => Poll::Ready(Err(io::ErrorKind::ConnectionReset.into())),
-            progress => progress,
+    /// Sends all of `body` to `sink`. After an error, the caller must reset the stream.
+    pub async fn send(&self, info: BodyInfo, body: &mut Body, sink: &mut impl Sink) -> io::Result<()> {
+        let body = BodyReader::new(body, &self.reserved_buffer_bytes);
+        let mut transfer = Transfer { scheduler: self, stream_id: info.stream_id, body, is_blocked: false };
+        self.modify_order(info.stream_id, |order| order.add(info));
+        poll_fn(|context| {
+            let progress = transfer.poll(context, sink);
+            if progress.is_pending() && sink.is_cancelled(context) {
+                return Poll::Ready(Err(io::ErrorKind::ConnectionReset.into()));
+            }
+            progress
         })
         .await
     }
 
-    pub fn update(&self, stream: u64, update: Update) {
+    /// Applies a client's change to the priority of a stream.
+    pub fn change_priority(&self, stream_id: u64, change: PriorityChange) {
         let mut order = self.order.borrow_mut();
-        match (update, order.priority(stream)) {
-            (Update::Whole(priority), _) => order.update(stream, priority),
-            (Update::Urgency(urgency), Some(before)) => order.update(stream, Priority { urgency, ..before }),
-            (Update::Urgency(_), None) => {}
+        match change {
+            PriorityChange::Replace(priority) => order.set_priority(stream_id, priority),
+            PriorityChange::SetUrgency(urgency) => {
+                if let Some(old_priority) = order.priority(stream_id) {
+                    order.set_priority(stream_id, Priority { urgency, ..old_priority });
+                }
+            }
         }
-        wake_sender(&mut order);
+        wake_stream_with_turn(&mut order);
     }
 
-    /// For the task of the stream `running`, which needs no waking if the turn is its own.
-    fn change_order(&self, running: u64, change: impl FnOnce(&mut Order<Option<Waker>>)) {
+    /// Calls `modify`, and wakes the stream that gets the turn as a result. The calling stream is not woken, because
+    /// its task is running already.
+    fn modify_order(&self, calling_stream_id: u64, modify: impl FnOnce(&mut OrderWithWakers)) {
         let mut order = self.order.borrow_mut();
-        let had_turn = order.turn().map(|turn| turn.stream);
-        change(&mut order);
-        let has_turn = order.turn().map(|turn| turn.stream);
-        if has_turn != had_turn && has_turn != Some(running) {
-            wake_sender(&mut order);
+        let old_sender = order.turn().map(|turn| turn.stream_id);
+        modify(&mut order);
+        let new_sender = order.turn().map(|turn| turn.stream_id);
+        if new_sender != old_sender && new_sender != Some(calling_stream_id) {
+            wake_stream_with_turn(&mut order);
         }
     }
 }
 
-/// Has the stream whose turn it is look for room.
-fn wake_sender(order: &mut Order<Option<Waker>>) {
-    if let Some(task) = order.turn().and_then(|turn| order.data(turn.stream)?.take()) {
-        task.wake();
+/// Wakes the task of the stream that has the turn, so that it polls the send budget.
+fn wake_stream_with_turn(order: &mut OrderWithWakers) {
+    let Some(turn) = order.turn() else { return };
+    let Some(stored_waker) = order.caller_data(turn.stream_id) else { return };
+    if let Some(waker) = stored_waker.take() {
+        waker.wake();
     }
 }
 
-impl<R: Room> Transfer<'_, R> {
+impl<B: SendBudget> Transfer<'_, B> {
+    /// Sends chunks until the body has ended, or the stream has to wait.
     fn poll(&mut self, context: &mut Context, sink: &mut impl Sink) -> Poll<io::Result<()>> {
         while self.body.remaining() > 0 {
             if self.body.poll_ready(context)?.is_pending() {
-                self.set_aside(true);
+                self.set_blocked(true);
                 return Poll::Pending;
             }
-            if self.is_aside {
-                self.set_aside(false);
-                // Streams that were woken together must be back in the order before any takes a turn.
+            if self.is_blocked {
+                self.set_blocked(false);
+                // The task yields once. So all streams that were woken together are unblocked before any takes a turn,
+                // and their priorities decide which goes first.
                 context.waker().wake_by_ref();
                 return Poll::Pending;
             }
             let turn = ready!(self.poll_turn(context));
-            let Poll::Ready(sent) = sink.poll_send(context, &mut self.body, turn)? else {
-                self.set_aside(true);
+            let Poll::Ready(bytes_sent) = sink.poll_send(context, &mut self.body, turn)? else {
+                self.set_blocked(true);
                 return Poll::Pending;
             };
-            self.body.consume(sent);
-            self.scheduler.room.take(sent);
-            self.scheduler.change_order(self.stream, |order| order.note_sent(sent));
+            self.body.consume(bytes_sent);
+            self.scheduler.budget.spend(bytes_sent);
+            self.scheduler.modify_order(self.stream_id, |order| order.end_turn(bytes_sent));
         }
         Poll::Ready(Ok(()))
     }
 
+    /// Returns `Ready` when this stream has the turn, and the connection has some budget. The turn is limited to that
+    /// budget.
     fn poll_turn(&self, context: &mut Context) -> Poll<Turn> {
         let mut order = self.scheduler.order.borrow_mut();
-        if let Some(turn) = order.turn().filter(|turn| turn.stream == self.stream)
-            && let Poll::Ready(room) = self.scheduler.room.poll_room(context)
+        if let Some(turn) = order.turn()
+            && turn.stream_id == self.stream_id
+            && let Poll::Ready(available_bytes) = self.scheduler.budget.poll_available(context)
         {
-            return Poll::Ready(Turn { limit: turn.limit.min(room), ..turn });
+            return Poll::Ready(Turn { max_bytes: turn.max_bytes.min(available_bytes), ..turn });
         }
-        if let Some(task) = order.data(self.stream) {
-            *task = Some(context.waker().clone());
+        if let Some(stored_waker) = order.caller_data(self.stream_id) {
+            *stored_waker = Some(context.waker().clone());
         }
         Poll::Pending
     }
 
-    fn set_aside(&mut self, is_aside: bool) {
-        if self.is_aside != is_aside {
-            self.is_aside = is_aside;
-            self.scheduler.change_order(self.stream, |order| order.set_can_send(self.stream, !is_aside));
+    fn set_blocked(&mut self, is_blocked: bool) {
+        if self.is_blocked != is_blocked {
+            self.is_blocked = is_blocked;
+            self.scheduler.modify_order(self.stream_id, |order| order.set_can_send(self.stream_id, !is_blocked));
         }
     }
 }
 
-impl<R: Room> Drop for Transfer<'_, R> {
+impl<B: SendBudget> Drop for Transfer<'_, B> {
     fn drop(&mut self) {
-        self.scheduler.change_order(self.stream, |order| order.leave(self.stream));
+        self.scheduler.modify_order(self.stream_id, |order| order.remove(self.stream_id));
     }
 }

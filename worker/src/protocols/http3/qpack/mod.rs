@@ -1,18 +1,19 @@
-//! QPACK (RFC 9204), without I/O.
+//! QPACK (RFC 9204), the header compression of HTTP/3. This module does no I/O.
 //!
-//! Requests may use a small dynamic table. Its entries are parsed once, when they are inserted, so a browser's usual
-//! headers cost little after its first request. Responses use only the static table.
+//! Requests may use a small dynamic table. Each entry is parsed and validated once, when it is inserted, so a browser's
+//! usual headers cost little after its first request. Responses use only the static table.
 
-mod decoder;
 mod decoder_stream;
 mod dynamic_table;
 mod encoder;
 mod field;
+mod prefix_bits;
 mod primitives;
+mod section;
 mod static_table;
 
-pub use self::decoder::{Section, Undecodable};
-pub use self::decoder_stream::{ClientDecoderStream, Feedback};
+pub use self::decoder_stream::{ClientDecoderStream, DecoderInstructions};
 pub use self::dynamic_table::{DynamicTable, MAX_CAPACITY};
-pub use self::encoder::encode;
-pub use self::field::Field;
+pub use self::encoder::encode_section;
+pub use self::field::{Field, parse_host_header};
+pub use self::section::{DecompressionFailed, Section};

@@ -1,14 +1,24 @@
-//! Decides whose turn it is. It does no I/O, and counts time in bytes sent.
+//! Decides which stream of a connection sends the next chunk of its body. That stream has the *turn*.
 //!
-//! Three rules apply, the later ones over the earlier:
+//! This module does no I/O and reads no clock. It measures waiting in the bytes that the connection has sent meanwhile.
+//! A caller gets the turn from [`SendOrder::turn`], sends, and calls [`SendOrder::end_turn`]. It must make no other
+//! change between those two calls.
 //!
-//! 1. RFC 9218: of the most urgent bodies that can send, the incremental ones and the first of the others share the link.
-//! 2. A large body that has sent its first part is a *download*. Downloads come after all else, and share equally. A
-//!    browser asks for one as urgently as for a page, and a proxy mixes strangers on one connection (§10, §13).
-//! 3. A body that has waited for [`MAX_WAIT`] is *overdue*. Overdue bodies get a seventh of the link, out of order. The
-//!    one that has waited longest has all of that, until it has sent [`OVERDUE_PORTION`].
+//! Three rules apply, and each later rule overrides the earlier ones:
 //!
-//! So among `n` bodies, one that can send waits for no more than `n` times [`MAX_WAIT`] and two chunks.
+//! 1. The most urgent bodies that can send go first (RFC 9218). Among those, the incremental bodies and the earliest
+//!    non-incremental body share the connection equally.
+//! 2. A large body that has sent its first part becomes a *download*. Downloads come after all other bodies, and share
+//!    equally. The reasons are that a browser gives a download the same urgency as a page, and that a proxy mixes the
+//!    requests of unrelated users on one connection (RFC 9218 §10, §13).
+//! 3. A body that has waited for [`MAX_WAIT_BYTES`] is *overdue*. Overdue bodies together get a seventh of the
+//!    connection, whatever their priorities are. The body that has waited longest gets all of that seventh, until it
+//!    has sent [`OVERDUE_QUOTA_BYTES`].
+//!
+//! So with `n` bodies, a body that can send waits for at most `n * (MAX_WAIT_BYTES + 2 * CHUNK)` bytes.
+//!
+//! A turn that rules 1 and 2 give is a *regular* turn. A turn that rule 3 gives is an *overdue* turn. A stream's
+//! *level* is its urgency, or [`DOWNLOAD_LEVEL`]. Lower levels go first.
 
 #[cfg(test)]
 mod tests;
@@ -18,245 +28,297 @@ use std::collections::VecDeque;
 use super::priority::Priority;
 use crate::http::body::CHUNK;
 
-/// Scripts, styles and pictures are seldom longer than this, and keep their urgency to their end.
-const LARGE_BODY: u64 = 2 * 1024 * 1024;
-/// This much of a large body keeps its urgency. That is enough to show the top of a page, or to start a film.
-const FIRST_PART: u64 = 256 * 1024;
-/// The level of downloads, after the least urgent.
-const DOWNLOADS: usize = Priority::URGENCIES;
-/// More than a page usually needs for its first paint, so that the paint is not put off.
-const MAX_WAIT: u64 = 384 * 1024;
-const OVERDUE_PORTION: u64 = CHUNK as u64;
-/// This many bytes that are sent in order earn one for the overdue.
-const IN_ORDER_PER_OVERDUE_BYTE: u64 = MAX_WAIT / OVERDUE_PORTION;
-/// A shorter turn does not end a body's wait. On HTTP/2, a body gets one byte whenever a narrow window opens.
-const MIN_TURN: u64 = 1024;
-/// For streams that have not come to their body yet. The oldest makes room.
+/// A longer body is a large one. Scripts, stylesheets and images are seldom longer, so they keep their urgency.
+const MAX_ORDINARY_BODY_BYTES: u64 = 2 * 1024 * 1024;
+/// This much of a large body is sent at its urgency. That is enough to show the top of a page, or to start a video.
+const FIRST_PART_BYTES: u64 = 256 * 1024;
+/// The level of downloads, which comes after the last urgency.
+const DOWNLOAD_LEVEL: usize = Priority::URGENCY_COUNT;
+/// A body is overdue when the connection has sent this much while the body waited. It is more than a page usually needs
+/// for its first paint, so overdue turns do not delay that paint.
+const MAX_WAIT_BYTES: u64 = 384 * 1024;
+/// How much an overdue body sends in overdue turns before it is no longer overdue.
+const OVERDUE_QUOTA_BYTES: u64 = CHUNK as u64;
+/// For each byte in an overdue turn, this many bytes must have been sent in regular turns.
+const REGULAR_BYTES_PER_OVERDUE_BYTE: u64 = MAX_WAIT_BYTES / OVERDUE_QUOTA_BYTES;
+/// A regular turn that sends less than this does not end a body's wait. On HTTP/2, a waiting body gets a single byte
+/// whenever a small flow-control window opens. Also, no overdue turn is given until the credit covers this much.
+const MIN_TURN_BYTES: u64 = 1024;
+/// The most priorities that are stored for streams whose bodies have not started. A further one evicts the oldest.
 const MAX_EARLY_UPDATES: usize = 256;
 
-/// `T` is whatever the caller keeps with each stream.
+/// The streams of one connection that have a body to send. `T` is data that the caller stores with each stream.
 #[derive(Default)]
-pub struct Order<T> {
-    streams: Vec<Stream<T>>,
-    /// The index in `streams` of the one whose turn it is.
-    current: Option<usize>,
-    /// How many streams share the link by the first two rules.
-    sharing: u64,
-    /// For each level, what a stream that had always had its fair share would have sent.
-    fair_shares: [u64; DOWNLOADS + 1],
-    /// The bytes that all streams have sent. This is the clock.
-    total_sent: u64,
-    /// Bytes sent in order whose due to the overdue has not been spent. At most [`MAX_WAIT`] are saved up.
+pub struct SendOrder<T> {
+    streams: Vec<ScheduledStream<T>>,
+    /// The index in `streams` of the stream that has the turn.
+    sender_index: Option<usize>,
+    /// How many streams shared the connection when the latest regular turn was chosen.
+    sharing_stream_count: u64,
+    /// For each level, how many bytes a stream would have sent if it had always had an equal share of that level. This
+    /// is the "virtual time" of fair queueing.
+    fair_share_by_level: [u64; DOWNLOAD_LEVEL + 1],
+    /// The bytes that all streams have sent. This serves as the clock.
+    total_bytes_sent: u64,
+    /// Each byte of a regular turn adds 1 to this, up to [`MAX_WAIT_BYTES`]. Each byte of an overdue turn costs
+    /// [`REGULAR_BYTES_PER_OVERDUE_BYTE`].
     overdue_credit: u64,
     is_overdue_turn: bool,
+    /// The newest update is at the front.
     early_updates: VecDeque<EarlyUpdate>,
 }
 
-/// A body that wants to be sent.
+/// What the scheduler needs to know about a body.
 #[derive(Clone, Copy, Debug)]
-pub struct Candidate {
-    pub stream: u64,
+pub struct BodyInfo {
+    /// Earlier requests have lower ids.
+    pub stream_id: u64,
     pub priority: Priority,
     pub length: u64,
-    /// How much it may send before it has to share with later requests of its urgency.
-    pub head_start: u64,
+    /// How much the body may send before it has to share the connection with later requests of the same urgency.
+    pub unshared_bytes: u64,
 }
 
-/// Permission to send.
+/// Permission for one stream to send.
 #[derive(Clone, Copy, Debug)]
 pub struct Turn {
-    pub stream: u64,
-    /// The most bytes to send.
-    pub limit: usize,
-    /// For a transport that has a queue of its own: the bytes with the lowest position should leave it first. The
-    /// positions of new turns rise with the bytes sent, so nothing stays in that queue for long.
+    pub stream_id: u64,
+    pub max_bytes: usize,
+    /// This is for a transport that has a priority queue of its own, as QUIC does. The bytes with the lowest position
+    /// should leave that queue first. The positions of new turns rise with the bytes sent, so nothing stays in that
+    /// queue for long.
     pub queue_position: u64,
 }
 
-struct Stream<T> {
-    candidate: Candidate,
-    /// False while it waits for its client or its disk. It then holds nobody up.
+struct ScheduledStream<T> {
+    /// Its priority follows the client's updates, and its `unshared_bytes` count down.
+    info: BodyInfo,
+    /// This is false while the stream waits for its client or its disk. It then gets no turn, and delays no other.
     can_send: bool,
-    sent: u64,
-    /// What it has sent, on the scale of its level's fair share.
+    bytes_sent: u64,
+    /// Starts at the fair share of the stream's level, and rises with the bytes that it sends in regular turns. Among
+    /// the streams that share the connection, the one with the lowest value goes next.
     share_used: u64,
-    /// The clock when it joined, or when its last wait ended.
+    /// The connection's `total_bytes_sent` when the stream was added, or when its last wait ended.
     waiting_since: u64,
-    /// What it has sent out of order since then.
-    overdue_sent: u64,
-    data: T,
+    /// What the stream has sent in overdue turns during its current wait.
+    overdue_bytes_sent: u64,
+    caller_data: T,
 }
 
+/// A new priority for a stream that is not in the order, usually because its body has not started yet.
 struct EarlyUpdate {
-    stream: u64,
+    stream_id: u64,
     priority: Priority,
 }
 
-impl<T: Default> Order<T> {
-    /// An update that came first overrides the candidate's priority.
-    pub fn join(&mut self, mut candidate: Candidate) {
-        let early = self.early_updates.iter().position(|update| update.stream == candidate.stream);
-        if let Some(update) = early.and_then(|index| self.early_updates.remove(index)) {
-            candidate.priority = update.priority;
+impl<T: Default> SendOrder<T> {
+    /// Adds a stream. If the client has already sent an update for it, that update overrides `info.priority`.
+    pub fn add(&mut self, mut info: BodyInfo) {
+        if let Some(update) = self.take_early_update(info.stream_id) {
+            info.priority = update.priority;
         }
-        self.streams.push(Stream {
-            candidate,
+        self.streams.push(ScheduledStream {
+            info,
             can_send: true,
-            sent: 0,
-            share_used: self.fair_shares[usize::from(candidate.priority.urgency)],
-            waiting_since: self.total_sent,
-            overdue_sent: 0,
-            data: T::default(),
+            bytes_sent: 0,
+            share_used: self.fair_share_by_level[usize::from(info.priority.urgency)],
+            waiting_since: self.total_bytes_sent,
+            overdue_bytes_sent: 0,
+            caller_data: T::default(),
         });
-        self.choose();
+        self.choose_sender();
     }
 
-    pub fn leave(&mut self, id: u64) {
-        if let Some(index) = self.index_of(id) {
+    pub fn remove(&mut self, stream_id: u64) {
+        if let Some(index) = self.index_of(stream_id) {
             self.streams.swap_remove(index);
-            self.choose();
+            self.choose_sender();
         }
     }
 
-    pub fn priority(&self, id: u64) -> Option<Priority> {
-        Some(self.streams[self.index_of(id)?].candidate.priority)
+    /// Returns None if the stream is not in the order.
+    pub fn priority(&self, stream_id: u64) -> Option<Priority> {
+        let index = self.index_of(stream_id)?;
+        Some(self.streams[index].info.priority)
     }
 
-    pub fn update(&mut self, id: u64, priority: Priority) {
-        let Some(index) = self.index_of(id) else {
-            self.early_updates.retain(|update| update.stream != id);
-            self.early_updates.truncate(MAX_EARLY_UPDATES - 1);
-            self.early_updates.push_front(EarlyUpdate { stream: id, priority });
+    /// If the stream is not in the order, the priority is stored until the stream is added.
+    pub fn set_priority(&mut self, stream_id: u64, priority: Priority) {
+        let Some(index) = self.index_of(stream_id) else {
+            self.store_early_update(EarlyUpdate { stream_id, priority });
             return;
         };
         let stream = &mut self.streams[index];
         let old_level = stream.level();
-        stream.candidate.priority = priority;
+        stream.info.priority = priority;
         if stream.level() != old_level {
-            stream.share_used = self.fair_shares[stream.level()];
+            stream.share_used = self.fair_share_by_level[stream.level()];
         }
-        self.choose();
+        self.choose_sender();
     }
 
-    pub fn set_can_send(&mut self, id: u64, can_send: bool) {
-        if let Some(index) = self.index_of(id) {
+    pub fn set_can_send(&mut self, stream_id: u64, can_send: bool) {
+        if let Some(index) = self.index_of(stream_id) {
             self.streams[index].can_send = can_send;
-            self.choose();
+            self.choose_sender();
         }
     }
 
-    pub fn data(&mut self, id: u64) -> Option<&mut T> {
-        let index = self.index_of(id)?;
-        Some(&mut self.streams[index].data)
+    /// Returns None if the stream is not in the order.
+    pub fn caller_data(&mut self, stream_id: u64) -> Option<&mut T> {
+        let index = self.index_of(stream_id)?;
+        Some(&mut self.streams[index].caller_data)
     }
 
-    /// None if no stream can send.
+    /// Returns the current turn, or None if no stream can send.
     pub fn turn(&self) -> Option<Turn> {
-        let stream = &self.streams[self.current?];
-        let id = stream.candidate.stream;
+        let stream = &self.streams[self.sender_index?];
+        let stream_id = stream.info.stream_id;
         if self.is_overdue_turn {
-            let limit = (self.overdue_credit / IN_ORDER_PER_OVERDUE_BYTE).min(OVERDUE_PORTION - stream.overdue_sent);
-            return Some(Turn { stream: id, limit: limit as usize, queue_position: self.total_sent });
+            let allowed_by_credit = self.overdue_credit / REGULAR_BYTES_PER_OVERDUE_BYTE;
+            let rest_of_quota = OVERDUE_QUOTA_BYTES - stream.overdue_bytes_sent;
+            let max_bytes = allowed_by_credit.min(rest_of_quota) as usize;
+            return Some(Turn { stream_id, max_bytes, queue_position: self.total_bytes_sent });
         }
-        Some(Turn {
-            stream: id,
-            limit: if self.streams.len() > 1 { CHUNK } else { usize::MAX },
-            queue_position: self.total_sent + (stream.level() * CHUNK) as u64,
-        })
+        let max_bytes = if self.streams.len() > 1 { CHUNK } else { usize::MAX };
+        // Each level moves the bytes back by one chunk, so urgent bytes overtake only those that were queued recently.
+        let queue_position = self.total_bytes_sent + (stream.level() * CHUNK) as u64;
+        Some(Turn { stream_id, max_bytes, queue_position })
     }
 
-    /// Ends the current turn.
-    pub fn note_sent(&mut self, bytes: usize) {
-        let Some(index) = self.current else { return };
-        let bytes = bytes as u64;
+    /// Records how many bytes the current turn has sent, and chooses the next turn.
+    pub fn end_turn(&mut self, bytes_sent: usize) {
+        let Some(index) = self.sender_index else { return };
+        let bytes = bytes_sent as u64;
         let stream = &mut self.streams[index];
-        let level = stream.level();
-        self.total_sent += bytes;
-        stream.sent += bytes;
+        let old_level = stream.level();
+        self.total_bytes_sent += bytes;
+        stream.bytes_sent += bytes;
 
         if self.is_overdue_turn {
-            self.overdue_credit = self.overdue_credit.saturating_sub(IN_ORDER_PER_OVERDUE_BYTE * bytes);
-            stream.overdue_sent += bytes;
+            self.overdue_credit = self.overdue_credit.saturating_sub(REGULAR_BYTES_PER_OVERDUE_BYTE * bytes);
+            stream.overdue_bytes_sent += bytes;
         } else {
-            self.overdue_credit = (self.overdue_credit + bytes).min(MAX_WAIT);
-            stream.charge(bytes, self.fair_shares[level]);
-            self.fair_shares[level] += bytes / self.sharing;
+            self.overdue_credit = (self.overdue_credit + bytes).min(MAX_WAIT_BYTES);
+            stream.add_to_share_used(bytes, self.fair_share_by_level[old_level]);
+            self.fair_share_by_level[old_level] += bytes / self.sharing_stream_count;
         }
-        if stream.overdue_sent >= OVERDUE_PORTION || !self.is_overdue_turn && bytes >= MIN_TURN {
-            stream.waiting_since = self.total_sent;
-            stream.overdue_sent = 0;
+
+        let has_used_overdue_quota = stream.overdue_bytes_sent >= OVERDUE_QUOTA_BYTES;
+        let had_sufficient_regular_turn = !self.is_overdue_turn && bytes >= MIN_TURN_BYTES;
+        if has_used_overdue_quota || had_sufficient_regular_turn {
+            stream.waiting_since = self.total_bytes_sent;
+            stream.overdue_bytes_sent = 0;
         }
-        if stream.level() != level {
-            stream.share_used = self.fair_shares[stream.level()];
-            stream.candidate.head_start = 0;
+
+        let has_become_download = stream.level() != old_level;
+        if has_become_download {
+            stream.share_used = self.fair_share_by_level[stream.level()];
+            stream.info.unshared_bytes = 0;
         }
-        self.choose();
+        self.choose_sender();
     }
 
-    fn index_of(&self, id: u64) -> Option<usize> {
-        let is_it = |index: &usize| self.streams.get(*index).is_some_and(|stream| stream.candidate.stream == id);
-        self.current.filter(is_it).or_else(|| (0..self.streams.len()).find(is_it))
+    /// Replaces any earlier update for the same stream.
+    fn store_early_update(&mut self, update: EarlyUpdate) {
+        self.early_updates.retain(|earlier| earlier.stream_id != update.stream_id);
+        self.early_updates.truncate(MAX_EARLY_UPDATES - 1);
+        self.early_updates.push_front(update);
     }
 
-    fn choose(&mut self) {
-        let overdue = self.choose_overdue();
-        self.is_overdue_turn = overdue.is_some();
-        self.current = overdue.or_else(|| self.choose_in_order());
+    fn take_early_update(&mut self, stream_id: u64) -> Option<EarlyUpdate> {
+        let index = self.early_updates.iter().position(|update| update.stream_id == stream_id)?;
+        self.early_updates.remove(index)
     }
 
-    fn choose_overdue(&self) -> Option<usize> {
-        if self.total_sent < MAX_WAIT || self.overdue_credit < IN_ORDER_PER_OVERDUE_BYTE * MIN_TURN {
+    fn index_of(&self, stream_id: u64) -> Option<usize> {
+        // Most lookups are for the stream that has the turn, and those need no search.
+        if let Some(index) = self.sender_index
+            && self.streams.get(index).is_some_and(|sender| sender.info.stream_id == stream_id)
+        {
+            return Some(index);
+        }
+        self.streams.iter().position(|stream| stream.info.stream_id == stream_id)
+    }
+
+    /// Gives the turn to a stream. Every change that can affect the choice must end with a call of this.
+    fn choose_sender(&mut self) {
+        let overdue_index = self.choose_overdue_sender();
+        self.is_overdue_turn = overdue_index.is_some();
+        self.sender_index = if self.is_overdue_turn { overdue_index } else { self.choose_regular_sender() };
+    }
+
+    /// Applies rule 3. Returns the index of the stream that has waited longest, if it is overdue and there is credit.
+    fn choose_overdue_sender(&self) -> Option<usize> {
+        let has_credit = self.overdue_credit >= REGULAR_BYTES_PER_OVERDUE_BYTE * MIN_TURN_BYTES;
+        if self.total_bytes_sent < MAX_WAIT_BYTES || !has_credit {
             return None;
         }
-        let able = self.streams.iter().enumerate().filter(|(_, stream)| stream.can_send);
+        let ready_streams = self.streams.iter().enumerate().filter(|(_, stream)| stream.can_send);
         let (index, longest_waiting) =
-            able.min_by_key(|(_, stream)| (stream.waiting_since, stream.candidate.stream))?;
-        (self.total_sent - longest_waiting.waiting_since >= MAX_WAIT).then_some(index)
+            ready_streams.min_by_key(|(_, stream)| (stream.waiting_since, stream.info.stream_id))?;
+        let waited_bytes = self.total_bytes_sent - longest_waiting.waiting_since;
+        (waited_bytes >= MAX_WAIT_BYTES).then_some(index)
     }
 
-    fn choose_in_order(&mut self) -> Option<usize> {
+    /// Applies rules 1 and 2, and updates `sharing_stream_count`. Returns the index of the stream that goes next.
+    fn choose_regular_sender(&mut self) -> Option<usize> {
         let streams = &self.streams;
-        let level = streams.iter().filter(|stream| stream.can_send).map(Stream::level).min()?;
-        let mut incremental_count = 0;
-        let mut least_served: Option<usize> = None;
-        let mut first_in_line: Option<usize> = None;
+        let lowest_level = streams.iter().filter(|stream| stream.can_send).map(ScheduledStream::level).min()?;
+
+        let mut sharing_count = 0;
+        let mut next_incremental: Option<usize> = None;
+        let mut earliest_non_incremental: Option<usize> = None;
         for (index, stream) in streams.iter().enumerate() {
-            if !stream.can_send || stream.level() != level {
+            if !stream.can_send || stream.level() != lowest_level {
                 continue;
             }
-            if stream.candidate.priority.is_incremental || level == DOWNLOADS {
-                incremental_count += 1;
-                if least_served.is_none_or(|other| stream.rank() < streams[other].rank()) {
-                    least_served = Some(index);
+            // All downloads count as incremental.
+            if stream.info.priority.is_incremental || lowest_level == DOWNLOAD_LEVEL {
+                sharing_count += 1;
+                if next_incremental.is_none_or(|other| stream.goes_before(&streams[other])) {
+                    next_incremental = Some(index);
                 }
-            } else if first_in_line.is_none_or(|other| stream.candidate.stream < streams[other].candidate.stream) {
-                first_in_line = Some(index);
+            } else if earliest_non_incremental.is_none_or(|other| stream.info.stream_id < streams[other].info.stream_id)
+            {
+                earliest_non_incremental = Some(index);
             }
         }
-        self.sharing = incremental_count + u64::from(first_in_line.is_some());
-        least_served.into_iter().chain(first_in_line).min_by_key(|&index| streams[index].rank())
+
+        let mut sender_index = next_incremental;
+        if let Some(index) = earliest_non_incremental {
+            sharing_count += 1;
+            if next_incremental.is_none_or(|other| streams[index].goes_before(&streams[other])) {
+                sender_index = Some(index);
+            }
+        }
+        self.sharing_stream_count = sharing_count;
+        sender_index
     }
 }
 
-impl<T> Stream<T> {
-    /// Its urgency, or [`DOWNLOADS`].
+impl<T> ScheduledStream<T> {
+    /// Returns the stream's urgency, or [`DOWNLOAD_LEVEL`].
     fn level(&self) -> usize {
-        let is_download = self.candidate.length > LARGE_BODY && self.sent >= FIRST_PART;
-        if is_download { DOWNLOADS } else { self.candidate.priority.urgency.into() }
+        let is_download = self.info.length > MAX_ORDINARY_BODY_BYTES && self.bytes_sent >= FIRST_PART_BYTES;
+        if is_download { DOWNLOAD_LEVEL } else { self.info.priority.urgency.into() }
     }
 
-    /// Among streams that share, the lowest goes first.
-    fn rank(&self) -> (u64, u64) {
-        (self.share_used, self.candidate.stream)
+    /// Compares two streams that share the connection. If both have used the same share, the earlier request is first.
+    fn goes_before(&self, other: &Self) -> bool {
+        (self.share_used, self.info.stream_id) < (other.share_used, other.info.stream_id)
     }
 
-    fn charge(&mut self, bytes: u64, fair_share: u64) {
-        if bytes <= self.candidate.head_start {
-            self.candidate.head_start -= bytes;
+    /// Accounts for a regular turn, unless the stream's `unshared_bytes` cover it. `fair_share` is that of its level.
+    fn add_to_share_used(&mut self, bytes: u64, fair_share: u64) {
+        if bytes <= self.info.unshared_bytes {
+            self.info.unshared_bytes -= bytes;
             return;
         }
-        self.candidate.head_start = 0;
-        // Waiting earns at most one chunk.
-        self.share_used = self.share_used.max(fair_share.saturating_sub(CHUNK as u64)) + bytes;
+        self.info.unshared_bytes = 0;
+        // A stream that has fallen behind its fair share, such as by waiting, may catch up by at most one chunk.
+        let min_share_used = fair_share.saturating_sub(CHUNK as u64);
+        self.share_used = self.share_used.max(min_share_used) + bytes;
     }
 }
