@@ -1,5 +1,6 @@
-//! hyper, h2 and h3 over rustls and quinn, answering from memory with no sandbox.
-//! Where taberna is behind a peer, this shows whose gap it is.
+//! A minimal server made of hyper, h2 and h3 over rustls and quinn. It answers from memory and has no sandbox.
+//!
+//! Where taberna is slower than a peer, this server shows whether the cause is in taberna or in the libraries.
 
 use std::cell::RefCell;
 use std::collections::HashMap;
@@ -21,11 +22,18 @@ use tokio::task::spawn_local;
 
 use crate::contenders::HEADERS;
 
+/// The argument that makes the benchmark's executable run as this server. The port follows it.
 pub const FLAG: &str = "--bare-server";
 
+#[derive(Clone)]
+struct CachedResponse {
+    headers: HeaderMap,
+    body: Bytes,
+}
+
 thread_local! {
-    /// Filled during the warm-up.
-    static ANSWERS: RefCell<HashMap<String, (HeaderMap, Bytes)>> = RefCell::default();
+    /// The response for each path. The warm-up's requests fill this map.
+    static RESPONSES: RefCell<HashMap<String, CachedResponse>> = RefCell::default();
 }
 
 pub fn serve(port: u16) {
@@ -39,32 +47,30 @@ pub fn serve(port: u16) {
         let endpoint =
             quinn::Endpoint::server(quinn::ServerConfig::with_crypto(Arc::new(crypto)), ([127, 0, 0, 1], port).into())
                 .unwrap();
-        let (listener, acceptor) = (
-            tokio::net::TcpListener::bind(("127.0.0.1", port)).await.unwrap(),
-            tokio_rustls::TlsAcceptor::from(Arc::new(tls)),
-        );
+        let listener = tokio::net::TcpListener::bind(("127.0.0.1", port)).await.unwrap();
+        let acceptor = tokio_rustls::TlsAcceptor::from(Arc::new(tls));
         loop {
             tokio::select! {
-                Some(incoming) = endpoint.accept() => spawn_local(over_quic(incoming)),
-                Ok((socket, _)) = listener.accept() => spawn_local(over_tcp(acceptor.clone(), socket)),
+                Some(incoming) = endpoint.accept() => spawn_local(serve_quic(incoming)),
+                Ok((socket, _)) = listener.accept() => spawn_local(serve_tcp(acceptor.clone(), socket)),
             };
         }
     })
 }
 
 fn answer(path: &str) -> (Response<()>, Bytes) {
-    let (headers, body) = ANSWERS.with_borrow_mut(|answers| {
-        answers.get(path).cloned().unwrap_or_else(|| answers.entry(path.to_owned()).or_insert(load(path)).clone())
+    let CachedResponse { headers, body } = RESPONSES.with_borrow_mut(|responses| {
+        responses.get(path).cloned().unwrap_or_else(|| responses.entry(path.to_owned()).or_insert(load(path)).clone())
     });
     let mut response = Response::new(());
     *response.headers_mut() = headers;
     (response, body)
 }
 
-fn load(path: &str) -> (HeaderMap, Bytes) {
+fn load(path: &str) -> CachedResponse {
     const DATE: &str = "Sun, 09 Sep 2001 01:46:40 GMT";
     let body = Bytes::from_static(std::fs::read(format!("www{path}")).unwrap_or_default().leak());
-    let own = [
+    let basic_headers = [
         ("etag", "\"01234567890123456789\""),
         ("last-modified", DATE),
         ("accept-ranges", "bytes"),
@@ -74,10 +80,10 @@ fn load(path: &str) -> (HeaderMap, Bytes) {
         ("date", DATE),
     ];
     let field = |(name, value)| (HeaderName::from_static(name), HeaderValue::from_static(value));
-    (own.into_iter().chain(HEADERS).map(field).collect(), body)
+    CachedResponse { headers: basic_headers.into_iter().chain(HEADERS).map(field).collect(), body }
 }
 
-async fn over_tcp(acceptor: tokio_rustls::TlsAcceptor, socket: tokio::net::TcpStream) -> Result<()> {
+async fn serve_tcp(acceptor: tokio_rustls::TlsAcceptor, socket: tokio::net::TcpStream) -> Result<()> {
     socket.set_nodelay(true)?;
     let stream = acceptor.accept(socket).await?;
     if stream.get_ref().1.alpn_protocol() != Some(b"h2") {
@@ -90,15 +96,16 @@ async fn over_tcp(acceptor: tokio_rustls::TlsAcceptor, socket: tokio::net::TcpSt
             .await?);
     }
     // h2 flushes after each frame. Sending once for a batch shows the library at its best.
-    let shared = Rc::new(RefCell::new(BufWriter::with_capacity(64 * 1024, stream)));
-    let mut connection = h2::server::handshake(Corked(Rc::clone(&shared))).await?;
+    let buffered_stream = Rc::new(RefCell::new(BufWriter::with_capacity(64 * 1024, stream)));
+    let mut connection = h2::server::handshake(Corked(Rc::clone(&buffered_stream))).await?;
     poll_fn(|context| {
         while let Poll::Ready(accepted) = connection.poll_accept(context) {
             let Some((request, mut reply)) = accepted.transpose()? else { return Poll::Ready(Ok(())) };
             let (head, body) = answer(request.uri().path());
             reply.send_response(head, false)?.send_data(body, true)?;
         }
-        _ = Pin::new(&mut *shared.borrow_mut()).poll_flush(context)?;
+        // `?` returns any error. If the flush is pending, the socket wakes this task later.
+        _ = Pin::new(&mut *buffered_stream.borrow_mut()).poll_flush(context)?;
         Poll::Pending
     })
     .await
@@ -127,7 +134,7 @@ impl<T: AsyncWrite + Unpin> AsyncWrite for Corked<T> {
     }
 }
 
-async fn over_quic(incoming: quinn::Incoming) -> Result<()> {
+async fn serve_quic(incoming: quinn::Incoming) -> Result<()> {
     let mut connection = h3::server::Connection::new(h3_quinn::Connection::new(incoming.await?)).await?;
     while let Some(resolver) = connection.accept().await? {
         spawn_local(async move {

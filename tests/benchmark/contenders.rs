@@ -1,4 +1,5 @@
-//! The servers: one worker each, on one CPU, with the same files, certificate, cipher and response headers.
+//! Configures and starts the contenders, which are the servers under comparison. Each has one worker on one CPU, and
+//! all have the same files, certificate, cipher and response headers.
 
 use std::fs::File;
 use std::net::SocketAddr;
@@ -14,9 +15,23 @@ use taberna_tests::{Setup, Target, noise, wait_until};
 
 use crate::{CLIENT_CPU, SERVER_CPU, bare, pin_to};
 
-pub const FILES: [(&str, usize); 3] = [("/1k.txt", 1024), ("/100k.txt", 100 * 1024), ("/10m.txt", 10 << 20)];
+/// A file of the site under test.
+#[derive(Clone, Copy, PartialEq)]
+pub struct SiteFile {
+    /// The URL path, which starts with a slash.
+    pub path: &'static str,
+    pub length: usize,
+}
 
-/// What taberna sends by default, beyond what every server does.
+pub const FILE_1K: SiteFile = SiteFile { path: "/1k.txt", length: 1024 };
+pub const FILE_100K: SiteFile = SiteFile { path: "/100k.txt", length: 100 * 1024 };
+pub const FILE_10M: SiteFile = SiteFile { path: "/10m.txt", length: 10 << 20 };
+const DEFAULT_FILES: [SiteFile; 3] = [FILE_1K, FILE_100K, FILE_10M];
+
+/// A server that uses less than this fraction of a CPU has finished its start-up work.
+const MAX_IDLE_LOAD: f64 = 0.05;
+
+/// The headers that taberna sends by default and other servers do not. The peers are configured to send them too.
 pub const HEADERS: [(&str, &str); 5] = [
     ("vary", "Accept-Encoding"),
     ("x-content-type-options", "nosniff"),
@@ -25,54 +40,65 @@ pub const HEADERS: [(&str, &str); 5] = [
     ("referrer-policy", "strict-origin-when-cross-origin"),
 ];
 
-/// For a site with sidecars: the peers send those too, and everything is revalidated.
+/// The `_SITE` settings are for a site with precompressed files. They make a peer send those files, as taberna does,
+/// and make browsers revalidate every response.
 const NGINX_SITE: &str = "gzip_static on; expires -1; types { text/html html; text/css css; text/javascript js; image/png png; application/zip zip; }";
-/// They save CPU time, but would queue too much on a slow link.
+/// These larger buffers save nginx CPU time, but would queue too much on a slow link.
 const NGINX_BUFFERS: &str = "output_buffers 2 64k; http3_stream_buffer_size 1m;";
 const H2O_SITE: &str = "file.send-compressed: ON\nheader.merge: \"cache-control: no-cache\"\n";
 const CADDY_SITE: &str = "header cache-control no-cache\nfile_server {\nprecompressed gzip\n}";
 
+/// A server program together with its configuration.
 #[derive(Clone, Copy, PartialEq)]
 pub enum Kind {
-    /// Digests and the access log off.
+    /// taberna with content digests and the access log turned off.
     Taberna,
-    /// As [`Self::Taberna`], from the binary that `TABERNA_TUNED_BUILD` names.
+    /// The same configuration as [`Self::Taberna`], with the binary that `TABERNA_TUNED_BUILD` names.
     TabernaTuned,
     TabernaDefaults,
     TabernaLogging,
     TabernaManyVhosts,
     TabernaTenant,
     TabernaCubic,
-    /// As [`Self::Taberna`], from the binary that `TABERNA_OTHER_BUILD` names.
+    /// The same configuration as [`Self::Taberna`], with the binary that `TABERNA_OTHER_BUILD` names.
     OtherBuild,
     Nginx,
     NginxLogging,
     H2o,
     Lighttpd,
     Caddy,
-    /// Our libraries alone, answering from memory.
+    /// The libraries that taberna uses, without taberna. See [`bare`].
     Bare,
 }
 
 #[derive(Clone, Copy, Default)]
 pub struct Site<'a> {
-    /// Without one, it has [`FILES`].
+    /// The document root. If it is `None`, the site consists of [`DEFAULT_FILES`].
     pub root: Option<&'a Path>,
     pub has_rsa_key: bool,
 }
 
+/// A running server. Dropping it kills the server's processes.
 pub struct Contender {
     pub kind: Kind,
     pub target: Target,
     pub setup: Setup,
-    /// The part of a CPU that it takes with nothing to do.
+    /// The fraction of a CPU that the server uses when it has no requests.
     pub idle_load: f64,
     process: Background,
 }
 
+impl SiteFile {
+    /// Writes the file, with incompressible content, under the root of `setup`.
+    pub fn write_to(self, setup: &Setup) {
+        setup.put(&self.path[1..], noise(1, self.length));
+    }
+}
+
 impl Kind {
-    /// The first of `usual`, and those others whose name has a word of `TABERNA_AGAINST`, if that is set. Our other builds
-    /// come last.
+    /// Returns the kinds to run. The first of `usual` always runs. If `TABERNA_AGAINST` is set, the others run only if
+    /// their name contains one of its comma-separated words. The tuned build and the other build come last, if they are
+    /// configured.
     pub fn chosen(usual: &[Self]) -> impl Iterator<Item = Self> {
         let words = std::env::var("TABERNA_AGAINST").unwrap_or_default();
         let is_wanted = move |kind: &&Self| words.split(',').any(|word| kind.name().contains(word));
@@ -81,6 +107,7 @@ impl Kind {
         usual[..1].iter().chain(usual[1..].iter().filter(is_wanted)).copied().chain(tuned_build).chain(other_build)
     }
 
+    /// Whether this is another web server in the configuration that taberna's goals refer to.
     pub fn is_peer(self) -> bool {
         matches!(self, Self::Nginx | Self::H2o | Self::Lighttpd | Self::Caddy)
     }
@@ -112,9 +139,10 @@ impl Contender {
     }
 
     pub fn start_at(kind: Kind, address: SocketAddr, site: Site) -> Self {
-        let (mut setup, port) = (lay_out(address, site), address.port());
+        let mut setup = create_setup(address, site);
+        let port = address.port();
         let mut command = match kind {
-            Kind::Nginx | Kind::NginxLogging => nginx(&setup, address, kind == Kind::NginxLogging),
+            Kind::Nginx | Kind::NginxLogging => nginx(&setup, address, kind),
             Kind::H2o => h2o(&setup, address),
             Kind::Lighttpd => lighttpd(&setup, address),
             Kind::Caddy => caddy(&setup, address),
@@ -155,18 +183,19 @@ impl Contender {
         self.processes().into_iter().map(Process::cpu_time).sum()
     }
 
-    /// Once they have done what they do at the start, such as taberna's look at the site.
-    pub fn measure_idle_loads(all: &mut [Self], watch: Duration) {
-        let mut measure = |watch| {
+    /// Sets each contender's `idle_load` to its CPU use during `period`. It first waits for the end of start-up work,
+    /// such as taberna's inspection of the site.
+    pub fn measure_idle_loads(all: &mut [Self], period: Duration) {
+        let mut measure = |period| {
             let before: Vec<Duration> = all.iter().map(Self::cpu_time).collect();
-            std::thread::sleep(watch);
+            std::thread::sleep(period);
             for (contender, before) in all.iter_mut().zip(before) {
-                contender.idle_load = (contender.cpu_time() - before).div_duration_f64(watch);
+                contender.idle_load = (contender.cpu_time() - before).div_duration_f64(period);
             }
-            all.iter().all(|contender| contender.idle_load < 0.05)
+            all.iter().all(|contender| contender.idle_load < MAX_IDLE_LOAD)
         };
         wait_until("quiet", || measure(Duration::from_millis(500)));
-        measure(watch);
+        measure(period);
     }
 
     pub fn pss_kib(&self) -> u64 {
@@ -176,6 +205,7 @@ impl Contender {
 
 impl Drop for Contender {
     fn drop(&mut self) {
+        // This fails only if all the server's processes have already exited.
         _ = nix::sys::signal::killpg(nix::unistd::Pid::from_raw(self.process.0.id() as i32), Signal::SIGKILL);
     }
 }
@@ -184,10 +214,12 @@ fn tuned_build() -> Option<PathBuf> {
     std::env::var_os("TABERNA_TUNED_BUILD").filter(|path| !path.is_empty()).map(PathBuf::from)
 }
 
-fn lay_out(address: SocketAddr, site: Site) -> Setup {
+fn create_setup(address: SocketAddr, site: Site) -> Setup {
     let setup =
         Setup::new().with("listen", format!("['{address}']")).with("process.workers", 1).with("max_connections", -1);
-    FILES.into_iter().for_each(|(path, length)| drop(setup.put(&path[1..], noise(1, length))));
+    for file in DEFAULT_FILES {
+        file.write_to(&setup);
+    }
     if site.has_rsa_key {
         let key = rcgen::KeyPair::generate_for(&rcgen::PKCS_RSA_SHA256).unwrap();
         setup.install("site", &taberna_tests::pki::certify(key, &["localhost", "127.0.0.1"], 2099));
@@ -199,7 +231,7 @@ fn lay_out(address: SocketAddr, site: Site) -> Setup {
     setup
 }
 
-fn is_real_site(setup: &Setup) -> bool {
+fn has_precompressed_files(setup: &Setup) -> bool {
     setup.path("www/index.html.gz").exists()
 }
 
@@ -213,11 +245,13 @@ fn taberna(setup: &mut Setup, kind: Kind) -> Command {
     if kind == Kind::TabernaCubic {
         setup.set("tls.congestion_control", "'cubic'");
     }
-    if is_real_site(setup) {
+    if has_precompressed_files(setup) {
         setup.vhost = Some("[[vhost.headers]]\npath = '/**'\nset = { Cache-Control = 'no-cache' }".into());
     }
     if kind == Kind::TabernaManyVhosts {
-        (1..5000).for_each(|number| drop(setup.add_site(&format!("{number}.test"), "")));
+        for number in 1..5000 {
+            setup.add_site(&format!("{number}.test"), "");
+        }
     }
     if kind == Kind::TabernaTenant {
         setup.vhost = Some("tenant = 'a'\n[[tenant]]\nname = 'a'\nuser = 61200\nmax_connections = -1".into());
@@ -230,15 +264,16 @@ fn taberna(setup: &mut Setup, kind: Kind) -> Command {
     setup.taberna(&[])
 }
 
-fn nginx(setup: &Setup, address: SocketAddr, logs: bool) -> Command {
-    let (port, site) = (address.port(), if is_real_site(setup) { NGINX_SITE } else { NGINX_BUFFERS });
+fn nginx(setup: &Setup, address: SocketAddr, kind: Kind) -> Command {
+    let port = address.port();
+    let site = if has_precompressed_files(setup) { NGINX_SITE } else { NGINX_BUFFERS };
     let folder = setup.path("").display().to_string();
     let headers: String =
         HEADERS.iter().map(|(name, value)| format!("add_header {name} \"{value}\" always;\n")).collect();
     let temporary: String = ["client_body", "proxy", "fastcgi", "uwsgi", "scgi"]
         .map(|kind| format!("{kind}_temp_path {folder}/tmp;\n"))
         .concat();
-    let log = if logs { "access.log json buffer=64k flush=500ms" } else { "off" };
+    let log = if kind == Kind::NginxLogging { "access.log json buffer=64k flush=500ms" } else { "off" };
     let configuration = format!(
         r#"daemon off; user root; worker_processes 1; worker_rlimit_nofile 16384; pid nginx.pid;
         events {{ worker_connections 4096; }}
@@ -265,7 +300,9 @@ fn nginx(setup: &Setup, address: SocketAddr, logs: bool) -> Command {
 }
 
 fn h2o(setup: &Setup, address: SocketAddr) -> Command {
-    let (host, port, site) = (address.ip(), address.port(), if is_real_site(setup) { H2O_SITE } else { "" });
+    let host = address.ip();
+    let port = address.port();
+    let site = if has_precompressed_files(setup) { H2O_SITE } else { "" };
     let alt_svc = format!("h3=\":{port}\"; ma=86400");
     let headers: String = HEADERS
         .iter()
@@ -284,7 +321,9 @@ fn h2o(setup: &Setup, address: SocketAddr) -> Command {
 }
 
 fn lighttpd(setup: &Setup, address: SocketAddr) -> Command {
-    let (host, port, folder) = (address.ip(), address.port(), setup.path("").display().to_string());
+    let host = address.ip();
+    let port = address.port();
+    let folder = setup.path("").display().to_string();
     let alt_svc = format!("h3=\":{port}\"; ma=86400");
     let headers: String = HEADERS
         .iter()
@@ -317,9 +356,10 @@ fn lighttpd(setup: &Setup, address: SocketAddr) -> Command {
 }
 
 fn caddy(setup: &Setup, address: SocketAddr) -> Command {
-    let (host, port, site) =
-        (address.ip(), address.port(), if is_real_site(setup) { CADDY_SITE } else { "file_server" });
-    // Its file server adds Vary by itself.
+    let host = address.ip();
+    let port = address.port();
+    let site = if has_precompressed_files(setup) { CADDY_SITE } else { "file_server" };
+    // Caddy's file server adds Vary by itself.
     let added = HEADERS.iter().filter(|(name, _)| *name != "vary");
     let headers: String = added.map(|(name, value)| format!("header {name} \"{value}\"\n")).collect();
     let configuration = format!(

@@ -1,26 +1,33 @@
-//! Load for which no packaged client is fast enough: HTTP/3, full handshakes and visits. Each returns latencies in µs.
+//! Load generators for the cases in which no packaged client is fast enough: HTTP/3, full handshakes, and visits. Each
+//! generator returns its latencies in µs.
 
 use std::rc::Rc;
 use std::sync::Arc;
-use std::time::{Duration, Instant};
+use std::time::Instant;
 
 use bytes::Bytes;
 use rustls::crypto::CryptoProvider;
 use rustls::crypto::aws_lc_rs::{cipher_suite, default_provider, kx_group};
 use taberna_tests::client::browser::{self, BrowserH3, Table};
-use taberna_tests::client::raw_h3;
+use taberna_tests::client::race::{CLOSE_DELAY, CONNECTION_WINDOW, MAX_INITIAL_STREAMS, STREAM_WINDOW};
+use taberna_tests::client::raw_h3::{self, H3_NO_ERROR};
 use taberna_tests::{H3, Protocol, Target, pki};
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
 use tokio::task::JoinSet;
 
+use crate::contenders::SiteFile;
 use crate::turns::Turns;
 
-type File = (&'static str, usize);
+const HANDSHAKE_CLIENTS: usize = 16;
+const VISIT_CLIENTS: usize = 4;
+const MAX_HANDSHAKE_ATTEMPTS: usize = 3;
+/// How much of a response is kept in order to parse its HEADERS frame.
+const MAX_HEAD_BYTES: usize = 600;
 
-/// That of a picture.
+/// The `Priority` header that a browser sends for a picture.
 const PRIORITY: &str = "i";
 
-/// It offers one cipher and one key exchange, which every server has.
+/// Returns a target whose client offers only one cipher and one key exchange, which every server supports.
 pub fn target(port: u16) -> Target {
     let provider = CryptoProvider {
         cipher_suites: vec![cipher_suite::TLS13_AES_128_GCM_SHA256],
@@ -35,7 +42,15 @@ pub fn target(port: u16) -> Target {
     Target { tls, ..Target::new(([127, 0, 0, 1], port).into(), "localhost") }
 }
 
-pub fn quic(target: &Target, file: File, connections: usize, streams: usize, table: Table, turns: Turns) -> Vec<u64> {
+/// Requests `file` repeatedly over HTTP/3, with `streams` concurrent requests on each connection.
+pub fn quic(
+    target: &Target,
+    file: SiteFile,
+    connections: usize,
+    streams: usize,
+    table: Table,
+    turns: Turns,
+) -> Vec<u64> {
     run(async {
         let mut clients = Vec::new();
         let mut tasks = JoinSet::new();
@@ -46,33 +61,37 @@ pub fn quic(target: &Target, file: File, connections: usize, streams: usize, tab
             tasks.spawn_local(repeat(turns, async move || fetch(&client, file).await));
         }
         let latencies = tasks.join_all().await.concat();
-        clients.iter().for_each(|client| client.connection.close(0x100_u32.into(), b""));
-        tokio::time::sleep(Duration::from_millis(5)).await;
+        for client in &clients {
+            client.connection.close(H3_NO_ERROR.into(), b"");
+        }
+        tokio::time::sleep(CLOSE_DELAY).await;
         latencies
     })
 }
 
-pub fn handshakes(target: &Target, file: File, protocol: Protocol, turns: Turns) -> Vec<u64> {
+/// Requests `file` repeatedly, each time on a new connection. Any protocol but HTTP/3 means HTTP/1.1.
+pub fn handshakes(target: &Target, file: SiteFile, protocol: Protocol, turns: Turns) -> Vec<u64> {
     run(async {
         let mut tasks = JoinSet::new();
-        for target in std::iter::repeat_n(target.clone(), 16) {
+        for target in std::iter::repeat_n(target.clone(), HANDSHAKE_CLIENTS) {
             let connector = tokio_rustls::TlsConnector::from(target.tls_config("http/1.1"));
             let over_quic = async move |target: &Target| {
                 let client = connect_over_quic(target, Table::Used).await;
                 fetch(&client, file).await;
-                client.connection.close(0x100_u32.into(), b"");
+                client.connection.close(H3_NO_ERROR.into(), b"");
             };
             let over_tcp = async move |target: &Target| {
                 let socket = tokio::net::TcpStream::connect(target.address).await.unwrap();
                 socket.set_nodelay(true).unwrap();
-                let (mut stream, mut response) =
-                    (connector.connect("localhost".try_into().unwrap(), socket).await.unwrap(), Vec::new());
+                let mut stream = connector.connect("localhost".try_into().unwrap(), socket).await.unwrap();
+                let mut response = Vec::new();
                 let headers = browser::HEADERS.map(|(name, value)| format!("{name}: {value}\r\n")).concat();
                 let request =
-                    format!("GET {} HTTP/1.1\r\nHost: localhost\r\nConnection: close\r\n{headers}\r\n", file.0);
+                    format!("GET {} HTTP/1.1\r\nHost: localhost\r\nConnection: close\r\n{headers}\r\n", file.path);
                 stream.write_all(request.as_bytes()).await.unwrap();
+                // A close without close_notify is an error here. The assertion checks what has arrived.
                 _ = stream.read_to_end(&mut response).await;
-                assert!(response.starts_with(b"HTTP/1.1 200") && response.len() > file.1);
+                assert!(response.starts_with(b"HTTP/1.1 200") && response.len() > file.length);
             };
             tasks.spawn_local(repeat(turns, async move || {
                 if protocol == H3 { over_quic(&target).await } else { over_tcp(&target).await }
@@ -82,8 +101,9 @@ pub fn handshakes(target: &Target, file: File, protocol: Protocol, turns: Turns)
     })
 }
 
-/// Each makes a connection and asks for all the files at once, with a browser's windows.
-pub fn visits(target: &Target, files: &'static [File], protocol: Protocol, turns: Turns) -> Vec<u64> {
+/// Makes visits repeatedly. A visit opens a connection and requests all `files` at once. On HTTP/2 it has a browser's
+/// flow control windows.
+pub fn visits(target: &Target, files: &'static [SiteFile], protocol: Protocol, turns: Turns) -> Vec<u64> {
     let over_quic = async move |target: &Target| {
         let client = Rc::new(connect_over_quic(target, Table::Used).await);
         let mut fetches = JoinSet::new();
@@ -92,7 +112,7 @@ pub fn visits(target: &Target, files: &'static [File], protocol: Protocol, turns
             fetches.spawn_local(async move { fetch(&client, file).await });
         }
         fetches.join_all().await;
-        client.connection.close(0x100_u32.into(), b"");
+        client.connection.close(H3_NO_ERROR.into(), b"");
     };
     let over_tcp = async move |target: &Target| {
         let socket = tokio::net::TcpStream::connect(target.address).await.unwrap();
@@ -100,14 +120,19 @@ pub fn visits(target: &Target, files: &'static [File], protocol: Protocol, turns
         let connector = tokio_rustls::TlsConnector::from(target.tls_config("h2"));
         let stream = connector.connect("localhost".try_into().unwrap(), socket).await.unwrap();
         let mut builder = h2::client::Builder::new();
-        builder.initial_window_size(6 << 20).initial_connection_window_size(15 << 20).initial_max_send_streams(100);
+        builder
+            .initial_window_size(STREAM_WINDOW)
+            .initial_connection_window_size(CONNECTION_WINDOW)
+            .initial_max_send_streams(MAX_INITIAL_STREAMS);
         let (mut sender, connection) = builder.handshake::<_, Bytes>(stream).await.unwrap();
-        let (connection, mut fetches) = (tokio::task::spawn_local(connection), JoinSet::new());
-        for (path, length) in files {
+        let connection = tokio::task::spawn_local(connection);
+        let mut fetches = JoinSet::new();
+        for SiteFile { path, length } in files {
             sender = sender.ready().await.unwrap();
             let response = sender.send_request(browser::request_h2(path, PRIORITY), true).unwrap().0;
             fetches.spawn_local(async move {
-                let ((head, mut body), mut received) = (response.await.unwrap().into_parts(), 0);
+                let (head, mut body) = response.await.unwrap().into_parts();
+                let mut received = 0;
                 while let Some(data) = body.data().await {
                     received += data.unwrap().len();
                 }
@@ -116,11 +141,12 @@ pub fn visits(target: &Target, files: &'static [File], protocol: Protocol, turns
         }
         fetches.join_all().await;
         drop(sender);
+        // All responses have been checked, so it does not matter how the connection ends.
         _ = connection.await;
     };
     run(async {
         let mut tasks = JoinSet::new();
-        for target in std::iter::repeat_n(target.clone(), 4) {
+        for target in std::iter::repeat_n(target.clone(), VISIT_CLIENTS) {
             tasks.spawn_local(repeat(turns, async move || {
                 if protocol == H3 { over_quic(&target).await } else { over_tcp(&target).await }
             }));
@@ -131,7 +157,7 @@ pub fn visits(target: &Target, files: &'static [File], protocol: Protocol, turns
 
 async fn connect_over_quic(target: &Target, table: Table) -> BrowserH3 {
     // Now and then nginx refuses quinn's transport parameters.
-    for _ in 0..3 {
+    for _ in 0..MAX_HANDSHAKE_ATTEMPTS {
         if let Ok(connection) = target.start_quic().unwrap().1.await {
             let client = BrowserH3::over(connection, table).await.unwrap();
             client.await_settings().await.unwrap();
@@ -141,20 +167,24 @@ async fn connect_over_quic(target: &Target, table: Table) -> BrowserH3 {
     panic!("three handshakes have failed");
 }
 
-async fn fetch(client: &BrowserH3, (path, length): File) {
+async fn fetch(client: &BrowserH3, SiteFile { path, length }: SiteFile) {
     let mut receive = client.get(path, PRIORITY).await.unwrap();
-    let (mut chunks, mut received, mut head) = ([const { Bytes::new() }; 32], 0, Vec::new());
+    let mut chunks = [const { Bytes::new() }; 32];
+    let mut received = 0;
+    let mut head = Vec::new();
     while let Some(count) = receive.read_chunks(&mut chunks).await.unwrap() {
         for chunk in &chunks[..count] {
             received += chunk.len();
-            head.extend(chunk.iter().take(600 - head.len()));
+            head.extend(chunk.iter().take(MAX_HEAD_BYTES - head.len()));
         }
     }
     assert!(received > length && raw_h3::parse_head(&head).is_some_and(|(status, _)| status == 200));
 }
 
+/// Runs `request` repeatedly during this client's turns, and returns each run's latency in µs.
 async fn repeat(turns: Turns, request: impl AsyncFn()) -> Vec<u64> {
-    let (deadline, mut latencies) = (Instant::now() + turns.round, Vec::new());
+    let deadline = Instant::now() + turns.round;
+    let mut latencies = Vec::new();
     while Instant::now() < deadline {
         turns.wait().await;
         let started = Instant::now();
@@ -164,6 +194,7 @@ async fn repeat(turns: Turns, request: impl AsyncFn()) -> Vec<u64> {
     latencies
 }
 
+/// Runs `future` on a new single-threaded runtime.
 pub fn run<T>(future: impl Future<Output = T>) -> T {
     tokio::runtime::Builder::new_current_thread().enable_all().build_local(Default::default()).unwrap().block_on(future)
 }

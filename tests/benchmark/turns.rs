@@ -1,5 +1,7 @@
-//! Who may send load when. A shared machine's speed drifts within a second, so the contenders' clients all stay
-//! connected, and take turns that are far shorter than that.
+//! Decides which contender's client may send load at each moment.
+//!
+//! A shared machine's speed drifts within a second. So all clients stay connected and take turns that are far shorter
+//! than that, and the drift affects all contenders alike.
 
 use std::hash::{BuildHasher, BuildHasherDefault, DefaultHasher};
 use std::process::{Command, Stdio};
@@ -9,45 +11,65 @@ use nix::sys::signal::{Signal, kill};
 use nix::unistd::Pid;
 use taberna_tests::tools::stdout_of_success;
 
-/// One client's share of a round.
+/// One client's schedule for a round.
 #[derive(Clone, Copy)]
 pub struct Turns {
     start: Instant,
-    place: u32,
+    client_index: u32,
     clients: u32,
-    length: Duration,
-    /// For all clients together.
+    turn_length: Duration,
+    /// The duration of the round, which covers the turns of all clients.
     pub round: Duration,
 }
 
+struct CurrentTurn {
+    /// Whether the turn belongs to the client that asked.
+    is_ours: bool,
+    remaining: Duration,
+}
+
 impl Turns {
+    /// Returns the schedule of a single client, which is never interrupted.
     pub fn alone(duration: Duration) -> Self {
-        Self { start: Instant::now(), place: 0, clients: 1, length: duration, round: duration }
+        Self { start: Instant::now(), client_index: 0, clients: 1, turn_length: duration, round: duration }
     }
 
-    /// Gives each client `share` in all, in turns of `length`.
-    pub fn among(clients: u32, share: Duration, length: Duration) -> impl Iterator<Item = Self> {
+    /// Returns a schedule for each client. Each gets `time_per_client` in total, in turns of `turn_length`.
+    pub fn among(clients: u32, time_per_client: Duration, turn_length: Duration) -> impl Iterator<Item = Self> {
         let start = Instant::now();
-        (0..clients).map(move |place| Self { start, place, clients, length, round: share * clients })
+        (0..clients).map(move |client_index| Self {
+            start,
+            client_index,
+            clients,
+            turn_length,
+            round: time_per_client * clients,
+        })
     }
 
-    pub fn of_others(&self) -> Duration {
+    /// Returns how much of the round belongs to the other clients.
+    pub fn time_of_others(&self) -> Duration {
         self.round - self.round / self.clients
     }
 
-    /// Whether it is this client's turn, and how long the current turn has to go.
-    fn now(&self) -> (bool, Duration) {
-        let (elapsed, length) = (self.start.elapsed().as_micros() as u64, self.length.as_micros() as u64);
-        let turn = (elapsed / length) as u32;
-        // Shuffled anew each time round, or one server would always follow the one that is slowest to finish.
-        let lot = |place| BuildHasherDefault::<DefaultHasher>::new().hash_one((turn / self.clients, place));
-        let rank = (0..self.clients).filter(|&other| lot(other) < lot(self.place)).count() as u32;
-        (turn % self.clients == rank, Duration::from_micros(length - elapsed % length))
+    fn current_turn(&self) -> CurrentTurn {
+        let elapsed = self.start.elapsed().as_micros() as u64;
+        let turn_length = self.turn_length.as_micros() as u64;
+        let turn = (elapsed / turn_length) as u32;
+        // The order is shuffled after every client has had a turn. Otherwise the same server would always follow the
+        // one that is slowest to finish its work.
+        let sort_key =
+            |client_index| BuildHasherDefault::<DefaultHasher>::new().hash_one((turn / self.clients, client_index));
+        let rank = (0..self.clients).filter(|&other| sort_key(other) < sort_key(self.client_index)).count() as u32;
+        CurrentTurn {
+            is_ours: turn % self.clients == rank,
+            remaining: Duration::from_micros(turn_length - elapsed % turn_length),
+        }
     }
 
+    /// Waits until it is this client's turn.
     pub async fn wait(&self) {
-        while let (false, left) = self.now() {
-            tokio::time::sleep(left).await;
+        while let CurrentTurn { is_ours: false, remaining } = self.current_turn() {
+            tokio::time::sleep(remaining).await;
         }
     }
 
@@ -55,9 +77,9 @@ impl Turns {
     pub fn run(&self, client: &mut Command) -> String {
         let mut child = client.stdin(Stdio::null()).stdout(Stdio::piped()).stderr(Stdio::piped()).spawn().unwrap();
         while self.clients > 1 && child.try_wait().unwrap().is_none() {
-            let (is_ours, left) = self.now();
+            let CurrentTurn { is_ours, remaining } = self.current_turn();
             kill(Pid::from_raw(child.id() as i32), if is_ours { Signal::SIGCONT } else { Signal::SIGSTOP }).unwrap();
-            std::thread::sleep(left);
+            std::thread::sleep(remaining);
         }
         stdout_of_success(client, &child.wait_with_output().unwrap())
     }

@@ -1,6 +1,8 @@
-//! Confines itself with a worker's own code and policy, tries one thing, and exits with the errno.
+//! This program confines itself with a worker's own code and policy, attempts one operation, and exits with the errno,
+//! or with 0 on success.
 //!
-//! `sandbox_probe on|off ROOT ATTEMPT PATH`. With `off` the attempt must succeed, which shows that it is a real one.
+//! Usage: `sandbox_probe on|off ROOT ATTEMPT PATH`. With `off`, the operation must succeed, which shows that only the
+//! sandbox stops it.
 
 use std::os::fd::AsFd;
 use std::os::unix::process::CommandExt;
@@ -15,17 +17,21 @@ use taberna_worker::testing::sandbox::{
     policy::{Rights, Shared},
 };
 
+/// The exit code for an error that has no errno.
+const UNKNOWN_ERROR: i32 = 255;
+
 fn main() -> Result<ExitCode> {
     let arguments: Vec<String> = std::env::args().skip(1).collect();
     let [mode, root, attempt, path] = &arguments[..] else { anyhow::bail!("wrong arguments") };
-    let (root, parent) = (std::fs::File::open(root)?, nix::unistd::getppid());
+    let root = std::fs::File::open(root)?;
+    let parent = nix::unistd::getppid();
     // The uid stays, so that file modes and signal permissions stop nothing: only the sandbox can.
     let sandbox = if mode == "on" { SandboxMode::Required } else { SandboxMode::Off };
     let confinement = Confinement { account: None, sandbox, memory_limit: None, tenant: false };
     sandbox::drop_privileges(&confinement)?;
     sandbox::confine(&confinement, Rights::SocketsAndFiles, &[root.as_fd()], &Shared::default())?;
 
-    // By absolute path and without RESOLVE_BENEATH, so none of the server's path checks is in the way.
+    // Files are opened by absolute path and without RESOLVE_BENEATH, so none of the server's path checks applies.
     let open =
         |flags| openat2(AT_FDCWD, path.as_str(), OpenHow::new().flags(flags)).map(drop).map_err(std::io::Error::from);
     let outcome = match attempt.as_str() {
@@ -41,5 +47,9 @@ fn main() -> Result<ExitCode> {
         "signal" => nix::sys::signal::kill(parent, None).map_err(Into::into),
         _ => anyhow::bail!("unknown attempt"),
     };
-    Ok(ExitCode::from(outcome.map_or_else(|error| error.raw_os_error().unwrap_or(255) as u8, |()| 0)))
+    let exit_code = match outcome {
+        Ok(()) => 0,
+        Err(error) => error.raw_os_error().unwrap_or(UNKNOWN_ERROR),
+    };
+    Ok(ExitCode::from(exit_code as u8))
 }

@@ -1,23 +1,28 @@
-//! What the test that is failing on this thread has said, so that it can be said again after a long log.
+//! Records each thread's last panic message, so that a failing test can print it again after a long log.
 
 use std::cell::RefCell;
 use std::sync::Once;
 
+const MAX_MESSAGE_CHARS: usize = 1000;
+
 thread_local! {
-    static LAST: RefCell<String> = const { RefCell::new(String::new()) };
+    static LAST_MESSAGE: RefCell<String> = const { RefCell::new(String::new()) };
 }
 
-pub fn start_noting() {
+/// Installs the panic hook that records the messages. Later calls do nothing.
+pub fn start_recording() {
     static STARTED: Once = Once::new();
     STARTED.call_once(|| {
-        let usual = std::panic::take_hook();
+        let previous_hook = std::panic::take_hook();
         std::panic::set_hook(Box::new(move |panic| {
-            _ = LAST.try_with(|last| last.replace(panic.to_string()));
-            usual(panic);
+            // This fails only while the thread is exiting, and then nobody reads the message.
+            _ = LAST_MESSAGE.try_with(|last| last.replace(panic.to_string()));
+            previous_hook(panic);
         }));
     });
 }
 
-pub fn last() -> String {
-    LAST.with_borrow(|last| last.chars().take(1000).collect())
+/// Returns the start of this thread's last panic message.
+pub fn last_message() -> String {
+    LAST_MESSAGE.with_borrow(|last| last.chars().take(MAX_MESSAGE_CHARS).collect())
 }

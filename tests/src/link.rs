@@ -1,7 +1,10 @@
-//! A slow, long or lossy link, over which TCP and QUIC run their real congestion control.
+//! An emulated network link with a chosen rate, delay and loss. TCP and QUIC run their real congestion control over it.
 //!
-//! A TUN device has the address [`NEAR`]. Each packet for its neighbour [`FAR`] comes back with the two addresses
-//! swapped, which leaves its checksums right. So servers listen on the one, and clients call the other.
+//! Servers listen on [`NEAR`], and clients connect to [`FAR`], which is routed to a TUN device. A thread reads each
+//! packet from the device and writes it back with the two addresses swapped, which keeps its checksums valid.
+//!
+//! Call [`isolate`] first, on the thread that then makes the link and starts the server. Only one [`Link`] can exist at
+//! a time.
 
 use std::collections::VecDeque;
 use std::fs::File;
@@ -17,23 +20,33 @@ use nix::sched::{CloneFlags, unshare};
 
 use crate::tools::{external, require_root, succeed};
 
+/// The address that servers listen on.
 pub const NEAR: Ipv4Addr = Ipv4Addr::new(192, 0, 2, 1);
+/// The address that clients connect to, in order to reach a server through the link.
 pub const FAR: Ipv4Addr = Ipv4Addr::new(192, 0, 2, 2);
-/// Servers' ports are below this, which tells the two directions apart.
+/// Servers must use ports below this one. The source port then shows a packet's direction.
 pub const FIRST_CLIENT_PORT: u16 = 32_768;
-/// How often an idle link looks whether it has been closed.
+/// How long an idle link waits for a packet before it checks whether it has been closed.
 const IDLE_TIMEOUT: Duration = Duration::from_millis(20);
 
-/// The same in both directions.
+/// The first byte of an IPv4 header without options: version 4, and a length of five words (RFC 791 §3.1).
+const IPV4_WITHOUT_OPTIONS: u8 = 0x45;
+/// Where such a header has the source address, followed by the destination address.
+const ADDRESSES: std::ops::Range<usize> = 12..20;
+const ADDRESS_LENGTH: usize = 4;
+/// TCP and UDP headers both begin with the source port, directly after the IP header.
+const SOURCE_PORT_OFFSET: usize = 20;
+
+/// The properties of a link. They apply to each direction separately.
 #[derive(Clone, Copy, Debug)]
 pub struct Shape {
     pub megabits: f64,
     pub round_trip: Duration,
-    /// The part of the packets that is lost at random.
+    /// The fraction of the packets that is lost at random.
     pub loss: f64,
-    /// A packet that would wait longer is dropped.
+    /// The longest wait in the queue. A packet that would wait longer is dropped.
     pub queue: Duration,
-    /// A packet that would make the queue hold more is dropped too.
+    /// The queue's capacity. A packet that does not fit is dropped.
     pub queue_bytes: Option<u32>,
     pub policer: Option<Policer>,
 }
@@ -45,7 +58,7 @@ pub struct Policer {
     pub bucket_bytes: u32,
 }
 
-/// What has become of the packets in one direction.
+/// The packet statistics of one direction.
 #[derive(Clone, Copy, Debug, Default)]
 pub struct Counters {
     pub dropped_packets: u64,
@@ -56,25 +69,27 @@ pub struct Counters {
     pub delivered_bytes: u64,
 }
 
+/// A running link. Dropping it removes the TUN device.
 pub struct Link {
-    state: Arc<Mutex<State>>,
+    state: Arc<Mutex<LinkState>>,
     thread: Option<JoinHandle<()>>,
 }
 
-struct State {
+struct LinkState {
     shape: Shape,
     to_clients: Direction,
     to_servers: Direction,
     is_closed: bool,
 }
 
+/// The policer, the queue and the packets in flight of one direction.
 struct Direction {
     /// When the queue will be empty.
-    free_at: Instant,
+    queue_empty_at: Instant,
     /// The bytes that have been taken from the policer's bucket and not yet replaced, as of `policed_at`.
     spent_tokens: f64,
     policed_at: Instant,
-    travelling: VecDeque<Packet>,
+    in_flight: VecDeque<Packet>,
     counters: Counters,
 }
 
@@ -97,7 +112,7 @@ impl Shape {
 }
 
 impl Counters {
-    /// What has been counted after `earlier`.
+    /// Returns what has been counted after `earlier`.
     pub fn since(self, earlier: Self) -> Self {
         Self {
             dropped_packets: self.dropped_packets - earlier.dropped_packets,
@@ -107,7 +122,7 @@ impl Counters {
         }
     }
 
-    /// The part of the packets that was dropped.
+    /// Returns the fraction of the packets that was dropped.
     pub fn loss(self) -> f64 {
         self.dropped_packets as f64 / (self.dropped_packets + self.queued_packets) as f64
     }
@@ -130,24 +145,24 @@ pub fn isolate() {
 }
 
 impl Link {
-    /// After [`isolate`], and one at a time. `seed` decides which packets are lost.
+    /// Makes the link. [`isolate`] must have been called. `seed` decides which packets are lost.
     pub fn new(shape: Shape, seed: u64) -> Self {
         let tun = crate::sys::open_tun("slow");
         succeed(external("ip").args(["link", "set", "slow", "up", "txqueuelen", "10000"]));
         succeed(external("ip").args(["route", "add", &FAR.to_string(), "dev", "slow", "src", &NEAR.to_string()]));
-        // Each connection has to find out about the link for itself.
+        // A TCP connection must not start with the RTT and window that an earlier one has measured.
         std::fs::write("/proc/sys/net/ipv4/tcp_no_metrics_save", "1").unwrap();
-        let state = State { shape, to_clients: Direction::new(), to_servers: Direction::new(), is_closed: false };
+        let state = LinkState { shape, to_clients: Direction::new(), to_servers: Direction::new(), is_closed: false };
         let state = Arc::new(Mutex::new(state));
         let shared = Arc::clone(&state);
-        Self { state, thread: Some(std::thread::spawn(move || carry(tun, seed, &shared))) }
+        Self { state, thread: Some(std::thread::spawn(move || forward_packets(tun, seed, &shared))) }
     }
 
     pub fn shape(&self) -> Shape {
         self.state.lock().unwrap().shape
     }
 
-    /// Packets that are on their way keep their time, and later ones do not overtake them.
+    /// Changes the RTT. Packets in flight keep their arrival time, and later packets do not overtake them.
     pub fn set_round_trip(&self, round_trip: Duration) {
         self.state.lock().unwrap().shape.round_trip = round_trip;
     }
@@ -160,11 +175,13 @@ impl Link {
 
 impl Drop for Link {
     fn drop(&mut self) {
-        // If the thread has panicked, then it has ended and has printed why.
+        // Locking and joining fail only if the thread has panicked. It has then ended and printed the reason.
         if let Ok(mut state) = self.state.lock() {
             state.is_closed = true;
         }
-        _ = self.thread.take().map(JoinHandle::join);
+        if let Some(thread) = self.thread.take() {
+            _ = thread.join();
+        }
     }
 }
 
@@ -172,31 +189,35 @@ impl Direction {
     fn new() -> Self {
         let now = Instant::now();
         Self {
-            free_at: now,
+            queue_empty_at: now,
             spent_tokens: 0.0,
             policed_at: now,
-            travelling: VecDeque::new(),
+            in_flight: VecDeque::new(),
             counters: Counters::default(),
         }
     }
 
+    /// Puts a packet into the queue, or drops it. `is_lost` says that random loss has chosen this packet.
     fn accept(&mut self, packet: &[u8], shape: &Shape, is_lost: bool) {
         let now = Instant::now();
         let length = packet.len() as f64;
         let rate = bytes_per_second(shape.megabits);
-        let wait = self.free_at.saturating_duration_since(now);
+        let wait = self.queue_empty_at.saturating_duration_since(now);
         let queued_bytes = wait.as_secs_f64() * rate + length;
         let is_full = wait > shape.queue || shape.queue_bytes.is_some_and(|limit| queued_bytes > limit.into());
-        if is_lost || shape.policer.is_some_and(|policer| !self.take_tokens(now, policer, length)) || is_full {
+        // A lost packet takes no tokens, but one that then finds the queue full does.
+        let reaches_queue = !is_lost && shape.policer.is_none_or(|policer| self.take_tokens(now, policer, length));
+        if !reaches_queue || is_full {
             self.counters.dropped_packets += 1;
             return;
         }
         self.counters.queued_packets += 1;
         self.counters.queue_delay += wait;
-        self.free_at = now + wait + Duration::from_secs_f64(length / rate);
-        self.travelling.push_back(Packet { due: self.free_at + shape.round_trip / 2, bytes: packet.to_vec() });
+        self.queue_empty_at = now + wait + Duration::from_secs_f64(length / rate);
+        self.in_flight.push_back(Packet { due: self.queue_empty_at + shape.round_trip / 2, bytes: packet.to_vec() });
     }
 
+    /// Refills the policer's bucket, and takes tokens for `length` bytes. Returns false if there are too few.
     fn take_tokens(&mut self, now: Instant, policer: Policer, length: f64) -> bool {
         let refill = (now - self.policed_at).as_secs_f64() * bytes_per_second(policer.megabits);
         self.spent_tokens = (self.spent_tokens - refill).max(0.0);
@@ -211,17 +232,19 @@ impl Direction {
     /// Writes the packets that are due, and returns when the next one is.
     fn deliver(&mut self, tun: &mut File) -> Option<Instant> {
         let now = Instant::now();
-        while let Some(packet) = self.travelling.pop_front_if(|packet| packet.due <= now) {
+        while let Some(packet) = self.in_flight.pop_front_if(|packet| packet.due <= now) {
             // A packet that the kernel refuses is lost, as on any link.
             self.counters.delivered_bytes += tun.write(&packet.bytes).unwrap_or(0) as u64;
         }
-        self.travelling.front().map(|packet| packet.due)
+        self.in_flight.front().map(|packet| packet.due)
     }
 }
 
-fn carry(mut tun: File, seed: u64, state: &Mutex<State>) {
-    let dice = crate::noise(seed + 1, 1 << 20);
-    let mut rolls = dice.as_chunks().0.iter().cycle().map(|roll| f64::from(u16::from_le_bytes(*roll)) / 65_536.0);
+/// Runs the link's thread, until the link is closed.
+fn forward_packets(mut tun: File, seed: u64, state: &Mutex<LinkState>) {
+    let random_bytes = crate::noise(seed + 1, 1 << 20);
+    let mut random_fractions =
+        random_bytes.as_chunks().0.iter().cycle().map(|pair| f64::from(u16::from_le_bytes(*pair)) / 65_536.0);
     let mut buffer = [0; 2048];
     loop {
         let next_due = {
@@ -229,19 +252,23 @@ fn carry(mut tun: File, seed: u64, state: &Mutex<State>) {
             if state.is_closed {
                 return;
             }
-            [state.to_clients.deliver(&mut tun), state.to_servers.deliver(&mut tun)].into_iter().flatten().min()
+            let next_to_clients = state.to_clients.deliver(&mut tun);
+            let next_to_servers = state.to_servers.deliver(&mut tun);
+            [next_to_clients, next_to_servers].into_iter().flatten().min()
         };
         let timeout = next_due.map_or(IDLE_TIMEOUT, |due| due.saturating_duration_since(Instant::now()));
         if ppoll(&mut [PollFd::new(tun.as_fd(), PollFlags::POLLIN)], Some(timeout.into()), None) != Ok(1) {
             continue;
         }
         let length = tun.read(&mut buffer).unwrap();
-        // IPv4 without options, which is all that our sockets send.
-        let packet @ [0x45, ..] = &mut buffer[..length] else { continue };
-        packet[12..20].rotate_left(4);
-        let is_from_client = u16::from_be_bytes([packet[20], packet[21]]) >= FIRST_CLIENT_PORT;
+        // The tests' sockets send only IPv4 without options, so any other packet is ignored.
+        let packet @ [IPV4_WITHOUT_OPTIONS, ..] = &mut buffer[..length] else { continue };
+        packet[ADDRESSES].rotate_left(ADDRESS_LENGTH);
+        let source_port = u16::from_be_bytes([packet[SOURCE_PORT_OFFSET], packet[SOURCE_PORT_OFFSET + 1]]);
+        let is_from_client = source_port >= FIRST_CLIENT_PORT;
         let state = &mut *state.lock().unwrap();
         let direction = if is_from_client { &mut state.to_servers } else { &mut state.to_clients };
-        direction.accept(packet, &state.shape, rolls.next() < Some(state.shape.loss));
+        let is_lost = random_fractions.next() < Some(state.shape.loss);
+        direction.accept(packet, &state.shape, is_lost);
     }
 }

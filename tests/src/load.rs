@@ -1,4 +1,7 @@
-//! Steady load on all three protocols, on kept-alive and on new connections, that counts every failure.
+//! Steady background load that records every failed request.
+//!
+//! Each protocol has two threads. One keeps its connection alive, and the other makes a new connection for each
+//! request. A test must call [`Load::finish`], because dropping a [`Load`] does not report failures.
 
 use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering::Relaxed};
 use std::sync::{Arc, Mutex};
@@ -10,110 +13,133 @@ use anyhow::{Result, ensure};
 use crate::client::Unprocessed;
 use crate::{ALL, Connection, Protocol, Response, Target, wait_until};
 
-/// So that the server's own work is not starved on a small machine.
-const PAUSE: Duration = Duration::from_millis(2);
+/// The pause between requests on a kept-alive connection. It leaves CPU time for the server on a small machine.
+const REQUEST_INTERVAL: Duration = Duration::from_millis(2);
+const NEW_CONNECTION_INTERVAL: Duration = Duration::from_millis(10);
+const THREADS: usize = 2 * ALL.len();
+const MAX_PRINTED_FAILURES: usize = 10;
 
 pub struct Load {
-    shared: Arc<Shared>,
+    state: Arc<LoadState>,
     threads: Vec<JoinHandle<()>>,
 }
 
-struct Shared {
+/// The state that the test and the load threads share.
+struct LoadState {
     target: Target,
     path: String,
     check: Box<dyn Fn(&Response) -> bool + Send + Sync>,
     stopped: AtomicBool,
-    /// By thread.
-    answered: [AtomicUsize; 6],
+    /// The number of correct responses that each thread has received.
+    answered: [AtomicUsize; THREADS],
     reconnections: AtomicUsize,
     failures: Mutex<Vec<String>>,
 }
 
 pub struct Totals {
     pub answered: usize,
-    /// Kept-alive connections that the server ended in good order.
+    /// How often the server closed a kept-alive connection gracefully, or declined a request as unprocessed.
     pub reconnections: usize,
 }
 
 impl Load {
-    /// Every response to `/` must be a 200 with this body.
+    /// Starts requesting `/`. Every response must be a 200 with this body.
     pub fn start(target: Target, body: &'static str) -> Self {
         Self::checking(target, "/", move |response| response.body == body.as_bytes())
     }
 
+    /// Starts requesting `path`. Every response must be a 200 that passes `check`.
     pub fn checking(target: Target, path: &str, check: impl Fn(&Response) -> bool + Send + Sync + 'static) -> Self {
-        let (stopped, answered, reconnections, failures) = Default::default();
-        let shared = Arc::new(Shared {
+        let state = Arc::new(LoadState {
             target,
             path: path.into(),
             check: Box::new(check),
-            stopped,
-            answered,
-            reconnections,
-            failures,
+            stopped: AtomicBool::new(false),
+            answered: Default::default(),
+            reconnections: AtomicUsize::new(0),
+            failures: Mutex::default(),
         });
         let spawn = |index: usize| {
-            let shared = Arc::clone(&shared);
-            std::thread::spawn(move || shared.run(index, ALL[index % 3], index < 3))
+            let state = Arc::clone(&state);
+            let protocol = ALL[index % ALL.len()];
+            let keep_alive = index < ALL.len();
+            std::thread::spawn(move || state.run(index, protocol, keep_alive))
         };
-        let load = Self { threads: (0..6).map(spawn).collect(), shared };
+        let load = Self { threads: (0..THREADS).map(spawn).collect(), state };
         load.await_progress();
         load
     }
 
-    /// Waits until each thread has had two more answers.
+    /// Waits until each thread has received two more responses, or until a request has failed.
     pub fn await_progress(&self) {
-        for count in &self.shared.answered {
+        for count in &self.state.answered {
             let before = count.load(Relaxed);
             wait_until("the load to make progress", || {
-                count.load(Relaxed) > before + 1 || !self.shared.failures.lock().unwrap().is_empty()
+                count.load(Relaxed) > before + 1 || !self.state.failures.lock().unwrap().is_empty()
             });
         }
     }
 
-    /// Fails the test if any request failed.
+    /// Stops the load, and fails the test if any request failed.
     #[track_caller]
     pub fn finish(mut self) -> Totals {
         self.await_progress();
-        self.shared.stopped.store(true, Relaxed);
-        self.threads.drain(..).for_each(|thread| thread.join().unwrap());
-        let failures = self.shared.failures.lock().unwrap();
-        assert!(failures.is_empty(), "{} requests failed: {:#?}", failures.len(), &failures[..failures.len().min(10)]);
+        self.state.stopped.store(true, Relaxed);
+        for thread in self.threads.drain(..) {
+            thread.join().unwrap();
+        }
+        let failures = self.state.failures.lock().unwrap();
+        assert!(
+            failures.is_empty(),
+            "{} requests failed: {:#?}",
+            failures.len(),
+            &failures[..failures.len().min(MAX_PRINTED_FAILURES)]
+        );
         Totals {
-            answered: self.shared.answered.iter().map(|count| count.load(Relaxed)).sum(),
-            reconnections: self.shared.reconnections.load(Relaxed),
+            answered: self.state.answered.iter().map(|count| count.load(Relaxed)).sum(),
+            reconnections: self.state.reconnections.load(Relaxed),
         }
     }
 }
 
 impl Drop for Load {
     fn drop(&mut self) {
-        self.shared.stopped.store(true, Relaxed);
+        self.state.stopped.store(true, Relaxed);
     }
 }
 
-impl Shared {
+impl LoadState {
     fn run(&self, index: usize, protocol: Protocol, keep_alive: bool) {
-        let mut kept = None;
+        let mut open_connection = None;
         while !self.stopped.load(Relaxed) {
-            match self.request(protocol, kept.take()) {
+            match self.request(protocol, open_connection.take()) {
                 Ok(reusable) => {
                     self.answered[index].fetch_add(1, Relaxed);
-                    self.reconnections.fetch_add(usize::from(keep_alive && reusable.is_none()), Relaxed);
-                    kept = reusable.filter(|_| keep_alive);
+                    if keep_alive {
+                        if reusable.is_none() {
+                            self.reconnections.fetch_add(1, Relaxed);
+                        }
+                        open_connection = reusable;
+                    }
                 }
-                // HTTP/1.1 never says this, and so gets no retry.
-                Err(error) if error.is::<Unprocessed>() => _ = self.reconnections.fetch_add(1, Relaxed),
+                // The HTTP/1.1 client never returns this error, so its requests are never retried.
+                Err(error) if error.is::<Unprocessed>() => {
+                    self.reconnections.fetch_add(1, Relaxed);
+                }
                 Err(error) => {
                     self.failures.lock().unwrap().push(format!("{protocol:?}, keep-alive {keep_alive}: {error:#}"))
                 }
             }
-            std::thread::sleep(if keep_alive { PAUSE } else { 5 * PAUSE });
+            std::thread::sleep(if keep_alive { REQUEST_INTERVAL } else { NEW_CONNECTION_INTERVAL });
         }
     }
 
-    fn request(&self, protocol: Protocol, kept: Option<Connection>) -> Result<Option<Connection>> {
-        let mut connection = kept.map_or_else(|| self.target.connect(protocol), Ok)?;
+    /// Sends one request, on a new connection if none is open. Returns the connection if it can be used again.
+    fn request(&self, protocol: Protocol, open_connection: Option<Connection>) -> Result<Option<Connection>> {
+        let mut connection = match open_connection {
+            Some(connection) => connection,
+            None => self.target.connect(protocol)?,
+        };
         let response = connection.send(&self.path)?;
         ensure!(
             response.status == 200 && (self.check)(&response),

@@ -1,4 +1,6 @@
-//! A file system whose reads can be held back, to see who waits for it.
+//! A FUSE file system whose reads can be held back. Tests use it to see which requests wait for a slow disk.
+//!
+//! Call [`isolate_mounts`] first, on the thread that then mounts the file system and starts the server.
 
 use std::ffi::OsStr;
 use std::path::Path;
@@ -15,16 +17,21 @@ use crate::tools::{external, require_root, succeed};
 
 const ATTRIBUTE_LIFETIME: Duration = Duration::from_secs(3600);
 
-/// It has a file for every name of the form `LENGTH` or `LENGTH-ANYTHING`, whose bytes are [`content`].
+/// Inode 1 is the root directory, so files start after it.
+const FIRST_FILE_INODE: u64 = 2;
+
+/// The mounted file system. It has a file for every name of the form `LENGTH` or `LENGTH-ANYTHING`. The file has that
+/// many bytes, which [`content`] defines.
 pub struct SlowDisk {
-    gate: Arc<Mutex<Gate>>,
+    held_reads: Arc<Mutex<HeldReads>>,
     _session: BackgroundSession,
 }
 
+/// The reads that have not been answered yet, and whether new reads join them.
 #[derive(Default)]
-struct Gate {
-    is_closed: bool,
-    held: Vec<HeldRead>,
+struct HeldReads {
+    is_holding: bool,
+    reads: Vec<HeldRead>,
 }
 
 struct HeldRead {
@@ -32,19 +39,20 @@ struct HeldRead {
     reply: ReplyData,
 }
 
-struct Files {
-    gate: Arc<Mutex<Gate>>,
-    /// A file's inode is its index here plus 2.
+struct SlowFileSystem {
+    held_reads: Arc<Mutex<HeldReads>>,
+    /// The names that have been looked up. A file's inode is its index here plus [`FIRST_FILE_INODE`].
     names: Mutex<Vec<String>>,
 }
 
-/// This thread, and what it starts from now on, get mounts of their own.
+/// Moves this thread, and what it starts from now on, into a mount namespace of its own.
 pub fn isolate_mounts() {
     require_root();
     unshare(CloneFlags::CLONE_NEWNS).unwrap();
     succeed(external("mount").args(["--make-rprivate", "/"]));
 }
 
+/// Returns the bytes that every file has in `range`.
 pub fn content(range: std::ops::Range<u64>) -> Vec<u8> {
     // The period is a prime, so that a chunk in the wrong place shows.
     const PERIOD: u64 = 251;
@@ -56,27 +64,27 @@ pub fn content(range: std::ops::Range<u64>) -> Vec<u8> {
 }
 
 impl SlowDisk {
-    /// After [`isolate_mounts`].
+    /// Mounts the file system at `folder`. [`isolate_mounts`] must have been called.
     pub fn mount(folder: &Path) -> Self {
         std::fs::create_dir_all(folder).unwrap();
-        let gate = Arc::default();
+        let held_reads = Arc::default();
         let mut config = Config::default();
         config.acl = SessionACL::All;
-        let files = Files { gate: Arc::clone(&gate), names: Mutex::default() };
-        Self { gate, _session: fuser::spawn_mount(files, folder, &config).unwrap() }
+        let files = SlowFileSystem { held_reads: Arc::clone(&held_reads), names: Mutex::default() };
+        Self { held_reads, _session: fuser::spawn_mount(files, folder, &config).unwrap() }
     }
 
     pub fn hold_reads(&self) {
-        self.gate.lock().unwrap().is_closed = true;
+        self.held_reads.lock().unwrap().is_holding = true;
     }
 
     pub fn reads_held(&self) -> usize {
-        self.gate.lock().unwrap().held.len()
+        self.held_reads.lock().unwrap().reads.len()
     }
 
     pub fn release_reads(&self) {
-        let gate = std::mem::take(&mut *self.gate.lock().unwrap());
-        for read in gate.held {
+        let held_reads = std::mem::take(&mut *self.held_reads.lock().unwrap());
+        for read in held_reads.reads {
             read.reply.data(&read.bytes);
         }
     }
@@ -88,13 +96,16 @@ impl Drop for SlowDisk {
     }
 }
 
-fn length_in(name: &str) -> Option<u64> {
+fn length_from_name(name: &str) -> Option<u64> {
     name.split('-').next()?.parse().ok()
 }
 
-impl Files {
+impl SlowFileSystem {
     fn attributes(&self, inode: INodeNo) -> FileAttr {
-        let length = inode.0.checked_sub(2).and_then(|index| length_in(&self.names.lock().unwrap()[index as usize]));
+        let length = inode
+            .0
+            .checked_sub(FIRST_FILE_INODE)
+            .and_then(|index| length_from_name(&self.names.lock().unwrap()[index as usize]));
         let long_ago = UNIX_EPOCH + Duration::from_secs(1_600_000_000);
         FileAttr {
             ino: inode,
@@ -116,11 +127,12 @@ impl Files {
     }
 }
 
-impl Filesystem for Files {
+impl Filesystem for SlowFileSystem {
     fn lookup(&self, _: &Request, _: INodeNo, name: &OsStr, reply: ReplyEntry) {
-        // A name with a dot would be a sidecar.
-        let Some(name) = name.to_str().filter(|name| length_in(name).is_some() && !name.contains('.')) else {
-            return reply.error(Errno::ENOENT);
+        // Names with a dot do not exist, because the server would take them for sidecars, such as `100.gz`.
+        let Some(name) = name.to_str().filter(|name| length_from_name(name).is_some() && !name.contains('.')) else {
+            reply.error(Errno::ENOENT);
+            return;
         };
         let mut names = self.names.lock().unwrap();
         let index = names.iter().position(|known| known == name).unwrap_or(names.len());
@@ -128,7 +140,7 @@ impl Filesystem for Files {
             names.push(name.to_owned());
         }
         drop(names);
-        reply.entry(&ATTRIBUTE_LIFETIME, &self.attributes(INodeNo(index as u64 + 2)), Generation(0));
+        reply.entry(&ATTRIBUTE_LIFETIME, &self.attributes(INodeNo(index as u64 + FIRST_FILE_INODE)), Generation(0));
     }
 
     fn getattr(&self, _: &Request, inode: INodeNo, _: Option<FileHandle>, reply: ReplyAttr) {
@@ -136,7 +148,7 @@ impl Filesystem for Files {
     }
 
     fn open(&self, _: &Request, _: INodeNo, _: OpenFlags, _: bool, reply: ReplyOpen) {
-        // Without the kernel's cache, each of the server's reads is one of ours.
+        // Direct I/O bypasses the page cache, so each of the server's reads reaches this file system.
         reply.opened(FileHandle(0), FopenFlags::FOPEN_DIRECT_IO);
     }
 
@@ -152,9 +164,9 @@ impl Filesystem for Files {
         reply: ReplyData,
     ) {
         let bytes = content(offset..self.attributes(inode).size.min(offset + u64::from(size)));
-        let mut gate = self.gate.lock().unwrap();
-        if gate.is_closed {
-            gate.held.push(HeldRead { bytes, reply });
+        let mut held_reads = self.held_reads.lock().unwrap();
+        if held_reads.is_holding {
+            held_reads.reads.push(HeldRead { bytes, reply });
         } else {
             reply.data(&bytes);
         }

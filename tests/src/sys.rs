@@ -1,4 +1,4 @@
-//! The harness's only `unsafe`.
+//! The system call that has no safe wrapper. This is the only `unsafe` code in the harness.
 #![allow(unsafe_code)]
 
 use std::fs::File;
@@ -9,14 +9,14 @@ pub fn open_tun(name: &str) -> File {
     let tun =
         File::options().read(true).write(true).open("/dev/net/tun").expect("the link emulator needs /dev/net/tun");
     // SAFETY: zeros are a valid `ifreq`, which is all that `TUNSETIFF` reads and writes.
-    let outcome = unsafe {
+    let result = unsafe {
         let mut request: libc::ifreq = std::mem::zeroed();
-        for (place, byte) in request.ifr_name[..15].iter_mut().zip(name.bytes()) {
-            *place = byte as libc::c_char;
+        for (name_byte, byte) in request.ifr_name[..libc::IFNAMSIZ - 1].iter_mut().zip(name.bytes()) {
+            *name_byte = byte as libc::c_char;
         }
         request.ifr_ifru.ifru_flags = (libc::IFF_TUN | libc::IFF_NO_PI) as libc::c_short;
         libc::ioctl(tun.as_raw_fd(), libc::TUNSETIFF, &mut request)
     };
-    assert_eq!(outcome, 0, "{}", std::io::Error::last_os_error());
+    assert_eq!(result, 0, "{}", std::io::Error::last_os_error());
     tun
 }

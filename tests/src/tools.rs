@@ -1,11 +1,11 @@
-//! The programs that tests run: our binary, and clients that we did not write.
+//! Finds and runs the programs that tests need: the taberna binary, and third-party clients and tools.
 
 use std::path::{Path, PathBuf};
 use std::process::{Child, Command, Output, Stdio};
 use std::sync::LazyLock;
 
-/// `TABERNA_BUILD` names a folder that is built already. Otherwise cargo builds one now.
-static BUILD: LazyLock<PathBuf> = LazyLock::new(|| {
+/// The folder with the binary and the examples. If `TABERNA_BUILD` does not name one, cargo builds them on first use.
+static BUILD_FOLDER: LazyLock<PathBuf> = LazyLock::new(|| {
     if let Some(folder) = std::env::var_os("TABERNA_BUILD") {
         return folder.into();
     }
@@ -13,17 +13,20 @@ static BUILD: LazyLock<PathBuf> = LazyLock::new(|| {
     let folder = std::env::current_exe().unwrap().ancestors().nth(2).unwrap().to_owned();
     let mut cargo = Command::new(env!("CARGO"));
     cargo.current_dir(repository()).args(["build", "--quiet", "--workspace", "--bins", "--examples"]);
-    // Build scripts watch these, and would run again.
-    for (name, _) in
-        std::env::vars().filter(|(name, _)| name.starts_with("CARGO_PKG_") || name.starts_with("CARGO_MANIFEST_"))
-    {
-        cargo.env_remove(name);
+    // Build scripts watch these variables, and would run again if cargo inherited them.
+    for (name, _) in std::env::vars() {
+        if name.starts_with("CARGO_PKG_") || name.starts_with("CARGO_MANIFEST_") {
+            cargo.env_remove(name);
+        }
     }
-    succeed(cargo.args(folder.ends_with("release").then_some("--release")));
+    if folder.ends_with("release") {
+        cargo.arg("--release");
+    }
+    succeed(&mut cargo);
     folder
 });
 
-/// A process of ours that ends with the test.
+/// A child process that is killed when this value is dropped.
 pub struct Background(pub Child);
 
 pub fn repository() -> &'static Path {
@@ -31,14 +34,14 @@ pub fn repository() -> &'static Path {
 }
 
 pub fn binary() -> PathBuf {
-    BUILD.join("taberna")
+    BUILD_FOLDER.join("taberna")
 }
 
 pub fn example(name: &str) -> Command {
-    Command::new(BUILD.join("examples").join(name))
+    Command::new(BUILD_FOLDER.join("examples").join(name))
 }
 
-/// A program that `tests/run` installs.
+/// Returns a command for a program that `tests/run` installs.
 #[track_caller]
 pub fn external(name: &str) -> Command {
     let cache = std::env::var_os("TABERNA_TOOLS")
@@ -49,14 +52,14 @@ pub fn external(name: &str) -> Command {
     Command::new(found.unwrap_or_else(|| panic!("{name} is not installed: run this test through tests/run")))
 }
 
-/// One of the scripts in `tests/python`.
+/// Returns a command for one of the scripts in `tests/python`.
 pub fn python(script: &str) -> Command {
     let mut command = external("python3");
     command.arg("-B").arg(repository().join("tests/python").join(script));
     command
 }
 
-/// The toolchain's documentation: a real site.
+/// Returns the folder of the Rust toolchain's documentation, which serves as a large real site.
 pub fn rust_docs() -> PathBuf {
     let sysroot = std::env::var("TABERNA_SYSROOT")
         .unwrap_or_else(|_| succeed(Command::new("rustc").args(["--print", "sysroot"])));
@@ -77,6 +80,7 @@ pub fn succeed(command: &mut Command) -> String {
     stdout_of_success(command, &output)
 }
 
+/// Asserts that a finished command has succeeded, and returns its standard output.
 #[track_caller]
 pub fn stdout_of_success(command: &Command, output: &Output) -> String {
     assert!(output.status.success(), "{command:?} ended with {}:\n{}", output.status, all_text(output));
@@ -91,11 +95,12 @@ pub fn exits_with(code: i32, command: &mut Command) -> String {
     all_text(&output)
 }
 
+/// Returns the standard output followed by the standard error.
 pub fn all_text(output: &Output) -> String {
     String::from_utf8_lossy(&[&output.stdout[..], &output.stderr].concat()).into_owned()
 }
 
-/// Every regular file under `folder`, relative to it.
+/// Returns the path of every regular file under `folder`, relative to it.
 pub fn files_under(folder: &Path) -> Vec<String> {
     let listed = succeed(Command::new("find").arg(folder).args(["-type", "f", "-printf", "%P\n"]));
     listed.lines().map(str::to_owned).collect()
@@ -103,17 +108,18 @@ pub fn files_under(folder: &Path) -> Vec<String> {
 
 impl Drop for Background {
     fn drop(&mut self) {
+        // These calls can fail only if the process is already gone, which is the aim.
         _ = self.0.kill();
         _ = self.0.wait();
     }
 }
 
-/// A binary to compare ours with, such as the last release's.
+/// Returns the binary that `TABERNA_OTHER_BUILD` names for comparisons, such as the last release's.
 pub fn other_build() -> Option<PathBuf> {
     std::env::var_os("TABERNA_OTHER_BUILD").map(|path| std::fs::canonicalize(path).expect("TABERNA_OTHER_BUILD"))
 }
 
-/// The configuration that `check` has printed for pasting, if any.
+/// Returns the `[vhost.security]` block that a report of `check` suggests, or an empty string.
 pub fn lines_to_paste(report: &str) -> String {
     let lines = report.lines().skip_while(|line| *line != "[vhost.security]").take_while(|line| !line.is_empty());
     lines.map(|line| format!("{line}\n")).collect()

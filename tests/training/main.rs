@@ -1,5 +1,8 @@
-//! Gives an instrumented binary a sample of a server's usual work, so that the compiler learns which code matters.
-//! `packaging/build-static` runs it. What it leaves out still works, and is built for size rather than for speed.
+//! The training run for profile-guided optimization. It gives an instrumented binary a sample of a server's usual work,
+//! so that the compiler learns which code matters.
+//!
+//! `packaging/build-static` runs it. Code that this run does not reach still works, but is optimized for size rather
+//! than for speed.
 
 use std::time::Duration;
 
@@ -12,15 +15,16 @@ const PICTURES: usize = 30;
 const ARTICLES: usize = 2000;
 
 fn main() {
-    // Children write their counts as they exit, which the sandbox would forbid.
+    // The sandbox is off, because it would forbid children to write their profile data as they exit.
     let mut setup = Setup::new().with("process.sandbox", "'off'").with("process.workers", 1);
     setup.set("files.cache_size", "'16MiB'");
     setup.vhost = Some("[[vhost.headers]]\npath = '/assets/**'\nset = { Cache-Control = 'max-age=3600' }".into());
-    lay_out(&setup);
-    // A child that had given up root could not write to the folder that it made as it started.
+    create_site(&setup);
+    // The server starts without root. Otherwise a child would make the profile folder as root, and could not write to
+    // it after giving up root.
     let command = setup.without_root(&[]);
     let mut server = setup.launch(command);
-    // A file that has just changed is read anew for each request.
+    // The files must age first, because a file that has just changed is read anew for each request.
     std::thread::sleep(Duration::from_secs(2));
     std::thread::scope(|scope| {
         for protocol in ALL {
@@ -38,7 +42,7 @@ fn main() {
     server.stop();
 }
 
-fn lay_out(setup: &Setup) {
+fn create_site(setup: &Setup) {
     let text = |seed, lines| -> String {
         noise(seed, lines).iter().map(|byte| format!("<p class=c{}>Line {byte}</p>\n", byte % 7)).collect()
     };
@@ -51,18 +55,19 @@ fn lay_out(setup: &Setup) {
         setup.put(&format!("pictures/{number}.jpg"), noise(1, 1000 + number * number * 120));
     }
     for number in 0..ARTICLES {
-        setup.put(&article(number)[1..], text(number as u64, 600));
+        setup.put(&article_path(number)[1..], text(number as u64, 600));
     }
     setup.put("popular.zip", noise(1, 6 << 20));
     setup.put_sparse("film.mp4", 40 << 20);
 }
 
-/// Together they are larger than the cache. As HTML, the look at the site on start would outweigh the requests.
-fn article(number: usize) -> String {
+/// Returns the URL path of an article. Together the articles are larger than the cache. They are text files, because
+/// the site inspection at start-up reads HTML files, and that work would outweigh the requests.
+fn article_path(number: usize) -> String {
     format!("/articles/{}/{number}.txt", number % 50)
 }
 
-/// One request at a time, from browsers, crawlers and scripts, some of which come back.
+/// Sends one request at a time, as browsers, crawlers and scripts do. Every second visitor resumes a TLS session.
 fn browse(target: &Target, protocol: Protocol) {
     let returning = target.clone().resuming();
     let as_browser = |path: &str| {
@@ -80,8 +85,10 @@ fn browse(target: &Target, protocol: Protocol) {
             let etag = get(as_browser(path), 200).header("etag");
             get(as_browser(path).with("if-none-match", &etag), 304);
             get(as_browser("/icon.png"), 200);
-            get(Request::get(&article(visitor * 10 + page)), 200);
-            (0..4).for_each(|_| drop(get(Request::get("/icon.png"), 200)));
+            get(Request::get(&article_path(visitor * 10 + page)), 200);
+            for _ in 0..4 {
+                get(Request::get("/icon.png"), 200);
+            }
         }
         get(as_browser("/missing"), 404);
         get(as_browser("/articles"), 301);
@@ -97,7 +104,7 @@ fn download(target: &Target, protocol: Protocol) {
     }
 }
 
-/// Many requests at once.
+/// Sends many requests at once, as a browser does for a page with pictures.
 fn load_pages(target: &Target, protocol: Protocol) {
     for page in 0..300 {
         let priority = ["", "u=4, i"][page % 2];

@@ -1,4 +1,5 @@
-//! Requests as a browser makes them: with its headers, Huffman-coded, and through the server's dynamic table if it has one.
+//! Requests like a browser's. They have a browser's headers, and on HTTP/3 they use Huffman coding and the server's
+//! QPACK dynamic table, if the server offers one.
 
 use std::cell::RefCell;
 use std::collections::HashMap;
@@ -14,7 +15,7 @@ use tokio::sync::{Mutex, watch};
 use super::raw_h2::request_fields;
 use super::raw_h3::{self, RawH3};
 
-/// Those of Chromium's request for a picture.
+/// The headers of Chromium's request for a picture.
 pub const HEADERS: [(&str, &str); 12] = [
     ("sec-ch-ua-platform", "\"Linux\""),
     (
@@ -34,8 +35,10 @@ pub const HEADERS: [(&str, &str); 12] = [
 ];
 /// The encoder does not track which entries are in use, so it must never have to evict. Later paths stay out of the table.
 const MAX_PATHS_IN_TABLE: usize = 40;
-const MIN_CAPACITY: u64 = 4096;
-/// Blocked streams are not counted, so the server must allow as many as there can be requests.
+/// A smaller dynamic table is not used.
+const MIN_TABLE_CAPACITY: u64 = 4096;
+/// This client does not count its blocked streams. So it lets requests block only if the server allows as many blocked
+/// streams as there can be requests.
 const MIN_BLOCKED_STREAMS: u64 = 100;
 
 /// What the client does with the server's dynamic table.
@@ -45,14 +48,23 @@ pub enum Table {
     Ignored,
 }
 
+/// An HTTP/3 client that encodes its requests as a browser does.
 pub struct BrowserH3 {
     pub connection: Connection,
+    /// The control stream must stay open as long as the connection does.
     _control: SendStream,
     encoder_stream: Mutex<SendStream>,
     decoder: watch::Receiver<ServerDecoder>,
     encoder: RefCell<Option<QpackEncoder>>,
-    /// The requests whose fields have been inserted, by path and priority.
-    requests: RefCell<HashMap<(String, String), EncodedRequest>>,
+    /// The requests whose fields have already been inserted into the dynamic table.
+    requests: RefCell<HashMap<RequestKey, EncodedRequest>>,
+}
+
+/// The parts in which this client's requests differ.
+#[derive(PartialEq, Eq, Hash)]
+struct RequestKey {
+    path: String,
+    priority: String,
 }
 
 /// What the server has said about its QPACK decoder.
@@ -62,10 +74,11 @@ struct ServerDecoder {
     capacity: Option<u64>,
     /// Whether a request may refer to entries that have not arrived yet.
     allows_blocking: bool,
+    /// How many inserts the server has acknowledged (RFC 9204 §2.1.4).
     known_received_count: u64,
 }
 
-/// A request's HEADERS frame in two forms.
+/// A request's HEADERS frame in two forms: `indexed` refers to the dynamic table, and `literal` does not.
 struct EncodedRequest {
     literal: Bytes,
     indexed: Bytes,
@@ -83,7 +96,7 @@ impl EncodedRequest {
     }
 }
 
-/// [`HEADERS`] with another priority, or with none if that is empty.
+/// Returns [`HEADERS`] with the given `Priority` header, or without one if `priority` is empty.
 pub fn headers(priority: &str) -> impl Iterator<Item = (&str, &str)> {
     let others = HEADERS.into_iter().filter(|(name, _)| *name != "priority");
     others.chain((!priority.is_empty()).then_some(("priority", priority)))
@@ -95,16 +108,18 @@ pub fn request_h2(path: &str, priority: &str) -> http::Request<()> {
 }
 
 impl BrowserH3 {
+    /// Opens the control stream and the QPACK encoder stream on an established QUIC connection.
+    // RENAME over from_connection
     pub async fn over(connection: Connection, table: Table) -> Result<Self> {
         let RawH3 { connection, control } = RawH3::over(connection).await?;
         let mut encoder_stream = connection.open_uni().await?;
         encoder_stream.set_priority(1)?;
         encoder_stream.write_all(&[raw_h3::ENCODER_STREAM]).await?;
-        let (announce, decoder) = watch::channel(ServerDecoder::default());
+        let (decoder_sender, decoder) = watch::channel(ServerDecoder::default());
         let accepting = connection.clone();
         tokio::spawn(async move {
             while let Ok(stream) = accepting.accept_uni().await {
-                tokio::spawn(read_server_stream(stream, table, announce.clone()));
+                tokio::spawn(read_server_stream(stream, table, decoder_sender.clone()));
             }
         });
         Ok(Self {
@@ -117,7 +132,7 @@ impl BrowserH3 {
         })
     }
 
-    /// Requests before this returns go without the table.
+    /// Waits for the server's SETTINGS. Requests that are sent earlier do not use the dynamic table.
     pub async fn await_settings(&self) -> Result<()> {
         self.decoder.clone().wait_for(|decoder| decoder.capacity.is_some()).await?;
         Ok(())
@@ -133,7 +148,7 @@ impl BrowserH3 {
     }
 
     async fn headers_frame(&self, path: &str, priority: &str) -> Result<Bytes> {
-        let key = (path.to_owned(), priority.to_owned());
+        let key = RequestKey { path: path.to_owned(), priority: priority.to_owned() };
         if let Some(request) = self.requests.borrow().get(&key) {
             return Ok(request.frame_for(*self.decoder.borrow()));
         }
@@ -165,11 +180,15 @@ impl BrowserH3 {
     }
 }
 
-async fn read_server_stream(stream: RecvStream, table: Table, announce: watch::Sender<ServerDecoder>) -> Result<()> {
+async fn read_server_stream(
+    stream: RecvStream,
+    table: Table,
+    decoder_sender: watch::Sender<ServerDecoder>,
+) -> Result<()> {
     let mut stream = BufReader::new(stream);
     match stream.read_u8().await? {
-        raw_h3::CONTROL_STREAM => read_settings(&mut stream, table, &announce).await?,
-        raw_h3::DECODER_STREAM => read_insert_count_increments(&mut stream, &announce).await?,
+        raw_h3::CONTROL_STREAM => read_settings(&mut stream, table, &decoder_sender).await?,
+        raw_h3::DECODER_STREAM => read_insert_count_increments(&mut stream, &decoder_sender).await?,
         _ => {}
     }
     tokio::io::copy(&mut stream, &mut tokio::io::sink()).await?;
@@ -179,7 +198,7 @@ async fn read_server_stream(stream: RecvStream, table: Table, announce: watch::S
 async fn read_settings(
     stream: &mut BufReader<RecvStream>,
     table: Table,
-    announce: &watch::Sender<ServerDecoder>,
+    decoder_sender: &watch::Sender<ServerDecoder>,
 ) -> Result<()> {
     let mut start = vec![raw_h3::CONTROL_STREAM];
     let settings = loop {
@@ -190,18 +209,19 @@ async fn read_settings(
     };
     let setting = |identifier| settings.get(&identifier).copied().unwrap_or(0);
     let capacity = setting(raw_h3::QPACK_MAX_TABLE_CAPACITY);
-    let is_usable = table == Table::Used && capacity >= MIN_CAPACITY;
-    announce.send_modify(|decoder| {
+    let is_usable = table == Table::Used && capacity >= MIN_TABLE_CAPACITY;
+    decoder_sender.send_modify(|decoder| {
         decoder.capacity = Some(if is_usable { capacity } else { 0 });
         decoder.allows_blocking = setting(raw_h3::QPACK_BLOCKED_STREAMS) >= MIN_BLOCKED_STREAMS;
     });
     Ok(())
 }
 
-/// Skips the decoder stream's other instructions (RFC 9204 §4.4). They say nothing new about requests that never block.
+/// Reads the server's QPACK decoder stream (RFC 9204 §4.4), and adds up its Insert Count Increments. The other
+/// instructions are skipped, because they say nothing new about requests that never block.
 async fn read_insert_count_increments(
     stream: &mut BufReader<RecvStream>,
-    announce: &watch::Sender<ServerDecoder>,
+    decoder_sender: &watch::Sender<ServerDecoder>,
 ) -> Result<()> {
     loop {
         let first = stream.read_u8().await?;
@@ -216,8 +236,9 @@ async fn read_insert_count_increments(
             shift += 7;
             continues = byte & 0b1000_0000 != 0;
         }
-        if first & 0b1100_0000 == 0 {
-            announce.send_modify(|decoder| decoder.known_received_count += value);
+        let is_insert_count_increment = first & 0b1100_0000 == 0;
+        if is_insert_count_increment {
+            decoder_sender.send_modify(|decoder| decoder.known_received_count += value);
         }
     }
 }

@@ -1,4 +1,4 @@
-//! HTTP/1.1, byte by byte as the test wants it.
+//! An HTTP/1.1 client without a library, so that a test can send any bytes, also invalid ones.
 
 use std::io::{BufRead, BufReader, ErrorKind, Read, Write};
 
@@ -15,8 +15,9 @@ pub struct Client(BufReader<Box<dyn Stream>>);
 
 struct Body<'a> {
     client: &'a mut Client,
-    /// Of the body, or of the current chunk.
-    left: u64,
+    /// The unread bytes of the body, or of the current chunk if the body is chunked.
+    remaining: u64,
+    /// Whether the body is chunked and its last chunk is still to come.
     more_chunks: bool,
 }
 
@@ -30,12 +31,12 @@ impl Client {
         Ok(self.0.get_mut().flush()?)
     }
 
-    /// The next response to a GET.
+    /// Reads the next response, which must be the answer to a GET.
     pub fn response(&mut self) -> Result<Response> {
-        self.head(true)?.finish()
+        self.read_head("GET")?.finish()
     }
 
-    /// Waits for a byte or for the end.
+    /// Waits until a byte arrives, the connection ends or the read times out. Returns whether it has ended.
     pub fn is_closed(&mut self) -> bool {
         self.0.fill_buf().map_or_else(|error| error.kind() != ErrorKind::WouldBlock, <[u8]>::is_empty)
     }
@@ -43,39 +44,40 @@ impl Client {
     pub(super) fn begin(&mut self, request: &Request, host: &str) -> Result<Download<'_>> {
         let fields: String = request.headers.iter().map(|(name, value)| format!("{name}: {value}\r\n")).collect();
         self.write(format!("{} {} HTTP/1.1\r\nHost: {host}\r\n{fields}\r\n", request.method, request.path))?;
-        self.head(request.method != "HEAD")
+        self.read_head(&request.method)
     }
 
-    fn head(&mut self, may_have_body: bool) -> Result<Download<'_>> {
+    /// Reads any interim responses, and then the final status line and headers. `method` is the request's.
+    fn read_head(&mut self, method: &str) -> Result<Download<'_>> {
         let mut response = Response::default();
         loop {
-            let line = self.line()?;
+            let line = self.read_line()?;
             response.status = line
                 .strip_prefix("HTTP/1.")
                 .and_then(|rest| rest.get(2..5)?.parse().ok())
                 .with_context(|| format!("bad status line {line:?}"))?;
-            response.headers = self.fields()?;
+            response.headers = self.read_fields()?;
             if response.status >= 200 {
                 break;
             }
             response.early_hints.push(std::mem::take(&mut response.headers));
         }
-        let has_body = may_have_body && ![204, 304].contains(&response.status);
+        let has_body = method != "HEAD" && ![204, 304].contains(&response.status);
         let more_chunks = has_body && response.header("transfer-encoding") == "chunked";
-        let left =
+        let remaining =
             if has_body && !more_chunks { response.header("content-length").parse().context("no length")? } else { 0 };
-        Ok(Download { response, body: Box::new(Body { client: self, left, more_chunks }) })
+        Ok(Download { response, body: Box::new(Body { client: self, remaining, more_chunks }) })
     }
 
-    fn fields(&mut self) -> Result<HeaderMap> {
+    fn read_fields(&mut self) -> Result<HeaderMap> {
         let mut fields = HeaderMap::new();
-        while let Some((name, value)) = self.line()?.split_once(':') {
+        while let Some((name, value)) = self.read_line()?.split_once(':') {
             fields.append(name.parse::<HeaderName>()?, HeaderValue::from_bytes(value.trim().as_bytes())?);
         }
         Ok(fields)
     }
 
-    fn line(&mut self) -> Result<String> {
+    fn read_line(&mut self) -> Result<String> {
         let mut line = String::new();
         self.0.read_line(&mut line)?;
         Ok(line.strip_suffix("\r\n").context("the connection has ended")?.to_owned())
@@ -84,21 +86,25 @@ impl Client {
 
 impl BodyReader for Body<'_> {
     fn next(&mut self, trailers: &mut HeaderMap) -> Result<Option<Bytes>> {
-        if self.left == 0 && self.more_chunks {
-            self.left = u64::from_str_radix(&self.client.line()?, 16)?;
-            if self.left == 0 {
-                (self.more_chunks, *trailers) = (false, self.client.fields()?);
+        if self.remaining == 0 && self.more_chunks {
+            self.remaining = u64::from_str_radix(&self.client.read_line()?, 16)?;
+            if self.remaining == 0 {
+                *trailers = self.client.read_fields()?;
+                self.more_chunks = false;
             }
         }
-        if self.left == 0 {
+        if self.remaining == 0 {
             return Ok(None);
         }
         let available = self.client.0.fill_buf()?;
         ensure!(!available.is_empty(), "the body was cut short");
-        let chunk = Bytes::copy_from_slice(&available[..self.left.min(available.len() as u64) as usize]);
+        let chunk = Bytes::copy_from_slice(&available[..self.remaining.min(available.len() as u64) as usize]);
         self.client.0.consume(chunk.len());
-        self.left -= chunk.len() as u64;
-        ensure!(self.left > 0 || !self.more_chunks || self.client.line()?.is_empty(), "a chunk is too long");
+        self.remaining -= chunk.len() as u64;
+        if self.remaining == 0 && self.more_chunks {
+            let rest_of_line = self.client.read_line()?;
+            ensure!(rest_of_line.is_empty(), "a chunk is too long");
+        }
         Ok(Some(chunk))
     }
 }

@@ -1,4 +1,4 @@
-//! HTTP/2, through the h2 crate's client.
+//! The HTTP/2 client, built on the h2 crate.
 
 use std::future::poll_fn;
 
@@ -9,28 +9,32 @@ use h2::{Reason, RecvStream};
 use http::HeaderMap;
 use tokio::task::JoinHandle;
 
-use super::{BodyReader, Download, Response, Target, Unprocessed, block_on, handshake_facts};
+use super::{BodyReader, Download, HandshakeInfo, Response, Target, Unprocessed, block_on};
+
+/// The flow control window of each stream, and of the connection.
+const WINDOW_SIZE: u32 = 1 << 20;
 
 pub struct Client {
     sender: SendRequest<Bytes>,
+    /// The task that does the connection's I/O. It ends when the connection closes.
     driver: JoinHandle<Result<(), h2::Error>>,
 }
 
 impl Client {
-    pub fn connect(target: &Target) -> Result<(Self, (Vec<u8>, bool))> {
+    pub fn connect(target: &Target) -> Result<(Self, HandshakeInfo)> {
         let tcp = target.tcp()?;
         tcp.set_nonblocking(true)?;
         block_on(async {
             let connector = tokio_rustls::TlsConnector::from(target.tls_config("h2"));
             let stream =
                 connector.connect(target.name.clone().try_into()?, tokio::net::TcpStream::from_std(tcp)?).await?;
-            let facts = handshake_facts(stream.get_ref().1);
+            let handshake = HandshakeInfo::from_tls(stream.get_ref().1);
             let (sender, connection) = h2::client::Builder::new()
-                .initial_window_size(1 << 20)
-                .initial_connection_window_size(1 << 20)
+                .initial_window_size(WINDOW_SIZE)
+                .initial_connection_window_size(WINDOW_SIZE)
                 .handshake(stream)
                 .await?;
-            Ok((Self { sender, driver: tokio::spawn(connection) }, facts))
+            Ok((Self { sender, driver: tokio::spawn(connection) }, handshake))
         })
     }
 
@@ -43,7 +47,7 @@ impl Client {
             }
             Ok::<_, h2::Error>((early_hints, pending.await?.into_parts()))
         });
-        // h2 gives a GOAWAY as the error only to streams beyond its last id.
+        // h2 reports a GOAWAY as an error only to streams above the GOAWAY's last stream id.
         let is_unprocessed = |error: &h2::Error| error.is_go_away() && error.reason() == Some(Reason::NO_ERROR);
         let (early_hints, (head, body)) =
             head.map_err(|error| if is_unprocessed(&error) { Error::new(Unprocessed) } else { error.into() })?;
@@ -59,6 +63,7 @@ impl Client {
     }
 
     pub fn await_close(&mut self) {
+        // A close with an error counts as a close too.
         _ = block_on(&mut self.driver);
     }
 }

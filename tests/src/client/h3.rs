@@ -1,4 +1,4 @@
-//! HTTP/3, through the h3 crate's client.
+//! The HTTP/3 client, built on the h3 crate.
 
 use std::future::poll_fn;
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};
@@ -13,9 +13,10 @@ use http::HeaderMap;
 use quinn::crypto::rustls::QuicClientConfig;
 use rustls::pki_types::CertificateDer;
 
-use super::{BodyReader, Download, Response, Target, Unprocessed, block_on};
+use super::{BodyReader, Download, HandshakeInfo, Response, Target, Unprocessed, block_on};
 
-/// What Chromium asks for. On loopback, the kernel's default overflows, and the server has to send again.
+/// The size of the UDP receive buffer, the same as Chromium's. On loopback, a buffer of the kernel's default size
+/// overflows, and the server has to retransmit.
 const RECEIVE_BUFFER: usize = 1024 * 1024;
 
 pub struct Client {
@@ -25,7 +26,7 @@ pub struct Client {
 }
 
 impl Target {
-    /// From a socket of its own. Call it on a runtime.
+    /// Starts a QUIC handshake from a new UDP socket. It must be called inside a tokio runtime.
     pub fn start_quic(&self) -> Result<(quinn::Endpoint, quinn::Connecting)> {
         self.start_quic_with(quinn::TransportConfig::default())
     }
@@ -43,7 +44,7 @@ impl Target {
     }
 }
 
-/// The datagrams with which each of `count` QUIC clients would begin.
+/// Returns the first datagrams of each of `count` new QUIC clients. Nothing is sent.
 pub fn first_flights(target: &Target, count: usize) -> Vec<Vec<Vec<u8>>> {
     let config = quinn::ClientConfig::new(Arc::new(QuicClientConfig::try_from(target.tls_config("h3")).unwrap()));
     let mut endpoint = quinn_proto::Endpoint::new(Default::default(), None, false, None);
@@ -60,7 +61,7 @@ pub fn first_flights(target: &Target, count: usize) -> Vec<Vec<Vec<u8>>> {
 }
 
 impl Client {
-    pub fn connect(target: &Target) -> Result<(Self, Vec<u8>)> {
+    pub fn connect(target: &Target) -> Result<(Self, HandshakeInfo)> {
         block_on(async {
             let (endpoint, connecting) = target.start_quic()?;
             let connection = connecting.await?;
@@ -70,20 +71,24 @@ impl Client {
                 .context("no certificate")?;
             let (mut driver, sender) = h3::client::new(h3_quinn::Connection::new(connection.clone())).await?;
             tokio::spawn(async move { poll_fn(|context| driver.poll_close(context)).await });
-            Ok((Self { endpoint, connection, sender }, chain[0].to_vec()))
+            Ok((
+                Self { endpoint, connection, sender },
+                HandshakeInfo { certificate: chain[0].to_vec(), resumed: false },
+            ))
         })
     }
 
     pub fn begin(&mut self, request: http::Request<()>) -> Result<Download<'static>> {
         let head = block_on(async {
             let mut stream = self.sender.send_request(request).await?;
-            // The server may have answered and stopped the stream already.
+            // This fails if the server has already answered and stopped the stream. The response is still readable.
             _ = stream.finish().await;
             let mut response = Response::default();
             loop {
                 let head = stream.recv_response().await?.into_parts().0;
                 if !head.status.is_informational() {
-                    (response.status, response.headers) = (head.status.as_u16(), head.headers);
+                    response.status = head.status.as_u16();
+                    response.headers = head.headers;
                     return Ok(Download { response, body: Box::new(stream) });
                 }
                 response.early_hints.push(head.headers);

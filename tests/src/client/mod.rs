@@ -1,4 +1,6 @@
-//! One blocking client for HTTP/1.1, 2 and 3, so that a test is written once for all three.
+//! One blocking client for HTTP/1.1, HTTP/2 and HTTP/3, so that a test is written once for all three.
+//!
+//! The blocking methods use [`block_on`], so they must not be called from async code.
 
 pub mod browser;
 pub mod h1;
@@ -25,6 +27,7 @@ use tokio::runtime::Runtime;
 pub use self::h3::first_flights;
 use crate::{PATIENCE, pki};
 
+/// All three protocols.
 pub const ALL: [Protocol; 3] = [Protocol::H1, Protocol::H2, Protocol::H3];
 
 static RUNTIME: LazyLock<Runtime> = LazyLock::new(|| Runtime::new().unwrap());
@@ -38,17 +41,17 @@ pub enum Protocol {
     H3,
 }
 
-/// Where and how to connect.
+/// A server to connect to, and the client's settings for the connection.
 #[derive(Clone)]
 pub struct Target {
     pub address: SocketAddr,
-    /// For SNI, and the default Host.
+    /// The server name for SNI. It is also the host of requests that do not set their own.
     pub name: String,
-    /// Any address of 127.0.0.0/8 will do.
+    /// The client's own address. Any address in 127.0.0.0/8 works without further set-up.
     pub source: Option<IpAddr>,
-    /// Sent ahead of TLS.
+    /// Bytes that are sent on a TCP connection before anything else, such as a PROXY header.
     pub preamble: Vec<u8>,
-    /// Clones share session tickets.
+    /// The TLS settings. Clones of a target share their session tickets.
     pub tls: ClientConfig,
 }
 
@@ -64,23 +67,30 @@ pub struct Request {
 pub struct Response {
     pub status: u16,
     pub headers: HeaderMap,
-    /// The headers of each 103.
+    /// The headers of each 103 (Early Hints) response.
     pub early_hints: Vec<HeaderMap>,
     pub trailers: HeaderMap,
     pub body: Vec<u8>,
 }
 
-/// The server has said, by GOAWAY or its like, that it did not act on the request.
+/// The error for a request that the server declared unprocessed, for example with GOAWAY. A retry is safe.
 #[derive(Debug)]
 pub struct Unprocessed;
 
 pub struct Connection {
     pub protocol: Protocol,
-    /// DER; empty without TLS.
+    /// The server's certificate in DER. It is empty on a connection without TLS.
     pub certificate: Vec<u8>,
+    /// Whether the TLS session was resumed. It is always false for HTTP/3.
     pub resumed: bool,
     host: String,
     transport: Transport,
+}
+
+/// What the client has learned from a handshake. The fields mean the same as in [`Connection`].
+struct HandshakeInfo {
+    certificate: Vec<u8>,
+    resumed: bool,
 }
 
 enum Transport {
@@ -96,11 +106,11 @@ pub struct Download<'a> {
 }
 
 trait BodyReader {
-    /// None at the end, by when `trailers` has been filled.
+    /// Returns the body's next chunk. At the end it fills `trailers` and returns `None`.
     fn next(&mut self, trailers: &mut HeaderMap) -> Result<Option<Bytes>>;
 }
 
-/// Runs `future` on the harness's runtime, for [`PATIENCE`] at most.
+/// Runs `future` on the harness's runtime, for [`WAIT_TIMEOUT`] at most.
 pub fn block_on<T>(future: impl Future<Output = T>) -> T {
     RUNTIME.block_on(async { tokio::time::timeout(PATIENCE, future).await }).expect("the server did not answer")
 }
@@ -117,11 +127,14 @@ impl Target {
         Self { address, name: name.to_owned(), source: None, preamble: Vec::new(), tls }
     }
 
+    /// Sets the client's own address.
+    // RENAME from_address with_source_address
     pub fn from_address(mut self, source: &str) -> Self {
         self.source = Some(source.parse().unwrap());
         self
     }
 
+    /// Turns on session resumption and early data.
     pub fn resuming(mut self) -> Self {
         self.tls.resumption = Resumption::default();
         self.tls.enable_early_data = true;
@@ -129,27 +142,32 @@ impl Target {
     }
 
     pub fn connect(&self, protocol: Protocol) -> Result<Connection> {
-        let (transport, certificate, resumed) = match protocol {
+        let (transport, handshake) = match protocol {
             Protocol::H1 => {
                 let stream = self.tls_stream("http/1.1")?;
-                let (certificate, resumed) = handshake_facts(&stream.conn);
-                (Transport::H1(h1::Client::new(stream)), certificate, resumed)
+                let handshake = HandshakeInfo::from_tls(&stream.conn);
+                (Transport::H1(h1::Client::new(stream)), handshake)
             }
-            Protocol::H2 => h2::Client::connect(self)
-                .map(|(client, (certificate, resumed))| (Transport::H2(client), certificate, resumed))?,
+            Protocol::H2 => {
+                let (client, handshake) = h2::Client::connect(self)?;
+                (Transport::H2(client), handshake)
+            }
             Protocol::H3 => {
-                h3::Client::connect(self).map(|(client, certificate)| (Transport::H3(client), certificate, false))?
+                let (client, handshake) = h3::Client::connect(self)?;
+                (Transport::H3(client), handshake)
             }
         };
+        let HandshakeInfo { certificate, resumed } = handshake;
         Ok(Connection { protocol, certificate, resumed, host: self.name.clone(), transport })
     }
 
-    /// The body of `/`, on a connection of its own.
+    /// Returns the body of `/`, which it requests on a new connection.
     pub fn home_page(&self, protocol: Protocol) -> Result<String> {
         Ok(self.fetch(protocol, "/".into())?.text())
     }
 
-    /// On a connection of its own, or on a second one if a GOAWAY from old workers crosses the request.
+    /// Sends one request on a new connection. It retries once if the request was [`Unprocessed`], which happens when an
+    /// old worker sends GOAWAY at the same moment.
     pub fn fetch(&self, protocol: Protocol, request: Request) -> Result<Response> {
         match self.connect(protocol)?.send(request.clone()) {
             Err(error) if error.is::<Unprocessed>() => self.connect(protocol)?.send(request),
@@ -157,14 +175,17 @@ impl Target {
         }
     }
 
-    /// HTTP/1.1 without TLS.
+    /// Opens an HTTP/1.1 connection without TLS.
     pub fn plain(&self) -> Connection {
         Connection::plain(self.tcp().unwrap(), &self.name)
     }
 
+    /// Opens a TCP connection and sends the preamble.
     pub fn tcp(&self) -> Result<TcpStream> {
         let socket = Socket::new(Domain::for_address(self.address), Type::STREAM, None)?;
-        self.source.map(|source| socket.bind(&SocketAddr::new(source, 0).into())).transpose()?;
+        if let Some(source) = self.source {
+            socket.bind(&SocketAddr::new(source, 0).into())?;
+        }
         socket.set_tcp_nodelay(true)?;
         socket.set_read_timeout(Some(PATIENCE))?;
         socket.set_write_timeout(Some(PATIENCE))?;
@@ -173,10 +194,10 @@ impl Target {
         Ok(socket.into())
     }
 
-    /// An empty `alpn` offers none.
+    /// Returns TLS settings that offer the protocol `alpn`, or no protocol if `alpn` is empty.
     pub fn tls_config(&self, alpn: &str) -> Arc<ClientConfig> {
         let mut config = self.tls.clone();
-        config.alpn_protocols = [alpn.as_bytes().to_vec()].into_iter().filter(|alpn| !alpn.is_empty()).collect();
+        config.alpn_protocols = if alpn.is_empty() { Vec::new() } else { vec![alpn.as_bytes().to_vec()] };
         Arc::new(config)
     }
 
@@ -193,8 +214,13 @@ impl Target {
     }
 }
 
-fn handshake_facts(tls: &ClientConnection) -> (Vec<u8>, bool) {
-    (tls.peer_certificates().unwrap()[0].to_vec(), tls.handshake_kind() == Some(rustls::HandshakeKind::Resumed))
+impl HandshakeInfo {
+    fn from_tls(tls: &ClientConnection) -> Self {
+        Self {
+            certificate: tls.peer_certificates().unwrap()[0].to_vec(),
+            resumed: tls.handshake_kind() == Some(rustls::HandshakeKind::Resumed),
+        }
+    }
 }
 
 impl Request {
@@ -206,16 +232,18 @@ impl Request {
         Self::new("GET", path)
     }
 
+    /// Adds a header line.
     pub fn with(mut self, name: &str, value: &str) -> Self {
         self.headers.push((name.into(), value.into()));
         self
     }
 
-    /// As a browser asks for a page.
+    /// Returns a GET with the `Accept` header that a browser sends for a page.
     pub fn page(path: &str) -> Self {
         Self::get(path).with("accept", "text/html,application/xhtml+xml,application/xml;q=0.9,*/*;q=0.8")
     }
 
+    /// Adds credentials for Basic authentication.
     pub fn login(self, user: &str, password: &str) -> Self {
         self.with("authorization", &format!("Basic {}", STANDARD.encode(format!("{user}:{password}"))))
     }
@@ -226,12 +254,11 @@ impl Request {
     }
 
     fn to_http(&self, host: &str) -> Result<http::Request<()>> {
-        let builder = http::Request::builder().method(&*self.method).uri(format!("https://{host}{}", self.path));
-        Ok(self
-            .headers
-            .iter()
-            .fold(builder, |builder, (name, value)| builder.header(name, value.as_bytes()))
-            .body(())?)
+        let mut builder = http::Request::builder().method(&*self.method).uri(format!("https://{host}{}", self.path));
+        for (name, value) in &self.headers {
+            builder = builder.header(name, value.as_bytes());
+        }
+        Ok(builder.body(())?)
     }
 }
 
@@ -242,7 +269,7 @@ impl<T: AsRef<str>> From<T> for Request {
 }
 
 impl Response {
-    /// All its lines joined; empty if there is none.
+    /// Returns the header's values joined with commas, or an empty string if the header is absent.
     pub fn header(&self, name: &str) -> String {
         joined(&self.headers, name)
     }
@@ -251,7 +278,7 @@ impl Response {
         joined(&self.trailers, name)
     }
 
-    /// From the header or the trailer.
+    /// Returns `Content-Digest`, whether it came as a header or as a trailer.
     pub fn digest(&self) -> String {
         self.header("content-digest") + &self.trailer("content-digest")
     }
@@ -261,6 +288,7 @@ impl Response {
     }
 }
 
+/// Returns all values of the field `name`, joined with commas.
 pub fn joined(headers: &HeaderMap, name: &str) -> String {
     headers.get_all(name).iter().map(|value| String::from_utf8_lossy(value.as_bytes())).collect::<Vec<_>>().join(", ")
 }
@@ -278,7 +306,8 @@ impl Connection {
 
     #[track_caller]
     pub fn get(&mut self, request: impl Into<Request>) -> Response {
-        let (request, protocol) = (request.into(), self.protocol);
+        let request = request.into();
+        let protocol = self.protocol;
         self.send(request.clone()).with_context(|| format!("{protocol:?} {request:?}")).unwrap()
     }
 
@@ -286,7 +315,7 @@ impl Connection {
         self.begin(request)?.finish()
     }
 
-    /// Returns when the head has come.
+    /// Sends a request, and returns as soon as the response's headers have arrived.
     pub fn begin(&mut self, request: impl Into<Request>) -> Result<Download<'_>> {
         let request = request.into();
         let host = request.host.as_ref().unwrap_or(&self.host);
@@ -297,8 +326,9 @@ impl Connection {
         }
     }
 
-    /// As [`Self::begin`], on HTTP/2 or HTTP/3, where further requests may follow at once.
+    /// Works like [`Self::begin`], but further requests may be sent before the body is read. It panics on HTTP/1.1.
     #[track_caller]
+    // RENAME begin_beside_others begin_concurrent
     pub fn begin_beside_others(&mut self, request: Request) -> Download<'static> {
         let request = request.to_http(&self.host).unwrap();
         match &mut self.transport {
@@ -308,12 +338,12 @@ impl Connection {
         }
     }
 
-    /// For moving an HTTP/3 connection to another port.
+    /// Returns the QUIC endpoint of an HTTP/3 connection, for use with [`change_port`].
     pub fn endpoint(&self) -> Option<quinn::Endpoint> {
         if let Transport::H3(client) = &self.transport { Some(client.endpoint.clone()) } else { None }
     }
 
-    /// Waits for the server to close it.
+    /// Waits for the server to close the connection.
     pub fn await_close(&mut self) {
         match &mut self.transport {
             Transport::H1(client) => assert!(client.is_closed()),
@@ -343,6 +373,7 @@ impl Download<'_> {
     }
 }
 
+/// Moves a QUIC client to a new UDP port, as a NAT does when it rebinds.
 pub fn change_port(endpoint: &quinn::Endpoint) {
     block_on(async { endpoint.rebind(std::net::UdpSocket::bind("127.0.0.1:0")?) }).unwrap();
 }

@@ -1,4 +1,4 @@
-//! HTTP/2 frame by frame, for what a well-behaved client cannot send.
+//! An HTTP/2 client that works frame by frame, so that a test can send what a correct client would not.
 
 use std::io::{self, Read, Write};
 
@@ -6,6 +6,7 @@ use super::{Target, TlsStream};
 
 pub const PREFACE: &[u8] = b"PRI * HTTP/2.0\r\n\r\nSM\r\n\r\n";
 
+// These are the frame types (RFC 9113 §6).
 pub const DATA: u8 = 0;
 pub const HEADERS: u8 = 1;
 pub const PRIORITY: u8 = 2;
@@ -17,10 +18,17 @@ pub const GOAWAY: u8 = 7;
 pub const WINDOW_UPDATE: u8 = 8;
 pub const CONTINUATION: u8 = 9;
 
+// These are the frame flags.
 pub const END_STREAM: u8 = 1;
 pub const ACK: u8 = 1;
 pub const END_HEADERS: u8 = 4;
 pub const END_BOTH: u8 = END_STREAM | END_HEADERS;
+
+const FRAME_HEADER_LENGTH: usize = 9;
+/// The statuses in HPACK's static table, which start at index 8 (RFC 7541, appendix A).
+const STATIC_TABLE_STATUSES: [u16; 7] = [200, 204, 206, 304, 400, 404, 500];
+/// The byte that refers to the first of those entries.
+const FIRST_INDEXED_STATUS: usize = 0x88;
 
 pub struct RawH2(pub TlsStream);
 
@@ -32,11 +40,15 @@ pub struct Frame {
     pub payload: Vec<u8>,
 }
 
-/// What the server made of a stream.
+/// How the server reacted to a stream.
 #[derive(Clone, Copy, Debug, PartialEq)]
+// RENAME Verdict StreamOutcome
 pub enum Verdict {
+    /// The server responded. The status is 0 if it is not one of those in HPACK's static table.
     Status(u16),
+    /// The server sent RST_STREAM with this error code.
     Reset(u32),
+    /// The server sent GOAWAY with this error code.
     GoAway(u32),
     Closed,
 }
@@ -45,34 +57,42 @@ pub fn frame(kind: u8, flags: u8, stream: u32, payload: &[u8]) -> Vec<u8> {
     [&(payload.len() as u32).to_be_bytes()[1..], &[kind, flags], &stream.to_be_bytes(), payload].concat()
 }
 
+/// Encodes one entry of a SETTINGS frame.
 pub fn setting(id: u16, value: u32) -> Vec<u8> {
     [&id.to_be_bytes()[..], &value.to_be_bytes()].concat()
 }
 
+/// Returns the pseudo-headers of a GET for `path`.
 pub fn request_fields(path: &str) -> Vec<(&str, &str)> {
     vec![(":method", "GET"), (":scheme", "https"), (":authority", "localhost"), (":path", path)]
 }
 
-/// HPACK, as literals that are not indexed.
+/// Encodes a header block in HPACK, with every field as a literal that is not indexed.
+// RENAME block header_block
 pub fn block(fields: &[(&str, &str)]) -> Vec<u8> {
     let string = |text: &str| [prefixed_integer(0, 7, text.len()), text.into()].concat();
     fields.iter().flat_map(|(name, value)| [vec![0], string(name), string(value)].concat()).collect()
 }
 
-/// RFC 7541 §5.1.
+/// Encodes an HPACK integer (RFC 7541 §5.1). It starts in the low `bits` bits of a byte whose other bits are `flags`.
 pub fn prefixed_integer(flags: u8, bits: u32, value: usize) -> Vec<u8> {
     let limit = (1 << bits) - 1;
     let mut bytes = vec![flags | value.min(limit) as u8];
-    let mut rest = value.checked_sub(limit);
-    while let Some(value) = rest {
-        rest = Some(value >> 7).filter(|&higher| higher > 0);
-        bytes.push(value as u8 & 0x7f | if rest.is_some() { 0x80 } else { 0 });
+    if value >= limit {
+        let mut rest = value - limit;
+        // Each further byte carries seven bits. Its high bit says that another byte follows.
+        while rest >= 0x80 {
+            bytes.push(rest as u8 | 0x80);
+            rest >>= 7;
+        }
+        bytes.push(rest as u8);
     }
     bytes
 }
 
 impl RawH2 {
-    /// Returns when both sides' settings are acknowledged.
+    /// Connects with `settings` as the payload of its SETTINGS frame, and returns when both sides' settings are
+    /// acknowledged.
     pub fn connect(target: &Target, settings: &[u8]) -> Self {
         let mut client = Self(target.tls_stream("h2").unwrap());
         client.send(&[PREFACE, &frame(SETTINGS, 0, 0, settings), &frame(SETTINGS, ACK, 0, &[])].concat()).unwrap();
@@ -85,7 +105,7 @@ impl RawH2 {
     }
 
     pub fn receive(&mut self) -> io::Result<Frame> {
-        let mut head = [0; 9];
+        let mut head = [0; FRAME_HEADER_LENGTH];
         self.0.read_exact(&mut head)?;
         let [a, b, c, kind, flags, stream @ ..] = head;
         let mut payload = vec![0; u32::from_be_bytes([0, a, b, c]) as usize];
@@ -93,6 +113,8 @@ impl RawH2 {
         Ok(Frame { kind, flags, stream: u32::from_be_bytes(stream), payload })
     }
 
+    /// Reads frames until the server answers or resets `stream`, or ends the connection.
+    // RENAME verdict await_outcome
     pub fn verdict(&mut self, stream: u32) -> Verdict {
         loop {
             let frame = match self.receive() {
@@ -100,14 +122,13 @@ impl RawH2 {
                 Err(error) if error.kind() == io::ErrorKind::WouldBlock => panic!("the server said nothing"),
                 Err(_) => return Verdict::Closed,
             };
-            let word = |at: usize| u32::from_be_bytes(*frame.payload[at..].first_chunk().unwrap());
+            let u32_at = |at: usize| u32::from_be_bytes(*frame.payload[at..].first_chunk().unwrap());
             match frame.kind {
-                GOAWAY => return Verdict::GoAway(word(4)),
-                RST_STREAM if frame.stream == stream => return Verdict::Reset(word(0)),
-                // The statuses of HPACK's static table; 0 for any other.
+                GOAWAY => return Verdict::GoAway(u32_at(4)),
+                RST_STREAM if frame.stream == stream => return Verdict::Reset(u32_at(0)),
                 HEADERS if frame.stream == stream => {
-                    let index = usize::from(frame.payload[0]).wrapping_sub(0x88);
-                    return Verdict::Status([200, 204, 206, 304, 400, 404, 500].get(index).copied().unwrap_or(0));
+                    let index = usize::from(frame.payload[0]).wrapping_sub(FIRST_INDEXED_STATUS);
+                    return Verdict::Status(STATIC_TABLE_STATUSES.get(index).copied().unwrap_or(0));
                 }
                 _ => {}
             }
