@@ -20,7 +20,7 @@ use crate::logs::files as log_files;
 use crate::pid_file::PidFile;
 use crate::plan::Plan;
 use crate::spawning::Executable;
-use crate::upgrade::handover::{self, State};
+use crate::upgrade::handover::{self, Handover};
 use crate::upgrade::probe::ACCEPTANCE;
 
 pub fn run() -> Result<()> {
@@ -47,7 +47,7 @@ pub fn run() -> Result<()> {
 
 /// Returns whether the new master would fail if it could not open this log. A tenant's log affects only that tenant,
 /// and a log that is already open can stay in use.
-fn is_log_required(state: &State, target: &LogTarget, pool: &PoolId) -> bool {
+fn is_log_required(state: &Handover, target: &LogTarget, pool: &PoolId) -> bool {
     let is_already_open = state.logs.iter().any(|(open_target, _)| open_target == target);
     pool.tenant().is_none() && !is_already_open
 }
@@ -56,7 +56,7 @@ fn is_log_required(state: &State, target: &LogTarget, pool: &PoolId) -> bool {
 ///
 /// One tenant must not be able to hold up an upgrade, so a tenant's failure is normally ignored. But if no tenant can
 /// start, the new binary is the likely cause. The faults of the tenants that are being served now are then reported.
-fn dry_run_pools(plan: &Plan, executable: &Executable, state: &State, faults: &mut Faults) {
+fn dry_run_pools(plan: &Plan, executable: &Executable, state: &Handover, faults: &mut Faults) {
     let inspects_sites = false;
     let mut faults_of_serving_tenants = Faults::default();
     let mut has_any_tenant_started = false;
@@ -77,6 +77,6 @@ fn dry_run_pools(plan: &Plan, executable: &Executable, state: &State, faults: &m
 }
 
 /// Returns whether the running master has children that serve `pool`.
-fn is_serving(state: &State, pool: &PoolId) -> bool {
+fn is_serving(state: &Handover, pool: &PoolId) -> bool {
     state.groups.iter().any(|group| group.record.pool == *pool && group.is_serving())
 }

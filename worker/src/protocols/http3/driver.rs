@@ -59,7 +59,7 @@ pub struct Driver {
     /// Applies the timeouts, and holds the connection's permit.
     watchdog: Watchdog,
     /// This is None once the handshake is complete and the connection counts against the connection limit.
-    pending_handshake: Option<PendingHandshake>,
+    pending_handshake: Option<HandshakeWait>,
     handshake_timeout: HandshakeTimeout,
     /// The id in the latest GOAWAY. Requests with this id or a higher one are rejected.
     first_rejected_id: Option<u64>,
@@ -67,7 +67,7 @@ pub struct Driver {
     oldest_acknowledgment: Option<BoxedFuture>,
 }
 
-struct PendingHandshake {
+struct HandshakeWait {
     /// At first, this resolves when the QUIC handshake ends. If the worker is then at its connection limit, it is
     /// replaced by the delay before the next try.
     wait: BoxedFuture,
@@ -98,7 +98,7 @@ impl Driver {
             session,
             server_streams,
             watchdog,
-            pending_handshake: Some(PendingHandshake { wait, guard: handshake_guard }),
+            pending_handshake: Some(HandshakeWait { wait, guard: handshake_guard }),
             handshake_timeout,
             first_rejected_id: None,
             oldest_acknowledgment: None,
