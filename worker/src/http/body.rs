@@ -1,4 +1,7 @@
-//! A response body, which a transport pulls in chunks of the size it has room for.
+//! A response body. A transport pulls it in chunks, each as large as the transport has room for.
+//!
+//! A transport may ask for a chunk only while [`Body::remaining`] is above zero. After an error it must abort the
+//! stream, so that the client does not take the bytes that it has received for a complete body.
 
 use std::collections::VecDeque;
 use std::future::{Future, poll_fn};
@@ -16,182 +19,254 @@ use sha2::{Digest as _, Sha256};
 
 use crate::files::content::{Content, Source};
 use crate::files::offload::{self, IoMode, would_block};
-use crate::files::open_file::{self, Proof};
+use crate::files::open_file::{self, OpenFile, Proof};
 use crate::send_memory::{self, UNSENT};
 
-/// The most that transports ask for at once.
+/// The largest chunk that a transport asks for.
+// RENAME CHUNK MAX_CHUNK_SIZE
 pub const CHUNK: usize = 64 * 1024;
-/// Transfers that start together hash a large file once. One that takes longer than this may be stalled.
-const HEAD_START: Duration = Duration::from_secs(2);
 
-/// A read that has gone to a helper thread.
-type Reading = Pin<Box<dyn Future<Output = io::Result<(Vec<u8>, Proof)>>>>;
+/// While one transfer is computing a large file's digest, other transfers of that file do not compute it too. After
+/// this time the first transfer may be stalled, so a new transfer starts its own computation.
+const HASHING_TIMEOUT: Duration = Duration::from_secs(2);
 
+/// The bytes of a response that have not been handed to the transport yet, as a sequence of segments.
 pub struct Body {
+    /// The file or generated page that [`Segment::ContentRange`] refers to.
     content: Option<Rc<Content>>,
-    current: Piece,
-    later: VecDeque<Piece>,
+    current_segment: Segment,
+    later_segments: VecDeque<Segment>,
+    /// The number of bytes that are left in all segments together.
     remaining: u64,
-    /// Hashes a whole file as it goes out, to learn its digest.
+    /// This is set if the body computes the digest of a whole file while the file is being sent.
     hasher: Option<Box<Sha256>>,
-    proof: Proof,
-    digest_trailer: bool,
-    reading: Option<Reading>,
+    has_digest_trailer: bool,
+    file_reader: FileReader,
 }
 
-pub enum Piece {
+/// A run of a body's bytes. Only a multipart body has more than one segment with bytes in it.
+pub enum Segment {
+    /// Bytes that the segment holds itself, such as an error text or a multipart boundary.
     Literal(Bytes),
-    OfContent(Range<u64>),
+    /// A range of the bytes of the body's content.
+    ContentRange(Range<u64>),
 }
 
-/// What becomes of a whole body's digest.
+/// Says what a body that holds a whole file does about the file's SHA-256 digest.
 #[derive(Clone, Copy, PartialEq)]
 pub enum DigestUse {
+    /// The body does not compute the digest.
     None,
-    /// Work it out if it is unknown, for later responses.
-    Learn,
-    Trailer,
+    /// If the digest is unknown, the body computes it, so that later responses can send it in a header.
+    ComputeForLater,
+    /// The digest follows the body in a `Content-Digest` trailer. If it is unknown, the body computes it.
+    SendAsTrailer,
+}
+
+/// Reads the chunks of one transfer from an open file, without blocking the event loop.
+#[derive(Default)]
+struct FileReader {
+    /// The state with which [`OpenFile::read`] checks that all chunks come from one version of the file.
+    version_check: Proof,
+    /// The read that is running on a blocking thread, if any. It holds `version_check` until it ends.
+    pending_read: Option<Pin<Box<dyn Future<Output = io::Result<FinishedRead>>>>>,
+}
+
+/// The result of a read on a blocking thread.
+struct FinishedRead {
+    bytes: Vec<u8>,
+    version_check: Proof,
 }
 
 impl Body {
     pub fn empty() -> Self {
-        Self::of_bytes(Bytes::new())
+        Self::from_bytes(Bytes::new())
     }
 
-    pub fn of_bytes(bytes: Bytes) -> Self {
-        Self::of_piece(None, Piece::Literal(bytes))
+    pub fn from_bytes(bytes: Bytes) -> Self {
+        Self::from_one_segment(None, Segment::Literal(bytes))
     }
 
-    pub fn whole(content: Rc<Content>, digest: DigestUse) -> Self {
-        let hash = match (&content.source, content.digest(), digest) {
-            (Source::Memory(_), ..) | (_, Some(_), _) | (_, None, DigestUse::None) => false,
-            (_, None, DigestUse::Learn) => content.hashing_since.get().is_none_or(|since| since.elapsed() > HEAD_START),
-            (_, None, DigestUse::Trailer) => true,
-        };
-        if hash {
+    /// Creates a body that holds all of `content`.
+    pub fn from_content(content: Rc<Content>, digest_use: DigestUse) -> Self {
+        let computes_digest = should_compute_digest(&content, digest_use);
+        if computes_digest {
             content.hashing_since.set(Some(Instant::now()));
         }
-        let proof = match &content.source {
+        let version_check = match &content.source {
+            // The file may still be changing without any change to its metadata, so all its bytes must be checked.
             Source::File(file) if content.unsettled => file.proof_from_start(),
             _ => Proof::default(),
         };
-        let all = Piece::OfContent(0..content.length);
-        let mut body = Self::of_piece(Some(content), all);
-        body.hasher = hash.then(Box::default);
-        body.proof = proof;
-        body.digest_trailer = digest == DigestUse::Trailer;
+        let whole_content = Segment::ContentRange(0..content.length);
+        let mut body = Self::from_one_segment(Some(content), whole_content);
+        body.hasher = computes_digest.then(Box::default);
+        body.file_reader.version_check = version_check;
+        body.has_digest_trailer = digest_use == DigestUse::SendAsTrailer;
         body
     }
 
-    /// No piece may be empty.
-    pub fn of_pieces(content: Rc<Content>, pieces: impl IntoIterator<Item = Piece>) -> Self {
-        let mut body = Self::of_piece(Some(content), Piece::Literal(Bytes::new()));
-        body.later = pieces.into_iter().collect();
-        body.remaining = body.later.iter().map(Piece::length).sum();
+    /// Creates a body from ranges of `content` and literal bytes. No segment may be empty.
+    pub fn from_segments(content: Rc<Content>, segments: impl IntoIterator<Item = Segment>) -> Self {
+        let mut body = Self::from_one_segment(Some(content), Segment::Literal(Bytes::new()));
+        body.later_segments = segments.into_iter().collect();
+        body.remaining = body.later_segments.iter().map(Segment::length).sum();
         body
     }
 
-    fn of_piece(content: Option<Rc<Content>>, current: Piece) -> Self {
-        let remaining = current.length();
+    fn from_one_segment(content: Option<Rc<Content>>, segment: Segment) -> Self {
+        let remaining = segment.length();
         Self {
             content,
-            current,
-            later: VecDeque::new(),
+            current_segment: segment,
+            later_segments: VecDeque::new(),
             remaining,
             hasher: None,
-            proof: Proof::default(),
-            digest_trailer: false,
-            reading: None,
+            has_digest_trailer: false,
+            file_reader: FileReader::default(),
         }
     }
 
+    /// Returns the number of bytes that the transport has not pulled yet.
     pub fn remaining(&self) -> u64 {
         self.remaining
     }
 
-    /// Whether chunks are views of memory that is held anyway, rather than new buffers.
+    /// Returns true if the chunks are slices of memory that is held anyway. Otherwise each chunk is a new buffer.
     pub fn is_in_memory(&self) -> bool {
         !matches!(self.content.as_deref(), Some(Content { source: Source::File(_), .. }))
     }
 
+    /// Returns true if a trailer is to follow the last chunk, and it has not been taken yet.
     pub fn has_trailer(&self) -> bool {
-        self.digest_trailer
+        self.has_digest_trailer
     }
 
-    /// The Content-Digest trailer, once all chunks are out.
+    /// Returns the value of the `Content-Digest` trailer, at most once. Call it after the last chunk.
     pub fn take_trailer(&mut self) -> Option<HeaderValue> {
-        std::mem::take(&mut self.digest_trailer).then(|| self.content.as_ref()?.digest_field())?
-    }
-
-    pub async fn chunk(&mut self, limit: usize) -> io::Result<Bytes> {
-        poll_fn(|context| self.poll_chunk(context, limit)).await
-    }
-
-    /// The next 1 to `limit` bytes; call it only while some remain. After an error the stream must be aborted.
-    pub fn poll_chunk(&mut self, context: &mut Context, limit: usize) -> Poll<io::Result<Bytes>> {
-        if self.current.length() == 0 {
-            self.current = self.later.pop_front().ok_or(io::ErrorKind::UnexpectedEof)?;
+        if !self.has_digest_trailer {
+            return None;
         }
-        let length = self.current.length().min(limit as u64) as usize;
-        let chunk = match (&mut self.current, self.content.as_ref().map(|content| &content.source)) {
-            (Piece::Literal(bytes), _) => bytes.split_to(length),
-            (Piece::OfContent(_), None) => return Poll::Ready(Err(io::ErrorKind::UnexpectedEof.into())),
-            (Piece::OfContent(range), Some(Source::Memory(bytes))) => {
-                bytes.slice(range.start as usize..range.start as usize + length)
-            }
-            (Piece::OfContent(range), Some(Source::File(file))) => loop {
-                let length = send_memory::piece_size(length);
-                if let Some(reading) = &mut self.reading {
-                    let read = ready!(reading.as_mut().poll(context));
-                    self.reading = None;
-                    let (bytes, proof) = read?;
-                    self.proof = proof;
-                    break UNSENT.track(bytes);
-                }
-                let read = file.read(range.clone(), length, &mut self.proof, IoMode::NoWait);
-                if !would_block(&read) {
-                    break UNSENT.track(read?);
-                }
-                let queue = file.read_queue();
-                let (file, range, mut proof) = (Arc::clone(file), range.clone(), std::mem::take(&mut self.proof));
-                let read = move || Ok((file.read(range, length, &mut proof, IoMode::Wait)?, proof));
-                self.reading = Some(Box::pin(offload::run(queue, read)));
-            },
-        };
-        if let Piece::OfContent(range) = &mut self.current {
-            range.start += chunk.len() as u64;
-            if let Some(content) = &self.content {
+        self.has_digest_trailer = false;
+        self.content.as_ref()?.digest_field()
+    }
+
+    /// The `async` form of [`poll_chunk`](Self::poll_chunk).
+    // RENAME chunk next_chunk
+    pub async fn chunk(&mut self, max_length: usize) -> io::Result<Bytes> {
+        poll_fn(|context| self.poll_chunk(context, max_length)).await
+    }
+
+    /// Returns the next 1 to `max_length` bytes. If a call returns `Pending`, the read that it has started keeps the
+    /// `max_length` of that call.
+    pub fn poll_chunk(&mut self, context: &mut Context, max_length: usize) -> Poll<io::Result<Bytes>> {
+        if self.current_segment.length() == 0 {
+            self.current_segment = self.later_segments.pop_front().ok_or(io::ErrorKind::UnexpectedEof)?;
+        }
+        let length = self.current_segment.length().min(max_length as u64) as usize;
+        let chunk = match &mut self.current_segment {
+            Segment::Literal(bytes) => bytes.split_to(length),
+            Segment::ContentRange(range) => {
+                let content = self.content.as_ref().ok_or(io::ErrorKind::UnexpectedEof)?;
+                let chunk = match &content.source {
+                    Source::Memory(bytes) => {
+                        let start = range.start as usize;
+                        bytes.slice(start..start + length)
+                    }
+                    Source::File(file) => ready!(self.file_reader.poll_read(context, file, range, length))?,
+                };
+                range.start += chunk.len() as u64;
                 content.note_sent(chunk.len());
+                chunk
             }
-        }
+        };
         self.remaining -= chunk.len() as u64;
-        Poll::Ready(self.hash(&chunk).map(|()| chunk))
+        self.update_digest(&chunk)?;
+        Poll::Ready(Ok(chunk))
     }
 
-    /// Withholds the last chunk if the bytes were not those that the headers promised.
-    fn hash(&mut self, chunk: &[u8]) -> io::Result<()> {
-        let (Some(hasher), Some(content)) = (&mut self.hasher, &self.content) else { return Ok(()) };
+    /// Adds `chunk` to the digest, if the body computes one.
+    ///
+    /// It fails at the last chunk if the result differs from a digest that has become known meanwhile. The bytes were
+    /// then not those that the headers promised, and the last chunk must not be sent.
+    fn update_digest(&mut self, chunk: &[u8]) -> io::Result<()> {
+        let Some(hasher) = &mut self.hasher else { return Ok(()) };
+        let Some(content) = &self.content else { return Ok(()) };
         hasher.update(chunk);
-        if self.remaining > 0 || content.confirm_digest(hasher.finalize_reset().into()) {
+        if self.remaining > 0 {
             return Ok(());
         }
-        Err(open_file::changed())
+        let digest = hasher.finalize_reset().into();
+        if content.confirm_digest(digest) { Ok(()) } else { Err(open_file::changed()) }
     }
 }
 
 impl Drop for Body {
     fn drop(&mut self) {
-        if let (Some(_), Some(content)) = (&self.hasher, &self.content) {
+        // If this transfer ends early, the next one may compute the digest without waiting for `HASHING_TIMEOUT`.
+        if self.hasher.is_some()
+            && let Some(content) = &self.content
+        {
             content.hashing_since.set(None);
         }
     }
 }
 
-impl Piece {
+fn should_compute_digest(content: &Content, digest_use: DigestUse) -> bool {
+    if matches!(content.source, Source::Memory(_)) || content.digest().is_some() {
+        return false;
+    }
+    match digest_use {
+        DigestUse::None => false,
+        DigestUse::ComputeForLater => content.hashing_since.get().is_none_or(|since| since.elapsed() > HASHING_TIMEOUT),
+        DigestUse::SendAsTrailer => true,
+    }
+}
+
+impl Segment {
     fn length(&self) -> u64 {
         match self {
             Self::Literal(bytes) => bytes.len() as u64,
-            Self::OfContent(range) => range.end - range.start,
+            Self::ContentRange(range) => range.end - range.start,
         }
+    }
+}
+
+impl FileReader {
+    /// Reads up to `max_length` bytes from the start of `range`. It first tries a read that does not wait, and uses a
+    /// blocking thread if that is not possible.
+    fn poll_read(
+        &mut self,
+        context: &mut Context,
+        file: &Arc<OpenFile>,
+        range: &Range<u64>,
+        max_length: usize,
+    ) -> Poll<io::Result<Bytes>> {
+        loop {
+            if let Some(pending_read) = &mut self.pending_read {
+                let result = ready!(pending_read.as_mut().poll(context));
+                self.pending_read = None;
+                let finished_read = result?;
+                self.version_check = finished_read.version_check;
+                return Poll::Ready(Ok(UNSENT.track(finished_read.bytes)));
+            }
+            // Chunks are smaller while many unsent bytes are in memory.
+            let length = send_memory::piece_size(max_length);
+            let result = file.read(range.clone(), length, &mut self.version_check, IoMode::NoWait);
+            if !would_block(&result) {
+                return Poll::Ready(Ok(UNSENT.track(result?)));
+            }
+            self.start_blocking_read(Arc::clone(file), range.clone(), length);
+        }
+    }
+
+    fn start_blocking_read(&mut self, file: Arc<OpenFile>, range: Range<u64>, max_length: usize) {
+        let queue = file.read_queue();
+        let mut version_check = std::mem::take(&mut self.version_check);
+        let read = move || {
+            let bytes = file.read(range, max_length, &mut version_check, IoMode::Wait)?;
+            Ok(FinishedRead { bytes, version_check })
+        };
+        self.pending_read = Some(Box::pin(offload::run(queue, read)));
     }
 }

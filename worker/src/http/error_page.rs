@@ -1,4 +1,5 @@
-//! The body of an error: the site's own page, or a small one of ours for a browser.
+//! Replaces the plain text body of an error response with a page: either the site's own page from `error_pages`, or a
+//! small built-in page for browsers.
 
 use std::sync::LazyLock;
 
@@ -13,67 +14,83 @@ use super::body::{Body, DigestUse};
 use super::exchange::Exchange;
 use super::fields::header_value;
 use super::response::Response;
-use super::rules::Matched;
+use super::rules::MatchedRules;
 use super::site::Site;
 use crate::files::sidecars::Coding;
 
-/// It is inline: a client that is refused the page would be refused a stylesheet too.
-const STYLE: &str =
+/// The CSS of the built-in page. It is inline, because a client that has been refused a page would be refused a
+/// separate stylesheet too.
+const INLINE_STYLE: &str =
     concat!(include_str!("page.css"), "main { max-width: 30rem; padding-top: 20vh; }\np { font-size: 1rem; }");
 
+/// The `Content-Security-Policy` directive that allows [`INLINE_STYLE`], by its hash, and no other style.
 static STYLE_DIRECTIVE: LazyLock<String> =
-    LazyLock::new(|| format!("style-src 'sha256-{}'", STANDARD.encode(Sha256::digest(STYLE))));
+    LazyLock::new(|| format!("style-src 'sha256-{}'", STANDARD.encode(Sha256::digest(INLINE_STYLE))));
 
-/// Gives the response the site's page for its status, and returns the rules for that. None if it has no such page.
-pub async fn use_own(
+/// Makes the site's page for the response's status the body of `response`, and returns the header rules for that page.
+///
+/// If the site has no such page, or the page cannot be read, it returns None and leaves `response` as it is.
+pub async fn use_site_page(
     exchange: &Exchange,
     site: &'static Site,
-    asked: &[u8],
+    requested_path: &[u8],
     response: &mut Response,
-) -> Option<Matched<'static>> {
-    let (store, page) =
-        (&exchange.http_context.store, site.vhost.error_pages.get(&response.status.as_u16())?.as_bytes());
-    let mut found = store.find(site.root?, page, exchange.started).await.ok()?;
-    let content = store.content(&mut found, page, Coding::Identity).await.ok()?;
+) -> Option<MatchedRules<'static>> {
+    let file_cache = &exchange.http_context.file_cache;
+    let page_path = site.vhost.error_pages.get(&response.status.as_u16())?.as_bytes();
+    let mut file = file_cache.find(site.root?, page_path, exchange.started_at).await.ok()?;
+    let content = file_cache.content(&mut file, page_path, Coding::Identity).await.ok()?;
 
-    let rules = site.rules.for_stand_in(asked, Some(page));
-    let coding = rules.stored_coding(page);
-    response.set(header::CONTENT_TYPE, exchange.http_context.media_types.of_stored(page, coding));
+    let rules = site.header_rules.for_substitute(requested_path, Some(page_path));
+    let media_type = exchange.http_context.media_types.for_file(page_path, rules.stored_coding(page_path));
+    response.set(header::CONTENT_TYPE, media_type);
+    // `MatchedRules::apply` does not put these headers on an error, but here they describe the page that is sent.
     for name in [header::CONTENT_TYPE, header::CONTENT_LANGUAGE, header::CONTENT_ENCODING] {
         if let Some(value) = rules.value(&name) {
             response.set(name, value.clone());
         }
     }
     response.set(header::CONTENT_LENGTH, content.content_length.clone());
-    response.body = Body::whole(content, DigestUse::None);
+    response.body = Body::from_content(content, DigestUse::None);
     Some(rules)
 }
 
-/// Replaces a plain error's text. Call it once the response has its content security policy.
-pub fn use_built_in(response: &mut Response) {
+/// Makes the built-in page the body of `response`.
+///
+/// Call it after the response has got its `Content-Security-Policy`, because it changes that header.
+pub fn use_built_in_page(response: &mut Response) {
     let status = response.status;
+    let explanation = explanation(status);
     let page = format!(
         "<!doctype html>\n<html lang=\"en\">\n<meta charset=\"utf-8\">\n\
          <meta name=\"viewport\" content=\"width=device-width, initial-scale=1\">\n\
          <meta name=\"color-scheme\" content=\"light dark\">\n<title>{status}</title>\n\
-         <style>{STYLE}</style>\n<main>\n<h1>{status}</h1>\n<p>{}</p>\n</main>\n",
-        explanation(status)
+         <style>{INLINE_STYLE}</style>\n<main>\n<h1>{status}</h1>\n<p>{explanation}</p>\n</main>\n"
     );
     response.set(header::CONTENT_TYPE, const { HeaderValue::from_static("text/html; charset=utf-8") });
     response.set(header::CONTENT_LENGTH, page.len().into());
-    response.body = Body::of_bytes(Bytes::from(page));
+    response.body = Body::from_bytes(Bytes::from(page));
 
     if let Some(policy) = response.headers.get(header::CONTENT_SECURITY_POLICY) {
-        let policy = String::from_utf8_lossy(policy.as_bytes());
-        let is_kept =
-            |directive: &&str| !directive.is_empty() && !directive.to_ascii_lowercase().starts_with("style-src");
-        let directives: Vec<&str> =
-            policy.split(';').map(str::trim).filter(is_kept).chain([&**STYLE_DIRECTIVE]).collect();
-        let policy = header_value(directives.join("; "));
-        response.set(header::CONTENT_SECURITY_POLICY, policy);
+        let new_policy = allow_inline_style(policy);
+        response.set(header::CONTENT_SECURITY_POLICY, new_policy);
     }
 }
 
+/// Returns `policy` with [`STYLE_DIRECTIVE`] in place of its own directives for styles.
+fn allow_inline_style(policy: &HeaderValue) -> HeaderValue {
+    let policy = String::from_utf8_lossy(policy.as_bytes());
+    let mut directives = Vec::new();
+    for directive in policy.split(';').map(str::trim) {
+        if !directive.is_empty() && !directive.to_ascii_lowercase().starts_with("style-src") {
+            directives.push(directive);
+        }
+    }
+    directives.push(STYLE_DIRECTIVE.as_str());
+    header_value(directives.join("; "))
+}
+
+/// Returns the sentence that the built-in page shows to the visitor.
 fn explanation(status: StatusCode) -> &'static str {
     match status {
         StatusCode::UNAUTHORIZED => "This site needs a user name and a password. Reload the page to enter them.",

@@ -1,4 +1,7 @@
-//! One request from its head to its last byte. It is logged and counted when dropped, however it ended.
+//! An exchange is one request and its response, from the request's head to the response's last byte.
+//!
+//! Dropping an exchange writes its access log line and updates the metrics, however the request has ended. So a
+//! transport must keep the exchange until it has sent the body, and must add what it sends to `bytes_sent`.
 
 use std::cell::OnceCell;
 use std::net::SocketAddr;
@@ -6,161 +9,220 @@ use std::rc::Rc;
 use std::sync::Arc;
 use std::time::Instant;
 
-use http::header::{HOST, HeaderValue, REFERER, USER_AGENT};
+use http::header::{HOST, HeaderMap, HeaderValue, REFERER, USER_AGENT};
 use http::request::Parts;
-use http::{Method, Request, Version};
+use http::{Method, Request, StatusCode, Version};
 use taberna_ipc::certificate::Certificate;
 use taberna_ipc::report::Protocol;
 use taberna_ipc::start::ListenerKind;
+use tokio::sync::Semaphore;
 
 use super::client_address::Origin;
 use super::context::HttpContext;
 use super::fields::{ORDINARY_HEAD, PRIORITY, head_size, header_value};
-use super::passwords::Attempts;
+use super::passwords::ConnectionAttempts;
 use super::site::Site;
 use crate::access_log::Line;
 use crate::counters;
 
-/// Logged for a request whose client left before it was answered, as nginx does.
-const CLIENT_LEFT: u16 = 499;
+/// The status that is logged for a request whose client left before the response was ready. nginx uses the same number.
+const STATUS_CLIENT_CLOSED_REQUEST: u16 = 499;
 
-/// What a connection knows of its client.
+/// When a large request head is shrunk, the URI and each header value that is kept are cut to this length.
+const MAX_KEPT_VALUE_LENGTH: usize = ORDINARY_HEAD / 2;
+
+/// What one connection knows about its client. All requests on the connection share it.
 pub struct Client {
-    /// None on the Unix socket.
+    /// The peer's address, or the address that a PROXY protocol header has named. It is None on the Unix socket.
     pub peer: Option<SocketAddr>,
-    pub kind: ListenerKind,
-    /// The port on which clients reach HTTPS.
+    pub listener_kind: ListenerKind,
+    /// The port on which clients reach HTTPS. Redirects from plain HTTP lead to it.
     pub https_port: u16,
+    /// The `Alt-Svc` value that offers HTTP/3. Only TLS connections over TCP have one.
     pub alt_svc: Option<HeaderValue>,
+    /// This is None on a connection without TLS.
     pub handshake: Option<Handshake>,
-    pub peer_text: OnceCell<String>,
-    /// Limits the listings that one connection has in the queue or in memory.
-    pub listing_turns: OnceCell<Arc<tokio::sync::Semaphore>>,
-    pub login_attempts: OnceCell<Box<Attempts>>,
+    /// `peer` as the access log shows it. It is formatted on first use.
+    pub peer_log_text: OnceCell<String>,
+    /// This semaphore limits how many directory listings the connection has waiting for a thread or held in memory.
+    pub listing_permits: OnceCell<Arc<Semaphore>>,
+    pub login_attempts: OnceCell<Box<ConnectionAttempts>>,
 }
 
+/// What a connection's TLS handshake has established.
 pub struct Handshake {
     pub sni: Option<String>,
+    /// The index in [`HttpContext::sites`] of the site that the SNI has selected.
+    // RENAME site site_index
     pub site: usize,
+    /// The certificate of that site.
     pub certificate: Arc<Certificate>,
 }
 
+/// One request, and what the access log needs to know about its response. `dispatch.rs` has the methods that produce
+/// the response.
 pub struct Exchange {
     pub(super) http_context: &'static HttpContext,
     pub(super) client: Rc<Client>,
+    /// The request's head. Once the response has been produced, most of a large head is gone.
     pub request: Parts,
+    /// The size of the head as it arrived, measured by [`head_size`].
     pub(super) head_size: usize,
-    pub(super) started: Instant,
+    pub(super) started_at: Instant,
+    /// The site that answers the request. It is None before the site is chosen, and if there is no such site.
     pub(super) site: Option<&'static Site>,
+    /// The response's status code, for the access log and the metrics.
     pub(super) status: u16,
-    /// Body bytes handed to the transport.
+    /// The number of body bytes that have been handed to the transport.
     pub bytes_sent: u64,
-    pub(super) origin: Origin,
-    /// Who has logged in.
+    pub(super) client_address: Origin,
+    /// The name of the user, after a successful login.
     pub(super) user: Option<&'static str>,
-    /// If the head could not be parsed, `request` is a blank, and this is what is known of its first line.
-    unparsed: Option<Box<[u8]>>,
+    /// If the head could not be parsed, this holds what is known of its request line, and `request` is a placeholder.
+    unparsed_request_line: Option<Box<[u8]>>,
 }
 
 impl Exchange {
     pub fn new(http_context: &'static HttpContext, client: Rc<Client>, request: Parts) -> Self {
-        let origin = Origin::of(client.peer.map(|peer| peer.ip()), &request.headers, &http_context.settings.proxies);
-        let started = Instant::now();
+        let peer_ip = client.peer.map(|peer| peer.ip());
+        let client_address = Origin::of(peer_ip, &request.headers, &http_context.settings.proxies);
+        let started_at = Instant::now();
         Self {
             http_context,
             client,
             head_size: head_size(&request),
             request,
-            started,
+            started_at,
             site: None,
-            status: CLIENT_LEFT,
+            status: STATUS_CLIENT_CLOSED_REQUEST,
             bytes_sent: 0,
-            origin,
+            client_address,
             user: None,
-            unparsed: None,
+            unparsed_request_line: None,
         }
     }
 
-    /// For refusing a request whose head could not be read.
+    /// Creates an exchange for a request whose head could not be parsed, so that the transport can refuse it.
+    /// `request_line` may be incomplete or empty.
+    // RENAME unparsed from_unparsed_head
     pub fn unparsed(
         http_context: &'static HttpContext,
         client: Rc<Client>,
         version: Version,
-        first_line: &[u8],
+        request_line: &[u8],
     ) -> Self {
-        let mut exchange = Self::new(http_context, client, Request::new(()).into_parts().0);
+        let (placeholder_head, ()) = Request::new(()).into_parts();
+        let mut exchange = Self::new(http_context, client, placeholder_head);
         exchange.request.version = version;
-        exchange.unparsed = Some(first_line.into());
+        exchange.unparsed_request_line = Some(request_line.into());
         exchange
     }
 
-    /// Logs a request that is not HTTP, and whose stream has been reset for that.
+    /// Logs a 400 for a request that is not valid HTTP, and whose stream has been reset for that reason.
     pub fn log_malformed(http_context: &'static HttpContext, client: Rc<Client>, version: Version) {
-        Self::unparsed(http_context, client, version, b"").status = 400;
+        let mut exchange = Self::unparsed(http_context, client, version, b"");
+        exchange.status = StatusCode::BAD_REQUEST.as_u16();
+        // Dropping the exchange logs it.
+        drop(exchange);
     }
 
     pub(super) fn is_get_or_head(&self) -> bool {
         matches!(self.request.method, Method::GET | Method::HEAD)
     }
 
-    /// Keeps only what the log and the scheduler need while the body goes out, in copies: a slice would keep its whole buffer.
-    pub(super) fn shed_head(&mut self) {
-        let copy = |bytes: &[u8]| bytes[..bytes.len().min(ORDINARY_HEAD / 2)].to_vec();
-        let kept = [HOST, PRIORITY, REFERER, USER_AGENT]
-            .into_iter()
-            .filter_map(|name| Some((name.clone(), header_value(copy(self.request.headers.get(name)?.as_bytes())))));
-        self.request.headers = kept.collect();
-        self.request.uri = copy(self.request.uri.to_string().as_bytes()).try_into().unwrap_or_default();
+    /// Frees the memory of a large request head, which would otherwise stay allocated while the body is sent.
+    ///
+    /// It keeps only what the access log and the scheduler of response bodies need. These values are copied, because a
+    /// slice would keep the whole buffer of the head alive.
+    pub(super) fn shrink_request_head(&mut self) {
+        let truncated_copy = |bytes: &[u8]| bytes[..bytes.len().min(MAX_KEPT_VALUE_LENGTH)].to_vec();
+        let mut kept_headers = HeaderMap::new();
+        for name in [HOST, PRIORITY, REFERER, USER_AGENT] {
+            if let Some(value) = self.request.headers.get(&name) {
+                kept_headers.insert(name, header_value(truncated_copy(value.as_bytes())));
+            }
+        }
+        self.request.headers = kept_headers;
+        let uri = truncated_copy(self.request.uri.to_string().as_bytes());
+        self.request.uri = uri.try_into().unwrap_or_default();
     }
 
-    fn log(&self) {
-        let Some(log) = self.site.map_or(self.http_context.log, |site| site.log) else { return };
-        let forwarded = self.origin.forwarded().map(|address| address.to_string());
-        let peer =
-            || self.client.peer_text.get_or_init(|| self.client.peer.map_or("@".into(), |peer| peer.to_string()));
-        let request = &self.request;
-        let field = |name| request.headers.get(name).map_or(&[][..], HeaderValue::as_bytes);
-        let target = request.uri.path_and_query().map_or("", |target| target.as_str());
-        let (method, uri) = match &self.unparsed {
-            None => (request.method.as_str().as_bytes(), target.as_bytes()),
-            Some(line) => {
-                let mut words = line.trim_ascii().split(|&byte| byte == b' ');
-                (words.next().unwrap_or_default(), words.next().unwrap_or_default())
-            }
+    fn write_access_log(&self) {
+        let log_id = match self.site {
+            Some(site) => site.access_log,
+            None => self.http_context.default_access_log,
         };
+        let Some(log_id) = log_id else { return };
+
+        let request = &self.request;
+        let header_or_empty = |name| request.headers.get(name).map(HeaderValue::as_bytes).unwrap_or_default();
+        let method;
+        let target;
+        if let Some(request_line) = &self.unparsed_request_line {
+            let mut words = request_line.trim_ascii().split(|&byte| byte == b' ');
+            method = words.next().unwrap_or_default();
+            target = words.next().unwrap_or_default();
+        } else {
+            method = request.method.as_str().as_bytes();
+            target = request.uri.path_and_query().map_or("", |target| target.as_str()).as_bytes();
+        }
+        let host = match request.uri.authority() {
+            Some(authority) => authority.as_str().as_bytes(),
+            None => header_or_empty(HOST),
+        };
+        let forwarded_address = self.client_address.forwarded_address().map(|address| address.to_string());
         let line = Line {
-            remote: forwarded.as_ref().unwrap_or_else(peer),
-            proto: match request.version {
-                Version::HTTP_10 => "HTTP/1.0",
-                Version::HTTP_2 => "HTTP/2.0",
-                Version::HTTP_3 => "HTTP/3.0",
-                _ => "HTTP/1.1",
-            },
+            remote: forwarded_address.as_deref().unwrap_or_else(|| self.client.peer_for_log()),
+            proto: version_name(request.version),
             method,
-            uri,
+            uri: target,
             status: self.status,
             bytes: self.bytes_sent,
-            duration: self.started.elapsed(),
-            user_agent: field(USER_AGENT),
-            referer: field(REFERER),
+            duration: self.started_at.elapsed(),
+            user_agent: header_or_empty(USER_AGENT),
+            referer: header_or_empty(REFERER),
             user: self.user,
-            host: request.uri.authority().map_or_else(|| field(HOST), |authority| authority.as_str().as_bytes()),
+            host,
         };
-        self.http_context.logs.append(log, &line);
+        self.http_context.access_logs.append(log_id, &line);
+    }
+
+    fn update_metrics(&self) {
+        let protocol = match self.request.version {
+            Version::HTTP_2 => Protocol::Http2,
+            Version::HTTP_3 => Protocol::Http3,
+            _ => Protocol::Http1,
+        };
+        let site_index = self.site.map(|site| site.index);
+        let status_class = (self.status / 100) as u8;
+        counters::request(site_index, protocol, status_class, self.bytes_sent, self.started_at.elapsed());
     }
 }
 
 impl Drop for Exchange {
     fn drop(&mut self) {
-        self.log();
+        self.write_access_log();
         if self.http_context.settings.metrics {
-            let protocol = match self.request.version {
-                Version::HTTP_2 => Protocol::Http2,
-                Version::HTTP_3 => Protocol::Http3,
-                _ => Protocol::Http1,
-            };
-            let site = self.site.map(|site| site.index);
-            counters::request(site, protocol, (self.status / 100) as u8, self.bytes_sent, self.started.elapsed());
+            self.update_metrics();
         }
+    }
+}
+
+impl Client {
+    /// Returns the peer's address and port, or `@` on the Unix socket.
+    fn peer_for_log(&self) -> &str {
+        self.peer_log_text.get_or_init(|| match self.peer {
+            Some(peer) => peer.to_string(),
+            None => "@".into(),
+        })
+    }
+}
+
+fn version_name(version: Version) -> &'static str {
+    match version {
+        Version::HTTP_10 => "HTTP/1.0",
+        Version::HTTP_2 => "HTTP/2.0",
+        Version::HTTP_3 => "HTTP/3.0",
+        _ => "HTTP/1.1",
     }
 }

@@ -1,18 +1,21 @@
-//! Content-Type by file extension: a built-in table, under the operator's own.
+//! Chooses a file's `Content-Type` by its extension. The operator's own types take precedence over a built-in table.
 
 use std::collections::{BTreeMap, HashMap};
 
 use foldhash::fast::RandomState;
 use http::HeaderValue;
 
-use super::fields::lasting_value;
+use super::fields::leak_header_value;
 use super::path::extension;
 use crate::files::sidecars::Coding;
 
-/// Longer extensions have no type.
-pub const MAX_EXTENSION: usize = 32;
+/// A longer extension is not looked up, so it has no type.
+const MAX_EXTENSION_LENGTH: usize = 32;
 
-const BUILT_IN: &[(&str, &str)] = &[
+const DEFAULT_MEDIA_TYPE: &str = "application/octet-stream";
+
+/// Each row has a media type, and then its extensions with spaces between them.
+const BUILT_IN_TYPES: &[(&str, &str)] = &[
     ("application/atom+xml", "atom"),
     ("application/epub+zip", "epub"),
     ("application/geo+json", "geojson"),
@@ -142,8 +145,9 @@ const BUILT_IN: &[(&str, &str)] = &[
     ("video/x-msvideo", "avi"),
 ];
 
-/// Files whose names are fixed by those who fetch them, and have no extension.
-const BY_NAME: [(&str, &str); 6] = [
+/// These files have no extension, because the clients that fetch them prescribe their names. Each row has the end of
+/// a path, and then the media type.
+const TYPES_BY_PATH_SUFFIX: [(&str, &str); 6] = [
     ("/apple-app-site-association", "application/json"),
     ("/.well-known/matrix/client", "application/json"),
     ("/.well-known/matrix/server", "application/json"),
@@ -152,65 +156,97 @@ const BY_NAME: [(&str, &str); 6] = [
     ("/.well-known/atproto-did", "text/plain; charset=utf-8"),
 ];
 
-pub struct MediaTypes(HashMap<&'static [u8], HeaderValue, RandomState>);
+/// A media type with one of these endings compresses well. So does every `text/` type.
+const COMPRESSIBLE_TYPE_SUFFIXES: [&str; 12] = [
+    "json",
+    "xml",
+    "/wasm",
+    "/ttf",
+    "/otf",
+    "/vnd.ms-fontobject",
+    "/bmp",
+    "/vnd.microsoft.icon",
+    "/toml",
+    "/yaml",
+    "/rtf",
+    "/sql",
+];
+
+/// The `Content-Type` values of a worker, ready to be sent.
+pub struct MediaTypes {
+    /// The keys are in lower case.
+    by_extension: HashMap<&'static [u8], HeaderValue, RandomState>,
+}
 
 impl MediaTypes {
-    pub fn new(overrides: &'static BTreeMap<String, String>) -> Self {
-        let built_in = BUILT_IN
-            .iter()
-            .flat_map(|(media_type, list)| list.split(' ').map(move |extension| (extension, *media_type)));
-        let overrides = overrides.iter().map(|(extension, media_type)| (extension.as_str(), media_type.as_str()));
-        let table = built_in.chain(overrides).map(|(extension, media_type)| {
-            let charset =
-                if media_type.starts_with("text/") && !media_type.contains(';') { "; charset=utf-8" } else { "" };
-            (extension.as_bytes(), lasting_value(&format!("{media_type}{charset}")))
-        });
-        Self(table.collect())
+    /// `configured_types` maps lower-case extensions to the media types that the operator has chosen.
+    pub fn new(configured_types: &'static BTreeMap<String, String>) -> Self {
+        let mut by_extension = HashMap::default();
+        for (media_type, extensions) in BUILT_IN_TYPES {
+            for extension in extensions.split(' ') {
+                by_extension.insert(extension.as_bytes(), content_type_value(media_type));
+            }
+        }
+        for (extension, media_type) in configured_types {
+            by_extension.insert(extension.as_bytes(), content_type_value(media_type));
+        }
+        Self { by_extension }
     }
 
-    pub fn of(&self, path: &[u8]) -> HeaderValue {
-        let mut buffer = [0; MAX_EXTENSION];
-        let known = extension(path).and_then(|extension| {
-            let lower = buffer.get_mut(..extension.len())?;
-            lower.copy_from_slice(extension);
-            lower.make_ascii_lowercase();
-            self.0.get(&*lower)
-        });
-        known.cloned().unwrap_or_else(|| {
-            let by_name = BY_NAME.iter().find(|(name, _)| path.ends_with(name.as_bytes()));
-            HeaderValue::from_static(by_name.map_or("application/octet-stream", |(_, media_type)| media_type))
-        })
+    /// Returns the `Content-Type` of the file at `path`.
+    ///
+    /// If the file is stored in compressed form, `stored_coding` names the coding, and that coding's suffix is ignored.
+    /// For example, `game.js.gz` is then a script.
+    pub fn for_file(&self, path: &[u8], stored_coding: Option<Coding>) -> HeaderValue {
+        let without_suffix = stored_coding.and_then(|coding| path.strip_suffix(coding.suffix().as_bytes()));
+        let path = without_suffix.unwrap_or(path);
+        if let Some(value) = self.look_up_extension(path) {
+            return value.clone();
+        }
+        for (path_suffix, media_type) in TYPES_BY_PATH_SUFFIX {
+            if path.ends_with(path_suffix.as_bytes()) {
+                return HeaderValue::from_static(media_type);
+            }
+        }
+        HeaderValue::from_static(DEFAULT_MEDIA_TYPE)
     }
 
-    /// For a file that is stored in `coding`: `game.js.gz` is then a script.
-    pub fn of_stored(&self, path: &[u8], coding: Option<Coding>) -> HeaderValue {
-        self.of(coding.and_then(|coding| path.strip_suffix(coding.suffix().as_bytes())).unwrap_or(path))
+    fn look_up_extension(&self, path: &[u8]) -> Option<&HeaderValue> {
+        let extension = extension(path)?;
+        // A buffer on the stack saves an allocation for each request.
+        let mut buffer = [0; MAX_EXTENSION_LENGTH];
+        let lower_case = buffer.get_mut(..extension.len())?;
+        lower_case.copy_from_slice(extension);
+        lower_case.make_ascii_lowercase();
+        self.by_extension.get(&*lower_case)
     }
 }
 
-/// The built-in type for a lower-case extension, without parameters.
-pub fn built_in(extension: &str) -> Option<&'static str> {
-    BUILT_IN.iter().find(|(_, list)| list.split(' ').any(|known| known == extension)).map(|(media_type, _)| *media_type)
+/// Makes a header value of `media_type`. A text type without parameters is declared to be UTF-8.
+fn content_type_value(media_type: &str) -> HeaderValue {
+    let needs_charset = media_type.starts_with("text/") && !media_type.contains(';');
+    let charset = if needs_charset { "; charset=utf-8" } else { "" };
+    leak_header_value(&format!("{media_type}{charset}"))
 }
 
-/// Whether a file with this name gains from sidecars.
+/// Returns true if a file with this name is likely to compress well, so that compressed copies of it (sidecars) are
+/// worth making. Only the built-in types are considered.
 pub fn is_compressible(path: &[u8]) -> bool {
-    const ENDINGS: [&str; 12] = [
-        "json",
-        "xml",
-        "/wasm",
-        "/ttf",
-        "/otf",
-        "/vnd.ms-fontobject",
-        "/bmp",
-        "/vnd.microsoft.icon",
-        "/toml",
-        "/yaml",
-        "/rtf",
-        "/sql",
-    ];
     let extension = String::from_utf8_lossy(extension(path).unwrap_or_default()).to_ascii_lowercase();
-    built_in(&extension).filter(|_| extension != "svgz").is_some_and(|media_type| {
-        media_type.starts_with("text/") || ENDINGS.iter().any(|ending| media_type.ends_with(ending))
-    })
+    // An `.svgz` file has the type of SVG, but it is compressed already.
+    if extension == "svgz" {
+        return false;
+    }
+    let Some(media_type) = built_in_type(&extension) else { return false };
+    media_type.starts_with("text/") || COMPRESSIBLE_TYPE_SUFFIXES.iter().any(|suffix| media_type.ends_with(suffix))
+}
+
+/// Returns the built-in media type for a lower-case extension, without parameters.
+fn built_in_type(wanted_extension: &str) -> Option<&'static str> {
+    for (media_type, extensions) in BUILT_IN_TYPES {
+        if extensions.split(' ').any(|extension| extension == wanted_extension) {
+            return Some(media_type);
+        }
+    }
+    None
 }

@@ -1,19 +1,25 @@
-//! The request core: from a request head to a response, with no knowledge of the transport.
+//! HTTP semantics: this module turns a request head into a response. It knows nothing of the transport.
 //!
-//! A transport makes an [`exchange::Exchange`] and calls `respond`, which is in `dispatch`.
+//! A transport (HTTP/1.1, HTTP/2 or HTTP/3) creates an [`exchange::Exchange`] for each request and calls its `respond`
+//! method, which is in `dispatch.rs`. It then sends the response's head, and pulls the body in chunks.
+//!
+//! All of this runs on the worker's event loop, so it must not block. Everything in a request is untrusted.
 
+mod access;
 pub mod body;
 pub mod client_address;
+mod common_headers;
 pub mod context;
 mod dispatch;
+mod early_hints;
 mod error_page;
 pub mod exchange;
 pub mod fields;
 pub mod host;
 mod listing;
-pub mod logins;
 pub mod media_types;
 pub mod negotiation;
+mod partial_content;
 pub mod passwords;
 pub mod path;
 pub mod preconditions;

@@ -1,100 +1,160 @@
-//! What the client accepts: codings (RFC 9110 §12.5.3), dictionaries (RFC 9842), JSON, trailers and digests.
+//! Reads from a request's headers what the client accepts: content codings (RFC 9110 §12.5.3), compression
+//! dictionaries (RFC 9842), media types, trailers and digests.
 
 use http::header::{ACCEPT, ACCEPT_ENCODING, HeaderMap, HeaderValue, ORIGIN, TE};
 
-use super::fields::{SEC_FETCH_MODE, SEC_FETCH_SITE, WANT_REPR_DIGEST, elements, single, split_once};
+use super::fields::{SEC_FETCH_MODE, SEC_FETCH_SITE, WANT_REPR_DIGEST, list_elements, single_value, split_once};
 use crate::files::sidecars::Coding;
 
-/// The weights in an Accept-Encoding field, in thousandths.
+/// A quality value (RFC 9110 §12.4.2) in thousandths, so `q=0.5` is 500.
+type Weight = u16;
+
+const NOT_ACCEPTABLE: Weight = 0;
+const MIN_ACCEPTABLE_WEIGHT: Weight = 1;
+const MAX_WEIGHT: Weight = 1000;
+
+/// `Identity` is the last variant of [`Coding`].
+const CODING_COUNT: usize = Coding::Identity as usize + 1;
+
+/// The weights that an `Accept-Encoding` field gives to the codings that the server knows.
 #[derive(Debug, Default)]
 pub struct AcceptEncoding {
-    named: [Option<u16>; Coding::Identity as usize + 1],
-    others: Option<u16>,
+    /// The weight of each coding that the field names. The index is `coding as usize`.
+    named_weights: [Option<Weight>; CODING_COUNT],
+    /// The weight of `*`, which stands for the codings that the field does not name.
+    wildcard_weight: Option<Weight>,
+}
+
+/// One element of `Accept` or `Accept-Encoding`, such as `gzip;q=0.5`.
+struct WeightedElement<'a> {
+    name: &'a [u8],
+    weight: Weight,
 }
 
 impl AcceptEncoding {
+    /// Parses the field. If it names a coding more than once, the lowest weight counts.
+    // RENAME of from_headers
     pub fn of(headers: &HeaderMap) -> Self {
         let mut accepted = Self::default();
-        for (name, weight) in elements(headers, ACCEPT_ENCODING).filter_map(weighted) {
-            let name = if name.eq_ignore_ascii_case(b"x-gzip") { b"gzip" } else { name };
-            let mut codings = Coding::OF_SIDECARS.into_iter().chain([Coding::Identity]);
-            let place = match codings.find(|coding| name.eq_ignore_ascii_case(coding.name().as_bytes())) {
-                Some(coding) => &mut accepted.named[coding as usize],
-                None if name == b"*" => &mut accepted.others,
+        for element in list_elements(headers, ACCEPT_ENCODING).filter_map(WeightedElement::parse) {
+            let stored_weight = match coding_by_name(element.name) {
+                Some(coding) => &mut accepted.named_weights[coding as usize],
+                None if element.name == b"*" => &mut accepted.wildcard_weight,
                 None => continue,
             };
-            *place = Some(place.map_or(weight, |earlier| earlier.min(weight)));
+            let earlier_weight = stored_weight.unwrap_or(MAX_WEIGHT);
+            *stored_weight = Some(earlier_weight.min(element.weight));
         }
         accepted
     }
 
-    /// The best of `offered`, which is in our order of preference, and identity. None if all are forbidden.
+    /// Returns the coding with the highest weight, among `offered` and identity. It returns None if the client accepts
+    /// none of them.
+    ///
+    /// `offered` must be in the server's order of preference, which decides between equal weights.
     pub fn choose(&self, offered: impl Iterator<Item = Coding>) -> Option<Coding> {
-        let mut best = (0, None);
+        let mut best_coding = None;
+        let mut best_weight = NOT_ACCEPTABLE;
         for coding in offered.chain([Coding::Identity]) {
-            let named = self.named[coding as usize];
+            let named_weight = self.named_weights[coding as usize];
             let weight = match coding {
-                // A delta is far smaller than anything else, so its weight only says yes or no.
-                Coding::Dcb | Coding::Dcz if named > Some(0) => return Some(coding),
-                Coding::Dcb | Coding::Dcz => 0,
-                Coding::Identity => named.or(self.others).unwrap_or(1),
-                _ => named.or(self.others).unwrap_or(0),
+                // These two codings are deltas against a dictionary that the client has. A delta is far smaller than
+                // anything else, so it wins with any weight above zero. The client must ask for it by name.
+                Coding::Dcb | Coding::Dcz if named_weight.is_some_and(|weight| weight != NOT_ACCEPTABLE) => {
+                    return Some(coding);
+                }
+                Coding::Dcb | Coding::Dcz => NOT_ACCEPTABLE,
+                Coding::Identity => named_weight.or(self.wildcard_weight).unwrap_or(MIN_ACCEPTABLE_WEIGHT),
+                _ => named_weight.or(self.wildcard_weight).unwrap_or(NOT_ACCEPTABLE),
             };
-            if weight > best.0 {
-                best = (weight, Some(coding));
+            if weight > best_weight {
+                best_weight = weight;
+                best_coding = Some(coding);
             }
         }
-        best.1
+        best_coding
     }
 }
 
-/// RFC 9842 §9.3.3: a delta's size tells of its content, so only a client that may read the response gets one.
-pub fn may_use_dictionary(request: &HeaderMap, allow_origin: Option<&HeaderValue>) -> bool {
-    let field = |name| request.get(name).map(HeaderValue::as_bytes);
-    match (field(SEC_FETCH_SITE), field(SEC_FETCH_MODE)) {
-        (None | Some(b"same-origin"), _) | (_, None | Some(b"navigate" | b"same-origin")) => true,
-        (_, Some(b"cors")) => match (allow_origin, single(request, ORIGIN)) {
-            (Some(allowed), Some(origin)) => allowed == "*" || allowed.as_bytes() == origin,
-            _ => false,
-        },
-        _ => false,
+fn coding_by_name(name: &[u8]) -> Option<Coding> {
+    if name.eq_ignore_ascii_case(b"x-gzip") {
+        return Some(Coding::Gzip);
+    }
+    let mut all_codings = Coding::OF_SIDECARS.into_iter().chain([Coding::Identity]);
+    all_codings.find(|coding| name.eq_ignore_ascii_case(coding.name().as_bytes()))
+}
+
+/// Returns true if the response to this request may be compressed with a dictionary. `allow_origin` is the response's
+/// `Access-Control-Allow-Origin`.
+///
+/// The size of such a response reveals something about its content. So only a page that may read the response may get
+/// one (RFC 9842 §9.3.3).
+pub fn may_use_dictionary(headers: &HeaderMap, allow_origin: Option<&HeaderValue>) -> bool {
+    let fetch_site = headers.get(SEC_FETCH_SITE).map(HeaderValue::as_bytes);
+    if matches!(fetch_site, None | Some(b"same-origin")) {
+        return true;
+    }
+    match headers.get(SEC_FETCH_MODE).map(HeaderValue::as_bytes) {
+        None | Some(b"navigate" | b"same-origin") => true,
+        Some(b"cors") => {
+            let Some(allow_origin) = allow_origin else { return false };
+            let Some(origin) = single_value(headers, ORIGIN) else { return false };
+            allow_origin == "*" || allow_origin.as_bytes() == origin
+        }
+        Some(_) => false,
     }
 }
 
+/// Returns true if `Accept` gives JSON a higher weight than HTML.
 pub fn prefers_json(headers: &HeaderMap) -> bool {
-    weight_of_type(headers, b"application/json") > weight_of_type(headers, b"text/html")
+    media_type_weight(headers, b"application/json") > media_type_weight(headers, b"text/html")
 }
 
-/// A browser names HTML when it opens a page, and not when it fetches a script or an image.
-pub fn names_html(headers: &HeaderMap) -> bool {
-    weight_of_type(headers, b"text/html") > 0
+/// Returns true if `Accept` names `text/html` as acceptable. A browser does so when it opens a page, but not when it
+/// fetches a script or an image.
+pub fn accepts_html_explicitly(headers: &HeaderMap) -> bool {
+    media_type_weight(headers, b"text/html") != NOT_ACCEPTABLE
 }
 
-fn weight_of_type(headers: &HeaderMap, wanted: &[u8]) -> u16 {
-    let mut types = elements(headers, ACCEPT).filter_map(weighted);
-    types.find(|(name, _)| name.eq_ignore_ascii_case(wanted)).map_or(0, |(_, weight)| weight)
+/// Returns the weight that `Accept` gives to `media_type` by name. Wildcards such as `*/*` are ignored.
+fn media_type_weight(headers: &HeaderMap, media_type: &[u8]) -> Weight {
+    let mut elements = list_elements(headers, ACCEPT).filter_map(WeightedElement::parse);
+    let element = elements.find(|element| element.name.eq_ignore_ascii_case(media_type));
+    element.map_or(NOT_ACCEPTABLE, |element| element.weight)
 }
 
 pub fn accepts_trailers(headers: &HeaderMap) -> bool {
-    elements(headers, TE).any(|element| element.eq_ignore_ascii_case(b"trailers"))
+    list_elements(headers, TE).any(|element| element.eq_ignore_ascii_case(b"trailers"))
 }
 
-/// RFC 9530 §4. We have only SHA-256, and send it unless it is refused by name.
+/// Returns true if the client asks for `Repr-Digest` (RFC 9530 §4). The server has only SHA-256, and sends that unless
+/// the client refuses it by name.
 pub fn wants_repr_digest(headers: &HeaderMap) -> bool {
-    let mut preferences = elements(headers, WANT_REPR_DIGEST).peekable();
+    let mut preferences = list_elements(headers, WANT_REPR_DIGEST).peekable();
     preferences.peek().is_some() && preferences.all(|preference| preference != b"sha-256=0")
 }
 
-/// An element's name and weight. None if the weight is no number from 0 to 1.
-fn weighted(element: &[u8]) -> Option<(&[u8], u16)> {
-    let mut parts = element.split(|&byte| byte == b';').map(<[u8]>::trim_ascii);
-    let name = parts.next()?;
-    let mut parameters = parts.filter_map(|part| split_once(part, b'='));
-    let Some((_, value)) = parameters.find(|(key, _)| key.trim_ascii().eq_ignore_ascii_case(b"q")) else {
-        return Some((name, 1000));
-    };
-    let weight = std::str::from_utf8(value.trim_ascii()).ok()?.parse::<f32>().ok()?;
-    (0.0..=1.0).contains(&weight).then(|| (name, (weight * 1000.0).round() as u16))
+impl<'a> WeightedElement<'a> {
+    /// Returns None if the element has a `q` parameter that is not a number from 0 to 1.
+    fn parse(element: &'a [u8]) -> Option<Self> {
+        let mut parts = element.split(|&byte| byte == b';').map(<[u8]>::trim_ascii);
+        let name = parts.next()?;
+        let mut parameters = parts.filter_map(|part| split_once(part, b'='));
+        let weight = match parameters.find(|(key, _value)| key.trim_ascii().eq_ignore_ascii_case(b"q")) {
+            Some((_key, value)) => parse_weight(value)?,
+            None => MAX_WEIGHT,
+        };
+        Some(Self { name, weight })
+    }
+}
+
+fn parse_weight(text: &[u8]) -> Option<Weight> {
+    let text = std::str::from_utf8(text.trim_ascii()).ok()?;
+    let quality: f32 = text.parse().ok()?;
+    if !(0.0..=1.0).contains(&quality) {
+        return None;
+    }
+    Some((quality * f32::from(MAX_WEIGHT)).round() as Weight)
 }
 
 #[cfg(test)]
@@ -104,7 +164,8 @@ mod tests {
     use super::*;
     use crate::http::fields::headers;
 
-    const PLAIN: [Coding; 4] = [Coding::Brotli, Coding::Zstd, Coding::Gzip, Coding::Identity];
+    /// The codings that need no dictionary, in the server's order of preference.
+    const ORDINARY_CODINGS: [Coding; 4] = [Coding::Brotli, Coding::Zstd, Coding::Gzip, Coding::Identity];
 
     fn choose(field: &str, offered: &[Coding]) -> Option<Coding> {
         AcceptEncoding::of(&headers(&[("accept-encoding", field)])).choose(offered.iter().copied())
@@ -120,19 +181,31 @@ mod tests {
         #![proptest_config(crate::seeded())]
 
         #[test]
-        fn the_heaviest_acceptable_coding_wins(
-            weights in prop::array::uniform5(prop::option::of(0_u16..3)),
-            offered in prop::sample::subsequence(&PLAIN[..3], 0..=3),
+        fn the_acceptable_coding_with_the_highest_weight_wins(
+            // For each of `names`: its quality in halves (0, 0.5 or 1), or None if the field does not list it.
+            halves in prop::array::uniform5(prop::option::of(0_u16..3)),
+            offered in prop::sample::subsequence(&ORDINARY_CODINGS[..3], 0..=3),
         ) {
             let names = ["BR", "zstd", "x-gzip", "identity", "*"];
-            let field: Vec<String> =
-                names.iter().zip(weights).filter_map(|(name, q)| Some(format!("{name} ; Q={}", f32::from(q?) / 2.0))).collect();
+            let wildcard_halves = halves[4];
+            let mut elements = Vec::new();
+            for (name, halves) in names.iter().zip(halves) {
+                if let Some(halves) = halves {
+                    elements.push(format!("{name} ; Q={}", f32::from(halves) / 2.0));
+                }
+            }
             let weight = |coding: &Coding| {
-                let stated = weights[PLAIN.iter().position(|c| c == coding).unwrap()].or(weights[4]);
-                stated.map_or(u16::from(*coding == Coding::Identity), |q| q * 500)
+                let index = ORDINARY_CODINGS.iter().position(|other| other == coding).unwrap();
+                match halves[index].or(wildcard_halves) {
+                    Some(halves) => halves * 500,
+                    None if *coding == Coding::Identity => 1,
+                    None => 0,
+                }
             };
+            // `max_by_key` returns the last of equal items, so the order of preference is reversed.
             let candidates = offered.iter().chain([&Coding::Identity]).rev().filter(|coding| weight(coding) > 0);
-            prop_assert_eq!(choose(&field.join(","), &offered), candidates.max_by_key(|coding| weight(coding)).copied());
+            let expected = candidates.max_by_key(|coding| weight(coding)).copied();
+            prop_assert_eq!(choose(&elements.join(","), &offered), expected);
         }
 
         #[test]

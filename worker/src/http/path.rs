@@ -1,114 +1,141 @@
-//! From a request target to a path that cannot leave the root.
+//! Turns the path of a request into a path that cannot leave the document root, and encodes such paths for URLs.
 
 use percent_encoding::{AsciiSet, NON_ALPHANUMERIC, PercentEncode, percent_encode};
 
-/// All but RFC 3986's unreserved characters, so that a name can stand anywhere in a URL or in HTML.
-const NAME: &AsciiSet = &NON_ALPHANUMERIC.remove(b'-').remove(b'.').remove(b'_').remove(b'~');
-/// Inside an absolute path, these need no escape either.
-const PATH: &AsciiSet = &NAME.remove(b'/').remove(b'+').remove(b',').remove(b':').remove(b'=').remove(b'@');
-const WELL_KNOWN: &[u8] = b"/.well-known";
-/// Stands for a `%2F` while a path is resolved. No other NUL gets that far.
-const ENCODED_SLASH: u8 = 0;
+/// The bytes that are percent-encoded in a file name: all but the unreserved characters of RFC 3986 §2.3. An encoded
+/// name is therefore safe anywhere in a URL or in HTML.
+const ESCAPED_IN_NAME: &AsciiSet = &NON_ALPHANUMERIC.remove(b'-').remove(b'.').remove(b'_').remove(b'~');
+/// The bytes that are percent-encoded in an absolute path, where a few more characters are safe.
+const ESCAPED_IN_PATH: &AsciiSet =
+    &ESCAPED_IN_NAME.remove(b'/').remove(b'+').remove(b',').remove(b':').remove(b'=').remove(b'@');
 
-/// Decoded bytes that start with a slash and hold no NUL and no empty, `.` or `..` segment.
-/// It ends in a slash if a directory was asked for.
+const WELL_KNOWN_DIRECTORY: &[u8] = b"/.well-known";
+/// The directory from which a CA fetches an http-01 challenge (RFC 8555 §8.3).
+pub const ACME_CHALLENGE_PREFIX: &str = "/.well-known/acme-challenge/";
+
+/// This byte stands for a `%2F` in a decoded path, which keeps it apart from a real slash. A NUL can serve for this,
+/// because [`decode_segment`] rejects every NUL in its input.
+const ENCODED_SLASH_MARKER: u8 = 0;
+/// The buffer of a decoded path is this much longer than the request's path, so that it never has to grow.
+const SPARE_CAPACITY: usize = 16;
+
+/// A percent-decoded path. It starts with a slash, holds no NUL, and has no empty, `.` or `..` segment. It ends with a
+/// slash if the client has asked for a directory. It need not be UTF-8.
 #[derive(Clone, Debug, PartialEq)]
 pub struct SafePath(Vec<u8>);
 
+/// The reason why a request's path cannot name a file.
 #[derive(Debug, PartialEq)]
 pub enum BadPath {
+    /// The path does not start with a slash, or it has a NUL or a broken percent escape.
     Malformed,
-    /// It has a `%2F`, which is no separator and which no file name can hold. Here it is left escaped.
+    /// The path has a `%2F`, which is not a separator, and which no file name can hold. In the enclosed path, each
+    /// `%2F` is left as it is, and everything else is decoded.
     EncodedSlash(SafePath),
 }
 
 impl SafePath {
-    pub fn parse(target: &str) -> Result<Self, BadPath> {
-        match resolve(target).ok_or(BadPath::Malformed)? {
-            path if path.contains(&ENCODED_SLASH) => {
-                let pieces: Vec<&[u8]> = path.split(|&byte| byte == ENCODED_SLASH).collect();
-                Err(BadPath::EncodedSlash(Self(pieces.join(&b"%2F"[..]))))
-            }
-            path => Ok(Self(path)),
+    /// `encoded_path` is the path of a request's target, without the query.
+    pub fn parse(encoded_path: &str) -> Result<Self, BadPath> {
+        let path = decode_and_normalize(encoded_path).ok_or(BadPath::Malformed)?;
+        if path.contains(&ENCODED_SLASH_MARKER) {
+            let parts: Vec<&[u8]> = path.split(|&byte| byte == ENCODED_SLASH_MARKER).collect();
+            return Err(BadPath::EncodedSlash(Self(parts.join(b"%2F".as_slice()))));
         }
+        Ok(Self(path))
     }
 
     pub fn as_bytes(&self) -> &[u8] {
         &self.0
     }
 
-    pub fn is_directory(&self) -> bool {
+    /// Returns true if the path asks for a directory. It does not check the file system.
+    pub fn ends_with_slash(&self) -> bool {
         self.0.ends_with(b"/")
     }
 
+    /// Returns true for `/.well-known` and for everything under it (RFC 8615).
     pub fn is_well_known(&self) -> bool {
-        self.0.strip_prefix(WELL_KNOWN).is_some_and(|rest| matches!(rest, [] | [b'/', ..]))
+        self.0.strip_prefix(WELL_KNOWN_DIRECTORY).is_some_and(|rest| rest.is_empty() || rest.starts_with(b"/"))
     }
 
     pub fn is_acme_challenge(&self) -> bool {
-        self.0.starts_with(b"/.well-known/acme-challenge/") && !self.is_directory()
+        self.0.starts_with(ACME_CHALLENGE_PREFIX.as_bytes()) && !self.ends_with_slash()
     }
 
-    /// Whether any segment is a dotfile, other than a leading `/.well-known`.
+    /// Returns true if any segment starts with a dot. A leading `/.well-known` does not count.
     pub fn is_hidden(&self) -> bool {
-        self.0[if self.is_well_known() { WELL_KNOWN.len() } else { 0 }..].windows(2).any(|pair| pair == b"/.")
+        let start = if self.is_well_known() { WELL_KNOWN_DIRECTORY.len() } else { 0 };
+        self.0[start..].windows(2).any(|pair| pair == b"/.")
     }
 
+    /// Percent-encodes the path for use in a URL.
     pub fn encoded(&self) -> PercentEncode<'_> {
-        percent_encode(&self.0, PATH)
+        percent_encode(&self.0, ESCAPED_IN_PATH)
     }
 }
 
-/// What follows the last dot of the last segment.
+/// Returns what follows the last dot of the last segment, or None if that segment has no dot.
 pub fn extension(path: &[u8]) -> Option<&[u8]> {
-    let at = path.iter().rposition(|&byte| byte == b'.' || byte == b'/')?;
-    (path[at] == b'.').then(|| &path[at + 1..])
+    let index = path.iter().rposition(|&byte| byte == b'.' || byte == b'/')?;
+    (path[index] == b'.').then(|| &path[index + 1..])
 }
 
-/// A file name as a relative link.
-pub fn encode_name(name: &[u8]) -> PercentEncode<'_> {
-    percent_encode(name, NAME)
+/// Percent-encodes a file name for use as a relative link.
+pub fn encode_file_name(name: &[u8]) -> PercentEncode<'_> {
+    percent_encode(name, ESCAPED_IN_NAME)
 }
 
-/// The one spelling of all targets that mean the same path. It is ASCII, and safe in a URL.
-pub fn canonical(target: &str) -> Option<String> {
-    Some(percent_encode(&resolve(target)?, PATH).to_string().replace("%00", "%2F"))
+/// Returns the canonical spelling of a percent-encoded path, or None if the path is malformed. All spellings of one
+/// path give the same result, which is ASCII and is safe in a URL.
+pub fn canonicalize(encoded_path: &str) -> Option<String> {
+    let path = decode_and_normalize(encoded_path)?;
+    let encoded_again = percent_encode(&path, ESCAPED_IN_PATH).to_string();
+    // Each `%00` is an `ENCODED_SLASH_MARKER`.
+    Some(encoded_again.replace("%00", "%2F"))
 }
 
-fn resolve(target: &str) -> Option<Vec<u8>> {
-    let segments = target.as_bytes().strip_prefix(b"/")?.split(|&byte| byte == b'/');
-    let mut path = Vec::with_capacity(target.len() + 16);
-    let mut is_directory = true;
+/// Decodes each segment, and removes the empty, `.` and `..` segments. A `..` at the root is ignored.
+fn decode_and_normalize(encoded_path: &str) -> Option<Vec<u8>> {
+    let segments = encoded_path.as_bytes().strip_prefix(b"/")?.split(|&byte| byte == b'/');
+    let mut path = Vec::with_capacity(encoded_path.len() + SPARE_CAPACITY);
+    let mut last_segment_is_name = false;
     for segment in segments {
-        let start = path.len();
+        let length_before = path.len();
         path.push(b'/');
-        decode(segment, &mut path)?;
-        is_directory = true;
-        match &path[start + 1..] {
-            b"" | b"." => path.truncate(start),
-            b".." => path.truncate(path[..start].iter().rposition(|&byte| byte == b'/').unwrap_or(0)),
-            _ => is_directory = false,
+        decode_segment(segment, &mut path)?;
+        last_segment_is_name = false;
+        match &path[length_before + 1..] {
+            b"" | b"." => path.truncate(length_before),
+            b".." => {
+                let parent_length = path[..length_before].iter().rposition(|&byte| byte == b'/').unwrap_or(0);
+                path.truncate(parent_length);
+            }
+            _ => last_segment_is_name = true,
         }
     }
-    if is_directory {
+    if !last_segment_is_name {
         path.push(b'/');
     }
     Some(path)
 }
 
-fn decode(mut segment: &[u8], out: &mut Vec<u8>) -> Option<()> {
-    while let Some(at) = segment.iter().position(|&byte| byte == b'%' || byte == 0) {
-        let [b'%', high, low, ref rest @ ..] = segment[at..] else { return None };
-        let digit = |byte: u8| char::from(byte).to_digit(16);
-        out.extend_from_slice(&segment[..at]);
-        match (digit(high)? << 4 | digit(low)?) as u8 {
+/// Appends the percent-decoded `segment` to `output`. It returns None for a broken escape, and for a NUL, whether
+/// escaped or not.
+fn decode_segment(mut segment: &[u8], output: &mut Vec<u8>) -> Option<()> {
+    let hex_digit = |byte: u8| char::from(byte).to_digit(16);
+    while let Some(index) = segment.iter().position(|&byte| byte == b'%' || byte == 0) {
+        let [b'%', high, low, ref after_escape @ ..] = segment[index..] else { return None };
+        output.extend_from_slice(&segment[..index]);
+        let decoded_byte = (hex_digit(high)? << 4 | hex_digit(low)?) as u8;
+        match decoded_byte {
             0 => return None,
-            b'/' => out.push(ENCODED_SLASH),
-            byte => out.push(byte),
+            b'/' => output.push(ENCODED_SLASH_MARKER),
+            _ => output.push(decoded_byte),
         }
-        segment = rest;
+        segment = after_escape;
     }
-    out.extend_from_slice(segment);
+    output.extend_from_slice(segment);
     Some(())
 }
 
@@ -136,7 +163,7 @@ mod tests {
             assert_eq!(SafePath::parse(target), Err(BadPath::Malformed), "{target}");
         }
         assert_eq!(SafePath::parse("/x/../a%2f..%2fb"), Err(BadPath::EncodedSlash(SafePath(b"/a%2F..%2Fb".into()))));
-        assert_eq!(canonical("//é/./%61%2f%2500").unwrap(), "/%C3%A9/a%2F%2500");
+        assert_eq!(canonicalize("//é/./%61%2f%2500").unwrap(), "/%C3%A9/a%2F%2500");
     }
 
     #[test]

@@ -1,65 +1,96 @@
-//! The Range field (RFC 9110 §14).
+//! Parses the `Range` field (RFC 9110 §14), and decides which bytes of a file it selects.
 
 use std::ops::Range;
 
 use super::fields::split_once;
 
+/// A field with more ranges than this is ignored.
 const MAX_RANGES: usize = 64;
 
 #[derive(Debug, PartialEq)]
+// RENAME Selection RangeSelection
 pub enum Selection {
-    /// The field is to be ignored.
+    /// The field is ignored, and the whole file is sent.
     Whole,
-    /// One or more, none empty, in the order asked for.
+    /// These ranges are sent in a 206. There is at least one, none is empty, and they are in the client's order.
     Parts(Vec<Range<u64>>),
+    /// No range overlaps the file, so the response is a 416.
     Unsatisfiable,
 }
 
-pub fn select(field: &[u8], length: u64) -> Selection {
-    let Some((ranges, asked_for_tail)) = parse(field, length) else { return Selection::Whole };
-    let total = ranges.iter().map(|range| u128::from(range.end - range.start)).sum::<u128>();
-    match ranges.len() {
-        // The last bytes of an empty file are satisfiable, but no Content-Range can say so.
-        0 if asked_for_tail => Selection::Whole,
-        0 => Selection::Unsatisfiable,
-        // Overlaps would let a short request ask for a file many times over.
-        _ if total > length.into() => Selection::Whole,
-        _ => Selection::Parts(ranges),
-    }
+/// A `Range` field with valid syntax.
+struct ParsedField {
+    /// The ranges that overlap the file, cut off at the file's end.
+    satisfiable_ranges: Vec<Range<u64>>,
+    /// This is true if the field asks for the last N bytes, with N above zero.
+    has_suffix_range: bool,
 }
 
-/// The satisfiable ranges, and whether any was a suffix of some length. None for bad syntax or too many.
-fn parse(field: &[u8], length: u64) -> Option<(Vec<Range<u64>>, bool)> {
-    let (_, list) = split_once(field, b'=').filter(|(unit, _)| unit.eq_ignore_ascii_case(b"bytes"))?;
-    let (mut ranges, mut count, mut asked_for_tail) = (Vec::new(), 0, false);
-    for specifier in list.split(|&byte| byte == b',').map(<[u8]>::trim_ascii).filter(|piece| !piece.is_empty()) {
-        count += 1;
-        if count > MAX_RANGES {
+/// Applies the value of a `Range` field to a file of `file_length` bytes.
+pub fn select(field: &[u8], file_length: u64) -> Selection {
+    let Some(parsed) = parse(field, file_length) else { return Selection::Whole };
+    let ranges = parsed.satisfiable_ranges;
+    if ranges.is_empty() {
+        // A suffix range of an empty file counts as satisfiable, but no `Content-Range` can describe it.
+        return if parsed.has_suffix_range { Selection::Whole } else { Selection::Unsatisfiable };
+    }
+    // With overlapping ranges, a short request could ask for the same file many times.
+    let total_length: u128 = ranges.iter().map(|range| u128::from(range.end - range.start)).sum();
+    if total_length > u128::from(file_length) {
+        return Selection::Whole;
+    }
+    Selection::Parts(ranges)
+}
+
+/// Returns None if the syntax is invalid, the unit is not bytes, or there are too many ranges.
+fn parse(field: &[u8], file_length: u64) -> Option<ParsedField> {
+    let (unit, list) = split_once(field, b'=')?;
+    if !unit.eq_ignore_ascii_case(b"bytes") {
+        return None;
+    }
+    let elements = list.split(|&byte| byte == b',').map(<[u8]>::trim_ascii);
+    let mut parsed = ParsedField { satisfiable_ranges: Vec::new(), has_suffix_range: false };
+    let mut range_count = 0;
+    for range_spec in elements.filter(|element| !element.is_empty()) {
+        range_count += 1;
+        if range_count > MAX_RANGES {
             return None;
         }
-        let range = match split_once(specifier, b'-')? {
-            (b"", suffix) => {
-                let suffix = number(suffix)?;
-                asked_for_tail |= suffix > 0;
-                length.saturating_sub(suffix)..length
+        let (before_dash, after_dash) = split_once(range_spec, b'-')?;
+        let range = if before_dash.is_empty() {
+            let suffix_length = parse_number(after_dash)?;
+            parsed.has_suffix_range |= suffix_length > 0;
+            file_length.saturating_sub(suffix_length)..file_length
+        } else if after_dash.is_empty() {
+            parse_number(before_dash)?..file_length
+        } else {
+            let first = parse_number(before_dash)?;
+            let last = parse_number(after_dash)?;
+            if first > last {
+                return None;
             }
-            (first, b"") => number(first)?..length,
-            (first, last) => {
-                let (first, last) = (number(first)?, number(last)?);
-                (first <= last).then(|| first..last.saturating_add(1).min(length))?
-            }
+            first..last.saturating_add(1).min(file_length)
         };
         if !range.is_empty() {
-            ranges.push(range);
+            parsed.satisfiable_ranges.push(range);
         }
     }
-    (count > 0).then_some((ranges, asked_for_tail))
+    (range_count > 0).then_some(parsed)
 }
 
-/// Digits only. A number too large for any file saturates.
-fn number(digits: &[u8]) -> Option<u64> {
-    let append = |value: u64, digit: &u8| value.saturating_mul(10).saturating_add(u64::from(digit - b'0'));
-    (!digits.is_empty() && digits.iter().all(u8::is_ascii_digit)).then(|| digits.iter().fold(0, append))
+/// Parses a decimal number that has only digits. A number that is too large for any file becomes `u64::MAX`.
+fn parse_number(digits: &[u8]) -> Option<u64> {
+    if digits.is_empty() {
+        return None;
+    }
+    let mut number: u64 = 0;
+    for digit in digits {
+        if !digit.is_ascii_digit() {
+            return None;
+        }
+        number = number.saturating_mul(10).saturating_add(u64::from(digit - b'0'));
+    }
+    Some(number)
 }
 
 #[cfg(test)]
@@ -83,14 +114,31 @@ mod tests {
         #![proptest_config(crate::seeded())]
 
         #[test]
-        fn parts_are_the_bytes_asked_for(length in 1_u64..40, asked in prop::collection::vec((0_u8..3, 0_u64..50, 0_u64..9), 1..4)) {
-            let (specifiers, positions): (Vec<String>, Vec<Vec<u64>>) = asked.iter().map(|&(form, a, more)| match form {
-                0 => (format!("{a}-{}", a + more), (0..length).filter(|n| (a..=a + more).contains(n)).collect()),
-                1 => (format!("{a}-"), (a..length).collect()),
-                _ => (format!("-{more}"), (0..length).filter(|n| length - n <= more).collect()),
-            }).unzip();
-            let positions = positions.concat();
-            match select(format!("bytes={}", specifiers.join(", ")).as_bytes(), length) {
+        fn parts_are_the_bytes_asked_for(
+            length in 1_u64..40,
+            requested in prop::collection::vec((0_u8..3, 0_u64..50, 0_u64..9), 1..4),
+        ) {
+            let mut range_specs = Vec::new();
+            // The position of each byte that the field asks for and that the file has.
+            let mut positions: Vec<u64> = Vec::new();
+            for (form, first, count) in requested {
+                match form {
+                    0 => {
+                        let last = first + count;
+                        range_specs.push(format!("{first}-{last}"));
+                        positions.extend((0..length).filter(|position| (first..=last).contains(position)));
+                    }
+                    1 => {
+                        range_specs.push(format!("{first}-"));
+                        positions.extend(first..length);
+                    }
+                    _ => {
+                        range_specs.push(format!("-{count}"));
+                        positions.extend((0..length).filter(|position| length - position <= count));
+                    }
+                }
+            }
+            match select(format!("bytes={}", range_specs.join(", ")).as_bytes(), length) {
                 Selection::Parts(parts) => prop_assert_eq!(parts.into_iter().flatten().collect::<Vec<_>>(), positions),
                 Selection::Unsatisfiable => prop_assert!(positions.is_empty()),
                 Selection::Whole => prop_assert!(positions.len() as u64 > length),

@@ -1,4 +1,8 @@
-//! What a path stands for under a root: a file, an index file, a clean URL, a listing or the fallback.
+//! Finds out what a request's path stands for under a document root.
+//!
+//! It can be the file with that path, a directory's index file, the `.html` file behind a clean URL (`/about` for
+//! `about.html`), a directory listing, a redirect, or the site's fallback page. The fallback page is how a single-page
+//! app answers the paths that have no file.
 
 use std::borrow::Cow;
 
@@ -11,107 +15,172 @@ use crate::files::lookup_error::LookupError;
 use crate::files::refusals;
 use crate::files::root::Root;
 
+/// With `clean_urls`, this suffix is added to a path that has no file of its own.
+const CLEAN_URL_SUFFIX: &str = ".html";
+
+/// What a path stands for. `file_path` is the path of the file under the root, which can differ from the request's.
 pub enum Target<'a> {
-    /// With the file's own path.
-    File(Found, Cow<'a, [u8]>),
-    Fallback(Found, &'static [u8]),
+    File {
+        file: Found,
+        file_path: Cow<'a, [u8]>,
+    },
+    FallbackPage {
+        file: Found,
+        file_path: &'static [u8],
+    },
     Listing,
-    /// The same path with a final slash, or without its final slash.
-    OtherSpelling(String),
+    /// The client is redirected to the same path, with a final slash added or removed.
+    Redirect {
+        encoded_path: String,
+    },
 }
 
+/// Says which requests for a path get the fallback page.
+#[derive(Clone, Copy, PartialEq)]
+pub enum FallbackCondition {
+    Always,
+    /// The path may be that of a missing script or image, for which a page would be the wrong answer. So only a request
+    /// whose `Accept` names HTML gets the page.
+    ClientAcceptsHtml,
+}
+
+/// Resolves the path of one request.
 pub struct Resolver<'a> {
-    pub exchange: &'a Exchange,
-    pub site: &'static Site,
-    pub root: &'static Root,
-    /// Set if the outcome would be another for another `Accept`.
-    pub depends_on_accept: bool,
+    exchange: &'a Exchange,
+    site: &'static Site,
+    root: &'static Root,
+    depends_on_accept: bool,
 }
 
-impl Resolver<'_> {
-    pub async fn resolve<'a>(&mut self, path: &'a SafePath) -> Result<Target<'a>, LookupError> {
-        let (vhost, bytes) = (self.site.vhost, path.as_bytes());
-        if path.is_hidden() && !vhost.dotfiles {
+impl<'a> Resolver<'a> {
+    pub fn new(exchange: &'a Exchange, site: &'static Site, root: &'static Root) -> Self {
+        Self { exchange, site, root, depends_on_accept: false }
+    }
+
+    /// Returns true if the request's `Accept` had a part in the result. The response then needs `Vary: Accept`.
+    pub fn depends_on_accept(&self) -> bool {
+        self.depends_on_accept
+    }
+
+    pub async fn resolve<'path>(&mut self, path: &'path SafePath) -> Result<Target<'path>, LookupError> {
+        if path.is_hidden() && !self.site.vhost.dotfiles {
             return Err(LookupError::Missing);
         }
-        let index_files = if path.is_directory() { &vhost.index_files[..] } else { &[] };
-        let clean_url = (vhost.clean_urls && !path.is_directory()).then_some(".html");
-        // An index file is tried before its directory, which saves a look at that on the usual path.
-        let suffixes = index_files.iter().map(String::as_str).chain([""]).chain(clean_url);
-
         let mut is_directory = false;
-        let candidates = suffixes.map(|suffix| match suffix {
-            "" => Cow::Borrowed(bytes),
-            _ => Cow::Owned([bytes, suffix.as_bytes()].concat()),
-        });
-        for candidate in candidates {
-            match self.find(&candidate).await {
-                Ok(found) => return Ok(Target::File(found, candidate)),
-                Err(LookupError::Directory) => is_directory |= candidate == bytes,
+        for file_path in candidate_file_paths(self.site, path) {
+            match self.find_file(&file_path).await {
+                Ok(file) => return Ok(Target::File { file, file_path }),
+                Err(LookupError::Directory) => is_directory |= file_path == path.as_bytes(),
                 Err(LookupError::Missing) => {}
-                Err(miss) => return Err(miss),
+                Err(error) => return Err(error),
             }
         }
-        Box::pin(self.without_a_file(path, is_directory)).await
+        // The box keeps this rare step out of the future of an ordinary request.
+        Box::pin(self.resolve_without_file(path, is_directory)).await
     }
 
-    /// For a path that names nothing. One that `may_be_an_asset` gets the fallback only if a page is asked for.
-    pub async fn fall_back(&mut self, path: &SafePath, may_be_an_asset: bool) -> Result<Target<'static>, LookupError> {
-        let page = self.fallback_for(path).ok_or(LookupError::Missing)?;
-        self.depends_on_accept = may_be_an_asset;
-        if may_be_an_asset && !negotiation::names_html(&self.exchange.request.headers) {
-            return Err(LookupError::Missing);
-        }
-        Ok(Target::Fallback(self.find(page).await?, page))
-    }
-
-    async fn without_a_file(&mut self, path: &SafePath, is_directory: bool) -> Result<Target<'static>, LookupError> {
-        let (vhost, bytes) = (self.site.vhost, path.as_bytes());
-        if let Some(stem) = bytes.strip_suffix(b"/").filter(|stem| vhost.clean_urls && !stem.is_empty())
-            && self.exists(&[stem, b".html"].concat()).await?
+    /// Resolves a path for which no file was found. `is_directory` says whether a directory with that path exists.
+    async fn resolve_without_file(
+        &mut self,
+        path: &SafePath,
+        is_directory: bool,
+    ) -> Result<Target<'static>, LookupError> {
+        // `/about/` redirects to `/about` if `about.html` exists.
+        if self.site.vhost.clean_urls
+            && let Some(without_slash) = path.as_bytes().strip_suffix(b"/")
+            && !without_slash.is_empty()
+            && self.file_exists(&[without_slash, CLEAN_URL_SUFFIX.as_bytes()].concat()).await?
         {
-            return Ok(Target::OtherSpelling(path.encoded().to_string().trim_end_matches('/').to_owned()));
+            let encoded_path = path.encoded().to_string().trim_end_matches('/').to_owned();
+            return Ok(Target::Redirect { encoded_path });
         }
         if !is_directory {
-            return self.fall_back(path, extension(bytes).is_some()).await;
+            let condition = match extension(path.as_bytes()) {
+                Some(_) => FallbackCondition::ClientAcceptsHtml,
+                None => FallbackCondition::Always,
+            };
+            return self.resolve_to_fallback(path, condition).await;
         }
-        let may_fall_back = !vhost.dir_listing && self.fallback_for(path).is_some();
-        if may_fall_back && (path.is_directory() || !self.has_index(bytes).await?) {
-            self.fall_back(path, false).await
-        } else if !path.is_directory() {
-            Ok(Target::OtherSpelling(format!("{}/", path.encoded())))
-        } else if vhost.dir_listing {
-            Ok(Target::Listing)
-        } else {
-            refusals::explain(self.root, bytes, "the folder has no index file; add one, or set dir_listing = true");
-            Err(LookupError::Forbidden)
+
+        // A directory with neither a listing nor an index file gets the fallback page. If the path ends with a slash,
+        // the index files have been tried already.
+        let has_listing = self.site.vhost.dir_listing;
+        let may_fall_back = !has_listing && self.fallback_page_for(path).is_some();
+        if may_fall_back && (path.ends_with_slash() || !self.has_index_file(path.as_bytes()).await?) {
+            return self.resolve_to_fallback(path, FallbackCondition::Always).await;
         }
+        if !path.ends_with_slash() {
+            return Ok(Target::Redirect { encoded_path: format!("{}/", path.encoded()) });
+        }
+        if has_listing {
+            return Ok(Target::Listing);
+        }
+        let reason = "the folder has no index file; add one, or set dir_listing = true";
+        refusals::explain(self.root, path.as_bytes(), reason);
+        Err(LookupError::Forbidden)
     }
 
-    fn fallback_for(&self, path: &SafePath) -> Option<&'static [u8]> {
+    /// Returns the site's fallback page for a path that has no file. The error is `Missing` if the site has no such
+    /// page, or if this request may not have it.
+    pub async fn resolve_to_fallback(
+        &mut self,
+        path: &SafePath,
+        condition: FallbackCondition,
+    ) -> Result<Target<'static>, LookupError> {
+        let file_path = self.fallback_page_for(path).ok_or(LookupError::Missing)?;
+        self.depends_on_accept = condition == FallbackCondition::ClientAcceptsHtml;
+        if self.depends_on_accept && !negotiation::accepts_html_explicitly(&self.exchange.request.headers) {
+            return Err(LookupError::Missing);
+        }
+        let file = self.find_file(file_path).await?;
+        Ok(Target::FallbackPage { file, file_path })
+    }
+
+    /// Returns the path of the site's fallback page, unless `path` cannot be a route of the site's app.
+    fn fallback_page_for(&self, path: &SafePath) -> Option<&'static [u8]> {
         let vhost = self.site.vhost;
-        let is_the_apps = !path.is_well_known() && (vhost.dotfiles || !path.is_hidden());
-        vhost.fallback.as_ref().filter(|_| is_the_apps).map(String::as_bytes)
+        if path.is_well_known() || (!vhost.dotfiles && path.is_hidden()) {
+            return None;
+        }
+        vhost.fallback.as_ref().map(String::as_bytes)
     }
 
-    async fn has_index(&self, directory: &[u8]) -> Result<bool, LookupError> {
+    /// `directory_path` has no final slash.
+    async fn has_index_file(&self, directory_path: &[u8]) -> Result<bool, LookupError> {
         for name in &self.site.vhost.index_files {
-            if self.exists(&[directory, b"/", name.as_bytes()].concat()).await? {
+            if self.file_exists(&[directory_path, b"/", name.as_bytes()].concat()).await? {
                 return Ok(true);
             }
         }
         Ok(false)
     }
 
-    async fn exists(&self, path: &[u8]) -> Result<bool, LookupError> {
-        match self.find(path).await {
+    async fn file_exists(&self, path: &[u8]) -> Result<bool, LookupError> {
+        match self.find_file(path).await {
             Ok(_) => Ok(true),
             Err(LookupError::Missing | LookupError::Directory) => Ok(false),
-            Err(miss) => Err(miss),
+            Err(error) => Err(error),
         }
     }
 
-    fn find(&self, path: &[u8]) -> impl Future<Output = Result<Found, LookupError>> {
-        self.exchange.http_context.store.find(self.root, path, self.exchange.started)
+    fn find_file(&self, path: &[u8]) -> impl Future<Output = Result<Found, LookupError>> {
+        self.exchange.http_context.file_cache.find(self.root, path, self.exchange.started_at)
     }
+}
+
+/// Returns the paths of the files that could answer a request for `path`, in the order in which they are tried.
+///
+/// The index files come before the directory itself. Usually one of them exists, which saves the directory's lookup.
+fn candidate_file_paths<'path>(site: &'static Site, path: &'path SafePath) -> impl Iterator<Item = Cow<'path, [u8]>> {
+    let index_files = if path.ends_with_slash() { site.vhost.index_files.as_slice() } else { &[] };
+    let clean_url_suffix = (site.vhost.clean_urls && !path.ends_with_slash()).then_some(CLEAN_URL_SUFFIX);
+    let no_suffix = "";
+    let suffixes = index_files.iter().map(String::as_str).chain([no_suffix]).chain(clean_url_suffix);
+    suffixes.map(|suffix| {
+        if suffix.is_empty() {
+            Cow::Borrowed(path.as_bytes())
+        } else {
+            Cow::Owned([path.as_bytes(), suffix.as_bytes()].concat())
+        }
+    })
 }

@@ -1,4 +1,4 @@
-//! The plan for a response, which a transport carries out.
+//! A response that is ready for a transport to send: its status, headers, early hints and body.
 
 use std::ops::{Deref, DerefMut};
 
@@ -11,41 +11,49 @@ use super::fields::header_value;
 use crate::files::lookup_error::LookupError;
 use crate::files::sidecars::Coding;
 
-/// Room for a file's headers and the default security headers without growing.
-const USUAL_HEADERS: usize = 24;
+/// A header map of this capacity holds a file's headers and the default security headers without growing.
+const INITIAL_HEADER_CAPACITY: usize = 24;
+const RETRY_AFTER_SECONDS: u32 = 1;
+/// The value of the `Allow` header.
 pub const ALLOWED_METHODS: HeaderValue = HeaderValue::from_static("GET, HEAD, OPTIONS");
 
-/// Boxed, since it is handed on a dozen times, and copying it each time costs more than the box.
+/// A response. It dereferences to its [`ResponseData`].
+///
+/// The data is in a box, because a response is moved about a dozen times, and copying the data each time would cost
+/// more than the allocation.
 pub struct Response(Box<Plan>);
 
+// RENAME Plan ResponseData
 pub struct Plan {
     pub status: StatusCode,
     pub headers: HeaderMap,
-    /// To be sent first, in a 103.
+    /// If there are any of these `Link` values, the transport sends them in a 103 before the response.
     pub early_hints: Vec<HeaderValue>,
     pub body: Body,
 }
 
 impl Response {
+    /// Creates a response with no headers and no body.
     pub fn new(status: StatusCode) -> Self {
-        let headers = HeaderMap::with_capacity(USUAL_HEADERS);
+        let headers = HeaderMap::with_capacity(INITIAL_HEADER_CAPACITY);
         Self(Box::new(Plan { status, headers, early_hints: Vec::new(), body: Body::empty() }))
     }
 
-    /// A status and a line of text that names it.
-    pub fn plain(status: StatusCode) -> Self {
-        Self::text(status, format!("{status}\n").into())
+    /// Creates a response whose body is a line of text that names the status, such as "404 Not Found".
+    pub fn from_status(status: StatusCode) -> Self {
+        Self::from_text(status, format!("{status}\n").into())
     }
 
-    pub fn text(status: StatusCode, text: Bytes) -> Self {
+    /// Creates a response with a plain text body. It adds `Allow` or `Retry-After` if the status calls for that.
+    pub fn from_text(status: StatusCode, text: Bytes) -> Self {
         let mut response = Self::new(status);
         response.set(header::CONTENT_TYPE, const { HeaderValue::from_static("text/plain; charset=utf-8") });
         response.set(header::CONTENT_LENGTH, text.len().into());
-        response.body = Body::of_bytes(text);
+        response.body = Body::from_bytes(text);
         match status {
             StatusCode::METHOD_NOT_ALLOWED => response.set(header::ALLOW, ALLOWED_METHODS),
             StatusCode::SERVICE_UNAVAILABLE | StatusCode::TOO_MANY_REQUESTS => {
-                response.set(header::RETRY_AFTER, 1.into())
+                response.set(header::RETRY_AFTER, RETRY_AFTER_SECONDS.into());
             }
             _ => {}
         }
@@ -53,31 +61,40 @@ impl Response {
     }
 
     pub fn redirect(status: StatusCode, location: String) -> Self {
-        Self::plain(status).with(header::LOCATION, header_value(location))
+        Self::from_status(status).with(header::LOCATION, header_value(location))
     }
 
-    /// Names the coding, if the response has the file's bytes.
-    pub fn in_coding(mut self, coding: Coding) -> Self {
+    /// Returns true if the status is 400 or above.
+    pub fn is_error(&self) -> bool {
+        self.status >= StatusCode::BAD_REQUEST
+    }
+
+    /// Sets a header, and replaces any values that it had.
+    // RENAME set set_header
+    pub fn set(&mut self, name: HeaderName, value: HeaderValue) {
+        self.headers.insert(name, value);
+    }
+
+    // RENAME with with_header
+    pub fn with(mut self, name: HeaderName, value: HeaderValue) -> Self {
+        self.set(name, value);
+        self
+    }
+
+    /// Sets `Content-Encoding` on a 2xx response. Other responses do not carry the file's bytes, and stay unchanged.
+    pub fn with_content_encoding(mut self, coding: Coding) -> Self {
         if self.status.is_success() && coding != Coding::Identity {
             self.set(header::CONTENT_ENCODING, HeaderValue::from_static(coding.name()));
         }
         self
     }
 
-    pub fn set(&mut self, name: HeaderName, value: HeaderValue) {
-        self.headers.insert(name, value);
-    }
-
-    pub fn with(mut self, name: HeaderName, value: HeaderValue) -> Self {
-        self.set(name, value);
-        self
-    }
-
+    // RENAME into_plan into_data
     pub fn into_plan(self) -> Plan {
         *self.0
     }
 
-    /// The head as the http crate has it, and the body.
+    /// Splits the response into its head, as the http crate's type, and its body. Any early hints are dropped.
     pub fn into_parts(self) -> (http::Response<()>, Body) {
         let mut head = http::Response::new(());
         *head.status_mut() = self.0.status;
@@ -101,12 +118,13 @@ impl DerefMut for Response {
 }
 
 impl From<LookupError> for Response {
-    fn from(miss: LookupError) -> Self {
-        Self::plain(match miss {
+    fn from(error: LookupError) -> Self {
+        let status = match error {
             LookupError::Missing | LookupError::Directory => StatusCode::NOT_FOUND,
             LookupError::Forbidden => StatusCode::FORBIDDEN,
             LookupError::Busy => StatusCode::SERVICE_UNAVAILABLE,
             LookupError::Broken => StatusCode::INTERNAL_SERVER_ERROR,
-        })
+        };
+        Self::from_status(status)
     }
 }

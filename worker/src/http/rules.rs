@@ -1,4 +1,7 @@
-//! `[[vhost.headers]]`: response headers by path.
+//! Header rules (`[[vhost.headers]]` in the configuration). A rule sets or removes response headers for the paths that
+//! match its glob pattern. Every rule that matches applies, and a later rule overrides an earlier one.
+//!
+//! The master validates each rule with [`check_path_pattern`] and [`check_header_rule`], and workers rely on that.
 
 use std::cell::OnceCell;
 use std::ffi::OsStr;
@@ -9,12 +12,12 @@ use http::StatusCode;
 use http::header::{self, HeaderMap, HeaderName, HeaderValue};
 use taberna_ipc::settings::HeaderRule;
 
-use super::fields::lasting_value;
+use super::fields::{HeaderField, parse_configured_headers};
 use super::path::extension;
 use crate::files::sidecars::Coding;
 
-/// Headers that frame the message or vouch for its bytes. A rule cannot set or remove them.
-const PROTECTED: [&str; 16] = [
+/// These headers frame the message or identify its bytes. A rule cannot set or remove them.
+const PROTECTED_HEADERS: [&str; 16] = [
     "accept-ranges",
     "connection",
     "content-digest",
@@ -33,8 +36,8 @@ const PROTECTED: [&str; 16] = [
     "upgrade",
 ];
 
-/// These describe the file, and would be wrong on an error or a redirect.
-const ONLY_ON_SUCCESS: [HeaderName; 5] = [
+/// These headers describe the requested file, and would be wrong on an error or a redirect.
+const SUCCESS_ONLY_HEADERS: [HeaderName; 5] = [
     header::CACHE_CONTROL,
     header::EXPIRES,
     header::CONTENT_TYPE,
@@ -42,42 +45,51 @@ const ONLY_ON_SUCCESS: [HeaderName; 5] = [
     header::CONTENT_LANGUAGE,
 ];
 
-/// These describe a file's bytes, and would be wrong on any other page.
-const OF_THE_BYTES: [HeaderName; 4] =
+/// These headers describe the bytes of a file, and would be wrong on a page that is sent in place of that file.
+const FILE_CONTENT_HEADERS: [HeaderName; 4] =
     [header::CONTENT_ENCODING, header::CONTENT_TYPE, header::CONTENT_DISPOSITION, header::CONTENT_LANGUAGE];
 
-/// What a rule may give as `Content-Encoding`.
+/// A rule may give one of these codings as `Content-Encoding`, to say that the files are stored in compressed form.
 const STORED_CODINGS: [Coding; 3] = [Coding::Gzip, Coding::Brotli, Coding::Zstd];
 
+/// All header rules of one vhost.
+// RENAME Rules HeaderRules
 pub struct Rules {
-    source: &'static [HeaderRule],
-    /// On first use, so that thousands of vhosts start quickly.
-    compiled: OnceCell<Vec<Rule>>,
+    configured: &'static [HeaderRule],
+    /// The rules are compiled on first use, so that a worker with thousands of vhosts starts quickly.
+    compiled: OnceCell<Vec<CompiledRule>>,
 }
 
-/// What the rules that match a request set, with the last word on each header only. Empty values remove.
-#[derive(Default)]
-pub struct Matched<'a>(Vec<&'a (HeaderName, HeaderValue)>);
-
-struct Rule {
-    matcher: GlobMatcher,
-    set: Vec<(HeaderName, HeaderValue)>,
+struct CompiledRule {
+    path_matcher: GlobMatcher,
+    /// A field with an empty value means that the rule removes that header.
+    fields: Vec<HeaderField>,
 }
 
-/// Errors say what to write instead.
+/// The combined effect of the rules that match one request.
+pub struct MatchedRules<'a> {
+    /// For each header name, this holds only the field of the last rule that has it. An empty value removes the header.
+    fields: Vec<&'a HeaderField>,
+}
+
+/// Validates a rule's glob pattern. The error is for the operator, and says what to write instead.
 pub fn check_path_pattern(pattern: &str) -> Result<(), String> {
     if !pattern.starts_with('/') && !pattern.starts_with("**") {
         return Err(format!(
             "{pattern:?} can match no path, since paths start with a slash; write \"/{pattern}\" or \"**/{pattern}\""
         ));
     }
-    parse_glob(pattern).map(drop).map_err(|error| format!("{pattern:?} is not a pattern: {}", error.kind()))
+    match parse_glob(pattern) {
+        Ok(_) => Ok(()),
+        Err(error) => Err(format!("{pattern:?} is not a pattern: {}", error.kind())),
+    }
 }
 
-/// The name and the value as a rule is to have them.
+/// Validates one header of a rule, and returns its name and its value in normalized form. The error is for the
+/// operator.
 pub fn check_header_rule(name: &str, value: String) -> Result<(String, String), String> {
     let name: HeaderName = name.parse().map_err(|_| "is not a header name; use letters, digits and dashes")?;
-    if PROTECTED.contains(&name.as_str()) {
+    if PROTECTED_HEADERS.contains(&name.as_str()) {
         return Err("frames or identifies the response, so a rule cannot change it; remove it".into());
     }
     if name != header::CONTENT_ENCODING || value.is_empty() {
@@ -88,87 +100,119 @@ pub fn check_header_rule(name: &str, value: String) -> Result<(String, String), 
     Ok((name.to_string(), coding.name().into()))
 }
 
-/// `*` stays within a segment, and `**` spans them.
+/// In a pattern, `*` matches within one path segment, and `**` matches across segments.
 fn parse_glob(pattern: &str) -> Result<Glob, globset::Error> {
     GlobBuilder::new(pattern).literal_separator(true).build()
 }
 
 impl Rules {
-    pub fn new(source: &'static [HeaderRule]) -> Self {
-        Self { source, compiled: OnceCell::new() }
+    pub fn new(configured: &'static [HeaderRule]) -> Self {
+        Self { configured, compiled: OnceCell::new() }
     }
 
-    /// For the file that a request for `asked` leads to.
-    pub fn for_file(&self, asked: &[u8], file: &[u8]) -> Matched<'_> {
-        self.matching(&[asked, file], None)
+    /// Returns the rules for a request that is answered with the file that it asked for. A rule may match either path.
+    /// The two differ for an index file, for example.
+    pub fn for_file(&self, requested_path: &[u8], file_path: &[u8]) -> MatchedRules<'_> {
+        self.find_matches(&[requested_path, file_path], None)
     }
 
-    /// For what is sent in place of what was asked for: an error, a redirect, a listing, or the site's own `page`.
-    pub fn for_stand_in(&self, asked: &[u8], page: Option<&[u8]>) -> Matched<'_> {
-        self.matching(page.as_slice(), Some(asked))
+    /// Returns the rules for a response that is sent in place of the requested file: an error, a redirect, a listing,
+    /// or the site's error page or fallback page. In the last two cases, `page_path` is the path of that page.
+    pub fn for_substitute(&self, requested_path: &[u8], page_path: Option<&[u8]>) -> MatchedRules<'_> {
+        self.find_matches(page_path.as_slice(), Some(requested_path))
     }
 
-    fn matching(&self, own_paths: &[&[u8]], other_path: Option<&[u8]>) -> Matched<'_> {
-        let mut settings: Vec<&(HeaderName, HeaderValue)> = Vec::new();
-        for rule in self.compiled() {
-            let matches = |path: &[u8]| rule.matcher.is_match(OsStr::from_bytes(path));
-            let is_own = own_paths.iter().any(|path| matches(path));
-            if !is_own && !other_path.is_some_and(matches) {
+    /// A rule that matches one of `sent_paths` applies in full. A rule that matches only `replaced_path` applies
+    /// without its [`FILE_CONTENT_HEADERS`].
+    fn find_matches(&self, sent_paths: &[&[u8]], replaced_path: Option<&[u8]>) -> MatchedRules<'_> {
+        let mut fields: Vec<&HeaderField> = Vec::new();
+        for rule in self.compiled_rules() {
+            let matches_sent_file = sent_paths.iter().any(|path| rule.matches(path));
+            if !matches_sent_file && !replaced_path.is_some_and(|path| rule.matches(path)) {
                 continue;
             }
-            for setting in rule.set.iter().filter(|setting| is_own || !OF_THE_BYTES.contains(&setting.0)) {
-                settings.retain(|earlier| earlier.0 != setting.0);
-                settings.push(setting);
+            for field in &rule.fields {
+                if matches_sent_file || !FILE_CONTENT_HEADERS.contains(&field.name) {
+                    fields.retain(|earlier_field| earlier_field.name != field.name);
+                    fields.push(field);
+                }
             }
         }
-        Matched(settings)
+        MatchedRules { fields }
     }
 
-    fn compiled(&self) -> &[Rule] {
-        // The master has checked every glob and name.
-        let compile = |rule: &HeaderRule| {
-            let set = rule.set.iter().filter_map(|(name, value)| Some((name.parse().ok()?, lasting_value(value))));
-            Some(Rule { matcher: parse_glob(&rule.glob).ok()?.compile_matcher(), set: set.collect() })
-        };
-        self.compiled.get_or_init(|| self.source.iter().filter_map(compile).collect())
+    fn compiled_rules(&self) -> &[CompiledRule] {
+        self.compiled.get_or_init(|| self.configured.iter().filter_map(CompiledRule::new).collect())
     }
 }
 
-impl Matched<'_> {
-    /// Whether a rule sets or removes the header.
+impl CompiledRule {
+    /// Returns None if the pattern is invalid. That does not happen, because the master has checked every pattern.
+    fn new(rule: &HeaderRule) -> Option<Self> {
+        let path_matcher = parse_glob(&rule.glob).ok()?.compile_matcher();
+        Some(Self { path_matcher, fields: parse_configured_headers(&rule.set) })
+    }
+
+    fn matches(&self, path: &[u8]) -> bool {
+        self.path_matcher.is_match(OsStr::from_bytes(path))
+    }
+}
+
+impl MatchedRules<'_> {
+    // RENAME decides sets_or_removes
     pub fn decides(&self, name: &HeaderName) -> bool {
-        self.0.iter().any(|setting| setting.0 == name)
+        self.fields.iter().any(|field| field.name == name)
     }
 
+    /// Returns the value that the rules give to a header. It is None if they remove the header or do not mention it.
     pub fn value(&self, name: &HeaderName) -> Option<&HeaderValue> {
-        self.0.iter().find(|setting| setting.0 == name).map(|setting| &setting.1).filter(|value| !value.is_empty())
+        let field = self.fields.iter().find(|field| field.name == name)?;
+        (!field.value.is_empty()).then_some(&field.value)
     }
 
-    /// The coding that the file at `path` is stored in.
+    /// Returns the coding in which the file at `path` is stored, or None if the file is to be treated as uncompressed.
+    /// An `.svgz` file is gzip unless a rule says otherwise.
     pub fn stored_coding(&self, path: &[u8]) -> Option<Coding> {
         if !self.decides(&header::CONTENT_ENCODING) {
-            return extension(path).filter(|extension| extension.eq_ignore_ascii_case(b"svgz")).map(|_| Coding::Gzip);
+            let is_svgz = extension(path).is_some_and(|extension| extension.eq_ignore_ascii_case(b"svgz"));
+            return is_svgz.then_some(Coding::Gzip);
         }
-        let name = self.value(&header::CONTENT_ENCODING)?;
-        STORED_CODINGS.into_iter().find(|coding| name == coding.name())
+        let coding_name = self.value(&header::CONTENT_ENCODING)?;
+        STORED_CODINGS.into_iter().find(|coding| coding_name == coding.name())
     }
 
+    /// Changes the headers of a response with this status as the rules say.
     pub fn apply(&self, status: StatusCode, headers: &mut HeaderMap) {
-        let success = status.is_success() || status == StatusCode::NOT_MODIFIED;
-        for (name, value) in &self.0 {
-            let is_multipart = status == StatusCode::PARTIAL_CONTENT && !headers.contains_key(header::CONTENT_RANGE);
-            if !success && ONLY_ON_SUCCESS.contains(name) || is_multipart && name == header::CONTENT_TYPE {
+        for HeaderField { name, value } in &self.fields {
+            if !may_change(name, status, headers) {
                 continue;
             }
-            match (name, value.is_empty()) {
-                // It goes on with the file's bytes, or not at all.
-                (&header::CONTENT_ENCODING, _) => {}
-                // Caches depend on our own Vary, so a rule can only add to it.
-                (&header::VARY, true) => {}
-                (&header::VARY | &header::LINK, false) => _ = headers.append(name, value.clone()),
-                (_, true) => _ = headers.remove(name),
-                (_, false) => _ = headers.insert(name, value.clone()),
+            if value.is_empty() {
+                // Caches depend on the server's own `Vary`, so a rule can only add to it.
+                if name != header::VARY {
+                    headers.remove(name);
+                }
+            } else if name == header::VARY || name == header::LINK {
+                headers.append(name, value.clone());
+            } else {
+                headers.insert(name, value.clone());
             }
         }
     }
+}
+
+/// Returns true if [`MatchedRules::apply`] may change the header `name` of a response with this status and these
+/// headers.
+fn may_change(name: &HeaderName, status: StatusCode, headers: &HeaderMap) -> bool {
+    // `Content-Encoding` is set together with the body, and only if the body holds the file's bytes.
+    if name == header::CONTENT_ENCODING {
+        return false;
+    }
+    let is_success = status.is_success() || status == StatusCode::NOT_MODIFIED;
+    if !is_success && SUCCESS_ONLY_HEADERS.contains(name) {
+        return false;
+    }
+    // The `Content-Type` of a response with several ranges names the multipart boundary.
+    let is_multipart = status == StatusCode::PARTIAL_CONTENT && !headers.contains_key(header::CONTENT_RANGE);
+    !(is_multipart && name == header::CONTENT_TYPE)
 }

@@ -1,102 +1,155 @@
-//! QUIC Initial packets (RFC 9000 §17.2.2), whose keys anyone can derive, and the ClientHello inside them.
+//! Reads and writes QUIC Initial packets (RFC 9000 §17.2.2), and reassembles the ClientHello that they carry.
+//!
+//! Initial packets are encrypted, but anyone can derive their keys from the connection id, so the router needs no
+//! secret. It follows that a packet is untrusted even if it decrypts.
+
+use std::ops::RangeInclusive;
 
 use rustls::Side;
 use rustls::crypto::aws_lc_rs::cipher_suite::TLS13_AES_128_GCM_SHA256;
 use rustls::quic::{Keys, Version};
 
-use super::hello::{self, Fields, MAX_HELLO, Sni};
+use super::byte_reader::ByteReader;
+use super::hello::{self, MAX_HELLO, Sni, UNRECOGNIZED_NAME_ALERT};
 use crate::net::Parsed;
 use crate::net::quic::endpoint::VERSION;
 use crate::net::quic::varint::Varint;
 
-/// RFC 9000 §14.1. Nothing is answered for less, so that we amplify nothing.
-pub const MIN_DATAGRAM: usize = 1200;
-const SAMPLE: usize = 16;
-const MAX_NUMBER: usize = 4;
+/// A client's first datagram must be at least this large (RFC 9000 §14.1). A smaller one gets no answer, so that the
+/// server cannot be used to amplify traffic to a forged address.
+pub const MIN_INITIAL_DATAGRAM_SIZE: usize = 1200;
+/// The version field of a Version Negotiation packet (RFC 9000 §17.2.1).
+pub const VERSION_NEGOTIATION: u32 = 0;
 
+// The parts of the first byte of a long header (RFC 9000 §17.2).
+const LONG_HEADER_BIT: u8 = 0x80;
+const FIXED_BIT: u8 = 0x40;
+const PACKET_TYPE_MASK: u8 = 0x30;
+const PACKET_TYPE_INITIAL: u8 = 0x00;
+/// These bits hold the length of the packet number, minus one.
+const PACKET_NUMBER_LENGTH_MASK: u8 = 0x03;
+
+const MAX_CONNECTION_ID_LENGTH: usize = 20;
+/// The allowed lengths of the destination connection id in a client's first packet (RFC 9000 §7.2).
+const FIRST_DESTINATION_ID_LENGTHS: RangeInclusive<usize> = 8..=MAX_CONNECTION_ID_LENGTH;
+
+/// Header protection uses a sample of the ciphertext. The sample starts [`MAX_PACKET_NUMBER_LENGTH`] bytes after the
+/// start of the packet number (RFC 9001 §5.4.2).
+const SAMPLE_LENGTH: usize = 16;
+const MAX_PACKET_NUMBER_LENGTH: usize = 4;
+/// The packet numbers that the router writes have one byte.
+const SENT_PACKET_NUMBER_LENGTH: usize = 1;
+
+// Frame types (RFC 9000 §19).
+const FRAME_PADDING: u64 = 0x00;
+const FRAME_PING: u64 = 0x01;
+const FRAME_CRYPTO: u64 = 0x06;
+
+/// A CONNECTION_CLOSE frame (RFC 9000 §19.19) that carries TLS's `unrecognized_name` alert.
+#[rustfmt::skip]
+const UNRECOGNIZED_NAME_CLOSE_FRAME: [u8; 5] = [
+    0x1c,                          // Frame type.
+    0x41, UNRECOGNIZED_NAME_ALERT, // Error code: 0x100 plus the alert (RFC 9001 §4.8), as a varint of two bytes.
+    0,                             // Type of the frame that caused the error: unknown.
+    0,                             // Length of the reason phrase.
+];
+
+/// The fields of a long header that all QUIC versions have in common (RFC 8999 §5.1).
 pub struct LongHeader<'a> {
-    datagram: &'a [u8],
+    /// All bytes from the start of this header to the end of the datagram.
+    bytes: &'a [u8],
     pub version: u32,
-    pub destination: &'a [u8],
-    source: &'a [u8],
-    rest: &'a [u8],
+    pub destination_id: &'a [u8],
+    source_id: &'a [u8],
+    /// All bytes from the end of `source_id` to the end of the datagram.
+    after_ids: &'a [u8],
 }
 
-/// A ClientHello being put together from CRYPTO frames, which may come in any order and overlap.
+/// Reassembles a ClientHello from CRYPTO frames, which may arrive in any order and may overlap.
 #[derive(Default)]
+// RENAME Assembly HelloReassembler
 pub struct Assembly {
     bytes: Vec<u8>,
-    present: Vec<bool>,
+    /// For each item of `bytes`, this says whether a frame has supplied it.
+    is_received: Vec<bool>,
 }
 
 impl<'a> LongHeader<'a> {
-    /// The part that every version shares (RFC 8999).
-    pub fn parse(datagram: &'a [u8]) -> Option<Self> {
-        let mut fields = Fields(datagram);
-        let version =
-            fields.take(5).filter(|start| start[0] & 0x80 != 0)?.last_chunk().copied().map(u32::from_be_bytes)?;
-        Some(Self { datagram, version, destination: fields.vector(1)?.0, source: fields.vector(1)?.0, rest: fields.0 })
+    /// Parses the header at the start of `bytes`. It returns None for a short header, or if `bytes` ends too early.
+    pub fn parse(bytes: &'a [u8]) -> Option<Self> {
+        let mut reader = ByteReader::new(bytes);
+        let first_byte = reader.read_u8()?;
+        if first_byte & LONG_HEADER_BIT == 0 {
+            return None;
+        }
+        let version = reader.read_u32()?;
+        let destination_id = reader.read_u8_prefixed()?;
+        let source_id = reader.read_u8_prefixed()?;
+        Some(Self { bytes, version, destination_id, source_id, after_ids: reader.remaining() })
     }
 
+    /// Returns true for an Initial packet of the supported version, whose connection ids have valid lengths.
     pub fn is_initial(&self) -> bool {
         self.version == VERSION
-            && self.datagram[0] & 0x30 == 0
-            && (8..=20).contains(&self.destination.len())
-            && self.source.len() <= 20
+            && self.bytes[0] & PACKET_TYPE_MASK == PACKET_TYPE_INITIAL
+            && FIRST_DESTINATION_ID_LENGTHS.contains(&self.destination_id.len())
+            && self.source_id.len() <= MAX_CONNECTION_ID_LENGTH
     }
 
-    /// Decrypts the datagram's Initial packets, and gives `frames` the payload of each.
-    pub fn open(&self, mut frames: impl FnMut(&[u8]) -> Option<()>) -> Option<()> {
-        let keys = keys(self.destination, Side::Server)?;
-        let mut rest = self.datagram;
-        while let Some(header) = LongHeader::parse(rest).filter(LongHeader::is_initial) {
-            let mut fields = Fields(header.rest);
-            let _token = fields.counted()?;
-            let protected = fields.counted()?;
-            let mut packet = rest[..rest.len() - fields.0.len()].to_vec();
-            rest = fields.0;
+    /// Decrypts the Initial packets at the start of the datagram, and calls `on_payload` with the frames of each one.
+    ///
+    /// It stops and returns None if a packet is malformed or cannot be decrypted, or if `on_payload` returns None.
+    // RENAME open decrypt_initial_packets
+    pub fn open(&self, mut on_payload: impl FnMut(&[u8]) -> Option<()>) -> Option<()> {
+        let keys = initial_keys(self.destination_id, Side::Server)?;
+        let mut unread = self.bytes;
+        while let Some(header) = LongHeader::parse(unread)
+            && header.is_initial()
+        {
+            let mut reader = ByteReader::new(header.after_ids);
+            let _token = reader.read_varint_prefixed()?;
+            let number_and_payload = reader.read_varint_prefixed()?;
+            let packet_length = unread.len() - reader.remaining().len();
+            let packet_number_offset = packet_length - number_and_payload.len();
 
-            let number_at = packet.len() - protected.len();
-            let (head, tail) = packet.split_at_mut(number_at);
-            let (number, sample) = tail.split_at_mut_checked(MAX_NUMBER)?;
-            keys.remote.header.decrypt_in_place(sample.get(..SAMPLE)?, &mut head[0], number).ok()?;
-            let number_length = usize::from(head[0] & 3) + 1;
-            let number = number[..number_length].iter().fold(0, |value, &byte| value << 8 | u64::from(byte));
-            let (head, payload) = packet.split_at_mut(number_at + number_length);
-            frames(keys.remote.packet.decrypt_in_place(number, head, payload).ok()?)?;
+            let mut packet = unread[..packet_length].to_vec();
+            on_payload(decrypt_packet(&keys, &mut packet, packet_number_offset)?)?;
+            unread = reader.remaining();
         }
         Some(())
     }
 
-    /// Closes the connection with TLS's `unrecognized_name` alert.
+    /// Builds the reply that closes the client's connection because no pool serves the name that it has asked for.
+    // RENAME refusal unrecognized_name_reply
     pub fn refusal(&self) -> Option<Vec<u8>> {
-        const CONNECTION_CLOSE: [u8; 5] = [0x1c, 0x41, 112, 0, 0];
-        seal(&keys(self.destination, Side::Server)?, self.source, self.destination, 0, &CONNECTION_CLOSE)
+        let keys = initial_keys(self.destination_id, Side::Server)?;
+        let packet_number = 0;
+        // In a reply, the client's two connection ids change places.
+        build_initial_packet(&keys, self.source_id, self.destination_id, packet_number, &UNRECOGNIZED_NAME_CLOSE_FRAME)
     }
 
-    /// RFC 9000 §17.2.1.
+    /// Builds the Version Negotiation packet that names the one supported version (RFC 9000 §17.2.1).
+    // RENAME version_negotiation version_negotiation_reply
     pub fn version_negotiation(&self) -> Vec<u8> {
-        [&long_header(0, self.source, self.destination)[..], &VERSION.to_be_bytes()].concat()
+        let header = build_long_header(VERSION_NEGOTIATION, self.source_id, self.destination_id);
+        [header.as_slice(), &VERSION.to_be_bytes()].concat()
     }
 }
 
 impl Assembly {
-    /// Takes the CRYPTO frames of one packet. None if it holds anything that a first flight may not.
+    /// Adds the CRYPTO frames in the decrypted payload of one packet.
+    ///
+    /// It returns None if a frame is malformed, lies beyond the largest accepted ClientHello, or has a type that a
+    /// client does not send before the server has answered.
     pub fn add_frames(&mut self, payload: &[u8]) -> Option<()> {
-        const PADDING: u64 = 0;
-        const PING: u64 = 1;
-        const CRYPTO: u64 = 6;
-        let mut frames = Fields(payload);
-        while !frames.0.is_empty() {
-            match frames.varint()? {
-                PADDING | PING => {}
-                CRYPTO => {
-                    let (start, data) = (usize::try_from(frames.varint()?).ok()?, frames.counted()?);
-                    let end = start.checked_add(data.len()).filter(|&end| end <= MAX_HELLO)?;
-                    self.bytes.resize(end.max(self.bytes.len()), 0);
-                    self.present.resize(self.bytes.len(), false);
-                    self.bytes[start..end].copy_from_slice(data);
-                    self.present[start..end].fill(true);
+        let mut reader = ByteReader::new(payload);
+        while !reader.is_empty() {
+            match reader.read_varint()? {
+                FRAME_PADDING | FRAME_PING => {}
+                FRAME_CRYPTO => {
+                    let offset = usize::try_from(reader.read_varint()?).ok()?;
+                    let data = reader.read_varint_prefixed()?;
+                    self.add_crypto_data(offset, data)?;
                 }
                 _ => return None,
             }
@@ -104,60 +157,96 @@ impl Assembly {
         Some(())
     }
 
-    pub fn server_name(&self) -> Parsed<Sni> {
-        hello::in_message(&self.bytes[..self.present.iter().take_while(|&&present| present).count()])
-    }
-
-    /// The memory it holds.
-    pub fn size(&self) -> usize {
-        self.bytes.capacity() + self.present.capacity()
-    }
-}
-
-impl<'a> Fields<'a> {
-    fn varint(&mut self) -> Option<u64> {
-        let mut varint = Varint::default();
-        loop {
-            if let Some(value) = varint.push(self.take(1)?[0]) {
-                return Some(value);
-            }
+    fn add_crypto_data(&mut self, offset: usize, data: &[u8]) -> Option<()> {
+        let end = offset.checked_add(data.len())?;
+        if end > MAX_HELLO {
+            return None;
         }
+        if end > self.bytes.len() {
+            self.bytes.resize(end, 0);
+            self.is_received.resize(end, false);
+        }
+        self.bytes[offset..end].copy_from_slice(data);
+        self.is_received[offset..end].fill(true);
+        Some(())
     }
 
-    /// Bytes behind a varint length.
-    fn counted(&mut self) -> Option<&'a [u8]> {
-        let length = usize::try_from(self.varint()?).ok()?;
-        self.take(length)
+    /// Parses the bytes up to the first gap, and returns the SNI if they hold a whole ClientHello.
+    pub fn server_name(&self) -> Parsed<Sni> {
+        let contiguous_length = self.is_received.iter().take_while(|&&is_received| is_received).count();
+        hello::in_message(&self.bytes[..contiguous_length])
+    }
+
+    /// Returns the number of bytes that the reassembler has allocated.
+    // RENAME size memory_size
+    pub fn size(&self) -> usize {
+        self.bytes.capacity() + self.is_received.capacity()
     }
 }
 
-/// RFC 9001 §5.2.
-fn keys(first_destination: &[u8], side: Side) -> Option<Keys> {
-    Some(TLS13_AES_128_GCM_SHA256.tls13()?.quic_suite()?.keys(first_destination, side, Version::V1))
+/// Derives the Initial keys from the destination connection id of the client's first packet (RFC 9001 §5.2).
+fn initial_keys(client_destination_id: &[u8], side: Side) -> Option<Keys> {
+    let suite = TLS13_AES_128_GCM_SHA256.tls13()?.quic_suite()?;
+    Some(suite.keys(client_destination_id, side, Version::V1))
 }
 
-fn long_header(version: u32, destination: &[u8], source: &[u8]) -> Vec<u8> {
-    [&[0xc0][..], &version.to_be_bytes(), &[destination.len() as u8], destination, &[source.len() as u8], source]
-        .concat()
+/// Removes the header protection of one packet, decrypts it in place, and returns its payload (RFC 9001 §5.3 and §5.4).
+fn decrypt_packet<'a>(keys: &Keys, packet: &'a mut [u8], packet_number_offset: usize) -> Option<&'a [u8]> {
+    let (before_number, from_number) = packet.split_at_mut(packet_number_offset);
+    let (number_bytes, from_sample) = from_number.split_at_mut_checked(MAX_PACKET_NUMBER_LENGTH)?;
+    let sample = from_sample.get(..SAMPLE_LENGTH)?;
+    let first_byte = &mut before_number[0];
+    keys.remote.header.decrypt_in_place(sample, first_byte, number_bytes).ok()?;
+
+    let number_length = usize::from(*first_byte & PACKET_NUMBER_LENGTH_MASK) + 1;
+    let mut packet_number = 0;
+    for &byte in &number_bytes[..number_length] {
+        packet_number = packet_number << 8 | u64::from(byte);
+    }
+    let (header, payload) = packet.split_at_mut(packet_number_offset + number_length);
+    keys.remote.packet.decrypt_in_place(packet_number, header, payload).ok()
 }
 
-/// An Initial packet with a one-byte number. `frames` must be three bytes or more, for the header's sample.
-fn seal(keys: &Keys, destination: &[u8], source: &[u8], number: u8, frames: &[u8]) -> Option<Vec<u8>> {
-    let mut head = long_header(VERSION, destination, source);
-    let no_token = 0;
-    head.push(no_token);
-    Varint::write((1 + frames.len() + keys.local.packet.tag_len()) as u64, &mut head);
-    head.push(number);
+/// Builds a long header up to the end of the source connection id. Its first byte is that of an Initial packet with a
+/// packet number of one byte.
+fn build_long_header(version: u32, destination_id: &[u8], source_id: &[u8]) -> Vec<u8> {
+    let fields: [&[u8]; 6] = [
+        &[LONG_HEADER_BIT | FIXED_BIT | PACKET_TYPE_INITIAL],
+        &version.to_be_bytes(),
+        &[destination_id.len() as u8],
+        destination_id,
+        &[source_id.len() as u8],
+        source_id,
+    ];
+    fields.concat()
+}
+
+/// Builds and encrypts an Initial packet. `frames` must have at least three bytes, or else the ciphertext is too short
+/// for the sample that header protection needs.
+fn build_initial_packet(
+    keys: &Keys,
+    destination_id: &[u8],
+    source_id: &[u8],
+    packet_number: u8,
+    frames: &[u8],
+) -> Option<Vec<u8>> {
+    let mut header = build_long_header(VERSION, destination_id, source_id);
+    let token_length = 0;
+    header.push(token_length);
+    let length_of_rest = SENT_PACKET_NUMBER_LENGTH + frames.len() + keys.local.packet.tag_len();
+    Varint::write(length_of_rest as u64, &mut header);
+    let packet_number_offset = header.len();
+    header.push(packet_number);
+
     let mut payload = frames.to_vec();
-    let tag = keys.local.packet.encrypt_in_place(number.into(), &head, &mut payload).ok()?;
+    let tag = keys.local.packet.encrypt_in_place(packet_number.into(), &header, &mut payload).ok()?;
     payload.extend_from_slice(tag.as_ref());
-    let (first, rest) = head.split_first_mut()?;
-    let number_at = rest.len() - 1;
-    keys.local
-        .header
-        .encrypt_in_place(payload.get(MAX_NUMBER - 1..)?.get(..SAMPLE)?, first, &mut rest[number_at..])
-        .ok()?;
-    Some([head, payload].concat())
+
+    let sample_offset = MAX_PACKET_NUMBER_LENGTH - SENT_PACKET_NUMBER_LENGTH;
+    let sample = payload.get(sample_offset..sample_offset + SAMPLE_LENGTH)?;
+    let (before_number, number_bytes) = header.split_at_mut(packet_number_offset);
+    keys.local.header.encrypt_in_place(sample, &mut before_number[0], number_bytes).ok()?;
+    Some([header, payload].concat())
 }
 
 #[cfg(test)]
@@ -167,45 +256,56 @@ mod tests {
     use super::super::hello::tests::hello_for;
     use super::*;
 
-    const ID: &[u8] = b"12345678";
+    const DESTINATION_ID: &[u8] = b"12345678";
 
-    fn crypto_packet(number: usize, offset: usize, data: &[u8]) -> Vec<u8> {
-        let mut frames = vec![1, 0, 6];
-        [offset, data.len()].into_iter().for_each(|value| Varint::write(value as u64, &mut frames));
-        seal(&keys(ID, Side::Client).unwrap(), ID, b"", number as u8, &[&frames, data, &[0; 9]].concat()).unwrap()
+    /// Builds a client's Initial packet with one CRYPTO frame, which has PING and PADDING frames around it.
+    fn crypto_packet(packet_number: usize, offset: usize, data: &[u8]) -> Vec<u8> {
+        let mut frames = vec![FRAME_PING as u8, FRAME_PADDING as u8, FRAME_CRYPTO as u8];
+        Varint::write(offset as u64, &mut frames);
+        Varint::write(data.len() as u64, &mut frames);
+        frames.extend_from_slice(data);
+        frames.extend_from_slice(&[FRAME_PADDING as u8; 9]);
+        let keys = initial_keys(DESTINATION_ID, Side::Client).unwrap();
+        build_initial_packet(&keys, DESTINATION_ID, b"", packet_number as u8, &frames).unwrap()
     }
 
-    fn add(assembly: &mut Assembly, datagram: &[u8]) -> Option<()> {
-        LongHeader::parse(datagram).filter(LongHeader::is_initial)?.open(|frames| assembly.add_frames(frames))
+    fn add_datagram(reassembler: &mut Assembly, datagram: &[u8]) -> Option<()> {
+        let header = LongHeader::parse(datagram).filter(LongHeader::is_initial)?;
+        header.open(|payload| reassembler.add_frames(payload))
     }
 
     #[test]
     fn data_beyond_the_largest_hello_is_refused() {
-        assert_eq!(add(&mut Assembly::default(), &crypto_packet(0, MAX_HELLO, b"x")), None);
+        assert_eq!(add_datagram(&mut Assembly::default(), &crypto_packet(0, MAX_HELLO, b"x")), None);
     }
 
     proptest! {
         #![proptest_config(proptest::test_runner::Config { cases: 64, ..crate::seeded() })]
 
         #[test]
-        fn a_shuffled_hello_is_complete_with_its_last_piece(order in Just((0..8).collect::<Vec<usize>>()).prop_shuffle()) {
+        fn a_shuffled_hello_is_complete_with_its_last_fragment(
+            order in Just((0..8).collect::<Vec<usize>>()).prop_shuffle(),
+        ) {
             let hello = hello_for("a.example");
-            let size = hello.len().div_ceil(8);
-            let packets: Vec<Vec<u8>> = order.iter().map(|&n| crypto_packet(n, n * size, hello.chunks(size).nth(n).unwrap())).collect();
-            let mut assembly = Assembly::default();
-            for coalesced in packets.chunks(2) {
-                prop_assert_eq!(assembly.server_name(), Parsed::Incomplete);
-                prop_assert!(add(&mut assembly, &coalesced.concat()).is_some());
+            let fragment_size = hello.len().div_ceil(8);
+            let fragments: Vec<&[u8]> = hello.chunks(fragment_size).collect();
+            let packets: Vec<Vec<u8>> =
+                order.iter().map(|&index| crypto_packet(index, index * fragment_size, fragments[index])).collect();
+            let mut reassembler = Assembly::default();
+            for coalesced_packets in packets.chunks(2) {
+                prop_assert_eq!(reassembler.server_name(), Parsed::Incomplete);
+                prop_assert!(add_datagram(&mut reassembler, &coalesced_packets.concat()).is_some());
             }
-            prop_assert_eq!(assembly.server_name(), Parsed::Complete(Some("a.example".into())));
+            prop_assert_eq!(reassembler.server_name(), Parsed::Complete(Some("a.example".into())));
         }
 
         #[test]
-        fn a_damaged_packet_adds_nothing(at: prop::sample::Index, flip in 1_u8..) {
+        fn a_damaged_packet_adds_nothing(position: prop::sample::Index, flipped_bits in 1_u8..) {
             let mut packet = crypto_packet(0, 0, &[1; 50]);
-            *at.get_mut(&mut packet) ^= flip;
-            let mut assembly = Assembly::default();
-            prop_assert_eq!((add(&mut assembly, &packet), assembly.size()), (None, 0));
+            *position.get_mut(&mut packet) ^= flipped_bits;
+            let mut reassembler = Assembly::default();
+            prop_assert_eq!(add_datagram(&mut reassembler, &packet), None);
+            prop_assert_eq!(reassembler.size(), 0);
         }
     }
 }

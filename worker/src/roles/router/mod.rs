@@ -1,131 +1,126 @@
-//! The router: with tenants, it reads the SNI of each new connection and hands that to the pool that has the name.
+//! The router role: a child process that exists only if there are tenants. Each tenant has its own pool of workers, but
+//! all share the HTTPS ports. The router reads the server name (SNI) of each new connection, and hands the connection
+//! to the pool that serves that name.
 //!
-//! It has no keys and no files, and sees nothing of a connection after its ClientHello.
+//! The router has no keys and no files, and it sees nothing of a connection after the ClientHello. Everything that it
+//! parses is untrusted. It must never wait for a pool, because one stuck tenant would then delay all the others.
 
+mod byte_reader;
 pub mod hello;
 pub mod initial;
 mod quic;
-mod table;
+mod routing_table;
+mod tcp;
 
-use std::os::fd::OwnedFd;
+use std::sync::Arc;
 use std::time::Duration;
 
-use anyhow::{Context, Result, ensure};
+use anyhow::{Context, Result, bail};
 use nix::sys::resource::{Resource, getrlimit};
-use taberna_ipc::descriptor::Descriptor;
-use taberna_ipc::message::{RouterToWorker, ToChild, ToMaster};
-use taberna_ipc::report::{ConnectionCounts, Counter};
-use taberna_ipc::settings::Proxies;
+use taberna_ipc::message::{ToChild, ToMaster};
+use taberna_ipc::report::ConnectionCounts;
 use taberna_ipc::start::{Confinement, RouterStart};
 use tokio::task::JoinSet;
 
-use self::table::Table;
+use self::routing_table::RoutingTable;
+use self::tcp::TcpRouter;
 use crate::counters;
-use crate::net::Parsed;
 use crate::net::quic::udp::SlotSocket;
-use crate::net::tcp::accepted::AcceptedSocket;
-use crate::net::tcp::not_tls;
 use crate::net::tcp::pending::Pending;
-use crate::net::tcp::proxy_protocol;
 use crate::net::tcp::socket::TcpListener;
 use crate::startup::master_channel::{self, MasterChannel, MasterEvent};
 use crate::startup::sandbox::policy::{Rights, Shared};
 use crate::startup::{self, sandbox};
 
-/// TCP connections whose ClientHello is still arriving. Their bytes stay in the kernel.
-const MAX_PENDING: usize = 4096;
-/// A fatal `unrecognized_name` alert, as a TLS record.
-const UNRECOGNIZED_NAME: [u8; 7] = [21, 3, 3, 0, 2, 2, 112];
+/// The largest number of TCP connections whose ClientHello is still arriving. Their bytes stay in the kernel.
+const MAX_PENDING_CONNECTIONS: usize = 4096;
+/// During a drain, the router checks this often whether any connection is still pending.
+const DRAIN_POLL_INTERVAL: Duration = Duration::from_millis(50);
 
-struct Router {
-    table: Table,
-    pending: Pending,
-    proxies: Proxies,
+/// The two sockets of one HTTPS listen address.
+struct ListenerSockets {
+    tcp: TcpListener,
+    udp: Arc<SlotSocket>,
 }
 
-pub async fn run(start: RouterStart, confinement: &Confinement, mut link: MasterChannel) -> Result<()> {
-    let mut sockets = Vec::new();
+/// Runs the router until it has drained, or the master stops it. `start` is the master's first message.
+pub async fn run(start: RouterStart, confinement: &Confinement, master: MasterChannel) -> Result<()> {
+    let mut listeners = Vec::new();
     for listener in start.listeners {
-        let (stream, slot) = listener.stream.zip(listener.slot).context("a listener lacks a socket")?;
-        sockets.push((TcpListener::new(stream)?, SlotSocket::new(slot)?));
+        let (tcp_socket, udp_slot) = listener.stream.zip(listener.slot).context("a listener lacks a socket")?;
+        listeners.push(ListenerSockets { tcp: TcpListener::new(tcp_socket)?, udp: SlotSocket::new(udp_slot)? });
     }
-    let capacity =
-        getrlimit(Resource::RLIMIT_NOFILE).map_or(MAX_PENDING, |(soft, _)| MAX_PENDING.min(soft as usize / 2));
+    let max_pending = max_pending_connections();
     startup::become_unprivileged(c"taberna-router", confinement)?;
-    startup::report_ready(sandbox::confine(confinement, Rights::Sockets, &[], &Shared::default())?);
+    let sandbox_layers = sandbox::confine(confinement, Rights::Sockets, &[], &Shared::default())?;
+    startup::report_ready(sandbox_layers);
 
-    let (proxies, hello_timeout) = (start.proxies, start.hello_timeout);
-    let pending = Pending::new(capacity, hello_timeout);
-    let router: &Router = Box::leak(Box::new(Router { table: Table::default(), pending, proxies }));
-    let (mut acceptors, mut routers, mut draining) = (JoinSet::new(), JoinSet::new(), false);
+    // These are needed until the process exits, so they are leaked.
+    let routing_table: &'static RoutingTable = Box::leak(Box::default());
+    let pending_connections = Pending::new(max_pending, start.hello_timeout);
+    let tcp_router = Box::leak(Box::new(TcpRouter { routing_table, pending_connections, proxies: start.proxies }));
+    event_loop(routing_table, tcp_router, listeners, start.hello_timeout, master).await
+}
+
+/// Pending connections may use at most half of the descriptors that the process may have.
+fn max_pending_connections() -> usize {
+    match getrlimit(Resource::RLIMIT_NOFILE) {
+        Ok((soft_limit, _hard_limit)) => MAX_PENDING_CONNECTIONS.min(soft_limit as usize / 2),
+        Err(_) => MAX_PENDING_CONNECTIONS,
+    }
+}
+
+/// Acts on the master's messages. The listeners stay unused until the master activates the router.
+async fn event_loop(
+    routing_table: &'static RoutingTable,
+    tcp_router: &'static TcpRouter,
+    mut unused_listeners: Vec<ListenerSockets>,
+    hello_timeout: Duration,
+    mut master: MasterChannel,
+) -> Result<()> {
+    let mut tcp_tasks = JoinSet::new();
+    let mut quic_tasks = JoinSet::new();
+    let mut is_draining = false;
     loop {
-        let wake = tokio::select! {
-            wake = link.next() => wake,
-            () = tokio::time::sleep(Duration::from_millis(50)), if draining => match router.pending.len() {
-                0 => break,
+        let event = tokio::select! {
+            event = master.next() => event,
+            () = tokio::time::sleep(DRAIN_POLL_INTERVAL), if is_draining => match tcp_router.pending_connections.len() {
+                0 => return Ok(()),
                 _ => continue,
             },
         };
-        match wake {
-            MasterEvent::Order(ToChild::Routes(routes)) => router.table.replace(routes),
+        match event {
+            MasterEvent::Order(ToChild::Routes(routes)) => routing_table.replace(routes),
             MasterEvent::Order(ToChild::Activate) => {
-                for (listener, (stream, slot)) in sockets.drain(..).enumerate() {
-                    acceptors.spawn_local(accept(router, listener, stream));
-                    // It goes on during a drain, for the datagrams that are already queued.
-                    routers.spawn_local(quic::route(&router.table, hello_timeout, listener, slot));
+                for (listener_index, sockets) in unused_listeners.drain(..).enumerate() {
+                    tcp_tasks.spawn_local(tcp_router.accept_loop(listener_index, sockets.tcp));
+                    quic_tasks.spawn_local(quic::receive_loop(
+                        routing_table,
+                        hello_timeout,
+                        listener_index,
+                        sockets.udp,
+                    ));
                 }
             }
             MasterEvent::Order(ToChild::Drain { .. }) => {
-                acceptors.shutdown().await;
-                draining = true;
+                // The QUIC tasks keep running, to route the datagrams that are already queued.
+                tcp_tasks.shutdown().await;
+                is_draining = true;
             }
-            MasterEvent::Order(ToChild::Quit) => break,
+            MasterEvent::Order(ToChild::Quit) => return Ok(()),
             MasterEvent::Order(_) => {}
-            MasterEvent::LostOrder => anyhow::bail!("it has no descriptors left for its routes"),
+            MasterEvent::LostOrder => bail!("it has no descriptors left for its routes"),
             MasterEvent::Heartbeat => {
-                ensure!(acceptors.try_join_next().or(routers.try_join_next()).is_none(), "it can no longer accept");
-                master_channel::tell(&ToMaster::Heartbeat(ConnectionCounts {
-                    tcp: router.pending.len() as u32,
-                    quic: 0,
-                }));
+                // These tasks end only after a panic or a socket error. The master then replaces the router.
+                let tcp_task_ended = tcp_tasks.try_join_next().is_some();
+                let quic_task_ended = quic_tasks.try_join_next().is_some();
+                if tcp_task_ended || quic_task_ended {
+                    bail!("it can no longer accept");
+                }
+                let counts = ConnectionCounts { tcp: tcp_router.pending_connections.len() as u32, quic: 0 };
+                master_channel::tell(&ToMaster::Heartbeat(counts));
                 counters::report(&[], master_channel::tell);
             }
         }
     }
-    Ok(())
-}
-
-async fn accept(router: &'static Router, listener: usize, stream: TcpListener) {
-    loop {
-        let socket = stream.accept(|| _ = router.pending.abort_oldest()).await;
-        router.pending.spawn(route_stream(router, listener, socket)).await;
-    }
-}
-
-async fn route_stream(router: &Router, listener: usize, socket: OwnedFd) -> Option<()> {
-    let arrival = AcceptedSocket::new(socket);
-    let peer = proxy_protocol::client(&arrival, &router.proxies).await?;
-    let hello = arrival.peek_until(|start| match hello::in_records(start) {
-        _ if not_tls::may_be_http(start) => Parsed::Complete(Err(start.len())),
-        Parsed::Complete(hello) => Parsed::Complete(Ok(hello)),
-        Parsed::Incomplete => Parsed::Incomplete,
-        Parsed::Invalid => Parsed::Invalid,
-    });
-    let (sni, length) = match hello.await? {
-        Ok(hello) => hello,
-        Err(length) => return arrival.skip(length).ok().map(|()| arrival.send_last_words(not_tls::USE_HTTPS)),
-    };
-    let Some(pool) = router.table.pool(sni.as_deref()) else {
-        counters::count(Counter::TcpHandshakeFailed);
-        // Closing with the hello unread would send a reset, which overtakes the alert.
-        arrival.skip(length).ok()?;
-        arrival.send_last_words(&UNRECOGNIZED_NAME);
-        return None;
-    };
-    let delivery = RouterToWorker::Stream { listener, peer, socket: Descriptor::new(arrival.into_socket()) };
-    // A pool that is down or stuck loses the connection. Waiting for it would hold the others up.
-    if !pool.deliver_to_any(&delivery) {
-        counters::count(Counter::ConnectionRefused);
-    }
-    Some(())
 }

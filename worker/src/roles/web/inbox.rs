@@ -1,4 +1,7 @@
-//! Connections and first datagrams that the router hands to this worker.
+//! Receives new connections from the router.
+//!
+//! With tenants, a router process accepts all HTTPS connections and reads their SNI. It then sends each TCP socket, and
+//! the first datagrams of each QUIC connection, to a worker of the right pool. That channel is the worker's inbox.
 
 use std::cell::Cell;
 use std::io::ErrorKind;
@@ -17,55 +20,71 @@ use crate::net::connections::Transport;
 use crate::net::quic::udp::SlotSocket;
 use crate::startup::master_channel::Receiver;
 
-/// Connections that wait for room at the cap, as they would in a listener's queue.
-const MAX_WAITING: usize = 128;
+/// At the connection limit, this many TCP connections may wait for a permit, as they would in a listener's queue.
+const MAX_WAITING_CONNECTIONS: usize = 128;
 
-/// Ends when the router has let go of the inbox, and so can deliver nothing more.
-pub async fn receive(worker: &'static Worker, mut inbox: Receiver, slots: Vec<Arc<SlotSocket>>) -> Option<()> {
-    let waiting = Rc::new(Cell::new(0));
+/// Handles the router's messages. It returns when the router has closed the inbox, and so can deliver nothing more.
+///
+/// `udp_slots` holds the worker's UDP socket for each HTTPS listener, by listener index.
+pub async fn receive_loop(worker: &'static Worker, mut inbox: Receiver, udp_slots: Vec<Arc<SlotSocket>>) {
+    let waiting_count = Rc::new(Cell::new(0));
     loop {
+        // A flood of new connections must not starve the worker's other tasks.
         tokio::task::coop::consume_budget().await;
         match inbox.next().await {
-            Ok(RouterToWorker::Stream { listener, peer, socket }) if listener < slots.len() => {
-                let Ok(socket) = socket.into_owned() else { continue };
-                match worker.connections.admit(listener, Transport::Tcp) {
-                    Some(admission) => {
-                        drop(tokio::task::spawn_local(tcp::serve(worker, listener, socket, Some(peer), admission)))
-                    }
-                    None if waiting.get() < MAX_WAITING => {
-                        waiting.update(|count| count + 1);
-                        tokio::task::spawn_local(wait_for_room(worker, listener, socket, peer, Rc::clone(&waiting)));
-                    }
-                    None => counters::count(Counter::ConnectionRefused),
+            Ok(RouterToWorker::Stream { listener: listener_index, peer, socket }) => {
+                // The router reads network bytes, so the index that it sends is not trusted.
+                let is_https_listener = listener_index < udp_slots.len();
+                if is_https_listener && let Ok(socket) = socket.into_owned() {
+                    admit_connection(worker, listener_index, socket, peer, &waiting_count);
                 }
             }
-            Ok(RouterToWorker::Datagram { listener, peer, local, bytes }) => {
-                if let Some(slot) = slots.get(listener) {
-                    slot.inject(peer, local, &bytes);
+            Ok(RouterToWorker::Datagram { listener: listener_index, peer, local, bytes }) => {
+                if let Some(udp_slot) = udp_slots.get(listener_index) {
+                    udp_slot.inject(peer, local, &bytes);
                 }
             }
-            Ok(RouterToWorker::Stream { .. }) => {}
-            // We are out of descriptors, and the kernel has closed the one that was sent.
-            Err(error) if error.kind() == ErrorKind::InvalidData => _ = worker.connections.evict(None),
-            Err(_) => return Some(()),
+            // The worker is out of descriptors, so the kernel has closed the socket that the router sent. Evicting a
+            // connection, if one can be evicted, frees a descriptor for the next socket.
+            Err(error) if error.kind() == ErrorKind::InvalidData => {
+                worker.connections.evict(None);
+            }
+            Err(_) => return,
         }
     }
 }
 
-async fn wait_for_room(
+/// Serves the connection at once, lets it wait for a permit, or closes it.
+fn admit_connection(
     worker: &'static Worker,
-    listener: usize,
+    listener_index: usize,
     socket: OwnedFd,
     peer: SocketAddr,
-    waiting: Rc<Cell<usize>>,
+    waiting_count: &Rc<Cell<usize>>,
 ) {
-    let admission = worker
-        .connections
-        .admit_within(worker.http_context.settings.timeouts.read_header, listener, Transport::Tcp)
-        .await;
-    waiting.update(|count| count - 1);
-    match admission {
-        Some(admission) => _ = tcp::serve(worker, listener, socket, Some(peer), admission).await,
+    if let Some(permit) = worker.connections.admit(listener_index, Transport::Tcp) {
+        tokio::task::spawn_local(tcp::serve(worker, listener_index, socket, Some(peer), permit));
+    } else if waiting_count.get() < MAX_WAITING_CONNECTIONS {
+        waiting_count.update(|count| count + 1);
+        tokio::task::spawn_local(wait_and_serve(worker, listener_index, socket, peer, Rc::clone(waiting_count)));
+    } else {
+        counters::count(Counter::ConnectionRefused);
+    }
+}
+
+/// Waits for a permit, and then serves the connection. The caller must have added it to `waiting_count`.
+async fn wait_and_serve(
+    worker: &'static Worker,
+    listener_index: usize,
+    socket: OwnedFd,
+    peer: SocketAddr,
+    waiting_count: Rc<Cell<usize>>,
+) {
+    let timeout = worker.http_context.settings.timeouts.read_header;
+    let permit = worker.connections.admit_within(timeout, listener_index, Transport::Tcp).await;
+    waiting_count.update(|count| count - 1);
+    match permit {
+        Some(permit) => tcp::serve(worker, listener_index, socket, Some(peer), permit).await,
         None => counters::count(Counter::ConnectionRefused),
     }
 }

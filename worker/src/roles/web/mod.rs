@@ -1,235 +1,172 @@
-//! A worker: sets its parts up, enters the sandbox, and then follows the master's orders.
+//! The worker role: a child process that serves HTTP for the vhosts of one pool.
+//!
+//! This file sets the worker up and enters the sandbox, and `event_loop.rs` then runs it. The order of the set-up
+//! matters: some steps need root's rights, and the sandbox forbids the system calls of others. The worker accepts no
+//! connection until the master activates it.
 
+mod dropped_log_lines;
+mod event_loop;
 mod inbox;
 mod quic;
 mod roots;
+mod sockets;
 mod tcp;
 mod worker;
 
 use std::collections::BTreeMap;
 use std::os::fd::{AsFd, AsRawFd, BorrowedFd};
 use std::sync::Arc;
-use std::time::{Duration, Instant};
 
-use anyhow::{Context, Result, bail};
-use taberna_ipc::channel::Peer;
-use taberna_ipc::message::{ToChild, ToMaster};
-use taberna_ipc::report::Counter;
-use taberna_ipc::settings::PoolSettings;
+use anyhow::{Context, Result};
+use taberna_ipc::descriptor::Descriptor;
+use taberna_ipc::settings::{LogTarget, PoolSettings};
 use taberna_ipc::start::{BadRootPolicy, Confinement, InspectionMode, WorkerStart};
-use tokio::task::JoinSet;
 
-use self::worker::{Listener, Worker};
+use self::sockets::Sockets;
+use self::worker::{ListenerInfo, Worker};
 use crate::access_log::AccessLogs;
 use crate::files::root::Root;
 use crate::http::context::HttpContext;
-use crate::http::logins::Logins;
-use crate::http::passwords::Passwords;
+use crate::http::passwords::{LoginCache, PasswordChecker};
+use crate::inspection;
 use crate::net::connections::{ConnectionLimits, ConnectionTable, SharedCounts};
 use crate::net::quic::endpoint::Setup;
-use crate::net::quic::udp::SlotSocket;
 use crate::net::tcp::send_queue::SendQueue;
-use crate::net::tcp::socket::TcpListener;
 use crate::net::tls::{Keeper, Tls};
 use crate::protocols::http3;
 use crate::protocols::requests::MAX_STREAMS;
-use crate::startup::master_channel::{self, MasterChannel, MasterEvent, Receiver};
+use crate::startup::master_channel::{self, MasterChannel};
 use crate::startup::sandbox::policy::{Rights, Shared};
 use crate::startup::{self, sandbox};
-use crate::{counters, inspection};
 
-const DROP_REPORT_INTERVAL: Duration = Duration::from_secs(10);
-
-/// The sockets, until the master says to use them.
-#[derive(Default)]
-struct Sockets {
-    streams: Vec<(usize, TcpListener)>,
-    slots: Vec<Arc<SlotSocket>>,
-    inbox: Option<Receiver>,
-}
-
-pub async fn run(start: WorkerStart, confinement: &Confinement, link: MasterChannel) -> Result<()> {
+/// Runs a worker until it has drained its connections, or the master stops it. `start` is the master's first message.
+pub async fn run(start: WorkerStart, confinement: &Confinement, master: MasterChannel) -> Result<()> {
+    let shared_counts = map_shared_counts(&start, confinement)?;
+    // The settings and the worker's state are needed until the process exits, so they are leaked.
     let pool: &'static PoolSettings = Box::leak(Box::new(Arc::unwrap_or_clone(start.settings)));
-    let limits = pool.server.limits;
-    let caps = ConnectionLimits {
-        connections: limits.max_connections,
-        spans_listeners: confinement.tenant,
-        per_client: limits.max_connections_per_ip,
-    };
-    let ledger = SharedCounts::new(start.ledger.as_fd(), start.listeners.len(), start.index, caps, &*start.quic_secret);
-    let ledger = ledger.context("cannot map the connection ledger")?;
-    let listeners = start.listeners.iter().map(|listener| Listener::new(listener, &start.listeners[0], pool)).collect();
-    let mut sockets = Sockets {
-        inbox: start.inbox.map(|inbox| Receiver::new(inbox, Peer::Router)).transpose()?,
-        ..Sockets::default()
-    };
-    for (index, listener) in start.listeners.into_iter().enumerate() {
-        sockets.streams.extend(listener.stream.map(TcpListener::new).transpose()?.map(|stream| (index, stream)));
-        sockets.slots.extend(listener.slot.map(SlotSocket::new).transpose().context("cannot set up a QUIC socket")?);
-    }
+    let listeners =
+        start.listeners.iter().map(|listener| ListenerInfo::new(listener, &start.listeners[0], pool)).collect();
+    let sockets = Sockets::new(start.inbox, start.listeners)?;
 
     let roots = open_roots_and_drop_privileges(pool, confinement, start.tolerance)?;
-    let logins = start.logins.map(|memory| Logins::new(memory.as_fd())).transpose().context("cannot map the logins")?;
-    let streams = start.logs.iter().filter(|(target, _)| confinement.tenant && target.standard_stream().is_some());
-    let keeper = start.keeper.map(|socket| Keeper::new(socket, master_channel::tell));
-    let shared = Shared {
-        inherited: sockets
-            .slots
-            .iter()
-            .map(|slot| slot.as_raw_fd())
-            .chain(keeper.as_ref().map(Keeper::as_raw_fd))
-            .collect(),
-        listeners: sockets.streams.iter().map(|(_, listener)| listener.as_raw_fd()).collect(),
-        streams: streams.map(|(_, stream)| stream.as_fd().as_raw_fd()).collect(),
+
+    let login_cache = match start.logins {
+        Some(shared_memory) => Some(LoginCache::new(shared_memory.as_fd()).context("cannot map the logins")?),
+        None => None,
     };
-    let logs = AccessLogs::new(start.logs, pool.server.access_log_format);
-    let http_context = HttpContext::new(pool, &roots, logs, Passwords::new(logins, &*start.quic_secret));
-    let http3_settings = http3::settings_payload(&pool.server);
+    // The keeper is the process that holds the private keys, and signs TLS handshakes for the worker.
+    let keeper = start.keeper.map(|socket| Keeper::new(socket, master_channel::tell));
+    let shared_descriptors = list_shared_descriptors(&sockets, keeper.as_ref(), &start.logs, confinement);
+    let access_logs = AccessLogs::new(start.logs, pool.server.access_log_format);
+    let password_checker = PasswordChecker::new(login_cache, &*start.quic_secret);
+    let http_context = HttpContext::new(pool, &roots, access_logs, password_checker);
     let tls = Tls::new(
         &pool.server.tls,
-        http_context.names,
+        http_context.vhost_names,
         &start.ticket_keys,
         start.sessions.as_fd(),
-        http3_settings,
+        http3::settings_payload(&pool.server),
         keeper,
     )
     .context("cannot set up TLS")?;
     tls.set_certificates(&start.certificates);
-    http_context.challenges.replace(start.certificates.challenges.clone());
-    drop((start.certificates, start.ticket_keys, start.ledger, start.sessions));
-    let (connections, send_queue) = (ConnectionTable::new(ledger), SendQueue::default());
-    let worker: &Worker = Box::leak(Box::new(Worker { http_context, connections, tls, send_queue, listeners }));
-    let setup = Box::leak(Box::new(Setup::new(worker.tls.quic.clone(), &pool.server, MAX_STREAMS, start.quic_secret)?));
+    http_context.acme_challenges.replace(start.certificates.challenges.clone());
 
-    let distinct: BTreeMap<u32, &Root> = roots.iter().flatten().map(|root| (root.id, *root)).collect();
-    let directories: Vec<BorrowedFd> =
-        distinct.values().flat_map(|root| root.folders()).filter_map(|folder| folder.directory().ok()).collect();
-    let layers = sandbox::confine(confinement, Rights::SocketsAndFiles, &directories, &shared)?;
-    if let Some(InspectionMode::BeforeReady(time)) = start.inspection {
-        inspection::for_check(&worker.http_context.sites, time, master_channel::tell_surely).await;
+    // These have been copied or mapped. Without the drops they would stay in memory, or open, until the worker exits.
+    drop(start.certificates);
+    drop(start.ticket_keys);
+    drop(start.ledger);
+    drop(start.sessions);
+
+    let connections = ConnectionTable::new(shared_counts);
+    let send_queue = SendQueue::default();
+    let worker: &'static Worker = Box::leak(Box::new(Worker { http_context, connections, tls, send_queue, listeners }));
+    let quic_setup = Setup::new(worker.tls.quic.clone(), &pool.server, MAX_STREAMS, start.quic_secret)?;
+    let quic_setup: &'static Setup = Box::leak(Box::new(quic_setup));
+
+    let directories = readable_directories(&roots);
+    let sandbox_layers = sandbox::confine(confinement, Rights::SocketsAndFiles, &directories, &shared_descriptors)?;
+    if let Some(InspectionMode::BeforeReady(time_limit)) = start.inspection {
+        inspection::for_check(&worker.http_context.sites, time_limit, master_channel::tell_surely).await;
     }
-    startup::report_ready(layers);
-    serve(worker, pool, sockets, setup, link, start.inspection == Some(InspectionMode::WhileServing)).await
+    startup::report_ready(sandbox_layers);
+    event_loop::run(worker, pool, sockets, quic_setup, master, start.inspection).await
 }
 
-/// The operator's roots may lie under directories that the worker cannot enter. A tenant's may not.
+/// Maps the shared memory in which the pool's workers count their connections.
+fn map_shared_counts(start: &WorkerStart, confinement: &Confinement) -> Result<SharedCounts> {
+    let configured_limits = start.settings.server.limits;
+    let limits = ConnectionLimits {
+        connections: configured_limits.max_connections,
+        spans_listeners: confinement.tenant,
+        per_client: configured_limits.max_connections_per_ip,
+    };
+    SharedCounts::new(start.ledger.as_fd(), start.listeners.len(), start.index, limits, &*start.quic_secret)
+        .context("cannot map the connection ledger")
+}
+
+/// Opens the document root of each vhost, gives up root's rights, and checks that the worker can read the roots.
+///
+/// The operator's own roots may lie under directories that the worker's user cannot enter, so they are opened before
+/// the rights are given up. A tenant must not gain access in that way, so its roots are opened afterwards.
 fn open_roots_and_drop_privileges(
     pool: &PoolSettings,
     confinement: &Confinement,
-    tolerance: BadRootPolicy,
+    bad_root_policy: BadRootPolicy,
 ) -> Result<Vec<Option<&'static Root>>> {
-    let user =
-        confinement.account.as_ref().map_or_else(|| nix::unistd::geteuid().to_string(), |account| account.name.clone());
-    let early = (!confinement.tenant).then(|| roots::open(pool, confinement));
-    startup::become_unprivileged(c"taberna-worker", confinement)?;
-    let roots = early.unwrap_or_else(|| roots::open(pool, confinement));
-    let (mut faults, can_start) = roots::check(&pool.vhosts, &roots, &user, tolerance);
-    // The one that is returned gets reported like any other error.
-    let fatal = faults.pop_if(|_| !can_start);
-    faults.iter().for_each(startup::report_fault);
-    fatal.map_or(Ok(roots), Err)
-}
-
-async fn serve(
-    worker: &'static Worker,
-    pool: &PoolSettings,
-    mut sockets: Sockets,
-    setup: &'static Setup,
-    mut link: MasterChannel,
-    inspects: bool,
-) -> Result<()> {
-    // Without tokio's budget, which would refuse the writes of a long queue.
-    let mut sender = tokio::task::spawn_local(tokio::task::unconstrained(worker.send_queue.run()));
-    let mut acceptors = JoinSet::new();
-    // These end by themselves during a drain, once nothing more can be on its way to them.
-    let mut stragglers = JoinSet::new();
-    let mut endpoints = Vec::new();
-    let mut dropped_lines = DroppedLines::default();
-    while !(worker.connections.drain().is_some() && stragglers.is_empty() && worker.connections.is_empty()) {
-        let wake = tokio::select! {
-            wake = link.next() => wake,
-            // All connections depend on these, so after a panic in one the worker has to be replaced.
-            _ = &mut sender => bail!("it can no longer send"),
-            Some(_) = acceptors.join_next() => bail!("it can no longer accept"),
-            Some(ended) = stragglers.join_next() => match ended {
-                Ok(Some(())) => continue,
-                _ => bail!("it can no longer accept"),
-            },
-            () = worker.connections.emptied() => continue,
-        };
-        match wake {
-            MasterEvent::Order(ToChild::Activate) => {
-                let Sockets { streams, slots, inbox } = std::mem::take(&mut sockets);
-                for (listener, stream) in streams {
-                    acceptors.spawn_local(tcp::accept(worker, listener, stream));
-                }
-                for (listener, slot) in slots.iter().enumerate() {
-                    let endpoint = setup.endpoint(slot)?;
-                    stragglers.spawn_local(quic::accept(worker, setup, listener, endpoint.clone()));
-                    endpoints.push(endpoint);
-                }
-                if inspects {
-                    tokio::task::spawn_local(inspection::for_start_up(
-                        &worker.http_context.sites,
-                        master_channel::tell,
-                    ));
-                }
-                if let Some(inbox) = inbox {
-                    stragglers.spawn_local(inbox::receive(worker, inbox, slots));
-                }
-            }
-            MasterEvent::Order(ToChild::Drain { grace }) => {
-                acceptors.shutdown().await;
-                worker.connections.start_drain(grace);
-            }
-            MasterEvent::Order(ToChild::Quit) => break,
-            MasterEvent::Order(ToChild::ReopenLogs(logs)) => worker.http_context.logs.reopen(logs),
-            MasterEvent::Order(ToChild::Certificates(certificates)) => {
-                worker.tls.set_certificates(&certificates);
-                worker.http_context.challenges.replace(certificates.challenges);
-            }
-            MasterEvent::Order(ToChild::TicketKeys(keys)) => worker.tls.set_ticket_keys(&keys),
-            MasterEvent::Order(_) => {}
-            // Only new logs come with descriptors.
-            MasterEvent::LostOrder => {
-                worker.connections.evict(None);
-                master_channel::tell_surely(&ToMaster::WantLogs);
-            }
-            MasterEvent::Heartbeat => {
-                master_channel::tell(&worker.connections.heartbeat());
-                worker.http_context.logs.flush();
-                dropped_lines.note(worker, false);
-                counters::report(&pool.vhosts, master_channel::tell);
-            }
-        }
+    let user_name = match &confinement.account {
+        Some(account) => account.name.clone(),
+        None => nix::unistd::geteuid().to_string(),
+    };
+    let roots;
+    if confinement.tenant {
+        startup::become_unprivileged(c"taberna-worker", confinement)?;
+        roots = roots::open(pool, confinement);
+    } else {
+        roots = roots::open(pool, confinement);
+        startup::become_unprivileged(c"taberna-worker", confinement)?;
     }
 
-    // Requests that are cut off are logged as their tasks end.
-    drop((acceptors, stragglers));
-    worker.connections.abort_all();
-    quic::close(&endpoints).await;
-    worker.http_context.logs.flush();
-    worker.http_context.logs.finish();
-    dropped_lines.note(worker, true);
-    counters::report(&pool.vhosts, master_channel::tell);
-    Ok(())
+    let mut report = roots::check_access(&pool.vhosts, &roots, &user_name, bad_root_policy);
+    // If the worker cannot start, the last fault is returned, and is then reported like any other fatal error.
+    let fatal_fault = if report.can_start { None } else { report.faults.pop() };
+    for fault in &report.faults {
+        startup::report_fault(fault);
+    }
+    match fatal_fault {
+        Some(fault) => Err(fault),
+        None => Ok(roots),
+    }
 }
 
-#[derive(Default)]
-struct DroppedLines {
-    unreported: u64,
-    reported_at: Option<Instant>,
-}
-
-impl DroppedLines {
-    fn note(&mut self, worker: &Worker, exiting: bool) {
-        let dropped = worker.http_context.logs.take_dropped();
-        counters::add(Counter::LogLineDropped, dropped);
-        self.unreported += dropped;
-        if self.unreported > 0 && (exiting || self.reported_at.is_none_or(|at| at.elapsed() > DROP_REPORT_INTERVAL)) {
-            let reason = "the disk is full or the log's reader is stalled";
-            tracing::warn!(lines = std::mem::take(&mut self.unreported), reason, "dropped access log lines");
-            self.reported_at = Some(Instant::now());
+/// Lists the descriptors that the worker shares with other processes. The sandbox restricts what it may do with them.
+fn list_shared_descriptors(
+    sockets: &Sockets,
+    keeper: Option<&Keeper>,
+    log_files: &[(LogTarget, Descriptor)],
+    confinement: &Confinement,
+) -> Shared {
+    let mut shared = Shared::default();
+    for udp_slot in &sockets.udp_slots {
+        shared.inherited.push(udp_slot.as_raw_fd());
+    }
+    if let Some(keeper) = keeper {
+        shared.inherited.push(keeper.as_raw_fd());
+    }
+    for stream_listener in &sockets.stream_listeners {
+        shared.listeners.push(stream_listener.socket.as_raw_fd());
+    }
+    for (target, file) in log_files {
+        if confinement.tenant && target.standard_stream().is_some() {
+            shared.streams.push(file.as_fd().as_raw_fd());
         }
     }
+    shared
+}
+
+/// Returns the directories under which the sandbox must allow reading: every open folder of every distinct root.
+fn readable_directories(roots: &[Option<&'static Root>]) -> Vec<BorrowedFd<'static>> {
+    let roots_by_id: BTreeMap<u32, &'static Root> = roots.iter().flatten().map(|root| (root.id, *root)).collect();
+    let folders = roots_by_id.into_values().flat_map(|root| root.folders());
+    folders.filter_map(|folder| folder.directory().ok()).collect()
 }

@@ -1,4 +1,5 @@
-//! Which new QUIC clients are let in.
+//! Decides what happens to each new QUIC client: it is accepted, made to wait, refused, or sent a Retry packet with
+//! which it must prove its address (RFC 9000 §8.1.2).
 
 use std::cell::Cell;
 use std::time::Duration;
@@ -13,83 +14,131 @@ use crate::net::connections::{ConnectionPermit, Transport};
 use crate::net::quic::endpoint::{Handshaking, MAX_HANDSHAKES, Setup};
 use crate::protocols::http3;
 
-/// With this many handshakes unfinished, `"auto"` makes new clients prove their address.
-const RETRY_THRESHOLD: usize = 32;
-/// QUIC has no queue in the kernel, so at the cap this many clients wait here, for this long.
-const MAX_WAITING: usize = 128;
-const ROOM_TIME: Duration = Duration::from_secs(2);
-/// After the switch to new workers, clients we sent a Retry still come back to this one.
-const STRAGGLER_TIME: Duration = Duration::from_secs(1);
+/// If address validation is set to `"auto"`, new clients get a Retry while at least this many handshakes are
+/// unfinished.
+const MIN_HANDSHAKES_FOR_RETRY: usize = 32;
+/// The kernel has no accept queue for QUIC. So at the connection limit, this many clients may wait in the worker.
+const MAX_WAITING_CLIENTS: usize = 128;
+/// A client that has waited this long for a permit is refused.
+const PERMIT_TIMEOUT: Duration = Duration::from_secs(2);
+/// A draining worker accepts clients for at most this long. The kernel already steers new clients to the workers that
+/// replace it, but a client that this worker has sent a Retry still comes back to it.
+const DRAIN_ACCEPT_TIMEOUT: Duration = Duration::from_secs(1);
+/// The time that the connections' tasks get to end, and their last packets to leave, before the worker exits.
+const CLOSE_DELAY: Duration = Duration::from_millis(20);
 
 thread_local! {
-    static WAITING: Cell<usize> = const { Cell::new(0) };
+    /// The number of clients that are waiting for a permit, on all endpoints together.
+    static WAITING_CLIENTS: Cell<usize> = const { Cell::new(0) };
 }
 
-/// Lets clients in until a little after a drain has begun; by then the kernel sends them elsewhere. None if the
-/// endpoint has failed.
-pub async fn accept(worker: &'static Worker, setup: &'static Setup, listener: usize, endpoint: Endpoint) -> Option<()> {
-    let admit_all = async {
+/// The QUIC endpoint has stopped, and will deliver no more clients.
+pub struct EndpointFailed;
+
+/// Accepts clients until shortly after a drain has begun. Clients that arrive after that are refused.
+pub async fn accept_loop(
+    worker: &'static Worker,
+    quic_setup: &'static Setup,
+    listener_index: usize,
+    endpoint: Endpoint,
+) -> Result<(), EndpointFailed> {
+    let accept_clients = async {
         while let Some(incoming) = endpoint.accept().await {
-            admit(worker, setup, listener, incoming);
+            handle_new_client(worker, quic_setup, listener_index, incoming);
+            // A flood of new clients must not starve the worker's other tasks.
             tokio::task::coop::consume_budget().await;
         }
     };
-    let last_call = async { tokio::time::sleep(worker.connections.draining().await.grace.min(STRAGGLER_TIME)).await };
+    let time_to_stop = async {
+        let drain = worker.connections.draining().await;
+        tokio::time::sleep(drain.grace.min(DRAIN_ACCEPT_TIMEOUT)).await;
+    };
     tokio::select! {
-        () = admit_all => return None,
-        () = last_call => {}
+        () = accept_clients => return Err(EndpointFailed),
+        () = time_to_stop => {}
     }
     tokio::task::spawn_local(async move {
         while let Some(incoming) = endpoint.accept().await {
             incoming.refuse();
         }
     });
-    Some(())
+    Ok(())
 }
 
-fn admit(worker: &'static Worker, setup: &'static Setup, listener: usize, incoming: Incoming) {
-    let (connections, settings) = (&worker.connections, worker.http_context.settings);
-    let must_validate = match settings.tls.address_validation {
-        AddressValidation::Always => true,
-        AddressValidation::UnderLoad => Handshaking::count() >= RETRY_THRESHOLD || !connections.can_admit(listener),
-        AddressValidation::Never => false,
-    };
-    if must_validate && !incoming.remote_address_validated() {
+/// Returns true if any QUIC client is waiting for a permit.
+pub fn has_waiting_clients() -> bool {
+    WAITING_CLIENTS.get() > 0
+}
+
+/// Closes all remaining connections, and waits for [`CLOSE_DELAY`].
+pub async fn close(endpoints: &[Endpoint]) {
+    for endpoint in endpoints {
+        endpoint.close(http3::NO_ERROR, b"");
+    }
+    tokio::time::sleep(CLOSE_DELAY).await;
+}
+
+fn handle_new_client(worker: &'static Worker, quic_setup: &'static Setup, listener_index: usize, incoming: Incoming) {
+    let connections = &worker.connections;
+    let settings = worker.http_context.settings;
+    if must_validate_address(worker, listener_index) && !incoming.remote_address_validated() {
         counters::count(Counter::QuicRetry);
-        return drop(incoming.retry());
+        // This fails only for a client that has answered a Retry already, and such a client's address is validated.
+        _ = incoming.retry();
+        return;
     }
-    let client = incoming.remote_address().ip();
-    if Handshaking::count() >= MAX_HANDSHAKES
-        || !settings.proxies.trusts(client) && connections.ledger().client_is_at_cap(client)
-    {
-        return refuse(incoming);
+
+    let client_ip = incoming.remote_address().ip();
+    // A trusted proxy carries many clients, so the limit for one address does not apply to it.
+    let is_at_address_limit =
+        || !settings.proxies.trusts(client_ip) && connections.ledger().client_is_at_cap(client_ip);
+    if Handshaking::count() >= MAX_HANDSHAKES || is_at_address_limit() {
+        refuse(incoming);
+        return;
     }
-    // A forged address must not take a real client's place.
+
+    // A packet with a forged source address must not evict a real client. So at the connection limit, a client that
+    // has not proved its address is not counted against the limit until its handshake is complete.
     let may_be_forged =
         settings.tls.address_validation == AddressValidation::UnderLoad && !incoming.remote_address_validated();
-    if may_be_forged && connections.ledger().is_full(listener) {
-        return start(worker, setup, listener, incoming, connections.admit_without_a_place(listener, Transport::Quic));
-    }
-    match connections.admit(listener, Transport::Quic) {
-        Some(admission) => start(worker, setup, listener, incoming, admission),
-        None if WAITING.get() < MAX_WAITING => {
-            WAITING.set(WAITING.get() + 1);
-            tokio::task::spawn_local(async move {
-                let admission = connections.admit_within(ROOM_TIME, listener, Transport::Quic).await;
-                WAITING.set(WAITING.get() - 1);
-                match admission {
-                    Some(admission) => start(worker, setup, listener, incoming, admission),
-                    None => refuse(incoming),
-                }
-            });
-        }
-        None => refuse(incoming),
+    if may_be_forged && connections.ledger().is_full(listener_index) {
+        let permit = connections.admit_without_a_place(listener_index, Transport::Quic);
+        start_connection(worker, quic_setup, listener_index, incoming, permit);
+    } else if let Some(permit) = connections.admit(listener_index, Transport::Quic) {
+        start_connection(worker, quic_setup, listener_index, incoming, permit);
+    } else if WAITING_CLIENTS.get() < MAX_WAITING_CLIENTS {
+        spawn_wait_for_permit(worker, quic_setup, listener_index, incoming);
+    } else {
+        refuse(incoming);
     }
 }
 
-/// Whether any client is waiting for room at the cap.
-pub fn has_waiting() -> bool {
-    WAITING.get() > 0
+/// Returns true if a new client must prove its address before the handshake starts.
+fn must_validate_address(worker: &Worker, listener_index: usize) -> bool {
+    match worker.http_context.settings.tls.address_validation {
+        AddressValidation::Always => true,
+        AddressValidation::UnderLoad => {
+            Handshaking::count() >= MIN_HANDSHAKES_FOR_RETRY || !worker.connections.can_admit(listener_index)
+        }
+        AddressValidation::Never => false,
+    }
+}
+
+fn spawn_wait_for_permit(
+    worker: &'static Worker,
+    quic_setup: &'static Setup,
+    listener_index: usize,
+    incoming: Incoming,
+) {
+    WAITING_CLIENTS.set(WAITING_CLIENTS.get() + 1);
+    tokio::task::spawn_local(async move {
+        let permit = worker.connections.admit_within(PERMIT_TIMEOUT, listener_index, Transport::Quic).await;
+        WAITING_CLIENTS.set(WAITING_CLIENTS.get() - 1);
+        match permit {
+            Some(permit) => start_connection(worker, quic_setup, listener_index, incoming, permit),
+            None => refuse(incoming),
+        }
+    });
 }
 
 fn refuse(incoming: Incoming) {
@@ -97,24 +146,28 @@ fn refuse(incoming: Incoming) {
     incoming.refuse();
 }
 
-fn start(
+/// Begins the handshake, and spawns the task that serves the connection.
+fn start_connection(
     worker: &'static Worker,
-    setup: &'static Setup,
-    listener: usize,
+    quic_setup: &'static Setup,
+    listener_index: usize,
     incoming: Incoming,
-    admission: ConnectionPermit,
+    permit: ConnectionPermit,
 ) {
-    let handshaking = Handshaking::begin();
-    if let Some((connecting, gauge)) = setup.accept(incoming) {
-        let client = move |peer, sni: Option<&str>| {
-            Some(worker.listeners[listener].client(Some(peer), Some(worker.tls.handshake(sni)?)))
-        };
-        tokio::task::spawn_local(http3::serve(&worker.http_context, client, connecting, gauge, handshaking, admission));
-    }
-}
-
-/// Tells the remaining clients that we are gone, and gives tasks a moment to end and the packets to leave.
-pub async fn close(endpoints: &[Endpoint]) {
-    endpoints.iter().for_each(|endpoint| endpoint.close(http3::NO_ERROR, b""));
-    tokio::time::sleep(Duration::from_millis(20)).await;
+    // This guard counts the handshake as unfinished. If it is dropped early, it counts a failed handshake.
+    let handshake_guard = Handshaking::begin();
+    let Some((connecting, send_window)) = quic_setup.accept(incoming) else { return };
+    let create_client = move |peer, sni: Option<&str>| {
+        let handshake = worker.tls.handshake(sni)?;
+        Some(worker.listeners[listener_index].new_client(Some(peer), Some(handshake)))
+    };
+    let http_context = &worker.http_context;
+    tokio::task::spawn_local(http3::serve(
+        http_context,
+        create_client,
+        connecting,
+        send_window,
+        handshake_guard,
+        permit,
+    ));
 }

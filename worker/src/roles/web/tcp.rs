@@ -1,4 +1,7 @@
-//! Taking stream connections from a listener, and giving each to its protocol.
+//! Accepts connections on a TCP or Unix listener, does their TLS handshake, and hands each to HTTP/1.1 or HTTP/2.
+//!
+//! All workers of a pool accept from the same listening socket. A connection needs a permit, which counts it against
+//! the pool's connection limit.
 
 use std::future::{Future, poll_fn};
 use std::net::SocketAddr;
@@ -14,7 +17,7 @@ use taberna_ipc::start::ListenerKind;
 use super::quic;
 use super::worker::Worker;
 use crate::http::exchange::Client;
-use crate::net::connections::{ConnectionPermit, Phase, ROOM_POLL, Transport, Watchdog};
+use crate::net::connections::{ConnectionPermit, ConnectionTable, Phase, ROOM_POLL, Transport, Watchdog};
 use crate::net::tcp::accepted::AcceptedSocket;
 use crate::net::tcp::connection::{Connection, Ending};
 use crate::net::tcp::proxy_protocol;
@@ -23,108 +26,171 @@ use crate::net::tcp::stream::Stream;
 use crate::net::tls::ACME_PROTOCOL;
 use crate::protocols::{http1, http2};
 
-pub async fn accept(worker: &'static Worker, listener: usize, socket: TcpListener) {
+/// A worker that has clearly more connections than another one pauses for this long before it accepts.
+const BALANCING_PAUSE: Duration = Duration::from_millis(1);
+/// The largest number of connections that such a worker accepts between two pauses.
+const MAX_ACCEPT_BURST: u32 = 64;
+const HTTP2_ALPN: &[u8] = b"h2";
+
+/// Spreads connections evenly over a pool's workers. A busy worker pauses, so that a less busy one can accept first.
+struct LoadBalancer {
+    /// The number of connections to accept between two pauses. It doubles while the least busy worker takes none, as
+    /// happens when that worker hangs.
+    burst_size: u32,
+    /// The number of connections that may still be accepted without a pause.
+    remaining_in_burst: u32,
+}
+
+/// A connection whose TLS handshake, if it has one, has ended.
+struct OpenedConnection {
+    connection: Box<Connection>,
+    /// This is None if no HTTP follows, because the handshake has failed or was only for an ACME challenge.
+    client: Option<Rc<Client>>,
+}
+
+/// Accepts connections and spawns a task for each. It runs until its own task is aborted.
+pub async fn accept_loop(worker: &'static Worker, listener_index: usize, listener: TcpListener) {
     let connections = &worker.connections;
-    // How many to take without yielding; it grows while the lighter worker takes none, as when it hangs.
-    let (mut allowance, mut burst) = (0_u32, 1_u32);
+    let mut load_balancer = LoadBalancer::new();
     loop {
-        socket.readable().await;
-        if allowance > 0 {
-            allowance -= 1;
-        } else if let Some(lighter) = connections.ledger().lighter_load() {
-            tokio::time::sleep(Duration::from_millis(1)).await;
-            burst = if connections.ledger().lighter_load() == Some(lighter) { (burst * 2).min(64) } else { 1 };
-            allowance = burst - 1;
-        }
-        if !connections.can_admit(listener) {
-            // Meanwhile clients wait in the kernel's queue. QUIC's cannot wait as long, so they get first pick.
-            while !connections.can_admit(listener) {
-                tokio::time::sleep(ROOM_POLL).await;
-            }
-            if quic::has_waiting() {
-                tokio::time::sleep(ROOM_POLL).await;
-            }
+        listener.readable().await;
+        load_balancer.pause_if_busier(connections).await;
+        if !connections.can_admit(listener_index) {
+            wait_until_admissible(connections, listener_index).await;
             continue;
         }
-        let Some(accepted) = socket.try_accept(|| _ = connections.evict(None)).await else {
-            (allowance, burst) = (0, 1);
+        // If no connection can be evicted, `try_accept` simply fails again later.
+        let free_a_descriptor = || {
+            connections.evict(None);
+        };
+        let Some(socket) = listener.try_accept(free_a_descriptor).await else {
+            load_balancer = LoadBalancer::new();
             continue;
         };
-        let admission = loop {
-            match connections.admit(listener, Transport::Tcp) {
-                Some(admission) => break admission,
-                // Another worker took the last place after we looked.
+        let permit = loop {
+            match connections.admit(listener_index, Transport::Tcp) {
+                Some(permit) => break permit,
+                // Another worker has taken the last permit since the check above.
                 None => tokio::time::sleep(ROOM_POLL).await,
             }
         };
-        tokio::task::spawn_local(serve(worker, listener, accepted, None, admission));
+        tokio::task::spawn_local(serve(worker, listener_index, socket, None, permit));
     }
 }
 
-/// `routed_peer` is the client's address if the router has found it out already.
+/// Waits until the connection limit allows another connection. Meanwhile, TCP clients wait in the kernel's queue.
+async fn wait_until_admissible(connections: &ConnectionTable, listener_index: usize) {
+    while !connections.can_admit(listener_index) {
+        tokio::time::sleep(ROOM_POLL).await;
+    }
+    // QUIC clients cannot wait as long as TCP clients, so they get the first chance at the free permit.
+    if quic::has_waiting_clients() {
+        tokio::time::sleep(ROOM_POLL).await;
+    }
+}
+
+impl LoadBalancer {
+    fn new() -> Self {
+        Self { burst_size: 1, remaining_in_burst: 0 }
+    }
+
+    /// Pauses if this worker has clearly more connections than the least busy worker, unless a burst is in progress.
+    async fn pause_if_busier(&mut self, connections: &ConnectionTable) {
+        if self.remaining_in_burst > 0 {
+            self.remaining_in_burst -= 1;
+            return;
+        }
+        let Some(lowest_count) = connections.ledger().lighter_load() else { return };
+        tokio::time::sleep(BALANCING_PAUSE).await;
+        let lowest_count_is_unchanged = connections.ledger().lighter_load() == Some(lowest_count);
+        self.burst_size = if lowest_count_is_unchanged { (self.burst_size * 2).min(MAX_ACCEPT_BURST) } else { 1 };
+        self.remaining_in_burst = self.burst_size - 1;
+    }
+}
+
+/// Serves one connection until it is closed.
+///
+/// `peer_from_router` is the client's address if the connection came through the router, which has then read any PROXY
+/// protocol header already.
 pub async fn serve(
     worker: &'static Worker,
-    listener: usize,
+    listener_index: usize,
     socket: OwnedFd,
-    routed_peer: Option<SocketAddr>,
-    admission: ConnectionPermit,
-) -> Option<()> {
-    // Each stage has a box of its own, so that an idle connection holds no room for the others.
-    let (mut connection, client) = Box::pin(open(worker, listener, socket, routed_peer, admission)).await?;
-    let (http_context, connections) = (&worker.http_context, &worker.connections);
+    peer_from_router: Option<SocketAddr>,
+    permit: ConnectionPermit,
+) {
+    // The future of each stage is in a box of its own, so that an idle connection holds no memory for the other stages.
+    let Some(OpenedConnection { mut connection, client }) =
+        Box::pin(open(worker, listener_index, socket, peer_from_router, permit)).await
+    else {
+        return;
+    };
+    let http_context = &worker.http_context;
+    let connections = &worker.connections;
     let ending = match client {
-        Some(client) if agreed_on(&connection, b"h2") => {
+        Some(client) if has_negotiated_alpn(&connection, HTTP2_ALPN) => {
             Box::pin(http2::serve(http_context, connections, &mut connection, client)).await
         }
         Some(client) => Box::pin(http1::serve(http_context, connections, &mut connection, client)).await,
         None => Ending::Abrupt,
     };
     Box::pin(connection.close(ending)).await;
-    Some(())
 }
 
-/// There is a client if the handshake has succeeded, and was for HTTP.
+/// Finds out the client's address, applies the limit for that address, and does the TLS handshake. If it returns None,
+/// the socket has been closed.
 async fn open(
     worker: &'static Worker,
-    listener: usize,
+    listener_index: usize,
     socket: OwnedFd,
-    routed_peer: Option<SocketAddr>,
-    admission: ConnectionPermit,
-) -> Option<(Box<Connection>, Option<Rc<Client>>)> {
-    let (via, settings) = (&worker.listeners[listener], worker.http_context.settings);
-    let mut watchdog = Watchdog::new(admission, &settings.timeouts);
-    let arrival = AcceptedSocket::new(socket);
-    let peer = match routed_peer {
-        _ if via.kind == ListenerKind::Unix => None,
-        Some(peer) => Some(peer),
-        None => {
-            let mut client = pin!(proxy_protocol::client(&arrival, &settings.proxies));
-            let in_time = |context: &mut Context| match client.as_mut().poll(context) {
-                Poll::Pending => watchdog.poll(context, Phase::Head, || 0).map(|_| None),
-                ready => ready,
-            };
-            Some(poll_fn(in_time).await?)
-        }
+    peer_from_router: Option<SocketAddr>,
+    permit: ConnectionPermit,
+) -> Option<OpenedConnection> {
+    let listener = &worker.listeners[listener_index];
+    let settings = worker.http_context.settings;
+    let mut watchdog = Watchdog::new(permit, &settings.timeouts);
+    let accepted_socket = AcceptedSocket::new(socket);
+    let peer = if listener.kind == ListenerKind::Unix {
+        None
+    } else if let Some(peer) = peer_from_router {
+        Some(peer)
+    } else {
+        // This may have to wait for a PROXY protocol header. The watchdog enforces the timeout for that.
+        let mut read_address = pin!(proxy_protocol::client(&accepted_socket, &settings.proxies));
+        let poll_with_timeout = |context: &mut Context| match read_address.as_mut().poll(context) {
+            Poll::Ready(address) => Poll::Ready(address),
+            Poll::Pending => watchdog.poll(context, Phase::Head, || 0).map(|_event| None),
+        };
+        Some(poll_fn(poll_with_timeout).await?)
     };
-    // A proxy carries many clients.
-    if peer.is_some_and(|peer| !settings.proxies.trusts(peer.ip()) && !watchdog.admission().attribute_to(peer.ip())) {
-        return None;
+    // A trusted proxy carries many clients, so the limit for one address does not apply to it.
+    if let Some(peer) = peer
+        && !settings.proxies.trusts(peer.ip())
+    {
+        let is_within_limit = watchdog.admission().attribute_to(peer.ip());
+        if !is_within_limit {
+            return None;
+        }
     }
 
-    let tls =
-        (via.kind == ListenerKind::Https).then(|| ServerConnection::new(worker.tls.tcp.clone())).transpose().ok()?;
-    let socket = Socket::new(arrival.into_socket()).ok()?;
+    let tls = match listener.kind {
+        ListenerKind::Https => Some(ServerConnection::new(worker.tls.tcp.clone()).ok()?),
+        _ => None,
+    };
+    let socket = Socket::new(accepted_socket.into_socket()).ok()?;
     let mut connection = Box::new(Connection::new(Stream::new(socket, tls), watchdog, &worker.send_queue));
-    if !connection.handshake().await || agreed_on(&connection, ACME_PROTOCOL) {
-        return Some((connection, None));
+    let handshake_succeeded = connection.handshake().await;
+    // For an ACME tls-alpn-01 challenge, the CA needs only the handshake (RFC 8737 §3).
+    if !handshake_succeeded || has_negotiated_alpn(&connection, ACME_PROTOCOL) {
+        return Some(OpenedConnection { connection, client: None });
     }
     let handshake = match connection.stream.borrow().tls() {
         Some(tls) => Some(worker.tls.handshake(tls.server_name())?),
         None => None,
     };
-    Some((connection, Some(via.tcp_client(peer, handshake))))
+    Some(OpenedConnection { connection, client: Some(listener.new_stream_client(peer, handshake)) })
 }
 
-fn agreed_on(connection: &Connection, protocol: &[u8]) -> bool {
+fn has_negotiated_alpn(connection: &Connection, protocol: &[u8]) -> bool {
     connection.stream.borrow().tls().is_some_and(|tls| tls.alpn_protocol() == Some(protocol))
 }

@@ -1,0 +1,108 @@
+//! Routes TCP connections. The router peeks at the ClientHello, and passes the socket to a worker of the pool that
+//! serves the name in it. The ClientHello stays unread in the kernel, so the worker can do an ordinary TLS handshake.
+
+use std::os::fd::OwnedFd;
+
+use taberna_ipc::descriptor::Descriptor;
+use taberna_ipc::message::RouterToWorker;
+use taberna_ipc::report::Counter;
+use taberna_ipc::settings::Proxies;
+
+use super::hello::{self, Sni, UNRECOGNIZED_NAME_ALERT};
+use super::routing_table::RoutingTable;
+use crate::counters;
+use crate::net::Parsed;
+use crate::net::tcp::accepted::AcceptedSocket;
+use crate::net::tcp::pending::Pending;
+use crate::net::tcp::socket::TcpListener;
+use crate::net::tcp::{not_tls, proxy_protocol};
+
+/// A TLS record that holds a fatal `unrecognized_name` alert (RFC 8446 §5.1 and §6).
+#[rustfmt::skip]
+const UNRECOGNIZED_NAME_RECORD: [u8; 7] = [
+    21,   // Content type: alert.
+    3, 3, // Legacy record version: TLS 1.2.
+    0, 2, // Length.
+    2,    // Alert level: fatal.
+    UNRECOGNIZED_NAME_ALERT,
+];
+
+/// The state that the tasks of all TCP listeners share.
+pub struct TcpRouter {
+    pub routing_table: &'static RoutingTable,
+    /// The tasks of the connections whose ClientHello is still arriving. Their number and their time are limited.
+    pub pending_connections: Pending,
+    pub proxies: Proxies,
+}
+
+/// What a client has sent first. `length` is the number of bytes that it takes in the stream.
+enum StreamStart {
+    ClientHello {
+        sni: Sni,
+        length: usize,
+    },
+    /// The client seems to speak HTTP without TLS.
+    PlainHttp {
+        length: usize,
+    },
+}
+
+impl TcpRouter {
+    /// Accepts and routes connections until its task is aborted.
+    pub async fn accept_loop(&'static self, listener_index: usize, listener: TcpListener) {
+        loop {
+            // If no connection is old enough to be aborted, `accept` simply tries again later.
+            let free_a_descriptor = || {
+                self.pending_connections.abort_oldest();
+            };
+            let socket = listener.accept(free_a_descriptor).await;
+            self.pending_connections.spawn(self.route_connection(listener_index, socket)).await;
+        }
+    }
+
+    /// Passes the connection to a worker, or else closes it.
+    async fn route_connection(&self, listener_index: usize, socket: OwnedFd) {
+        let socket = AcceptedSocket::new(socket);
+        let Some(peer) = proxy_protocol::client(&socket, &self.proxies).await else { return };
+        let Some(stream_start) = socket.peek_until(parse_stream_start).await else { return };
+        let (sni, hello_length) = match stream_start {
+            StreamStart::ClientHello { sni, length } => (sni, length),
+            StreamStart::PlainHttp { length } => {
+                reject(&socket, length, not_tls::USE_HTTPS);
+                return;
+            }
+        };
+        let Some(pool) = self.routing_table.find_pool(sni.as_deref()) else {
+            counters::count(Counter::TcpHandshakeFailed);
+            reject(&socket, hello_length, &UNRECOGNIZED_NAME_RECORD);
+            return;
+        };
+        let socket = Descriptor::new(socket.into_socket());
+        let message = RouterToWorker::Stream { listener: listener_index, peer, socket };
+        // If the pool is down or stuck, the connection is lost. Waiting for that pool would delay the other pools.
+        if !pool.send_to_any_worker(&message) {
+            counters::count(Counter::ConnectionRefused);
+        }
+    }
+}
+
+fn parse_stream_start(bytes: &[u8]) -> Parsed<StreamStart> {
+    if not_tls::may_be_http(bytes) {
+        return Parsed::Complete(StreamStart::PlainHttp { length: bytes.len() });
+    }
+    match hello::in_records(bytes) {
+        Parsed::Complete((sni, length)) => Parsed::Complete(StreamStart::ClientHello { sni, length }),
+        Parsed::Incomplete => Parsed::Incomplete,
+        Parsed::Invalid => Parsed::Invalid,
+    }
+}
+
+/// Sends `reply` on a connection that is about to be closed.
+///
+/// It first consumes the `peeked_length` bytes that the client has sent. Closing a socket with unread bytes sends a TCP
+/// reset, which could make the client lose the reply.
+fn reject(socket: &AcceptedSocket, peeked_length: usize, reply: &[u8]) {
+    if socket.skip(peeked_length).is_ok() {
+        socket.send_last_words(reply);
+    }
+}
