@@ -13,61 +13,50 @@ use crate::names::ServerName;
 /// Everything that the ACME child is given when it starts.
 #[derive(Serialize, Deserialize)]
 pub struct AcmeStart {
-    // RENAME authority server
-    pub authority: Authority,
+    pub server: AcmeServer,
     /// The credentials from an earlier [`AcmeProgress::AccountCreated`]. If there are none, the child creates an
     /// account.
-    // RENAME account account_credentials
-    pub account: Option<Zeroizing<String>>,
+    pub account_credentials: Option<Zeroizing<String>>,
     pub task: AcmeTask,
 }
 
 /// The CA's ACME server and how to use it, as configured in `[server.acme]`.
 #[derive(Clone, PartialEq, Serialize, Deserialize)]
-// RENAME Authority AcmeServer
-pub struct Authority {
+pub struct AcmeServer {
     /// The URL of the server's directory object (RFC 8555 §7.1.1).
-    // RENAME directory directory_url
-    pub directory: String,
+    pub directory_url: String,
     /// The root certificates against which the server's own HTTPS certificate is verified.
-    // RENAME roots trusted_roots_pem
-    pub roots: Vec<u8>,
+    pub trusted_roots_pem: Vec<u8>,
     /// The contact address for a new account.
     pub email: Option<String>,
     /// The kind of certificate to order, by the CA's name for it, such as `shortlived`.
     pub profile: Option<String>,
     /// For external account binding (RFC 8555 §7.3.4): the key id, and the contents of the file that has the key.
-    // RENAME binding external_account
-    pub binding: Option<(String, Zeroizing<Vec<u8>>)>,
+    pub external_account: Option<(String, Zeroizing<Vec<u8>>)>,
 }
 
 /// The one thing that an ACME child does before it exits.
 #[derive(Serialize, Deserialize)]
 pub enum AcmeTask {
     /// Order a certificate. The outcome is [`AcmeOutcome::CertificateChain`].
-    Order(Order),
+    Order(OrderRequest),
     /// Ask when to renew the certificate that has this renewal id (RFC 9773). The outcome is
     /// [`AcmeOutcome::RenewalWindow`].
-    // RENAME AskRenewal GetRenewalInfo
-    AskRenewal(String),
+    GetRenewalInfo(String),
 }
 
 /// Describes the certificate that the ACME child is to order.
 #[derive(Serialize, Deserialize)]
-// RENAME Order OrderRequest
-pub struct Order {
+pub struct OrderRequest {
     pub names: Vec<ServerName>,
     /// The certificate signing request, in DER. A keeper made it, so the ACME child never sees the private key.
-    // RENAME request csr
-    pub request: Vec<u8>,
+    pub csr: Vec<u8>,
     /// The URL of an unfinished order from an earlier attempt. The child continues that order if the CA still has it.
-    // RENAME url resume_url
-    pub url: Option<String>,
+    pub resume_url: Option<String>,
     /// The renewal id of the certificate that the new one replaces (RFC 9773 §5).
     pub replaces: Option<String>,
     /// The type of challenge to use where there is a choice.
-    // RENAME method preferred_challenge
-    pub method: ChallengeMethod,
+    pub preferred_challenge: ChallengeMethod,
 }
 
 /// How the CA validates that we control a name. The variants' names are stored in the ACME state on disk.
@@ -85,33 +74,27 @@ pub enum ChallengeMethod {
 #[derive(Debug, PartialEq, Serialize, Deserialize)]
 pub enum AcmeProgress {
     /// The child has created an account. These are its credentials, which the master stores without parsing them.
-    // RENAME Account AccountCreated
-    Account(Zeroizing<String>),
+    AccountCreated(Zeroizing<String>),
     /// The child has created an order, which has this URL.
-    // RENAME Ordered OrderCreated
-    Ordered(String),
+    OrderCreated(String),
     /// The workers will have to answer this challenge.
     Challenge(Challenge),
     /// No more challenges follow. The master must now give them to the workers, because the child's next step is to
     /// ask the CA to validate them.
-    // RENAME Challenged AllChallengesSent
-    Challenged,
+    AllChallengesSent,
 }
 
 /// The result of an [`AcmeTask`].
 #[derive(Serialize, Deserialize)]
 pub enum AcmeOutcome {
     /// The new certificate and its intermediates, in PEM.
-    // RENAME Chain CertificateChain
-    Chain(String),
+    CertificateChain(String),
     /// The period in which the CA suggests to renew. `start` and `end` are in seconds since 1970.
-    // RENAME Window RenewalWindow
-    Window {
+    RenewalWindow {
         start: i64,
         end: i64,
         /// How long to wait before asking for the window again.
-        // RENAME ask_again_in retry_after_seconds
-        ask_again_in: u64,
+        retry_after_seconds: u64,
     },
     Failed(AcmeFailure),
 }
@@ -125,11 +108,9 @@ pub struct AcmeFailure {
     /// An explanation for the operator.
     pub detail: String,
     /// The names that the CA has refused, or could not validate.
-    // RENAME names failed_names
-    pub names: Vec<ServerName>,
+    pub failed_names: Vec<ServerName>,
     /// The delay that the CA has asked for in a `Retry-After` header.
-    // RENAME retry_after retry_after_seconds
-    pub retry_after: Option<u64>,
+    pub retry_after_seconds: Option<u64>,
     /// Whether the order cannot be continued, so that the next attempt needs a new order.
     pub is_final: bool,
 }

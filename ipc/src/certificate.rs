@@ -24,8 +24,7 @@ pub struct Certificates {
     pub distinct: Vec<Arc<Certificate>>,
     /// For each vhost, the index of its certificate in `distinct`. It is None for a vhost that has no certificate, for
     /// example while it waits for its first one from ACME.
-    // RENAME by_vhost index_by_vhost
-    pub by_vhost: Vec<Option<usize>>,
+    pub index_by_vhost: Vec<Option<usize>>,
     pub challenges: Vec<Challenge>,
 }
 
@@ -38,8 +37,7 @@ pub struct Challenge {
     pub name: ServerName,
     /// The challenge's token, a dot, and the thumbprint of the account's key (RFC 8555 §8.1).
     #[serde(rename = "authorization")]
-    // RENAME authorization key_authorization
-    pub authorization: String,
+    pub key_authorization: String,
 }
 
 /// A certificate chain, with the facts that a keeper has read from it. So no other process has to parse X.509.
@@ -49,8 +47,7 @@ pub struct Certificate {
     pub chain: Vec<Vec<u8>>,
     pub key_id: KeyId,
     /// The TLS 1.3 signature schemes that the key supports (RFC 8446 §4.2.3), in order of preference.
-    // RENAME schemes signature_schemes
-    pub schemes: Vec<u16>,
+    pub signature_schemes: Vec<u16>,
     /// The name of an intermediate certificate that is missing from the chain, for a warning to the operator.
     pub missing_issuer: Option<String>,
     /// The DNS names and IP addresses that the leaf is valid for.
@@ -62,8 +59,7 @@ pub struct Certificate {
     /// The id by which the CA knows the leaf when it is asked about renewal (RFC 9773 §4.1).
     pub renewal_id: Option<String>,
     /// The [`certificate_message`] of the chain, compressed with each configured algorithm (RFC 8879).
-    // RENAME compressed compressed_messages
-    pub compressed: Vec<(CertCompression, Vec<u8>)>,
+    pub compressed_messages: Vec<(CertCompression, Vec<u8>)>,
 }
 
 /// Returns the body of the TLS Certificate message for `chain` (RFC 8446 §4.4.2). These are the bytes that certificate

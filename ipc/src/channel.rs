@@ -82,7 +82,7 @@ pub fn send_now(socket: BorrowedFd, message: &impl Serialize) -> io::Result<()> 
 
 /// Decodes one whole message, which takes its descriptors from `descriptors`. It is an error if bytes are left over.
 pub fn decode<T: DeserializeOwned>(bytes: &[u8], descriptors: Vec<OwnedFd>) -> io::Result<T> {
-    match descriptor::supply(descriptors, || postcard::take_from_bytes(bytes)) {
+    match descriptor::deserialize_with_table(descriptors, || postcard::take_from_bytes(bytes)) {
         Ok((message, [])) => Ok(message),
         Ok(_) => Err(invalid_data("a message has trailing bytes")),
         Err(error) => Err(invalid_data(&format!("a message cannot be decoded: {error}"))),
@@ -138,16 +138,14 @@ impl Channel {
         Ok(())
     }
 
-    // RENAME has_queued has_queued_packets
-    pub fn has_queued(&self) -> bool {
+    pub fn has_queued_packets(&self) -> bool {
         !self.send_queue.is_empty()
     }
 
     /// Whether the last send failed because the kernel was short of memory, or because too many descriptors were in
     /// flight to other processes. `poll` does not report when that ends, so the caller must call
     /// [`flush`](Self::flush) again after some time.
-    // RENAME is_held_up needs_timed_retry
-    pub fn is_held_up(&self) -> bool {
+    pub fn needs_timed_retry(&self) -> bool {
         self.needs_timed_retry
     }
 
@@ -240,7 +238,7 @@ impl Packet {
 
 /// Encodes a message, and splits it into as many packets as its bytes or its descriptors need.
 fn encode(message: &impl Serialize) -> io::Result<Vec<Packet>> {
-    let (encoded, descriptors) = descriptor::collect(|| postcard::to_stdvec(message));
+    let (encoded, descriptors) = descriptor::serialize_with_table(|| postcard::to_stdvec(message));
     let bytes = match encoded {
         Ok(bytes) => Zeroizing::new(bytes),
         Err(error) => return Err(invalid_data(&format!("a message cannot be encoded: {error}"))),
@@ -301,7 +299,7 @@ mod tests {
         let (mut master, mut child) = channel_from(Peer::Master);
         let bytes: Vec<u8> = (0..3_000_000_u32).map(|n| n as u8).collect();
         master.send(&(&bytes, vec![open_dev_null(); 300])).unwrap();
-        assert!(master.has_queued());
+        assert!(master.has_queued_packets());
         let (received, descriptors): (Vec<u8>, Vec<Descriptor>) = loop {
             match child.receive() {
                 Ok(message) => break message,

@@ -24,8 +24,7 @@ thread_local! {
 }
 
 /// Runs `serialize`. Returns its result, and the table of all the descriptors that it has serialized.
-// RENAME collect serialize_with_table
-pub fn collect<T>(serialize: impl FnOnce() -> T) -> (T, Vec<Descriptor>) {
+pub fn serialize_with_table<T>(serialize: impl FnOnce() -> T) -> (T, Vec<Descriptor>) {
     TABLE.set(Vec::new());
     let result = serialize();
     let table = TABLE.take();
@@ -33,8 +32,7 @@ pub fn collect<T>(serialize: impl FnOnce() -> T) -> (T, Vec<Descriptor>) {
 }
 
 /// Runs `deserialize`, which finds its descriptors in `table`. The descriptors that it does not use are closed.
-// RENAME supply deserialize_with_table
-pub fn supply<T>(table: Vec<OwnedFd>, deserialize: impl FnOnce() -> T) -> T {
+pub fn deserialize_with_table<T>(table: Vec<OwnedFd>, deserialize: impl FnOnce() -> T) -> T {
     TABLE.set(table.into_iter().map(Descriptor::new).collect());
     let result = deserialize();
     TABLE.set(Vec::new());

@@ -18,11 +18,9 @@ use crate::names::ServerName;
 use crate::settings::CertCompression;
 
 /// How long a worker waits for a signature.
-// RENAME SIGNING_TIME SIGNING_TIMEOUT
-pub const SIGNING_TIME: Duration = Duration::from_secs(2);
+pub const SIGNING_TIMEOUT: Duration = Duration::from_secs(2);
 /// The size of the largest packet between a worker and its keeper. An RSA signature of 8,192 bits fits in it.
-// RENAME MAX_PACKET MAX_SIGNING_PACKET_SIZE
-pub const MAX_PACKET: usize = 1100;
+pub const MAX_SIGNING_PACKET_SIZE: usize = 1100;
 
 /// The 64 spaces with which the signed content of a CertificateVerify begins (RFC 8446 §4.4.3).
 const CERTIFICATE_VERIFY_PADDING: &[u8] = &[b' '; 64];
@@ -32,16 +30,14 @@ const CERTIFICATE_VERIFY_CONTEXT: &[u8] = b"TLS 1.3, server CertificateVerify\0"
 /// Everything that a long-running keeper is given when it starts.
 #[derive(Serialize, Deserialize)]
 pub struct KeeperStart {
-    pub keys: Vec<Key>,
+    pub keys: Vec<PrivateKey>,
     /// One socket for each worker of the group, in the order of the workers' indexes.
-    // RENAME sockets worker_sockets
-    pub sockets: Vec<Descriptor>,
+    pub worker_sockets: Vec<Descriptor>,
 }
 
 /// The private key of a certificate, and the id by which workers refer to it.
 #[derive(Clone, PartialEq, Serialize, Deserialize)]
-// RENAME Key PrivateKey
-pub struct Key {
+pub struct PrivateKey {
     pub id: KeyId,
     /// The key in PKCS#8, SEC1 or PKCS#1 format.
     pub der: Zeroizing<Vec<u8>>,
@@ -54,10 +50,8 @@ pub struct Key {
 #[derive(Debug, Serialize, Deserialize)]
 pub struct SignRequest<'a> {
     /// The answer repeats this id, so that the worker can ignore a late answer to an earlier request.
-    // RENAME number request_id
-    pub number: u32,
-    // RENAME key key_id
-    pub key: KeyId,
+    pub request_id: u32,
+    pub key_id: KeyId,
     /// A TLS `SignatureScheme` (RFC 8446 §4.2.3).
     pub scheme: u16,
     /// The hash of the handshake messages so far (RFC 8446 §4.4.1).
@@ -69,17 +63,14 @@ pub struct SignRequest<'a> {
 pub enum SignAnswer<'a> {
     /// A keeper has started to serve this socket. If an earlier keeper had read a request and not answered it, that
     /// request is lost, and the worker must send it again.
-    // RENAME Here KeeperStarted
-    Here,
+    KeeperStarted,
     Signed {
-        // RENAME number request_id
-        number: u32,
+        request_id: u32,
         signature: &'a [u8],
     },
     /// The keeper does not have the key, or the key does not support the scheme.
     Refused {
-        // RENAME number request_id
-        number: u32,
+        request_id: u32,
     },
 }
 
@@ -89,12 +80,10 @@ pub enum SignAnswer<'a> {
 pub enum KeeperTask {
     /// Parse and check the files of each certificate, and compress each chain with each of the algorithms. The result
     /// is a `Vec<Result<ValidatedCertificate, String>>`, in the order of the files.
-    // RENAME Examine ValidateCertificates
-    Examine(Vec<CertificateFiles>, Vec<CertCompression>),
+    ValidateCertificates(Vec<CertificateFiles>, Vec<CertCompression>),
     /// Generate a key, and a request for a certificate with these names. The result is a `Result<GeneratedKey,
     /// String>`.
-    // RENAME MakeKey GenerateKey
-    MakeKey(Vec<ServerName>),
+    GenerateKey(Vec<ServerName>),
 }
 
 /// The unparsed files of one certificate.
@@ -111,23 +100,19 @@ pub struct CertificateFiles {
 #[derive(Serialize, Deserialize)]
 pub struct ValidatedCertificate {
     pub certificate: Certificate,
-    // RENAME key key_der
-    pub key: Zeroizing<Vec<u8>>,
+    pub key_der: Zeroizing<Vec<u8>>,
 }
 
 /// A new private key, for a certificate that is about to be ordered.
 #[derive(Serialize, Deserialize)]
-// RENAME NewKey GeneratedKey
-pub struct NewKey {
+pub struct GeneratedKey {
     pub pem: Zeroizing<String>,
     /// The certificate signing request for this key, in DER.
-    // RENAME request csr
-    pub request: Vec<u8>,
+    pub csr: Vec<u8>,
 }
 
 /// Returns the content that a TLS 1.3 server signs for its CertificateVerify message (RFC 8446 §4.4.3).
-// RENAME signed_text certificate_verify_content
-pub fn signed_text(transcript_hash: &[u8]) -> Vec<u8> {
+pub fn certificate_verify_content(transcript_hash: &[u8]) -> Vec<u8> {
     [CERTIFICATE_VERIFY_PADDING, CERTIFICATE_VERIFY_CONTEXT, transcript_hash].concat()
 }
 

@@ -23,8 +23,7 @@ pub mod text;
 
 /// Returns the configuration for property tests. It has a fixed seed, so that a failure repeats on every run.
 #[cfg(any(test, feature = "testing"))]
-// RENAME seeded seeded_config
-pub fn seeded() -> proptest::test_runner::Config {
+pub fn seeded_config() -> proptest::test_runner::Config {
     proptest::test_runner::Config {
         rng_seed: proptest::test_runner::RngSeed::Fixed(1),
         failure_persistence: None,

@@ -13,15 +13,14 @@ use serde::{Deserialize, Serialize};
 use crate::acme::AcmeProgress;
 use crate::certificate::Certificates;
 use crate::descriptor::Descriptor;
-use crate::keeper::Key;
+use crate::keeper::PrivateKey;
 use crate::report::{ConnectionCounts, Counter, RequestLabels, RequestTotals};
 use crate::settings::LogTarget;
-use crate::start::{Routes, Start, TicketKeys};
+use crate::start::{Routes, StartMessage, TicketKeys};
 
 /// The `grace` of a [`ToChild::Drain`] when no other workers take over, as when the server stops. The grace of every
 /// other drain is longer, which is how a worker can distinguish the two cases.
-// RENAME GRACE_ON_STOP STOP_GRACE_PERIOD
-pub const GRACE_ON_STOP: Duration = Duration::from_millis(200);
+pub const STOP_GRACE_PERIOD: Duration = Duration::from_millis(200);
 
 /// How often a child sends [`ToMaster::Heartbeat`] while it has something to report.
 pub const BUSY_HEARTBEAT_INTERVAL: Duration = Duration::from_millis(500);
@@ -61,7 +60,7 @@ pub enum ToChild {
 
     // The variants from here on go only to children of the master's own release, so they are not frozen.
     /// The first message to every child.
-    Start(Box<Start>),
+    Start(Box<StartMessage>),
     /// The child must begin to accept connections. Until this message, the master can abandon a new generation of
     /// children, and no client notices. For the ACME child, this is instead the signal to continue after an
     /// [`AcmeProgress`].
@@ -74,8 +73,7 @@ pub enum ToChild {
     Routes(Routes),
     /// These replace a keeper's private keys. The master sends them before it sends the matching
     /// [`ToChild::Certificates`] to the keeper's workers.
-    // RENAME Keys PrivateKeys
-    Keys(Vec<Key>),
+    PrivateKeys(Vec<PrivateKey>),
     /// Whether the child is to send debug lines. They are off when a child starts.
     DebugLog(bool),
 }
@@ -91,32 +89,25 @@ pub enum ToMaster {
     /// The child is alive, and has this many open connections.
     Heartbeat(ConnectionCounts),
     /// The answer to the [`ToChild::Barrier`] with this number.
-    // RENAME Passed BarrierPassed
-    Passed(u64),
+    BarrierPassed(u64),
     /// A line for the error log, which only the master can write to. The fields are keys and values.
     Log { level: Level, fields: Vec<(String, String)> },
     /// The requests that a worker has served since its last report.
-    // RENAME Requests RequestIncrements
-    Requests(Vec<(RequestLabels, RequestTotals)>),
+    RequestIncrements(Vec<(RequestLabels, RequestTotals)>),
     /// By how much each counter has increased since the child's last report.
-    // RENAME Events CounterIncrements
-    Events(Vec<(Counter, u64)>),
+    CounterIncrements(Vec<(Counter, u64)>),
     /// The child has received SIGTERM. It keeps running, and the master decides what to do.
-    // RENAME Terminated SigtermReceived
-    Terminated,
+    SigtermReceived,
     /// The metrics child asks for a [`ToChild::MetricsPage`]. No other child may send this.
     WantMetrics,
     /// A worker asks for [`ToChild::ReopenLogs`] again. It lost the last one because it was at its descriptor limit.
     WantLogs,
     /// A keeper reports that its worker with this index has sent it a malformed message.
-    // RENAME BadWorker WorkerMisbehaved
-    BadWorker(usize),
+    WorkerMisbehaved(usize),
     /// A worker reports that its keeper has sent it a malformed message.
-    // RENAME BadKeeper KeeperMisbehaved
-    BadKeeper,
+    KeeperMisbehaved,
     /// The next part of a one-shot child's encoded result. [`ToMaster::Ready`] follows the last part.
-    // RENAME Piece ResultChunk
-    Piece(Vec<u8>),
+    ResultChunk(Vec<u8>),
     /// The ACME child has reached a step that the master must store or act on.
     Acme(AcmeProgress),
 }
@@ -133,8 +124,7 @@ pub enum RouterToWorker {
         listener: usize,
         peer: SocketAddr,
         /// The address that the client sent the datagram to, if it is known.
-        // RENAME local local_ip
-        local: Option<IpAddr>,
+        local_ip: Option<IpAddr>,
         bytes: Vec<u8>,
     },
 }
@@ -146,11 +136,9 @@ pub struct SandboxLayers {
     pub uid: u32,
     /// The version of the Landlock ABI whose rules apply, or 0 if Landlock is not enforced.
     #[serde(rename = "landlock")]
-    // RENAME landlock landlock_abi
-    pub landlock: u8,
+    pub landlock_abi: u8,
     #[serde(rename = "seccomp")]
-    // RENAME seccomp has_seccomp
-    pub seccomp: bool,
+    pub has_seccomp: bool,
 }
 
 /// The severity of a line in the error log.
@@ -167,10 +155,10 @@ impl SandboxLayers {
     /// Returns the names of the layers that are enforced, or, if `enforced` is false, of those that are not.
     pub fn names(&self, enforced: bool) -> Vec<&'static str> {
         let layers = [
-            ("landlock-files", self.landlock >= LANDLOCK_ABI_WITH_FILES),
-            ("landlock-tcp", self.landlock >= LANDLOCK_ABI_WITH_TCP),
-            ("landlock-scopes", self.landlock >= LANDLOCK_ABI_WITH_SCOPES),
-            ("seccomp", self.seccomp),
+            ("landlock-files", self.landlock_abi >= LANDLOCK_ABI_WITH_FILES),
+            ("landlock-tcp", self.landlock_abi >= LANDLOCK_ABI_WITH_TCP),
+            ("landlock-scopes", self.landlock_abi >= LANDLOCK_ABI_WITH_SCOPES),
+            ("seccomp", self.has_seccomp),
         ];
         let mut names = Vec::new();
         for (name, is_enforced) in layers {
@@ -208,7 +196,7 @@ mod tests {
     use crate::report::Protocol;
 
     fn encode(message: &impl Serialize) -> Vec<u8> {
-        let (bytes, _descriptors) = descriptor::collect(|| postcard::to_stdvec(message).unwrap());
+        let (bytes, _descriptors) = descriptor::serialize_with_table(|| postcard::to_stdvec(message).unwrap());
         bytes
     }
 
@@ -226,21 +214,28 @@ mod tests {
 
     #[test]
     fn messages_from_old_children_to_a_new_master_are_frozen() {
-        let labels = RequestLabels { vhost: "a".into(), protocol: Protocol::Http3, class: 4 };
-        let totals = RequestTotals { bytes: 7, micros: 8, buckets: [0, 1, 2, 3, 4, 5, 6, 7, 8, 9] };
+        let labels = RequestLabels { vhost: "a".into(), protocol: Protocol::Http3, status_class: 4 };
+        let totals =
+            RequestTotals { body_bytes: 7, duration_micros: 8, latency_buckets: [0, 1, 2, 3, 4, 5, 6, 7, 8, 9] };
         let increments = Counter::ALL.into_iter().map(|counter| (counter, 1)).collect();
         let golden: [(&[u8], ToMaster); 9] = [
-            (&[0, 33, 6, 1], ToMaster::Ready(SandboxLayers { uid: 33, landlock: 6, seccomp: true })),
+            (&[0, 33, 6, 1], ToMaster::Ready(SandboxLayers { uid: 33, landlock_abi: 6, has_seccomp: true })),
             (&[1, 1, b'x'], ToMaster::Fault("x".into())),
             (&[2, 3, 4], ToMaster::Heartbeat(ConnectionCounts { tcp: 3, quic: 4 })),
-            (&[3, 9], ToMaster::Passed(9)),
+            (&[3, 9], ToMaster::BarrierPassed(9)),
             (
                 &[4, 2, 1, 1, b'k', 1, b'v'],
                 ToMaster::Log { level: Level::Error, fields: vec![("k".into(), "v".into())] },
             ),
-            (&[5, 1, 1, b'a', 2, 4, 7, 8, 0, 1, 2, 3, 4, 5, 6, 7, 8, 9], ToMaster::Requests(vec![(labels, totals)])),
-            (&[6, 10, 0, 1, 1, 1, 2, 1, 3, 1, 4, 1, 5, 1, 6, 1, 7, 1, 8, 1, 9, 1], ToMaster::Events(increments)),
-            (&[7], ToMaster::Terminated),
+            (
+                &[5, 1, 1, b'a', 2, 4, 7, 8, 0, 1, 2, 3, 4, 5, 6, 7, 8, 9],
+                ToMaster::RequestIncrements(vec![(labels, totals)]),
+            ),
+            (
+                &[6, 10, 0, 1, 1, 1, 2, 1, 3, 1, 4, 1, 5, 1, 6, 1, 7, 1, 8, 1, 9, 1],
+                ToMaster::CounterIncrements(increments),
+            ),
+            (&[7], ToMaster::SigtermReceived),
             (&[8], ToMaster::WantMetrics),
         ];
         for (encoded, message) in golden {
@@ -249,7 +244,7 @@ mod tests {
     }
 
     proptest! {
-        #![proptest_config(crate::seeded())]
+        #![proptest_config(crate::seeded_config())]
 
         #[test]
         fn whatever_a_child_sends_is_refused_or_round_trips(tag in 0_u8..15, rest in prop::collection::vec(0_u8..12, 0..24)) {

@@ -39,8 +39,7 @@ impl ServerName {
         self.0 == CATCH_ALL
     }
 
-    // RENAME is_address is_ip_address
-    pub fn is_address(&self) -> bool {
+    pub fn is_ip_address(&self) -> bool {
         self.0.parse::<std::net::IpAddr>().is_ok()
     }
 
@@ -68,12 +67,11 @@ impl fmt::Display for ServerName {
 impl<T> NameTable<T> {
     /// Returns the value of the name that matches `host` best.
     pub fn get(&self, host: &str) -> Option<&T> {
-        self.exact(host).or_else(|| self.get_by_wildcard(host)).or(self.catch_all.as_ref())
+        self.get_exact(host).or_else(|| self.get_by_wildcard(host)).or(self.catch_all.as_ref())
     }
 
     /// Returns the value of `host` itself, ignoring wildcards and the catch-all.
-    // RENAME exact get_exact
-    pub fn exact(&self, host: &str) -> Option<&T> {
+    pub fn get_exact(&self, host: &str) -> Option<&T> {
         self.exact.get(host)
     }
 

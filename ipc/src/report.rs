@@ -8,8 +8,8 @@
 use serde::{Deserialize, Serialize};
 
 /// The inclusive upper bound of each bucket of the latency histogram. One more bucket counts all slower requests.
-// RENAME LATENCY_BOUNDS LATENCY_BOUNDS_MICROS
-pub const LATENCY_BOUNDS: [u64; 9] = [100, 1_000, 5_000, 25_000, 100_000, 500_000, 2_500_000, 10_000_000, 60_000_000];
+pub const LATENCY_BOUNDS_MICROS: [u64; 9] =
+    [100, 1_000, 5_000, 25_000, 100_000, 500_000, 2_500_000, 10_000_000, 60_000_000];
 
 /// The Prometheus labels by which requests are grouped.
 #[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
@@ -19,8 +19,7 @@ pub struct RequestLabels {
     pub protocol: Protocol,
     /// The first digit of the response's status code.
     #[serde(rename = "class")]
-    // RENAME class status_class
-    pub class: u8,
+    pub status_class: u8,
 }
 
 /// The sums over a set of requests that have the same [`RequestLabels`].
@@ -28,16 +27,13 @@ pub struct RequestLabels {
 pub struct RequestTotals {
     /// The bytes of response bodies that were sent.
     #[serde(rename = "bytes")]
-    // RENAME bytes body_bytes
-    pub bytes: u64,
+    pub body_bytes: u64,
     /// The sum of the times from a request's head to the last byte of its response.
     #[serde(rename = "micros")]
-    // RENAME micros duration_micros
-    pub micros: u64,
+    pub duration_micros: u64,
     /// The number of requests in each bucket of [`LATENCY_BOUNDS_MICROS`]. The counts are not cumulative.
     #[serde(rename = "buckets")]
-    // RENAME buckets latency_buckets
-    pub buckets: [u64; LATENCY_BOUNDS.len() + 1],
+    pub latency_buckets: [u64; LATENCY_BOUNDS_MICROS.len() + 1],
 }
 
 /// The HTTP version of a request.
@@ -81,17 +77,17 @@ pub struct ConnectionCounts {
 impl RequestTotals {
     /// Adds one request.
     pub fn record(&mut self, body_bytes: u64, duration_micros: u64) {
-        self.bytes += body_bytes;
-        self.micros += duration_micros;
-        let bucket = LATENCY_BOUNDS.partition_point(|&bound| bound < duration_micros);
-        self.buckets[bucket] += 1;
+        self.body_bytes += body_bytes;
+        self.duration_micros += duration_micros;
+        let bucket = LATENCY_BOUNDS_MICROS.partition_point(|&bound| bound < duration_micros);
+        self.latency_buckets[bucket] += 1;
     }
 
     /// Adds all the requests of `other`. The sums saturate, because `other` may come from a compromised child.
     pub fn add(&mut self, other: &Self) {
-        self.bytes = self.bytes.saturating_add(other.bytes);
-        self.micros = self.micros.saturating_add(other.micros);
-        for (total, count) in self.buckets.iter_mut().zip(other.buckets) {
+        self.body_bytes = self.body_bytes.saturating_add(other.body_bytes);
+        self.duration_micros = self.duration_micros.saturating_add(other.duration_micros);
+        for (total, count) in self.latency_buckets.iter_mut().zip(other.latency_buckets) {
             *total = total.saturating_add(count);
         }
     }

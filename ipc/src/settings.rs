@@ -25,8 +25,7 @@ pub struct PoolSettings {
     pub vhosts: Vec<Vhost>,
     /// The names of other pools' vhosts that this pool must know. These are the names that it would otherwise serve
     /// itself, for example under one of its wildcards, and the names that it redirects to HTTPS.
-    // RENAME foreign_names other_pools_names
-    pub foreign_names: Vec<ServerName>,
+    pub other_pools_names: Vec<ServerName>,
     /// The password files. Workers never serve them, even if they are under a document root.
     pub secret_files: BTreeSet<SecretFile>,
 }
@@ -38,8 +37,7 @@ pub struct SecretFile {
     /// The path as it is configured, and the path with its symlinks resolved.
     pub paths: BTreeSet<PathBuf>,
     /// The file's device number and inode number. It is None if the master could not get them.
-    // RENAME identity device_and_inode
-    pub identity: Option<(u64, u64)>,
+    pub device_and_inode: Option<(u64, u64)>,
 }
 
 /// The settings that apply to all of a pool's vhosts.
@@ -58,11 +56,9 @@ pub struct ServerSettings {
     /// The HTTPS port that clients see, behind NAT. It replaces the listener's port in `Alt-Svc` and in redirects.
     pub public_port: Option<u16>,
     /// Whether the first vhost serves every SNI and every `Host`, as it does for `taberna serve`.
-    // RENAME any_host serves_any_host
-    pub any_host: bool,
+    pub serves_any_host: bool,
     /// Whether workers count requests for the metrics endpoint.
-    // RENAME metrics is_metrics_enabled
-    pub metrics: bool,
+    pub is_metrics_enabled: bool,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
@@ -248,8 +244,7 @@ pub struct Redirect {
     /// The target: a path or a URL, in ASCII.
     pub to: String,
     /// Whether the part of the request's path after the matched prefix is appended to the target.
-    // RENAME keeps_rest appends_path_suffix
-    pub keeps_rest: bool,
+    pub appends_path_suffix: bool,
     pub status: u16,
 }
 
@@ -258,8 +253,7 @@ pub struct Redirect {
 pub struct HeaderRule {
     pub glob: String,
     /// The names and values of the headers to set. An empty value removes the header.
-    // RENAME set headers
-    pub set: Vec<(String, String)>,
+    pub headers: Vec<(String, String)>,
 }
 
 /// Where a log is written. Different releases exchange this type, so its variants' order and names are frozen.
@@ -286,8 +280,7 @@ impl Proxies {
 
 impl Vhost {
     /// Returns all the directories that the vhost's files may be in: first the document root, then the symlink roots.
-    // RENAME folders directories
-    pub fn folders(&self) -> impl Iterator<Item = &PathBuf> {
+    pub fn directories(&self) -> impl Iterator<Item = &PathBuf> {
         self.root.iter().chain(&self.symlink_roots)
     }
 }

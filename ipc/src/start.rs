@@ -19,28 +19,23 @@ use crate::settings::{LogTarget, PoolSettings, Proxies};
 
 /// The `TCP_NOTSENT_LOWAT` that the master sets on a listener, and that each connection inherits. It keeps the send
 /// queue of a slow client short, so that the socket becomes writable often enough to show that client's progress.
-// RENAME USUAL_UNSENT DEFAULT_NOTSENT_LOWAT
-pub const USUAL_UNSENT: u32 = 256 * 1024;
+pub const DEFAULT_NOTSENT_LOWAT: u32 = 256 * 1024;
 
 /// How often the master replaces the current key in [`TicketKeys`]. The old key still decrypts for one more interval.
-// RENAME TICKET_KEY_PERIOD TICKET_KEY_ROTATION_INTERVAL
-pub const TICKET_KEY_PERIOD: Duration = Duration::from_secs(6 * 3600);
+pub const TICKET_KEY_ROTATION_INTERVAL: Duration = Duration::from_secs(6 * 3600);
 
 /// The size in bytes of [`WorkerStart::login_memory`]. Each login takes 8 bytes.
-// RENAME LOGINS_SIZE LOGIN_MEMORY_SIZE
-pub const LOGINS_SIZE: u64 = 256 * 1024;
+pub const LOGIN_MEMORY_SIZE: u64 = 256 * 1024;
 
 /// For `max_connections_per_ip`, client addresses are hashed into this many buckets, each with a connection count.
-// RENAME LEDGER_BUCKETS CLIENT_BUCKET_COUNT
-pub const LEDGER_BUCKETS: usize = 65_536;
+pub const CLIENT_BUCKET_COUNT: usize = 65_536;
 
 /// A random 256-bit key, which is zeroed when it is dropped.
 pub type Secret = Zeroizing<[u8; 32]>;
 
 /// The contents of the first message to every child.
 #[derive(Serialize, Deserialize)]
-// RENAME Start StartMessage
-pub struct Start {
+pub struct StartMessage {
     pub confinement: Confinement,
     pub role: Role,
 }
@@ -55,8 +50,7 @@ pub struct Confinement {
     pub memory_limit: Option<u64>,
     /// Whether the child is a tenant's worker. Such a worker opens its document roots with the rights of `account`
     /// instead of the master's, and has a limit on its number of threads.
-    // RENAME tenant is_tenant
-    pub tenant: bool,
+    pub is_tenant: bool,
 }
 
 /// A Unix user and its only group.
@@ -90,8 +84,7 @@ pub enum Role {
     /// A keeper holds private keys, and signs TLS handshakes for the workers of its group.
     Keeper(KeeperStart),
     /// A one-shot keeper does this task and exits.
-    // RENAME Errand OneShotKeeper
-    Errand(KeeperTask),
+    OneShotKeeper(KeeperTask),
     /// The ACME child does one task with a certificate authority and exits.
     Acme(Box<AcmeStart>),
 }
@@ -100,8 +93,7 @@ pub enum Role {
 #[derive(Serialize, Deserialize)]
 pub struct WorkerStart {
     pub settings: Arc<PoolSettings>,
-    // RENAME tolerance bad_root_policy
-    pub tolerance: BadRootPolicy,
+    pub bad_root_policy: BadRootPolicy,
     /// This worker's position among the workers of its group, from 0. It is also its row in `shared_counts_memory`.
     pub index: usize,
     pub listeners: Vec<Listener>,
@@ -109,8 +101,7 @@ pub struct WorkerStart {
     pub inbox: Option<Descriptor>,
     pub certificates: Certificates,
     /// The socket on which this worker asks its keeper for signatures. It is None in a pool that has no TLS.
-    // RENAME keeper keeper_socket
-    pub keeper: Option<Descriptor>,
+    pub keeper_socket: Option<Descriptor>,
     pub ticket_keys: TicketKeys,
     /// The secret from which the pool's workers derive their keys for QUIC stateless resets and address tokens. It also
     /// keys the hashes that they store in shared memory.
@@ -118,15 +109,12 @@ pub struct WorkerStart {
     /// The open access logs.
     pub logs: Vec<(LogTarget, Descriptor)>,
     /// Shared memory of [`shared_counts_size`] bytes, in which the group's workers count their connections.
-    // RENAME ledger shared_counts_memory
-    pub ledger: Descriptor,
+    pub shared_counts_memory: Descriptor,
     /// Shared memory in which the pool's workers store TLS sessions for QUIC. It outlives reloads and upgrades.
-    // RENAME sessions session_memory
-    pub sessions: Descriptor,
+    pub session_memory: Descriptor,
     /// Shared memory of [`LOGIN_MEMORY_SIZE`] bytes, in which the workers remember successful logins. It is None if no
     /// vhost needs a password.
-    // RENAME logins login_memory
-    pub logins: Option<Descriptor>,
+    pub login_memory: Option<Descriptor>,
     /// When this worker inspects its sites. It is None if it does not.
     pub inspection: Option<InspectionMode>,
 }
@@ -147,16 +135,13 @@ pub enum InspectionMode {
 #[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
 pub enum BadRootPolicy {
     /// Any bad root prevents the start. This is the policy for a new configuration.
-    // RENAME None TolerateNone
-    None,
+    TolerateNone,
     /// Roots that do not exist are tolerated. This is the policy after a root has been swapped for another directory:
     /// one vhost whose root is gone must not block the deployments of other vhosts.
-    // RENAME Missing TolerateMissing
-    Missing,
+    TolerateMissing,
     /// All bad roots are tolerated. This is the policy after a crash, when there is no old worker that could go on
     /// serving.
-    // RENAME Any TolerateAny
-    Any,
+    TolerateAny,
 }
 
 /// Everything that the router is given when it starts. Its [`Routes`] follow in a separate message.
@@ -178,11 +163,9 @@ pub struct Listener {
     /// The port number, or 0 for a Unix socket.
     pub port: u16,
     /// The listening TCP or Unix socket. It is None for a worker that gets these connections from the router.
-    // RENAME stream stream_socket
-    pub stream: Option<Descriptor>,
+    pub stream_socket: Option<Descriptor>,
     /// The socket for QUIC. It is None unless the listener is for HTTPS.
-    // RENAME slot udp_slot
-    pub slot: Option<UdpSlot>,
+    pub udp_slot: Option<UdpSlot>,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
@@ -220,8 +203,7 @@ pub struct Routes {
     /// One route for each pool of workers.
     pub pools: Vec<Route>,
     /// The index in `pools` of the pool that serves clients that send no SNI.
-    // RENAME first default_pool_index
-    pub first: usize,
+    pub default_pool_index: usize,
 }
 
 /// The names of one pool's vhosts, and the sockets that lead to its workers.
@@ -233,9 +215,8 @@ pub struct Route {
 }
 
 /// Returns the size in bytes of [`WorkerStart::shared_counts_memory`], which has one row for each worker.
-// RENAME ledger_size shared_counts_size
-pub fn ledger_size(worker_count: usize, listener_count: usize) -> u64 {
-    let row_size = ledger_row(listener_count) * size_of::<u64>();
+pub fn shared_counts_size(worker_count: usize, listener_count: usize) -> u64 {
+    let row_size = shared_counts_row_length(listener_count) * size_of::<u64>();
     (worker_count * row_size) as u64
 }
 
@@ -243,7 +224,6 @@ pub fn ledger_size(worker_count: usize, listener_count: usize) -> u64 {
 ///
 /// A row has the worker's total number of connections, then the number on each listener, and then the number in each
 /// client bucket.
-// RENAME ledger_row shared_counts_row_length
-pub fn ledger_row(listener_count: usize) -> usize {
-    1 + listener_count + LEDGER_BUCKETS
+pub fn shared_counts_row_length(listener_count: usize) -> usize {
+    1 + listener_count + CLIENT_BUCKET_COUNT
 }

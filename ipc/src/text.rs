@@ -89,7 +89,7 @@ mod tests {
     }
 
     proptest! {
-        #![proptest_config(crate::seeded())]
+        #![proptest_config(crate::seeded_config())]
 
         #[test]
         fn every_way_of_saving_reads_the_same(text in "[a-z#][a-zé日😀 =\n]{0,40}", uses_crlf: bool, has_mark: bool) {

@@ -227,7 +227,7 @@ fn run_getent(database: Database, name_or_id: &str) -> io::Result<Option<Entry>>
     let Ok(child) = spawn_result else { return Ok(None) };
 
     let output = read_until_deadline(&mut pipe_reader, Instant::now() + GETENT_TIMEOUT);
-    child.end();
+    child.kill_and_wait();
     Ok(find_entry_in_text(&output?, name_or_id))
 }
 

@@ -117,7 +117,7 @@ pub fn run() -> ExitCode {
 
 impl Cli {
     fn run(self) -> Result<()> {
-        crate::sys::settle_dispositions();
+        crate::sys::set_signal_dispositions();
         // `--config` may come before the command or after it. If it is in both places, the later one wins.
         let path_before_command = self.config.config;
         let given_path = |after_command: ConfigOption| after_command.config.or(path_before_command.clone());

@@ -21,8 +21,7 @@ impl Faults {
     }
 
     /// Returns the value of `result`. If `result` is an error, this adds it to the list and returns None.
-    // RENAME note ok_or_record
-    pub fn note<T>(&mut self, result: anyhow::Result<T>) -> Option<T> {
+    pub fn ok_or_record<T>(&mut self, result: anyhow::Result<T>) -> Option<T> {
         match result {
             Ok(value) => Some(value),
             Err(error) => {

@@ -32,8 +32,7 @@ struct StuckCall {
 
 /// Runs `operation` on `path`, and fails with `TimedOut` if it takes too long. `pool` is the pool whose configuration
 /// names the path. After a timeout, the operation may still take effect later.
-// RENAME on_path run
-pub fn on_path<T: Send + 'static>(
+pub fn run<T: Send + 'static>(
     path: &Path,
     pool: &PoolId,
     operation: impl FnOnce(&Path) -> io::Result<T> + Send + 'static,

@@ -61,8 +61,7 @@ impl PoolId {
     }
 
     /// Puts `tenant NAME: ` before a message if this is a tenant's pool, so that the operator sees whom it concerns.
-    // RENAME blame prefix_with_tenant
-    pub fn blame(&self, message: &str) -> String {
+    pub fn prefix_with_tenant(&self, message: &str) -> String {
         match self.tenant() {
             Some(tenant) => format!("tenant {tenant}: {message}"),
             None => message.to_owned(),

@@ -35,4 +35,4 @@ mod upgrade;
 mod version;
 
 #[cfg(test)]
-use taberna_ipc::seeded;
+use taberna_ipc::seeded_config;

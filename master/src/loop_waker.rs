@@ -20,15 +20,13 @@ impl LoopWaker {
     }
 
     /// Wakes the thread that polls this waker. It never blocks.
-    // RENAME ring wake
-    pub fn ring(&self) {
+    pub fn wake(&self) {
         // The write fails only if the counter is full, and then a wakeup is pending anyway.
         _ = self.0.write(1);
     }
 
     /// Returns whether [`Self::wake`] has been called since the last call of this method, and clears that wakeup.
-    // RENAME has_rung take_wakeup
-    pub fn has_rung(&self) -> bool {
+    pub fn take_wakeup(&self) -> bool {
         self.0.read().is_ok()
     }
 }

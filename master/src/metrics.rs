@@ -8,7 +8,7 @@ use std::collections::BTreeMap;
 use std::fmt::{Display, Write};
 
 use serde::{Deserialize, Serialize};
-use taberna_ipc::report::{Counter, LATENCY_BOUNDS, Protocol, RequestLabels, RequestTotals};
+use taberna_ipc::report::{Counter, LATENCY_BOUNDS_MICROS, Protocol, RequestLabels, RequestTotals};
 
 const MICROS_PER_SECOND: f64 = 1e6;
 
@@ -153,13 +153,13 @@ impl MetricTotals {
 
         page.begin_metric("requests_total", "counter", "Requests, aborted ones too.");
         for (labels, totals) in &labelled_totals {
-            let request_count = totals.buckets.iter().copied().fold(0, u64::saturating_add);
+            let request_count = totals.latency_buckets.iter().copied().fold(0, u64::saturating_add);
             page.add_sample(format_args!("{{{labels}}}"), request_count);
         }
 
         page.begin_metric("response_bytes_total", "counter", "Body bytes sent.");
         for (labels, totals) in &labelled_totals {
-            page.add_sample(format_args!("{{{labels}}}"), totals.bytes);
+            page.add_sample(format_args!("{{{labels}}}"), totals.body_bytes);
         }
 
         page.begin_metric("request_duration_seconds", "histogram", "From a request's head to its last byte.");
@@ -255,15 +255,15 @@ impl Page {
 /// Adds the samples of one histogram. Prometheus's buckets are cumulative, whereas those of `totals` are not.
 fn write_duration_histogram(page: &mut Page, labels: &str, totals: &RequestTotals) {
     let mut cumulative_count: u64 = 0;
-    for (index, &count) in totals.buckets.iter().enumerate() {
+    for (index, &count) in totals.latency_buckets.iter().enumerate() {
         cumulative_count = cumulative_count.saturating_add(count);
-        let upper_bound = match LATENCY_BOUNDS.get(index) {
+        let upper_bound = match LATENCY_BOUNDS_MICROS.get(index) {
             Some(&micros) => micros_to_seconds(micros).to_string(),
             None => "+Inf".to_owned(),
         };
         page.add_sample(format_args!("_bucket{{{labels},le=\"{upper_bound}\"}}"), cumulative_count as f64);
     }
-    page.add_sample(format_args!("_sum{{{labels}}}"), micros_to_seconds(totals.micros));
+    page.add_sample(format_args!("_sum{{{labels}}}"), micros_to_seconds(totals.duration_micros));
     page.add_sample(format_args!("_count{{{labels}}}"), cumulative_count as f64);
 }
 
@@ -283,7 +283,7 @@ fn format_request_labels(labels: &RequestLabels) -> String {
         Protocol::Http2 => "h2",
         Protocol::Http3 => "h3",
     };
-    format!("vhost=\"{}\",protocol=\"{protocol}\",status=\"{}xx\"", labels.vhost, labels.class)
+    format!("vhost=\"{}\",protocol=\"{protocol}\",status=\"{}xx\"", labels.vhost, labels.status_class)
 }
 
 /// Serializes the map of request totals as a list of pairs, because the key of a JSON object must be a string.

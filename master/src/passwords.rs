@@ -37,9 +37,9 @@ pub(crate) fn read(path: &Path, pool: &PoolId) -> Result<BTreeMap<String, String
 /// never serves it.
 pub(crate) fn identify(path: &Path, pool: &PoolId) -> SecretFile {
     // A file that cannot be reached has already been reported by `read`. It is then known only by its paths.
-    let metadata = fs_timeout::on_path(path, pool, Path::metadata).ok();
+    let metadata = fs_timeout::run(path, pool, Path::metadata).ok();
     let device_and_inode = metadata.map(|metadata| (metadata.dev(), metadata.ino()));
-    SecretFile { paths: paths::equivalent_paths(path, pool), identity: device_and_inode }
+    SecretFile { paths: paths::equivalent_paths(path, pool), device_and_inode }
 }
 
 /// Parses the contents of a password file. Returns each user's bcrypt hash, by user name.
@@ -117,7 +117,7 @@ mod tests {
     }
 
     proptest! {
-        #![proptest_config(crate::seeded())]
+        #![proptest_config(crate::seeded_config())]
 
         #[test]
         fn line_endings_comments_and_a_byte_order_mark_do_not_change_the_users(

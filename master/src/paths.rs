@@ -50,17 +50,16 @@ impl SymlinkPolicy {
 /// Opens a file that the configuration of `pool` names. A new file gets mode 0640.
 ///
 /// This never waits for the other end of a FIFO, and fails if the file system does not answer in time.
-// RENAME open open_with_timeout
-pub fn open(path: &Path, flags: OFlag, pool: &PoolId) -> io::Result<File> {
+pub fn open_with_timeout(path: &Path, flags: OFlag, pool: &PoolId) -> io::Result<File> {
     let symlink_policy = SymlinkPolicy::for_pool(pool);
-    fs_timeout::on_path(path, pool, move |path| open_without_timeout(path, flags, symlink_policy))
+    fs_timeout::run(path, pool, move |path| open_without_timeout(path, flags, symlink_policy))
 }
 
 /// Reads a certificate, a key or a password file that the configuration of `pool` names. The bytes are erased from
 /// memory when they are dropped.
 pub fn read_secret(path: &Path, pool: &PoolId) -> anyhow::Result<Zeroizing<Vec<u8>>> {
     let symlink_policy = SymlinkPolicy::for_pool(pool);
-    let result = fs_timeout::on_path(path, pool, move |path| read_secret_without_timeout(path, symlink_policy));
+    let result = fs_timeout::run(path, pool, move |path| read_secret_without_timeout(path, symlink_policy));
     result.map_err(|error| match error.kind() {
         io::ErrorKind::NotFound => anyhow!("{error}; correct the path, or put the file there"),
         io::ErrorKind::PermissionDenied => anyhow!("{error}; start taberna as root, or let its user read the file"),
@@ -169,7 +168,7 @@ fn check_owner(file: &OwnedFd, symlink_owners: &[u32]) -> io::Result<()> {
 /// Returns up to three paths for the same file: `path` itself, `path` with the symlinks in its parent directories
 /// resolved, and `path` with all symlinks resolved. A form that cannot be resolved, or not in time, is left out.
 pub fn equivalent_paths(path: &Path, pool: &PoolId) -> BTreeSet<PathBuf> {
-    let resolved = fs_timeout::on_path(path, pool, |path| Ok([canonicalize_parent(path), path.canonicalize().ok()]));
+    let resolved = fs_timeout::run(path, pool, |path| Ok([canonicalize_parent(path), path.canonicalize().ok()]));
     let mut paths: BTreeSet<PathBuf> = resolved.unwrap_or_default().into_iter().flatten().collect();
     paths.insert(path.to_owned());
     paths
@@ -183,8 +182,7 @@ fn canonicalize_parent(path: &Path) -> Option<PathBuf> {
 
 /// Creates the parent directory of a socket or a pid file, but no directory above that. It is needed because `/run` is
 /// empty after a boot.
-// RENAME make_folder_of create_parent_directory
-pub fn make_folder_of(path: &Path) {
+pub fn create_parent_directory(path: &Path) {
     if let Some(parent) = path.parent() {
         // The directory usually exists already. After any other failure, the caller fails to create its file, and
         // reports that.
@@ -193,30 +191,27 @@ pub fn make_folder_of(path: &Path) {
 }
 
 /// Checks that this process may create a file at `path`, without creating it.
-// RENAME can_create check_can_create
-pub fn can_create(path: &Path) -> io::Result<()> {
+pub fn check_can_create(path: &Path) -> io::Result<()> {
     let parent = path.parent().unwrap_or(path);
     Ok(eaccess(parent, AccessFlags::W_OK | AccessFlags::X_OK)?)
 }
 
 /// Does the same as [`check_can_create`], but also accepts a missing parent that [`create_parent_directory`] could
 /// create.
-// RENAME can_create_with_folder check_can_create_with_parent
-pub fn can_create_with_folder(path: &Path) -> io::Result<()> {
-    let result = can_create(path);
+pub fn check_can_create_with_parent(path: &Path) -> io::Result<()> {
+    let result = check_can_create(path);
     if let Err(error) = &result
         && error.kind() == io::ErrorKind::NotFound
         && let Some(parent) = path.parent()
     {
-        return can_create(parent);
+        return check_can_create(parent);
     }
     result
 }
 
 /// Returns the directory in which taberna keeps an ordinary user's state, by the XDG Base Directory Specification.
 /// Returns None if neither `XDG_STATE_HOME` nor `HOME` is an absolute path.
-// RENAME user_state user_state_directory
-pub fn user_state() -> Option<PathBuf> {
+pub fn user_state_directory() -> Option<PathBuf> {
     let state_home = match absolute_path_from_environment("XDG_STATE_HOME") {
         Some(state_home) => state_home,
         None => absolute_path_from_environment("HOME")?.join(".local/state"),

@@ -34,7 +34,7 @@ impl PidFile {
         if eaccess(path, AccessFlags::W_OK).is_ok() {
             return Ok(());
         }
-        paths::can_create_with_folder(path).map_err(|error| write_error(path, &error))
+        paths::check_can_create_with_parent(path).map_err(|error| write_error(path, &error))
     }
 
     /// Makes sure that the file at `new_path` holds our pid, and removes the previous file if its path was another.
@@ -48,7 +48,7 @@ impl PidFile {
         if holds_our_pid(path) {
             return Ok(());
         }
-        paths::make_folder_of(path);
+        paths::create_parent_directory(path);
         write_our_pid(path).map_err(|error| write_error(path, &error))
     }
 

@@ -64,8 +64,7 @@ pub fn command_by_descriptor(
 /// Takes ownership of a descriptor that the previous master left open for an upgrade, and marks it close-on-exec again.
 ///
 /// Call it only for the numbers in the upgrade handover, and only once for each.
-// RENAME adopt adopt_descriptor
-pub fn adopt(number: RawFd) -> io::Result<OwnedFd> {
+pub fn adopt_descriptor(number: RawFd) -> io::Result<OwnedFd> {
     // SAFETY: `fcntl` fails unless the descriptor is open. It was inherited, so nothing in this process owns it.
     unsafe {
         if number <= libc::STDERR_FILENO || libc::fcntl(number, libc::F_SETFD, libc::FD_CLOEXEC) != 0 {
@@ -160,8 +159,7 @@ pub fn kill_by_pidfd(pidfd: BorrowedFd) {
 /// - SIGCHLD gets its default. The parent process may have left it ignored, and then the kernel would reap our children
 ///   without reporting their exits.
 /// - SIGXFSZ is ignored. A log that reaches the file size limit must lose lines, and not end the process.
-// RENAME settle_dispositions set_signal_dispositions
-pub fn settle_dispositions() {
+pub fn set_signal_dispositions() {
     // SAFETY: neither call installs a handler.
     unsafe {
         libc::signal(libc::SIGCHLD, libc::SIG_DFL);

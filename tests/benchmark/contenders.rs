@@ -176,7 +176,7 @@ impl Contender {
     }
 
     pub fn processes(&self) -> Vec<Process> {
-        Process(self.process.0.id() as i32).family()
+        Process(self.process.0.id() as i32).with_descendants()
     }
 
     pub fn cpu_time(&self) -> Duration {

@@ -148,7 +148,9 @@ fn tenants() {
     let elapsed = started.elapsed();
     let mib_per_tenant = || {
         std::thread::sleep(SETTLING_TIME);
-        server.master().family().into_iter().map(Process::pss_kib).sum::<u64>() as f64 / 1024.0 / f64::from(COUNT)
+        server.master().with_descendants().into_iter().map(Process::pss_kib).sum::<u64>() as f64
+            / 1024.0
+            / f64::from(COUNT)
     };
     let idle = mib_per_tenant();
     for number in 0..COUNT {
@@ -203,12 +205,12 @@ fn vhosts() {
         let reload = |round| {
             server.set("idle_timeout", format!("'{round}m'"));
             let started = Instant::now();
-            server.order("reload");
+            server.run_command("reload");
             started.elapsed().as_secs_f64()
         };
         let Spread { min, median, max } = Spread::new((3..8).map(reload));
         server.await_drained();
-        let memory = server.master().family().into_iter().map(Process::pss_kib).sum::<u64>() as f64 / 1024.0;
+        let memory = server.master().with_descendants().into_iter().map(Process::pss_kib).sum::<u64>() as f64 / 1024.0;
         println!(
             "  {count} vhosts, each with its own certificate: start {start:.2?}, reload {median:.2} s ({min:.2} to {max:.2}), {memory:.0} MiB PSS"
         );

@@ -159,7 +159,7 @@ async fn connect_over_quic(target: &Target, table: Table) -> BrowserH3 {
     // Now and then nginx refuses quinn's transport parameters.
     for _ in 0..MAX_HANDSHAKE_ATTEMPTS {
         if let Ok(connection) = target.start_quic().unwrap().1.await {
-            let client = BrowserH3::over(connection, table).await.unwrap();
+            let client = BrowserH3::from_connection(connection, table).await.unwrap();
             client.await_settings().await.unwrap();
             return client;
         }

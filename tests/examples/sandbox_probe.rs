@@ -14,7 +14,7 @@ use nix::sys::socket::{AddressFamily, SockFlag, SockType, socket};
 use taberna_ipc::start::{Confinement, SandboxMode};
 use taberna_worker::testing::sandbox::{
     self,
-    policy::{Rights, Shared},
+    policy::{Rights, SharedDescriptors},
 };
 
 /// The exit code for an error that has no errno.
@@ -27,9 +27,9 @@ fn main() -> Result<ExitCode> {
     let parent = nix::unistd::getppid();
     // The uid stays, so that file modes and signal permissions stop nothing: only the sandbox can.
     let sandbox = if mode == "on" { SandboxMode::Required } else { SandboxMode::Off };
-    let confinement = Confinement { account: None, sandbox, memory_limit: None, tenant: false };
+    let confinement = Confinement { account: None, sandbox, memory_limit: None, is_tenant: false };
     sandbox::drop_privileges(&confinement)?;
-    sandbox::confine(&confinement, Rights::SocketsAndFiles, &[root.as_fd()], &Shared::default())?;
+    sandbox::confine(&confinement, Rights::Worker, &[root.as_fd()], &SharedDescriptors::default())?;
 
     // Files are opened by absolute path and without RESOLVE_BENEATH, so none of the server's path checks applies.
     let open =

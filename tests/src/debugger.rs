@@ -24,8 +24,7 @@ const NO_SYSCALL: u64 = u64::MAX;
 const MASTER_CHANNEL_FD: i32 = 0;
 
 /// Runs `work`. Meanwhile, the return value of the worker's next system call `number` is replaced with `result`.
-// RENAME with_a_lying_kernel with_syscall_result
-pub fn with_a_lying_kernel<T>(worker: Process, number: i64, result: i64, work: impl FnOnce() -> T) -> T {
+pub fn with_syscall_result<T>(worker: Process, number: i64, result: i64, work: impl FnOnce() -> T) -> T {
     let pid = Pid::from_raw(worker.0);
     let (attached_sender, attached_receiver) = mpsc::channel();
     let descriptors = worker.descriptors();

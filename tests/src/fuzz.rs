@@ -11,12 +11,12 @@ use taberna_ipc::channel::decode;
 use taberna_ipc::keeper;
 use taberna_ipc::message::{RouterToWorker, ToMaster};
 use taberna_ipc::settings::Proxies;
-use taberna_worker::testing::initial::{Assembly, LongHeader};
+use taberna_worker::testing::initial::{HelloReassembler, LongHeader};
 use taberna_worker::testing::path::SafePath;
 use taberna_worker::testing::sidecars::{self, Coding};
 use taberna_worker::testing::{
-    ControlFrames, Fields, H1Requests, H2Frames, Parsed, client_address, hello, host, identity, needs, negotiation,
-    passwords, pem, preconditions, proxy_protocol, qpack, range, signing,
+    ControlStreamParser, DecodedFields, FrameScanner, Parsed, RequestScanner, certificate_tasks, client_address, hello,
+    host, negotiation, page_scan, passwords, pem, preconditions, proxy_protocol, qpack, range, signing,
 };
 
 use crate::client::{browser, first_flights, raw_h2, raw_h3};
@@ -68,7 +68,7 @@ fn request(input: &[u8]) {
     }
     assert!(!host::normalize(&text).is_ok_and(|host| host.contains(['/', '@', ' '])));
     for length in [0, 1000, u64::MAX] {
-        if let range::Selection::Parts(parts) = range::select(input, length) {
+        if let range::RangeSelection::Parts(parts) = range::select(input, length) {
             assert!(
                 (1..=64).contains(&parts.len()) && parts.iter().all(|part| part.start < part.end && part.end <= length)
             );
@@ -81,18 +81,18 @@ fn request(input: &[u8]) {
     let name = HeaderName::from_static(FIELDS.split(' ').cycle().nth(choice.into()).unwrap());
     let values = lines.split(|&byte| byte == b'\n').take(8).filter_map(|line| HeaderValue::from_bytes(line).ok());
     let headers: HeaderMap = values.map(|value| (name.clone(), value)).collect();
-    let chosen = negotiation::AcceptEncoding::of(&headers).choose([Coding::Gzip].into_iter());
+    let chosen = negotiation::AcceptEncoding::from_headers(&headers).choose([Coding::Gzip].into_iter());
     assert!(matches!(chosen, None | Some(Coding::Gzip | Coding::Identity)));
     // Where a result is dropped below, the only check is that the parser does not panic.
     _ = [negotiation::prefers_json, negotiation::accepts_trailers, negotiation::wants_repr_digest]
         .map(|parse| parse(&headers));
-    passwords::credentials(&headers);
+    passwords::parse_credentials(&headers);
     negotiation::may_use_dictionary(&headers, None);
     let validators = preconditions::Validators { etag: b"\"a\"", modified: Some(1_000_000_000) };
     _ = preconditions::evaluate(&headers, &validators);
     _ = preconditions::range_applies(&headers, &validators);
     let proxies = Proxies { trusted: vec!["10.0.0.0/8".parse().unwrap()], ..Proxies::default() };
-    assert!(client_address::Origin::of(None, &headers, &proxies).addresses().count() > 0);
+    assert!(client_address::ClientAddress::new(None, &headers, &proxies).possible_addresses().count() > 0);
 }
 
 fn request_seeds() -> Vec<Vec<u8>> {
@@ -115,13 +115,18 @@ fn framing(input: &[u8]) {
         assert_eq!(proxy_protocol::parse(&input[..header.length - 1]), Parsed::Incomplete);
     }
     let scan_in_chunks = |chunk_size: usize| {
-        let mut requests = H1Requests::default();
-        let mut frames = H2Frames::default();
+        let mut requests = RequestScanner::default();
+        let mut frames = FrameScanner::default();
         for bytes in input.chunks(chunk_size) {
             requests.feed(bytes);
             frames.feed(bytes, |_, _| ());
         }
-        (requests.first_ambiguous, requests.in_head(), frames.in_header_block(), frames.signals.take_error(0))
+        (
+            requests.first_ambiguous_request,
+            requests.is_in_head(),
+            frames.is_in_header_block(),
+            frames.priority_signals.take_protocol_error(0),
+        )
     };
     assert_eq!(scan_in_chunks(3), scan_in_chunks(usize::MAX));
 }
@@ -141,16 +146,17 @@ fn http3(input: &[u8]) {
     let Some((&section_length, input)) = input.split_first() else { return };
     let (stream, section) = input.split_at(input.len().saturating_sub(section_length.into()));
     let read_in_chunks = |chunk_size: usize| {
-        let mut frames = ControlFrames::default();
+        let mut frames = ControlStreamParser::default();
         let updates: Result<Vec<_>, _> = stream.chunks(chunk_size).map(|bytes| frames.feed(bytes, 1000)).collect();
         let updates = updates.map(|chunks| chunks.into_iter().flatten().collect::<Vec<_>>());
-        let mut decoder_stream = qpack::ClientDecoderStream::default();
+        let mut decoder_stream = qpack::DecoderStreamValidator::default();
         let as_decoder_stream = stream.chunks(chunk_size).try_for_each(|bytes| decoder_stream.feed(bytes));
         let mut table = qpack::DynamicTable::default();
         let as_encoder_stream = stream.chunks(chunk_size).try_for_each(|bytes| table.feed(bytes));
-        let fields =
-            qpack::Section::new(section, &table).ok().and_then(|lines| Fields::decode(lines, &table, 9999).ok());
-        let head = fields.and_then(Fields::into_head).map(|head| (head.method, head.uri, head.headers));
+        let fields = qpack::SectionReader::new(section, &table)
+            .ok()
+            .and_then(|lines| DecodedFields::decode(lines, &table, 9999).ok());
+        let head = fields.and_then(DecodedFields::into_head).map(|head| (head.method, head.uri, head.headers));
         assert!(head.as_ref().is_none_or(|(_, uri, _)| uri.authority().is_some()));
         (updates, as_decoder_stream, as_encoder_stream, table.insert_count(), head)
     };
@@ -160,7 +166,7 @@ fn http3(input: &[u8]) {
 fn http3_seeds() -> Vec<Vec<u8>> {
     let fields = raw_h2::request_fields("/a").into_iter().chain(browser::HEADERS);
     let fields: Vec<_> = fields.map(|(name, value)| HeaderField::new(name.as_bytes(), value.as_bytes())).collect();
-    let encoded = QpackEncoder::with_dynamic_table(qpack::MAX_CAPACITY).encode(&fields);
+    let encoded = QpackEncoder::with_dynamic_table(qpack::MAX_TABLE_CAPACITY).encode(&fields);
     let literals = &raw_h3::headers(&raw_h2::request_fields("/"))[2..];
     const GOAWAY: u64 = 7;
     const MAX_PUSH_ID: u64 = 0xd;
@@ -182,22 +188,22 @@ fn http3_seeds() -> Vec<Vec<u8>> {
 
 /// Fuzzes the router's parsers: of ClientHellos in TLS records, of QUIC Initial packets, and of their frames.
 fn router(input: &[u8]) {
-    if let Parsed::Complete((name, length)) = hello::in_records(input) {
-        assert_eq!(hello::in_records(&input[..length]), Parsed::Complete((name, length)));
+    if let Parsed::Complete((name, length)) = hello::parse_records(input) {
+        assert_eq!(hello::parse_records(&input[..length]), Parsed::Complete((name, length)));
     }
-    hello::in_message(input);
-    let mut assembly = Assembly::default();
+    hello::parse_message(input);
+    let mut assembly = HelloReassembler::default();
     if let Some(header) = LongHeader::parse(input) {
-        assert!(header.version_negotiation().len() < MIN_INITIAL_DATAGRAM);
+        assert!(header.version_negotiation_reply().len() < MIN_INITIAL_DATAGRAM);
         if header.is_initial() {
-            header.open(|frames| assembly.add_frames(frames));
-            assert!(header.refusal().unwrap().len() < MIN_INITIAL_DATAGRAM);
+            header.decrypt_initial_packets(|frames| assembly.add_frames(frames));
+            assert!(header.unrecognized_name_reply().unwrap().len() < MIN_INITIAL_DATAGRAM);
         }
     }
     // A fuzzer cannot produce a valid authentication tag, so the input is also parsed as decrypted frames.
     assembly.add_frames(input);
     assembly.server_name();
-    assert!(assembly.size() <= 4 * hello::MAX_HELLO);
+    assert!(assembly.memory_size() <= 4 * hello::MAX_HELLO_SIZE);
 }
 
 fn router_seeds() -> Vec<Vec<u8>> {
@@ -223,10 +229,10 @@ fn ipc(input: &[u8]) {
     _ = keeper::decode::<taberna_ipc::acme::AcmeOutcome>(input);
     if let Some(request) = keeper::decode::<keeper::SignRequest>(input) {
         static KEY: LazyLock<Vec<u8>> = LazyLock::new(|| pki::issue(&["a"]).key.serialize_der());
-        let keys = signing::Keys::default();
-        keys.replace(vec![keeper::Key { id: request.key, der: KEY.clone().into() }]);
+        let keys = signing::KeyStore::default();
+        keys.replace(vec![keeper::PrivateKey { id: request.key_id, der: KEY.clone().into() }]);
         let is_signed = keys
-            .answer(input)
+            .answer_request(input)
             .is_some_and(|answer| matches!(keeper::decode(&answer), Some(keeper::SignAnswer::Signed { .. })));
         assert_eq!(is_signed, request.scheme == ECDSA_P256_SHA256 && [32, 48].contains(&request.transcript_hash.len()));
     }
@@ -243,8 +249,8 @@ fn ipc_seeds() -> Vec<Vec<u8>> {
         vec![6, 1, 0, 1],
         vec![1, 0, 0, 127, 0, 0, 1, 9, 0, 1, 7],
         keeper::encode(&keeper::SignRequest {
-            number: 1,
-            key: [2; 16],
+            request_id: 1,
+            key_id: [2; 16],
             scheme: ECDSA_P256_SHA256,
             transcript_hash: &[3; 32],
         }),
@@ -254,11 +260,11 @@ fn ipc_seeds() -> Vec<Vec<u8>> {
 /// Fuzzes the text decoder, and the parsers of text sidecars and of the headers of compressed sidecars.
 fn sidecar(input: &[u8]) {
     assert!(!taberna_ipc::text::decode(input).is_ok_and(|text| text.contains(['\r', '\0'])));
-    let links = sidecars::parse_hints(input).map(|hints| hints.0).unwrap_or_default();
-    assert!(links.into_iter().chain(sidecars::parse_dict(input)).all(|value| value.to_str().is_ok()));
-    let hash = sidecars::parse_dh(input).ok();
+    let links = sidecars::parse_hints_file(input).map(|hints| hints.0).unwrap_or_default();
+    assert!(links.into_iter().chain(sidecars::parse_dict_file(input)).all(|value| value.to_str().is_ok()));
+    let hash = sidecars::parse_dh_file(input).ok();
     // The results are dropped, because the only check is that the parser does not panic.
-    Coding::OF_SIDECARS.into_iter().for_each(|coding| drop(sidecars::check_compressed(coding, input, hash)));
+    Coding::COMPRESSED.into_iter().for_each(|coding| drop(sidecars::check_compressed(coding, input, hash)));
 }
 
 fn sidecar_seeds() -> Vec<Vec<u8>> {
@@ -274,8 +280,9 @@ fn sidecar_seeds() -> Vec<Vec<u8>> {
 
 /// Fuzzes the scanners with which a site inspection reads pages, stylesheets and scripts.
 fn page(input: &[u8]) {
-    let found = [needs::of_page(input).sightings, needs::of_stylesheet(input), needs::of_script(input)];
-    assert!(found.iter().flatten().all(|sighting| !sighting.need.source.contains([' ', ';', '"', '\n'])));
+    let found =
+        [page_scan::scan_page(input).findings, page_scan::scan_stylesheet(input), page_scan::scan_script(input)];
+    assert!(found.iter().flatten().all(|sighting| !sighting.requirement.source.contains([' ', ';', '"', '\n'])));
 }
 
 fn page_seeds() -> Vec<Vec<u8>> {
@@ -287,10 +294,10 @@ fn config(input: &[u8]) {
     let users = taberna_master::passwords::parse(input).unwrap_or_default();
     assert!(users.values().all(|hash| hash.starts_with("$2")));
     // Where a result is dropped below, the only check is that the parser does not panic.
-    _ = pem::certificates(input);
-    _ = pem::key(input);
+    _ = pem::extract_certificates(input);
+    _ = pem::extract_private_key(input);
     let file = || (String::new(), input.to_vec().into());
-    _ = identity::examine(&keeper::CertificateFiles { certificates: vec![file()], key: file() }, &[]);
+    _ = certificate_tasks::validate(&keeper::CertificateFiles { certificates: vec![file()], key: file() }, &[]);
     let Ok(text) = taberna_ipc::text::decode(input) else { return };
     let types = taberna_master::config::parse_media_types(&text).unwrap_or_default();
     assert!(types.values().all(|media_type| HeaderValue::from_str(media_type).is_ok()));
@@ -310,7 +317,7 @@ fn config_seeds() -> Vec<Vec<u8>> {
     let texts = [
         format!("[server]\nidle_timeout='1m3.5s'\nunix.mode=0660\n{site}{rule}"),
         "types {\n a/b c d;\n}".into(),
-        pki::authority_pem(),
+        pki::ca_pem(),
         pair.chain.clone() + &pair.key.serialize_pem(),
         format!("ann:$2y$05${}", ".".repeat(53)),
     ];

@@ -11,7 +11,7 @@ use std::task::{Context, Poll, Waker};
 
 use bytes::Bytes;
 use hyper_util::rt::TokioIo;
-use taberna_worker::testing::{H1Requests, H2Frames, Priority};
+use taberna_worker::testing::{FrameScanner, Priority, RequestScanner};
 use tokio::io::AsyncReadExt;
 
 use crate::client::raw_h2;
@@ -30,8 +30,8 @@ pub fn check(input: &[u8]) {
 
 pub fn seeds() -> Vec<Vec<u8>> {
     let fields = raw_h2::request_fields("/");
-    let start = raw_h2::block(&fields[..2]);
-    let end = raw_h2::block(&fields[2..]);
+    let start = raw_h2::header_block(&fields[..2]);
+    let end = raw_h2::header_block(&fields[2..]);
     vec![
         b"POST / HTTP/1.1\r\nTransfer-Encoding: chunked\r\n\r\n2;a\r\nab\r\n0\r\nA: b\r\n\r\nPUT / HTTP/1.1\nContent-Length: 1\n\na".into(),
         b"POST / HTTP/1.1\r\nContent-Length: 1\r\nTransfer-Encoding: chunked\r\n\r\n0\r\n\r\n".into(),
@@ -42,9 +42,9 @@ pub fn seeds() -> Vec<Vec<u8>> {
 /// Appends a marker request to `input`. If the guard says that `input` ends between requests, hyper must either read
 /// the marker as a request or have closed the connection.
 fn compare_with_hyper(input: &[u8]) {
-    let mut guard = H1Requests::default();
+    let mut guard = RequestScanner::default();
     guard.feed(input);
-    let Some(heads) = guard.heads_if_between_requests() else { return };
+    let Some(heads) = guard.head_count_if_between_requests() else { return };
     let served = Cell::new(0);
     let last_was_marker = Cell::new(false);
     let answer = async |request: hyper::Request<hyper::body::Incoming>| {
@@ -65,7 +65,7 @@ fn compare_with_hyper(input: &[u8]) {
     if run_until_idle(connection).is_some_and(|ending| ending.is_ok()) {
         // hyper closes after a request that has both Content-Length and Transfer-Encoding. So the number of requests
         // served shows whether the guard has found the same request.
-        let expected = guard.first_ambiguous.map_or((heads + 1, true), |number| (number + 1, false));
+        let expected = guard.first_ambiguous_request.map_or((heads + 1, true), |number| (number + 1, false));
         assert_eq!((served.get(), last_was_marker.get()), expected);
     }
 }
@@ -74,9 +74,9 @@ fn compare_with_hyper(input: &[u8]) {
 /// answer the PING or have closed the connection.
 fn compare_with_h2(input: &[u8]) {
     let bytes = [raw_h2::PREFACE, &raw_h2::frame(raw_h2::SETTINGS, 0, 0, &[]), input].concat();
-    let mut guard = H2Frames::default();
+    let mut guard = FrameScanner::default();
     guard.feed(&bytes, |_, _| ());
-    if !guard.is_between_frames() || guard.in_header_block() {
+    if !guard.is_between_frames() || guard.is_in_header_block() {
         return;
     }
     // This stream follows the input and never ends, so that h2 waits instead of seeing the connection close.

@@ -29,14 +29,13 @@ pub use self::client::{ALL, Connection, Request, Response, Target};
 pub use self::server::{Server, Setup};
 
 /// The longest wait for something that is expected to happen. Only a failing test waits this long.
-// RENAME PATIENCE WAIT_TIMEOUT
-pub const PATIENCE: Duration = Duration::from_secs(40);
+pub const WAIT_TIMEOUT: Duration = Duration::from_secs(40);
 const POLL_INTERVAL: Duration = Duration::from_millis(5);
 
 /// Calls `poll` until it returns a value. After [`WAIT_TIMEOUT`] it panics, with `description` in the message.
 #[track_caller]
 pub fn wait_for<T>(description: &str, mut poll: impl FnMut() -> Option<T>) -> T {
-    let deadline = Instant::now() + PATIENCE;
+    let deadline = Instant::now() + WAIT_TIMEOUT;
     loop {
         if let Some(value) = poll() {
             return value;

@@ -65,8 +65,7 @@ fn sign_leaf(key: KeyPair, names: &[&str], expiry_year: i32, issuer: &CertifiedI
     Identity { chain: leaf.pem(), der: leaf.der().to_vec(), key }
 }
 
-// RENAME authority_pem ca_pem
-pub fn authority_pem() -> String {
+pub fn ca_pem() -> String {
     CA.pem()
 }
 

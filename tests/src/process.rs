@@ -53,8 +53,7 @@ impl Process {
     }
 
     /// Returns this process and all its descendants.
-    // RENAME family with_descendants
-    pub fn family(self) -> Vec<Self> {
+    pub fn with_descendants(self) -> Vec<Self> {
         let mut children_by_parent: BTreeMap<Self, Vec<Self>> = BTreeMap::new();
         for entry in fs::read_dir("/proc").unwrap().flatten() {
             let Ok(pid) = entry.file_name().to_string_lossy().parse() else { continue };

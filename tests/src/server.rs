@@ -54,8 +54,7 @@ pub struct Server {
     /// The HTTPS listener's address, or the plain listener's if there is no HTTPS.
     pub address: SocketAddr,
     /// Unless this is set, a child that exits unexpectedly fails the test, whatever the test is about.
-    // RENAME expects_deaths expects_child_crashes
-    pub expects_deaths: bool,
+    pub expects_child_crashes: bool,
     /// Unless this is set, a panic in the server fails the test.
     pub expects_panics: bool,
 }
@@ -86,7 +85,7 @@ impl Setup {
             program: tools::binary(),
         };
         setup.install("site", &setup.identity);
-        setup.write("ca.pem", pki::authority_pem());
+        setup.write("ca.pem", pki::ca_pem());
         setup.put("index.html", "<h1>home</h1>");
         setup
             .with("listen", "['127.0.0.1:0']")
@@ -246,8 +245,13 @@ impl Setup {
     /// Runs `command` until its log says that it is ready.
     pub fn launch(self, command: Command) -> Server {
         let child = self.spawn(command);
-        let mut server =
-            Server { setup: self, child, address: ([0; 4], 0).into(), expects_deaths: false, expects_panics: false };
+        let mut server = Server {
+            setup: self,
+            child,
+            address: ([0; 4], 0).into(),
+            expects_child_crashes: false,
+            expects_panics: false,
+        };
         server.await_ready(1);
         server.address = server.find_listener("https").or(server.find_listener("http")).unwrap_or(server.address);
         server
@@ -369,8 +373,7 @@ impl Server {
 
     /// Saves the configuration and runs a control command, which must succeed.
     #[track_caller]
-    // RENAME order run_command
-    pub fn order(&self, command: &str) -> String {
+    pub fn run_command(&self, command: &str) -> String {
         succeed(&mut self.taberna(&[command]))
     }
 
@@ -453,7 +456,7 @@ impl Drop for Server {
             eprintln!("--- the failure ---\n{}", crate::failure::last_message());
         } else {
             assert!(self.expects_panics || !log.contains("panicked"), "{log}");
-            assert!(self.expects_deaths || !log.contains("a child died"), "{log}");
+            assert!(self.expects_child_crashes || !log.contains("a child died"), "{log}");
         }
     }
 }

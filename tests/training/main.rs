@@ -38,7 +38,7 @@ fn main() {
             });
         }
     });
-    server.order("reload");
+    server.run_command("reload");
     server.stop();
 }
 
@@ -111,7 +111,7 @@ fn load_pages(target: &Target, protocol: Protocol) {
         let pictures = (0..PICTURES).map(|number| Entry::new(&format!("/pictures/{number}.jpg"), priority));
         let icons = std::iter::repeat_n(Entry::new("/icon.png", priority), 90);
         let entries: Vec<Entry> = icons.chain(pictures).map(|entry| entry.awaited_after(0)).collect();
-        let outcomes = race::run(target, protocol, &entries, 0, PATIENCE).unwrap();
+        let outcomes = race::run(target, protocol, &entries, 0, WAIT_TIMEOUT).unwrap();
         assert!(outcomes.iter().all(|outcome| outcome.finished.is_some()));
     }
 }

@@ -34,22 +34,26 @@ thread_local! {
     static REQUEST_TOTALS: RefCell<HashMap<RequestSeries, RequestTotals, RandomState>> = RefCell::default();
 }
 
-// RENAME count increment
-pub fn count(counter: Counter) {
+pub fn increment(counter: Counter) {
     add(counter, 1);
 }
 
 pub fn add(counter: Counter, amount: u64) {
     if amount > 0 {
-        heartbeat::hasten();
+        heartbeat::note_activity();
     }
     COUNTERS.with(|counters| counters[counter as usize].update(|value| value + amount));
 }
 
 /// Counts one request that has ended. `vhost_index` is None if the request matched no vhost.
-// RENAME request record_request
-pub fn request(vhost_index: Option<usize>, protocol: Protocol, status_class: u8, body_bytes: u64, duration: Duration) {
-    heartbeat::hasten();
+pub fn record_request(
+    vhost_index: Option<usize>,
+    protocol: Protocol,
+    status_class: u8,
+    body_bytes: u64,
+    duration: Duration,
+) {
+    heartbeat::note_activity();
     let series = RequestSeries { vhost_index, protocol, status_class };
     REQUEST_TOTALS.with_borrow_mut(|totals_by_series| {
         let totals = totals_by_series.entry(series).or_default();
@@ -60,8 +64,7 @@ pub fn request(vhost_index: Option<usize>, protocol: Protocol, status_class: u8,
 /// Sends all counts to the master, and resets them. Counts that cannot be sent now are kept for the next report.
 ///
 /// `try_send` returns whether it has sent the message. It must not call any function of this module.
-// RENAME report report_to_master
-pub fn report(vhosts: &[Vhost], try_send: fn(&ToMaster) -> bool) {
+pub fn report_to_master(vhosts: &[Vhost], try_send: fn(&ToMaster) -> bool) {
     COUNTERS.with(|counters| report_counters(counters, try_send));
     REQUEST_TOTALS.with_borrow_mut(|totals_by_series| report_requests(totals_by_series, vhosts, try_send));
 }
@@ -76,7 +79,7 @@ fn report_counters(counters: &[Cell<u64>], try_send: fn(&ToMaster) -> bool) {
     if increments.is_empty() {
         return;
     }
-    let is_sent = try_send(&ToMaster::Events(increments));
+    let is_sent = try_send(&ToMaster::CounterIncrements(increments));
     if is_sent {
         for value in counters {
             value.set(0);
@@ -92,7 +95,7 @@ fn report_requests(
     let all_series: Vec<RequestSeries> = totals_by_series.keys().copied().collect();
     for batch in all_series.chunks(MAX_SERIES_PER_MESSAGE) {
         let increments = batch.iter().map(|series| (series.labels(vhosts), totals_by_series[series].clone())).collect();
-        let is_sent = try_send(&ToMaster::Requests(increments));
+        let is_sent = try_send(&ToMaster::RequestIncrements(increments));
         if !is_sent {
             return;
         }
@@ -108,6 +111,6 @@ impl RequestSeries {
             Some(index) => vhosts[index].names[0].to_string(),
             None => String::new(),
         };
-        RequestLabels { vhost, protocol: self.protocol, class: self.status_class }
+        RequestLabels { vhost, protocol: self.protocol, status_class: self.status_class }
     }
 }

@@ -21,8 +21,7 @@ thread_local! {
 }
 
 /// Records that there is something to report, so that the next heartbeat comes after the short interval.
-// RENAME hasten note_activity
-pub fn hasten() {
+pub fn note_activity() {
     let had_activity = HAS_ACTIVITY.replace(true);
     if had_activity {
         return;

@@ -19,10 +19,10 @@ mod sys;
 
 // The `compress` and `delta` commands use these to write the sidecar files that workers read.
 pub use self::files::brotli_encoder::encode as encode_brotli;
-pub use self::files::sidecars::{Coding, DCB_MAGIC, DCZ_MAGIC, format_hash, parse_dict};
+pub use self::files::sidecars::{Coding, DCB_MAGIC, DCZ_MAGIC, format_hash, parse_dict_file};
 pub use self::http::media_types::is_compressible;
 // The master checks the configuration with these, so that it accepts exactly what workers can use.
-pub use self::http::redirects::{Hop, add_redirect, next_hop, parse_redirect_to};
+pub use self::http::redirects::{RedirectHop, add_redirect, next_hop, parse_redirect_to};
 pub use self::http::rules::{check_header_rule, check_path_pattern};
 // The executable calls this when it is started as a child.
 pub use self::roles::run_child;
@@ -35,20 +35,20 @@ pub use self::sys::release_start_up_pages;
 pub mod testing {
     pub use crate::files::sidecars;
     pub use crate::http::{client_address, host, negotiation, passwords, path, preconditions, range};
-    pub use crate::inspection::needs;
+    pub use crate::inspection::page_scan;
     pub use crate::net::Parsed;
     pub use crate::net::quic::varint::Varint;
     pub use crate::net::tcp::proxy_protocol;
-    pub use crate::protocols::http1::scan::H1Requests;
-    pub use crate::protocols::http2::scan::H2Frames;
-    pub use crate::protocols::http3::control_frames::ControlFrames;
-    pub use crate::protocols::http3::head::Fields;
+    pub use crate::protocols::http1::request_scanner::RequestScanner;
+    pub use crate::protocols::http2::frame_scanner::FrameScanner;
+    pub use crate::protocols::http3::control_frames::ControlStreamParser;
+    pub use crate::protocols::http3::head::DecodedFields;
     pub use crate::protocols::http3::qpack;
     pub use crate::protocols::scheduler::Priority;
-    pub use crate::roles::keeper::{identity, pem, signing};
+    pub use crate::roles::keeper::{certificate_tasks, pem, signing};
     pub use crate::roles::router::{hello, initial};
     pub use crate::startup::sandbox;
 }
 
 #[cfg(test)]
-use taberna_ipc::seeded;
+use taberna_ipc::seeded_config;

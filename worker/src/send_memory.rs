@@ -15,8 +15,7 @@ const SCARCITY_THRESHOLD: u64 = 16 * 1024 * 1024;
 const MAX_CHUNK_SIZE_WHILE_SCARCE: usize = 16 * 1024;
 
 /// Counts the bytes that have been read from files or encrypted, and that wait for their client to read them.
-// RENAME UNSENT UNSENT_MEMORY
-pub static UNSENT: MemoryCounter = MemoryCounter::new();
+pub static UNSENT_MEMORY: MemoryCounter = MemoryCounter::new();
 
 /// The number of bytes that are in use for one purpose. It only counts, and enforces no limit.
 pub struct MemoryCounter(AtomicU64);
@@ -34,12 +33,11 @@ struct TrackedBuffer {
 }
 
 pub fn is_memory_scarce() -> bool {
-    UNSENT.bytes() > SCARCITY_THRESHOLD
+    UNSENT_MEMORY.bytes() > SCARCITY_THRESHOLD
 }
 
 /// Returns the size for the next chunk of a response: `preferred_size`, or less while memory is scarce.
-// RENAME piece_size limit_chunk_size
-pub fn piece_size(preferred_size: usize) -> usize {
+pub fn limit_chunk_size(preferred_size: usize) -> usize {
     if is_memory_scarce() { preferred_size.min(MAX_CHUNK_SIZE_WHILE_SCARCE) } else { preferred_size }
 }
 
@@ -54,8 +52,7 @@ impl MemoryCounter {
     }
 
     /// Adds `bytes` to the count, until the guard is dropped.
-    // RENAME hold track_size
-    pub fn hold(&'static self, bytes: usize) -> MemoryGuard {
+    pub fn track_size(&'static self, bytes: usize) -> MemoryGuard {
         let bytes = bytes as u64;
         self.0.fetch_add(bytes, Relaxed);
         MemoryGuard { bytes, counter: self }
@@ -63,9 +60,8 @@ impl MemoryCounter {
 
     /// Converts `buffer` to `Bytes` without copying. Its capacity is counted until the last clone or slice of the
     /// result is dropped, which includes the time that it waits in the queue of an HTTP or QUIC library.
-    // RENAME track track_buffer
-    pub fn track(&'static self, buffer: Vec<u8>) -> Bytes {
-        let guard = self.hold(buffer.capacity());
+    pub fn track_buffer(&'static self, buffer: Vec<u8>) -> Bytes {
+        let guard = self.track_size(buffer.capacity());
         Bytes::from_owner(TrackedBuffer { buffer, _guard: guard })
     }
 }

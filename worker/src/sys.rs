@@ -120,8 +120,7 @@ pub fn use_built_in_resolver() {
 ///
 /// The memfd must come from the master, which seals its size. The sandbox forbids shared mappings, so a child must call
 /// this before it enters the sandbox.
-// RENAME map_shared map_shared_memory
-pub fn map_shared(memfd: BorrowedFd) -> io::Result<&'static [AtomicU64]> {
+pub fn map_shared_memory(memfd: BorrowedFd) -> io::Result<&'static [AtomicU64]> {
     let file_size = nix::sys::stat::fstat(memfd)?.st_size;
     let Some(size) = usize::try_from(file_size).ok().and_then(NonZeroUsize::new) else {
         return Err(io::ErrorKind::InvalidInput.into());
@@ -169,15 +168,13 @@ impl HoldsDescriptor for taberna_ipc::channel::Channel {}
 
 /// Registers the descriptor of `owner` with tokio, so that tasks can wait until it is ready. The caller must never
 /// replace the `owner` inside the result with another value.
-// RENAME register register_with_event_loop
-pub fn register<T: HoldsDescriptor>(owner: T, interest: Interest) -> io::Result<AsyncFd<T>> {
+pub fn register_with_event_loop<T: HoldsDescriptor>(owner: T, interest: Interest) -> io::Result<AsyncFd<T>> {
     // SAFETY: the descriptor stays open and the same until `owner` is dropped, and no caller replaces `owner`.
     Ok(unsafe { AsyncFd::register_with_interest(owner, interest) }?)
 }
 
 /// Returns how many of the bytes written to `socket` the peer has not acknowledged yet, or 0 on an error.
-// RENAME unacknowledged unacknowledged_bytes
-pub fn unacknowledged(socket: BorrowedFd) -> u64 {
+pub fn unacknowledged_bytes(socket: BorrowedFd) -> u64 {
     let mut byte_count: libc::c_int = 0;
     // SAFETY: `TIOCOUTQ` writes one int, or fails and writes nothing.
     unsafe { libc::ioctl(socket.as_raw_fd(), libc::TIOCOUTQ, &mut byte_count) };

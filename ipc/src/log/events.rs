@@ -12,25 +12,24 @@ use tracing::{Event, Metadata, Subscriber};
 use crate::message::Level;
 
 /// The keys and values of one log line, in the order in which they are written.
-// RENAME Fields LogFields
-pub type Fields = Vec<(String, String)>;
+pub type LogFields = Vec<(String, String)>;
 
 /// Passes all later events of this process to `emit`. An event's text is the field with the key `msg`.
 ///
 /// `emit` runs on the thread that logs, so it must not block.
-pub fn install(emit: fn(Level, Fields)) {
+pub fn install(emit: fn(Level, LogFields)) {
     // This fails only if a subscriber is installed already, and that one then keeps receiving the events.
     _ = tracing::subscriber::set_global_default(EventForwarder { emit });
 }
 
 /// The `tracing` subscriber, which calls `emit` for each of taberna's own events.
 struct EventForwarder {
-    emit: fn(Level, Fields),
+    emit: fn(Level, LogFields),
 }
 
 /// Collects the fields of one event as text.
 struct FieldCollector {
-    fields: Fields,
+    fields: LogFields,
 }
 
 impl Subscriber for EventForwarder {

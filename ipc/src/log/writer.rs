@@ -17,15 +17,13 @@ use nix::poll::{PollFd, PollFlags, PollTimeout, poll};
 use crate::descriptor::Descriptor;
 
 /// How long an exiting process waits for its last lines to be written. The log's reader may be stalled.
-// RENAME FINISH_TIME FINISH_TIMEOUT
-pub const FINISH_TIME: Duration = Duration::from_secs(1);
+pub const FINISH_TIMEOUT: Duration = Duration::from_secs(1);
 const MAX_QUEUED_BYTES: usize = 8 * 1024 * 1024;
 const THREAD_STACK_SIZE: usize = 128 * 1024;
 
 /// A queue of log lines, and the thread that writes them. The thread starts when the first lines are submitted.
 #[derive(Default)]
-// RENAME Writer LogWriter
-pub struct Writer(Arc<WriterState>);
+pub struct LogWriter(Arc<WriterState>);
 
 /// The state that the writing thread shares with the threads that submit lines.
 #[derive(Default)]
@@ -46,13 +44,12 @@ struct Queue {
 
 /// Whole lines, and the log that they go to.
 struct Batch {
-    sink: Arc<Sink>,
+    sink: Arc<LogSink>,
     lines: Vec<u8>,
 }
 
 /// An open log: a regular file, a pipe, a socket or a terminal. Other processes may write to it too.
-// RENAME Sink LogSink
-pub struct Sink {
+pub struct LogSink {
     file: Descriptor,
     /// The size of the largest write that the kernel does not interleave with the writes of other processes.
     max_atomic_write: usize,
@@ -61,9 +58,9 @@ pub struct Sink {
     ends_in_partial_line: AtomicBool,
 }
 
-impl Writer {
+impl LogWriter {
     /// Queues lines for `sink`, or drops them if the queue is full. Each line must end in a newline.
-    pub fn submit(&self, sink: &Arc<Sink>, lines: Vec<u8>) {
+    pub fn submit(&self, sink: &Arc<LogSink>, lines: Vec<u8>) {
         let state = &self.0;
         let mut queue = state.lock_queue();
         if !queue.is_thread_started {
@@ -94,8 +91,7 @@ impl Writer {
     }
 
     /// Returns the number of lines that were dropped since the last call.
-    // RENAME take_dropped take_dropped_line_count
-    pub fn take_dropped(&self) -> u64 {
+    pub fn take_dropped_line_count(&self) -> u64 {
         self.0.dropped_lines.swap(0, Relaxed)
     }
 
@@ -135,7 +131,7 @@ impl WriterState {
     }
 }
 
-impl Sink {
+impl LogSink {
     pub fn new(file: Descriptor) -> Arc<Self> {
         let status = nix::sys::stat::fstat(&file);
         let is_regular_file = status.is_ok_and(|status| status.st_mode & libc::S_IFMT == libc::S_IFREG);
@@ -147,14 +143,12 @@ impl Sink {
         &self.file
     }
 
-    // RENAME is_regular is_regular_file
-    pub fn is_regular(&self) -> bool {
+    pub fn is_regular_file(&self) -> bool {
         self.max_atomic_write == usize::MAX
     }
 
     /// Returns the length of the longest line that cannot be interleaved with another process's lines.
-    // RENAME max_line max_line_length
-    pub fn max_line(&self) -> usize {
+    pub fn max_line_length(&self) -> usize {
         self.max_atomic_write
     }
 

@@ -21,7 +21,7 @@ const MAX_LISTED_NAMES: usize = 5;
 /// Returns one line for the operator: the names that failed, the cause, and the likely remedy. `method` is the
 /// challenge method that the order used.
 pub fn explain(failure: &AcmeFailure, method: ChallengeMethod) -> String {
-    let names: Vec<&str> = failure.names.iter().take(MAX_LISTED_NAMES).map(|name| name.as_str()).collect();
+    let names: Vec<&str> = failure.failed_names.iter().take(MAX_LISTED_NAMES).map(|name| name.as_str()).collect();
     let prefix = if names.is_empty() { String::new() } else { format!("{}: ", names.join(", ")) };
     let detail = &failure.detail[..failure.detail.floor_char_boundary(MAX_DETAIL_BYTES)];
     let remedy = remedy(failure, method);
@@ -31,19 +31,19 @@ pub fn explain(failure: &AcmeFailure, method: ChallengeMethod) -> String {
 fn remedy(failure: &AcmeFailure, method: ChallengeMethod) -> String {
     let port = if method == ChallengeMethod::Http { 80 } else { 443 };
     // CAs differ in the error type that they give for a port that does not answer.
-    let is_unreachable = !failure.names.is_empty() && failure.detail.contains("Failed to connect");
+    let is_unreachable = !failure.failed_names.is_empty() && failure.detail.contains("Failed to connect");
     let kind = if is_unreachable { "connection" } else { failure.kind.as_str() };
     match kind {
         "dns" => "give the name an A or AAAA record that points at this machine".into(),
         "connection" => format!(
             "open TCP port {port} to the internet, and see that the name's A and AAAA records point at this machine"
         ),
-        "unauthorized" | "incorrectResponse" | "tls" if !failure.names.is_empty() => format!(
+        "unauthorized" | "incorrectResponse" | "tls" if !failure.failed_names.is_empty() => format!(
             "another server has answered on port {port}; point the name's A and AAAA records at this machine, with no proxy in front"
         ),
         "caa" => "add this authority to the domain's CAA records".into(),
         "rateLimited" => "the authority's rate limit is reached; wait, and keep the state folder between runs".into(),
-        "rejectedIdentifier" if failure.names.iter().any(ServerName::is_address) => {
+        "rejectedIdentifier" if failure.failed_names.iter().any(ServerName::is_ip_address) => {
             "for an address, set server.acme.profile to one that allows it, such as \"shortlived\"".into()
         }
         "rejectedIdentifier" | "unsupportedIdentifier" => {
@@ -85,7 +85,7 @@ pub fn is_rate_limited(failure: &AcmeFailure) -> bool {
 /// Let's Encrypt lists the names only if it refuses several. It mentions a single refused name only in the error's
 /// text, and a refused IP address not at all.
 pub fn failed_names(failure: &AcmeFailure, ordered_names: &[ServerName]) -> Vec<ServerName> {
-    let listed = select(ordered_names, |name| failure.names.contains(name));
+    let listed = select(ordered_names, |name| failure.failed_names.contains(name));
     if !listed.is_empty() || !is_refused_by_policy(failure) {
         return listed;
     }
@@ -93,7 +93,7 @@ pub fn failed_names(failure: &AcmeFailure, ordered_names: &[ServerName]) -> Vec<
     if !mentioned.is_empty() {
         return mentioned;
     }
-    select(ordered_names, ServerName::is_address)
+    select(ordered_names, ServerName::is_ip_address)
 }
 
 fn select(names: &[ServerName], predicate: impl Fn(&ServerName) -> bool) -> Vec<ServerName> {

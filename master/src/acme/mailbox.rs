@@ -10,7 +10,7 @@ use std::time::Duration;
 use taberna_ipc::certificate::Challenge;
 
 use super::plan::AcmePlan;
-use crate::certificates::{Issued, VhostChallenge, VhostKey};
+use crate::certificates::{AcmeCredentials, VhostChallenge, VhostId};
 use crate::loop_waker::LoopWaker;
 
 pub struct Mailbox {
@@ -26,10 +26,10 @@ pub struct MailboxContents {
     /// The latest plan, until the ACME thread takes it.
     pub plan_update: Option<PlanUpdate>,
     /// The certificates, keys and challenges for the children.
-    pub credentials: Issued,
+    pub credentials: AcmeCredentials,
     /// Whether `credentials` may have changed since the loop last took a copy.
     pub has_new_credentials: bool,
-    pub order_statuses: BTreeMap<VhostKey, OrderStatus>,
+    pub order_statuses: BTreeMap<VhostId, OrderStatus>,
     /// The problem that keeps all vhosts from ordering, if there is one.
     pub fault: Option<String>,
 }
@@ -75,7 +75,7 @@ impl Mailbox {
     }
 
     /// Replaces the challenges that the workers answer for one vhost. It does not wait until the workers have them.
-    pub fn publish_challenges(&self, vhost_id: &VhostKey, challenges: &[Challenge]) {
+    pub fn publish_challenges(&self, vhost_id: &VhostId, challenges: &[Challenge]) {
         let mut contents = self.lock();
         let published = &mut contents.credentials.challenges;
         published.retain(|entry| entry.vhost_id != *vhost_id);
@@ -88,6 +88,6 @@ impl Mailbox {
     /// Marks the credentials as changed, and wakes the master's loop, which then sends them to the children.
     pub fn announce_new_credentials(&self, contents: &mut MailboxContents) {
         contents.has_new_credentials = true;
-        self.loop_waker.ring();
+        self.loop_waker.wake();
     }
 }

@@ -9,7 +9,7 @@ use std::sync::Arc;
 use super::mailbox::{Mailbox, OrderStatus};
 use super::plan::AcmePlan;
 use super::thread;
-use crate::certificates::{Issued, VhostKey};
+use crate::certificates::{AcmeCredentials, VhostId};
 use crate::loop_waker::LoopWaker;
 
 /// A handle to the ACME thread. The thread is started when a plan first needs it, and runs until the process ends.
@@ -25,8 +25,7 @@ impl AcmeManager {
     }
 
     /// Gives the ACME thread a new plan, which it reads after its current step. None means that no vhost uses ACME.
-    // RENAME follow set_plan
-    pub fn follow(&self, plan: Option<AcmePlan>) {
+    pub fn set_plan(&self, plan: Option<AcmePlan>) {
         let mut contents = self.mailbox.lock();
         if !contents.is_thread_started
             && let Some(plan) = &plan
@@ -48,8 +47,7 @@ impl AcmeManager {
     }
 
     /// Returns all of ACME's certificates, keys and challenges, if any may have changed since the last call.
-    // RENAME news take_new_credentials
-    pub fn news(&self) -> Option<Issued> {
+    pub fn take_new_credentials(&self) -> Option<AcmeCredentials> {
         let mut contents = self.mailbox.lock();
         if !contents.has_new_credentials {
             return None;
@@ -59,8 +57,7 @@ impl AcmeManager {
     }
 
     /// Returns the status of each vhost that uses ACME.
-    // RENAME standings order_statuses
-    pub fn standings(&self) -> BTreeMap<VhostKey, OrderStatus> {
+    pub fn order_statuses(&self) -> BTreeMap<VhostId, OrderStatus> {
         self.mailbox.lock().order_statuses.clone()
     }
 

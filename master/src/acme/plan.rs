@@ -8,7 +8,7 @@ use std::collections::BTreeMap;
 use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result};
-use taberna_ipc::acme::Authority;
+use taberna_ipc::acme::AcmeServer;
 use taberna_ipc::certificate::Challenge;
 use taberna_ipc::names::ServerName;
 use taberna_ipc::settings::CertCompression;
@@ -16,7 +16,7 @@ use zeroize::Zeroizing;
 
 use super::record::VhostRecord;
 use super::store;
-use crate::certificates::{VhostChallenge, VhostKey};
+use crate::certificates::{VhostChallenge, VhostId};
 use crate::config::{Config, KeyFiles};
 use crate::ids::PoolId;
 use crate::spawning::one_shot::OneShotRunner;
@@ -33,11 +33,11 @@ const SYSTEM_CA_BUNDLES: [&str; 4] = [
 #[derive(Clone)]
 pub struct AcmePlan {
     /// The CA, and the settings for the account there.
-    pub(super) ca: Authority,
+    pub(super) ca: AcmeServer,
     /// The folder that holds the account, the certificates and all other state for this CA.
     pub folder: PathBuf,
     /// The vhosts that use ACME, each with all of its names.
-    pub(super) vhosts: BTreeMap<VhostKey, Vec<ServerName>>,
+    pub(super) vhosts: BTreeMap<VhostId, Vec<ServerName>>,
     /// Whether there is a listener for HTTP redirects, which is the one that answers http-01 challenges.
     pub(super) can_answer_http_01: bool,
     /// The algorithms with which certificates are compressed for the TLS handshake.
@@ -61,8 +61,7 @@ impl AcmePlan {
     ///
     /// It also changes `config`: each site that has a stored certificate gets that file as its certificate and key, so
     /// that it is loaded like any other.
-    // RENAME of from_config
-    pub fn of(config: &mut Config, runner: &OneShotRunner) -> Result<Option<Self>> {
+    pub fn from_config(config: &mut Config, runner: &OneShotRunner) -> Result<Option<Self>> {
         if !config.sites.iter().any(|site| site.vhost.uses_acme) {
             return Ok(None);
         }
@@ -71,7 +70,7 @@ impl AcmePlan {
             .state_dir
             .as_ref()
             .context("HOME is not set, so there is no place for certificates; set server.acme.state_dir")?;
-        let folder = store::folder_for_ca(state_dir, &config.acme.directory);
+        let folder = store::folder_for_ca(state_dir, &config.acme.directory_url);
         let ca = read_ca_settings(config)?;
 
         let mut vhosts = BTreeMap::new();
@@ -83,7 +82,7 @@ impl AcmePlan {
                     for challenge in stored.pending_challenges() {
                         pending_challenges.push(VhostChallenge { vhost_id: vhost_id.clone(), challenge });
                     }
-                    site.tls =
+                    site.key_files =
                         stored.certificate_path.map(|path| KeyFiles { cert: path.clone(), key: path, chain: None });
                 }
                 // The plan goes ahead without the files. The ACME thread reads them again later.
@@ -105,7 +104,7 @@ impl AcmePlan {
     /// Checks that the state folder can be written, or else created. It creates nothing.
     pub fn check_writable(&self) -> Result<()> {
         let nearest_existing = self.folder.ancestors().find(|folder| folder.exists()).unwrap_or(&self.folder);
-        paths::can_create(&nearest_existing.join("file")).with_context(|| {
+        paths::check_can_create(&nearest_existing.join("file")).with_context(|| {
             format!(
                 "cannot keep certificates in {:?}; let taberna write there, or set server.acme.state_dir",
                 self.folder
@@ -116,8 +115,8 @@ impl AcmePlan {
 
 impl StoredFiles {
     /// Finds a vhost's files in `folder`. Missing files are no error, but a file system that does not answer is.
-    fn find(folder: &Path, vhost_id: VhostKey, names: Vec<ServerName>) -> std::io::Result<Self> {
-        fs_timeout::on_path(folder, &PoolId::Main, move |folder| {
+    fn find(folder: &Path, vhost_id: VhostId, names: Vec<ServerName>) -> std::io::Result<Self> {
+        fs_timeout::run(folder, &PoolId::Main, move |folder| {
             let certificate_files = store::existing_certificate_files(folder, &vhost_id, &names);
             let certificate_path = certificate_files.first().map(|file| folder.join(file));
             // The ACME thread reads the record too, and reports it if it is unreadable or damaged.
@@ -139,22 +138,22 @@ impl StoredFiles {
 }
 
 /// Collects what the ACME child needs to talk to the CA, and reads the files that this involves.
-fn read_ca_settings(config: &Config) -> Result<Authority> {
+fn read_ca_settings(config: &Config) -> Result<AcmeServer> {
     let acme = &config.acme;
     let ca_bundle_path = find_ca_bundle(config)
         .context("this system has no root certificates; install ca-certificates, or set server.acme.ca_file")?;
     // This is the external account binding (RFC 8555 §7.3.4). If both files are bad, the CA bundle's error is reported.
-    let binding_result = match &acme.binding {
+    let binding_result = match &acme.external_account {
         Some((key_id, key_path)) => read_setting_file("eab.key_file", key_path).map(|key| Some((key_id.clone(), key))),
         None => Ok(None),
     };
     let ca_bundle = read_setting_file("ca_file", &ca_bundle_path)?;
-    Ok(Authority {
-        directory: acme.directory.clone(),
-        roots: ca_bundle.to_vec(),
+    Ok(AcmeServer {
+        directory_url: acme.directory_url.clone(),
+        trusted_roots_pem: ca_bundle.to_vec(),
         email: acme.email.clone(),
         profile: acme.profile.clone(),
-        binding: binding_result?,
+        external_account: binding_result?,
     })
 }
 

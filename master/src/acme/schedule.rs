@@ -325,7 +325,7 @@ mod tests {
     }
 
     proptest! {
-        #![proptest_config(ProptestConfig { cases: 40, ..crate::seeded() })]
+        #![proptest_config(ProptestConfig { cases: 40, ..crate::seeded_config() })]
 
         #[test]
         fn through_outages_nothing_lapses_and_no_limit_is_reached(

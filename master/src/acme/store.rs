@@ -19,7 +19,7 @@ use sha2::{Digest, Sha256};
 use taberna_ipc::names::ServerName;
 use zeroize::Zeroizing;
 
-use crate::certificates::VhostKey;
+use crate::certificates::VhostId;
 
 pub const ACCOUNT_FILE: &str = "account.json";
 pub const RATE_LIMIT_FILE: &str = "pace.json";
@@ -152,7 +152,7 @@ pub fn folder_for_ca(state_dir: &Path, directory_url: &str) -> PathBuf {
 }
 
 /// Returns the file that holds a vhost's record.
-pub fn record_file(vhost_id: &VhostKey) -> PathBuf {
+pub fn record_file(vhost_id: &VhostId) -> PathBuf {
     let (tenant, first_name) = vhost_id;
     vhost_file(tenant.as_deref(), first_name, "json")
 }
@@ -160,13 +160,13 @@ pub fn record_file(vhost_id: &VhostKey) -> PathBuf {
 /// Returns the file that holds the certificate and the key for `name`, which is one of a vhost's names.
 ///
 /// A certificate is stored under each of its names, so that it is found again however the vhosts are rearranged.
-pub fn certificate_file(vhost_id: &VhostKey, name: &ServerName) -> PathBuf {
+pub fn certificate_file(vhost_id: &VhostId, name: &ServerName) -> PathBuf {
     let (tenant, _) = vhost_id;
     vhost_file(tenant.as_deref(), name, "pem")
 }
 
 /// Returns the certificate files that exist in `folder` for a vhost's `names`, in the order of the names.
-pub fn existing_certificate_files(folder: &Path, vhost_id: &VhostKey, names: &[ServerName]) -> Vec<PathBuf> {
+pub fn existing_certificate_files(folder: &Path, vhost_id: &VhostId, names: &[ServerName]) -> Vec<PathBuf> {
     let files = names.iter().map(|name| certificate_file(vhost_id, name));
     files.filter(|file| folder.join(file).exists()).collect()
 }

@@ -18,7 +18,7 @@ use super::schedule::{ScheduledStep, Step};
 use super::store::{RATE_LIMIT_FILE, Store};
 use super::task::VhostTask;
 use super::vhosts::{LocalError, VhostTable};
-use crate::certificates::VhostKey;
+use crate::certificates::VhostId;
 
 /// How long to wait after the state folder or one of its files could not be used.
 const RETRY_DELAY_SECONDS: i64 = 5;
@@ -128,7 +128,7 @@ impl ThreadState {
     }
 
     /// Stores or clears a vhost's local error. It logs the error unless that is a repetition.
-    fn record_step_result(&mut self, vhost_id: &VhostKey, result: Result<()>) {
+    fn record_step_result(&mut self, vhost_id: &VhostId, result: Result<()>) {
         let Err(error) = result else {
             self.vhosts.local_errors.remove(vhost_id);
             return;

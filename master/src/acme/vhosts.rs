@@ -11,14 +11,14 @@ use super::mailbox::OrderStatus;
 use super::plan::AcmePlan;
 use super::record::{RateLimit, VhostRecord};
 use super::schedule::{ScheduledStep, Step, VhostSchedule};
-use crate::certificates::{Identity, VhostKey};
+use crate::certificates::{Identity, VhostId};
 
 #[derive(Default)]
 pub struct VhostTable {
     /// The vhosts whose files have been read.
-    pub loaded: BTreeMap<VhostKey, VhostState>,
+    pub loaded: BTreeMap<VhostId, VhostState>,
     /// The vhosts whose last step failed on this machine, typically because a file cannot be read or written.
-    pub local_errors: BTreeMap<VhostKey, LocalError>,
+    pub local_errors: BTreeMap<VhostId, LocalError>,
     /// When the configuration was last reloaded, if it was.
     pub reloaded_at: Option<i64>,
 }
@@ -49,7 +49,7 @@ struct Priority {
 
 impl VhostTable {
     /// Returns the vhost of `plan` whose step comes next, and that step. The step may not be due yet.
-    pub fn next_step<'a>(&self, plan: &'a AcmePlan, rate_limit: RateLimit) -> Option<(&'a VhostKey, ScheduledStep)> {
+    pub fn next_step<'a>(&self, plan: &'a AcmePlan, rate_limit: RateLimit) -> Option<(&'a VhostId, ScheduledStep)> {
         let steps = plan.vhosts.iter().map(|(vhost_id, names)| (vhost_id, self.step_for(vhost_id, names, rate_limit)));
         steps.min_by_key(|(vhost_id, scheduled)| Priority {
             start_at: scheduled.due_at.max(now()),
@@ -58,7 +58,7 @@ impl VhostTable {
         })
     }
 
-    fn step_for(&self, vhost_id: &VhostKey, names: &[ServerName], rate_limit: RateLimit) -> ScheduledStep {
+    fn step_for(&self, vhost_id: &VhostId, names: &[ServerName], rate_limit: RateLimit) -> ScheduledStep {
         let mut scheduled = match self.loaded.get(vhost_id) {
             Some(vhost) => vhost.schedule(names, self.reloaded_at).next_step(rate_limit),
             None => ScheduledStep { step: Step::Load, due_at: i64::MIN },
@@ -77,7 +77,7 @@ impl VhostTable {
     }
 
     /// Returns the status of a vhost that has these `names` in the configuration.
-    pub fn order_status(&self, vhost_id: &VhostKey, names: &[ServerName], rate_limit: RateLimit) -> OrderStatus {
+    pub fn order_status(&self, vhost_id: &VhostId, names: &[ServerName], rate_limit: RateLimit) -> OrderStatus {
         let mut status = OrderStatus::default();
         if let Some(vhost) = self.loaded.get(vhost_id) {
             let next_order_at = vhost.schedule(names, self.reloaded_at).next_order_time(rate_limit);
@@ -95,7 +95,7 @@ impl VhostTable {
     }
 
     /// Returns the certificate and key of each vhost that has one.
-    pub fn identities(&self) -> BTreeMap<VhostKey, Identity> {
+    pub fn identities(&self) -> BTreeMap<VhostId, Identity> {
         let mut identities = BTreeMap::new();
         for (vhost_id, vhost) in &self.loaded {
             if let Some(identity) = &vhost.identity {

@@ -72,7 +72,7 @@ impl ActivePlan {
         let Some(plan) = &self.plan else { return };
         let error_log_file = plan.process.error_log.as_ref().and_then(|target| self.logs.get(target));
         error_log::redirect(error_log_file.cloned());
-        children.hand_out_logs(|group| self.logs_for_group(group));
+        children.distribute_logs(|group| self.logs_for_group(group));
     }
 
     /// Drops the files on the background thread, because closing a file can block on its file system.

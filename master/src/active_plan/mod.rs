@@ -168,9 +168,9 @@ impl ActivePlan {
     ///
     /// The certificates also go into the fallback state, so that an upgrade hands them over.
     pub fn distribute_acme_updates(&mut self, children: &mut Children) {
-        if let Some(issued) = self.acme.news() {
+        if let Some(issued) = self.acme.take_new_credentials() {
             self.fallback.keyring.by_vhost.extend(issued.identities.clone());
-            children.set_issued(issued);
+            children.set_acme_credentials(issued);
         }
     }
 
@@ -210,7 +210,7 @@ impl ActivePlan {
     pub fn close(&mut self) {
         self.discard();
         self.slots = Slots::default();
-        let unix_listeners = mem::take(&mut self.listeners).files_only();
+        let unix_listeners = mem::take(&mut self.listeners).without_tcp();
         let pid_file = mem::take(&mut self.pid_file);
         remove_files_with_timeout(unix_listeners, pid_file);
         self.background_thread.wait_for_jobs(CLEANUP_TIMEOUT);
@@ -225,17 +225,17 @@ impl ActivePlan {
     fn close_unused_slots(&mut self) {
         let mut needed_addresses: Vec<SocketAddr> = Vec::new();
         if let Some(prepared) = &self.prepared {
-            needed_addresses.extend(prepared.listeners.https());
+            needed_addresses.extend(prepared.listeners.https_addresses());
         }
         if let Some(listeners) = &self.preparing_listeners {
-            needed_addresses.extend(listeners.https());
+            needed_addresses.extend(listeners.https_addresses());
         }
-        needed_addresses.extend(self.listeners.https());
+        needed_addresses.extend(self.listeners.https_addresses());
         self.slots.close_unused(&needed_addresses);
 
         // An old slot that stays open must not take the datagrams of an active listener on the wildcard address.
-        let active_addresses: Vec<SocketAddr> = self.listeners.https().collect();
-        self.slots.give_way_to(&active_addresses);
+        let active_addresses: Vec<SocketAddr> = self.listeners.https_addresses().collect();
+        self.slots.disable_sets_replaced_by_wildcard(&active_addresses);
     }
 }
 
@@ -253,7 +253,7 @@ impl AsFd for ActivePlan {
 fn remove_files_with_timeout(unix_listeners: Listeners, mut pid_file: PidFile) {
     let (done_sender, done_receiver) = std::sync::mpsc::channel();
     let remove_files = move || {
-        unix_listeners.remove_files_not_in(&Listeners::default());
+        unix_listeners.remove_socket_files_not_in(&Listeners::default());
         pid_file.remove();
         // The send fails only if the wait below has timed out.
         _ = done_sender.send(());

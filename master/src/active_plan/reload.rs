@@ -18,7 +18,7 @@ use taberna_ipc::message::Level;
 use taberna_ipc::start::{BadRootPolicy, InspectionMode, SandboxMode};
 
 use super::{ActivePlan, JobResult, LoadedPlan, PreparedPlan};
-use crate::certificates::VhostKey;
+use crate::certificates::VhostId;
 use crate::children::Children;
 use crate::children::group::{ChildTemplate, GroupRecord};
 use crate::children::spec;
@@ -54,11 +54,11 @@ impl ActivePlan {
 
     /// Binds the plan's TCP and UDP sockets, and begins to bind its Unix sockets. Active listeners are reused.
     pub(super) fn bind_listeners(&mut self, loaded: LoadedPlan) -> Result<(), Faults> {
-        let tcp_listeners = self.listeners.for_plan(&loaded.plan, &mut self.slots)?;
+        let tcp_listeners = self.listeners.bind_tcp_for_plan(&loaded.plan, &mut self.slots)?;
         self.preparing_listeners = Some(tcp_listeners);
-        let active_unix_listeners = self.listeners.files_only();
+        let active_unix_listeners = self.listeners.without_tcp();
         self.background_thread.submit(move || {
-            match Listeners::default().with_files(&loaded.plan, &active_unix_listeners) {
+            match Listeners::default().with_unix_sockets(&loaded.plan, &active_unix_listeners) {
                 Ok(unix_listeners) => JobResult::UnixListenersBound { loaded, unix_listeners },
                 Err(faults) => JobResult::UnixBindingFailed(faults),
             }
@@ -111,7 +111,7 @@ impl ActivePlan {
             let Some(original) = children.template(original_id) else { return };
             template = ChildTemplate::new(original.spec.clone());
             // One vhost's missing root must not block the root swaps of the pool's other vhosts.
-            template.tolerance = BadRootPolicy::Missing;
+            template.bad_root_policy = BadRootPolicy::TolerateMissing;
             plan = self.plan.as_ref();
             logs = &self.logs;
         } else {
@@ -132,7 +132,7 @@ impl ActivePlan {
             template.identities = pool_plan.identities.clone();
         }
         let record = GroupRecord::new(pool, generation, version, &template.spec);
-        template.logs = record.own_logs(logs);
+        template.logs = record.select_logs(logs);
         children.add_group(id, record, Some(template));
     }
 
@@ -140,11 +140,11 @@ impl ActivePlan {
     pub fn discard(&mut self) {
         self.preparing_listeners = None;
         if let Some(prepared) = self.prepared.take() {
-            let discarded = prepared.listeners.files_only();
-            let active = self.listeners.files_only();
-            self.background_thread.submit_without_result(move || discarded.remove_files_not_in(&active));
+            let discarded = prepared.listeners.without_tcp();
+            let active = self.listeners.without_tcp();
+            self.background_thread.submit_without_result(move || discarded.remove_socket_files_not_in(&active));
         }
-        self.root_watch.keep_only(self.plan.iter().flat_map(Plan::roots));
+        self.root_watch.retain(self.plan.iter().flat_map(Plan::roots));
         self.close_unused_slots();
     }
 
@@ -155,9 +155,9 @@ impl ActivePlan {
         let Some(PreparedPlan { mut plan, listeners, logs, .. }) = self.prepared.take() else { return };
         error_log::set_level(plan.process.log_level);
         children.set_debug_log(plan.process.log_level == Level::Debug);
-        children.keep_secrets_for(&plan);
+        children.retain_secrets_for(&plan);
         self.commit_certificates(&mut plan, children, supervisor);
-        self.root_watch.keep_only(plan.roots());
+        self.root_watch.retain(plan.roots());
         self.begin_committing_files(&plan, &listeners);
         self.commit_fallback_state(&mut plan, children);
 
@@ -181,7 +181,7 @@ impl ActivePlan {
 
     /// Gives the ACME manager its part of the new plan, and the serving groups their certificates.
     fn commit_certificates(&mut self, plan: &mut Plan, children: &mut Children, supervisor: &Supervisor) {
-        self.acme.follow(plan.acme.take());
+        self.acme.set_plan(plan.acme.take());
         self.distribute_acme_updates(children);
         for (pool, pool_plan) in &plan.pools {
             if let Some(group) = supervisor.serving_group(pool) {
@@ -194,22 +194,22 @@ impl ActivePlan {
     /// that are no longer configured. `self.listeners` must still be the old listeners.
     fn begin_committing_files(&mut self, plan: &Plan, new_listeners: &Listeners) {
         let timeouts = Timeouts { drain: plan.process.drain_timeout, shutdown: plan.process.shutdown_timeout };
-        let mut faults = plan.local_faults.clone();
+        let mut faults = plan.non_fatal_faults.clone();
         faults.extend(self.root_watch.faults());
         let unix_mode = plan.listen.unix.as_ref().map(|socket| socket.mode);
         let unix_gid = plan.unix_gid;
-        let old_unix_listeners = self.listeners.files_only();
-        let new_unix_listeners = new_listeners.files_only();
+        let old_unix_listeners = self.listeners.without_tcp();
+        let new_unix_listeners = new_listeners.without_tcp();
         let new_pid_path = plan.process.pid_file.clone();
         let mut old_pid_file = mem::replace(&mut self.pid_file, PidFile::new(new_pid_path.clone()));
         self.background_thread.submit(move || {
             if let Some(listener) = &new_unix_listeners.unix
                 && let Some(mode) = unix_mode
             {
-                faults.note(listener.set_access(mode, unix_gid));
+                faults.ok_or_record(listener.set_access(mode, unix_gid));
             }
-            faults.note(old_pid_file.move_to(new_pid_path));
-            old_unix_listeners.remove_files_not_in(&new_unix_listeners);
+            faults.ok_or_record(old_pid_file.move_to(new_pid_path));
+            old_unix_listeners.remove_socket_files_not_in(&new_unix_listeners);
             JobResult::Committed { timeouts, faults }
         });
     }
@@ -217,8 +217,8 @@ impl ActivePlan {
     /// Takes the fallback state out of the new plan. ACME may have issued newer certificates than the plan knows, so
     /// those are added.
     fn commit_fallback_state(&mut self, plan: &mut Plan, children: &Children) {
-        self.fallback = mem::take(&mut plan.memory);
-        for (vhost, identity) in &children.issued().identities {
+        self.fallback = mem::take(&mut plan.fallback_state);
+        for (vhost, identity) in &children.acme_credentials().identities {
             if uses_acme(plan, vhost) {
                 self.fallback.keyring.by_vhost.insert(vhost.clone(), identity.clone());
             }
@@ -235,8 +235,8 @@ fn load_plan(
     root_watch: &RootWatch,
 ) -> Result<LoadedPlan, Faults> {
     let mut faults = Faults::default();
-    let Some(mut plan) = source.plan(fallback, executable, &mut faults) else { return Err(faults) };
-    faults.note(PidFile::check(plan.process.pid_file.as_deref()));
+    let Some(mut plan) = source.load_plan(fallback, executable, &mut faults) else { return Err(faults) };
+    faults.ok_or_record(PidFile::check(plan.process.pid_file.as_deref()));
     // Opening a log can create its file, which a configuration with faults must not do.
     if !faults.is_empty() {
         return Err(faults);
@@ -250,7 +250,7 @@ fn load_plan(
 }
 
 /// Whether the plan has this vhost, and gets its certificate through ACME.
-fn uses_acme(plan: &Plan, vhost_key: &VhostKey) -> bool {
+fn uses_acme(plan: &Plan, vhost_key: &VhostId) -> bool {
     let (tenant, first_name) = vhost_key;
     let pool = tenant.clone().map_or(PoolId::Main, PoolId::Tenant);
     let Some(pool_plan) = plan.pools.get(&pool) else { return false };
@@ -263,7 +263,7 @@ fn warn_if_sandbox_is_incomplete(sandbox_mode: SandboxMode, children: &Children)
         return;
     }
     // The newest child that is ready shows which layers the kernel supports.
-    let Some(layers) = children.processes().rev().find_map(|(_, process, _)| process.layers) else { return };
+    let Some(layers) = children.processes().rev().find_map(|(_, process, _)| process.sandbox_layers) else { return };
     let missing_layers = layers.names(false);
     if !missing_layers.is_empty() {
         tracing::warn!(missing = missing_layers.join(","), "this kernel lacks some sandbox layers");

@@ -6,10 +6,10 @@ use std::collections::{BTreeMap, HashMap};
 use std::sync::Arc;
 
 use taberna_ipc::certificate::{Certificates, Challenge};
-use taberna_ipc::keeper::Key;
+use taberna_ipc::keeper::PrivateKey;
 use taberna_ipc::settings::Vhost;
 
-use super::identity::{Identity, VhostKey};
+use super::identity::{Identity, VhostId};
 use crate::ids::PoolId;
 
 /// The certificates and keys of one pool.
@@ -18,15 +18,14 @@ pub struct Credentials {
     /// The certificates and ACME challenges, which the workers get.
     pub certificates: Certificates,
     /// The private keys, which only the keeper may get. The keeper is the child that signs for the workers.
-    pub keys: Vec<Key>,
+    pub keys: Vec<PrivateKey>,
 }
 
 /// What the ACME thread has for the children of all pools.
 #[derive(Clone, Default)]
-// RENAME Issued AcmeCredentials
-pub struct Issued {
+pub struct AcmeCredentials {
     /// The current certificate and key of each vhost that has one from the CA.
-    pub identities: BTreeMap<VhostKey, Identity>,
+    pub identities: BTreeMap<VhostId, Identity>,
     /// The challenges of the orders in progress, which workers must answer when the CA connects.
     pub challenges: Vec<VhostChallenge>,
 }
@@ -34,36 +33,41 @@ pub struct Issued {
 /// An ACME challenge, and the vhost whose order it belongs to.
 #[derive(Clone)]
 pub struct VhostChallenge {
-    pub vhost_id: VhostKey,
+    pub vhost_id: VhostId,
     pub challenge: Challenge,
 }
 
 impl Credentials {
     /// Selects the credentials of `pool`. `planned_identities` has one entry for each of `vhosts`, in the same order.
-    pub fn new(pool: &PoolId, vhosts: &[Vhost], planned_identities: &[Option<Identity>], acme: &Issued) -> Self {
+    pub fn new(
+        pool: &PoolId,
+        vhosts: &[Vhost],
+        planned_identities: &[Option<Identity>],
+        acme: &AcmeCredentials,
+    ) -> Self {
         let mut certificates = Certificates::default();
         let mut keys = Vec::new();
         // Vhosts that share a certificate share its allocation. It is listed only once, and its key has the same index.
         let mut index_by_pointer = HashMap::new();
         for (vhost, planned_identity) in vhosts.iter().zip(planned_identities) {
             let Some(identity) = acme.identity_for(pool, vhost).or(planned_identity.as_ref()) else {
-                certificates.by_vhost.push(None);
+                certificates.index_by_vhost.push(None);
                 continue;
             };
             let index = *index_by_pointer.entry(Arc::as_ptr(&identity.certificate)).or_insert(keys.len());
             let is_new = index == keys.len();
             if is_new {
                 certificates.distinct.push(Arc::clone(&identity.certificate));
-                keys.push(Key::clone(&identity.key));
+                keys.push(PrivateKey::clone(&identity.key));
             }
-            certificates.by_vhost.push(Some(index));
+            certificates.index_by_vhost.push(Some(index));
         }
         certificates.challenges = acme.challenges_for(pool);
         Self { certificates, keys }
     }
 }
 
-impl Issued {
+impl AcmeCredentials {
     /// Returns the identity from the CA for a vhost of `pool`, if the vhost uses ACME and has one.
     fn identity_for(&self, pool: &PoolId, vhost: &Vhost) -> Option<&Identity> {
         if !vhost.uses_acme {

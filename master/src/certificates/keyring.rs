@@ -7,7 +7,7 @@ use std::collections::HashMap;
 
 use taberna_ipc::settings::CertCompression;
 
-use super::identity::{Identity, VhostKey};
+use super::identity::{Identity, VhostId};
 use super::validator::{self, ContentHash, Validator};
 use crate::config::{KeyFiles, Site};
 use crate::ids::PoolId;
@@ -15,14 +15,13 @@ use crate::spawning::one_shot::OneShotRunner;
 
 #[derive(Clone, Default)]
 pub struct Keyring {
-    pub by_vhost: HashMap<VhostKey, Identity>,
+    pub by_vhost: HashMap<VhostId, Identity>,
     /// The identities by the hash of their files, so that a reload need not validate unchanged files again.
     by_content: HashMap<ContentHash, Identity>,
 }
 
 /// The outcome of loading one vhost's certificate.
-// RENAME Loaded LoadOutcome
-pub enum Loaded {
+pub enum LoadOutcome {
     /// The vhost has this identity, and there is nothing to report.
     Fresh(Identity),
     /// The files are bad, so the vhost goes on with its previous identity. The string is the fault to report.
@@ -38,13 +37,12 @@ type ReadResult = Result<ContentHash, String>;
 impl Keyring {
     /// Reads and validates the files of all `sites`. Returns the new keyring, and one outcome for each site, in order.
     /// The certificates are compressed with each algorithm in `compression`.
-    // RENAME renew reload
-    pub fn renew(
+    pub fn reload(
         &self,
         sites: &[Site],
         compression: &[CertCompression],
         runner: &OneShotRunner,
-    ) -> (Self, Vec<Loaded>) {
+    ) -> (Self, Vec<LoadOutcome>) {
         let mut validator = Validator::new(&self.by_content, compression, runner);
         let read_results = read_and_enqueue(sites, &mut validator);
         validator.validate_queued();
@@ -58,12 +56,12 @@ impl Keyring {
                 Some(Ok(hash)) => match validator.result(&hash) {
                     Ok(identity) => {
                         new_keyring.by_content.insert(hash, identity.clone());
-                        Loaded::Fresh(identity)
+                        LoadOutcome::Fresh(identity)
                     }
                     Err(error) => self.fall_back(site, Some(error), &mut validator),
                 },
             };
-            if let Loaded::Fresh(identity) | Loaded::Kept(identity, _) = &outcome {
+            if let LoadOutcome::Fresh(identity) | LoadOutcome::Kept(identity, _) = &outcome {
                 new_keyring.by_vhost.insert(vhost_id(site), identity.clone());
             }
             outcomes.push(outcome);
@@ -72,26 +70,26 @@ impl Keyring {
     }
 
     /// Decides the outcome for a site that has no usable files. `error` is None if it names no files at all.
-    fn fall_back(&self, site: &Site, error: Option<String>, validator: &mut Validator) -> Loaded {
+    fn fall_back(&self, site: &Site, error: Option<String>, validator: &mut Validator) -> LoadOutcome {
         if site.vhost.uses_acme {
             // Until the CA has issued a certificate, the vhost is served with its previous one, such as certbot's.
             return match self.previous_identity(site, validator) {
-                Some(identity) => Loaded::Fresh(identity),
-                None => Loaded::Failed(None),
+                Some(identity) => LoadOutcome::Fresh(identity),
+                None => LoadOutcome::Failed(None),
             };
         }
-        let Some(error) = error else { return Loaded::Failed(None) };
+        let Some(error) = error else { return LoadOutcome::Failed(None) };
         let fault = format!("vhost {}: {error}", site.vhost.names[0]);
         match self.previous_identity(site, validator) {
-            Some(identity) => Loaded::Kept(identity, format!("{fault} (the vhost keeps its old certificate)")),
-            None => Loaded::Failed(Some(fault)),
+            Some(identity) => LoadOutcome::Kept(identity, format!("{fault} (the vhost keeps its old certificate)")),
+            None => LoadOutcome::Failed(Some(fault)),
         }
     }
 
     fn previous_identity(&self, site: &Site, validator: &mut Validator) -> Option<Identity> {
         let identity = self.by_vhost.get(&vhost_id(site))?;
         // An identity from the upgrade handover lacks the signature schemes and most else that a validation finds out.
-        let is_from_handover = identity.certificate.schemes.is_empty();
+        let is_from_handover = identity.certificate.signature_schemes.is_empty();
         if is_from_handover { validator.revalidate(&site.pool(), identity) } else { Some(identity.clone()) }
     }
 }
@@ -108,7 +106,7 @@ fn read_and_enqueue(sites: &[Site], validator: &mut Validator) -> Vec<Option<Rea
     let mut already_read: HashMap<PoolFiles, ReadResult> = HashMap::new();
     let mut results = Vec::new();
     for site in sites {
-        let Some(paths) = &site.tls else {
+        let Some(paths) = &site.key_files else {
             results.push(None);
             continue;
         };
@@ -127,6 +125,6 @@ fn read_and_enqueue(sites: &[Site], validator: &mut Validator) -> Vec<Option<Rea
     results
 }
 
-fn vhost_id(site: &Site) -> VhostKey {
+fn vhost_id(site: &Site) -> VhostId {
     (site.tenant.clone(), site.vhost.names[0].clone())
 }

@@ -11,8 +11,8 @@ pub mod self_signed;
 mod validator;
 mod warnings;
 
-pub use self::credentials::{Credentials, Issued, VhostChallenge};
-pub use self::identity::{Identity, VhostKey};
-pub use self::keyring::{Keyring, Loaded};
+pub use self::credentials::{AcmeCredentials, Credentials, VhostChallenge};
+pub use self::identity::{Identity, VhostId};
+pub use self::keyring::{Keyring, LoadOutcome};
 pub use self::validator::ValidationResult;
 pub use self::warnings::{expiry, warnings};

@@ -34,7 +34,7 @@ const HINT: &str = "set XDG_STATE_HOME to a folder you can write, or give --cert
 
 /// Returns the paths of the certificate and its key. The files may not exist.
 pub fn files() -> Result<KeyFiles> {
-    let folder = paths::user_state()
+    let folder = paths::user_state_directory()
         .with_context(|| format!("HOME is not set, so there is no place for a certificate; {HINT}"))?;
     Ok(KeyFiles { cert: folder.join("localhost.crt"), key: folder.join("localhost.key"), chain: None })
 }
@@ -75,7 +75,7 @@ fn generate_if_needed(folder: &Path, files: &KeyFiles, addresses: &[IpAddr], run
 fn load_existing(files: &KeyFiles, runner: &OneShotRunner) -> Option<ValidatedCertificate> {
     let contents = validator::read_files(files, &PoolId::Main).ok()?;
     let no_compression = Vec::new();
-    let task = KeeperTask::Examine(vec![contents], no_compression);
+    let task = KeeperTask::ValidateCertificates(vec![contents], no_compression);
     let mut results: Vec<ValidationResult> = runner.run_keeper_task(&PoolId::Main, task).ok()?;
     results.pop()?.ok()
 }

@@ -113,7 +113,7 @@ impl<'a> Validator<'a> {
     /// Runs one keeper. Returns exactly one result for each certificate of the batch, whatever the keeper answers.
     fn validate_batch(&self, batch: &Batch) -> Vec<Result<Identity, String>> {
         let files = batch.files.iter().copied().cloned().collect();
-        let task = KeeperTask::Examine(files, self.compression.to_vec());
+        let task = KeeperTask::ValidateCertificates(files, self.compression.to_vec());
         let keeper_result = self.runner.run_keeper_task::<Vec<ValidationResult>>(batch.pool, task);
         let missing_answer_error = match &keeper_result {
             Ok(_) => "a keeper has not looked at its certificate".to_owned(),

@@ -7,7 +7,7 @@ use std::collections::BTreeMap;
 use std::time::Duration;
 
 use anyhow::{Context, Result};
-use taberna_ipc::log::events::Fields;
+use taberna_ipc::log::events::LogFields;
 use taberna_ipc::message::{SandboxLayers, ToMaster};
 use taberna_ipc::start::InspectionMode;
 
@@ -29,17 +29,20 @@ const MIN_INSPECTION_TIMEOUT: Duration = Duration::from_millis(30);
 const MAX_WARNINGS_PER_POOL: usize = 20_000;
 
 /// What a child that became ready has reported.
-// RENAME Passed DryRunReport
-pub struct Passed {
+pub struct DryRunReport {
     /// The sandbox that was in force in the child.
     pub layers: SandboxLayers,
     /// The child's log lines, which hold what the inspection of its sites has found.
-    pub warnings: Vec<Fields>,
+    pub warnings: Vec<LogFields>,
 }
 
 /// Makes a dry run of each pool of `plan` that can start, several in parallel. With `inspects_sites`, each worker also
 /// searches its sites for things that will not work as their owners expect.
-pub fn run(plan: &Plan, executable: &Executable, inspects_sites: bool) -> BTreeMap<PoolId, Result<Passed, Faults>> {
+pub fn run(
+    plan: &Plan,
+    executable: &Executable,
+    inspects_sites: bool,
+) -> BTreeMap<PoolId, Result<DryRunReport, Faults>> {
     let specs: Vec<(PoolId, PoolSpec)> = spec::for_plan(plan, &Listeners::default()).into_iter().collect();
     let pool_count = plan.pools.len().max(1) as u32;
     let inspection_timeout = (TOTAL_INSPECTION_TIMEOUT / pool_count).max(MIN_INSPECTION_TIMEOUT);
@@ -56,7 +59,7 @@ fn run_pool(
     spec: &PoolSpec,
     executable: &Executable,
     inspection: Option<InspectionMode>,
-) -> Result<Passed> {
+) -> Result<DryRunReport> {
     let mut template = ChildTemplate::new(PoolSpec { size: 1, ..spec.clone() });
     template.inspection = inspection;
     // The child has no listeners and borrows no UDP slot, so the group's id does not matter.
@@ -73,5 +76,5 @@ fn run_pool(
         }
         Ok(None)
     })?;
-    Ok(Passed { layers, warnings })
+    Ok(DryRunReport { layers, warnings })
 }

@@ -10,7 +10,9 @@ use std::sync::Arc;
 use serde::{Deserialize, Serialize};
 use taberna_ipc::keeper::KeeperStart;
 use taberna_ipc::settings::LogTarget;
-use taberna_ipc::start::{BadRootPolicy, Confinement, InspectionMode, Listener, Role, RouterStart, Start, WorkerStart};
+use taberna_ipc::start::{
+    BadRootPolicy, Confinement, InspectionMode, Listener, Role, RouterStart, StartMessage, WorkerStart,
+};
 
 use super::resources::{ChildResources, GroupResources};
 use super::secrets::Secrets;
@@ -54,8 +56,7 @@ pub struct ChildTemplate {
     /// The group's open access logs.
     pub logs: LogFiles,
     /// Which unusable document roots a worker accepts at its start.
-    // RENAME tolerance bad_root_policy
-    pub tolerance: BadRootPolicy,
+    pub bad_root_policy: BadRootPolicy,
     /// Whether and how the sites are inspected for mistakes. Only the worker with index 0 does that.
     pub inspection: Option<InspectionMode>,
     /// None until the first child is started.
@@ -74,8 +75,7 @@ impl GroupRecord {
     }
 
     /// Returns those of `open_logs` that the group writes to.
-    // RENAME own_logs select_logs
-    pub fn own_logs(&self, open_logs: &LogFiles) -> LogFiles {
+    pub fn select_logs(&self, open_logs: &LogFiles) -> LogFiles {
         let mut selected = LogFiles::new();
         for target in &self.logs {
             if let Some(file) = open_logs.get(target) {
@@ -93,7 +93,7 @@ impl ChildTemplate {
             identities: Vec::new(),
             credentials: Credentials::default(),
             logs: LogFiles::new(),
-            tolerance: BadRootPolicy::None,
+            bad_root_policy: BadRootPolicy::TolerateNone,
             inspection: None,
             resources: None,
         }
@@ -110,7 +110,7 @@ impl ChildTemplate {
         index: usize,
         secrets: &mut Secrets,
         slots: &mut Slots,
-    ) -> io::Result<Start> {
+    ) -> io::Result<StartMessage> {
         let spec = &self.spec;
         let resources = match &mut self.resources {
             Some(resources) => resources,
@@ -122,7 +122,9 @@ impl ChildTemplate {
 
         let listeners = listeners_for_child(spec, child_resources);
         let role = match &spec.role {
-            RoleSpec::Metrics => Role::Metrics(listeners.into_iter().filter_map(|listener| listener.stream).collect()),
+            RoleSpec::Metrics => {
+                Role::Metrics(listeners.into_iter().filter_map(|listener| listener.stream_socket).collect())
+            }
             RoleSpec::Router { hello_timeout, proxies } => {
                 Role::Router(RouterStart { listeners, hello_timeout: *hello_timeout, proxies: proxies.clone() })
             }
@@ -130,32 +132,35 @@ impl ChildTemplate {
                 let pool_secrets = secrets.get_or_create(pool, &spec.confinement)?.clone();
                 Role::Worker(Box::new(WorkerStart {
                     settings: Arc::clone(settings),
-                    tolerance: self.tolerance,
+                    bad_root_policy: self.bad_root_policy,
                     index,
                     listeners,
                     inbox: child_resources.inbox.as_ref().map(|inbox| inbox.worker_end.clone()),
                     certificates: self.credentials.certificates.clone(),
-                    keeper: child_resources.signing_sockets.as_ref().map(|sockets| sockets.worker_end.clone()),
+                    keeper_socket: child_resources.signing_sockets.as_ref().map(|sockets| sockets.worker_end.clone()),
                     ticket_keys: pool_secrets.ticket_keys,
                     quic_secret: pool_secrets.quic_secret,
                     logs: self.logs.clone().into_iter().collect(),
-                    ledger: resources.connection_counts.clone(),
-                    sessions: pool_secrets.quic_sessions,
-                    logins: resources.login_cache.clone(),
+                    shared_counts_memory: resources.connection_counts.clone(),
+                    session_memory: pool_secrets.quic_sessions,
+                    login_memory: resources.login_cache.clone(),
                     inspection: if index == 0 { self.inspection } else { None },
                 }))
             }
         };
-        Ok(Start { confinement: spec.confinement.clone(), role })
+        Ok(StartMessage { confinement: spec.confinement.clone(), role })
     }
 }
 
-fn keeper_start_message(spec: &PoolSpec, credentials: &Credentials, resources: &GroupResources) -> Start {
+fn keeper_start_message(spec: &PoolSpec, credentials: &Credentials, resources: &GroupResources) -> StartMessage {
     let socket_pairs = resources.children.iter().filter_map(|child| child.signing_sockets.as_ref());
     let sockets = socket_pairs.map(|pair| pair.keeper_end.clone()).collect();
     // A tenant's limits on memory and threads are for its workers only.
-    let confinement = Confinement { memory_limit: None, tenant: false, ..spec.confinement.clone() };
-    Start { confinement, role: Role::Keeper(KeeperStart { keys: credentials.keys.clone(), sockets }) }
+    let confinement = Confinement { memory_limit: None, is_tenant: false, ..spec.confinement.clone() };
+    StartMessage {
+        confinement,
+        role: Role::Keeper(KeeperStart { keys: credentials.keys.clone(), worker_sockets: sockets }),
+    }
 }
 
 /// Combines the pool's listeners with one child's UDP slots.
@@ -165,8 +170,8 @@ fn listeners_for_child(spec: &PoolSpec, child_resources: &ChildResources) -> Vec
         listeners.push(Listener {
             kind: listener.kind,
             port: listener.port,
-            stream: listener.stream_socket.clone(),
-            slot: slot.clone(),
+            stream_socket: listener.stream_socket.clone(),
+            udp_slot: slot.clone(),
         });
     }
     listeners

@@ -6,7 +6,7 @@
 
 use std::time::Instant;
 
-use taberna_ipc::log::events::Fields;
+use taberna_ipc::log::events::LogFields;
 use taberna_ipc::message::{Level, PANIC_MESSAGE, ToMaster};
 use taberna_ipc::report::{RequestLabels, RequestTotals};
 
@@ -47,12 +47,12 @@ pub fn handle(
     totals: &mut MetricTotals,
 ) -> MessageOutcome {
     let pool = &group.record.pool;
-    let is_ready = process.layers.is_some();
+    let is_ready = process.sandbox_layers.is_some();
     let is_ready_worker = is_ready && pool.has_workers() && !process.is_keeper();
     match message {
         ToMaster::Fault(fault) => {
             if process.faults.len() < MAX_FAULTS {
-                process.faults.push(pool.blame(&fault.replace(char::is_control, " ")));
+                process.faults.push(pool.prefix_with_tenant(&fault.replace(char::is_control, " ")));
             }
             MessageOutcome::Handled
         }
@@ -64,7 +64,7 @@ pub fn handle(
             MessageOutcome::Handled
         }
         ToMaster::Ready(layers) if !is_ready => {
-            process.layers = Some(layers);
+            process.sandbox_layers = Some(layers);
             let faults = std::mem::take(&mut process.faults);
             MessageOutcome::Event(Event::Ready(child, faults))
         }
@@ -72,33 +72,35 @@ pub fn handle(
             process.connections = connections;
             MessageOutcome::Event(Event::Heartbeat(child))
         }
-        ToMaster::Passed(barrier) if is_ready => {
+        ToMaster::BarrierPassed(barrier) if is_ready => {
             MessageOutcome::Event(Event::PassedBarrier(child, Generation(barrier)))
         }
-        ToMaster::Terminated if is_ready => MessageOutcome::Event(Event::Terminated(child)),
-        ToMaster::Events(increments) if is_ready => {
+        ToMaster::SigtermReceived if is_ready => MessageOutcome::Event(Event::ReceivedSigterm(child)),
+        ToMaster::CounterIncrements(increments) if is_ready => {
             for (counter, increment) in increments {
                 totals.add_event(counter, increment);
             }
             MessageOutcome::Handled
         }
-        ToMaster::Requests(increments) if is_ready_worker => add_request_totals(increments, &group.record, totals),
+        ToMaster::RequestIncrements(increments) if is_ready_worker => {
+            add_request_totals(increments, &group.record, totals)
+        }
         ToMaster::WantMetrics if is_ready && *pool == PoolId::Metrics => MessageOutcome::MetricsRequested,
         ToMaster::WantLogs if is_ready_worker => MessageOutcome::LogsRequested,
-        ToMaster::BadKeeper if is_ready_worker => MessageOutcome::PeerMisbehaved(ChildKind::Keeper),
-        ToMaster::BadWorker(index) if process.is_keeper() => {
-            MessageOutcome::PeerMisbehaved(ChildKind::Own(Some(index)))
+        ToMaster::KeeperMisbehaved if is_ready_worker => MessageOutcome::PeerMisbehaved(ChildKind::Keeper),
+        ToMaster::WorkerMisbehaved(index) if process.is_keeper() => {
+            MessageOutcome::PeerMisbehaved(ChildKind::Regular(Some(index)))
         }
         _ => MessageOutcome::Forbidden,
     }
 }
 
-fn is_panic_line(level: Level, fields: &Fields) -> bool {
+fn is_panic_line(level: Level, fields: &LogFields) -> bool {
     level == Level::Error && fields.first().is_some_and(|(_, text)| text == PANIC_MESSAGE)
 }
 
 /// Writes a child's line to the error log if the group's rate limit allows it, with fields that identify the child.
-fn relay_log_line(level: Level, fields: Fields, process: &Process, group: &mut Group) {
+fn relay_log_line(level: Level, fields: LogFields, process: &Process, group: &mut Group) {
     let admitted = match level {
         Level::Debug => group.log_relay.admit_debug(fields, Instant::now()),
         _ => group.log_relay.admit(process.pid(), fields, Instant::now()),
@@ -123,7 +125,7 @@ fn add_request_totals(
     for (labels, increment) in increments {
         // The label is empty for requests that matched no vhost.
         let is_allowed_vhost = labels.vhost.is_empty() || group.vhosts.contains(&labels.vhost);
-        if !is_allowed_vhost || !STATUS_CLASSES.contains(&labels.class) {
+        if !is_allowed_vhost || !STATUS_CLASSES.contains(&labels.status_class) {
             return MessageOutcome::Forbidden;
         }
         totals.add_requests(labels, &increment);

@@ -15,13 +15,11 @@ use crate::spawning::{Child, Exit};
 pub struct Process {
     child: Child,
     pub group: GroupId,
-    // RENAME duty kind
-    pub duty: ChildKind,
+    pub kind: ChildKind,
     /// None once the child has closed the channel, or has sent a malformed or forbidden message.
     pub channel: Option<Channel>,
     /// The sandbox that is in force in the child. It is None until the child reports that it is ready.
-    // RENAME layers sandbox_layers
-    pub layers: Option<SandboxLayers>,
+    pub sandbox_layers: Option<SandboxLayers>,
     /// The child's open connections, as of its last heartbeat.
     pub connections: ConnectionCounts,
     /// The child's faults that have not been passed on yet. They are passed on when it is ready, and when it exits.
@@ -35,8 +33,7 @@ pub struct Process {
 pub enum ChildKind {
     /// A child that does its pool's job: a worker, the router or the metrics child. The value is its index in the
     /// group. That is None if the previous binary started the child, before an upgrade.
-    // RENAME Own Regular
-    Own(Option<usize>),
+    Regular(Option<usize>),
     /// The child that holds the private keys of the group's workers, and signs for them.
     Keeper,
 }
@@ -50,9 +47,9 @@ impl Process {
         Self {
             child,
             group,
-            duty: kind,
+            kind,
             channel: Some(channel),
-            layers,
+            sandbox_layers: layers,
             connections: ConnectionCounts::default(),
             faults: Faults::default(),
             kill_reason: None,
@@ -64,7 +61,7 @@ impl Process {
     }
 
     pub fn is_keeper(&self) -> bool {
-        self.duty == ChildKind::Keeper
+        self.kind == ChildKind::Keeper
     }
 
     /// Returns the name of the child's role, for logs and `status`. `pool` is the child's pool.
@@ -100,7 +97,7 @@ impl Process {
         };
         ChildExit {
             pid: self.pid(),
-            how: description,
+            description,
             is_clean: exit.is_clean(),
             is_keeper: self.is_keeper(),
             faults: self.faults,

@@ -10,8 +10,8 @@ use nix::sys::socket::{Shutdown, shutdown};
 use socket2::SockRef;
 use taberna_ipc::channel;
 use taberna_ipc::descriptor::Descriptor;
-use taberna_ipc::keeper::SIGNING_TIME;
-use taberna_ipc::start::{LOGINS_SIZE, UdpSlot, ledger_size};
+use taberna_ipc::keeper::SIGNING_TIMEOUT;
+use taberna_ipc::start::{LOGIN_MEMORY_SIZE, UdpSlot, shared_counts_size};
 
 use super::memory::shared_memory;
 use super::spec::{PoolSpec, RoleSpec};
@@ -68,10 +68,10 @@ impl GroupResources {
         for _ in 0..spec.size {
             children.push(ChildResources::new(group, pool, spec, slots)?);
         }
-        let connection_counts = shared_memory("taberna-ledger", ledger_size(spec.size, spec.listeners.len()))?;
+        let connection_counts = shared_memory("taberna-ledger", shared_counts_size(spec.size, spec.listeners.len()))?;
         let has_passwords =
             spec.settings().is_some_and(|settings| settings.vhosts.iter().any(|vhost| vhost.users.is_some()));
-        let login_cache = if has_passwords { Some(shared_memory("taberna-logins", LOGINS_SIZE)?) } else { None };
+        let login_cache = if has_passwords { Some(shared_memory("taberna-logins", LOGIN_MEMORY_SIZE)?) } else { None };
         Ok(Self { children, connection_counts, login_cache })
     }
 }
@@ -106,7 +106,7 @@ impl SigningSockets {
     fn new() -> io::Result<Self> {
         let (worker_end, keeper_end) = channel::pair()?;
         // A worker blocks while it waits for a signature, so that wait needs a timeout.
-        SockRef::from(&worker_end).set_read_timeout(Some(SIGNING_TIME))?;
+        SockRef::from(&worker_end).set_read_timeout(Some(SIGNING_TIMEOUT))?;
         Ok(Self { worker_end: Descriptor::new(worker_end), keeper_end: Descriptor::new(keeper_end) })
     }
 }

@@ -8,7 +8,7 @@ use std::io;
 use jiff::Timestamp;
 use serde::{Deserialize, Serialize};
 use taberna_ipc::descriptor::Descriptor;
-use taberna_ipc::start::{Confinement, Secret, TICKET_KEY_PERIOD, TicketKeys};
+use taberna_ipc::start::{Confinement, Secret, TICKET_KEY_ROTATION_INTERVAL, TicketKeys};
 
 use super::memory::shared_memory;
 use crate::ids::PoolId;
@@ -71,7 +71,7 @@ impl Secrets {
     pub fn rotate_ticket_keys_if_due(&mut self, now: Timestamp) -> bool {
         // The difference is absolute, because the clock may have been set back.
         let seconds_since_rotation = now.as_second().abs_diff(self.rotated_at);
-        if seconds_since_rotation < TICKET_KEY_PERIOD.as_secs() {
+        if seconds_since_rotation < TICKET_KEY_ROTATION_INTERVAL.as_secs() {
             return false;
         }
         self.rotated_at = now.as_second();
@@ -93,7 +93,7 @@ impl Secrets {
 
 impl PoolSecrets {
     fn new(pool: &PoolId, confinement: &Confinement) -> io::Result<Self> {
-        let memory_size = if confinement.tenant { TENANT_SESSION_MEMORY_SIZE } else { SESSION_MEMORY_SIZE };
+        let memory_size = if confinement.is_tenant { TENANT_SESSION_MEMORY_SIZE } else { SESSION_MEMORY_SIZE };
         let quic_sessions = shared_memory("taberna-sessions", memory_size)?;
         let ticket_keys = TicketKeys { current: random_secret()?, previous: random_secret()? };
         let quic_secret = random_secret()?;
@@ -123,7 +123,8 @@ mod tests {
     use super::*;
 
     fn ticket_keys(secrets: &mut Secrets, pool: PoolId) -> TicketKeys {
-        let confinement = Confinement { account: None, sandbox: SandboxMode::Auto, memory_limit: None, tenant: false };
+        let confinement =
+            Confinement { account: None, sandbox: SandboxMode::Auto, memory_limit: None, is_tenant: false };
         secrets.get_or_create(&pool, &confinement).unwrap().ticket_keys.clone()
     }
 
@@ -133,7 +134,7 @@ mod tests {
         let first = ticket_keys(&mut secrets, PoolId::Main);
         assert_ne!(first.current, ticket_keys(&mut secrets, PoolId::Tenant("blue".into())).current);
 
-        let later = Timestamp::now() + TICKET_KEY_PERIOD;
+        let later = Timestamp::now() + TICKET_KEY_ROTATION_INTERVAL;
         assert!(!secrets.rotate_ticket_keys_if_due(Timestamp::now()));
         assert!(secrets.rotate_ticket_keys_if_due(later));
         assert!(!secrets.rotate_ticket_keys_if_due(later));

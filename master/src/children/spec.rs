@@ -77,7 +77,7 @@ pub fn for_plan(plan: &Plan, listeners: &Listeners) -> BTreeMap<PoolId, PoolSpec
     let has_router = plan.has_tenants();
     let mut specs = BTreeMap::new();
     for (pool, pool_plan) in &plan.pools {
-        if pool_plan.viable {
+        if pool_plan.can_start {
             specs.insert(pool.clone(), worker_spec(pool, pool_plan, listeners, has_router));
         }
     }

@@ -5,7 +5,7 @@
 use std::io::{self, Write};
 
 use anyhow::{Result, bail};
-use taberna_ipc::log::events::Fields;
+use taberna_ipc::log::events::LogFields;
 use taberna_ipc::message::SandboxLayers;
 use taberna_ipc::settings::Vhost;
 use taberna_ipc::start::SandboxMode;
@@ -22,11 +22,11 @@ use crate::source::ConfigSource;
 use crate::spawning::Executable;
 
 pub fn run(source: &ConfigSource) -> Result<()> {
-    let executable = Executable::own()?;
+    let executable = Executable::open_current()?;
     let mut faults = Faults::default();
-    let Some(mut plan) = source.plan(&FallbackState::default(), &executable, &mut faults) else { bail!(faults) };
+    let Some(mut plan) = source.load_plan(&FallbackState::default(), &executable, &mut faults) else { bail!(faults) };
     // The server could start in spite of these faults, but they make the check fail.
-    faults.extend(plan.local_faults.clone());
+    faults.extend(plan.non_fatal_faults.clone());
     check_files_and_listeners(&plan, &mut faults);
     let sandbox_layers = dry_run_pools(&mut plan, &executable, &mut faults);
 
@@ -53,9 +53,9 @@ fn check_files_and_listeners(plan: &Plan, faults: &mut Faults) {
     log_files::check(plan, |_target, _pool| true, faults);
     listeners::check(plan, faults);
     if let Some(acme) = &plan.acme {
-        faults.note(acme.check_writable());
+        faults.ok_or_record(acme.check_writable());
     }
-    faults.note(PidFile::check(plan.process.pid_file.as_deref()));
+    faults.ok_or_record(PidFile::check(plan.process.pid_file.as_deref()));
 }
 
 /// Starts one child of each pool without listeners, and has the workers inspect their sites. The warnings from that are
@@ -66,8 +66,8 @@ fn dry_run_pools(plan: &mut Plan, executable: &Executable, faults: &mut Faults) 
     // A dry run needs no certificate. So a pool that lacks one is tried too, which may show more faults. Only a tenant
     // without an account cannot be tried.
     for pool_plan in plan.pools.values_mut() {
-        let lacks_account = pool_plan.confinement.tenant && pool_plan.confinement.account.is_none();
-        pool_plan.viable = !lacks_account;
+        let lacks_account = pool_plan.confinement.is_tenant && pool_plan.confinement.account.is_none();
+        pool_plan.can_start = !lacks_account;
     }
     let inspects_sites = true;
     let mut sandbox_layers = None;
@@ -87,7 +87,7 @@ fn dry_run_pools(plan: &mut Plan, executable: &Executable, faults: &mut Faults) 
 ///
 /// The field `cure` holds configuration lines that would allow what the security headers block. They are printed on
 /// lines of their own, so that the operator can paste them.
-fn format_inspection_warning(fields: &Fields) -> String {
+fn format_inspection_warning(fields: &LogFields) -> String {
     let mut warning = printable_field(fields, "msg").unwrap_or_default();
     if let Some(lines) = printable_field(fields, "cure") {
         warning +=
@@ -97,7 +97,7 @@ fn format_inspection_warning(fields: &Fields) -> String {
 }
 
 /// Returns a field's value with no control characters but line breaks. A worker's text is not trusted on a terminal.
-fn printable_field(fields: &Fields, wanted_key: &str) -> Option<String> {
+fn printable_field(fields: &LogFields, wanted_key: &str) -> Option<String> {
     let (_, value) = fields.iter().find(|(key, _)| key == wanted_key)?;
     Some(value.replace(|character: char| character.is_control() && character != '\n', " "))
 }
@@ -141,7 +141,7 @@ fn write_vhost(
         writeln!(out, "  acme         kept in {}", acme.folder.display())?;
     }
     let vhost_key = (pool.tenant().map(str::to_owned), vhost.names[0].clone());
-    if let Some(identity) = plan.memory.keyring.by_vhost.get(&vhost_key) {
+    if let Some(identity) = plan.fallback_state.keyring.by_vhost.get(&vhost_key) {
         writeln!(out, "  certificate  expires {}", certificates::expiry(&identity.certificate))?;
     }
     Ok(())

@@ -76,7 +76,7 @@ pub fn run(directory: &Path) -> Result<()> {
 
     let mut reports = Vec::new();
     for result in results {
-        if let Some(report) = faults.note(result) {
+        if let Some(report) = faults.ok_or_record(result) {
             reports.push(report);
         }
     }

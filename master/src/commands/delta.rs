@@ -16,7 +16,7 @@ use std::path::Path;
 
 use anyhow::{Context, Result, anyhow, ensure};
 use sha2::{Digest as _, Sha256};
-use taberna_worker::{DCB_MAGIC, DCZ_MAGIC, format_hash, parse_dict};
+use taberna_worker::{DCB_MAGIC, DCZ_MAGIC, format_hash, parse_dict_file};
 
 use super::sidecar_file::{self, format_size};
 use super::window_size::{BROTLI_WINDOW_OVERHEAD, smallest_window_log};
@@ -71,7 +71,7 @@ pub fn run(old_path: &Path, new_path: &Path, url_pattern: &str) -> Result<()> {
 
 /// Checks that both the server and browsers accept the pattern.
 fn check_url_pattern(pattern: &str) -> Result<()> {
-    parse_dict(pattern.as_bytes()).map_err(|reason| anyhow!("cannot use --match {pattern:?}: {reason}"))?;
+    parse_dict_file(pattern.as_bytes()).map_err(|reason| anyhow!("cannot use --match {pattern:?}: {reason}"))?;
     // An opening parenthesis starts a regular expression group, unless it is escaped.
     let has_group = pattern.replace("\\(", "").contains('(');
     ensure!(!has_group, "browsers ignore a pattern with a (group); use * in --match, as in '/js/app.*.js'");

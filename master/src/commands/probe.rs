@@ -21,27 +21,27 @@ use crate::pid_file::PidFile;
 use crate::plan::Plan;
 use crate::spawning::Executable;
 use crate::upgrade::handover::{self, Handover};
-use crate::upgrade::probe::ACCEPTANCE;
+use crate::upgrade::probe::PROBE_SUCCESS_LINE;
 
 pub fn run() -> Result<()> {
-    crate::sys::settle_dispositions();
+    crate::sys::set_signal_dispositions();
     // The probe does not inherit the descriptors that the handover names, and does not use them. A duplicate of
     // standard input takes the place of each.
     let placeholder_descriptor = |_number| stdin().as_fd().try_clone_to_owned();
     let state = handover::read(stdin(), placeholder_descriptor).context("cannot read the handover")?;
     // Without /proc, this process can reach its own executable only by the path.
-    let executable = Executable::own().or_else(|_| Executable::open(&state.start_path))?;
+    let executable = Executable::open_current().or_else(|_| Executable::open(&state.binary_path))?;
 
     let mut faults = Faults::default();
-    let Some(plan) = state.source.plan(&state.memory(), &executable, &mut faults) else { bail!(faults) };
+    let Some(plan) = state.source.load_plan(&state.fallback_state(), &executable, &mut faults) else { bail!(faults) };
     log_files::check(&plan, |target, pool| is_log_required(&state, target, pool), &mut faults);
     listeners::check(&plan, &mut faults);
-    state.listeners.try_new_addresses(&plan, &mut faults);
-    faults.note(PidFile::check(plan.process.pid_file.as_deref()));
+    state.listeners.check_new_addresses(&plan, &mut faults);
+    faults.ok_or_record(PidFile::check(plan.process.pid_file.as_deref()));
     dry_run_pools(&plan, &executable, &state, &mut faults);
     faults.into_result()?;
 
-    println!("{ACCEPTANCE}");
+    println!("{PROBE_SUCCESS_LINE}");
     Ok(())
 }
 

@@ -72,7 +72,7 @@ fn connect(config_path: &Path) -> Result<UnixStream> {
 /// Writes the request as one line, and reads JSON until the master closes the connection. Returns None if no complete
 /// answer arrives. Only the server's error log can say why.
 fn exchange(socket: &mut UnixStream, request: Request) -> Option<Answer> {
-    socket.write_all(format!("{}\n", request.word()).as_bytes()).ok()?;
+    socket.write_all(format!("{}\n", request.wire_name()).as_bytes()).ok()?;
     let mut json = String::new();
     socket.read_to_string(&mut json).ok()?;
     serde_json::from_str(&json).ok()

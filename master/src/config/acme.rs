@@ -9,7 +9,7 @@ use ipnet::Ipv4Net;
 use taberna_ipc::names::ServerName;
 use toml::de::DeValue;
 
-use super::model::Acme;
+use super::model::AcmeConfig;
 use super::table::{ParseResult, Table};
 use super::values;
 use crate::paths;
@@ -31,18 +31,18 @@ pub enum RedirectListener {
 }
 
 /// Reads `[server.acme]`.
-pub fn read(table: &mut Table) -> Acme {
+pub fn read(table: &mut Table) -> AcmeConfig {
     let working_directory = table.context.working_directory;
     let configured_url = table.get("directory", |value| parse_directory_url(values::string(value)?));
     let email = table.get_optional("email", parse_optional_email);
     let external_account_binding = table.read_table("eab", read_external_account_binding);
-    Acme {
-        directory: configured_url.unwrap_or_else(|| LETS_ENCRYPT_URL.to_owned()),
+    AcmeConfig {
+        directory_url: configured_url.unwrap_or_else(|| LETS_ENCRYPT_URL.to_owned()),
         email,
         state_dir: table.get_optional("state_dir", values::path(working_directory)).or_else(default_state_directory),
         ca_file: table.get_optional("ca_file", values::path(working_directory)),
         profile: table.get_optional("profile", values::optional_string),
-        binding: external_account_binding,
+        external_account: external_account_binding,
     }
 }
 
@@ -58,7 +58,11 @@ fn read_external_account_binding(table: &mut Table) -> Option<(String, PathBuf)>
 }
 
 fn default_state_directory() -> Option<PathBuf> {
-    if nix::unistd::geteuid().is_root() { Some(PathBuf::from(SYSTEM_STATE_DIRECTORY)) } else { paths::user_state() }
+    if nix::unistd::geteuid().is_root() {
+        Some(PathBuf::from(SYSTEM_STATE_DIRECTORY))
+    } else {
+        paths::user_state_directory()
+    }
 }
 
 /// Returns the URL of an ACME directory. `text` is that URL, or a short name for one of Let's Encrypt's servers.

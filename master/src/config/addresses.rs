@@ -65,8 +65,7 @@ pub fn add_implied_ipv4_wildcards(addresses: &mut Vec<SocketAddr>) {
 }
 
 /// Returns whether binding one of the two addresses keeps the other from being bound.
-// RENAME overlap addresses_overlap
-pub fn overlap(a: SocketAddr, b: SocketAddr) -> bool {
+pub fn addresses_overlap(a: SocketAddr, b: SocketAddr) -> bool {
     // Port 0 asks the kernel for a free port, so it never conflicts.
     if a.port() != b.port() || a.port() == 0 {
         return false;

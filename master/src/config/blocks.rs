@@ -7,7 +7,7 @@ use taberna_ipc::settings::ServerSettings;
 
 use super::context::ReadContext;
 use super::document::Document;
-use super::model::{Listen, Site, Tenant};
+use super::model::{ListenConfig, Site, Tenant};
 use super::table::{self, Table};
 use super::tenant::TenantReader;
 use super::vhost::{LocatedSite, VhostReader};
@@ -21,7 +21,7 @@ pub struct Blocks {
 }
 
 /// Reads the blocks under `top_level`, which is the main file's top-level table, and then those of the included files.
-pub fn read(top_level: &mut Table, listen: &Listen, server: &ServerSettings) -> Blocks {
+pub fn read(top_level: &mut Table, listen: &ListenConfig, server: &ServerSettings) -> Blocks {
     let context = top_level.context;
     let mut collector = BlockCollector {
         vhost_reader: VhostReader::new(listen, server),
@@ -48,7 +48,7 @@ pub fn read(top_level: &mut Table, listen: &Listen, server: &ServerSettings) -> 
 }
 
 /// Returns the ports on which clients reach this server by HTTPS, directly or through NAT.
-fn https_ports(listen: &Listen, server: &ServerSettings) -> Vec<u16> {
+fn https_ports(listen: &ListenConfig, server: &ServerSettings) -> Vec<u16> {
     let listener_ports = listen.https.iter().map(|address| address.port());
     listener_ports.chain(server.public_port).collect()
 }

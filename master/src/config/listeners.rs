@@ -3,7 +3,7 @@
 
 use std::net::SocketAddr;
 
-use super::model::{Listen, UnixSocket};
+use super::model::{ListenConfig, UnixSocketConfig};
 use super::table::Table;
 use super::{addresses, values};
 
@@ -15,7 +15,7 @@ const DEFAULT_UNIX_SOCKET_MODE: u32 = 0o660;
 
 /// What the listener sections say.
 pub struct ListenerSections {
-    pub listen: Listen,
+    pub listen: ListenConfig,
     /// Whether the listeners of `[server.plain]` send 103 (Early Hints) responses.
     pub early_hints_on_plain: bool,
     /// Whether the listener of `[server.unix]` sends 103 (Early Hints) responses.
@@ -45,7 +45,7 @@ pub fn read(server: &mut Table) -> ListenerSections {
             "is empty; write listen = [\"0.0.0.0:443\"], or enable [server.plain] or [server.unix]",
         );
     }
-    let listen = Listen { https, redirect, plain, metrics, unix };
+    let listen = ListenConfig { https, redirect, plain, metrics, unix };
     ListenerSections { listen, early_hints_on_plain, early_hints_on_unix }
 }
 
@@ -89,7 +89,7 @@ fn read_addresses(table: &mut Table, default: &str, used_addresses: &mut Vec<Soc
         if accepted.contains(&address) {
             continue;
         }
-        if let Some(other) = used_addresses.iter().find(|&&other| addresses::overlap(address, other)) {
+        if let Some(other) = used_addresses.iter().find(|&&other| addresses::addresses_overlap(address, other)) {
             table.add_fault(
                 "listen",
                 format!("{address} overlaps {other}, which is listened on too; remove one, or change its port"),
@@ -103,7 +103,7 @@ fn read_addresses(table: &mut Table, default: &str, used_addresses: &mut Vec<Soc
 }
 
 /// Returns None if the section is not enabled, or has no valid path.
-fn read_unix_socket(table: &mut Table) -> Option<UnixSocket> {
+fn read_unix_socket(table: &mut Table) -> Option<UnixSocketConfig> {
     let is_enabled = table.get("enabled", values::boolean).unwrap_or(false);
     let path = table.get_optional("path", values::path(table.context.working_directory));
     let mode = table.get_optional("mode", values::permission_bits).unwrap_or(DEFAULT_UNIX_SOCKET_MODE);
@@ -114,5 +114,5 @@ fn read_unix_socket(table: &mut Table) -> Option<UnixSocket> {
     if !table.has("path") || table.is_empty_string("path") {
         table.add_fault("path", "missing; add path = \"/run/taberna/taberna.sock\", or set enabled = false");
     }
-    Some(UnixSocket { path: path?, mode, group })
+    Some(UnixSocketConfig { path: path?, mode, group })
 }

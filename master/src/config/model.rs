@@ -15,11 +15,11 @@ use crate::ids::PoolId;
 /// A whole configuration: the main file and the files that it includes.
 #[derive(Clone, Debug, PartialEq)]
 pub struct Config {
-    pub listen: Listen,
-    pub process: Process,
+    pub listen: ListenConfig,
+    pub process: ProcessConfig,
     /// The part of `[server]` that is sent to the workers.
     pub server: ServerSettings,
-    pub acme: Acme,
+    pub acme: AcmeConfig,
     /// The `[[vhost]]` blocks, in the order in which they were read. The first one serves clients that send no SNI.
     pub sites: Vec<Site>,
     pub tenants: Vec<Tenant>,
@@ -29,8 +29,7 @@ pub struct Config {
 
 /// The addresses to listen on. A list is empty if its section is not enabled.
 #[derive(Clone, Debug, PartialEq)]
-// RENAME Listen ListenConfig
-pub struct Listen {
+pub struct ListenConfig {
     /// The addresses for HTTPS, on both TCP and UDP.
     pub https: Vec<SocketAddr>,
     /// The addresses for plain HTTP that redirects to HTTPS.
@@ -38,13 +37,12 @@ pub struct Listen {
     /// The addresses for plain HTTP that serves files, for use behind a proxy.
     pub plain: Vec<SocketAddr>,
     pub metrics: Vec<SocketAddr>,
-    pub unix: Option<UnixSocket>,
+    pub unix: Option<UnixSocketConfig>,
 }
 
 /// `[server.unix]`: a Unix socket that serves plain HTTP to a proxy on the same machine.
 #[derive(Clone, Debug, PartialEq)]
-// RENAME UnixSocket UnixSocketConfig
-pub struct UnixSocket {
+pub struct UnixSocketConfig {
     pub path: PathBuf,
     /// The permission bits of the socket file.
     pub mode: u32,
@@ -54,8 +52,7 @@ pub struct UnixSocket {
 
 /// How the master runs itself and its children: `[server.process]`, and three keys of `[server]`.
 #[derive(Clone, Debug, PartialEq)]
-// RENAME Process ProcessConfig
-pub struct Process {
+pub struct ProcessConfig {
     /// The number of workers for the vhosts that have no tenant. It is at least 1.
     pub workers: usize,
     /// The name or uid of those workers' user.
@@ -77,11 +74,9 @@ pub struct Process {
 
 /// `[server.acme]`: where and how certificates are ordered (RFC 8555).
 #[derive(Clone, Debug, PartialEq)]
-// RENAME Acme AcmeConfig
-pub struct Acme {
+pub struct AcmeConfig {
     /// The URL of the ACME server's directory.
-    // RENAME directory directory_url
-    pub directory: String,
+    pub directory_url: String,
     pub email: Option<String>,
     /// Where accounts and certificates are stored. This is None if the key is not set and the user has no home.
     pub state_dir: Option<PathBuf>,
@@ -90,8 +85,7 @@ pub struct Acme {
     /// The kind of certificate to order, out of those that the CA offers.
     pub profile: Option<String>,
     /// The external account binding (RFC 8555 §7.3.4): the key's id, and the file that holds the key.
-    // RENAME binding external_account
-    pub binding: Option<(String, PathBuf)>,
+    pub external_account: Option<(String, PathBuf)>,
 }
 
 /// One `[[vhost]]` block: the settings that are sent to the workers, and those that only the master uses.
@@ -100,8 +94,7 @@ pub struct Site {
     pub vhost: Vhost,
     /// The files of the vhost's certificate and key. This is None if there is no HTTPS listener, if an ACME server has
     /// yet to issue the certificate, or if `[vhost.tls]` has a fault.
-    // RENAME tls key_files
-    pub tls: Option<KeyFiles>,
+    pub key_files: Option<KeyFiles>,
     pub password_file: Option<PathBuf>,
     /// The name of the tenant whose workers serve the vhost.
     pub tenant: Option<String>,

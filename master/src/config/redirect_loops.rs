@@ -76,7 +76,7 @@ fn find_loop<'a>(
             return None;
         }
         if let Some(host) = &hop.host {
-            if vhosts_by_name.exact(host).is_none() {
+            if vhosts_by_name.get_exact(host).is_none() {
                 is_certain = false;
             }
             vhost = vhosts_by_name.get(host)?;

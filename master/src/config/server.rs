@@ -16,7 +16,7 @@ use taberna_ipc::start::SandboxMode;
 use toml::de::DeValue;
 
 use super::listeners::{self, ListenerSections};
-use super::model::{Acme, Listen, Process};
+use super::model::{AcmeConfig, ListenConfig, ProcessConfig};
 use super::table::{ParseResult, Table};
 use super::units::{KIB, MIB};
 use super::values::{self, boolean, integer, one_of};
@@ -39,11 +39,11 @@ const ALLOWED_MAX_HEADER_BYTES: RangeInclusive<u64> = 256..=MIB;
 
 /// All that `[server]` and its sub-tables say.
 pub struct ServerSection {
-    pub listen: Listen,
-    pub process: Process,
+    pub listen: ListenConfig,
+    pub process: ProcessConfig,
     /// The part that is sent to the workers.
     pub settings: ServerSettings,
-    pub acme: Acme,
+    pub acme: AcmeConfig,
 }
 
 pub fn read(server: &mut Table) -> ServerSection {
@@ -69,8 +69,8 @@ pub fn read(server: &mut Table) -> ServerSection {
         access_log_format: server.get("access_log_format", one_of(&log_formats)).unwrap_or(LogFormat::Json),
         public_port: server.get("alt_svc_port", integer(0..=u16::MAX)).filter(|&port| port != 0),
         // No key sets this. Only `taberna serve` does.
-        any_host: false,
-        metrics: !listeners.listen.metrics.is_empty(),
+        serves_any_host: false,
+        is_metrics_enabled: !listeners.listen.metrics.is_empty(),
     };
     let acme = server.read_table("acme", acme::read);
     ServerSection { listen: listeners.listen, process, settings, acme }
@@ -84,7 +84,7 @@ fn read_log_target(server: &mut Table, key: &'static str) -> Option<LogTarget> {
 }
 
 /// Reads `[server.process]`, and the keys of `[server]` that belong with it.
-fn read_process(server: &mut Table) -> Process {
+fn read_process(server: &mut Table) -> ProcessConfig {
     let working_directory = server.context.working_directory;
     let levels = [("debug", Level::Debug), ("info", Level::Info), ("warn", Level::Warn), ("error", Level::Error)];
     let sandbox_modes = [("auto", SandboxMode::Auto), ("required", SandboxMode::Required), ("off", SandboxMode::Off)];
@@ -92,7 +92,7 @@ fn read_process(server: &mut Table) -> Process {
     let error_log = read_log_target(server, "error_log");
     let shutdown_timeout = read_duration(server, "shutdown_timeout", DEFAULT_SHUTDOWN_TIMEOUT);
     let log_level = server.get("log_level", one_of(&levels)).unwrap_or(Level::Info);
-    server.read_table("process", |table| Process {
+    server.read_table("process", |table| ProcessConfig {
         workers: match table.get("workers", integer(0..=MAX_WORKERS)) {
             None | Some(0) => default_worker_count(),
             Some(count) => count,

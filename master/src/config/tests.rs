@@ -164,7 +164,7 @@ fn included_files_add_blocks_in_the_order_of_their_names() {
 }
 
 proptest! {
-    #![proptest_config(crate::seeded())]
+    #![proptest_config(crate::seeded_config())]
 
     #[test]
     fn a_misspelled_key_never_passes(key in prop::sample::select(known_keys()), position: prop::sample::Index) {

@@ -10,7 +10,7 @@ use toml::de::DeValue;
 
 use super::acme::{self, RedirectListener};
 use super::document::Location;
-use super::model::{KeyFiles, Listen, Site};
+use super::model::{KeyFiles, ListenConfig, Site};
 use super::table::{ParseResult, Table};
 use super::{redirects, security_headers, values};
 
@@ -49,7 +49,7 @@ struct TlsSection {
 }
 
 impl<'a> VhostReader<'a> {
-    pub fn new(listen: &Listen, server: &'a ServerSettings) -> Self {
+    pub fn new(listen: &ListenConfig, server: &'a ServerSettings) -> Self {
         let redirect_listener =
             if listen.redirect.is_empty() { RedirectListener::Disabled } else { RedirectListener::Enabled };
         Self { server, has_https_listener: !listen.https.is_empty(), redirect_listener, name_locations: HashMap::new() }
@@ -126,7 +126,7 @@ impl<'a> VhostReader<'a> {
             header_rules: header_rules.into_iter().flatten().collect(),
             access_log: access_log.unwrap_or_else(|| server.access_log.clone()),
         };
-        Site { vhost, tls: tls_section.key_files, password_file, tenant }
+        Site { vhost, key_files: tls_section.key_files, password_file, tenant }
     }
 
     fn read_server_names(&mut self, block: &mut Table) -> Vec<ServerName> {
@@ -258,5 +258,5 @@ fn read_header_rule(block: &mut Table) -> Option<HeaderRule> {
     });
     let headers =
         block.get_map("set", |name, value| taberna_worker::check_header_rule(name, values::header_value(value)?));
-    Some(HeaderRule { glob: path_pattern?, set: headers })
+    Some(HeaderRule { glob: path_pattern?, headers })
 }

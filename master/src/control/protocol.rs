@@ -18,8 +18,7 @@ impl Request {
     pub const ALL: [Self; 4] = [Self::Reload, Self::Upgrade, Self::Stop, Self::Status];
 
     /// Returns the text that stands for the request on the socket.
-    // RENAME word wire_name
-    pub fn word(self) -> &'static str {
+    pub fn wire_name(self) -> &'static str {
         match self {
             Self::Reload => "reload",
             Self::Upgrade => "upgrade",

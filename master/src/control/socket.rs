@@ -152,7 +152,8 @@ impl Callers {
         if !is_peer_root_or_our_user(socket) {
             return Err("permission denied; run this as root, or as the user who started taberna");
         }
-        let Some(request) = Request::ALL.into_iter().find(|request| request.word().as_bytes() == request_name) else {
+        let Some(request) = Request::ALL.into_iter().find(|request| request.wire_name().as_bytes() == request_name)
+        else {
             return Err("the running server does not know this command; upgrade it");
         };
         // A status request is answered at once, so it does not add to the waiting callers.

@@ -51,12 +51,12 @@ impl Components {
     /// Creates the components after an upgrade, and takes over the previous binary's sockets, files and children.
     pub fn from_handover(handover: Handover) -> io::Result<Self> {
         let now = Instant::now();
-        let fallback = handover.memory();
+        let fallback = handover.fallback_state();
         error_log::redirect(handover.error_log);
         let timeouts = Timeouts { drain: handover.drain_timeout, shutdown: handover.shutdown_timeout };
         let mut components = Self::with_state(
             handover.source,
-            handover.start_path,
+            handover.binary_path,
             handover.executable,
             timeouts,
             handover.secrets,
@@ -105,7 +105,7 @@ impl Components {
         }
         Handover {
             source: active_plan.source.clone(),
-            start_path: self.upgrader.binary_path.clone(),
+            binary_path: self.upgrader.binary_path.clone(),
             executable: new_binary,
             last_generation: last_ids.generation,
             last_group: last_ids.group,
@@ -116,7 +116,7 @@ impl Components {
             error_log: error_log::file(),
             secrets: self.children.secrets().clone(),
             certificates: SavedCertificate::all_from_keyring(&active_plan.fallback.keyring),
-            getent_cache: active_plan.fallback.directory.clone(),
+            getent_cache: active_plan.fallback.getent_cache.clone(),
             pid_file: active_plan.pid_file.clone(),
             shutdown_timeout: timeouts.shutdown,
             drain_timeout: timeouts.drain,
@@ -170,7 +170,7 @@ impl Components {
         }
 
         for (child, running) in adopted {
-            let kind = if running.is_keeper { ChildKind::Keeper } else { ChildKind::Own(None) };
+            let kind = if running.is_keeper { ChildKind::Keeper } else { ChildKind::Regular(None) };
             let channel = Channel::new(running.channel, Peer::Child);
             let process = Process::new(child, group.id, kind, channel, Some(running.sandbox_layers));
             let inherited = InheritedChild {
@@ -198,7 +198,7 @@ impl Components {
                 continue;
             }
             let Some(channel) = &process.channel else { continue };
-            let Some(sandbox_layers) = process.layers else { continue };
+            let Some(sandbox_layers) = process.sandbox_layers else { continue };
             let drain_time_left = supervisor.drain_time_left(id, now);
             if drain_time_left.is_none() && supervisor.phase(id) != Some(Phase::Serving) {
                 continue;
@@ -207,7 +207,7 @@ impl Components {
                 pid: process.pid(),
                 channel: channel.socket().clone(),
                 sandbox_layers,
-                is_keeper: process.duty == ChildKind::Keeper,
+                is_keeper: process.kind == ChildKind::Keeper,
                 drain_time_left,
             });
         }

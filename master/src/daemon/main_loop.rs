@@ -63,8 +63,8 @@ pub fn run(config_source: impl FnOnce() -> Result<ConfigSource>) -> Result<()> {
         None => {
             let source = config_source()?;
             let executed_path = crate::sys::executed_path().context("cannot find our own path")?;
-            let binary_path = source.base.join(executed_path);
-            Components::new(source, binary_path, Executable::own()?)?
+            let binary_path = source.working_directory.join(executed_path);
+            Components::new(source, binary_path, Executable::open_current()?)?
         }
     };
     let main_loop = MainLoop { components, signals, events: VecDeque::new(), last_tick: Instant::now() };
@@ -115,7 +115,7 @@ impl MainLoop {
     fn reap_children(&mut self) {
         let Components { children, upgrader, reporter, .. } = &mut self.components;
         while let Some((pid, exit)) = spawning::reap_any() {
-            let is_supervised_child = children.bury(pid, exit, &mut reporter.metric_totals);
+            let is_supervised_child = children.handle_exit(pid, exit, &mut reporter.metric_totals);
             if !is_supervised_child && let Some(probe_result) = upgrader.on_child_exit(pid, exit) {
                 self.events.push_back(Event::Probed(probe_result));
             }
@@ -177,7 +177,7 @@ impl MainLoop {
 
     /// Answers the children that have asked for the `/metrics` page.
     fn send_metrics_pages(&mut self) {
-        for child in self.components.children.take_scrapers() {
+        for child in self.components.children.take_metrics_requests() {
             let page = status::metrics_page(&self.components);
             self.components.children.send(child, &ToChild::MetricsPage(page));
         }
@@ -187,7 +187,7 @@ impl MainLoop {
     fn tick_if_due(&mut self) {
         let Components { active_plan, children, reporter, .. } = &mut self.components;
         let now = Instant::now();
-        let was_woken = active_plan.waker.has_rung();
+        let was_woken = active_plan.waker.take_wakeup();
         if !was_woken && now < self.last_tick + BUSY_TICK_INTERVAL {
             return;
         }
@@ -195,7 +195,7 @@ impl MainLoop {
         reporter.tick(now);
         children.rotate_ticket_keys();
         active_plan.distribute_acme_updates(children);
-        children.send_wanted_logs(|group| active_plan.logs_for_group(group));
+        children.send_pending_logs(|group| active_plan.logs_for_group(group));
         self.collect_root_swaps();
         self.events.push_back(Event::Tick);
     }
@@ -240,9 +240,9 @@ impl MainLoop {
             Action::Quit(child) => children.send(child, &ToChild::Quit),
             Action::Kill { child, reason } => children.kill(child, reason),
             Action::SendBarrier { child, generation } => children.send(child, &ToChild::Barrier(generation.0)),
-            Action::Retire(group) => children.retire(group),
+            Action::Retire(group) => children.retire_group(group),
             Action::Release(group) => {
-                children.release(group);
+                children.remove_group(group);
                 active_plan.release_group(group);
             }
             Action::Reroute => active_plan.reroute(children, supervisor),
@@ -305,7 +305,7 @@ impl MainLoop {
             let mut flags = PollFlags::POLLIN;
             // A channel is held up by a shortage in the kernel, such as too many descriptors in flight. `poll` does not
             // report the end of that shortage, so such a channel is retried on every turn instead.
-            if channel.has_queued() && !channel.is_held_up() {
+            if channel.has_queued_packets() && !channel.needs_timed_retry() {
                 flags |= PollFlags::POLLOUT;
             }
             poll_fds.push(PollFd::new(channel.as_fd(), flags));
@@ -323,7 +323,7 @@ impl MainLoop {
         for ((child, channel), poll_fd) in children.channels().zip(&poll_fds) {
             // `any` returns None if the kernel has set a flag that nix does not know.
             let is_ready = poll_fd.any().unwrap_or(true);
-            if is_ready || channel.is_held_up() {
+            if is_ready || channel.needs_timed_retry() {
                 ready_children.push(child);
             }
         }
@@ -332,8 +332,7 @@ impl MainLoop {
 
     fn next_tick_at(&self) -> Instant {
         let Components { rollouts, active_plan, children, callers, reporter, .. } = &self.components;
-        let is_idle =
-            rollouts.is_idle() && active_plan.root_watch.is_at_rest() && children.is_at_rest() && callers.is_idle();
+        let is_idle = rollouts.is_idle() && active_plan.root_watch.is_idle() && children.is_idle() && callers.is_idle();
         let interval = if is_idle {
             reporter.max_tick_interval().clamp(BUSY_TICK_INTERVAL, IDLE_TICK_INTERVAL)
         } else {

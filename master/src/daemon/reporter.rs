@@ -93,7 +93,7 @@ impl Reporter {
     pub fn tick(&mut self, now: Instant) {
         self.systemd.ping_watchdog_if_due(now);
 
-        let newly_dropped_lines = error_log::take_dropped();
+        let newly_dropped_lines = error_log::take_dropped_count();
         self.metric_totals.add_event(Counter::LogLineDropped, newly_dropped_lines);
         self.unreported_dropped_lines += newly_dropped_lines;
         if self.unreported_dropped_lines > 0 && now > self.last_dropped_lines_warning + DROPPED_LINES_WARNING_INTERVAL {
@@ -146,7 +146,7 @@ impl Reporter {
 }
 
 fn log_unexpected_exit(pool: &PoolId, exit: &ChildExit) {
-    let error = format!("it {}", exit.how);
+    let error = format!("it {}", exit.description);
     let role = if exit.is_keeper { "keeper" } else { pool.role() };
     tracing::error!(pid = exit.pid, role, tenant = pool.tenant(), error, "a child died");
     log_faults("its last words", &exit.faults, MAX_FAULTS_PER_CHILD_EXIT);

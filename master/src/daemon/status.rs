@@ -4,7 +4,7 @@ use jiff::Timestamp;
 
 use super::components::Components;
 use crate::active_plan::ActivePlan;
-use crate::certificates::VhostKey;
+use crate::certificates::VhostId;
 use crate::control::protocol::{CertificateStatus, ProcessStatus, Status};
 use crate::faults::Faults;
 use crate::ids::PoolId;
@@ -37,7 +37,7 @@ pub fn metrics_page(components: &Components) -> String {
     }
     gauges.certificate_expiries.sort_unstable();
 
-    let acme_orders = active_plan.acme.standings();
+    let acme_orders = active_plan.acme.order_statuses();
     for ((_tenant, vhost), order) in &acme_orders {
         gauges.acme_orders.push(AcmeOrderGauges {
             vhost: vhost.as_str(),
@@ -84,7 +84,7 @@ fn child_statuses(components: &Components) -> Vec<ProcessStatus> {
             Phase::Draining => "draining",
             Phase::Quitting | Phase::Killed => "stopping",
         };
-        let layers_in_force = process.layers.map(|layers| layers.names(true)).unwrap_or_default();
+        let layers_in_force = process.sandbox_layers.map(|layers| layers.names(true)).unwrap_or_default();
         statuses.push(ProcessStatus {
             pid: process.pid(),
             role: process.role(&record.pool).into(),
@@ -92,7 +92,7 @@ fn child_statuses(components: &Components) -> Vec<ProcessStatus> {
             generation: record.generation.0,
             state: state.into(),
             connections: u64::from(process.connections.tcp) + u64::from(process.connections.quic),
-            uid: process.layers.map(|layers| layers.uid),
+            uid: process.sandbox_layers.map(|layers| layers.uid),
             sandbox: layers_in_force.into_iter().map(str::to_owned).collect(),
             version: record.version.clone(),
         });
@@ -103,9 +103,9 @@ fn child_statuses(components: &Components) -> Vec<ProcessStatus> {
 /// Returns one entry for each vhost that has a certificate or waits for one from ACME, sorted by the vhost's name.
 fn certificate_statuses(active_plan: &ActivePlan) -> Vec<CertificateStatus> {
     let identities = &active_plan.fallback.keyring.by_vhost;
-    let acme_orders = active_plan.acme.standings();
+    let acme_orders = active_plan.acme.order_statuses();
     let vhosts_without_certificate = acme_orders.keys().filter(|key| !identities.contains_key(key));
-    let all_vhosts: Vec<&VhostKey> = identities.keys().chain(vhosts_without_certificate).collect();
+    let all_vhosts: Vec<&VhostId> = identities.keys().chain(vhosts_without_certificate).collect();
 
     let mut statuses = Vec::new();
     for key in all_vhosts {
@@ -132,7 +132,7 @@ fn current_faults(components: &Components) -> Vec<String> {
     let mut messages = Vec::new();
     let mut add_all = |faults: &Faults| messages.extend(faults.iter().map(str::to_owned));
     if let Some(plan) = &active_plan.plan {
-        add_all(&plan.local_faults);
+        add_all(&plan.non_fatal_faults);
     }
     for faults in components.rollouts.faults() {
         add_all(faults);

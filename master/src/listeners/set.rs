@@ -15,12 +15,12 @@ use anyhow::{Context, Error, Result, anyhow};
 use serde::{Deserialize, Serialize};
 use socket2::{SockRef, Socket, Type};
 use taberna_ipc::descriptor::Descriptor;
-use taberna_ipc::start::USUAL_UNSENT;
+use taberna_ipc::start::DEFAULT_NOTSENT_LOWAT;
 
 use super::slots::Slots;
 use super::socket::{LISTEN_BACKLOG, new_socket};
 use super::unix::{self, UnixListener};
-use crate::config::overlap;
+use crate::config::addresses_overlap;
 use crate::faults::Faults;
 use crate::plan::Plan;
 use crate::sys;
@@ -69,12 +69,11 @@ pub enum Purpose {
 impl Listeners {
     /// Returns the TCP listeners for `plan`, and no Unix sockets. It reuses the sockets of `self` that the plan still
     /// names, and binds the others. It also opens UDP slots for each HTTPS address.
-    // RENAME for_plan bind_tcp_for_plan
-    pub fn for_plan(&self, plan: &Plan, slots: &mut Slots) -> Result<Self, Faults> {
+    pub fn bind_tcp_for_plan(&self, plan: &Plan, slots: &mut Slots) -> Result<Self, Faults> {
         let mut faults = Faults::default();
         let mut tcp = Vec::new();
         for (purpose, address) in tcp_addresses(plan) {
-            if let Some(listener) = faults.note(self.reuse_or_bind_tcp(purpose, address, slots)) {
+            if let Some(listener) = faults.ok_or_record(self.reuse_or_bind_tcp(purpose, address, slots)) {
                 tcp.push(listener);
             }
         }
@@ -84,19 +83,18 @@ impl Listeners {
 
     /// Adds the Unix sockets for `plan`, and reuses those of `old` that it still names. If one fails, it removes the
     /// socket files that `old` does not have.
-    // RENAME with_files with_unix_sockets
-    pub fn with_files(mut self, plan: &Plan, old: &Self) -> Result<Self, Faults> {
+    pub fn with_unix_sockets(mut self, plan: &Plan, old: &Self) -> Result<Self, Faults> {
         let mut faults = Faults::default();
         self.unix = match &plan.listen.unix {
-            Some(socket) => faults.note(UnixListener::reuse_or_bind(old.unix.as_ref(), &socket.path)),
+            Some(socket) => faults.ok_or_record(UnixListener::reuse_or_bind(old.unix.as_ref(), &socket.path)),
             None => None,
         };
         self.control = match &plan.process.control_socket {
-            Some(path) => faults.note(UnixListener::reuse_or_bind(old.control.as_ref(), path)),
+            Some(path) => faults.ok_or_record(UnixListener::reuse_or_bind(old.control.as_ref(), path)),
             None => None,
         };
         if !faults.is_empty() {
-            self.remove_files_not_in(old);
+            self.remove_socket_files_not_in(old);
             return Err(faults);
         }
         Ok(self)
@@ -104,31 +102,27 @@ impl Listeners {
 
     /// Returns a copy without the TCP listeners. A thread that may get stuck on a file system gets such a copy, so that
     /// it keeps no port open.
-    // RENAME files_only without_tcp
-    pub fn files_only(&self) -> Self {
+    pub fn without_tcp(&self) -> Self {
         Self { tcp: Vec::new(), ..self.clone() }
     }
 
     /// Tests the addresses of `plan` by binding each for a moment. It skips those that overlap with a listener of
     /// `self`.
-    // RENAME try_new_addresses check_new_addresses
-    pub fn try_new_addresses(&self, plan: &Plan, faults: &mut Faults) {
+    pub fn check_new_addresses(&self, plan: &Plan, faults: &mut Faults) {
         for (purpose, address) in tcp_addresses(plan) {
             if self.overlapping(address).next().is_none() {
-                faults.note(Self::default().reuse_or_bind_tcp(purpose, address, &mut Slots::default()));
+                faults.ok_or_record(Self::default().reuse_or_bind_tcp(purpose, address, &mut Slots::default()));
             }
         }
     }
 
-    // RENAME https https_addresses
-    pub fn https(&self) -> impl Iterator<Item = SocketAddr> {
+    pub fn https_addresses(&self) -> impl Iterator<Item = SocketAddr> {
         self.tcp.iter().filter(|listener| listener.purpose == Purpose::Https).map(|listener| listener.address)
     }
 
     /// Removes the files of these Unix sockets, except at the paths that `remaining` has too. This blocks on the file
     /// system.
-    // RENAME remove_files_not_in remove_socket_files_not_in
-    pub fn remove_files_not_in(&self, remaining: &Self) {
+    pub fn remove_socket_files_not_in(&self, remaining: &Self) {
         for listener in self.unix_listeners() {
             let is_still_used = remaining.unix_listeners().any(|other| other.path == listener.path);
             if !is_still_used {
@@ -143,7 +137,7 @@ impl Listeners {
 
     /// Returns the TCP listeners that would make a plain `bind` to `address` fail.
     fn overlapping(&self, address: SocketAddr) -> impl Iterator<Item = &TcpListener> {
-        self.tcp.iter().filter(move |listener| overlap(listener.address, address))
+        self.tcp.iter().filter(move |listener| addresses_overlap(listener.address, address))
     }
 
     /// Returns a listener for one configured address. For HTTPS, it also opens the UDP slots on the same port.
@@ -185,7 +179,7 @@ impl Listeners {
         let socket = new_socket(configured_address, Type::STREAM)?;
         // Accepted sockets inherit these options.
         socket.set_tcp_nodelay(true)?;
-        socket.set_tcp_notsent_lowat(USUAL_UNSENT)?;
+        socket.set_tcp_notsent_lowat(DEFAULT_NOTSENT_LOWAT)?;
         socket.set_reuse_address(true)?;
 
         // A reload may move from 0.0.0.0:443 to 192.0.2.1:443, or back, while the old socket still listens. That needs
@@ -217,13 +211,14 @@ impl Listeners {
 pub fn check(plan: &Plan, faults: &mut Faults) {
     let http_socket_path = plan.listen.unix.iter().map(|socket| &socket.path);
     for path in http_socket_path.chain(&plan.process.control_socket) {
-        faults.note(unix::check_path(path).with_context(|| format!("cannot listen on {path:?}")));
+        faults.ok_or_record(unix::check_path(path).with_context(|| format!("cannot listen on {path:?}")));
     }
     for (_, address) in tcp_addresses(plan) {
         // Binding any port shows whether this machine has the IP address.
         let mut with_any_port = address;
         with_any_port.set_port(0);
-        faults.note(UdpSocket::bind(with_any_port).map_err(|error| describe_bind_error("TCP", address, &error)));
+        faults
+            .ok_or_record(UdpSocket::bind(with_any_port).map_err(|error| describe_bind_error("TCP", address, &error)));
     }
 }
 

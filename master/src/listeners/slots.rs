@@ -17,7 +17,7 @@ use taberna_ipc::start::UdpSlot;
 
 use super::socket::new_socket;
 use super::steering;
-use crate::config::overlap;
+use crate::config::addresses_overlap;
 use crate::ids::{GroupId, PoolId};
 
 /// The size of each socket's receive buffer and send buffer. A burst of handshakes or acknowledgements overflows the
@@ -56,7 +56,7 @@ impl Slots {
         }
         // If another instance of the server has a set on this address, our sockets would join it without any error. A
         // bind without SO_REUSEPORT detects that. It is skipped if a set of our own would make it fail.
-        let overlaps_own_set = self.0.iter().any(|set| overlap(set.address, address));
+        let overlaps_own_set = self.0.iter().any(|set| addresses_overlap(set.address, address));
         if !overlaps_own_set {
             new_socket(address, Type::DGRAM)?.bind(&address.into())?;
         }
@@ -110,14 +110,13 @@ impl Slots {
     ///
     /// The kernel prefers a socket on a specific address to one on the wildcard. So the old set would go on receiving
     /// that address's packets for as long as an old worker has it open.
-    // RENAME give_way_to disable_sets_replaced_by_wildcard
-    pub fn give_way_to(&self, active_addresses: &[SocketAddr]) {
+    pub fn disable_sets_replaced_by_wildcard(&self, active_addresses: &[SocketAddr]) {
         for set in &self.0 {
             if active_addresses.contains(&set.address) {
                 continue;
             }
             let is_covering_wildcard =
-                |active: &SocketAddr| active.ip().is_unspecified() && overlap(*active, set.address);
+                |active: &SocketAddr| active.ip().is_unspecified() && addresses_overlap(*active, set.address);
             if active_addresses.iter().any(is_covering_wildcard) {
                 set.disable();
             }

@@ -72,7 +72,7 @@ impl UnixListener {
 
     fn bind(path: &Path) -> Result<Self> {
         check_path(path)?;
-        paths::make_folder_of(path);
+        paths::create_parent_directory(path);
         let address = SockAddr::unix(path)?;
         if fs::symlink_metadata(path).is_ok() {
             ensure!(is_stale(&address)?, "it is in use; stop the server that has it, or choose another path");
@@ -117,7 +117,7 @@ pub(super) fn check_path(path: &Path) -> Result<()> {
     match fs::symlink_metadata(path) {
         Ok(metadata) if metadata.file_type().is_socket() => Ok(()),
         Ok(_) => Err(anyhow!("something that is not a socket is there; remove it, or choose another path")),
-        Err(_) => paths::can_create_with_folder(path)
+        Err(_) => paths::check_can_create_with_parent(path)
             .map_err(|error| anyhow!("{error}; create the folder, and let taberna write to it")),
     }
 }

@@ -11,8 +11,8 @@ use std::time::Instant;
 
 use jiff::Timestamp;
 use taberna_ipc::descriptor::Descriptor;
-use taberna_ipc::log::events::{self, Fields};
-use taberna_ipc::log::writer::{FINISH_TIME, Sink, Writer};
+use taberna_ipc::log::events::{self, LogFields};
+use taberna_ipc::log::writer::{FINISH_TIMEOUT, LogSink, LogWriter};
 use taberna_ipc::message::Level;
 
 /// Longer values are cut, so that a line with two long values still fits one atomic write to a pipe.
@@ -22,10 +22,10 @@ const LINE_SEPARATOR: char = '\u{2028}';
 const PARAGRAPH_SEPARATOR: char = '\u{2029}';
 
 /// Where lines go. It is None while the log is off.
-static SINK: Mutex<Option<Arc<Sink>>> = Mutex::new(None);
+static SINK: Mutex<Option<Arc<LogSink>>> = Mutex::new(None);
 /// The least severe level that is written.
 static THRESHOLD: Mutex<Level> = Mutex::new(Level::Info);
-static WRITER: LazyLock<Writer> = LazyLock::new(Writer::default);
+static WRITER: LazyLock<LogWriter> = LazyLock::new(LogWriter::default);
 
 /// Sends this process's `tracing` events to the error log, which is standard error until [`redirect`] is called.
 pub fn install() {
@@ -37,7 +37,7 @@ pub fn install() {
 
 /// Sends all further lines to `file`. None turns the log off.
 pub fn redirect(file: Option<Descriptor>) {
-    *lock_sink() = file.map(Sink::new);
+    *lock_sink() = file.map(LogSink::new);
 }
 
 /// Lines that are less severe than `threshold` are left out from now on.
@@ -52,7 +52,7 @@ pub fn file() -> Option<Descriptor> {
 }
 
 /// Queues one line. The values are escaped, but the keys are not: a child's fields must pass a `Relay` first.
-pub fn write(level: Level, fields: Fields) {
+pub fn write(level: Level, fields: LogFields) {
     let threshold = *THRESHOLD.lock().unwrap_or_else(PoisonError::into_inner);
     if !level.is_at_least(threshold) {
         return;
@@ -65,20 +65,19 @@ pub fn write(level: Level, fields: Fields) {
 
 /// Waits a short time for the queued lines to be written, and drops those that are left.
 pub fn finish() {
-    WRITER.finish(Instant::now() + FINISH_TIME);
+    WRITER.finish(Instant::now() + FINISH_TIMEOUT);
 }
 
 /// Returns the number of lines that could not be written since the last call.
-// RENAME take_dropped take_dropped_count
-pub fn take_dropped() -> u64 {
-    WRITER.take_dropped()
+pub fn take_dropped_count() -> u64 {
+    WRITER.take_dropped_line_count()
 }
 
-fn lock_sink() -> MutexGuard<'static, Option<Arc<Sink>>> {
+fn lock_sink() -> MutexGuard<'static, Option<Arc<LogSink>>> {
     SINK.lock().unwrap_or_else(PoisonError::into_inner)
 }
 
-fn format_line(time: Timestamp, level: Level, fields: &Fields) -> String {
+fn format_line(time: Timestamp, level: Level, fields: &LogFields) -> String {
     let level = match level {
         Level::Debug => "DEBUG",
         Level::Info => "INFO",
@@ -125,7 +124,7 @@ mod tests {
     #[test]
     fn no_value_can_end_the_line_or_add_a_field() {
         let pairs = [("msg", "listening"), ("a", "x=1"), ("b", "\"\n\x1b[0m é"), ("c", "")];
-        let fields: Fields = pairs.map(|(key, value)| (key.into(), value.into())).to_vec();
+        let fields: LogFields = pairs.map(|(key, value)| (key.into(), value.into())).to_vec();
         let expected = r#"time=1970-01-01T00:00:00.000Z level=WARN msg=listening a="x=1" b="\"\n\u001b[0m é" c="""#;
         assert_eq!(format_line(Timestamp::UNIX_EPOCH, Level::Warn, &fields), format!("{expected}\n"));
     }

@@ -38,12 +38,12 @@ pub fn open(plan: &mut Plan, old_files: &LogFiles, faults: &mut Faults) -> LogFi
             Err(error) => describe_failure(&target, &pool, &error),
         };
         if let Some(old_file) = old_files.get(&target) {
-            plan.local_faults.push(format!("{fault} (the open file stays in use)"));
+            plan.non_fatal_faults.push(format!("{fault} (the open file stays in use)"));
             files.insert(target, old_file.clone());
         } else if pool.tenant().is_some() {
-            plan.local_faults.push(fault);
+            plan.non_fatal_faults.push(fault);
             if let Some(pool_plan) = plan.pools.get_mut(&pool) {
-                pool_plan.viable = false;
+                pool_plan.can_start = false;
             }
         } else {
             faults.push(fault);
@@ -107,7 +107,7 @@ fn check_target(target: &LogTarget, pool: &PoolId) -> io::Result<()> {
         return Ok(());
     };
     match target {
-        LogTarget::File(path) if error.kind() == ErrorKind::NotFound => paths::can_create(path),
+        LogTarget::File(path) if error.kind() == ErrorKind::NotFound => paths::check_can_create(path),
         _ => Err(error),
     }
 }
@@ -118,7 +118,7 @@ fn open_target(target: &LogTarget, pool: &PoolId, extra_flags: OFlag) -> io::Res
     if let LogTarget::File(path) = target
         && standard_stream.is_none()
     {
-        let file = paths::open(path, OFlag::O_WRONLY | OFlag::O_APPEND | extra_flags, pool)?;
+        let file = paths::open_with_timeout(path, OFlag::O_WRONLY | OFlag::O_APPEND | extra_flags, pool)?;
         return Ok(Descriptor::new(file));
     }
     let duplicate = if standard_stream == Some(libc::STDOUT_FILENO) {
@@ -137,5 +137,5 @@ fn describe_failure(target: &LogTarget, pool: &PoolId, error: &io::Error) -> Str
         Some(libc::ENXIO) => "; start the program that reads this FIFO first",
         Some(_) => "; name a file in a folder that exists and that taberna can write to",
     };
-    pool.blame(&format!("cannot open log {name}: {error}{hint}"))
+    pool.prefix_with_tenant(&format!("cannot open log {name}: {error}{hint}"))
 }

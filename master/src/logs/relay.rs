@@ -4,7 +4,7 @@ use std::collections::HashMap;
 use std::hash::BuildHasher;
 use std::time::{Duration, Instant};
 
-use taberna_ipc::log::events::Fields;
+use taberna_ipc::log::events::LogFields;
 
 const LINES_PER_PERIOD: u32 = 50;
 const PERIOD: Duration = Duration::from_secs(60);
@@ -35,7 +35,7 @@ struct LineCounter {
 
 impl Relay {
     /// Returns the fields to write, if any, for a line that is not a debug line.
-    pub fn admit(&mut self, pid: i32, fields: Fields, now: Instant) -> Option<Fields> {
+    pub fn admit(&mut self, pid: i32, fields: LogFields, now: Instant) -> Option<LogFields> {
         let fields = sanitize(fields);
         if self.first_senders.len() == MAX_REMEMBERED_LINES {
             self.first_senders.clear();
@@ -53,7 +53,7 @@ impl Relay {
     }
 
     /// Returns the fields to write, if any, for a debug line.
-    pub fn admit_debug(&mut self, fields: Fields, now: Instant) -> Option<Fields> {
+    pub fn admit_debug(&mut self, fields: LogFields, now: Instant) -> Option<LogFields> {
         match self.debug_lines.add(now, DEBUG_PERIOD) {
             ..DEBUG_LINES_PER_PERIOD => Some(sanitize(fields)),
             DEBUG_LINES_PER_PERIOD => Some(message("too many debug lines; dropping the rest for up to a second")),
@@ -75,7 +75,7 @@ impl LineCounter {
 }
 
 /// Drops the fields that a child may not set, and those over the limit.
-fn sanitize(mut fields: Fields) -> Fields {
+fn sanitize(mut fields: LogFields) -> LogFields {
     let is_valid_key = |key: &str| {
         (1..=MAX_KEY_LENGTH).contains(&key.len()) && key.bytes().all(|byte| byte.is_ascii_lowercase() || byte == b'_')
     };
@@ -84,7 +84,7 @@ fn sanitize(mut fields: Fields) -> Fields {
     fields
 }
 
-fn message(text: impl ToString) -> Fields {
+fn message(text: impl ToString) -> LogFields {
     vec![("msg".into(), text.to_string())]
 }
 

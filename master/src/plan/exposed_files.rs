@@ -31,7 +31,7 @@ pub fn warnings(config: &Config) -> Vec<String> {
                 "server.acme.state_dir lies inside the document_root of vhost {name}; move it out, or its keys may be served"
             ));
         }
-        if let Some(key) = site.tls.as_ref().map(|files| &files.key)
+        if let Some(key) = site.key_files.as_ref().map(|files| &files.key)
             && let Some(outer_site) = sites_containing(key, &sites_by_root).find(|other| would_serve(other, key))
         {
             warnings.push(format!(

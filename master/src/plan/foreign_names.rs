@@ -30,7 +30,7 @@ pub fn by_pool(config: &Config) -> HashMap<PoolId, Vec<ServerName>> {
         }
         // A request for an unknown IP address, without SNI, is taken for a health check and is answered. Such requests
         // reach the first vhost's pool over TLS, and the main pool over the plain listeners.
-        if name.is_address() {
+        if name.is_ip_address() {
             if let Some(first_site) = config.sites.first() {
                 pools_to_inform.insert(first_site.pool());
             }

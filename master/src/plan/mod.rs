@@ -25,7 +25,7 @@ pub use self::pools::PoolPlan;
 use crate::accounts::{AccountResolver, GetentCache};
 use crate::acme::AcmePlan;
 use crate::certificates::Keyring;
-use crate::config::{Config, Listen, Process, Site};
+use crate::config::{Config, ListenConfig, ProcessConfig, Site};
 use crate::faults::Faults;
 use crate::ids::PoolId;
 use crate::spawning::Executable;
@@ -33,10 +33,10 @@ use crate::spawning::one_shot::OneShotRunner;
 
 /// What should be running, according to one reading of the configuration.
 pub struct Plan {
-    pub listen: Listen,
+    pub listen: ListenConfig,
     /// The group for the Unix listener's socket file, if the configuration names one.
     pub unix_gid: Option<u32>,
-    pub process: Process,
+    pub process: ProcessConfig,
     /// The server's access log, which a vhost uses unless it names another. This is None if the log is off.
     pub access_log: Option<LogTarget>,
     /// The account and the sandbox for the main pool, the router and the metrics endpoint.
@@ -44,16 +44,13 @@ pub struct Plan {
     /// The pools of workers. The router and the metrics endpoint are not listed here.
     pub pools: BTreeMap<PoolId, PoolPlan>,
     /// The pool of the first vhost, which serves the clients that send no SNI.
-    // RENAME first default_pool
-    pub first: PoolId,
+    pub default_pool: PoolId,
     /// What to pass to the next plan.
-    // RENAME memory fallback_state
-    pub memory: FallbackState,
+    pub fallback_state: FallbackState,
     /// This is None if no vhost uses ACME.
     pub acme: Option<AcmePlan>,
     /// Faults that affect only a part, such as one tenant or one renewed certificate. The rest of the plan can run.
-    // RENAME local_faults non_fatal_faults
-    pub local_faults: Faults,
+    pub non_fatal_faults: Faults,
     pub warnings: Vec<String>,
 }
 
@@ -62,8 +59,7 @@ pub struct Plan {
 #[derive(Clone, Default)]
 pub struct FallbackState {
     pub keyring: Keyring,
-    // RENAME directory getent_cache
-    pub directory: GetentCache,
+    pub getent_cache: GetentCache,
 }
 
 impl Plan {
@@ -76,20 +72,20 @@ impl Plan {
         let mut diagnostics = Diagnostics { fatal: faults, non_fatal: Faults::default(), warnings };
         diagnostics.warnings.extend(exposed_files::warnings(&config));
 
-        let resolver = AccountResolver::with_previous_cache(previous.directory.clone());
+        let resolver = AccountResolver::with_previous_cache(previous.getent_cache.clone());
         let confinement = worker_accounts::main_confinement(&config.process, &resolver, &mut diagnostics);
         let unix_gid = resolve_unix_socket_group(&config.listen, &resolver, diagnostics.fatal);
         password_files::load_users(&mut config.sites, &mut diagnostics);
         let runner = OneShotRunner::new(executable, &confinement);
         // This gives the ACME vhosts the paths of their stored certificates, so it must come before those are loaded.
-        let acme = diagnostics.fatal.note(AcmePlan::of(&mut config, &runner)).flatten();
+        let acme = diagnostics.fatal.ok_or_record(AcmePlan::from_config(&mut config, &runner)).flatten();
         let tenant_accounts =
             worker_accounts::tenant_accounts(&config.tenants, &confinement, &resolver, &mut diagnostics);
         let lookups = resolver.finish();
         diagnostics.warnings.extend(lookups.warnings);
 
         let (keyring, certificates) =
-            previous.keyring.renew(&config.sites, &config.server.tls.cert_compression, &runner);
+            previous.keyring.reload(&config.sites, &config.server.tls.cert_compression, &runner);
         let sites_by_pool = pools::assign_sites(&config, certificates, &mut diagnostics);
         let pools = pools::plan_pools(&config, sites_by_pool, &confinement, &tenant_accounts);
         let pool_of_first_vhost = config.sites.first().map_or(PoolId::Main, Site::pool);
@@ -100,10 +96,10 @@ impl Plan {
             access_log: config.server.access_log,
             confinement,
             pools,
-            first: pool_of_first_vhost,
-            memory: FallbackState { keyring, directory: lookups.getent_cache },
+            default_pool: pool_of_first_vhost,
+            fallback_state: FallbackState { keyring, getent_cache: lookups.getent_cache },
             acme,
-            local_faults: diagnostics.non_fatal,
+            non_fatal_faults: diagnostics.non_fatal,
             warnings: diagnostics.warnings,
         }
     }
@@ -112,7 +108,7 @@ impl Plan {
     /// each vhost that names it.
     pub fn roots(&self) -> impl Iterator<Item = (&PoolId, &Path)> {
         self.pools.iter().flat_map(|(pool, pool_plan)| {
-            let roots = pool_plan.settings.vhosts.iter().flat_map(|vhost| vhost.folders());
+            let roots = pool_plan.settings.vhosts.iter().flat_map(|vhost| vhost.directories());
             roots.map(move |root| (pool, root.as_path()))
         })
     }
@@ -124,7 +120,7 @@ impl Plan {
 
 /// Returns the gid of the group that `[server.unix]` names. Returns None if it names none, or if the lookup adds a
 /// fault.
-fn resolve_unix_socket_group(listen: &Listen, resolver: &AccountResolver, faults: &mut Faults) -> Option<u32> {
+fn resolve_unix_socket_group(listen: &ListenConfig, resolver: &AccountResolver, faults: &mut Faults) -> Option<u32> {
     let group = listen.unix.as_ref()?.group.as_deref()?;
-    faults.note(resolver.resolve_group(group).context("server.unix.group"))
+    faults.ok_or_record(resolver.resolve_group(group).context("server.unix.group"))
 }

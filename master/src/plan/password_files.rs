@@ -73,7 +73,7 @@ pub fn select_for_pool(all_files: &[PasswordFile], pool: &PoolId, vhosts: &[Vhos
         return BTreeSet::new();
     }
     let mut roots: Vec<PathBuf> = Vec::new();
-    for root in vhosts.iter().flat_map(|vhost| vhost.folders()) {
+    for root in vhosts.iter().flat_map(|vhost| vhost.directories()) {
         roots.extend(paths::equivalent_paths(root, pool));
     }
     let is_under_a_root = |path: &PathBuf| roots.iter().any(|root| path.starts_with(root));

@@ -10,7 +10,7 @@ use taberna_ipc::start::{Account, Confinement};
 
 use super::diagnostics::Diagnostics;
 use super::{foreign_names, password_files};
-use crate::certificates::{self, Identity, Loaded};
+use crate::certificates::{self, Identity, LoadOutcome};
 use crate::config::{Config, Site, Tenant};
 use crate::ids::PoolId;
 
@@ -28,8 +28,7 @@ pub struct PoolPlan {
     /// listener, if the vhost waits for its first ACME certificate, or if its certificate could not be loaded.
     pub identities: Vec<Option<Identity>>,
     /// This is false if a fault keeps the pool from starting. No other pool takes over its server names.
-    // RENAME viable can_start
-    pub viable: bool,
+    pub can_start: bool,
 }
 
 /// A vhost, with its certificate and key if it has them.
@@ -43,7 +42,7 @@ pub struct SiteWithIdentity<'a> {
 /// `certificates` has the result of loading each vhost's certificate, in the order of `config.sites`.
 pub fn assign_sites<'a>(
     config: &'a Config,
-    certificates: Vec<Loaded>,
+    certificates: Vec<LoadOutcome>,
     diagnostics: &mut Diagnostics,
 ) -> BTreeMap<PoolId, Vec<SiteWithIdentity<'a>>> {
     let mut sites_by_pool: BTreeMap<PoolId, Vec<SiteWithIdentity>> = BTreeMap::new();
@@ -57,7 +56,7 @@ pub fn assign_sites<'a>(
         // There are no warnings about the certificate of the development server of `taberna serve`, which answers for
         // any host name. There are none about an ACME certificate either, because the server replaces that by itself.
         if let Some(identity) = &identity
-            && !config.server.any_host
+            && !config.server.serves_any_host
             && !site.vhost.uses_acme
         {
             diagnostics.warnings.extend(certificates::warnings(&identity.certificate, &site.vhost.names));
@@ -70,17 +69,17 @@ pub fn assign_sites<'a>(
 /// Returns the certificate and key that the vhost is to use, and reports the fault if loading its files failed.
 ///
 /// The fault is fatal only if the vhost has neither a tenant nor an older certificate to keep using.
-fn identity_or_report(site: &Site, load_result: Loaded, diagnostics: &mut Diagnostics) -> Option<Identity> {
+fn identity_or_report(site: &Site, load_result: LoadOutcome, diagnostics: &mut Diagnostics) -> Option<Identity> {
     match load_result {
-        Loaded::Fresh(identity) => Some(identity),
-        Loaded::Kept(old_identity, fault) => {
+        LoadOutcome::Fresh(identity) => Some(identity),
+        LoadOutcome::Kept(old_identity, fault) => {
             match &site.tenant {
                 Some(tenant) => diagnostics.non_fatal.push(format!("tenant {tenant}: {fault}")),
                 None => diagnostics.non_fatal.push(fault),
             }
             Some(old_identity)
         }
-        Loaded::Failed(Some(fault)) => {
+        LoadOutcome::Failed(Some(fault)) => {
             match &site.tenant {
                 Some(tenant) => {
                     diagnostics
@@ -92,7 +91,7 @@ fn identity_or_report(site: &Site, load_result: Loaded, diagnostics: &mut Diagno
             None
         }
         // The vhost needs no certificate files, or the fault in its configuration has been reported already.
-        Loaded::Failed(None) => None,
+        LoadOutcome::Failed(None) => None,
     }
 }
 
@@ -113,14 +112,15 @@ pub fn plan_pools(
         let vhosts: Vec<Vhost> = members.iter().map(|member| member.site.vhost.clone()).collect();
         let secret_files = password_files::select_for_pool(&all_password_files, &pool, &vhosts);
         let foreign_names = foreign_names_by_pool.remove(&pool).unwrap_or_default();
-        let settings = PoolSettings { server: config.server.clone(), vhosts, foreign_names, secret_files };
+        let settings =
+            PoolSettings { server: config.server.clone(), vhosts, other_pools_names: foreign_names, secret_files };
         let has_all_certificates = members.iter().all(|member| !lacks_required_certificate(member, config));
         let mut pool_plan = PoolPlan {
             confinement: main_confinement.clone(),
             workers: config.process.workers,
             settings: Arc::new(settings),
             identities: members.into_iter().map(|member| member.identity).collect(),
-            viable: has_all_certificates,
+            can_start: has_all_certificates,
         };
         if let Some(tenant_name) = pool.tenant() {
             // A tenant without a valid `[[tenant]]` block got its fault when the configuration was read.
@@ -146,11 +146,11 @@ impl PoolPlan {
             account: account.cloned(),
             sandbox: self.confinement.sandbox,
             memory_limit: memory_limit_per_worker,
-            tenant: true,
+            is_tenant: true,
         };
         self.workers = tenant.workers;
         if account.is_none() {
-            self.viable = false;
+            self.can_start = false;
         }
 
         // The settings are not shared yet, so this does not copy them.

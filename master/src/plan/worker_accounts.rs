@@ -9,19 +9,27 @@ use taberna_ipc::start::{Account, Confinement, SandboxMode};
 
 use super::diagnostics::Diagnostics;
 use crate::accounts::AccountResolver;
-use crate::config::{Process, Tenant};
+use crate::config::{ProcessConfig, Tenant};
 
 const ROOT_UID: u32 = 0;
 
 /// Returns the account and the sandbox for the children that belong to no tenant.
-pub fn main_confinement(process: &Process, resolver: &AccountResolver, diagnostics: &mut Diagnostics) -> Confinement {
+pub fn main_confinement(
+    process: &ProcessConfig,
+    resolver: &AccountResolver,
+    diagnostics: &mut Diagnostics,
+) -> Confinement {
     let lookup = main_account(process, resolver, &mut diagnostics.warnings);
-    let account = diagnostics.fatal.note(lookup).flatten();
-    Confinement { account, sandbox: process.sandbox, memory_limit: None, tenant: false }
+    let account = diagnostics.fatal.ok_or_record(lookup).flatten();
+    Confinement { account, sandbox: process.sandbox, memory_limit: None, is_tenant: false }
 }
 
 /// Returns None if the master is not root. Its children cannot change their user then, and keep the master's.
-fn main_account(process: &Process, resolver: &AccountResolver, warnings: &mut Vec<String>) -> Result<Option<Account>> {
+fn main_account(
+    process: &ProcessConfig,
+    resolver: &AccountResolver,
+    warnings: &mut Vec<String>,
+) -> Result<Option<Account>> {
     let own_uid = nix::unistd::geteuid();
     if !own_uid.is_root() && process.user.is_none() {
         return Ok(None);
@@ -63,7 +71,7 @@ pub fn tenant_accounts<'a>(
     }
     for Tenant { name, user, group, .. } in tenants {
         let lookup = resolver.resolve_account(Some(user), group.as_deref()).with_context(|| format!("tenant {name}"));
-        let Some(account) = diagnostics.non_fatal.note(lookup) else { continue };
+        let Some(account) = diagnostics.non_fatal.ok_or_record(lookup) else { continue };
         let uid = account.uid;
         if let Some(earlier_holder) = uid_holders.insert(uid, format!("tenant {name}")) {
             diagnostics.fatal.push(format!(

@@ -40,13 +40,11 @@ pub enum Event {
     /// The child has answered `Action::SendBarrier` for this generation.
     PassedBarrier(ChildId, Generation),
     /// Someone has sent the child SIGTERM. The child goes on running until the master has replaced its group.
-    // RENAME Terminated ReceivedSigterm
-    Terminated(ChildId),
+    ReceivedSigterm(ChildId),
     /// The child must be killed, for the given reason.
     Misbehaved(ChildId, &'static str),
     /// The child has exited, or could not be spawned.
-    // RENAME Died Exited
-    Died(ChildId, ChildExit),
+    Exited(ChildId, ChildExit),
     /// No message to any child is queued or partly sent.
     AllMessagesSent,
     /// Time has passed, so timeouts may have expired.
@@ -79,8 +77,7 @@ pub struct Timeouts {
 pub struct ChildExit {
     pub pid: i32,
     /// A phrase that follows the child's name in a sentence, such as "exited with status 1".
-    // RENAME how description
-    pub how: String,
+    pub description: String,
     /// Whether the exit status was 0.
     pub is_clean: bool,
     pub is_keeper: bool,

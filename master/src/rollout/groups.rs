@@ -227,6 +227,6 @@ fn faults_of_failed_start(pool: &PoolId, exit: ChildExit) -> Faults {
     if !exit.faults.is_empty() {
         return exit.faults;
     }
-    let child_name = if exit.is_keeper { pool.blame("a new keeper") } else { format!("a new {pool}") };
-    Faults::from(format!("{child_name} {} before it could serve", exit.how))
+    let child_name = if exit.is_keeper { pool.prefix_with_tenant("a new keeper") } else { format!("a new {pool}") };
+    Faults::from(format!("{child_name} {} before it could serve", exit.description))
 }

@@ -125,9 +125,9 @@ impl Rollouts {
                 return;
             }
             Event::PassedBarrier(child, generation) => self.on_passed_barrier(child, generation),
-            Event::Terminated(child) => self.on_child_sigterm(child, now),
+            Event::ReceivedSigterm(child) => self.on_child_sigterm(child, now),
             Event::Misbehaved(child, reason) => self.supervisor.kill(child, reason),
-            Event::Died(child, exit) => self.on_child_exit(child, exit, now),
+            Event::Exited(child, exit) => self.on_child_exit(child, exit, now),
             Event::AllMessagesSent => {
                 let can_exec = self.replacements.is_empty() && matches!(self.step, Step::Flushing { .. });
                 if !can_exec {

@@ -196,7 +196,7 @@ impl Simulation {
                 }
             }
             Input::SendSigterm { choice } => match self.choose_child(choice) {
-                Some(child) => self.send(Event::Terminated(child)),
+                Some(child) => self.send(Event::ReceivedSigterm(child)),
                 None => self.send(Event::Tick),
             },
             Input::Complete { .. } if self.outstanding.is_empty() => self.send(Event::AllMessagesSent),
@@ -311,7 +311,7 @@ impl Simulation {
             Operation::ChildStart(id) | Operation::ChildExit(id) | Operation::Barrier(id, _) => *id != child,
             _ => true,
         });
-        self.send(Event::Died(child, ChildExit { is_clean: outcome == Outcome::Success, ..ChildExit::default() }));
+        self.send(Event::Exited(child, ChildExit { is_clean: outcome == Outcome::Success, ..ChildExit::default() }));
     }
 
     /// Passes an event to the state machine, and performs all resulting actions.
@@ -438,7 +438,7 @@ fn any_input() -> impl Strategy<Value = Input> {
 }
 
 proptest! {
-    #![proptest_config(taberna_ipc::seeded())]
+    #![proptest_config(taberna_ipc::seeded_config())]
 
     #[test]
     fn whatever_happens_each_caller_is_answered_and_each_pool_ends_up_current(
@@ -522,8 +522,8 @@ fn a_keeper_that_is_ready_late_does_not_hide_why_its_worker_has_failed() {
     let spawned = send(Event::Prepared(Ok(vec![pool])));
     let worker = spawned[0];
     let keeper = spawned[1];
-    let exit = ChildExit { pid: 1, how: "exited".into(), is_clean: false, is_keeper: false, faults: fault() };
-    send(Event::Died(worker, exit));
+    let exit = ChildExit { pid: 1, description: "exited".into(), is_clean: false, is_keeper: false, faults: fault() };
+    send(Event::Exited(worker, exit));
     send(Event::Ready(keeper, Faults::default()));
     assert!(rollouts.faults().any(|faults| *faults == fault()));
 }

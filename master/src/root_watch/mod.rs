@@ -58,7 +58,7 @@ impl RootWatch {
         state.full_scans_requested += 1;
         let scan_number = state.full_scans_requested;
         // The scanner may be waiting in `poll` or on the condition variable.
-        context.scanner_waker.ring();
+        context.scanner_waker.wake();
         context.scan_counts_changed.notify_all();
         // The caller goes on after a timeout too: a dead mount must not block a reload.
         _ = context
@@ -67,15 +67,13 @@ impl RootWatch {
     }
 
     /// Stops watching all roots but `roots`.
-    // RENAME keep_only retain
-    pub fn keep_only<'a>(&self, roots: impl Iterator<Item = (&'a PoolId, &'a Path)>) {
+    pub fn retain<'a>(&self, roots: impl Iterator<Item = (&'a PoolId, &'a Path)>) {
         let roots: BTreeSet<(&PoolId, &Path)> = roots.collect();
         self.0.lock().roots.retain(|root, _| roots.contains(&(&root.pool, &*root.path)));
     }
 
     /// Returns true if no scan is running and no swap waits to be taken.
-    // RENAME is_at_rest is_idle
-    pub fn is_at_rest(&self) -> bool {
+    pub fn is_idle(&self) -> bool {
         let state = self.0.lock();
         !state.is_scanning && state.swapped_pools.is_empty()
     }
@@ -110,7 +108,7 @@ impl RootWatch {
 }
 
 fn describe_stuck_root(root: &Root) -> String {
-    root.pool.blame(&format!("the file system of {:?} does not answer; mend the mount", root.path))
+    root.pool.prefix_with_tenant(&format!("the file system of {:?} does not answer; mend the mount", root.path))
 }
 
 #[cfg(test)]

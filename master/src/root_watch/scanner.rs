@@ -57,7 +57,7 @@ impl Scanner {
         state.is_scanning = !roots.is_empty();
         if state.is_scanning {
             // The loop must tick during the scan, to notice if this thread gets stuck.
-            context.loop_waker.ring();
+            context.loop_waker.wake();
         }
 
         for root in roots {
@@ -105,14 +105,14 @@ impl Scanner {
             root_state.needs_new_watch = true;
         }
         state.stuck_roots.remove(root);
-        self.context.scanner_waker.ring();
+        self.context.scanner_waker.wake();
     }
 
     /// Waits until it is time for the next scan, and returns the changes that the kernel has reported.
     fn wait_for_changes(&self) -> Changes {
         let context = &self.context;
         // The waker is reset before the state is read, so that no wake-up is lost.
-        context.scanner_waker.has_rung();
+        context.scanner_waker.take_wakeup();
         let state = context.lock();
         let roots_needing_check = state.roots.values().filter(|root_state| root_state.needs_check()).count() as u32;
         let has_work = roots_needing_check > 0 || state.is_full_scan_pending();

@@ -25,7 +25,7 @@ pub fn announce(options: &ServeOptions, plan: &Plan, listeners: &Listeners) {
     let Some((_, root)) = plan.roots().next() else { return };
     let serving_listeners = listeners.tcp.iter().filter(|listener| listener.purpose != Purpose::Redirect);
     let listen_addresses: Vec<SocketAddr> = serving_listeners.map(|listener| listener.address).collect();
-    let scheme = if listeners.https().next().is_some() { Scheme::Https } else { Scheme::Http };
+    let scheme = if listeners.https_addresses().next().is_some() { Scheme::Https } else { Scheme::Http };
     let urls = site_urls(options, scheme, &listen_addresses);
     let Some(first_url) = urls.first() else { return };
 

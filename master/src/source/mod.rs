@@ -29,8 +29,7 @@ use crate::spawning::Executable;
 pub struct ConfigSource {
     /// The directory that the server was started in. Relative paths start there.
     #[serde(rename = "base")]
-    // RENAME base working_directory
-    pub base: PathBuf,
+    pub working_directory: PathBuf,
     pub origin: ConfigOrigin,
 }
 
@@ -47,18 +46,19 @@ impl ConfigSource {
     pub fn new(origin: ConfigOrigin) -> Result<Self> {
         let current_directory =
             std::env::current_dir().context("cannot find the working directory; start taberna from one that exists")?;
-        Ok(Self { base: current_directory, origin })
+        Ok(Self { working_directory: current_directory, origin })
     }
 
     /// Reads the configuration, and makes a plan from it with [`Plan::new`]. This can block.
     ///
     /// The plan must not be run if faults were added. Returns None, after adding a fault, if the configuration could
     /// not be read at all.
-    // RENAME plan load_plan
-    pub fn plan(&self, previous: &FallbackState, executable: &Executable, faults: &mut Faults) -> Option<Plan> {
+    pub fn load_plan(&self, previous: &FallbackState, executable: &Executable, faults: &mut Faults) -> Option<Plan> {
         let config = match &self.origin {
-            ConfigOrigin::File(path) => config::load(path, &self.base, faults)?,
-            ConfigOrigin::Serve(options) => faults.note(options.generate_config(&self.base, executable))?,
+            ConfigOrigin::File(path) => config::load(path, &self.working_directory, faults)?,
+            ConfigOrigin::Serve(options) => {
+                faults.ok_or_record(options.generate_config(&self.working_directory, executable))?
+            }
         };
         Some(Plan::new(config, previous, executable, faults))
     }

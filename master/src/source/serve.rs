@@ -96,11 +96,11 @@ impl ServeOptions {
         }
 
         // A development server has two settings for which there is no configuration key.
-        config.server.any_host = true;
+        config.server.serves_any_host = true;
         if std::io::stderr().is_terminal() {
             config.server.access_log_format = LogFormat::Short;
         }
-        config.sites[0].tls = self.development_key_files(&config.listen.https, working_directory, executable)?;
+        config.sites[0].key_files = self.development_key_files(&config.listen.https, working_directory, executable)?;
         Ok(config)
     }
 
@@ -123,7 +123,8 @@ impl ServeOptions {
         }
         let addresses: Vec<IpAddr> = listen_addresses.iter().copied().flat_map(reachable_addresses).collect();
         // A sandboxed one-shot child checks whether the certificate from an earlier run can still be used.
-        let confinement = Confinement { account: None, sandbox: SandboxMode::Auto, memory_limit: None, tenant: false };
+        let confinement =
+            Confinement { account: None, sandbox: SandboxMode::Auto, memory_limit: None, is_tenant: false };
         let runner = OneShotRunner::new(executable, &confinement);
         Ok(Some(self_signed::for_this_machine(&addresses, &runner)?))
     }

@@ -52,8 +52,7 @@ impl Child {
     }
 
     /// Kills the child and reaps it. This blocks, so the master's loop must not call it.
-    // RENAME end kill_and_wait
-    pub fn end(self) -> Exit {
+    pub fn kill_and_wait(self) -> Exit {
         self.kill();
         match sys::reap(self.pid.as_raw(), 0) {
             Some((_, status)) => Exit(status),

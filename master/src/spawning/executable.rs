@@ -17,7 +17,7 @@ use serde::{Deserialize, Serialize};
 use taberna_ipc::channel::{self, Channel, Peer};
 use taberna_ipc::descriptor::Descriptor;
 use taberna_ipc::message::ToChild;
-use taberna_ipc::start::{Role, Start};
+use taberna_ipc::start::{Role, StartMessage};
 
 use super::child::Child;
 use crate::ids::PoolId;
@@ -37,8 +37,7 @@ pub struct Executable(pub Descriptor);
 
 impl Executable {
     /// Opens the executable of this process.
-    // RENAME own open_current
-    pub fn own() -> Result<Self> {
+    pub fn open_current() -> Result<Self> {
         let opened = File::open("/proc/self/exe").or_else(|proc_error| {
             // A chroot may have no /proc.
             let path = sys::executed_path().ok_or(proc_error)?;
@@ -50,7 +49,7 @@ impl Executable {
 
     /// Opens the executable at `path`. This blocks on the file system, so the master's loop must not call it.
     pub fn open(path: &Path) -> Result<Self> {
-        let file = paths::open(path, OFlag::O_RDONLY, &PoolId::Main)?;
+        let file = paths::open_with_timeout(path, OFlag::O_RDONLY, &PoolId::Main)?;
         let mut magic = [0; ELF_MAGIC.len()];
         let has_read_magic = file.read_exact_at(&mut magic, 0).is_ok();
         ensure!(has_read_magic && magic == ELF_MAGIC, "it is not a Linux executable");
@@ -68,9 +67,9 @@ impl Executable {
     ///
     /// The child comes from an exec and not only from a fork. So it inherits no private key, no environment variable,
     /// and no descriptor but its channel, which is its standard input.
-    pub fn spawn(&self, pool: &PoolId, start: Start) -> io::Result<(Child, Channel)> {
+    pub fn spawn(&self, pool: &PoolId, start: StartMessage) -> io::Result<(Child, Channel)> {
         let role_name = match start.role {
-            Role::Keeper(_) | Role::Errand(_) => "keeper",
+            Role::Keeper(_) | Role::OneShotKeeper(_) => "keeper",
             Role::Acme(_) => "acme",
             _ => pool.role(),
         };

@@ -17,7 +17,7 @@ use taberna_ipc::acme::{AcmeOutcome, AcmeProgress, AcmeStart};
 use taberna_ipc::channel::Channel;
 use taberna_ipc::keeper::{self, KeeperTask};
 use taberna_ipc::message::{SandboxLayers, ToChild, ToMaster};
-use taberna_ipc::start::{Account, Confinement, Role, SandboxMode, Start};
+use taberna_ipc::start::{Account, Confinement, Role, SandboxMode, StartMessage};
 use zeroize::Zeroizing;
 
 use super::executable::Executable;
@@ -60,7 +60,7 @@ impl OneShotRunner {
         }
         let configured_sandbox = worker_confinement.sandbox;
         let sandbox = if configured_sandbox == SandboxMode::Off { SandboxMode::Off } else { SandboxMode::Auto };
-        let confinement = Confinement { account, sandbox, memory_limit: None, tenant: false };
+        let confinement = Confinement { account, sandbox, memory_limit: None, is_tenant: false };
         Self { executable: executable.clone(), confinement, configured_sandbox }
     }
 
@@ -68,7 +68,7 @@ impl OneShotRunner {
     ///
     /// Each task gets a process of its own, so that a malicious file of one pool cannot reach the keys of another.
     pub fn run_keeper_task<T: DeserializeOwned>(&self, pool: &PoolId, task: KeeperTask) -> Result<T> {
-        let start = Start { confinement: self.confinement.clone(), role: Role::Errand(task) };
+        let start = StartMessage { confinement: self.confinement.clone(), role: Role::OneShotKeeper(task) };
         self.run_task(pool, start, |_| bail!("a keeper has spoken out of turn"))
     }
 
@@ -82,7 +82,7 @@ impl OneShotRunner {
         on_progress: impl FnMut(AcmeProgress) -> Result<()>,
     ) -> Result<AcmeOutcome> {
         let confinement = Confinement { sandbox: self.configured_sandbox, ..self.confinement.clone() };
-        let start = Start { confinement, role: Role::Acme(Box::new(acme_start)) };
+        let start = StartMessage { confinement, role: Role::Acme(Box::new(acme_start)) };
         self.run_task(&PoolId::Main, start, on_progress)
     }
 
@@ -90,13 +90,13 @@ impl OneShotRunner {
     fn run_task<T: DeserializeOwned>(
         &self,
         pool: &PoolId,
-        start: Start,
+        start: StartMessage,
         mut on_progress: impl FnMut(AcmeProgress) -> Result<()>,
     ) -> Result<T> {
         // The answer may hold private keys, so it and its chunks are zeroed when they are dropped.
         let mut answer = Zeroizing::new(Vec::new());
         run_until_ready(&self.executable, pool, start, |message| match message {
-            ToMaster::Piece(chunk) if answer.len() < MAX_ANSWER_BYTES => {
+            ToMaster::ResultChunk(chunk) if answer.len() < MAX_ANSWER_BYTES => {
                 let chunk = Zeroizing::new(chunk);
                 answer.extend_from_slice(&chunk);
                 Ok(None)
@@ -119,11 +119,11 @@ impl OneShotRunner {
 pub fn run_until_ready(
     executable: &Executable,
     pool: &PoolId,
-    start: Start,
+    start: StartMessage,
     mut on_message: impl FnMut(ToMaster) -> Result<Option<ToChild>>,
 ) -> Result<SandboxLayers> {
     let child_name = match start.role {
-        Role::Errand(_) => "keeper".into(),
+        Role::OneShotKeeper(_) => "keeper".into(),
         Role::Acme(_) => "child for ACME".into(),
         _ => pool.to_string(),
     };
@@ -133,13 +133,13 @@ pub fn run_until_ready(
     let mut faults = Faults::default();
     let outcome = receive_until_ready(&mut channel, timeout, |message| match message {
         ToMaster::Fault(fault) if faults.len() < MAX_FAULTS => {
-            faults.push(pool.blame(&fault.replace(char::is_control, " ")));
+            faults.push(pool.prefix_with_tenant(&fault.replace(char::is_control, " ")));
             Ok(None)
         }
         other => on_message(other),
     });
     // The child must be reaped before any error is returned.
-    let exit = child.end();
+    let exit = child.kill_and_wait();
     if let Some(layers) = outcome? {
         return Ok(layers);
     }
@@ -179,7 +179,7 @@ fn receive_until_ready(
 /// Waits a short time for a message to arrive, or for room to send what is queued.
 fn wait_for_channel(channel: &Channel) {
     let mut events = PollFlags::POLLIN;
-    if channel.has_queued() && !channel.is_held_up() {
+    if channel.has_queued_packets() && !channel.needs_timed_retry() {
         events |= PollFlags::POLLOUT;
     }
     // The caller tries the channel again whatever `poll` returns.

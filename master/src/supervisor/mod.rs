@@ -21,7 +21,7 @@ mod queries;
 use std::collections::{BTreeMap, VecDeque};
 use std::time::{Duration, Instant};
 
-use taberna_ipc::message::GRACE_ON_STOP;
+use taberna_ipc::message::STOP_GRACE_PERIOD;
 
 pub use self::action::Action;
 pub use self::child::{InheritedChild, Phase};
@@ -174,7 +174,7 @@ impl Supervisor {
         }
         let all_groups: Vec<GroupId> = self.groups.keys().copied().collect();
         for group in all_groups {
-            self.retire_group(group, GRACE_ON_STOP, timeout, now);
+            self.retire_group(group, STOP_GRACE_PERIOD, timeout, now);
         }
         self.advance(now);
     }

@@ -212,7 +212,7 @@ const EXIT_CHILD: u8 = 1;
 const PASS_TIME: u8 = 2;
 
 proptest! {
-    #![proptest_config(crate::seeded())]
+    #![proptest_config(crate::seeded_config())]
 
     #[test]
     fn in_any_order_of_events_one_group_serves_and_all_are_released(

@@ -28,7 +28,7 @@ use taberna_ipc::settings::LogTarget;
 use zeroize::Zeroizing;
 
 use crate::accounts::GetentCache;
-use crate::certificates::{Identity, Keyring, VhostKey};
+use crate::certificates::{Identity, Keyring, VhostId};
 use crate::children::group::GroupRecord;
 use crate::children::secrets::Secrets;
 use crate::ids::{Generation, GroupId};
@@ -61,8 +61,7 @@ pub struct Handover {
     pub source: ConfigSource,
     /// The path by which the server was first started. Every upgrade opens the new binary at this path.
     #[serde(rename = "start_path")]
-    // RENAME start_path binary_path
-    pub start_path: PathBuf,
+    pub binary_path: PathBuf,
     /// The new binary.
     pub executable: Executable,
     /// The highest generation that has been assigned.
@@ -131,7 +130,7 @@ pub struct RunningChild {
 #[derive(Serialize, Deserialize)]
 pub struct SavedCertificate {
     /// The vhosts that use the certificate.
-    vhosts: Vec<VhostKey>,
+    vhosts: Vec<VhostId>,
     /// Each certificate of the chain is DER, in base64.
     chain: Vec<String>,
     /// The private key is DER, in base64.
@@ -162,7 +161,7 @@ pub struct WrittenHandover {
 
 /// Serializes the handover into a new memfd.
 pub fn write(handover: &Handover, mode: DescriptorMode) -> Result<WrittenHandover> {
-    let (json, descriptors) = descriptor::collect(|| serde_json::to_vec(handover).map(Zeroizing::new));
+    let (json, descriptors) = descriptor::serialize_with_table(|| serde_json::to_vec(handover).map(Zeroizing::new));
     let mut duplicates = Vec::new();
     let mut numbers = Vec::new();
     for descriptor in &descriptors {
@@ -197,7 +196,7 @@ pub fn read(mut input: impl Read, take_descriptor: impl FnMut(RawFd) -> io::Resu
         header.format
     );
     let descriptors = header.descriptors.into_iter().map(take_descriptor).collect::<Result<_, _>>()?;
-    let handover = descriptor::supply(descriptors, || serde_json::from_str(handover_json))?;
+    let handover = descriptor::deserialize_with_table(descriptors, || serde_json::from_str(handover_json))?;
     Ok(handover)
 }
 
@@ -206,14 +205,13 @@ pub fn read(mut input: impl Read, take_descriptor: impl FnMut(RawFd) -> io::Resu
 /// Call it only once, because it takes ownership of the inherited descriptors.
 pub fn read_inherited() -> Result<Option<Handover>> {
     let Ok(memfd_number) = std::env::var(MEMFD_VARIABLE) else { return Ok(None) };
-    let memfd = File::from(sys::adopt(memfd_number.parse()?)?);
-    read(memfd, sys::adopt).map(Some)
+    let memfd = File::from(sys::adopt_descriptor(memfd_number.parse()?)?);
+    read(memfd, sys::adopt_descriptor).map(Some)
 }
 
 impl Handover {
     /// Returns the certificates and user accounts that the new master falls back on if it cannot read them anew.
-    // RENAME memory fallback_state
-    pub fn memory(&self) -> FallbackState {
+    pub fn fallback_state(&self) -> FallbackState {
         let mut keyring = Keyring::default();
         for saved in &self.certificates {
             let identity = saved.to_identity();
@@ -221,7 +219,7 @@ impl Handover {
                 keyring.by_vhost.insert(vhost.clone(), identity.clone());
             }
         }
-        FallbackState { keyring, directory: self.getent_cache.clone() }
+        FallbackState { keyring, getent_cache: self.getent_cache.clone() }
     }
 }
 
@@ -262,7 +260,7 @@ impl SavedCertificate {
         let key = BASE64.decode(&*self.key).unwrap_or_default();
         let certificate =
             Certificate { chain, names: self.names.clone(), not_after: self.not_after, ..Certificate::default() };
-        Identity::from(ValidatedCertificate { certificate, key: key.into() })
+        Identity::from(ValidatedCertificate { certificate, key_der: key.into() })
     }
 }
 
@@ -296,11 +294,11 @@ mod tests {
     fn the_first_format_is_read_without_loss() {
         let handover = read_text(FIRST_FORMAT).unwrap();
         assert!(handover.groups.iter().any(RunningGroup::is_serving));
-        assert!(!handover.memory().keyring.by_vhost.is_empty());
+        assert!(!handover.fallback_state().keyring.by_vhost.is_empty());
 
         let (_header, original_json) = FIRST_FORMAT.split_once('\n').unwrap();
         let original: Value = serde_json::from_str(original_json).unwrap();
-        let (rewritten, _descriptors) = descriptor::collect(|| serde_json::to_value(&handover).unwrap());
+        let (rewritten, _descriptors) = descriptor::serialize_with_table(|| serde_json::to_value(&handover).unwrap());
         assert!(is_superset(&rewritten, &original), "{rewritten}");
     }
 

@@ -25,8 +25,7 @@ use crate::spawning::{Child, Executable, Exit};
 /// input. Binaries of other releases rely on this text, so it must not change.
 pub const PROBE_ARGUMENT: &str = "--upgrade-probe";
 /// The line that a successful probe prints before it exits with status 0. This text must not change either.
-// RENAME ACCEPTANCE PROBE_SUCCESS_LINE
-pub const ACCEPTANCE: &str = "taberna can take over";
+pub const PROBE_SUCCESS_LINE: &str = "taberna can take over";
 /// A probe that fails prints each reason on a line with this prefix.
 const ERROR_LINE_PREFIX: &str = "taberna: ";
 const MAX_PROBE_OUTPUT_SIZE: usize = 32 * 1024;
@@ -66,7 +65,7 @@ impl Upgrader {
     pub fn on_child_exit(&mut self, pid: Pid, exit: Exit) -> Option<Result<(), Faults>> {
         let probe = self.running_probe.take_if(|probe| probe.child.pid == pid)?;
         let output = probe.read_output();
-        if exit.is_clean() && output.lines().any(|line| line == ACCEPTANCE) {
+        if exit.is_clean() && output.lines().any(|line| line == PROBE_SUCCESS_LINE) {
             self.approved_binary = Some(probe.binary);
             return Some(Ok(()));
         }

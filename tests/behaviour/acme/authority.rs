@@ -135,8 +135,9 @@ impl Authority {
     /// A client that trusts pebble's root alone.
     pub fn client(&self, name: &str) -> Target {
         let (mut target, mut roots) = (Target::new(([127, 0, 0, 1], 443).into(), name), rustls::RootCertStore::empty());
-        let root =
-            taberna_worker::testing::pem::certificates(self.folder.read("root.pem").as_bytes()).unwrap().remove(0);
+        let root = taberna_worker::testing::pem::extract_certificates(self.folder.read("root.pem").as_bytes())
+            .unwrap()
+            .remove(0);
         roots.add(root.into()).unwrap();
         let verifier = rustls::client::WebPkiServerVerifier::builder_with_provider(
             roots.into(),

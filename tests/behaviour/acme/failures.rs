@@ -25,17 +25,17 @@ fn one_name_that_fails_keeps_no_other_from_its_certificate_and_is_explained() {
     let error = await_error(&server, "site.test");
     assert!(error.starts_with("away.test: ") && error.contains("open TCP port 443"), "{error}");
     assert_contains(await_error(&server, "banned.test"), "does not certify this name");
-    assert_contains(server.order("status"), error);
+    assert_contains(server.run_command("status"), error);
     assert_eq!(server.metric(r#"taberna_acme_failures{vhost="site.test"}"#), 1.0);
     assert!(authority.client("banned.test").connect(H2).is_err() && server.get(H2, "/").status == 200);
 
     server.blocks = server.blocks.replace(", \"away.test\"", "");
-    server.order("reload");
+    server.run_command("reload");
     wait_until("the end of the error", || standing(&server, "site.test")["error"].is_null());
 
     authority.behave(|_| response("502 Bad Gateway", "", ""));
     server.blocks = server.blocks.replace("[\"site.test\"", "['first.test', 'site.test'");
-    server.order("reload");
+    server.run_command("reload");
     await_error(&server, "first.test");
     assert_eq!(authority.client("site.test").connect(H2).unwrap().certificate, certificate);
 }
@@ -77,7 +77,7 @@ fn whatever_the_authority_does_the_old_certificate_stays_and_requests_are_few() 
         // Another name makes an order due at once.
         server.blocks = server.blocks.replace("[\"site.test\"", &format!("[\"site.test\", 'n{number}.test'"));
         let before = authority.count("/");
-        server.order("reload");
+        server.run_command("reload");
         server.await_log("cannot get a certificate", number + 1);
         wait_until(expected, || await_error(&server, "site.test").contains(expected));
         let after = authority.count("/");
@@ -205,8 +205,12 @@ fn from_inside_the_acme_child_can_read_no_key_root_or_configuration_and_accept_n
     authority.behave(|path| if path.starts_with("/authZ") { Conduct::Silent } else { Conduct::Honest });
     let server = authority.setup(&["site.test"], "").start();
     wait_until("the order to be under way", || authority.count("/authZ") == 1);
-    let child: Process =
-        server.master().family().into_iter().find(|process| process.status("Name") == "taberna-acme").unwrap();
+    let child: Process = server
+        .master()
+        .with_descendants()
+        .into_iter()
+        .find(|process| process.status("Name") == "taberna-acme")
+        .unwrap();
     let open = |path: &std::path::Path| {
         let name = [path.as_os_str().as_encoded_bytes(), &[0]].concat();
         debugger::call(child, libc::SYS_openat, &name, |at| [libc::AT_FDCWD as u64, at, 0, 0, 0])
@@ -218,7 +222,8 @@ fn from_inside_the_acme_child_can_read_no_key_root_or_configuration_and_accept_n
     }
     let record: serde_json::Value =
         serde_json::from_slice(&fs::read(state_file(&server, "vhosts/site.test.json")).unwrap()).unwrap();
-    let key = taberna_worker::testing::pem::key(record["pending"]["key"].as_str().unwrap().as_bytes()).unwrap();
+    let key = taberna_worker::testing::pem::extract_private_key(record["pending"]["key"].as_str().unwrap().as_bytes())
+        .unwrap();
     assert!(!crate::tenants_as_root::isolation::memory_holds(child, &key[36..68]));
     assert_eq!(debugger::call(child, libc::SYS_accept4, &[], |_| [0; 5]), Err(Signal::SIGSYS));
 }

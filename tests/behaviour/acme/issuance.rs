@@ -183,9 +183,9 @@ fn an_order_goes_on_through_a_reload_and_an_upgrade() {
     let mut server = authority.setup(&["site.test"], "").start();
     wait_until("the order to be under way", || authority.count("/authZ") == 1);
     server.set("idle_timeout", "'1m'");
-    server.order("reload");
+    server.run_command("reload");
     authority.behave(|_| Conduct::Honest);
-    server.order("upgrade");
+    server.run_command("upgrade");
     authority.await_certificate("site.test");
     assert_eq!((authority.count("/order-plz"), authority.count("/sign-me-up")), (1, 1));
 }
@@ -197,7 +197,7 @@ fn a_name_that_the_authority_remembers_is_not_proved_again() {
     let mut server = authority.setup(&["site.test"], "").start();
     authority.await_certificate("site.test");
     server.blocks = server.blocks.replace("[\"site.test\"", "['site.test', 'more.test'");
-    server.order("reload");
+    server.run_command("reload");
     authority.await_certificate("more.test");
     assert_eq!((authority.count("/order-plz"), authority.count("/chalZ")), (2, 2));
 }
@@ -211,7 +211,7 @@ fn a_name_keeps_its_certificate_when_the_others_are_removed_or_split_off() {
     server.blocks = server.blocks.replace("\"old.test\", ", "").replace(", \"apart.test\"", "")
         + "[[vhost]]\nserver_names = ['apart.test']\ndocument_root = 'www'\ntls.acme = true\n";
     let served = || ["site.test", "apart.test"].map(|name| authority.client(name).connect(H2).unwrap().certificate);
-    server.order("reload");
+    server.run_command("reload");
     assert_eq!(served(), [&*certificate; 2]);
     server.stop();
     server.restart();
@@ -221,7 +221,7 @@ fn a_name_keeps_its_certificate_when_the_others_are_removed_or_split_off() {
 
     // A name that moves over does not bring its newer certificate along, which would fail the other.
     server.blocks = server.blocks.replace("['apart.test']", "['apart.test', 'moved.test']");
-    server.order("reload");
+    server.run_command("reload");
     authority.await_certificate("moved.test");
     server.stop();
     authority.behave(|_| response("502 Bad Gateway", "", ""));
@@ -240,7 +240,7 @@ fn an_order_names_a_profile_only_if_one_is_set() {
     assert_eq!(authority.payload("/order-plz").get("profile"), None);
     server.set("acme.profile", "'shortlived'");
     server.blocks = server.blocks.replace("site.test", "brief.test");
-    server.order("reload");
+    server.run_command("reload");
     authority.await_certificate("brief.test");
     assert_eq!(authority.payload("/order-plz")["profile"], "shortlived");
 }

@@ -66,7 +66,7 @@ fn curl_finishes_a_download_that_a_reload_overtakes() {
         let mut output = curl.0.stdout.take().unwrap();
         output.read_exact(&mut received).unwrap();
         server.set("idle_timeout", format!("'{}s'", length + protocol as usize));
-        server.order("reload");
+        server.run_command("reload");
         // Slower than the server, so that its socket is full to the end.
         while output.by_ref().take(65_536).read_to_end(&mut received).unwrap() > 0 {
             std::thread::sleep(std::time::Duration::from_millis(2));
@@ -126,7 +126,7 @@ fn wrk_sees_no_error_through_reloads_and_upgrades() {
     while !running.is_finished() {
         changes += 1;
         server.set("idle_timeout", format!("'{}s'", 100 + changes));
-        server.order(if changes % 6 == 0 { "upgrade" } else { "reload" });
+        server.run_command(if changes % 6 == 0 { "upgrade" } else { "reload" });
     }
     let report = running.join().unwrap();
     eprintln!("{changes} changes:\n{report}");

@@ -13,7 +13,7 @@ fn replicas_agree_on_etags_log_the_true_client_and_lose_nothing_while_one_upgrad
         [0, 1].map(|_| Setup::new().with("proxy_protocol", true).with("trusted_proxies", "['127.0.0.1']").start());
     set_mtime(&replicas[0].path("www/index.html"), std::time::UNIX_EPOCH);
     let front = std::net::TcpListener::bind("127.0.0.1:0").unwrap();
-    let target = Target::new(front.local_addr().unwrap(), "localhost").from_address("127.0.3.3");
+    let target = Target::new(front.local_addr().unwrap(), "localhost").with_source_address("127.0.3.3");
     let configuration = format!(
         "listen front\n bind fd@0\n mode tcp\n balance roundrobin\n timeout client 1m\n timeout server 1m\n timeout connect 1m\n \
          server a {} send-proxy check\n server b {} send-proxy-v2 check\n",
@@ -25,7 +25,7 @@ fn replicas_agree_on_etags_log_the_true_client_and_lose_nothing_while_one_upgrad
 
     let mut etags = std::collections::BTreeSet::new();
     std::thread::scope(|scope| {
-        let upgrades = scope.spawn(|| (0..3).for_each(|_| drop(replicas[0].order("upgrade"))));
+        let upgrades = scope.spawn(|| (0..3).for_each(|_| drop(replicas[0].run_command("upgrade"))));
         for (round, protocol) in
             [H1, H2].into_iter().cycle().enumerate().take_while(|(round, _)| *round < 20 || !upgrades.is_finished())
         {

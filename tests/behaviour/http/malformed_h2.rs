@@ -1,6 +1,6 @@
 //! HTTP/2 requests and frames that RFC 9113 says to refuse.
 
-use taberna_tests::client::raw_h2::Verdict::{Closed, GoAway, Reset, Status};
+use taberna_tests::client::raw_h2::StreamOutcome::{Closed, GoAway, Reset, Status};
 use taberna_tests::client::raw_h2::*;
 use taberna_tests::*;
 
@@ -49,11 +49,11 @@ pub fn malformed_requests() -> Vec<Fields> {
 }
 
 fn get(stream: u32, flags: u8) -> Vec<u8> {
-    frame(HEADERS, flags, stream, &block(&request_fields("/")))
+    frame(HEADERS, flags, stream, &header_block(&request_fields("/")))
 }
 
 /// §5.4: a stream error may be treated as a connection error, and PROTOCOL_ERROR may stand for any other code.
-fn is_error(verdict: Verdict, code: u32) -> bool {
+fn is_error(verdict: StreamOutcome, code: u32) -> bool {
     [Reset(code), GoAway(code), GoAway(PROTOCOL_ERROR)].contains(&verdict)
 }
 
@@ -63,34 +63,34 @@ fn malformed_requests_are_protocol_errors() {
     let verdict = |bytes: &[u8]| {
         let mut client = RawH2::connect(&server.target(), &[]);
         client.send(bytes).unwrap();
-        client.verdict(1)
+        client.await_outcome(1)
     };
     assert_eq!(verdict(&get(1, END_BOTH)), Status(200));
     for fields in malformed_requests() {
-        let verdict = verdict(&frame(HEADERS, END_BOTH, 1, &block(&fields)));
+        let verdict = verdict(&frame(HEADERS, END_BOTH, 1, &header_block(&fields)));
         assert!(is_error(verdict, PROTOCOL_ERROR), "{verdict:?} for {fields:?}");
     }
     let with_length =
-        frame(HEADERS, END_HEADERS, 1, &block(&[&request_fields("/")[..], &[("content-length", "1")]].concat()));
+        frame(HEADERS, END_HEADERS, 1, &header_block(&[&request_fields("/")[..], &[("content-length", "1")]].concat()));
     for (what, rest) in [
         ("too much data", frame(DATA, END_STREAM, 1, b"ab")),
         ("too little data", frame(DATA, END_STREAM, 1, b"")),
         (
             "trailers that do not end the stream",
-            [frame(DATA, 0, 1, b"a"), frame(HEADERS, END_HEADERS, 1, &block(&[("a", "b")]))].concat(),
+            [frame(DATA, 0, 1, b"a"), frame(HEADERS, END_HEADERS, 1, &header_block(&[("a", "b")]))].concat(),
         ),
         (
             "a pseudo-header in trailers",
-            [frame(DATA, 0, 1, b"a"), frame(HEADERS, END_BOTH, 1, &block(&[(":method", "GET")]))].concat(),
+            [frame(DATA, 0, 1, b"a"), frame(HEADERS, END_BOTH, 1, &header_block(&[(":method", "GET")]))].concat(),
         ),
     ] {
         let verdict = verdict(&[&with_length[..], &rest].concat());
         assert!(is_error(verdict, PROTOCOL_ERROR), "{verdict:?} for {what}");
     }
-    for trailers in [block(&[("a", "b")]), Vec::new()] {
+    for trailers in [header_block(&[("a", "b")]), Vec::new()] {
         assert_eq!(verdict(&[get(1, END_HEADERS), frame(HEADERS, END_BOTH, 1, &trailers)].concat()), Status(200));
     }
-    let other_host = block(&[&request_fields("/")[..], &[("host", "a.test")]].concat());
+    let other_host = header_block(&[&request_fields("/")[..], &[("host", "a.test")]].concat());
     assert_eq!(verdict(&frame(HEADERS, END_BOTH, 1, &other_host)), Status(400));
 }
 
@@ -100,7 +100,7 @@ fn broken_frames_are_errors() {
     let (open, unfinished, word) = (get(1, END_HEADERS), get(1, END_STREAM), |value: u32| value.to_be_bytes());
     let after = |first: &[u8], second: Vec<u8>| [first, &second].concat();
     let request_with = |prefix: &[u8], suffix: &[u8]| {
-        frame(HEADERS, END_BOTH, 1, &[prefix, &block(&request_fields("/")), suffix].concat())
+        frame(HEADERS, END_BOTH, 1, &[prefix, &header_block(&request_fields("/")), suffix].concat())
     };
     let cases = [
         ("4.2 DATA too large", after(&open, frame(DATA, 0, 1, &[0; 16_385])), FRAME_SIZE_ERROR),
@@ -133,7 +133,7 @@ fn broken_frames_are_errors() {
         ("5.1.1 a lower stream", after(&get(5, END_HEADERS), get(1, END_BOTH)), PROTOCOL_ERROR),
         (
             "5.3 HEADERS depending on itself",
-            frame(HEADERS, END_BOTH | 0x20, 1, &[&[0, 0, 0, 1, 0][..], &block(&request_fields("/"))].concat()),
+            frame(HEADERS, END_BOTH | 0x20, 1, &[&[0, 0, 0, 1, 0][..], &header_block(&request_fields("/"))].concat()),
             PROTOCOL_ERROR,
         ),
         ("5.3 PRIORITY depending on itself", frame(PRIORITY, 0, 1, &[0, 0, 0, 1, 0]), PROTOCOL_ERROR),
@@ -170,7 +170,10 @@ fn broken_frames_are_errors() {
         ("6.10 CONTINUATION after END_HEADERS", after(&open, frame(CONTINUATION, END_HEADERS, 1, &[])), PROTOCOL_ERROR),
         (
             "8.4 PUSH_PROMISE from a client",
-            after(&open, frame(PUSH_PROMISE, END_HEADERS, 1, &[&word(2)[..], &block(&request_fields("/"))].concat())),
+            after(
+                &open,
+                frame(PUSH_PROMISE, END_HEADERS, 1, &[&word(2)[..], &header_block(&request_fields("/"))].concat()),
+            ),
             PROTOCOL_ERROR,
         ),
     ];
@@ -179,7 +182,7 @@ fn broken_frames_are_errors() {
         let mut client = RawH2::connect(&server.target(), &setting(4, 1));
         client.send(&bytes).unwrap();
         let verdict =
-            std::iter::repeat_with(|| client.verdict(1)).find(|verdict| !matches!(verdict, Status(_))).unwrap();
+            std::iter::repeat_with(|| client.await_outcome(1)).find(|verdict| !matches!(verdict, Status(_))).unwrap();
         wrong.extend((!is_error(verdict, code)).then_some((what, verdict)));
     }
     assert_eq!(wrong, []);
@@ -197,12 +200,12 @@ fn unknown_frames_flags_and_settings_are_ignored_and_streams_are_limited() {
             .any(|frame| (frame.kind, &frame.payload[..]) == (PING, b"12345678"))
     );
     client.send(&get(1 | 1 << 31, END_BOTH)).unwrap();
-    assert_eq!(client.verdict(1), Status(200));
+    assert_eq!(client.await_outcome(1), Status(200));
 
     client.send(&(1..=251).flat_map(|index| get(2 * index + 1, END_HEADERS)).collect::<Vec<u8>>()).unwrap();
-    assert_eq!(client.verdict(503), Reset(REFUSED_STREAM));
+    assert_eq!(client.await_outcome(503), Reset(REFUSED_STREAM));
 
     let mut stranger = RawH2(server.target().tls_stream("h2").unwrap());
     stranger.send(b"GET / HTTP/1.1\r\nHost: localhost\r\n\r\n").unwrap();
-    assert!([Closed, GoAway(PROTOCOL_ERROR)].contains(&stranger.verdict(1)));
+    assert!([Closed, GoAway(PROTOCOL_ERROR)].contains(&stranger.await_outcome(1)));
 }

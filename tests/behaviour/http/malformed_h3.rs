@@ -3,7 +3,7 @@
 use h3::error::Code;
 use taberna_tests::client::block_on;
 use taberna_tests::client::raw_h2::request_fields;
-use taberna_tests::client::raw_h3::Verdict::{Closed, Reset, Status};
+use taberna_tests::client::raw_h3::StreamOutcome::{Closed, Reset, Status};
 use taberna_tests::client::raw_h3::*;
 use taberna_tests::*;
 
@@ -129,7 +129,7 @@ fn frames_out_of_place_close_the_connection() {
         if bytes.is_empty() {
             client.control.finish().unwrap();
         }
-        assert_eq!(block_on(client.closing()), Closed(code), "{bytes:?} on the control stream");
+        assert_eq!(block_on(client.await_close()), Closed(code), "{bytes:?} on the control stream");
     }
 }
 
@@ -155,7 +155,7 @@ fn a_control_stream_must_begin_with_sound_settings() {
             control.write_all(&[&[CONTROL_STREAM][..], &bytes].concat()).await.unwrap();
             RawH3 { connection, control }
         });
-        assert_eq!(block_on(client.closing()), Closed(code), "{bytes:?}");
+        assert_eq!(block_on(client.await_close()), Closed(code), "{bytes:?}");
     }
 }
 
@@ -165,7 +165,7 @@ fn a_client_may_not_push_nor_open_a_critical_stream_twice() {
     for kinds in [&[PUSH_STREAM][..], &[CONTROL_STREAM], &[ENCODER_STREAM; 2], &[DECODER_STREAM; 2]] {
         let client = RawH3::connect(&server.target());
         let _streams: Vec<_> = kinds.iter().map(|&kind| client.open_uni(&[kind])).collect();
-        assert_eq!(block_on(client.closing()), Closed(Code::H3_STREAM_CREATION_ERROR), "{kinds:?}");
+        assert_eq!(block_on(client.await_close()), Closed(Code::H3_STREAM_CREATION_ERROR), "{kinds:?}");
     }
 }
 
@@ -175,17 +175,21 @@ fn a_client_may_not_end_a_critical_stream_of_either_side() {
     for kind in [ENCODER_STREAM, DECODER_STREAM] {
         let client = RawH3::connect(&server.target());
         client.open_uni(&[kind]).finish().unwrap();
-        assert_eq!(block_on(client.closing()), Closed(Code::H3_CLOSED_CRITICAL_STREAM), "type {kind}");
+        assert_eq!(block_on(client.await_close()), Closed(Code::H3_CLOSED_CRITICAL_STREAM), "type {kind}");
     }
     let mut client = RawH3::connect(&server.target());
     assert_eq!(client.exchange(&headers(&request_fields("/")), true), Status(200));
     client.control.reset(0_u8.into()).unwrap();
-    assert_eq!(block_on(client.closing()), Closed(Code::H3_CLOSED_CRITICAL_STREAM));
+    assert_eq!(block_on(client.await_close()), Closed(Code::H3_CLOSED_CRITICAL_STREAM));
     for index in 0..2 {
         let client = RawH3::connect(&server.target());
         let mut streams = [(); 2].map(|()| block_on(client.connection.accept_uni()).unwrap());
         streams[index].stop(0_u8.into()).unwrap();
-        assert_eq!(block_on(client.closing()), Closed(Code::H3_CLOSED_CRITICAL_STREAM), "the server's stream {index}");
+        assert_eq!(
+            block_on(client.await_close()),
+            Closed(Code::H3_CLOSED_CRITICAL_STREAM),
+            "the server's stream {index}"
+        );
     }
 }
 

@@ -3,7 +3,7 @@
 use std::collections::BTreeMap;
 
 use h3::error::Code;
-use taberna_tests::client::raw_h2::{self, RawH2, Verdict};
+use taberna_tests::client::raw_h2::{self, RawH2, StreamOutcome};
 use taberna_tests::client::raw_h3::{self, RawH3};
 use taberna_tests::client::{block_on, race};
 use taberna_tests::link::{FAR, Link, NEAR, Shape};
@@ -47,7 +47,7 @@ fn as_root_a_small_file_passes_a_download_at_any_priorities() {
     for (download, small) in [("u=0, i", "u=2, i"), ("u=3", "u=3"), ("u=0", "u=7")] {
         let entries = [Entry::new("/large", download), Entry::new("/picture", small).awaited_after(1_500_000)];
         for protocol in [H2, H3] {
-            let outcomes = race::run(&target, protocol, &entries, 0, PATIENCE).unwrap();
+            let outcomes = race::run(&target, protocol, &entries, 0, WAIT_TIMEOUT).unwrap();
             // The link and its queue hold nearly 600 kB.
             let is_soon = outcomes[1].finished.is_some_and(|(_, bytes_of_others)| bytes_of_others < 700_000);
             assert!(is_soon, "{protocol:?}, {download} and {small}: {outcomes:?}");
@@ -62,7 +62,7 @@ fn as_root_a_run_of_urgent_bodies_starves_no_other() {
     let mut entries = vec![Entry::new("/bundle", "u=0"); 3];
     entries.push(Entry::new("/script", "u=7").awaited_after(0));
     for protocol in [H2, H3] {
-        let outcomes = race::run(&target, protocol, &entries, 0, PATIENCE).unwrap();
+        let outcomes = race::run(&target, protocol, &entries, 0, WAIT_TIMEOUT).unwrap();
         assert!(outcomes[3].finished.unwrap().1 < 1_500_000, "{protocol:?}: {outcomes:?}");
     }
 }
@@ -73,7 +73,7 @@ fn as_root_downloads_share_evenly_at_any_priorities() {
     let (_server, target, _link) = far_away();
     let entries = ["u=0", "u=0", "u=7, i"].map(|priority| Entry::new("/large", priority));
     for protocol in [H2, H3] {
-        let outcomes = race::run(&target, protocol, &entries, 4_000_000, PATIENCE).unwrap();
+        let outcomes = race::run(&target, protocol, &entries, 4_000_000, WAIT_TIMEOUT).unwrap();
         assert!(outcomes.iter().all(|outcome| outcome.bytes > 1_000_000), "{protocol:?}: {outcomes:?}");
     }
 }
@@ -85,7 +85,7 @@ fn as_root_downloads_share_a_slow_link_evenly_and_small_files_get_through() {
     let mut entries = vec![Entry::new("/large", ""); 4];
     entries.extend(vec![Entry::new("/script", "").awaited_after(2_000_000); 6]);
     for protocol in [H2, H3] {
-        let outcomes = race::run(&target, protocol, &entries, 5_000_000, PATIENCE).unwrap();
+        let outcomes = race::run(&target, protocol, &entries, 5_000_000, WAIT_TIMEOUT).unwrap();
         let shares = || outcomes[..4].iter().map(|outcome| outcome.bytes);
         assert!(shares().min().unwrap() * 6 > shares().max().unwrap() * 5, "{protocol:?}: {outcomes:?}");
         assert!(outcomes[4..].iter().all(|small| small.finished.unwrap().1 < 900_000), "{protocol:?}: {outcomes:?}");
@@ -99,7 +99,7 @@ fn as_root_a_script_overtakes_the_pictures_on_a_slow_link() {
     let mut entries = vec![Entry::new("/picture", "u=4, i"); 12];
     entries.push(Entry::new("/script", "u=1").awaited_after(0));
     for protocol in [H2, H3] {
-        let outcomes = race::run(&target, protocol, &entries, 0, PATIENCE).unwrap();
+        let outcomes = race::run(&target, protocol, &entries, 0, WAIT_TIMEOUT).unwrap();
         assert!(outcomes[12].finished.unwrap().1 < 250_000, "{protocol:?}: {outcomes:?}");
     }
 }
@@ -110,7 +110,7 @@ fn as_root_equals_that_are_not_incremental_come_one_by_one_and_every_head_comes_
     let (_server, target, _link) = far_away_with_bundle();
     let entries = ["u=2", "u=2", "u=7"].map(|priority| Entry::new("/bundle", priority));
     for protocol in [H2, H3] {
-        let outcomes = race::run(&target, protocol, &entries, 1_900_000, PATIENCE).unwrap();
+        let outcomes = race::run(&target, protocol, &entries, 1_900_000, WAIT_TIMEOUT).unwrap();
         assert!(outcomes[1].bytes + outcomes[2].bytes < 300_000, "{protocol:?}: {outcomes:?}");
         // Only HTTP/3's count includes the head.
         assert!(protocol == H2 || outcomes[2].bytes > 0);
@@ -123,7 +123,7 @@ fn request_h2(stream: u32, priority: &str) -> Vec<u8> {
 
 fn request_h2_for(path: &str, stream: u32, priority: &str) -> Vec<u8> {
     let fields = [raw_h2::request_fields(path), vec![("priority", priority)]].concat();
-    raw_h2::frame(raw_h2::HEADERS, raw_h2::END_BOTH, stream, &raw_h2::block(&fields))
+    raw_h2::frame(raw_h2::HEADERS, raw_h2::END_BOTH, stream, &raw_h2::header_block(&fields))
 }
 
 fn update_h2(stream: u32, priority: &str) -> Vec<u8> {
@@ -180,12 +180,12 @@ fn an_update_reorders_http_2_before_or_after_its_request_even_through_a_narrow_w
     ] {
         let mut client = RawH2::connect(&server.target(), &[]);
         client.send(&bad).unwrap();
-        assert_eq!(client.verdict(1001), Verdict::GoAway(1));
+        assert_eq!(client.await_outcome(1001), StreamOutcome::GoAway(1));
     }
     let mut client = RawH2::connect(&server.target(), &[]);
     client.send(&(0..250).flat_map(|index| update_h2(2 * index + 1, "u=1")).collect::<Vec<u8>>()).unwrap();
     client.send(&request_h2(1, "u=1")).unwrap();
-    assert_eq!(client.verdict(1), Verdict::Status(200));
+    assert_eq!(client.await_outcome(1), StreamOutcome::Status(200));
 }
 
 #[test]
@@ -197,7 +197,7 @@ fn a_client_that_disowns_rfc_7540_has_its_priority_frames_ignored() {
     let settings = [raw_h2::setting(4, 1 << 30), raw_h2::setting(NO_RFC7540_PRIORITIES, 1)].concat();
     let mut client = RawH2::connect(&server.target(), &settings);
     client.send(&[request_h2(1, "u=2"), request_h2(3, "u=5")].concat()).unwrap();
-    assert_eq!(client.verdict(3), Verdict::Status(200));
+    assert_eq!(client.await_outcome(3), StreamOutcome::Status(200));
     client.send(&raw_h2::frame(raw_h2::PRIORITY, 0, 3, &[0x80, 0, 0, 0, 255])).unwrap();
     client.send(&raw_h2::frame(raw_h2::WINDOW_UPDATE, 0, 0, &20_000_u32.to_be_bytes())).unwrap();
     assert_eq!(favourite(&mut client, 900_000), 1);
@@ -235,7 +235,7 @@ fn chunks_that_are_stuck_behind_a_narrowed_window_hold_up_no_other_stream() {
     let mut client = RawH2::connect(&server.target(), &raw_h2::setting(4, 1 << 30));
     client.send(&raw_h2::frame(raw_h2::WINDOW_UPDATE, 0, 0, &(1_u32 << 30).to_be_bytes())).unwrap();
     client.send(&[1, 3, 5].map(|stream| request_h2(stream, "i")).concat()).unwrap();
-    assert_eq!(client.verdict(5), Verdict::Status(200));
+    assert_eq!(client.await_outcome(5), StreamOutcome::Status(200));
     server.workers()[0].await_idle();
     client.send(&raw_h2::frame(raw_h2::SETTINGS, 0, 0, &raw_h2::setting(4, 65_535))).unwrap();
     client.send(&request_h2_for("/script", 7, "u=0")).unwrap();

@@ -4,7 +4,7 @@ use h3::error::Code;
 use quinn::RecvStream;
 use taberna_tests::client::block_on;
 use taberna_tests::client::raw_h2::{prefixed_integer, request_fields};
-use taberna_tests::client::raw_h3::Verdict::{Closed, Reset, Status};
+use taberna_tests::client::raw_h3::StreamOutcome::{Closed, Reset, Status};
 use taberna_tests::client::raw_h3::*;
 use taberna_tests::*;
 
@@ -120,7 +120,7 @@ fn a_faulty_encoder_instruction_closes_the_connection() {
     ] {
         let client = RawH3::connect(&server.target());
         let _encoder = client.open_uni(&[&[ENCODER_STREAM], &instructions[..]].concat());
-        assert_eq!(block_on(client.closing()), Closed(Code::QPACK_ENCODER_STREAM_ERROR), "{what}");
+        assert_eq!(block_on(client.await_close()), Closed(Code::QPACK_ENCODER_STREAM_ERROR), "{what}");
     }
 }
 
@@ -132,7 +132,7 @@ fn resetting_the_encoder_stream_closes_the_connection() {
     let mut encoder = client.open_uni(&[&[ENCODER_STREAM], &set_capacity(100)[..], INSERT_AUTHORITY].concat());
     feedback.expect(&[1]);
     encoder.reset(0_u8.into()).unwrap();
-    assert_eq!(block_on(client.closing()), Closed(Code::H3_CLOSED_CRITICAL_STREAM));
+    assert_eq!(block_on(client.await_close()), Closed(Code::H3_CLOSED_CRITICAL_STREAM));
 }
 
 #[test]
@@ -151,7 +151,7 @@ fn a_client_has_nothing_to_acknowledge_but_may_cancel() {
             assert_eq!(client.exchange(&headers(&request_fields("/")), true), Status(200));
         }
         block_on(decoder.write_all(&instruction)).unwrap();
-        assert_eq!(block_on(client.closing()), Closed(Code::QPACK_DECODER_STREAM_ERROR), "{what}");
+        assert_eq!(block_on(client.await_close()), Closed(Code::QPACK_DECODER_STREAM_ERROR), "{what}");
     }
 }
 

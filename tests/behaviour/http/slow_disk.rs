@@ -40,7 +40,7 @@ fn downloads_read_side_by_side_and_cached_files_pass_them_on_their_connection() 
         }
         disk.hold_reads();
         let request = |path: &String| Request::get(path).with("priority", "u=0").with("range", "bytes=0-999999");
-        let downloads: Vec<_> = paths.iter().map(|path| connection.begin_beside_others(request(path))).collect();
+        let downloads: Vec<_> = paths.iter().map(|path| connection.begin_concurrent(request(path))).collect();
         wait_until("every download to be reading", || disk.reads_held() == DOWNLOADS);
         for entry in cached {
             assert_eq!(connection.get(Request::get(&entry.path).with("priority", entry.priority)).status, 200);
@@ -62,7 +62,7 @@ fn more_waiting_reads_than_threads_hold_up_no_cached_file() {
     let waiting: Vec<Entry> =
         (0..100).map(|number| Entry::new(&format!("/slow/300000-{number}"), "i").awaited_after(0)).collect();
     let all_finish = |protocol, entries: &[Entry]| {
-        let outcomes = race::run(&server.target(), protocol, entries, 0, PATIENCE).unwrap();
+        let outcomes = race::run(&server.target(), protocol, entries, 0, WAIT_TIMEOUT).unwrap();
         outcomes.iter().all(|outcome| outcome.finished.is_some())
     };
     disk.hold_reads();

@@ -16,7 +16,7 @@ fn load_page(server: &Server, protocol: Protocol, count: usize) {
     std::thread::scope(|scope| {
         for entries in entries.chunks(250) {
             scope.spawn(move || {
-                let outcomes = race::run(&server.target(), protocol, entries, 0, PATIENCE).unwrap();
+                let outcomes = race::run(&server.target(), protocol, entries, 0, WAIT_TIMEOUT).unwrap();
                 assert!(outcomes.iter().all(|outcome| outcome.finished.is_some() && outcome.bytes >= PICTURE));
             });
         }

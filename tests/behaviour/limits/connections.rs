@@ -40,7 +40,7 @@ fn one_address_is_capped_across_workers_and_protocols() {
     held.iter_mut().for_each(|connection| drop(connection.get("/")));
     for protocol in ALL {
         assert!(server.target().home_page(protocol).is_err(), "{protocol:?}");
-        server.target().from_address(&format!("127.0.2.{}", protocol as u8 + 1)).home_page(protocol).unwrap();
+        server.target().with_source_address(&format!("127.0.2.{}", protocol as u8 + 1)).home_page(protocol).unwrap();
     }
     held.pop();
     wait_until("the place to be free", || server.target().home_page(H1).is_ok());
@@ -84,7 +84,7 @@ fn a_response_that_is_still_in_the_kernel_is_not_taken_for_an_idle_connection() 
     let mut slow = RawH2::connect(&server.target(), &setting(4, 1 << 20));
     socket2::SockRef::from(&slow.0.sock).set_recv_buffer_size(16 * 1024).unwrap();
     let more_window = frame(WINDOW_UPDATE, 0, 0, &(1_u32 << 20).to_be_bytes());
-    slow.send(&[more_window.clone(), frame(HEADERS, END_BOTH, 1, &block(&request_fields("/medium")))].concat())
+    slow.send(&[more_window.clone(), frame(HEADERS, END_BOTH, 1, &header_block(&request_fields("/medium")))].concat())
         .unwrap();
     server.access_log("access.log", 1);
     assert_contains(format!("{:#}", server.target().connect(H3).err().unwrap()), "refused");

@@ -2,7 +2,7 @@
 
 use std::net::UdpSocket;
 
-use taberna_tests::client::raw_h2::{self, RawH2, block, frame, request_fields};
+use taberna_tests::client::raw_h2::{self, RawH2, frame, header_block, request_fields};
 use taberna_tests::client::raw_h3::{self, RawH3};
 use taberna_tests::client::{block_on, first_flights};
 use taberna_tests::load::Load;
@@ -76,7 +76,7 @@ fn silent_connections_beyond_the_cap() {
 #[test]
 fn http_2_reset_floods() {
     withstands(Setup::new().with("access_log", "'off'"), |server| {
-        let request = block(&request_fields("/huge"));
+        let request = header_block(&request_fields("/huge"));
         let pair = |stream| {
             [
                 frame(raw_h2::HEADERS, raw_h2::END_BOTH, stream, &request),
@@ -97,12 +97,16 @@ fn http_2_reset_floods() {
 #[test]
 fn http_2_continuation_floods() {
     withstands(Setup::new(), |server| {
-        for filler in [block(&[("a", &"x".repeat(16_000))]), block(&[("a", "b")]), Vec::new()].iter().cycle().take(30) {
+        for filler in [header_block(&[("a", &"x".repeat(16_000))]), header_block(&[("a", "b")]), Vec::new()]
+            .iter()
+            .cycle()
+            .take(30)
+        {
             let mut client = RawH2::connect(&server.target(), &[]);
-            client.send(&frame(raw_h2::HEADERS, 0, 1, &block(&request_fields("/")))).unwrap();
+            client.send(&frame(raw_h2::HEADERS, 0, 1, &header_block(&request_fields("/")))).unwrap();
             let continuations = frame(raw_h2::CONTINUATION, 0, 1, filler).repeat(100);
             _ = (0..100).try_for_each(|_| client.send(&continuations));
-            assert!(!matches!(client.verdict(1), raw_h2::Verdict::Status(200)));
+            assert!(!matches!(client.await_outcome(1), raw_h2::StreamOutcome::Status(200)));
         }
     });
 }
@@ -111,7 +115,9 @@ fn http_2_continuation_floods() {
 fn streams_that_take_nothing_of_a_large_file() {
     withstands(Setup::new(), |server| {
         let requests: Vec<u8> = (0..250)
-            .flat_map(|index| frame(raw_h2::HEADERS, raw_h2::END_BOTH, 2 * index + 1, &block(&request_fields("/huge"))))
+            .flat_map(|index| {
+                frame(raw_h2::HEADERS, raw_h2::END_BOTH, 2 * index + 1, &header_block(&request_fields("/huge")))
+            })
             .collect();
         let mut held = Vec::new();
         // With no window, and with a vast one on a socket that is never read.
@@ -120,7 +126,7 @@ fn streams_that_take_nothing_of_a_large_file() {
             client
                 .send(&[&frame(raw_h2::WINDOW_UPDATE, 0, 0, &(1_u32 << 30).to_be_bytes())[..], &requests].concat())
                 .unwrap();
-            assert_eq!(client.verdict(1), raw_h2::Verdict::Status(200));
+            assert_eq!(client.await_outcome(1), raw_h2::StreamOutcome::Status(200));
             held.push(client);
         }
 
@@ -156,7 +162,7 @@ fn nine_hundred_downloads_that_stall() {
     let stall_a_stream = |server: &Server| {
         let mut client = RawH2::connect(&server.target(), &raw_h2::setting(4, i32::MAX as u32));
         client.send(&frame(raw_h2::WINDOW_UPDATE, 0, 0, &(1_u32 << 30).to_be_bytes())).unwrap();
-        client.send(&frame(raw_h2::HEADERS, raw_h2::END_BOTH, 1, &block(&request_fields("/huge")))).unwrap();
+        client.send(&frame(raw_h2::HEADERS, raw_h2::END_BOTH, 1, &header_block(&request_fields("/huge")))).unwrap();
         client
     };
     // The digest of a large file is of no interest here, and slow in a debug build.
@@ -177,19 +183,22 @@ fn http_3_frames_that_declare_a_gibibyte() {
         let giant = |kind| [raw_h3::frame_head(kind, 1 << 30), vec![0; 400_000]].concat();
         for _ in 0..10 {
             let mut client = RawH3::connect(&server.target());
-            assert_eq!(client.exchange(&giant(raw_h3::HEADERS), false), raw_h3::Verdict::Status(431));
+            assert_eq!(client.exchange(&giant(raw_h3::HEADERS), false), raw_h3::StreamOutcome::Status(431));
             assert_eq!(
                 client.exchange(&giant(0x21), false),
-                raw_h3::Verdict::Reset(h3::error::Code::H3_EXCESSIVE_LOAD)
+                raw_h3::StreamOutcome::Reset(h3::error::Code::H3_EXCESSIVE_LOAD)
             );
             for kind in [raw_h3::DATA, raw_h3::HEADERS] {
                 assert_eq!(
                     client.exchange(&[&request[..], &giant(kind)].concat(), false),
-                    raw_h3::Verdict::Status(200)
+                    raw_h3::StreamOutcome::Status(200)
                 );
             }
             _ = block_on(client.control.write_all(&giant(7)));
-            assert_eq!(block_on(client.closing()), raw_h3::Verdict::Closed(h3::error::Code::H3_EXCESSIVE_LOAD));
+            assert_eq!(
+                block_on(client.await_close()),
+                raw_h3::StreamOutcome::Closed(h3::error::Code::H3_EXCESSIVE_LOAD)
+            );
         }
     });
 }

@@ -59,13 +59,15 @@ fn stalled_streams_do_not_keep_their_large_heads() {
     let server = Setup::new().with("process.workers", 1).start();
     server.put_sparse("huge", 1 << 30);
     let (worker, filler) = (server.workers()[0], "x".repeat(16_000));
-    let (before, head) =
-        (worker.kib("RssAnon"), raw_h2::block(&[&raw_h2::request_fields("/huge")[..], &[("a", &filler)]].concat()));
+    let (before, head) = (
+        worker.kib("RssAnon"),
+        raw_h2::header_block(&[&raw_h2::request_fields("/huge")[..], &[("a", &filler)]].concat()),
+    );
     let stall = |_| {
         let mut client = raw_h2::RawH2::connect(&server.target(), &raw_h2::setting(4, 0));
         for stream in (1..500).step_by(2) {
             client.send(&raw_h2::frame(raw_h2::HEADERS, raw_h2::END_BOTH, stream, &head)).unwrap();
-            assert_eq!(client.verdict(stream), raw_h2::Verdict::Status(200));
+            assert_eq!(client.await_outcome(stream), raw_h2::StreamOutcome::Status(200));
         }
         client
     };

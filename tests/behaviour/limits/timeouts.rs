@@ -28,7 +28,7 @@ fn read_header_timeout_bounds_the_handshake_and_every_head() {
     let mut pipelined = h1::Client::new(server.target().tls_stream("").unwrap());
     pipelined.write("GET / HTTP/1.1\r\nHost: localhost\r\n\r\nGET / HT").unwrap();
     let mut unfinished = RawH2::connect(&server.target(), &[]);
-    unfinished.send(&raw_h2::frame(raw_h2::HEADERS, 0, 1, &raw_h2::block(&request_fields("/")))).unwrap();
+    unfinished.send(&raw_h2::frame(raw_h2::HEADERS, 0, 1, &raw_h2::header_block(&request_fields("/")))).unwrap();
 
     // A trickle does not extend it.
     second_request.write("GET / HTTP/1.1\r\nX: ").unwrap();
@@ -36,11 +36,11 @@ fn read_header_timeout_bounds_the_handshake_and_every_head() {
     assert!(started.elapsed() >= SHORT);
     assert!(pipelined.response().is_ok() && pipelined.is_closed());
     assert_eq!(silent.read(&mut [0]).unwrap(), 0);
-    assert!(matches!(unfinished.verdict(1), raw_h2::Verdict::GoAway(_) | raw_h2::Verdict::Closed));
+    assert!(matches!(unfinished.await_outcome(1), raw_h2::StreamOutcome::GoAway(_) | raw_h2::StreamOutcome::Closed));
     let half = &raw_h3::headers(&request_fields("/"))[..10];
     assert_eq!(
         RawH3::connect(&server.target()).exchange(half, false),
-        raw_h3::Verdict::Reset(Code::H3_REQUEST_INCOMPLETE)
+        raw_h3::StreamOutcome::Reset(Code::H3_REQUEST_INCOMPLETE)
     );
 }
 
@@ -50,10 +50,12 @@ fn read_timeout_bounds_a_request_body() {
     let mut first = h1::Client::new(server.target().tls_stream("").unwrap());
     first.write("POST / HTTP/1.1\r\nHost: localhost\r\nContent-Length: 5\r\n\r\nab").unwrap();
     let mut second = RawH2::connect(&server.target(), &[]);
-    second.send(&raw_h2::frame(raw_h2::HEADERS, raw_h2::END_HEADERS, 1, &raw_h2::block(&request_fields("/")))).unwrap();
+    second
+        .send(&raw_h2::frame(raw_h2::HEADERS, raw_h2::END_HEADERS, 1, &raw_h2::header_block(&request_fields("/"))))
+        .unwrap();
     assert_eq!(
         RawH3::connect(&server.target()).exchange(&raw_h3::headers(&request_fields("/")), false),
-        raw_h3::Verdict::Status(408)
+        raw_h3::StreamOutcome::Status(408)
     );
     assert_eq!(first.response().unwrap().status, 408);
     assert!(server.access_log("access.log", 3).iter().all(|line| line["status"] == 408));
@@ -105,10 +107,10 @@ fn small_requests_do_not_keep_a_stalled_stream_alive() {
     let mut client = RawH2::connect(&server.target(), &raw_h2::setting(4, 0));
     let mut fields = request_fields("/");
     let cut_off = (1..200).step_by(2).find(|&stream| {
-        _ = client.send(&raw_h2::frame(raw_h2::HEADERS, raw_h2::END_BOTH, stream, &raw_h2::block(&fields)));
+        _ = client.send(&raw_h2::frame(raw_h2::HEADERS, raw_h2::END_BOTH, stream, &raw_h2::header_block(&fields)));
         fields[0].1 = "HEAD";
         std::thread::sleep(Duration::from_millis(200));
-        client.verdict(stream) != raw_h2::Verdict::Status(200)
+        client.await_outcome(stream) != raw_h2::StreamOutcome::Status(200)
     });
     assert!(cut_off.is_some());
 }

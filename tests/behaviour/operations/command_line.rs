@@ -17,7 +17,7 @@ fn the_version_and_the_status_name_the_same_release_and_commit() {
         ["taberna", release] if !is_checkout => format!(" {release}+"),
         _ => panic!("{printed}"),
     };
-    assert_contains(server.order("status"), expected);
+    assert_contains(server.run_command("status"), expected);
 }
 
 #[test]
@@ -64,7 +64,9 @@ fn serve_needs_no_configuration_or_root_and_reuses_its_certificate() {
 
     let certificate = server.read("state/taberna/localhost.crt");
     let mut roots = rustls::RootCertStore::empty();
-    roots.add(taberna_worker::testing::pem::certificates(certificate.as_bytes()).unwrap().remove(0).into()).unwrap();
+    roots
+        .add(taberna_worker::testing::pem::extract_certificates(certificate.as_bytes()).unwrap().remove(0).into())
+        .unwrap();
     let mut target = server.target();
     let verifier =
         rustls::client::WebPkiServerVerifier::builder_with_provider(roots.into(), target.tls.crypto_provider().clone());
@@ -95,7 +97,7 @@ fn as_root_serve_takes_the_uid_of_a_private_folders_owner_and_its_curl_line_work
         let server = setup.launch(command);
         let printed = wait_for("the announcement", || Some(server.read("stdout")).filter(|text| text.contains("curl")));
         assert_contains(&printed, format!("(uid {owner})"));
-        assert!(server.master().family()[1].status("Uid").starts_with(&format!("{owner}\t")));
+        assert!(server.master().with_descendants()[1].status("Uid").starts_with(&format!("{owner}\t")));
         assert_eq!(succeed(tools::external("sh").args(["-c", printed.lines().nth(1).unwrap()])), super::HOME);
     }
 }

@@ -55,7 +55,7 @@ fn start_up_warns_once_and_the_default_stays() {
     let mut server = setup.start();
     server.await_log("has an inline <script>", 1);
     assert_eq!(server.get(H2, "/").header("content-security-policy"), "default-src 'self'");
-    server.order("reload");
+    server.run_command("reload");
     server.stop();
     let log = server.error_log();
     assert!(log.matches("browsers will block").count() == 1 && !log.contains("sidecars"), "{log}");

@@ -50,14 +50,18 @@ fn from_inside_a_worker_the_keeper_signs_only_a_certificate_verify_for_its_own_p
     let (line, hash) = (line_to(worker, keeper_of(&server, "red")), [7; 32]);
     let ask = |identity: &Identity, scheme: u16| {
         let key = Sha256::digest(&identity.der)[..16].try_into().unwrap();
-        send_from(worker, line, &keeper::encode(&SignRequest { number: 1, key, scheme, transcript_hash: &hash }));
+        send_from(
+            worker,
+            line,
+            &keeper::encode(&SignRequest { request_id: 1, key_id: key, scheme, transcript_hash: &hash }),
+        );
         // An answer that the worker no longer needed may come first.
         loop {
             let mut packet = [0; 1000];
             let length = call_into(worker, libc::SYS_read, &mut packet, |at| [line, at, 1000, 0, 0]).unwrap();
             match keeper::decode(&packet[..length as usize]).unwrap() {
-                SignAnswer::Signed { number: 1, signature } => break Some(signature.to_vec()),
-                SignAnswer::Refused { number: 1 } => break None,
+                SignAnswer::Signed { request_id: 1, signature } => break Some(signature.to_vec()),
+                SignAnswer::Refused { request_id: 1 } => break None,
                 _ => {}
             }
         }
@@ -77,7 +81,7 @@ fn from_inside_a_worker_the_keeper_signs_only_a_certificate_verify_for_its_own_p
 #[ignore = "needs root; run tests/run"]
 fn a_keeper_can_open_nothing_and_has_no_network_socket() {
     let mut server = two_tenants("").start();
-    server.expects_deaths = true;
+    server.expects_child_crashes = true;
     let unix_sockets = std::fs::read_to_string("/proc/net/unix").unwrap();
     for (_, target) in keeper_of(&server, "red").descriptors() {
         let inode = target.strip_prefix("socket:[").map(|inode| format!(" {}", inode.trim_end_matches(']')));
@@ -93,7 +97,7 @@ fn a_keeper_can_open_nothing_and_has_no_network_socket() {
 #[ignore = "needs root; run tests/run"]
 fn a_killed_or_frozen_keeper_is_replaced_and_costs_no_established_connection_or_other_pool() {
     let mut server = two_tenants("").start();
-    server.expects_deaths = true;
+    server.expects_child_crashes = true;
     let (red, worker) = (server.target_for("red.test"), server.worker_of("red"));
     let (load, mut established) =
         (Load::start(server.target_for("blue.test"), "blue.test"), ALL.map(|protocol| red.connect(protocol).unwrap()));
@@ -117,10 +121,10 @@ fn a_killed_or_frozen_keeper_is_replaced_and_costs_no_established_connection_or_
 #[ignore = "needs root; run tests/run"]
 fn a_malformed_message_ends_its_sender_alone() {
     let mut server = two_tenants("").start();
-    server.expects_deaths = true;
+    server.expects_child_crashes = true;
     let red = server.target_for("red.test");
     let with_any_text =
-        keeper::encode(&SignRequest { number: 1, key: [0; 16], scheme: 0x0403, transcript_hash: b"any text" });
+        keeper::encode(&SignRequest { request_id: 1, key_id: [0; 16], scheme: 0x0403, transcript_hash: b"any text" });
     for packet in [&[0xff; 40][..], &[], &with_any_text] {
         let (worker, keeper) = (server.worker_of("red"), keeper_of(&server, "red"));
         send_from(worker, line_to(worker, keeper), packet);
@@ -144,7 +148,7 @@ fn a_tenant_can_only_append_to_the_masters_standard_error_and_harmless_calls_fai
     let server = setup.start();
     server.signal(Signal::SIGUSR1);
     server.await_log("reopened logs", 1);
-    server.order("reload");
+    server.run_command("reload");
     let worker = server.worker_of("red");
     let copies: Vec<_> = worker.descriptors().into_iter().filter(|open| open.1.ends_with("/stderr")).collect();
     let [(stream, _)] = copies[..] else { panic!("{copies:?}") };

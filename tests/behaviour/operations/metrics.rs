@@ -10,7 +10,7 @@ fn server() -> Server {
 #[test]
 fn counters_go_by_configured_names_and_survive_reloads_upgrades_and_crashes() {
     let mut server = server();
-    server.expects_deaths = true;
+    server.expects_child_crashes = true;
     let labels =
         |protocol: &str, class: &str| format!("{{vhost=\"localhost\",protocol=\"{protocol}\",status=\"{class}\"}}");
     for (round, command) in [(1.0, "reload"), (2.0, "upgrade"), (3.0, "status")] {
@@ -20,7 +20,7 @@ fn counters_go_by_configured_names_and_survive_reloads_upgrades_and_crashes() {
             connection.get(Request::get("/").host("evil.test"));
         }
         server.set("idle_timeout", format!("'{round}h'"));
-        server.order(command);
+        server.run_command(command);
         for series in
             ["h1", "h2", "h3"].into_iter().flat_map(|protocol| [labels(protocol, "2xx"), labels(protocol, "4xx")])
         {
@@ -55,7 +55,7 @@ fn counters_go_by_configured_names_and_survive_reloads_upgrades_and_crashes() {
 #[test]
 fn healthz_says_whether_any_worker_serves() {
     let mut server = server();
-    server.expects_deaths = true;
+    server.expects_child_crashes = true;
     let endpoint = Target::new(server.listener("metrics"), "x");
     let status = |path: &str| endpoint.plain().get(path).status;
     assert_eq!([status("/healthz"), status("/"), status("/index.html")], [200, 404, 404]);

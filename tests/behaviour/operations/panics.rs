@@ -1,7 +1,7 @@
 //! No input is known to cause a panic, and the binary has no way to ask for one. So a debugger makes a system call
 //! claim more bytes than it was given room for, which fails a bounds check.
 
-use taberna_tests::debugger::with_a_lying_kernel;
+use taberna_tests::debugger::with_syscall_result;
 use taberna_tests::*;
 
 #[test]
@@ -18,7 +18,7 @@ fn a_panic_ends_its_connection_alone_and_is_logged_and_counted() {
         victim.get("/");
         server.put(&format!("{earlier}.txt"), "not yet cached");
         worker.await_idle();
-        let outcome = with_a_lying_kernel(worker, call, 1 << 30, || victim.send(format!("/{earlier}.txt").as_str()));
+        let outcome = with_syscall_result(worker, call, 1 << 30, || victim.send(format!("/{earlier}.txt").as_str()));
         assert!(outcome.is_err(), "{protocol:?}");
         victim.await_close();
 

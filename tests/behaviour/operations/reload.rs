@@ -14,16 +14,16 @@ pub fn reload_and_upgrade_under_load(server: &mut Server, target: Target, page: 
     let footprint = |server: &Server| {
         server.await_drained();
         let descriptors = server.master().descriptors();
-        (server.master().family().len(), descriptors.len(), server.master().kib("RssAnon"))
+        (server.master().with_descendants().len(), descriptors.len(), server.master().kib("RssAnon"))
     };
     let (load, mut footprints) = (Load::start(target, page), Vec::new());
     for round in 0..rounds {
         for step in 0..5 {
             server.set("idle_timeout", format!("'{}s'", 100 + 5 * round + step));
-            server.order("reload");
+            server.run_command("reload");
             load.await_progress();
         }
-        server.order("upgrade");
+        server.run_command("upgrade");
         footprints.push(footprint(server));
     }
     let totals = load.finish();
@@ -57,7 +57,7 @@ fn a_slow_download_outlives_a_reload_an_upgrade_and_a_change_of_port() {
     let mut downloads: Vec<_> = connections.iter_mut().map(|connection| connection.begin("/large").unwrap()).collect();
     for (step, command) in [(1, "reload"), (2, "upgrade")] {
         server.set("security.frame_options", format!("'{command}'"));
-        server.order(command);
+        server.run_command(command);
         change_port(&endpoint);
         downloads.iter_mut().for_each(|download| download.read(step * (3 << 20)).unwrap());
         for protocol in ALL.repeat(6) {
@@ -81,7 +81,7 @@ fn an_idle_http_1_connection_gets_one_more_answer_and_then_a_close() {
     let (mut used, mut silent) = (server.connect(H1), server.connect(H1));
     [&mut used, &mut silent].into_iter().for_each(|connection| drop(connection.get("/")));
     server.set("process.workers", 1);
-    server.order("reload");
+    server.run_command("reload");
     assert_eq!(used.get("/").header("connection"), "close");
     silent.await_close();
 }
@@ -93,7 +93,7 @@ fn a_reload_changes_vhosts_listeners_and_the_number_of_workers() {
     server.add_site("new.test", "");
     server.set("process.workers", 3);
     server.set("listen", "['127.0.9.3:0', '127.0.9.4:0']");
-    server.order("reload");
+    server.run_command("reload");
     let added = Target::new(server.listener("https"), "new.test");
     assert_eq!(
         (ALL.map(|protocol| added.home_page(protocol).unwrap()), server.workers().len()),
@@ -102,7 +102,7 @@ fn a_reload_changes_vhosts_listeners_and_the_number_of_workers() {
     ALL.into_iter().for_each(|protocol| drop(old.home_page(protocol).unwrap()));
 
     server.set("listen", "['127.0.9.4:0']");
-    server.order("reload");
+    server.run_command("reload");
     assert!(old.tcp().is_err());
     server.await_drained();
     std::net::UdpSocket::bind(("127.0.9.3", port)).unwrap();
@@ -125,7 +125,7 @@ fn a_listener_can_move_between_the_wildcard_and_one_address_while_old_workers_dr
             held[..2].fill_with(|| target.connect(H1).unwrap());
             server.await_drained();
         }
-        server.order("reload");
+        server.run_command("reload");
         for protocol in ALL {
             assert_eq!(target.connect(protocol).unwrap().get("/").header("x-frame-options"), held.len().to_string());
         }
@@ -186,21 +186,21 @@ fn old_workers_are_bounded_in_time_and_in_number() {
     let mut connection = server.connect(H1);
     let stalled = connection.begin("/huge").unwrap();
     server.set("idle_timeout", "'1m'");
-    server.order("reload");
+    server.run_command("reload");
     server.await_drained();
     assert!(stalled.finish().is_err());
 
     server.set("process.drain_timeout", "'1h'");
-    server.order("reload");
+    server.run_command("reload");
     let mut held = Vec::new();
     for round in 0..17 {
         let mut connection = server.connect(H1);
         drop(connection.begin("/huge").unwrap());
         held.push(connection);
         server.set("idle_timeout", format!("'{}m'", round + 2));
-        server.order("reload");
+        server.run_command("reload");
     }
-    wait_until("the oldest to be stopped", || server.master().family().len() == 1 + 2 * (1 + 16));
+    wait_until("the oldest to be stopped", || server.master().with_descendants().len() == 1 + 2 * (1 + 16));
 }
 
 #[test]

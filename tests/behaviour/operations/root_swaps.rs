@@ -42,12 +42,12 @@ fn a_swap_to_a_tree_that_cannot_be_read_leaves_the_old_one_until_it_can() {
     server.await_log("the old ones go on", 1);
     assert_eq!(server.get(H2, "/").text(), super::HOME);
     assert_contains(tools::exits_with(1, &mut server.taberna(&["reload"])), "cannot read document_root");
-    assert_contains(server.order("status"), "cannot read document_root");
+    assert_contains(server.run_command("status"), "cannot read document_root");
     server.chmod("next", 0o755);
     wait_until("the new tree", || server.get(H2, "/").text() == "next");
 
     server.link("www", "previous");
-    server.order("reload");
+    server.run_command("reload");
     assert_eq!(server.get(H2, "/").text(), super::HOME);
 }
 
@@ -56,13 +56,13 @@ fn one_missing_root_stops_neither_the_swaps_nor_the_respawns_of_the_others() {
     let mut setup = Setup::new().with("process.workers", 1);
     setup.add_site("b.test", "");
     let mut server = setup.start();
-    server.expects_deaths = true;
+    server.expects_child_crashes = true;
     fs::rename(server.path("b.test"), server.path("away")).unwrap();
     server.workers()[0].signal(nix::sys::signal::Signal::SIGKILL);
     server.await_log("a child died", 1);
     assert_eq!(server.get(H2, "/").text(), super::HOME);
     assert_eq!(server.target_for("b.test").home_page(H2).unwrap(), "404 Not Found\n");
-    assert_contains(server.order("status"), "not in service: cannot open document_root");
+    assert_contains(server.run_command("status"), "not in service: cannot open document_root");
 
     server.write("next/index.html", "next");
     fs::rename(server.path("www"), server.path("previous")).unwrap();

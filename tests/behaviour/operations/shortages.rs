@@ -38,7 +38,7 @@ fn a_worker_without_a_free_descriptor_finishes_its_downloads_and_reopens_its_log
     std::fs::rename(server.path("access.log"), server.path("rotated.log")).unwrap();
     server.signal(Signal::SIGUSR1);
     server.await_log("reopened logs", 1);
-    server.order("reload");
+    server.run_command("reload");
     assert_eq!(download.finish().unwrap().body.len(), 50 << 20);
     limit(worker, &format!("--nofile={}:", first_free + 9));
     wait_until("a line in the new log", || server.get(H2, "/").status == 200 && !server.read("access.log").is_empty());

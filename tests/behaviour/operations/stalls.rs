@@ -105,7 +105,7 @@ fn a_user_directory_that_fails_or_hangs_changes_nobodys_account() {
     for (failure, order) in [("exit 2", "reload"), ("exec sleep 60", "reload"), ("exit 2", "upgrade")] {
         server.write("getent", format!("#!/bin/sh\n{failure}\n"));
         std::thread::scope(|scope| {
-            let ordered = scope.spawn(|| server.order(order));
+            let ordered = scope.spawn(|| server.run_command(order));
             if failure.contains("sleep") {
                 wait_until("an answer in mid-reload", || server.status()["processes"][0]["state"] == "reloading");
             }

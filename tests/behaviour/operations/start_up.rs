@@ -80,7 +80,7 @@ fn an_expired_certificate_or_an_uncovered_name_is_only_a_warning() {
 fn key_and_certificate_may_share_a_file_and_the_chain_may_have_its_own() {
     let mut setup = Setup::new();
     let identity = setup.add_site("b.test", "");
-    let leaf = identity.chain.strip_suffix(&pki::authority_pem()).unwrap();
+    let leaf = identity.chain.strip_suffix(&pki::ca_pem()).unwrap();
     setup.write("b.test.crt", identity.key.serialize_pem() + leaf);
     setup.blocks = setup.blocks.replace("key = 'b.test.key'", "key = 'b.test.crt', chain = 'ca.pem'");
     let server = setup.start();

@@ -9,7 +9,7 @@ use taberna_tests::*;
 #[test]
 fn a_killed_worker_is_replaced_within_a_second_however_often() {
     let mut server = Setup::new().with("process.workers", 1).start();
-    server.expects_deaths = true;
+    server.expects_child_crashes = true;
     for round in 0..6 {
         let (worker, killed_at) = (server.workers()[0], Instant::now());
         worker.signal(Signal::SIGKILL);
@@ -24,7 +24,7 @@ fn a_killed_worker_is_replaced_within_a_second_however_often() {
 #[test]
 fn a_hung_worker_is_replaced_while_its_sibling_takes_the_connections() {
     let mut server = Setup::new().start();
-    server.expects_deaths = true;
+    server.expects_child_crashes = true;
     let hung = server.workers()[0];
     hung.signal(Signal::SIGSTOP);
     let held: Vec<Connection> = (0..20).map(|_| server.connect(H2)).collect();
@@ -94,11 +94,11 @@ fn when_the_master_is_killed_its_workers_leave_and_a_restart_can_bind() {
 #[test]
 fn stop_waits_for_the_exit_and_works_on_a_broken_configuration() {
     let mut server = Setup::new().start();
-    let (table, workers) = (server.order("status"), server.workers());
+    let (table, workers) = (server.run_command("status"), server.workers());
     assert!(table.starts_with("PID") && table.contains("master") && table.contains("2099-01-01"), "{table}");
     assert_eq!(std::os::unix::fs::MetadataExt::mode(&server.path("control").metadata().unwrap()) & 0o777, 0o600);
     server.blocks = "this is [not toml".into();
-    assert_eq!(server.order("stop"), "stopped\n");
+    assert_eq!(server.run_command("stop"), "stopped\n");
     assert!(!workers.iter().any(|worker| worker.is_alive()) && server.await_exit().success());
 }
 
@@ -124,7 +124,7 @@ fn a_real_time_signal_is_a_death_like_any_other_whatever_signal_state_was_inheri
         .arg(tools::binary())
         .current_dir(setup.path(""));
     let mut server = setup.launch(command);
-    server.expects_deaths = true;
+    server.expects_child_crashes = true;
     for signal in ["34", "64"] {
         let worker = server.workers()[0];
         tools::succeed(std::process::Command::new("sh").args(["-c", &format!("kill -{signal} {}", worker.0)]));
@@ -141,7 +141,7 @@ fn an_idle_server_seldom_wakes_and_still_notices_a_swap_and_logs_a_request() {
     let server = Setup::new().with("process.workers", 1).with("access_log", "'access.log'").start();
     let wakings = || {
         let threads = |process: process::Process| std::fs::read_dir(format!("/proc/{}/task", process.0)).unwrap();
-        let ids = server.master().family().into_iter().flat_map(threads).flatten();
+        let ids = server.master().with_descendants().into_iter().flat_map(threads).flatten();
         let threads = ids.map(|id| process::Process(id.file_name().to_str().unwrap().parse().unwrap()));
         // That one hears of other tests' folders beside ours. If it looks at the root, it wakes the loop, which counts.
         let threads = threads.filter(|thread| thread.status("Name") != "taberna-roots");

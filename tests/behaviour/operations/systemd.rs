@@ -8,7 +8,7 @@ use taberna_tests::*;
 fn the_service_manager_hears_of_each_state_and_gets_its_watchdog_pings() {
     let setup = Setup::new();
     let manager = UnixDatagram::bind(setup.path("notify")).unwrap();
-    manager.set_read_timeout(Some(PATIENCE)).unwrap();
+    manager.set_read_timeout(Some(WAIT_TIMEOUT)).unwrap();
     setup.save();
     let mut shell = std::process::Command::new("sh");
     shell.args(["-c", "WATCHDOG_PID=$$ exec \"$0\""]).arg(tools::binary()).current_dir(setup.path(""));
@@ -25,7 +25,7 @@ fn the_service_manager_hears_of_each_state_and_gets_its_watchdog_pings() {
     };
     hear("READY=1");
     for command in ["reload", "upgrade"] {
-        server.order(command);
+        server.run_command(command);
         assert_contains(hear("RELOADING=1"), "MONOTONIC_USEC=");
         hear("READY=1");
     }

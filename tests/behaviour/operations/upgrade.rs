@@ -28,7 +28,7 @@ fn upgrade_and_roll_back(mut server: Server) {
     let old = versions(&server, "serving");
 
     server.install_program(&other_build());
-    assert_contains(server.order("upgrade"), "upgraded to ");
+    assert_contains(server.run_command("upgrade"), "upgraded to ");
     assert_eq!(server.processes(&[("role", "master")]), [server.master()]);
     assert_eq!(server.master().status("Name"), "taberna");
     assert!(
@@ -37,7 +37,7 @@ fn upgrade_and_roll_back(mut server: Server) {
     assert_eq!(versions(&server, "draining"), old);
 
     server.install_program(&std::fs::read(tools::binary()).unwrap());
-    server.order("upgrade");
+    server.run_command("upgrade");
     assert_eq!(versions(&server, "serving"), old);
     assert_eq!(download.finish().unwrap().body.len(), 40 << 20);
     assert_eq!(server.get(H3, "/").text(), HOME);
@@ -64,7 +64,7 @@ fn a_bad_binary_or_configuration_is_refused_and_the_old_binary_goes_on() {
     let (mut setup, ours) = (Setup::new(), std::fs::read(tools::binary()).unwrap());
     setup.install_program(&ours);
     let mut server = setup.start();
-    server.expects_deaths = true;
+    server.expects_child_crashes = true;
     let (workers, load) = (server.workers(), Load::start(server.target(), HOME));
     let upgrade = |server: &mut Server| {
         server.program = tools::binary();
@@ -125,7 +125,7 @@ fn if_the_new_binary_fails_after_taking_over_the_old_workers_serve_until_it_succ
         (Load::start(server.target(), HOME), std::os::unix::net::UnixListener::bind(server.path("http.sock")).unwrap());
     server.set("unix", "{ enabled = true, path = 'http.sock' }");
     assert_contains(exits_with(1, &mut server.taberna(&["upgrade"])), "the new binary has taken over");
-    assert_contains(server.order("status"), "it is in use");
+    assert_contains(server.run_command("status"), "it is in use");
     load.await_progress();
     drop(squatter);
     server.await_log("msg=upgraded", 1);

@@ -37,7 +37,7 @@ fn der_pkcs7_and_trusted_certificates_are_read() {
     ] {
         shell(&server, script);
         assert!(!server.check().contains("warning"), "{script}");
-        server.order("reload");
+        server.run_command("reload");
         assert_eq!(ALL.map(|protocol| server.get(protocol, "/").status), [200; 3], "{script}");
     }
 }

@@ -92,7 +92,7 @@ fn a_connection_that_hoards_listings_keeps_none_from_others() {
     hoarder
         .send(
             &(0..240)
-                .flat_map(|index| frame(HEADERS, END_BOTH, 2 * index + 1, &block(&request_fields("/list/"))))
+                .flat_map(|index| frame(HEADERS, END_BOTH, 2 * index + 1, &header_block(&request_fields("/list/"))))
                 .collect::<Vec<u8>>(),
         )
         .unwrap();

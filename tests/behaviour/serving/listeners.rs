@@ -25,7 +25,7 @@ fn the_redirect_listener_redirects_all_but_acme_challenges() {
     assert_eq!(plain.plain().get("/.well-known/acme-challenge/../../index.html").status, 301);
 
     server.set("alt_svc_port", 443);
-    server.order("reload");
+    server.run_command("reload");
     assert_eq!(plain.plain().get("/x").header("location"), "https://a.test/x");
 }
 
@@ -62,7 +62,7 @@ fn forwarding_headers_count_only_from_trusted_proxies_and_from_the_right() {
         let request =
             headers.iter().fold(Request::get(&format!("/{index}")), |request, (name, value)| request.with(name, value));
         ALL.into_iter().for_each(|protocol| {
-            drop(server.target().from_address(source).connect(protocol).unwrap().get(request.clone()))
+            drop(server.target().with_source_address(source).connect(protocol).unwrap().get(request.clone()))
         });
     }
     for line in server.access_log("access.log", 3 * cases.len()) {
@@ -78,7 +78,7 @@ fn a_proxy_header_is_required_from_trusted_proxies_and_never_read_from_others() 
     let version_2 =
         [&b"\r\n\r\n\0\r\nQUIT\n\x21\x11\0\x0c"[..], &[198, 51, 100, 2, 192, 0, 2, 1, 8, 174, 1, 187]].concat();
     let attempt = |source: &str, preamble: &[u8], protocol| {
-        Target { preamble: preamble.into(), ..server.target().from_address(source) }.home_page(protocol)
+        Target { preamble: preamble.into(), ..server.target().with_source_address(source) }.home_page(protocol)
     };
     attempt("127.0.0.2", &version_1, H1).unwrap();
     attempt("127.0.0.2", &version_2, H2).unwrap();
@@ -98,7 +98,7 @@ fn both_wildcards_work_side_by_side_and_answer_from_the_address_that_was_asked()
     let mut hosts = vec!["127.0.0.1", "127.0.0.9"];
     if std::net::UdpSocket::bind("[::1]:0").is_ok() {
         server.set("listen", format!("['0.0.0.0:0', '[::]:{port}']"));
-        server.order("reload");
+        server.run_command("reload");
         hosts.push("[::1]");
     }
     for (host, protocol) in hosts.into_iter().flat_map(|host| ALL.map(|protocol| (host, protocol))) {
@@ -114,6 +114,6 @@ fn as_root_the_unix_sockets_group_follows_the_configuration_both_ways() {
         Setup::new().with("unix.enabled", true).with("unix.path", "'http.sock'").with("unix.group", 61_004).start();
     assert_eq!(server.path("http.sock").metadata().unwrap().gid(), 61_004);
     server.set("unix.group", "''");
-    server.order("reload");
+    server.run_command("reload");
     assert_eq!(server.path("http.sock").metadata().unwrap().gid(), 0);
 }

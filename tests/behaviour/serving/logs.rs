@@ -188,8 +188,8 @@ fn a_target_that_the_libraries_refuse_is_logged() {
 
     let fields = raw_h2::request_fields(target);
     let mut client = raw_h2::RawH2::connect(&server.target(), &[]);
-    client.send(&raw_h2::frame(raw_h2::HEADERS, raw_h2::END_BOTH, 1, &raw_h2::block(&fields))).unwrap();
-    assert_eq!(client.verdict(1), raw_h2::Verdict::Reset(1));
+    client.send(&raw_h2::frame(raw_h2::HEADERS, raw_h2::END_BOTH, 1, &raw_h2::header_block(&fields))).unwrap();
+    assert_eq!(client.await_outcome(1), raw_h2::StreamOutcome::Reset(1));
     server.access_log("access.log", 2);
     raw_h3::RawH3::connect(&server.target()).exchange(&raw_h3::headers(&fields), true);
     let lines = server.access_log("access.log", 3);

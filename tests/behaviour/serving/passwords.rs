@@ -115,7 +115,7 @@ fn a_reload_rereads_the_file_and_a_bad_one_changes_nothing() {
     assert_eq!(server.get(H2, as_ann("/")).status, 200);
 
     server.write("users", password_line("ann", "new", 4));
-    server.order("reload");
+    server.run_command("reload");
     for protocol in ALL {
         assert_eq!(
             [as_ann("/"), Request::get("/").login("ann", "new")].map(|request| server.get(protocol, request).status),
@@ -124,7 +124,7 @@ fn a_reload_rereads_the_file_and_a_bad_one_changes_nothing() {
     }
     server.write("users", "");
     assert_contains(server.check(), "lets nobody in");
-    server.order("reload");
+    server.run_command("reload");
     assert_eq!(server.get(H2, Request::get("/").login("ann", "new")).status, 401);
 }
 
@@ -165,7 +165,7 @@ fn while_200_connections_guess_others_are_served_and_guesses_and_memory_are_boun
         (Instant::now(), AtomicBool::new(false), AtomicUsize::new(0), AtomicUsize::new(0));
     let guess = |number: usize| {
         let mut connection = server.connect(ALL[number % 3]);
-        while !stopped.load(Relaxed) && started.elapsed() < PATIENCE {
+        while !stopped.load(Relaxed) && started.elapsed() < WAIT_TIMEOUT {
             let response =
                 connection.get(Request::get("/").login("ann", &format!("guess {number} {:?}", started.elapsed())));
             match (response.status, &*response.header("retry-after")) {
@@ -182,7 +182,8 @@ fn while_200_connections_guess_others_are_served_and_guesses_and_memory_are_boun
             assert_eq!(server.target_for("open.test").home_page(protocol).unwrap(), "open.test");
             assert_eq!(server.get(protocol, as_ann("/")).status, 200);
         }
-        let newcomer = server.target().from_address("127.0.7.7").fetch(H2, Request::get("/").login("zoë", "late"));
+        let newcomer =
+            server.target().with_source_address("127.0.7.7").fetch(H2, Request::get("/").login("zoë", "late"));
         assert_eq!(newcomer.unwrap().status, 200);
         stopped.store(true, Relaxed);
     });
@@ -259,7 +260,7 @@ fn on_a_proxys_connection_only_the_guesser_waits() {
     let send = |client: &mut RawH2, stream, address: &str, request: Request| {
         let login = ("authorization", &*request.headers[0].1);
         let fields = [raw_h2::request_fields("/"), vec![login, ("x-forwarded-for", address)]].concat();
-        client.send(&raw_h2::frame(raw_h2::HEADERS, raw_h2::END_BOTH, stream, &raw_h2::block(&fields))).unwrap();
+        client.send(&raw_h2::frame(raw_h2::HEADERS, raw_h2::END_BOTH, stream, &raw_h2::header_block(&fields))).unwrap();
     };
     // Ann has logged in over another of the proxy's connections. Zoë has not yet.
     assert_eq!(server.get(H2, as_ann("/").with("x-forwarded-for", "192.0.2.1")).status, 200);

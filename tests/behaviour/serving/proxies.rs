@@ -14,7 +14,7 @@ fn without_https_a_vhost_needs_no_certificate_and_survives_reloads_and_upgrades(
     server.check();
     for (round, command) in ["status", "reload", "upgrade"].into_iter().enumerate() {
         server.set("idle_timeout", format!("'{}m'", round + 1));
-        server.order(command);
+        server.run_command(command);
         for mut connection in server.proxy_connections() {
             let response = connection.get("/");
             assert_eq!([response.text(), response.header("alt-svc")], ["<h1>home</h1>", ""]);
@@ -25,7 +25,7 @@ fn without_https_a_vhost_needs_no_certificate_and_survives_reloads_and_upgrades(
     server.set("listen", "['127.0.0.1:0']");
     assert_contains(exits_with(1, &mut server.taberna(&["reload"])), "vhost.tls.cert: missing");
     server.blocks += "tls = { cert = 'site.crt', key = 'site.key' }\n";
-    server.order("reload");
+    server.run_command("reload");
     server.address = server.listener("https");
     assert_eq!(ALL.map(|protocol| server.get(protocol, "/").status), [200; 3]);
 }
@@ -39,12 +39,12 @@ fn the_plain_listener_believes_headers_and_proxy_lines_only_from_trusted_proxies
         .start();
     let target = Target::new(server.listener("http"), "localhost");
     let status = |source: &str, preamble: &str, request: Request| {
-        Target { preamble: preamble.into(), ..target.clone().from_address(source) }.plain().get(request).status
+        Target { preamble: preamble.into(), ..target.clone().with_source_address(source) }.plain().get(request).status
     };
     let forwarded = Request::get("/").with("x-forwarded-for", "192.0.2.1");
     assert_eq!(["127.0.0.2", "127.0.0.3"].map(|source| status(source, "", forwarded.clone())), [200, 403]);
     server.set("proxy_protocol", true);
-    server.order("reload");
+    server.run_command("reload");
     let line = "PROXY TCP4 192.0.2.1 192.0.2.2 1 80\r\n";
     assert_eq!(["127.0.0.2", "127.0.0.3"].map(|source| status(source, line, "/".into())), [200, 400]);
 }
@@ -64,7 +64,7 @@ fn a_client_cannot_get_past_allow_or_deny_with_the_header_that_its_proxy_does_no
     ];
     for (index, setting) in ["auto", "forwarded", "x-forwarded-for"].into_iter().enumerate() {
         server.set("forwarded_header", format!("'{setting}'"));
-        server.order("reload");
+        server.run_command("reload");
         for mut connection in server.connections().into_iter().chain(server.proxy_connections()) {
             for (number, (standard, customary, statuses)) in cases.iter().enumerate() {
                 let request = Request::get(&format!("/?{setting}{number}")).with("forwarded", standard);
@@ -90,7 +90,7 @@ fn proxies_get_no_103_unless_their_listener_says_so() {
         for (key, value) in [("plain.early_hints", plain), ("unix.early_hints", unix)] {
             value.into_iter().for_each(|value| server.set(key, value));
         }
-        server.order("reload");
+        server.run_command("reload");
         let responses = server.proxy_connections().map(|mut connection| connection.get("/"));
         assert!(responses.iter().all(|response| response.header("link").contains("a.css")));
         assert_eq!(responses.map(|response| response.early_hints.len() == 1), [plain, unix].map(|on| on == Some(true)));

@@ -24,7 +24,7 @@ fn a_slow_reader_gets_the_end_of_its_download_through_a_reload() {
     let download = std::thread::spawn(move || succeed(&mut curl));
     wait_until("the download to begin", || server.path("saved").exists());
     server.set("idle_timeout", "'2m1s'");
-    server.order("reload");
+    server.run_command("reload");
     download.join().unwrap();
     assert!(std::fs::read(server.path("saved")).unwrap() == bytes);
     server.await_drained();
@@ -45,7 +45,7 @@ fn a_reader_without_connection_credit_pauses_through_a_reload_and_finishes() {
     wait_until("the credit to be used up", || client.connection.stats().frame_rx.data_blocked > 0);
 
     server.set("idle_timeout", "'2m1s'");
-    server.order("reload");
+    server.run_command("reload");
     // The pause is the input: both GOAWAYs fall due in it.
     std::thread::sleep(Duration::from_secs(7));
     assert!(block_on(receive.read_to_end(usize::MAX)).unwrap().ends_with(&bytes));
@@ -75,8 +75,8 @@ fn a_reload_closes_firefoxs_idle_connection_before_any_other() {
     let other = download_as("curl/8.14.1", "/");
     let firefox = download_as("Mozilla/5.0 (X11; Linux x86_64; rv:140.0) Gecko/20100101 Firefox/140.0", "/file");
     server.set("idle_timeout", "'2m1s'");
-    server.order("reload");
-    assert_eq!(block_on(firefox.closing()), raw_h3::Verdict::Closed(h3::error::Code::H3_NO_ERROR));
+    server.run_command("reload");
+    assert_eq!(block_on(firefox.await_close()), raw_h3::StreamOutcome::Closed(h3::error::Code::H3_NO_ERROR));
     assert!(other.connection.close_reason().is_none());
 }
 
@@ -88,7 +88,7 @@ fn early_data_is_refused_once_the_settings_that_it_relies_on_have_changed() {
         // The ticket comes before the response.
         target.fetch(H3, "/".into()).unwrap();
         server.set(key, value);
-        server.order("reload");
+        server.run_command("reload");
         let was_accepted = block_on(async {
             let (_connection, accepted) = target.start_quic().unwrap().1.into_0rtt().unwrap();
             accepted.await
@@ -125,7 +125,7 @@ fn as_root_a_handshake_may_take_longer_than_the_limit_for_a_head_but_not_for_eve
     let server = setup.with("metrics.enabled", true).with("metrics.listen", "['127.0.0.1:0']").start();
     let (target, _link) = (Target::new((FAR, 443).into(), "localhost"), Link::new(Shape::new(10.0, 1500, 0.0), 0));
     assert!(
-        race::run(&target, H3, &[Entry::new("/", "").awaited_after(0)], 0, PATIENCE).unwrap()[0].finished.is_some()
+        race::run(&target, H3, &[Entry::new("/", "").awaited_after(0)], 0, WAIT_TIMEOUT).unwrap()[0].finished.is_some()
     );
 
     let silent = std::net::UdpSocket::bind((NEAR, 0)).unwrap();
@@ -166,7 +166,7 @@ fn as_root_one_failed_send_does_not_end_segmentation_offload() {
     let mut connection = server.connect(H3);
     let mut download = connection.begin("/file").unwrap();
     let failure = -i64::from(libc::EIO);
-    debugger::with_a_lying_kernel(server.workers()[0], libc::SYS_sendmsg, failure, || {
+    debugger::with_syscall_result(server.workers()[0], libc::SYS_sendmsg, failure, || {
         download.read(3_000_000).unwrap()
     });
     download.finish().unwrap();

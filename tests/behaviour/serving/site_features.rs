@@ -79,7 +79,7 @@ fn deny_wins_over_allow_and_both_see_the_forwarded_client() {
         let get = |source: &str| {
             server
                 .target()
-                .from_address(source)
+                .with_source_address(source)
                 .connect(protocol)
                 .unwrap()
                 .get(Request::get("/").with("x-forwarded-for", "192.0.2.1"))
@@ -122,7 +122,7 @@ fn a_browser_gets_the_app_for_any_route_and_a_missing_script_stays_missing() {
     }
     let mut server = server;
     server.vhost = Some("fallback = '/app.html'\ndir_listing = true".into());
-    server.order("reload");
+    server.run_command("reload");
     assert_contains(server.get(H2, "/docs/").text(), "a.png");
 }
 

@@ -36,7 +36,7 @@ fn tcp_sessions_resume_across_workers_reloads_and_upgrades() {
     assert!(!resumes());
     for command in ["status", "reload", "upgrade"] {
         server.set("idle_timeout", format!("'{}m'", command.len()));
-        server.order(command);
+        server.run_command(command);
         assert!((0..8).all(|_| resumes()), "after {command}");
     }
 }
@@ -45,7 +45,7 @@ fn tcp_sessions_resume_across_workers_reloads_and_upgrades() {
 pub fn early_request(target: &Target, method: &str) -> Option<u16> {
     block_on(async {
         let (connection, accepted) = target.start_quic().unwrap().1.into_0rtt().ok()?;
-        let client = RawH3::over(connection).await.ok()?;
+        let client = RawH3::from_connection(connection).await.ok()?;
         let (mut send, mut receive) = client.connection.open_bi().await.ok()?;
         let mut fields = request_fields("/");
         (fields[0].1, fields[2].1) = (method, &target.name);
@@ -70,7 +70,7 @@ fn quic_early_data_works_across_workers_reloads_and_upgrades() {
     for (round, command) in ["status", "reload", "upgrade"].repeat(2).into_iter().enumerate() {
         fetch_ticket(&target);
         server.set("idle_timeout", format!("'{}m'", round + 1));
-        server.order(command);
+        server.run_command(command);
         assert_eq!(early_request(&target, "GET"), Some(200), "after {command}");
     }
     fetch_ticket(&target);
@@ -78,7 +78,7 @@ fn quic_early_data_works_across_workers_reloads_and_upgrades() {
 
     fetch_ticket(&target);
     server.set("tls.early_data", false);
-    server.order("reload");
+    server.run_command("reload");
     assert_eq!(early_request(&target, "GET"), None);
 }
 
@@ -91,7 +91,7 @@ fn only_safe_requests_to_open_sites_are_answered_before_the_handshake_ends() {
     setup.add_site("locked.test", "password_file = 'users'");
     let mut server = setup.start();
     let one_way = std::net::UdpSocket::bind("127.0.0.1:0").unwrap();
-    one_way.set_read_timeout(Some(PATIENCE)).unwrap();
+    one_way.set_read_timeout(Some(WAIT_TIMEOUT)).unwrap();
     let mut clients = Vec::new();
     for (name, method, path) in [
         ("closed.test", "GET", "/closed"),
@@ -104,7 +104,7 @@ fn only_safe_requests_to_open_sites_are_answered_before_the_handshake_ends() {
         target.address = one_way.local_addr().unwrap();
         let (endpoint, streams) = block_on(async {
             let (endpoint, connecting) = target.start_quic().unwrap();
-            let client = RawH3::over(connecting.into_0rtt().unwrap().0).await.unwrap();
+            let client = RawH3::from_connection(connecting.into_0rtt().unwrap().0).await.unwrap();
             let (mut send, receive) = client.connection.open_bi().await.unwrap();
             send.write_all(&raw_h3::headers(&[
                 (":method", method),
@@ -156,12 +156,17 @@ fn with_retry_on_a_client_proves_its_address_once_and_then_uses_its_token() {
     for _ in 0..4 {
         let client = block_on(async {
             let endpoint = quinn::Endpoint::client(([127, 0, 0, 1], 0).into()).unwrap();
-            RawH3::over(endpoint.connect_with(config.clone(), server.address, "localhost").unwrap().await.unwrap())
-                .await
-                .unwrap()
+            RawH3::from_connection(
+                endpoint.connect_with(config.clone(), server.address, "localhost").unwrap().await.unwrap(),
+            )
+            .await
+            .unwrap()
         });
         (0..3).for_each(|_| {
-            assert_eq!(client.exchange(&raw_h3::headers(&request_fields("/")), true), raw_h3::Verdict::Status(200))
+            assert_eq!(
+                client.exchange(&raw_h3::headers(&request_fields("/")), true),
+                raw_h3::StreamOutcome::Status(200)
+            )
         });
     }
     wait_until("the handshakes to be counted", || {

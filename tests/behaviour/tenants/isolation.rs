@@ -33,7 +33,7 @@ fn only_its_keeper_holds_a_key_and_a_worker_has_only_its_own_descriptors() {
     let mut setup = Setup::new().with("process.workers", 1);
     let identities = [setup.add_tenant("blue", BLUE_UID, ""), setup.add_tenant("red", RED_UID, "")];
     let server = setup.start();
-    server.order("upgrade");
+    server.run_command("upgrade");
     server.await_drained();
     ["blue.test", "red.test", "localhost"]
         .into_iter()
@@ -91,7 +91,7 @@ mod takeover {
         let setup = two_tenants("");
         setup.chmod("blue.test", 0o755);
         let mut server = setup.start();
-        server.expects_deaths = true;
+        server.expects_child_crashes = true;
         let (blue, load) = (server.worker_of("blue"), load::Load::start(server.target_for("blue.test"), "blue.test"));
         let red = || wait_for("a fresh worker", || Some(server.worker_of("red")).filter(|worker| worker.is_alive()));
         let open = |path: &str| {
@@ -174,7 +174,7 @@ fn a_ticket_resumes_only_with_the_tenant_that_issued_it() {
     assert_eq!([&fresh, &fresh].map(resumes), [false, true]);
     server.blocks = server.blocks.replace("tenant = 'blue'", "tenant = 'red'");
     server.chmod("blue.test", 0o755);
-    server.order("reload");
+    server.run_command("reload");
     assert!(!resumes(&fresh));
 }
 

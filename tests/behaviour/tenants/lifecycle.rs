@@ -29,21 +29,21 @@ fn a_reload_replaces_only_the_pools_that_changed_and_the_router_exists_only_for_
         (|server: &Server| server.processes(&[("role", "router")]), Load::start(server.target(), "<h1>home</h1>"));
     assert_eq!(routers(&server), []);
     server.add_tenant("blue", BLUE_UID, "");
-    server.order("reload");
+    server.run_command("reload");
     let before = server.processes(&[("state", "serving")]);
 
     server.add_tenant("red", super::RED_UID, "");
-    server.order("reload");
+    server.run_command("reload");
     let red = server.worker_of("red");
     server.blocks += "max_connections = 99\n";
-    server.order("reload");
+    server.run_command("reload");
     assert!(server.worker_of("red") != red && server.processes(&[("state", "serving")]).starts_with(&before));
     assert_eq!(server.target_for("red.test").home_page(H3).unwrap(), "red.test");
 
     server.blocks.clear();
-    server.order("reload");
+    server.run_command("reload");
     server.await_drained();
-    assert_eq!((routers(&server), server.master().family().len()), (vec![], 4));
+    assert_eq!((routers(&server), server.master().with_descendants().len()), (vec![], 4));
     load.finish();
 }
 
@@ -56,7 +56,7 @@ fn a_missing_root_or_a_bad_certificate_takes_down_one_tenant_alone() {
         let server = setup.start();
         let (blue, red) = (server.target_for("blue.test"), server.target_for("red.test"));
         let reports = ["check", "reload", "upgrade"].map(|command| exits_with(1, &mut server.taberna(&[command])));
-        for report in reports.into_iter().chain([server.error_log(), server.order("status")]) {
+        for report in reports.into_iter().chain([server.error_log(), server.run_command("status")]) {
             assert!(
                 report.contains("tenant red: ") && report.contains(expected) && !report.contains("tenant blue: "),
                 "{report}"
@@ -66,7 +66,7 @@ fn a_missing_root_or_a_bad_certificate_takes_down_one_tenant_alone() {
 
         std::fs::rename(server.path("away"), server.path(broken)).unwrap();
         if broken.ends_with(".key") {
-            server.order("reload");
+            server.run_command("reload");
         }
         wait_until("red to come up", || red.home_page(H1).is_ok());
     }
@@ -96,7 +96,7 @@ fn early_data_and_root_swaps_work_through_the_router() {
     let blue = server.target_for("blue.test").resuming();
     for command in ["status", "upgrade"].repeat(3) {
         fetch_ticket(&blue);
-        server.order(command);
+        server.run_command(command);
         assert_eq!(early_request(&blue, "GET"), Some(200));
     }
 }

@@ -9,7 +9,7 @@ use super::two_tenants;
 
 fn beside_blue(red_lines: &str, trouble: impl FnOnce(&Server, &Target)) {
     let mut server = two_tenants(red_lines).start();
-    server.expects_deaths = true;
+    server.expects_child_crashes = true;
     let load = Load::start(server.target_for("blue.test"), "blue.test");
     trouble(&server, &server.target_for("red.test"));
     assert_eq!(load.finish().reconnections, 0);
@@ -28,7 +28,7 @@ fn a_frozen_tenant_with_a_full_inbox() {
         server.worker_of("red").signal(Signal::SIGSTOP);
         let red = with_hello(red);
         let waiting: Vec<_> = (0..600).map(|_| red.tcp().unwrap()).collect();
-        assert_eq!(server.order("reload"), "reloaded\n");
+        assert_eq!(server.run_command("reload"), "reloaded\n");
         drop(waiting);
     });
 }
@@ -68,7 +68,7 @@ fn a_tenant_out_of_memory() {
         let fields = [&raw_h2::request_fields("/")[..], &[("a", &filler)]].concat();
         let requests: Vec<u8> = (0..250)
             .flat_map(|index| {
-                raw_h2::frame(raw_h2::HEADERS, raw_h2::END_HEADERS, 2 * index + 1, &raw_h2::block(&fields))
+                raw_h2::frame(raw_h2::HEADERS, raw_h2::END_HEADERS, 2 * index + 1, &raw_h2::header_block(&fields))
             })
             .collect();
         let preface = [raw_h2::PREFACE, &raw_h2::frame(raw_h2::SETTINGS, 0, 0, &[]), &requests].concat();

@@ -60,7 +60,7 @@ fn a_hello_sent_a_byte_at_a_time_behind_a_proxy_header_is_routed() {
 #[ignore = "needs root; run tests/run"]
 fn a_killed_router_is_replaced_and_established_connections_live_on() {
     let mut server = two_tenants("").start();
-    server.expects_deaths = true;
+    server.expects_child_crashes = true;
     let target = server.target_for("blue.test");
     let mut established = ALL.map(|protocol| target.connect(protocol).unwrap());
     let router = server.processes(&[("role", "router")])[0];
@@ -125,7 +125,7 @@ fn the_plain_listeners_serve_no_tenants_files() {
         let unix = std::os::unix::net::UnixStream::connect(server.path("http.sock")).unwrap();
         assert_eq!(Connection::plain(unix, "red.test").get("/").status, 421);
         server.vhost = None;
-        server.order("reload");
+        server.run_command("reload");
     }
     assert_eq!(server.target_for("red.test").home_page(H3).unwrap(), "red.test");
 }

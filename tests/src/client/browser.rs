@@ -109,9 +109,8 @@ pub fn request_h2(path: &str, priority: &str) -> http::Request<()> {
 
 impl BrowserH3 {
     /// Opens the control stream and the QPACK encoder stream on an established QUIC connection.
-    // RENAME over from_connection
-    pub async fn over(connection: Connection, table: Table) -> Result<Self> {
-        let RawH3 { connection, control } = RawH3::over(connection).await?;
+    pub async fn from_connection(connection: Connection, table: Table) -> Result<Self> {
+        let RawH3 { connection, control } = RawH3::from_connection(connection).await?;
         let mut encoder_stream = connection.open_uni().await?;
         encoder_stream.set_priority(1)?;
         encoder_stream.write_all(&[raw_h3::ENCODER_STREAM]).await?;

@@ -25,7 +25,7 @@ use socket2::{Domain, Socket, Type};
 use tokio::runtime::Runtime;
 
 pub use self::h3::first_flights;
-use crate::{PATIENCE, pki};
+use crate::{WAIT_TIMEOUT, pki};
 
 /// All three protocols.
 pub const ALL: [Protocol; 3] = [Protocol::H1, Protocol::H2, Protocol::H3];
@@ -112,7 +112,7 @@ trait BodyReader {
 
 /// Runs `future` on the harness's runtime, for [`WAIT_TIMEOUT`] at most.
 pub fn block_on<T>(future: impl Future<Output = T>) -> T {
-    RUNTIME.block_on(async { tokio::time::timeout(PATIENCE, future).await }).expect("the server did not answer")
+    RUNTIME.block_on(async { tokio::time::timeout(WAIT_TIMEOUT, future).await }).expect("the server did not answer")
 }
 
 impl Target {
@@ -128,8 +128,7 @@ impl Target {
     }
 
     /// Sets the client's own address.
-    // RENAME from_address with_source_address
-    pub fn from_address(mut self, source: &str) -> Self {
+    pub fn with_source_address(mut self, source: &str) -> Self {
         self.source = Some(source.parse().unwrap());
         self
     }
@@ -187,8 +186,8 @@ impl Target {
             socket.bind(&SocketAddr::new(source, 0).into())?;
         }
         socket.set_tcp_nodelay(true)?;
-        socket.set_read_timeout(Some(PATIENCE))?;
-        socket.set_write_timeout(Some(PATIENCE))?;
+        socket.set_read_timeout(Some(WAIT_TIMEOUT))?;
+        socket.set_write_timeout(Some(WAIT_TIMEOUT))?;
         socket.connect(&self.address.into())?;
         std::io::Write::write_all(&mut &socket, &self.preamble)?;
         Ok(socket.into())
@@ -328,8 +327,7 @@ impl Connection {
 
     /// Works like [`Self::begin`], but further requests may be sent before the body is read. It panics on HTTP/1.1.
     #[track_caller]
-    // RENAME begin_beside_others begin_concurrent
-    pub fn begin_beside_others(&mut self, request: Request) -> Download<'static> {
+    pub fn begin_concurrent(&mut self, request: Request) -> Download<'static> {
         let request = request.to_http(&self.host).unwrap();
         match &mut self.transport {
             Transport::H1(_) => panic!("HTTP/1.1 has one request at a time"),

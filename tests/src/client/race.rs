@@ -81,7 +81,7 @@ pub fn run(
 ) -> Result<Vec<Outcome>> {
     let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build_local(Default::default())?;
     runtime.block_on(async {
-        let sender = tokio::time::timeout(crate::PATIENCE, connect(target, protocol)).await??;
+        let sender = tokio::time::timeout(crate::WAIT_TIMEOUT, connect(target, protocol)).await??;
         let progress =
             Rc::new(Progress { outcomes: vec![Outcome::default(); entries.len()].into(), ..Progress::default() });
         let race = async {
@@ -131,7 +131,7 @@ async fn connect(target: &Target, protocol: Protocol) -> Result<Sender> {
     let mut transport = quinn::TransportConfig::default();
     transport.stream_receive_window(STREAM_WINDOW.into()).receive_window(CONNECTION_WINDOW.into());
     let connection = target.start_quic_with(transport)?.1.await?;
-    Ok(Sender::H3(Rc::new(BrowserH3::over(connection, Table::Used).await?)))
+    Ok(Sender::H3(Rc::new(BrowserH3::from_connection(connection, Table::Used).await?)))
 }
 
 async fn fetch(sender: Sender, entry: Entry, index: usize, progress: Rc<Progress>) -> Result<()> {

@@ -42,8 +42,7 @@ pub struct Frame {
 
 /// How the server reacted to a stream.
 #[derive(Clone, Copy, Debug, PartialEq)]
-// RENAME Verdict StreamOutcome
-pub enum Verdict {
+pub enum StreamOutcome {
     /// The server responded. The status is 0 if it is not one of those in HPACK's static table.
     Status(u16),
     /// The server sent RST_STREAM with this error code.
@@ -68,8 +67,7 @@ pub fn request_fields(path: &str) -> Vec<(&str, &str)> {
 }
 
 /// Encodes a header block in HPACK, with every field as a literal that is not indexed.
-// RENAME block header_block
-pub fn block(fields: &[(&str, &str)]) -> Vec<u8> {
+pub fn header_block(fields: &[(&str, &str)]) -> Vec<u8> {
     let string = |text: &str| [prefixed_integer(0, 7, text.len()), text.into()].concat();
     fields.iter().flat_map(|(name, value)| [vec![0], string(name), string(value)].concat()).collect()
 }
@@ -114,21 +112,20 @@ impl RawH2 {
     }
 
     /// Reads frames until the server answers or resets `stream`, or ends the connection.
-    // RENAME verdict await_outcome
-    pub fn verdict(&mut self, stream: u32) -> Verdict {
+    pub fn await_outcome(&mut self, stream: u32) -> StreamOutcome {
         loop {
             let frame = match self.receive() {
                 Ok(frame) => frame,
                 Err(error) if error.kind() == io::ErrorKind::WouldBlock => panic!("the server said nothing"),
-                Err(_) => return Verdict::Closed,
+                Err(_) => return StreamOutcome::Closed,
             };
             let u32_at = |at: usize| u32::from_be_bytes(*frame.payload[at..].first_chunk().unwrap());
             match frame.kind {
-                GOAWAY => return Verdict::GoAway(u32_at(4)),
-                RST_STREAM if frame.stream == stream => return Verdict::Reset(u32_at(0)),
+                GOAWAY => return StreamOutcome::GoAway(u32_at(4)),
+                RST_STREAM if frame.stream == stream => return StreamOutcome::Reset(u32_at(0)),
                 HEADERS if frame.stream == stream => {
                     let index = usize::from(frame.payload[0]).wrapping_sub(FIRST_INDEXED_STATUS);
-                    return Verdict::Status(STATIC_TABLE_STATUSES.get(index).copied().unwrap_or(0));
+                    return StreamOutcome::Status(STATIC_TABLE_STATUSES.get(index).copied().unwrap_or(0));
                 }
                 _ => {}
             }

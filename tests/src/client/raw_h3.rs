@@ -43,8 +43,7 @@ pub struct RawH3 {
 
 /// How the server reacted to a stream: with a response, by resetting the stream, or by closing the connection.
 #[derive(Clone, Copy, Debug, PartialEq)]
-// RENAME Verdict StreamOutcome
-pub enum Verdict {
+pub enum StreamOutcome {
     Status(u16),
     Reset(Code),
     Closed(Code),
@@ -103,22 +102,21 @@ pub fn parse_settings(stream: &[u8]) -> Option<BTreeMap<u64, u64>> {
 
 /// Returns the QUIC variable-length integer at the start of `bytes`, and the bytes after it.
 pub fn varint(bytes: &[u8]) -> Option<(u64, &[u8])> {
-    Varint::split(bytes)
+    Varint::decode_prefix(bytes)
 }
 
 impl RawH3 {
     pub fn connect(target: &Target) -> Self {
-        block_on(async { Self::over(target.start_quic()?.1.await?).await }).unwrap()
+        block_on(async { Self::from_connection(target.start_quic()?.1.await?).await }).unwrap()
     }
 
     /// Connects with the given transport settings, such as other flow control windows than quinn's defaults.
     pub fn connect_with(target: &Target, transport: quinn::TransportConfig) -> Self {
-        block_on(async { Self::over(target.start_quic_with(transport)?.1.await?).await }).unwrap()
+        block_on(async { Self::from_connection(target.start_quic_with(transport)?.1.await?).await }).unwrap()
     }
 
     /// Opens the control stream on an established QUIC connection, and sends empty SETTINGS.
-    // RENAME over from_connection
-    pub async fn over(connection: quinn::Connection) -> Result<Self> {
+    pub async fn from_connection(connection: quinn::Connection) -> Result<Self> {
         let mut control = connection.open_uni().await?;
         control.write_all(&[&[CONTROL_STREAM][..], &frame(SETTINGS, &[])].concat()).await?;
         Ok(Self { connection, control })
@@ -134,7 +132,7 @@ impl RawH3 {
     }
 
     /// Sends `bytes` on a new request stream, ends the stream if `finish` is true, and waits for the server's reaction.
-    pub fn exchange(&self, bytes: &[u8], finish: bool) -> Verdict {
+    pub fn exchange(&self, bytes: &[u8], finish: bool) -> StreamOutcome {
         block_on(async {
             let (mut send, mut receive) = self.connection.open_bi().await.unwrap();
             // Sending fails if the server has already stopped the stream. The read below then shows its reaction.
@@ -142,18 +140,17 @@ impl RawH3 {
                 _ = send.finish();
             }
             match receive.read_to_end(MAX_RESPONSE_BYTES).await {
-                Ok(response) => Verdict::Status(parse_head(&response).expect("a response").0),
-                Err(ReadToEndError::Read(ReadError::Reset(code))) => Verdict::Reset(code.into_inner().into()),
-                Err(_) => self.closing().await,
+                Ok(response) => StreamOutcome::Status(parse_head(&response).expect("a response").0),
+                Err(ReadToEndError::Read(ReadError::Reset(code))) => StreamOutcome::Reset(code.into_inner().into()),
+                Err(_) => self.await_close().await,
             }
         })
     }
 
     /// Waits for the server to close the connection with an HTTP/3 error code.
-    // RENAME closing await_close
-    pub async fn closing(&self) -> Verdict {
+    pub async fn await_close(&self) -> StreamOutcome {
         match self.connection.closed().await {
-            ConnectionError::ApplicationClosed(close) => Verdict::Closed(close.error_code.into_inner().into()),
+            ConnectionError::ApplicationClosed(close) => StreamOutcome::Closed(close.error_code.into_inner().into()),
             error => panic!("the connection ended without an HTTP/3 code: {error}"),
         }
     }

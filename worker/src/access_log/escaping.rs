@@ -83,7 +83,7 @@ mod tests {
     use super::*;
 
     proptest! {
-        #![proptest_config(crate::seeded())]
+        #![proptest_config(crate::seeded_config())]
 
         #[test]
         fn any_bytes_become_one_json_string(value: Vec<u8>) {

@@ -33,20 +33,17 @@ const JSON_TIME_PATTERN: &str = "%Y-%m-%dT%H:%M:%S.";
 const MICROS_PER_SECOND: u32 = 1_000_000;
 
 /// What the access log records about one request. The byte strings come from the client, and may hold any bytes.
-// RENAME Line AccessLogLine
-pub struct Line<'a> {
+pub struct AccessLogLine<'a> {
     /// The client's IP address, with or without a port. It is `@` for a client on a Unix socket.
     pub remote: &'a str,
     /// The HTTP version, such as `HTTP/1.1`.
-    // RENAME proto protocol
-    pub proto: &'a str,
+    pub protocol: &'a str,
     pub method: &'a [u8],
     /// The path and the query. It may be empty if the request was malformed.
     pub uri: &'a [u8],
     pub status: u16,
     /// The number of body bytes that were sent.
-    // RENAME bytes bytes_sent
-    pub bytes: u64,
+    pub bytes_sent: u64,
     pub duration: Duration,
     pub user_agent: &'a [u8],
     pub host: &'a [u8],
@@ -74,7 +71,7 @@ impl LineFormatter {
     }
 
     /// Appends `line` to `out`, with the current time and a newline, in at most `max_line_length` bytes.
-    pub fn append_line(&self, line: &Line, out: &mut Vec<u8>, max_line_length: usize) {
+    pub fn append_line(&self, line: &AccessLogLine, out: &mut Vec<u8>, max_line_length: usize) {
         let now = SystemTime::now().duration_since(UNIX_EPOCH).unwrap_or_default();
         let mut time = self.cached_time.borrow_mut();
         if time.unix_seconds != now.as_secs() || time.text.is_empty() {
@@ -97,7 +94,7 @@ impl CachedTime {
     }
 }
 
-impl Line<'_> {
+impl AccessLogLine<'_> {
     fn append_json(&self, out: &mut Vec<u8>, time_to_the_second: &str, micros: u32, share_length: usize) {
         // In both closures, `prefix` is all the fixed text between the previous value and this one.
         let append_string = |out: &mut Vec<u8>, prefix: &str, value: &[u8], shares: usize| {
@@ -113,11 +110,11 @@ impl Line<'_> {
         // Adding a million and dropping the leading 1 pads the microseconds with zeros to six digits.
         out.extend_from_slice(&itoa::Buffer::new().format(MICROS_PER_SECOND + micros).as_bytes()[1..]);
         append_string(out, r#"Z","level":"INFO","msg":"request","remote":"#, self.remote.as_bytes(), 1);
-        append_string(out, r#","proto":"#, self.proto.as_bytes(), 1);
+        append_string(out, r#","proto":"#, self.protocol.as_bytes(), 1);
         append_string(out, r#","method":"#, self.method, 1);
         append_string(out, r#","uri":"#, self.uri, JSON_URI_SHARES);
         append_number(out, r#","status":"#, self.status.into());
-        append_number(out, r#","bytes":"#, self.bytes);
+        append_number(out, r#","bytes":"#, self.bytes_sent);
         append_number(out, r#","duration":"#, self.duration.as_nanos() as u64);
         append_string(out, r#","ua":"#, self.user_agent, JSON_USER_AGENT_SHARES);
         append_string(out, r#","host":"#, self.host, JSON_HOST_SHARES);
@@ -144,9 +141,9 @@ impl Line<'_> {
         if !self.uri.is_empty() {
             out.push(b' ');
             append_hex_escaped(out, self.uri, COMBINED_URI_SHARES * share_length, Spaces::Keep);
-            _ = write!(out, " {}", self.proto);
+            _ = write!(out, " {}", self.protocol);
         }
-        _ = write!(out, "\" {} {} \"", self.status, self.bytes);
+        _ = write!(out, "\" {} {} \"", self.status, self.bytes_sent);
         append_hex_escaped(out, self.referer, COMBINED_REFERER_SHARES * share_length, Spaces::Keep);
         out.extend_from_slice(b"\" \"");
         append_hex_escaped(out, self.user_agent, COMBINED_USER_AGENT_SHARES * share_length, Spaces::Keep);
@@ -160,7 +157,7 @@ impl Line<'_> {
         append_hex_escaped(out, self.method, share_length, Spaces::Keep);
         out.push(b' ');
         append_hex_escaped(out, self.uri, SHORT_URI_SHARES * share_length, Spaces::Keep);
-        _ = writeln!(out, "  ({} bytes, {} ms, {})", self.bytes, self.duration.as_millis(), self.proto);
+        _ = writeln!(out, "  ({} bytes, {} ms, {})", self.bytes_sent, self.duration.as_millis(), self.protocol);
     }
 }
 
@@ -170,27 +167,27 @@ mod tests {
 
     use super::*;
 
-    fn format_for_pipe(line: &Line, format: LogFormat) -> String {
+    fn format_for_pipe(line: &AccessLogLine, format: LogFormat) -> String {
         let mut out = Vec::new();
         LineFormatter::new(format).append_line(line, &mut out, libc::PIPE_BUF);
         String::from_utf8(out).unwrap()
     }
 
     proptest! {
-        #![proptest_config(crate::seeded())]
+        #![proptest_config(crate::seeded_config())]
 
         #[test]
         fn a_line_for_a_pipe_fits_one_atomic_write_and_keeps_its_fields(seed in prop::collection::vec(any::<u8>(), 1..4)) {
             let long_bytes = seed.repeat(5000);
             let long_text = String::from_utf8_lossy(&long_bytes);
             let remote = "[ffff:ffff:ffff:ffff:ffff:ffff:ffff:ffff%4294967295]:65535";
-            let line = Line {
+            let line = AccessLogLine {
                 remote,
-                proto: "HTTP/1.1",
+                protocol: "HTTP/1.1",
                 method: &long_bytes,
                 uri: &long_bytes,
                 status: 200,
-                bytes: u64::MAX,
+                bytes_sent: u64::MAX,
                 duration: Duration::from_nanos(u64::MAX),
                 user_agent: &long_bytes,
                 host: &long_bytes,

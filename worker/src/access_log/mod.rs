@@ -14,10 +14,10 @@ use std::sync::Arc;
 use std::time::Instant;
 
 use taberna_ipc::descriptor::Descriptor;
-use taberna_ipc::log::writer::{FINISH_TIME, Sink, Writer};
+use taberna_ipc::log::writer::{FINISH_TIMEOUT, LogSink, LogWriter};
 use taberna_ipc::settings::{LogFormat, LogTarget};
 
-pub use self::line::Line;
+pub use self::line::AccessLogLine;
 use self::line::LineFormatter;
 
 /// A batch is handed to its writer as soon as it has this many bytes.
@@ -31,7 +31,7 @@ pub struct AccessLogs {
     /// The logs are sorted by their target.
     logs: Vec<AccessLog>,
     /// All regular files share one writer. Any other log, such as a pipe, has its own, because its reader can stall.
-    writers: Vec<Writer>,
+    writers: Vec<LogWriter>,
     formatter: LineFormatter,
 }
 
@@ -42,7 +42,7 @@ pub struct LogId(usize);
 struct AccessLog {
     target: LogTarget,
     /// The open file. It is replaced when the log is reopened.
-    sink: RefCell<Arc<Sink>>,
+    sink: RefCell<Arc<LogSink>>,
     writer_index: usize,
     /// The lines that have not yet been handed to the writer.
     batch: RefCell<Vec<u8>>,
@@ -52,14 +52,14 @@ impl AccessLogs {
     /// `files` are the logs that the master has opened for this worker.
     pub fn new(mut files: Vec<(LogTarget, Descriptor)>, format: LogFormat) -> Self {
         files.sort_by(|(first_target, _), (second_target, _)| first_target.cmp(second_target));
-        let mut writers = vec![Writer::default()];
+        let mut writers = vec![LogWriter::default()];
         let mut logs = Vec::with_capacity(files.len());
         for (target, file) in files {
-            let sink = Sink::new(file);
+            let sink = LogSink::new(file);
             let mut writer_index = REGULAR_FILE_WRITER_INDEX;
-            if !sink.is_regular() {
+            if !sink.is_regular_file() {
                 writer_index = writers.len();
-                writers.push(Writer::default());
+                writers.push(LogWriter::default());
             }
             logs.push(AccessLog { target, sink: RefCell::new(sink), writer_index, batch: RefCell::default() });
         }
@@ -67,19 +67,18 @@ impl AccessLogs {
     }
 
     /// Returns the id of the log that writes to `target`, if there is one.
-    // RENAME id find_id
-    pub fn id(&self, target: &LogTarget) -> Option<LogId> {
+    pub fn find_id(&self, target: &LogTarget) -> Option<LogId> {
         let index = self.logs.binary_search_by(|log| log.target.cmp(target)).ok()?;
         Some(LogId(index))
     }
 
     /// Adds a line to the log's batch, and hands the batch to the writer if it is then full.
-    pub fn append(&self, id: LogId, line: &Line) {
+    pub fn append(&self, id: LogId, line: &AccessLogLine) {
         // The next heartbeat flushes the batch, so it should come soon.
-        crate::heartbeat::hasten();
+        crate::heartbeat::note_activity();
         let log = &self.logs[id.0];
         let mut batch = log.batch.borrow_mut();
-        self.formatter.append_line(line, &mut batch, log.sink.borrow().max_line());
+        self.formatter.append_line(line, &mut batch, log.sink.borrow().max_line_length());
         if batch.len() >= FULL_BATCH_SIZE {
             let full_batch = std::mem::replace(&mut *batch, Vec::with_capacity(BATCH_CAPACITY));
             self.submit(log, full_batch);
@@ -99,24 +98,23 @@ impl AccessLogs {
     pub fn reopen(&self, files: Vec<(LogTarget, Descriptor)>) {
         self.flush();
         for (target, file) in files {
-            if let Some(id) = self.id(&target) {
-                self.logs[id.0].sink.replace(Sink::new(file));
+            if let Some(id) = self.find_id(&target) {
+                self.logs[id.0].sink.replace(LogSink::new(file));
             }
         }
     }
 
     /// Blocks until the writers have written all flushed lines, or until a short timeout. It is for the worker's exit.
     pub fn finish(&self) {
-        let deadline = Instant::now() + FINISH_TIME;
+        let deadline = Instant::now() + FINISH_TIMEOUT;
         for writer in &self.writers {
             writer.finish(deadline);
         }
     }
 
     /// Returns the number of lines that the writers have dropped since the last call.
-    // RENAME take_dropped take_dropped_line_count
-    pub fn take_dropped(&self) -> u64 {
-        self.writers.iter().map(Writer::take_dropped).sum()
+    pub fn take_dropped_line_count(&self) -> u64 {
+        self.writers.iter().map(LogWriter::take_dropped_line_count).sum()
     }
 
     fn submit(&self, log: &AccessLog, batch: Vec<u8>) {

@@ -22,8 +22,8 @@ use hashlink::LruCache;
 use nix::sys::resource::{Resource, getrlimit};
 use taberna_ipc::report::Counter;
 
-use super::content::{Content, LoadedContent, MAX_FULLY_HASHED_SIZE, Source};
-use super::entry::{Entry, Variant};
+use super::content::{Content, ContentSource, LoadedContent, MAX_FULLY_HASHED_SIZE};
+use super::entry::{FileEntry, Variant};
 use super::load::{LoadMode, MAX_HASHED_ON_EVENT_LOOP, load};
 use super::lookup::{Lookup, look_up};
 use super::lookup_error::LookupError;
@@ -73,10 +73,9 @@ pub struct FileCache {
 }
 
 /// A file that exists and may be served.
-// RENAME Found FoundFile
-pub struct Found {
+pub struct FoundFile {
     root: &'static Root,
-    pub entry: Arc<Entry>,
+    pub entry: Arc<FileEntry>,
     /// If the lookup had to open the file, the descriptor is kept here in case the body must be read.
     file: Option<OwnedFd>,
     /// Whether the path was requested so recently that a cache of twice the size would still have its body.
@@ -113,13 +112,13 @@ impl FileCache {
     }
 
     /// Finds the file at `path`. The result shows the file as it was at most [`REVALIDATION_INTERVAL`] before `now`.
-    pub async fn find(&self, root: &'static Root, path: &[u8], now: Instant) -> Result<Found, LookupError> {
+    pub async fn find(&self, root: &'static Root, path: &[u8], now: Instant) -> Result<FoundFile, LookupError> {
         let mut was_requested_recently = false;
         let mut cached_entry = None;
         if let Some(hit) = self.paths.get(root, path) {
             was_requested_recently = hit.lookups_since_last_use <= self.max_recent_lookups();
             if self.revalidate_without_opening(root, path, &hit, now) {
-                return Ok(Found { root, entry: hit.entry, file: None, was_requested_recently });
+                return Ok(FoundFile { root, entry: hit.entry, file: None, was_requested_recently });
             }
             cached_entry = Some(hit.entry);
         }
@@ -135,11 +134,11 @@ impl FileCache {
         match result {
             Ok(Lookup { entry, file }) => {
                 self.store_entry(root, path, &entry, CheckTimes { checked_at: now, opened_at: now });
-                Ok(Found { root, entry, file: Some(file), was_requested_recently })
+                Ok(FoundFile { root, entry, file: Some(file), was_requested_recently })
             }
             Err(error) => {
                 self.paths.remove(root, path);
-                Err(refusals::note(root, path, &error))
+                Err(refusals::log_and_classify(root, path, &error))
             }
         }
     }
@@ -147,13 +146,18 @@ impl FileCache {
     /// Returns the body of `found` in `coding`, which must be the coding of one of its variants.
     ///
     /// `path` must be the path that was given to [`Self::find`].
-    pub async fn content(&self, found: &mut Found, path: &[u8], coding: Coding) -> Result<Rc<Content>, LookupError> {
+    pub async fn content(
+        &self,
+        found: &mut FoundFile,
+        path: &[u8],
+        coding: Coding,
+    ) -> Result<Rc<Content>, LookupError> {
         let variant = found.entry.variant(coding);
         if let Some(content) = self.cached_content(variant) {
-            counters::count(Counter::CacheHit);
+            counters::increment(Counter::CacheHit);
             return Ok(content);
         }
-        counters::count(Counter::CacheMiss);
+        counters::increment(Counter::CacheMiss);
 
         if coding != Coding::Identity {
             // The body comes from a sidecar, so the file that the lookup opened can be closed.
@@ -169,7 +173,7 @@ impl FileCache {
         } else {
             match load_result {
                 Ok(loaded) => Ok(self.store_content(variant, loaded, storage)),
-                Err(error) => Err(refusals::note(found.root, path, &error)),
+                Err(error) => Err(refusals::log_and_classify(found.root, path, &error)),
             }
         };
         if result.is_err() {
@@ -199,11 +203,11 @@ impl FileCache {
     }
 
     /// Returns true if the body is not in memory, and cannot come from a compressed sidecar either.
-    fn must_open_for_body(&self, entry: &Entry) -> bool {
-        entry.coded().is_empty() && !self.bodies.borrow().contains_key(&ContentKey::new(&entry.identity))
+    fn must_open_for_body(&self, entry: &FileEntry) -> bool {
+        entry.compressed_variants().is_empty() && !self.bodies.borrow().contains_key(&ContentKey::new(&entry.identity))
     }
 
-    fn store_entry(&self, root: &Root, path: &[u8], entry: &Arc<Entry>, times: CheckTimes) {
+    fn store_entry(&self, root: &Root, path: &[u8], entry: &Arc<FileEntry>, times: CheckTimes) {
         if self.paths.store(root, path, entry, times) == StoreOutcome::Inserted {
             // The new entry may have taken the cache over its budget. It stays even if evicting does not free enough.
             self.evict_bodies_until_free(0);
@@ -223,7 +227,7 @@ impl FileCache {
 
     async fn load_on_blocking_thread(
         &self,
-        found: &Found,
+        found: &FoundFile,
         path: &[u8],
         coding: Coding,
     ) -> Result<Rc<Content>, LookupError> {
@@ -252,7 +256,7 @@ impl FileCache {
             if mode == LoadMode::Blocking || !would_block(&result) {
                 return match result {
                     Ok(loaded) => Ok(self.store_content(variant, loaded, storage)),
-                    Err(error) => Err(refusals::note(root, path, &error)),
+                    Err(error) => Err(refusals::log_and_classify(root, path, &error)),
                 };
             }
             mode = LoadMode::Blocking;
@@ -281,7 +285,7 @@ impl FileCache {
         if OpenFile::count() < self.max_open_files {
             return Ok(Reservation::for_open_file());
         }
-        Err(LookupError::Busy)
+        Err(LookupError::OutOfResources)
     }
 
     /// Returns whether the variant has been streamed often enough to be worth caching, and is not too large for that.
@@ -326,10 +330,10 @@ impl FileCache {
         }
         let key = ContentKey::new(variant);
         match content.source {
-            Source::Memory(_) => {
+            ContentSource::Memory(_) => {
                 self.bodies.borrow_mut().insert(key, Rc::clone(&content));
             }
-            Source::File(_) => self.share_streamed_body(key, &content),
+            ContentSource::File(_) => self.share_streamed_body(key, &content),
         }
         content
     }
@@ -358,7 +362,7 @@ impl ContentKey {
 /// Returns the queue for a blocking lookup.
 ///
 /// The file may be on another file system that is mounted beneath the root. So the file's own device is used if known.
-fn lookup_queue(root: &Root, cached_entry: Option<&Entry>) -> JobQueue {
+fn lookup_queue(root: &Root, cached_entry: Option<&FileEntry>) -> JobQueue {
     match cached_entry {
         Some(entry) => JobQueue::Lookups { device: entry.identity.version.stamp.device },
         None => root.lookup_queue(),

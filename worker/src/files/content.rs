@@ -31,23 +31,21 @@ const MIN_LAST_MODIFIED_SECONDS: u64 = 2;
 
 /// A body and its header values. The responses that send it share it, on the event loop.
 pub struct Content {
-    pub source: Source,
+    pub source: ContentSource,
     /// The length of the body in bytes.
     pub length: u64,
     /// The same length, as the value of `Content-Length`.
     pub content_length: HeaderValue,
     pub etag: HeaderValue,
     /// The mtime in seconds since 1970, and the same time as the value of `Last-Modified`.
-    // RENAME modified last_modified
-    pub modified: Option<(u64, HeaderValue)>,
+    pub last_modified: Option<(u64, HeaderValue)>,
     /// Whether the mtime looks like a constant from a reproducible build. Other versions of the file may then have the
     /// same date, so the date is not a strong validator.
     pub has_fixed_date: bool,
     /// Whether the file was changed so recently that a write may still be in progress. Such a write does not change the
     /// file's timestamps again, so a transfer from the file must check the digest. This is never set for a file that is
     /// too large to hash in full.
-    // RENAME unsettled may_be_half_written
-    pub unsettled: bool,
+    pub may_be_half_written: bool,
     /// A transfer may compute the digest of a large file while it sends the file. This is when the latest one began.
     pub hashing_since: Cell<Option<Instant>>,
     state: Arc<ContentState>,
@@ -56,15 +54,14 @@ pub struct Content {
 }
 
 /// Where the bytes of a body come from.
-// RENAME Source ContentSource
-pub enum Source {
+pub enum ContentSource {
     Memory(Bytes),
     File(Arc<OpenFile>),
 }
 
 /// The result of loading a file, possibly on a blocking thread. The event loop turns it into a [`Content`].
 pub struct LoadedContent {
-    pub source: Source,
+    pub source: ContentSource,
     pub length: u64,
     /// The version that was read, which may be newer than the one that the lookup found.
     pub version: FileVersion,
@@ -82,33 +79,32 @@ impl Content {
             && seconds >= MIN_LAST_MODIFIED_SECONDS
         {
             let date = httpdate::fmt_http_date(UNIX_EPOCH + Duration::from_secs(seconds));
-            content.modified = Some((seconds, header_value(date)));
+            content.last_modified = Some((seconds, header_value(date)));
         }
         content.has_fixed_date = stamp.has_fixed_mtime();
-        content.unsettled = loaded.version.age != StampAge::Settled && stamp.size <= MAX_FULLY_HASHED_SIZE;
+        content.may_be_half_written = loaded.version.age != StampAge::Settled && stamp.size <= MAX_FULLY_HASHED_SIZE;
         content
     }
 
     /// Makes the content of a page that the server has generated, such as a directory listing.
-    // RENAME generated from_generated_page
-    pub fn generated(bytes: Bytes, digest: Digest) -> Self {
+    pub fn from_generated_page(bytes: Bytes, digest: Digest) -> Self {
         let mut etag = String::from('"');
         URL_SAFE_NO_PAD.encode_string(&digest[..ETAG_DIGEST_BYTES], &mut etag);
         etag.push('"');
         let length = bytes.len() as u64;
         let state = ContentState { digest: digest.into(), ..ContentState::default() };
-        Self::new(Source::Memory(bytes), length, etag, Arc::new(state))
+        Self::new(ContentSource::Memory(bytes), length, etag, Arc::new(state))
     }
 
-    fn new(source: Source, length: u64, etag: String, state: Arc<ContentState>) -> Self {
+    fn new(source: ContentSource, length: u64, etag: String, state: Arc<ContentState>) -> Self {
         Self {
             source,
             length,
             content_length: length.into(),
             etag: header_value(etag),
-            modified: None,
+            last_modified: None,
             has_fixed_date: false,
-            unsettled: false,
+            may_be_half_written: false,
             hashing_since: Cell::new(None),
             state,
             digest_field: OnceCell::new(),
@@ -118,16 +114,14 @@ impl Content {
     /// Returns whether each range of a response is likely to cost a hash of the whole file.
     ///
     /// That happens if a streamed file changes during the transfer, which is likely if it has only just changed.
-    // RENAME is_hashed_for_each_range may_be_hashed_for_each_range
-    pub fn is_hashed_for_each_range(&self) -> bool {
-        self.unsettled && matches!(self.source, Source::File(_))
+    pub fn may_be_hashed_for_each_range(&self) -> bool {
+        self.may_be_half_written && matches!(self.source, ContentSource::File(_))
     }
 
     /// Counts bytes that were sent. The cache uses the count to find the streamed files that are worth keeping in
     /// memory.
-    // RENAME note_sent count_bytes_sent
-    pub fn note_sent(&self, bytes: usize) {
-        if let Source::File(_) = self.source {
+    pub fn count_bytes_sent(&self, bytes: usize) {
+        if let ContentSource::File(_) = self.source {
             self.state.bytes_streamed.fetch_add(bytes as u64, Relaxed);
         }
     }

@@ -12,8 +12,7 @@ use super::offload::IoMode;
 use super::root::Root;
 
 /// A regular file or a subdirectory. For a symlink, the size and the mtime are those of its target.
-// RENAME Item DirectoryEntry
-pub struct Item {
+pub struct DirectoryEntry {
     pub name: Vec<u8>,
     /// The size of a file in bytes. It is None for a directory.
     pub size: Option<u64>,
@@ -24,7 +23,7 @@ pub struct Item {
 /// Returns the files and subdirectories that a request could reach, and whether there were more than `limit` names.
 ///
 /// `path` must end in a slash.
-pub fn read(root: &Root, path: &[u8], include_dotfiles: bool, limit: usize) -> io::Result<(Vec<Item>, bool)> {
+pub fn read(root: &Root, path: &[u8], include_dotfiles: bool, limit: usize) -> io::Result<(Vec<DirectoryEntry>, bool)> {
     let descriptor = root.open_with_flags(path, OFlag::O_RDONLY | OFlag::O_DIRECTORY, IoMode::Wait)?;
     let mut directory = Dir::from_fd(descriptor)?;
     let mut names = Vec::new();
@@ -51,7 +50,7 @@ fn is_hidden(directory_path: &[u8], name: &[u8]) -> bool {
 /// Returns None for a name that no request could reach, whatever the cause.
 ///
 /// Examples are a file that has just been deleted, a symlink that leaves the root, a socket, and a password file.
-fn stat_entry(root: &Root, directory: &Dir, directory_path: &[u8], name: Vec<u8>) -> Option<Item> {
+fn stat_entry(root: &Root, directory: &Dir, directory_path: &[u8], name: Vec<u8>) -> Option<DirectoryEntry> {
     let entry_path = || [directory_path, &name].concat();
     let mut stat = fstatat(directory, &name[..], AtFlags::AT_SYMLINK_NOFOLLOW).ok()?;
     if stat.st_mode & libc::S_IFMT == libc::S_IFLNK {
@@ -63,5 +62,5 @@ fn stat_entry(root: &Root, directory: &Dir, directory_path: &[u8], name: Vec<u8>
         libc::S_IFDIR => None,
         _ => return None,
     };
-    Some(Item { name, size, modified: stat.st_mtime })
+    Some(DirectoryEntry { name, size, modified: stat.st_mtime })
 }

@@ -20,8 +20,7 @@ const OVERHEAD_PER_HEADER_VALUE: usize = 64;
 const SIZE_OF_WATCHED_SIDECAR: usize = 64;
 
 /// A file and its sidecars, as one lookup found them.
-// RENAME Entry FileEntry
-pub struct Entry {
+pub struct FileEntry {
     /// The file itself, without a content coding.
     pub identity: Variant,
     /// This is None if the file has no sidecars, which keeps such entries small.
@@ -75,7 +74,7 @@ pub(super) struct WatchedSidecar {
     pub version: Option<FileVersion>,
 }
 
-impl Entry {
+impl FileEntry {
     pub(super) fn new(identity: Variant, sidecars: Sidecars, directory_version: Option<FileVersion>) -> Self {
         let sidecars = if sidecars.watched.is_empty() { None } else { Some(Box::new(sidecars)) };
         Self { identity, sidecars, directory_version }
@@ -104,19 +103,17 @@ impl Entry {
     }
 
     /// Returns the variants other than the file itself, in our order of preference.
-    // RENAME coded compressed_variants
-    pub fn coded(&self) -> &[Variant] {
+    pub fn compressed_variants(&self) -> &[Variant] {
         self.sidecars.as_ref().map_or(&[], |sidecars| &sidecars.compressed_variants)
     }
 
     /// Returns the variant in `coding`, which must be `Identity` or the coding of one of the compressed variants.
     pub fn variant(&self, coding: Coding) -> &Variant {
-        self.coded().iter().find(|variant| variant.coding == coding).unwrap_or(&self.identity)
+        self.compressed_variants().iter().find(|variant| variant.coding == coding).unwrap_or(&self.identity)
     }
 
     /// Returns the `Link` values to send in a 103 response.
-    // RENAME hints early_hints
-    pub fn hints(&self) -> &[HeaderValue] {
+    pub fn early_hints(&self) -> &[HeaderValue] {
         self.sidecars.as_ref().map_or(&[], |sidecars| &sidecars.early_hints)
     }
 
@@ -127,10 +124,10 @@ impl Entry {
 
     /// Returns roughly how many bytes of memory the entry takes.
     pub fn estimated_size(&self) -> usize {
-        let variant_count = 1 + self.coded().len();
+        let variant_count = 1 + self.compressed_variants().len();
         let size_per_variant = size_of::<Variant>() + size_of::<ContentState>() + OVERHEAD_PER_VARIANT;
         let mut size = size_of::<Self>() + variant_count * size_per_variant;
-        for value in self.hints().iter().chain(self.use_as_dictionary()) {
+        for value in self.early_hints().iter().chain(self.use_as_dictionary()) {
             size += value.len() + OVERHEAD_PER_HEADER_VALUE;
         }
         if let Some(sidecars) = &self.sidecars {

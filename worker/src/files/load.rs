@@ -13,7 +13,7 @@ use nix::sys::stat::fstat;
 use sha2::{Digest as _, Sha256};
 
 use super::Digest;
-use super::content::{LoadedContent, MAX_FULLY_HASHED_SIZE, Source};
+use super::content::{ContentSource, LoadedContent, MAX_FULLY_HASHED_SIZE};
 use super::entry::{ContentState, Variant};
 use super::offload::IoMode;
 use super::open_file::{self, OpenFile};
@@ -96,15 +96,15 @@ pub fn load(
     if let Some(sample_digest) = attempt.new_sample_digest {
         state.sample_digest.get_or_init(|| Box::new(sample_digest));
     }
-    let fingerprint = state.fingerprint().ok_or_else(open_file::changed)?;
+    let fingerprint = state.fingerprint().ok_or_else(open_file::file_changed_error)?;
 
     let length = match &attempt.body {
         Some(body) => body.len() as u64,
         None => prefix.len() as u64 + version.stamp.size,
     };
     let source = match attempt.body {
-        Some(body) => Source::Memory(BODY_MEMORY.track(body)),
-        None => Source::File(Arc::new(OpenFile::new(file, version.stamp, prefix, fingerprint))),
+        Some(body) => ContentSource::Memory(BODY_MEMORY.track_buffer(body)),
+        None => ContentSource::File(Arc::new(OpenFile::new(file, version.stamp, prefix, fingerprint))),
     };
     Ok(LoadedContent { source, length, version, fingerprint, state })
 }

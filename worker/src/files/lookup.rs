@@ -11,7 +11,7 @@ use std::os::fd::{AsFd, OwnedFd};
 use std::sync::{Arc, Mutex, PoisonError};
 
 use super::Digest;
-use super::entry::{Entry, Sidecars, Variant, WatchedSidecar, current_version};
+use super::entry::{FileEntry, Sidecars, Variant, WatchedSidecar, current_version};
 use super::lookup_error::LookupError;
 use super::offload::IoMode;
 use super::reading::read_up_to;
@@ -27,7 +27,7 @@ static WARNED_SIDECARS: Mutex<Option<HashSet<WarnedSidecar>>> = Mutex::new(None)
 
 /// The result of a successful lookup.
 pub struct Lookup {
-    pub entry: Arc<Entry>,
+    pub entry: Arc<FileEntry>,
     /// The file itself, open for reading.
     pub file: OwnedFd,
 }
@@ -40,7 +40,7 @@ struct SidecarSearch<'a> {
     io_mode: IoMode,
     possible_kinds: SidecarKinds,
     /// The outdated entry of the same path. The digests of its unchanged variants are reused.
-    previous_entry: Option<&'a Entry>,
+    previous_entry: Option<&'a FileEntry>,
     /// What the search has found so far.
     sidecars: Sidecars,
 }
@@ -59,7 +59,7 @@ struct WarnedSidecar {
 }
 
 /// Opens the file at `path`. The result has `cached_entry` if that is still valid, and otherwise a new entry.
-pub fn look_up(root: &Root, path: &[u8], cached_entry: Option<&Arc<Entry>>, io_mode: IoMode) -> io::Result<Lookup> {
+pub fn look_up(root: &Root, path: &[u8], cached_entry: Option<&Arc<FileEntry>>, io_mode: IoMode) -> io::Result<Lookup> {
     let (file, stat) = root.open_file(path, io_mode)?;
     let version = FileVersion::from_stat(&stat);
     let directory_path = parent_of(path);
@@ -80,22 +80,22 @@ pub fn look_up(root: &Root, path: &[u8], cached_entry: Option<&Arc<Entry>>, io_m
     };
     search.find_all(&version.stamp)?;
     let identity = search.new_variant(Coding::Identity, version, None);
-    let entry = Entry::new(identity, search.sidecars, directory_version);
+    let entry = FileEntry::new(identity, search.sidecars, directory_version);
     Ok(Lookup { entry: Arc::new(entry), file })
 }
 
 impl SidecarSearch<'_> {
     /// Fills in `self.sidecars`. `original` is the stamp of the file that the sidecars belong to.
     fn find_all(&mut self, original: &FileStamp) -> io::Result<()> {
-        let dh_file_hash = self.parse_text_sidecar(".dh", sidecars::parse_dh)?;
-        self.sidecars.use_as_dictionary = self.parse_text_sidecar(".dict", sidecars::parse_dict)?;
-        if let Some((links, first_error)) = self.parse_text_sidecar(".hints", sidecars::parse_hints)? {
+        let dh_file_hash = self.parse_text_sidecar(".dh", sidecars::parse_dh_file)?;
+        self.sidecars.use_as_dictionary = self.parse_text_sidecar(".dict", sidecars::parse_dict_file)?;
+        if let Some((links, first_error)) = self.parse_text_sidecar(".hints", sidecars::parse_hints_file)? {
             self.sidecars.early_hints = links;
             if let Some(reason) = first_error {
                 self.warn_about_last_sidecar("skipping part of a sidecar", &reason);
             }
         }
-        for coding in Coding::OF_SIDECARS {
+        for coding in Coding::COMPRESSED {
             self.find_compressed_sidecar(coding, original, dh_file_hash)?;
         }
         Ok(())
@@ -213,5 +213,5 @@ impl SidecarSearch<'_> {
 }
 
 fn is_temporary(error: &io::Error) -> bool {
-    error.kind() == ErrorKind::WouldBlock || LookupError::from_io_error(error) == LookupError::Busy
+    error.kind() == ErrorKind::WouldBlock || LookupError::from_io_error(error) == LookupError::OutOfResources
 }

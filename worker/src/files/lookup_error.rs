@@ -8,32 +8,28 @@ use super::root::SymlinkEscape;
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum LookupError {
     /// The path leads to a directory.
-    // RENAME Directory IsDirectory
-    Directory,
+    IsDirectory,
     /// No file that may be served is at the path.
-    // RENAME Missing NotFound
-    Missing,
+    NotFound,
     /// The worker is not allowed to read what is at the path.
     Forbidden,
     /// The worker has run out of descriptors or memory. A later attempt may succeed.
-    // RENAME Busy OutOfResources
-    Busy,
+    OutOfResources,
     /// The file system failed, so it is unknown whether the file exists.
-    // RENAME Broken FileSystemFailure
-    Broken,
+    FileSystemFailure,
 }
 
 impl LookupError {
     pub fn from_io_error(error: &io::Error) -> Self {
         match error.raw_os_error() {
-            Some(libc::EISDIR) => Self::Directory,
+            Some(libc::EISDIR) => Self::IsDirectory,
             Some(libc::EACCES | libc::EPERM) => Self::Forbidden,
-            Some(libc::EMFILE | libc::ENFILE | libc::ENOMEM | libc::EAGAIN) => Self::Busy,
-            Some(libc::ENOENT | libc::ENOTDIR | libc::ENAMETOOLONG | libc::ELOOP | libc::EXDEV) => Self::Missing,
+            Some(libc::EMFILE | libc::ENFILE | libc::ENOMEM | libc::EAGAIN) => Self::OutOfResources,
+            Some(libc::ENOENT | libc::ENOTDIR | libc::ENAMETOOLONG | libc::ELOOP | libc::EXDEV) => Self::NotFound,
             // These mean that this kind of file system does not allow such a file name.
-            Some(libc::EINVAL | libc::EILSEQ) => Self::Missing,
-            None if SymlinkEscape::is_cause_of(error) => Self::Missing,
-            _ => Self::Broken,
+            Some(libc::EINVAL | libc::EILSEQ) => Self::NotFound,
+            None if SymlinkEscape::is_cause_of(error) => Self::NotFound,
+            _ => Self::FileSystemFailure,
         }
     }
 }
@@ -53,7 +49,7 @@ mod tests {
         let codes =
             [libc::EIO, libc::ESTALE, libc::ENOTCONN, libc::EHOSTDOWN, libc::EUCLEAN, libc::EBADMSG, libc::ENODEV];
         for code in codes {
-            assert_eq!(LookupError::from(io::Error::from_raw_os_error(code)), LookupError::Broken, "{code}");
+            assert_eq!(LookupError::from(io::Error::from_raw_os_error(code)), LookupError::FileSystemFailure, "{code}");
         }
     }
 }

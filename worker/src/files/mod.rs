@@ -13,10 +13,10 @@
 
 pub mod brotli_encoder;
 pub mod cache;
+pub mod configured_directory;
 pub mod content;
 pub mod directory;
 pub mod entry;
-pub mod folder_path;
 mod load;
 mod lookup;
 pub mod lookup_error;

@@ -65,8 +65,7 @@ pub async fn run<T: Send + 'static>(
 /// Runs `job` on a blocking thread, without waiting in a queue. The caller must run only one such job at a time.
 ///
 /// It fails with `ENOMEM` if there is no thread and none can be created, and with `EIO` if the job panics.
-// RENAME run_out_of_turn run_unqueued
-pub async fn run_out_of_turn<T: Send + 'static>(job: impl FnOnce() -> T + Send + 'static) -> io::Result<T> {
+pub async fn run_unqueued<T: Send + 'static>(job: impl FnOnce() -> T + Send + 'static) -> io::Result<T> {
     let (result_sender, result_receiver) = oneshot::channel();
     thread_pool::submit(move || {
         // Sending fails only if the caller was cancelled, and then nobody needs the result.
@@ -96,7 +95,7 @@ impl JobPermit {
             let _permit = self;
             job()
         };
-        run_out_of_turn(job_with_permit).await?
+        run_unqueued(job_with_permit).await?
     }
 }
 

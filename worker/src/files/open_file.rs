@@ -64,8 +64,7 @@ pub enum Fingerprint {
 /// withheld unless the whole body has the expected digest. So the file is hashed only once, however often its stamp
 /// changes.
 #[derive(Default)]
-// RENAME Proof RunningDigest
-pub struct Proof(Option<Box<Sha256>>);
+pub struct RunningDigest(Option<Box<Sha256>>);
 
 impl OpenFile {
     pub fn new(file: OwnedFd, stamp: FileStamp, prefix: Vec<u8>, fingerprint: Fingerprint) -> Self {
@@ -93,9 +92,8 @@ impl OpenFile {
     /// Returns a running digest that is already started, for a transfer that must not rely on the stamp at all.
     ///
     /// The transfer must begin at the body's first byte.
-    // RENAME proof_from_start start_running_digest
-    pub fn proof_from_start(&self) -> Proof {
-        Proof(Some(Box::new(Sha256::new_with_prefix(&self.prefix))))
+    pub fn start_running_digest(&self) -> RunningDigest {
+        RunningDigest(Some(Box::new(Sha256::new_with_prefix(&self.prefix))))
     }
 
     /// Reads the next chunk of a transfer, which has at least one byte and at most `limit`.
@@ -108,14 +106,14 @@ impl OpenFile {
         &self,
         remaining: Range<u64>,
         limit: usize,
-        running_digest: &mut Proof,
+        running_digest: &mut RunningDigest,
         io_mode: IoMode,
     ) -> io::Result<Vec<u8>> {
         let Some(file_offset) = remaining.start.checked_sub(self.prefix.len() as u64) else {
             let rest_of_prefix = &self.prefix[remaining.start as usize..];
             return Ok(rest_of_prefix.iter().copied().take(limit).collect());
         };
-        let verified_stamp = self.lock_verified_stamp().ok_or_else(changed)?;
+        let verified_stamp = self.lock_verified_stamp().ok_or_else(file_changed_error)?;
         let mut chunk = Vec::new();
         read_up_to(self.file.as_fd(), &mut chunk, limit, file_offset, io_mode)?;
 
@@ -124,7 +122,7 @@ impl OpenFile {
         let is_truncated = chunk.is_empty() || current_stamp.size < verified_stamp.size;
         if is_truncated {
             self.mark_as_changed();
-            return Err(changed());
+            return Err(file_changed_error());
         }
         if current_stamp == verified_stamp && !running_digest.is_started() {
             return Ok(chunk);
@@ -146,7 +144,7 @@ impl OpenFile {
     /// result must be that digest. A `WouldBlock` leaves the running digest unchanged.
     fn update_running_digest(
         &self,
-        running_digest: &mut Proof,
+        running_digest: &mut RunningDigest,
         file_offset: u64,
         chunk: &[u8],
         expected_digest: Option<Digest>,
@@ -173,7 +171,7 @@ impl OpenFile {
             return Ok(());
         };
         hash_range(&mut hasher, self.file.as_fd(), after_chunk, io_mode)?;
-        if (*hasher).finalize() == expected_digest { Ok(()) } else { Err(changed()) }
+        if (*hasher).finalize() == expected_digest { Ok(()) } else { Err(file_changed_error()) }
     }
 
     /// Checks a large file whose stamp has changed. If the content seems to be the same, the new stamp is accepted.
@@ -202,7 +200,7 @@ impl OpenFile {
         if looks_overwritten(&current_stamp) || hash_samples(self.file.as_fd(), self.size, io_mode)? != expected_digest
         {
             self.mark_as_changed();
-            return Err(changed());
+            return Err(file_changed_error());
         }
         // In the meantime another transfer may have verified a later stamp, or found a change. Its result is kept.
         let mut verified_stamp = self.lock_verified_stamp();
@@ -226,7 +224,7 @@ impl OpenFile {
     }
 }
 
-impl Proof {
+impl RunningDigest {
     fn is_started(&self) -> bool {
         self.0.is_some()
     }
@@ -246,8 +244,7 @@ impl Drop for OpenFileCountGuard {
 }
 
 /// Returns the error that aborts a transfer whose file has changed.
-// RENAME changed file_changed_error
-pub fn changed() -> io::Error {
+pub fn file_changed_error() -> io::Error {
     io::Error::other("the file changed while it was being sent")
 }
 

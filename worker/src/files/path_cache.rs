@@ -9,7 +9,7 @@ use std::time::Instant;
 use foldhash::fast::RandomState;
 use hashlink::LruCache;
 
-use super::entry::Entry;
+use super::entry::FileEntry;
 use super::root::Root;
 
 /// Roughly the bytes that a record takes, besides its key and its entry.
@@ -28,7 +28,7 @@ pub struct PathCache {
 }
 
 struct PathRecord {
-    entry: Arc<Entry>,
+    entry: Arc<FileEntry>,
     times: CheckTimes,
     /// The value of `lookup_count` when the path was last asked for.
     last_lookup: u64,
@@ -45,7 +45,7 @@ pub struct CheckTimes {
 
 /// What the cache has for a path.
 pub struct PathHit {
-    pub entry: Arc<Entry>,
+    pub entry: Arc<FileEntry>,
     pub times: CheckTimes,
     /// The number of lookups, of any path, since this path was last asked for.
     pub lookups_since_last_use: u64,
@@ -90,7 +90,7 @@ impl PathCache {
 
     /// Records that `entry` was valid for `path` at the given times. It evicts other paths if the cache is then too
     /// large.
-    pub fn store(&self, root: &Root, path: &[u8], entry: &Arc<Entry>, times: CheckTimes) -> StoreOutcome {
+    pub fn store(&self, root: &Root, path: &[u8], entry: &Arc<FileEntry>, times: CheckTimes) -> StoreOutcome {
         let key = self.build_key(root, path);
         let mut records = self.records.borrow_mut();
         if let Some(record) = records.peek_mut(key.as_slice())
@@ -134,6 +134,6 @@ impl PathCache {
 }
 
 /// Returns roughly how many bytes of memory a record takes.
-fn record_size(key: &[u8], entry: &Entry) -> u64 {
+fn record_size(key: &[u8], entry: &FileEntry) -> u64 {
     (key.len() + RECORD_OVERHEAD + entry.estimated_size()) as u64
 }

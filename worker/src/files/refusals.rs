@@ -26,10 +26,9 @@ thread_local! {
 }
 
 /// Logs `error` if the operator needs to know of it, and returns its class, which decides the response.
-// RENAME note log_and_classify
-pub fn note(root: &Root, path: &[u8], error: &io::Error) -> LookupError {
+pub fn log_and_classify(root: &Root, path: &[u8], error: &io::Error) -> LookupError {
     if let Some(reason) = describe(error) {
-        explain(root, path, &reason);
+        log_reason(root, path, &reason);
     }
     LookupError::from_io_error(error)
 }
@@ -39,23 +38,22 @@ pub fn note(root: &Root, path: &[u8], error: &io::Error) -> LookupError {
 /// It returns None for an error that needs no explanation, such as a file that does not exist.
 pub fn describe(error: &io::Error) -> Option<String> {
     match LookupError::from_io_error(error) {
-        LookupError::Missing if SymlinkEscape::is_cause_of(error) => {
+        LookupError::NotFound if SymlinkEscape::is_cause_of(error) => {
             Some(format!("{error}; add that folder to the vhost's symlink_roots, or put a copy in place of the link"))
         }
-        LookupError::Missing if error.raw_os_error() == Some(libc::ELOOP) => {
+        LookupError::NotFound if error.raw_os_error() == Some(libc::ELOOP) => {
             Some("its symlinks go round in a circle; point them at a file".into())
         }
         LookupError::Forbidden => Some(format!(
             "{error}; let the workers' user read it (chmod o+r), and enter the folders on the way (chmod o+x)"
         )),
-        LookupError::Broken => Some(format!("{error}; check the disk, or mount the file system again")),
-        LookupError::Missing | LookupError::Directory | LookupError::Busy => None,
+        LookupError::FileSystemFailure => Some(format!("{error}; check the disk, or mount the file system again")),
+        LookupError::NotFound | LookupError::IsDirectory | LookupError::OutOfResources => None,
     }
 }
 
 /// Logs a warning that `path` cannot be served, if the rate limit allows it.
-// RENAME explain log_reason
-pub fn explain(root: &Root, path: &[u8], reason: &str) {
+pub fn log_reason(root: &Root, path: &[u8], reason: &str) {
     CURRENT_PERIOD.with_borrow_mut(|period| {
         if period.start.is_none_or(|start| start.elapsed() >= RATE_LIMIT_PERIOD) {
             *period = Period { start: Some(Instant::now()), logged_paths: Vec::new() };

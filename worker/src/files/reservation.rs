@@ -30,12 +30,12 @@ pub enum BodyStorage {
 impl Reservation {
     /// Reserves `bytes` of memory for a body that will stay in the cache.
     pub fn in_cache(bytes: u64) -> Self {
-        Self { storage: BodyStorage::Cache, _memory: Some(BODY_MEMORY.hold(bytes as usize)), _descriptor: None }
+        Self { storage: BodyStorage::Cache, _memory: Some(BODY_MEMORY.track_size(bytes as usize)), _descriptor: None }
     }
 
     /// Reserves `bytes` of memory for a body that is needed for one response.
     pub fn in_temporary_memory(bytes: u64) -> Self {
-        let memory = BODY_MEMORY.hold(bytes as usize);
+        let memory = BODY_MEMORY.track_size(bytes as usize);
         Self { storage: BodyStorage::TemporaryMemory, _memory: Some(memory), _descriptor: None }
     }
 

@@ -66,8 +66,7 @@ pub struct Dictionary {
 
 impl Coding {
     /// All codings except `Identity`, in our order of preference. A file can have a sidecar for each.
-    // RENAME OF_SIDECARS COMPRESSED
-    pub const OF_SIDECARS: [Self; 5] = [Self::Dcb, Self::Dcz, Self::Brotli, Self::Zstd, Self::Gzip];
+    pub const COMPRESSED: [Self; 5] = [Self::Dcb, Self::Dcz, Self::Brotli, Self::Zstd, Self::Gzip];
 
     /// Returns the coding's name in `Content-Encoding`.
     pub fn name(self) -> &'static str {
@@ -184,8 +183,7 @@ fn skip_skippable_frames(mut bytes: &[u8]) -> Option<&[u8]> {
 }
 
 /// Parses a `.hints` sidecar. It returns the `Link` values, and an error text for the first line that is not one.
-// RENAME parse_hints parse_hints_file
-pub fn parse_hints(bytes: &[u8]) -> Result<(Vec<HeaderValue>, Option<String>), String> {
+pub fn parse_hints_file(bytes: &[u8]) -> Result<(Vec<HeaderValue>, Option<String>), String> {
     let text = text::decode(bytes).map_err(|error| error.to_string())?;
     let mut links = Vec::new();
     let mut first_error = None;
@@ -209,8 +207,7 @@ fn parse_link(line: &str) -> Option<HeaderValue> {
 }
 
 /// Parses a `.dict` sidecar, and returns the value of `Use-As-Dictionary`.
-// RENAME parse_dict parse_dict_file
-pub fn parse_dict(bytes: &[u8]) -> Result<HeaderValue, String> {
+pub fn parse_dict_file(bytes: &[u8]) -> Result<HeaderValue, String> {
     let pattern = percent_encode_non_ascii(&decode_single_line(bytes)?);
     let pattern = sfv::StringRef::from_str(&pattern).map_err(|_| "the pattern holds a control character")?;
     let value = format!("match={}", sfv::ItemSerializer::new().bare_item(pattern).finish());
@@ -218,8 +215,7 @@ pub fn parse_dict(bytes: &[u8]) -> Result<HeaderValue, String> {
 }
 
 /// Parses a `.dh` sidecar, and returns the dictionary hash in it.
-// RENAME parse_dh parse_dh_file
-pub fn parse_dh(bytes: &[u8]) -> Result<Digest, String> {
+pub fn parse_dh_file(bytes: &[u8]) -> Result<Digest, String> {
     let line = decode_single_line(bytes)?;
     parse_hash(line.as_bytes()).ok_or_else(|| "it does not hold a SHA-256 hash as :BASE64:".into())
 }
@@ -273,16 +269,16 @@ mod tests {
 
     #[test]
     fn a_pattern_is_escaped_as_a_structured_string() {
-        assert_eq!(parse_dict("/é/a\"b\\*.js\r\n".as_bytes()).unwrap(), r#"match="/%C3%A9/a\"b\\*.js""#);
-        assert!(parse_dict(b"/a\n/b\n").unwrap_err().contains("line 2"));
+        assert_eq!(parse_dict_file("/é/a\"b\\*.js\r\n".as_bytes()).unwrap(), r#"match="/%C3%A9/a\"b\\*.js""#);
+        assert!(parse_dict_file(b"/a\n/b\n").unwrap_err().contains("line 2"));
     }
 
     proptest! {
-        #![proptest_config(crate::seeded())]
+        #![proptest_config(crate::seeded_config())]
 
         #[test]
         fn a_hint_is_always_one_printable_link(text in "[<>a/; é\r\n\t\x01\x7f#]{0,60}") {
-            let (links, _) = parse_hints(text.as_bytes()).unwrap();
+            let (links, _) = parse_hints_file(text.as_bytes()).unwrap();
             for link in links {
                 prop_assert!(link.to_str().unwrap().starts_with('<'));
             }
@@ -290,7 +286,7 @@ mod tests {
 
         #[test]
         fn a_hash_round_trips(hash: Digest) {
-            prop_assert_eq!(parse_dh(format!("\u{feff}{} \r\n", format_hash(&hash)).as_bytes()), Ok(hash));
+            prop_assert_eq!(parse_dh_file(format!("\u{feff}{} \r\n", format_hash(&hash)).as_bytes()), Ok(hash));
         }
 
         #[test]

@@ -10,7 +10,7 @@
 use std::cell::RefCell;
 use std::time::{Duration, Instant};
 
-use super::entry::Entry;
+use super::entry::FileEntry;
 use super::root::{Root, parent_of};
 use super::version::{FileVersion, StampAge};
 
@@ -48,7 +48,7 @@ impl StatChecker {
     /// Returns a time at which `entry` was still valid. It is less than [`REVALIDATION_INTERVAL`] before `now`.
     ///
     /// None does not mean that the file has changed. It means that the caller must open the file to find out.
-    pub fn confirm(&self, root: &Root, path: &[u8], entry: &Entry, now: Instant) -> Option<Instant> {
+    pub fn confirm(&self, root: &Root, path: &[u8], entry: &FileEntry, now: Instant) -> Option<Instant> {
         let cached_version = entry.identity.version;
         // A stamp that has not settled may come from a change, such as a `chmod`, made just after the file was opened.
         if cached_version.age != StampAge::Settled || !root.is_on_local_file_system(&cached_version.stamp) {

@@ -24,7 +24,7 @@ pub enum Access {
 ///
 /// The check of a password can wait for several seconds.
 pub async fn check(exchange: &mut Exchange, site: &'static Site) -> Access {
-    if !exchange.client_address.addresses().all(|address| site.allows_address(address)) {
+    if !exchange.client_address.possible_addresses().all(|address| site.allows_address(address)) {
         return Access::Denied(Response::from_status(StatusCode::FORBIDDEN));
     }
     let Some(users) = &site.vhost.users else { return Access::Full };
@@ -44,5 +44,5 @@ pub async fn check(exchange: &mut Exchange, site: &'static Site) -> Access {
 fn ask_for_password(site: &Site) -> Response {
     let realm = &site.vhost.names[0];
     let challenge = header_value(format!("Basic realm=\"{realm}\", charset=\"UTF-8\""));
-    Response::from_status(StatusCode::UNAUTHORIZED).with(WWW_AUTHENTICATE, challenge)
+    Response::from_status(StatusCode::UNAUTHORIZED).with_header(WWW_AUTHENTICATE, challenge)
 }

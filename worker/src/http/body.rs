@@ -17,14 +17,13 @@ use bytes::Bytes;
 use http::HeaderValue;
 use sha2::{Digest as _, Sha256};
 
-use crate::files::content::{Content, Source};
+use crate::files::content::{Content, ContentSource};
 use crate::files::offload::{self, IoMode, would_block};
-use crate::files::open_file::{self, OpenFile, Proof};
-use crate::send_memory::{self, UNSENT};
+use crate::files::open_file::{self, OpenFile, RunningDigest};
+use crate::send_memory::{self, UNSENT_MEMORY};
 
 /// The largest chunk that a transport asks for.
-// RENAME CHUNK MAX_CHUNK_SIZE
-pub const CHUNK: usize = 64 * 1024;
+pub const MAX_CHUNK_SIZE: usize = 64 * 1024;
 
 /// While one transfer is computing a large file's digest, other transfers of that file do not compute it too. After
 /// this time the first transfer may be stalled, so a new transfer starts its own computation.
@@ -67,7 +66,7 @@ pub enum DigestUse {
 #[derive(Default)]
 struct FileReader {
     /// The state with which [`OpenFile::read`] checks that all chunks come from one version of the file.
-    version_check: Proof,
+    version_check: RunningDigest,
     /// The read that is running on a blocking thread, if any. It holds `version_check` until it ends.
     pending_read: Option<Pin<Box<dyn Future<Output = io::Result<FinishedRead>>>>>,
 }
@@ -75,7 +74,7 @@ struct FileReader {
 /// The result of a read on a blocking thread.
 struct FinishedRead {
     bytes: Vec<u8>,
-    version_check: Proof,
+    version_check: RunningDigest,
 }
 
 impl Body {
@@ -95,8 +94,8 @@ impl Body {
         }
         let version_check = match &content.source {
             // The file may still be changing without any change to its metadata, so all its bytes must be checked.
-            Source::File(file) if content.unsettled => file.proof_from_start(),
-            _ => Proof::default(),
+            ContentSource::File(file) if content.may_be_half_written => file.start_running_digest(),
+            _ => RunningDigest::default(),
         };
         let whole_content = Segment::ContentRange(0..content.length);
         let mut body = Self::from_one_segment(Some(content), whole_content);
@@ -134,7 +133,7 @@ impl Body {
 
     /// Returns true if the chunks are slices of memory that is held anyway. Otherwise each chunk is a new buffer.
     pub fn is_in_memory(&self) -> bool {
-        !matches!(self.content.as_deref(), Some(Content { source: Source::File(_), .. }))
+        !matches!(self.content.as_deref(), Some(Content { source: ContentSource::File(_), .. }))
     }
 
     /// Returns true if a trailer is to follow the last chunk, and it has not been taken yet.
@@ -152,8 +151,7 @@ impl Body {
     }
 
     /// The `async` form of [`poll_chunk`](Self::poll_chunk).
-    // RENAME chunk next_chunk
-    pub async fn chunk(&mut self, max_length: usize) -> io::Result<Bytes> {
+    pub async fn next_chunk(&mut self, max_length: usize) -> io::Result<Bytes> {
         poll_fn(|context| self.poll_chunk(context, max_length)).await
     }
 
@@ -169,14 +167,14 @@ impl Body {
             Segment::ContentRange(range) => {
                 let content = self.content.as_ref().ok_or(io::ErrorKind::UnexpectedEof)?;
                 let chunk = match &content.source {
-                    Source::Memory(bytes) => {
+                    ContentSource::Memory(bytes) => {
                         let start = range.start as usize;
                         bytes.slice(start..start + length)
                     }
-                    Source::File(file) => ready!(self.file_reader.poll_read(context, file, range, length))?,
+                    ContentSource::File(file) => ready!(self.file_reader.poll_read(context, file, range, length))?,
                 };
                 range.start += chunk.len() as u64;
-                content.note_sent(chunk.len());
+                content.count_bytes_sent(chunk.len());
                 chunk
             }
         };
@@ -197,7 +195,7 @@ impl Body {
             return Ok(());
         }
         let digest = hasher.finalize_reset().into();
-        if content.confirm_digest(digest) { Ok(()) } else { Err(open_file::changed()) }
+        if content.confirm_digest(digest) { Ok(()) } else { Err(open_file::file_changed_error()) }
     }
 }
 
@@ -213,7 +211,7 @@ impl Drop for Body {
 }
 
 fn should_compute_digest(content: &Content, digest_use: DigestUse) -> bool {
-    if matches!(content.source, Source::Memory(_)) || content.digest().is_some() {
+    if matches!(content.source, ContentSource::Memory(_)) || content.digest().is_some() {
         return false;
     }
     match digest_use {
@@ -248,13 +246,13 @@ impl FileReader {
                 self.pending_read = None;
                 let finished_read = result?;
                 self.version_check = finished_read.version_check;
-                return Poll::Ready(Ok(UNSENT.track(finished_read.bytes)));
+                return Poll::Ready(Ok(UNSENT_MEMORY.track_buffer(finished_read.bytes)));
             }
             // Chunks are smaller while many unsent bytes are in memory.
-            let length = send_memory::piece_size(max_length);
+            let length = send_memory::limit_chunk_size(max_length);
             let result = file.read(range.clone(), length, &mut self.version_check, IoMode::NoWait);
             if !would_block(&result) {
-                return Poll::Ready(Ok(UNSENT.track(result?)));
+                return Poll::Ready(Ok(UNSENT_MEMORY.track_buffer(result?)));
             }
             self.start_blocking_read(Arc::clone(file), range.clone(), length);
         }

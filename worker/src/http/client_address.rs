@@ -13,8 +13,7 @@ use super::fields::{X_FORWARDED_FOR, list_elements, split_once};
 
 /// What is known about the address of a request's client.
 #[derive(Clone, Copy, Debug, PartialEq)]
-// RENAME Origin ClientAddress
-pub struct Origin {
+pub struct ClientAddress {
     /// The address of the connection's peer. It is None on the Unix socket.
     peer: Option<IpAddr>,
     /// What the `Forwarded` header says. It is None if the header is not trusted, is absent, or names no client.
@@ -31,10 +30,9 @@ enum ForwardedClient {
     Unknown,
 }
 
-impl Origin {
+impl ClientAddress {
     /// `peer` is None on the Unix socket, whose peer always counts as a trusted proxy.
-    // RENAME of new
-    pub fn of(peer: Option<IpAddr>, headers: &HeaderMap, proxies: &Proxies) -> Self {
+    pub fn new(peer: Option<IpAddr>, headers: &HeaderMap, proxies: &Proxies) -> Self {
         let peer_is_proxy = peer.is_none_or(|peer| proxies.trusts(peer));
         let is_trusted = |header: ForwardedHeader| {
             peer_is_proxy && (proxies.forwarded_header == ForwardedHeader::Either || proxies.forwarded_header == header)
@@ -56,8 +54,7 @@ impl Origin {
     ///
     /// Access control must check all of them. A proxy that writes one header passes the other one on as the client
     /// wrote it, and the server cannot tell which header is which.
-    // RENAME addresses possible_addresses
-    pub fn addresses(&self) -> impl Iterator<Item = Option<IpAddr>> {
+    pub fn possible_addresses(&self) -> impl Iterator<Item = Option<IpAddr>> {
         let forwarded_clients = [self.from_forwarded, self.from_x_forwarded_for];
         let peer_is_client = forwarded_clients == [None; 2];
         let forwarded_addresses = forwarded_clients.into_iter().flatten().map(ForwardedClient::address);
@@ -151,12 +148,12 @@ mod tests {
     use proptest::prelude::*;
 
     use super::*;
-    use crate::http::fields::headers;
+    use crate::http::fields::header_map;
 
     /// Returns the forwarded address of a request with these header lines, when 10.0.0.0/8 holds the trusted proxies.
     fn client(lines: &[(&'static str, &str)]) -> Option<String> {
         let proxies = Proxies { trusted: vec!["10.0.0.0/8".parse().unwrap()], ..Proxies::default() };
-        let client_address = Origin::of(None, &headers(lines), &proxies);
+        let client_address = ClientAddress::new(None, &header_map(lines), &proxies);
         client_address.forwarded_address().map(|address| address.to_string())
     }
 
@@ -180,7 +177,7 @@ mod tests {
     }
 
     proptest! {
-        #![proptest_config(crate::seeded())]
+        #![proptest_config(crate::seeded_config())]
 
         #[test]
         fn nothing_a_client_sends_hides_what_the_proxy_appends(forged in r#"(for=|192\.0\.2\.9|["\\,; ]){0,10}"#) {

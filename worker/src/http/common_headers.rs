@@ -23,7 +23,7 @@ pub fn add_security_headers(exchange: &Exchange, host_hsts: HostHsts, response: 
     };
     for field in security_headers {
         if may_send_hsts || field.name != header::STRICT_TRANSPORT_SECURITY {
-            response.set(field.name.clone(), field.value.clone());
+            response.set_header(field.name.clone(), field.value.clone());
         }
     }
 }
@@ -46,7 +46,7 @@ fn may_send_hsts(exchange: &Exchange, host_hsts: HostHsts) -> bool {
 /// Forbids the caching of an error, and gives a 2xx or 304 response the caching headers of its site.
 pub fn add_cache_headers(site: Option<&Site>, response: &mut Response) {
     if response.is_error() {
-        response.set(header::CACHE_CONTROL, const { HeaderValue::from_static("no-store") });
+        response.set_header(header::CACHE_CONTROL, const { HeaderValue::from_static("no-store") });
         return;
     }
     let Some(site) = site else { return };
@@ -54,10 +54,10 @@ pub fn add_cache_headers(site: Option<&Site>, response: &mut Response) {
     if (status.is_success() || status == StatusCode::NOT_MODIFIED)
         && let Some(cache_control) = &site.cache_control
     {
-        response.set(header::CACHE_CONTROL, cache_control.clone());
+        response.set_header(header::CACHE_CONTROL, cache_control.clone());
     }
     if status.is_success() && site.vhost.cache_status {
-        response.set(header::CACHE_STATUS, const { HeaderValue::from_static("taberna; fwd=miss") });
+        response.set_header(header::CACHE_STATUS, const { HeaderValue::from_static("taberna; fwd=miss") });
     }
 }
 
@@ -70,7 +70,7 @@ pub fn forbid_shared_caching(response: &mut Response) {
     let other_directives = old_directives.filter(|directive| !is_shared_cache_directive(directive));
     let directives: Vec<&[u8]> = std::iter::once(b"private".as_slice()).chain(other_directives).collect();
     let cache_control = header_value(directives.join(b", ".as_slice()));
-    response.set(header::CACHE_CONTROL, cache_control);
+    response.set_header(header::CACHE_CONTROL, cache_control);
 }
 
 fn is_shared_cache_directive(directive: &[u8]) -> bool {

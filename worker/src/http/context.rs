@@ -83,7 +83,7 @@ impl HttpContext {
             file_cache: FileCache::new(settings.files.cache_size),
             media_types: MediaTypes::new(&settings.files.media_types),
             default_security_headers: header_lists.get_or_parse(&settings.security_headers),
-            default_access_log: settings.access_log.as_ref().and_then(|target| access_logs.id(target)),
+            default_access_log: settings.access_log.as_ref().and_then(|target| access_logs.find_id(target)),
             access_logs,
             password_checker,
             acme_challenges: RefCell::default(),
@@ -108,8 +108,8 @@ impl VhostNames {
         let vhosts = pool.vhosts.iter().enumerate();
         let own_names =
             vhosts.flat_map(|(index, vhost)| vhost.names.iter().map(move |name| (name, NameOwner::Site(index))));
-        let foreign_names = pool.foreign_names.iter().map(|name| (name, NameOwner::OtherPool));
-        Self { owners: own_names.chain(foreign_names).collect(), any_host: pool.server.any_host }
+        let foreign_names = pool.other_pools_names.iter().map(|name| (name, NameOwner::OtherPool));
+        Self { owners: own_names.chain(foreign_names).collect(), any_host: pool.server.serves_any_host }
     }
 
     /// Looks up `host`, which must be in lower case and have no final dot. Wildcard names match too.
@@ -119,13 +119,12 @@ impl VhostNames {
 
     /// Returns true if a vhost lists exactly this name. Wildcard names do not count.
     pub fn has_exact_name(&self, host: &str) -> bool {
-        self.owners.exact(host).is_some()
+        self.owners.get_exact(host).is_some()
     }
 
     /// Returns the index of the site whose certificate answers a ClientHello with this SNI. A ClientHello without SNI
     /// gets the first site.
-    // RENAME for_sni site_index_for_sni
-    pub fn for_sni(&self, sni: Option<&str>) -> Option<usize> {
+    pub fn site_index_for_sni(&self, sni: Option<&str>) -> Option<usize> {
         let Some(name) = sni else { return Some(0) };
         let name = name.strip_suffix('.').unwrap_or(name);
         match self.owner(name)? {

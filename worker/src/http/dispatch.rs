@@ -13,7 +13,7 @@ use taberna_ipc::start::ListenerKind;
 use super::access::{self, Access};
 use super::body::Body;
 use super::exchange::Exchange;
-use super::fields::ORDINARY_HEAD;
+use super::fields::MAX_ORDINARY_HEAD_SIZE;
 use super::path::{BadPath, SafePath};
 use super::resolve::{FallbackCondition, Resolver, Target};
 use super::response::{ALLOWED_METHODS, Response};
@@ -95,7 +95,7 @@ impl Exchange {
             return Some(response);
         }
         if self.request.method == Method::OPTIONS {
-            return Some(Response::new(StatusCode::NO_CONTENT).with(header::ALLOW, ALLOWED_METHODS));
+            return Some(Response::new(StatusCode::NO_CONTENT).with_header(header::ALLOW, ALLOWED_METHODS));
         }
         let uri = &self.request.uri;
         if matches!(access, Access::Full) {
@@ -149,13 +149,13 @@ impl Exchange {
                 let response = Box::pin(self.file_response(site, file, file_path, &rules)).await;
                 DraftResponse::with_rules(response, rules)
             }
-            Ok(_) if is_challenge_only => DraftResponse::new(LookupError::Missing.into()),
+            Ok(_) if is_challenge_only => DraftResponse::new(LookupError::NotFound.into()),
             Ok(Target::Listing) => DraftResponse::new(Box::pin(listing::respond(self, site, root, path)).await),
             Ok(Target::Redirect { encoded_path }) => {
                 let location = redirects::append_query(&encoded_path, self.request.uri.query());
                 DraftResponse::new(Response::redirect(StatusCode::MOVED_PERMANENTLY, location))
             }
-            Err(LookupError::Missing) if has_encoded_slash => bad_request(),
+            Err(LookupError::NotFound) if has_encoded_slash => bad_request(),
             Err(error) => DraftResponse::new(error.into()),
         };
         if resolver.depends_on_accept() {
@@ -173,9 +173,9 @@ impl Exchange {
 
         common_headers::add_security_headers(self, host_hsts, &mut response);
         if let Some(alt_svc) = &self.client.alt_svc {
-            response.set(header::ALT_SVC, alt_svc.clone());
+            response.set_header(header::ALT_SVC, alt_svc.clone());
         }
-        response.set(header::DATE, self.http_context.current_date().header_value);
+        response.set_header(header::DATE, self.http_context.current_date().header_value);
         common_headers::add_cache_headers(self.site, &mut response);
         if let Some(rules) = &rules {
             rules.apply(response.status, &mut response.headers);
@@ -190,7 +190,7 @@ impl Exchange {
         if self.request.method == Method::HEAD {
             response.body = Body::empty();
         }
-        if self.head_size > ORDINARY_HEAD {
+        if self.head_size > MAX_ORDINARY_HEAD_SIZE {
             self.shrink_request_head();
         }
         response

@@ -43,14 +43,14 @@ pub async fn use_site_page(
 
     let rules = site.header_rules.for_substitute(requested_path, Some(page_path));
     let media_type = exchange.http_context.media_types.for_file(page_path, rules.stored_coding(page_path));
-    response.set(header::CONTENT_TYPE, media_type);
+    response.set_header(header::CONTENT_TYPE, media_type);
     // `MatchedRules::apply` does not put these headers on an error, but here they describe the page that is sent.
     for name in [header::CONTENT_TYPE, header::CONTENT_LANGUAGE, header::CONTENT_ENCODING] {
         if let Some(value) = rules.value(&name) {
-            response.set(name, value.clone());
+            response.set_header(name, value.clone());
         }
     }
-    response.set(header::CONTENT_LENGTH, content.content_length.clone());
+    response.set_header(header::CONTENT_LENGTH, content.content_length.clone());
     response.body = Body::from_content(content, DigestUse::None);
     Some(rules)
 }
@@ -67,13 +67,13 @@ pub fn use_built_in_page(response: &mut Response) {
          <meta name=\"color-scheme\" content=\"light dark\">\n<title>{status}</title>\n\
          <style>{INLINE_STYLE}</style>\n<main>\n<h1>{status}</h1>\n<p>{explanation}</p>\n</main>\n"
     );
-    response.set(header::CONTENT_TYPE, const { HeaderValue::from_static("text/html; charset=utf-8") });
-    response.set(header::CONTENT_LENGTH, page.len().into());
+    response.set_header(header::CONTENT_TYPE, const { HeaderValue::from_static("text/html; charset=utf-8") });
+    response.set_header(header::CONTENT_LENGTH, page.len().into());
     response.body = Body::from_bytes(Bytes::from(page));
 
     if let Some(policy) = response.headers.get(header::CONTENT_SECURITY_POLICY) {
         let new_policy = allow_inline_style(policy);
-        response.set(header::CONTENT_SECURITY_POLICY, new_policy);
+        response.set_header(header::CONTENT_SECURITY_POLICY, new_policy);
     }
 }
 

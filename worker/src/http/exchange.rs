@@ -17,19 +17,19 @@ use taberna_ipc::report::Protocol;
 use taberna_ipc::start::ListenerKind;
 use tokio::sync::Semaphore;
 
-use super::client_address::Origin;
+use super::client_address::ClientAddress;
 use super::context::HttpContext;
-use super::fields::{ORDINARY_HEAD, PRIORITY, head_size, header_value};
+use super::fields::{MAX_ORDINARY_HEAD_SIZE, PRIORITY, head_size, header_value};
 use super::passwords::ConnectionAttempts;
 use super::site::Site;
-use crate::access_log::Line;
+use crate::access_log::AccessLogLine;
 use crate::counters;
 
 /// The status that is logged for a request whose client left before the response was ready. nginx uses the same number.
 const STATUS_CLIENT_CLOSED_REQUEST: u16 = 499;
 
 /// When a large request head is shrunk, the URI and each header value that is kept are cut to this length.
-const MAX_KEPT_VALUE_LENGTH: usize = ORDINARY_HEAD / 2;
+const MAX_KEPT_VALUE_LENGTH: usize = MAX_ORDINARY_HEAD_SIZE / 2;
 
 /// What one connection knows about its client. All requests on the connection share it.
 pub struct Client {
@@ -53,8 +53,7 @@ pub struct Client {
 pub struct Handshake {
     pub sni: Option<String>,
     /// The index in [`HttpContext::sites`] of the site that the SNI has selected.
-    // RENAME site site_index
-    pub site: usize,
+    pub site_index: usize,
     /// The certificate of that site.
     pub certificate: Arc<Certificate>,
 }
@@ -75,7 +74,7 @@ pub struct Exchange {
     pub(super) status: u16,
     /// The number of body bytes that have been handed to the transport.
     pub bytes_sent: u64,
-    pub(super) client_address: Origin,
+    pub(super) client_address: ClientAddress,
     /// The name of the user, after a successful login.
     pub(super) user: Option<&'static str>,
     /// If the head could not be parsed, this holds what is known of its request line, and `request` is a placeholder.
@@ -85,7 +84,7 @@ pub struct Exchange {
 impl Exchange {
     pub fn new(http_context: &'static HttpContext, client: Rc<Client>, request: Parts) -> Self {
         let peer_ip = client.peer.map(|peer| peer.ip());
-        let client_address = Origin::of(peer_ip, &request.headers, &http_context.settings.proxies);
+        let client_address = ClientAddress::new(peer_ip, &request.headers, &http_context.settings.proxies);
         let started_at = Instant::now();
         Self {
             http_context,
@@ -104,8 +103,7 @@ impl Exchange {
 
     /// Creates an exchange for a request whose head could not be parsed, so that the transport can refuse it.
     /// `request_line` may be incomplete or empty.
-    // RENAME unparsed from_unparsed_head
-    pub fn unparsed(
+    pub fn from_unparsed_head(
         http_context: &'static HttpContext,
         client: Rc<Client>,
         version: Version,
@@ -120,7 +118,7 @@ impl Exchange {
 
     /// Logs a 400 for a request that is not valid HTTP, and whose stream has been reset for that reason.
     pub fn log_malformed(http_context: &'static HttpContext, client: Rc<Client>, version: Version) {
-        let mut exchange = Self::unparsed(http_context, client, version, b"");
+        let mut exchange = Self::from_unparsed_head(http_context, client, version, b"");
         exchange.status = StatusCode::BAD_REQUEST.as_u16();
         // Dropping the exchange logs it.
         drop(exchange);
@@ -171,13 +169,13 @@ impl Exchange {
             None => header_or_empty(HOST),
         };
         let forwarded_address = self.client_address.forwarded_address().map(|address| address.to_string());
-        let line = Line {
+        let line = AccessLogLine {
             remote: forwarded_address.as_deref().unwrap_or_else(|| self.client.peer_for_log()),
-            proto: version_name(request.version),
+            protocol: version_name(request.version),
             method,
             uri: target,
             status: self.status,
-            bytes: self.bytes_sent,
+            bytes_sent: self.bytes_sent,
             duration: self.started_at.elapsed(),
             user_agent: header_or_empty(USER_AGENT),
             referer: header_or_empty(REFERER),
@@ -195,14 +193,14 @@ impl Exchange {
         };
         let site_index = self.site.map(|site| site.index);
         let status_class = (self.status / 100) as u8;
-        counters::request(site_index, protocol, status_class, self.bytes_sent, self.started_at.elapsed());
+        counters::record_request(site_index, protocol, status_class, self.bytes_sent, self.started_at.elapsed());
     }
 }
 
 impl Drop for Exchange {
     fn drop(&mut self) {
         self.write_access_log();
-        if self.http_context.settings.metrics {
+        if self.http_context.settings.is_metrics_enabled {
             self.update_metrics();
         }
     }

@@ -17,13 +17,11 @@ pub const X_FORWARDED_FOR: HeaderName = HeaderName::from_static("x-forwarded-for
 
 /// The largest number of header fields in a request. On HTTP/1.1, where all cookies share one line, hyper applies its
 /// own limit of 100 first.
-// RENAME MAX_FIELDS MAX_REQUEST_FIELDS
-pub const MAX_FIELDS: usize = 256;
+pub const MAX_REQUEST_FIELDS: usize = 256;
 
 /// A connection may keep any number of request heads of up to this size in memory. Larger heads are limited, and are
 /// not kept while a request waits for its client.
-// RENAME ORDINARY_HEAD MAX_ORDINARY_HEAD_SIZE
-pub const ORDINARY_HEAD: usize = 8 * 1024;
+pub const MAX_ORDINARY_HEAD_SIZE: usize = 8 * 1024;
 
 /// The bytes that HTTP/1.1 adds to each field: a colon, a space, CR and LF.
 const FIELD_LINE_OVERHEAD: usize = 4;
@@ -95,7 +93,6 @@ pub fn split_once(bytes: &[u8], separator: u8) -> Option<(&[u8], &[u8])> {
 
 /// Builds a header map from pairs of a name and a value.
 #[cfg(test)]
-// RENAME headers header_map
-pub fn headers(lines: &[(&'static str, &str)]) -> HeaderMap {
+pub fn header_map(lines: &[(&'static str, &str)]) -> HeaderMap {
     lines.iter().map(|(name, value)| (HeaderName::from_static(name), value.parse().unwrap())).collect()
 }

@@ -111,7 +111,7 @@ mod tests {
     }
 
     proptest! {
-        #![proptest_config(crate::seeded())]
+        #![proptest_config(crate::seeded_config())]
 
         #[test]
         fn a_host_can_be_put_in_a_url_as_it_is(authority in "[aZ0.:\\[\\]/@é -]{0,8}") {

@@ -33,8 +33,7 @@ struct WeightedElement<'a> {
 
 impl AcceptEncoding {
     /// Parses the field. If it names a coding more than once, the lowest weight counts.
-    // RENAME of from_headers
-    pub fn of(headers: &HeaderMap) -> Self {
+    pub fn from_headers(headers: &HeaderMap) -> Self {
         let mut accepted = Self::default();
         for element in list_elements(headers, ACCEPT_ENCODING).filter_map(WeightedElement::parse) {
             let stored_weight = match coding_by_name(element.name) {
@@ -80,7 +79,7 @@ fn coding_by_name(name: &[u8]) -> Option<Coding> {
     if name.eq_ignore_ascii_case(b"x-gzip") {
         return Some(Coding::Gzip);
     }
-    let mut all_codings = Coding::OF_SIDECARS.into_iter().chain([Coding::Identity]);
+    let mut all_codings = Coding::COMPRESSED.into_iter().chain([Coding::Identity]);
     all_codings.find(|coding| name.eq_ignore_ascii_case(coding.name().as_bytes()))
 }
 
@@ -162,23 +161,23 @@ mod tests {
     use proptest::prelude::*;
 
     use super::*;
-    use crate::http::fields::headers;
+    use crate::http::fields::header_map;
 
     /// The codings that need no dictionary, in the server's order of preference.
     const ORDINARY_CODINGS: [Coding; 4] = [Coding::Brotli, Coding::Zstd, Coding::Gzip, Coding::Identity];
 
     fn choose(field: &str, offered: &[Coding]) -> Option<Coding> {
-        AcceptEncoding::of(&headers(&[("accept-encoding", field)])).choose(offered.iter().copied())
+        AcceptEncoding::from_headers(&header_map(&[("accept-encoding", field)])).choose(offered.iter().copied())
     }
 
     #[test]
     fn a_wildcard_never_selects_a_delta() {
-        assert_eq!(choose("*", &Coding::OF_SIDECARS), Some(Coding::Brotli));
-        assert_eq!(choose("br, dcz;q=0.1, dcb;q=0", &Coding::OF_SIDECARS), Some(Coding::Dcz));
+        assert_eq!(choose("*", &Coding::COMPRESSED), Some(Coding::Brotli));
+        assert_eq!(choose("br, dcz;q=0.1, dcb;q=0", &Coding::COMPRESSED), Some(Coding::Dcz));
     }
 
     proptest! {
-        #![proptest_config(crate::seeded())]
+        #![proptest_config(crate::seeded_config())]
 
         #[test]
         fn the_acceptable_coding_with_the_highest_weight_wins(

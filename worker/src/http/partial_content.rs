@@ -15,23 +15,23 @@ use crate::files::content::Content;
 /// range may be empty.
 pub fn set_body(response: &mut Response, content: Rc<Content>, ranges: &[Range<u64>], media_type: HeaderValue) {
     let segments = if let [range] = ranges {
-        response.set(header::CONTENT_TYPE, media_type);
-        response.set(header::CONTENT_RANGE, header_value(format_content_range(range, content.length)));
+        response.set_header(header::CONTENT_TYPE, media_type);
+        response.set_header(header::CONTENT_RANGE, header_value(format_content_range(range, content.length)));
         vec![Segment::ContentRange(range.clone())]
     } else {
         let boundary = random_boundary();
-        response.set(header::CONTENT_TYPE, header_value(format!("multipart/byteranges; boundary={boundary}")));
+        response.set_header(header::CONTENT_TYPE, header_value(format!("multipart/byteranges; boundary={boundary}")));
         multipart_segments(ranges, content.length, &media_type, &boundary)
     };
     response.status = StatusCode::PARTIAL_CONTENT;
     response.body = Body::from_segments(content, segments);
-    response.set(header::CONTENT_LENGTH, response.body.remaining().into());
+    response.set_header(header::CONTENT_LENGTH, response.body.remaining().into());
 }
 
 /// Returns a 416, which tells the client the length of `content`.
 pub fn not_satisfiable(content: &Content) -> Response {
     let content_range = header_value(format!("bytes */{}", content.length));
-    Response::from_status(StatusCode::RANGE_NOT_SATISFIABLE).with(header::CONTENT_RANGE, content_range)
+    Response::from_status(StatusCode::RANGE_NOT_SATISFIABLE).with_header(header::CONTENT_RANGE, content_range)
 }
 
 /// Lays out a `multipart/byteranges` body (RFC 9110 §14.6).

@@ -174,7 +174,7 @@ mod tests {
     }
 
     proptest! {
-        #![proptest_config(crate::seeded())]
+        #![proptest_config(crate::seeded_config())]
 
         #[test]
         fn a_parsed_path_is_safe_and_survives_encoding(target in r"/(/|\.|%2[eEf5]|%00|%|a|\\|\?|é){0,14}") {

@@ -120,7 +120,7 @@ mod tests {
     use proptest::prelude::*;
 
     use super::*;
-    use crate::http::fields::headers;
+    use crate::http::fields::header_map;
 
     const CURRENT: Validators = Validators { etag: b"\"v\"", modified: Some(1000) };
 
@@ -144,7 +144,7 @@ mod tests {
     }
 
     proptest! {
-        #![proptest_config(crate::seeded())]
+        #![proptest_config(crate::seeded_config())]
 
         #[test]
         fn conditions_are_evaluated_in_the_order_of_the_rfc(
@@ -176,15 +176,15 @@ mod tests {
             } else {
                 PreconditionOutcome::Proceed
             };
-            prop_assert_eq!(evaluate(&headers(&lines), &CURRENT), expected);
+            prop_assert_eq!(evaluate(&header_map(&lines), &CURRENT), expected);
         }
 
         #[test]
         fn junk_never_validates(junk in "[ -)+-uw-~]{0,40}") {
             let lines = [("if-modified-since", &*junk), ("if-unmodified-since", &junk), ("if-range", &junk)];
-            prop_assert_eq!(evaluate(&headers(&lines), &CURRENT), PreconditionOutcome::Proceed);
-            prop_assert_eq!(evaluate(&headers(&[("if-none-match", &junk)]), &CURRENT), PreconditionOutcome::Proceed);
-            prop_assert!(!range_applies(&headers(&lines), &CURRENT));
+            prop_assert_eq!(evaluate(&header_map(&lines), &CURRENT), PreconditionOutcome::Proceed);
+            prop_assert_eq!(evaluate(&header_map(&[("if-none-match", &junk)]), &CURRENT), PreconditionOutcome::Proceed);
+            prop_assert!(!range_applies(&header_map(&lines), &CURRENT));
         }
     }
 }

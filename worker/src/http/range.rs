@@ -8,8 +8,7 @@ use super::fields::split_once;
 const MAX_RANGES: usize = 64;
 
 #[derive(Debug, PartialEq)]
-// RENAME Selection RangeSelection
-pub enum Selection {
+pub enum RangeSelection {
     /// The field is ignored, and the whole file is sent.
     Whole,
     /// These ranges are sent in a 206. There is at least one, none is empty, and they are in the client's order.
@@ -27,19 +26,19 @@ struct ParsedField {
 }
 
 /// Applies the value of a `Range` field to a file of `file_length` bytes.
-pub fn select(field: &[u8], file_length: u64) -> Selection {
-    let Some(parsed) = parse(field, file_length) else { return Selection::Whole };
+pub fn select(field: &[u8], file_length: u64) -> RangeSelection {
+    let Some(parsed) = parse(field, file_length) else { return RangeSelection::Whole };
     let ranges = parsed.satisfiable_ranges;
     if ranges.is_empty() {
         // A suffix range of an empty file counts as satisfiable, but no `Content-Range` can describe it.
-        return if parsed.has_suffix_range { Selection::Whole } else { Selection::Unsatisfiable };
+        return if parsed.has_suffix_range { RangeSelection::Whole } else { RangeSelection::Unsatisfiable };
     }
     // With overlapping ranges, a short request could ask for the same file many times.
     let total_length: u128 = ranges.iter().map(|range| u128::from(range.end - range.start)).sum();
     if total_length > u128::from(file_length) {
-        return Selection::Whole;
+        return RangeSelection::Whole;
     }
-    Selection::Parts(ranges)
+    RangeSelection::Parts(ranges)
 }
 
 /// Returns None if the syntax is invalid, the unit is not bytes, or there are too many ranges.
@@ -101,17 +100,17 @@ mod tests {
 
     #[test]
     fn an_empty_file_has_no_ranges() {
-        assert_eq!(select(b"bytes=0-", 0), Selection::Unsatisfiable);
-        assert_eq!(select(b"bytes=-5", 0), Selection::Whole);
+        assert_eq!(select(b"bytes=0-", 0), RangeSelection::Unsatisfiable);
+        assert_eq!(select(b"bytes=-5", 0), RangeSelection::Whole);
     }
 
     #[test]
     fn overlapping_ranges_are_ignored_even_where_their_sum_overflows() {
-        assert_eq!(select(b"bytes=0-2,-5,7-", u64::MAX), Selection::Whole);
+        assert_eq!(select(b"bytes=0-2,-5,7-", u64::MAX), RangeSelection::Whole);
     }
 
     proptest! {
-        #![proptest_config(crate::seeded())]
+        #![proptest_config(crate::seeded_config())]
 
         #[test]
         fn parts_are_the_bytes_asked_for(
@@ -139,15 +138,15 @@ mod tests {
                 }
             }
             match select(format!("bytes={}", range_specs.join(", ")).as_bytes(), length) {
-                Selection::Parts(parts) => prop_assert_eq!(parts.into_iter().flatten().collect::<Vec<_>>(), positions),
-                Selection::Unsatisfiable => prop_assert!(positions.is_empty()),
-                Selection::Whole => prop_assert!(positions.len() as u64 > length),
+                RangeSelection::Parts(parts) => prop_assert_eq!(parts.into_iter().flatten().collect::<Vec<_>>(), positions),
+                RangeSelection::Unsatisfiable => prop_assert!(positions.is_empty()),
+                RangeSelection::Whole => prop_assert!(positions.len() as u64 > length),
             }
         }
 
         #[test]
         fn no_field_selects_outside_the_file(field in "bytes=([-,+ ]|[0-9]{1,22}){0,8}", length: u64) {
-            if let Selection::Parts(parts) = select(field.as_bytes(), length) {
+            if let RangeSelection::Parts(parts) = select(field.as_bytes(), length) {
                 prop_assert!(parts.iter().all(|part| part.start < part.end && part.end <= length));
             }
         }

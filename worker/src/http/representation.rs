@@ -19,15 +19,15 @@ use super::fields::{
 };
 use super::negotiation::{self, AcceptEncoding};
 use super::preconditions::{self, PreconditionOutcome, Validators};
-use super::range::{self, Selection};
+use super::range::{self, RangeSelection};
 use super::response::Response;
 use super::rules::MatchedRules;
 use super::site::{self, Site};
 use super::{early_hints, partial_content};
 use crate::files::Digest;
-use crate::files::cache::Found;
+use crate::files::cache::FoundFile;
 use crate::files::content::Content;
-use crate::files::entry::Entry;
+use crate::files::entry::FileEntry;
 use crate::files::sidecars::{self, Coding};
 
 /// The default `max-age` of a file that is a compression dictionary. Browsers keep a dictionary only while it is fresh.
@@ -42,7 +42,7 @@ impl Exchange {
     pub(super) async fn file_response(
         &self,
         site: &Site,
-        mut file: Found,
+        mut file: FoundFile,
         path: &[u8],
         rules: &MatchedRules<'_>,
     ) -> Response {
@@ -69,26 +69,26 @@ impl Exchange {
     /// Responds with the file itself or with one of its compressed sidecars, whichever suits the client best.
     async fn negotiated_response(
         &self,
-        file: &mut Found,
+        file: &mut FoundFile,
         path: &[u8],
         media_type: HeaderValue,
         rules: &MatchedRules<'_>,
     ) -> Response {
-        let has_deltas = file.entry.coded().iter().any(|variant| variant.dictionary.is_some());
+        let has_deltas = file.entry.compressed_variants().iter().any(|variant| variant.dictionary.is_some());
         let vary = if has_deltas {
             const { HeaderValue::from_static("Accept-Encoding, Available-Dictionary") }
         } else {
             const { HeaderValue::from_static("Accept-Encoding") }
         };
         let client_dictionary = if has_deltas { self.usable_client_dictionary(rules) } else { None };
-        let accept_encoding = AcceptEncoding::of(&self.request.headers);
+        let accept_encoding = AcceptEncoding::from_headers(&self.request.headers);
 
         // A sidecar can be deleted between the lookup and the read. The next best coding is then tried.
         let mut unreadable_codings = Vec::new();
         let (coding, content) = loop {
             let offered = offered_codings(&file.entry, &client_dictionary, &unreadable_codings);
             let Some(coding) = accept_encoding.choose(offered) else {
-                return Response::from_status(StatusCode::NOT_ACCEPTABLE).with(header::VARY, vary);
+                return Response::from_status(StatusCode::NOT_ACCEPTABLE).with_header(header::VARY, vary);
             };
             match self.http_context.file_cache.content(file, path, coding).await {
                 Ok(content) => break (coding, content),
@@ -98,13 +98,13 @@ impl Exchange {
         };
 
         let mut response = self.content_response(content, media_type).with_content_encoding(coding);
-        response.set(header::VARY, vary);
+        response.set_header(header::VARY, vary);
         let is_delta = matches!(coding, Coding::Dcb | Coding::Dcz);
         if is_delta
             && response.status.is_success()
             && let Some(dictionary_hash) = client_dictionary
         {
-            response.set(DICTIONARY_ID, header_value(sidecars::format_hash(&dictionary_hash)));
+            response.set_header(DICTIONARY_ID, header_value(sidecars::format_hash(&dictionary_hash)));
         }
         response
     }
@@ -125,27 +125,27 @@ impl Exchange {
         match preconditions::evaluate(&self.request.headers, &validators) {
             PreconditionOutcome::Failed => return Response::from_status(StatusCode::PRECONDITION_FAILED),
             PreconditionOutcome::NotModified => {
-                return Response::new(StatusCode::NOT_MODIFIED).with(header::ETAG, content.etag.clone());
+                return Response::new(StatusCode::NOT_MODIFIED).with_header(header::ETAG, content.etag.clone());
             }
             PreconditionOutcome::Proceed => {}
         }
         let ranges = match self.select_ranges(&content, validators) {
-            Selection::Whole => None,
-            Selection::Parts(ranges) => Some(ranges),
-            Selection::Unsatisfiable => return partial_content::not_satisfiable(&content),
+            RangeSelection::Whole => None,
+            RangeSelection::Parts(ranges) => Some(ranges),
+            RangeSelection::Unsatisfiable => return partial_content::not_satisfiable(&content),
         };
 
         let mut response = Response::new(StatusCode::OK);
-        response.set(header::ETAG, content.etag.clone());
+        response.set_header(header::ETAG, content.etag.clone());
         if let Some(date) = last_modified {
-            response.set(header::LAST_MODIFIED, date.header_value);
+            response.set_header(header::LAST_MODIFIED, date.header_value);
         }
-        response.set(header::ACCEPT_RANGES, const { HeaderValue::from_static("bytes") });
+        response.set_header(header::ACCEPT_RANGES, const { HeaderValue::from_static("bytes") });
         if self.http_context.settings.files.content_digest != ContentDigest::Off
             && negotiation::wants_repr_digest(&self.request.headers)
             && let Some(digest) = content.digest_field()
         {
-            response.set(REPR_DIGEST, digest);
+            response.set_header(REPR_DIGEST, digest);
         }
         match ranges {
             None => self.set_whole_body(&mut response, content, media_type),
@@ -156,42 +156,42 @@ impl Exchange {
 
     /// Returns the date for `Last-Modified`, which must never be later than `Date` (RFC 9110 §8.8.2.1).
     fn last_modified(&self, content: &Content) -> Option<HttpDate> {
-        let (unix_seconds, header_value) = content.modified.clone()?;
+        let (unix_seconds, header_value) = content.last_modified.clone()?;
         let now = self.http_context.current_date();
         if unix_seconds > now.unix_seconds { Some(now) } else { Some(HttpDate { unix_seconds, header_value }) }
     }
 
-    fn select_ranges(&self, content: &Content, mut validators: Validators) -> Selection {
+    fn select_ranges(&self, content: &Content, mut validators: Validators) -> RangeSelection {
         let headers = &self.request.headers;
-        let Some(range_field) = single_value(headers, header::RANGE) else { return Selection::Whole };
+        let Some(range_field) = single_value(headers, header::RANGE) else { return RangeSelection::Whole };
         // `If-Range` needs a strong validator. A date that other versions of the file may share is not one.
         if content.has_fixed_date {
             validators.modified = None;
         }
         if !preconditions::range_applies(headers, &validators) {
-            return Selection::Whole;
+            return RangeSelection::Whole;
         }
         let selection = range::select(range_field, content.length);
-        if let Selection::Parts(ranges) = &selection
+        if let RangeSelection::Parts(ranges) = &selection
             && ranges.len() > MAX_RANGES_OF_CHANGING_FILE
-            && content.is_hashed_for_each_range()
+            && content.may_be_hashed_for_each_range()
         {
-            return Selection::Whole;
+            return RangeSelection::Whole;
         }
         selection
     }
 
     /// Makes all of `content` the body of `response`, and adds the headers that describe that body.
     fn set_whole_body(&self, response: &mut Response, content: Rc<Content>, media_type: HeaderValue) {
-        response.set(header::CONTENT_TYPE, media_type);
+        response.set_header(header::CONTENT_TYPE, media_type);
         let digest_use = self.choose_digest_use();
         match digest_use {
             DigestUse::SendAsTrailer => {
-                response.set(header::TRAILER, const { HeaderValue::from_static("Content-Digest") });
+                response.set_header(header::TRAILER, const { HeaderValue::from_static("Content-Digest") });
             }
             DigestUse::ComputeForLater => {
                 if let Some(digest) = content.digest_field() {
-                    response.set(CONTENT_DIGEST, digest);
+                    response.set_header(CONTENT_DIGEST, digest);
                 }
             }
             DigestUse::None => {}
@@ -199,7 +199,7 @@ impl Exchange {
         // HTTP/1.1 has trailers only in the chunked transfer coding, which rules out `Content-Length`.
         let is_chunked = digest_use == DigestUse::SendAsTrailer && self.request.version == Version::HTTP_11;
         if !is_chunked {
-            response.set(header::CONTENT_LENGTH, content.content_length.clone());
+            response.set_header(header::CONTENT_LENGTH, content.content_length.clone());
         }
         response.body = Body::from_content(content, digest_use);
     }
@@ -225,21 +225,21 @@ impl Exchange {
     }
 
     /// Adds the headers that the file's `.dict` and `.hints` sidecars ask for.
-    fn add_sidecar_headers(&self, site: &Site, entry: &Entry, response: &mut Response) {
+    fn add_sidecar_headers(&self, site: &Site, entry: &FileEntry, response: &mut Response) {
         if let Some(match_pattern) = entry.use_as_dictionary()
             && !response.is_error()
         {
-            response.set(USE_AS_DICTIONARY, match_pattern.clone());
+            response.set_header(USE_AS_DICTIONARY, match_pattern.clone());
             // If the site or one of its header rules has a `Cache-Control`, that replaces this one later.
             let cache_control = format!("{}, max-age={DICTIONARY_MAX_AGE_SECONDS}", site::cache_scope(site.vhost));
-            response.set(header::CACHE_CONTROL, header_value(cache_control));
+            response.set_header(header::CACHE_CONTROL, header_value(cache_control));
         }
-        if response.status == StatusCode::OK && !entry.hints().is_empty() {
-            for link in entry.hints() {
+        if response.status == StatusCode::OK && !entry.early_hints().is_empty() {
+            for link in entry.early_hints() {
                 response.headers.append(header::LINK, link.clone());
             }
             if early_hints::may_send(self) {
-                response.early_hints = entry.hints().to_vec();
+                response.early_hints = entry.early_hints().to_vec();
             }
         }
     }
@@ -248,11 +248,11 @@ impl Exchange {
 /// Returns the codings of the file's compressed sidecars that can be sent, in the server's order of preference. A delta
 /// can be sent only if it was made against the dictionary that the client has.
 fn offered_codings(
-    entry: &Entry,
+    entry: &FileEntry,
     client_dictionary: &Option<Digest>,
     unreadable_codings: &[Coding],
 ) -> impl Iterator<Item = Coding> {
-    let readable = entry.coded().iter().filter(|variant| !unreadable_codings.contains(&variant.coding));
+    let readable = entry.compressed_variants().iter().filter(|variant| !unreadable_codings.contains(&variant.coding));
     let usable = readable.filter(|variant| match &variant.dictionary {
         Some(dictionary) => Some(dictionary.hash) == *client_dictionary,
         None => true,

@@ -10,7 +10,7 @@ use super::exchange::Exchange;
 use super::negotiation;
 use super::path::{SafePath, extension};
 use super::site::Site;
-use crate::files::cache::Found;
+use crate::files::cache::FoundFile;
 use crate::files::lookup_error::LookupError;
 use crate::files::refusals;
 use crate::files::root::Root;
@@ -21,11 +21,11 @@ const CLEAN_URL_SUFFIX: &str = ".html";
 /// What a path stands for. `file_path` is the path of the file under the root, which can differ from the request's.
 pub enum Target<'a> {
     File {
-        file: Found,
+        file: FoundFile,
         file_path: Cow<'a, [u8]>,
     },
     FallbackPage {
-        file: Found,
+        file: FoundFile,
         file_path: &'static [u8],
     },
     Listing,
@@ -64,14 +64,14 @@ impl<'a> Resolver<'a> {
 
     pub async fn resolve<'path>(&mut self, path: &'path SafePath) -> Result<Target<'path>, LookupError> {
         if path.is_hidden() && !self.site.vhost.dotfiles {
-            return Err(LookupError::Missing);
+            return Err(LookupError::NotFound);
         }
         let mut is_directory = false;
         for file_path in candidate_file_paths(self.site, path) {
             match self.find_file(&file_path).await {
                 Ok(file) => return Ok(Target::File { file, file_path }),
-                Err(LookupError::Directory) => is_directory |= file_path == path.as_bytes(),
-                Err(LookupError::Missing) => {}
+                Err(LookupError::IsDirectory) => is_directory |= file_path == path.as_bytes(),
+                Err(LookupError::NotFound) => {}
                 Err(error) => return Err(error),
             }
         }
@@ -116,21 +116,21 @@ impl<'a> Resolver<'a> {
             return Ok(Target::Listing);
         }
         let reason = "the folder has no index file; add one, or set dir_listing = true";
-        refusals::explain(self.root, path.as_bytes(), reason);
+        refusals::log_reason(self.root, path.as_bytes(), reason);
         Err(LookupError::Forbidden)
     }
 
-    /// Returns the site's fallback page for a path that has no file. The error is `Missing` if the site has no such
+    /// Returns the site's fallback page for a path that has no file. The error is `NotFound` if the site has no such
     /// page, or if this request may not have it.
     pub async fn resolve_to_fallback(
         &mut self,
         path: &SafePath,
         condition: FallbackCondition,
     ) -> Result<Target<'static>, LookupError> {
-        let file_path = self.fallback_page_for(path).ok_or(LookupError::Missing)?;
+        let file_path = self.fallback_page_for(path).ok_or(LookupError::NotFound)?;
         self.depends_on_accept = condition == FallbackCondition::ClientAcceptsHtml;
         if self.depends_on_accept && !negotiation::accepts_html_explicitly(&self.exchange.request.headers) {
-            return Err(LookupError::Missing);
+            return Err(LookupError::NotFound);
         }
         let file = self.find_file(file_path).await?;
         Ok(Target::FallbackPage { file, file_path })
@@ -158,12 +158,12 @@ impl<'a> Resolver<'a> {
     async fn file_exists(&self, path: &[u8]) -> Result<bool, LookupError> {
         match self.find_file(path).await {
             Ok(_) => Ok(true),
-            Err(LookupError::Missing | LookupError::Directory) => Ok(false),
+            Err(LookupError::NotFound | LookupError::IsDirectory) => Ok(false),
             Err(error) => Err(error),
         }
     }
 
-    fn find_file(&self, path: &[u8]) -> impl Future<Output = Result<Found, LookupError>> {
+    fn find_file(&self, path: &[u8]) -> impl Future<Output = Result<FoundFile, LookupError>> {
         self.exchange.http_context.file_cache.find(self.root, path, self.exchange.started_at)
     }
 }

@@ -21,10 +21,9 @@ pub const ALLOWED_METHODS: HeaderValue = HeaderValue::from_static("GET, HEAD, OP
 ///
 /// The data is in a box, because a response is moved about a dozen times, and copying the data each time would cost
 /// more than the allocation.
-pub struct Response(Box<Plan>);
+pub struct Response(Box<ResponseData>);
 
-// RENAME Plan ResponseData
-pub struct Plan {
+pub struct ResponseData {
     pub status: StatusCode,
     pub headers: HeaderMap,
     /// If there are any of these `Link` values, the transport sends them in a 103 before the response.
@@ -36,7 +35,7 @@ impl Response {
     /// Creates a response with no headers and no body.
     pub fn new(status: StatusCode) -> Self {
         let headers = HeaderMap::with_capacity(INITIAL_HEADER_CAPACITY);
-        Self(Box::new(Plan { status, headers, early_hints: Vec::new(), body: Body::empty() }))
+        Self(Box::new(ResponseData { status, headers, early_hints: Vec::new(), body: Body::empty() }))
     }
 
     /// Creates a response whose body is a line of text that names the status, such as "404 Not Found".
@@ -47,13 +46,13 @@ impl Response {
     /// Creates a response with a plain text body. It adds `Allow` or `Retry-After` if the status calls for that.
     pub fn from_text(status: StatusCode, text: Bytes) -> Self {
         let mut response = Self::new(status);
-        response.set(header::CONTENT_TYPE, const { HeaderValue::from_static("text/plain; charset=utf-8") });
-        response.set(header::CONTENT_LENGTH, text.len().into());
+        response.set_header(header::CONTENT_TYPE, const { HeaderValue::from_static("text/plain; charset=utf-8") });
+        response.set_header(header::CONTENT_LENGTH, text.len().into());
         response.body = Body::from_bytes(text);
         match status {
-            StatusCode::METHOD_NOT_ALLOWED => response.set(header::ALLOW, ALLOWED_METHODS),
+            StatusCode::METHOD_NOT_ALLOWED => response.set_header(header::ALLOW, ALLOWED_METHODS),
             StatusCode::SERVICE_UNAVAILABLE | StatusCode::TOO_MANY_REQUESTS => {
-                response.set(header::RETRY_AFTER, RETRY_AFTER_SECONDS.into());
+                response.set_header(header::RETRY_AFTER, RETRY_AFTER_SECONDS.into());
             }
             _ => {}
         }
@@ -61,7 +60,7 @@ impl Response {
     }
 
     pub fn redirect(status: StatusCode, location: String) -> Self {
-        Self::from_status(status).with(header::LOCATION, header_value(location))
+        Self::from_status(status).with_header(header::LOCATION, header_value(location))
     }
 
     /// Returns true if the status is 400 or above.
@@ -70,27 +69,24 @@ impl Response {
     }
 
     /// Sets a header, and replaces any values that it had.
-    // RENAME set set_header
-    pub fn set(&mut self, name: HeaderName, value: HeaderValue) {
+    pub fn set_header(&mut self, name: HeaderName, value: HeaderValue) {
         self.headers.insert(name, value);
     }
 
-    // RENAME with with_header
-    pub fn with(mut self, name: HeaderName, value: HeaderValue) -> Self {
-        self.set(name, value);
+    pub fn with_header(mut self, name: HeaderName, value: HeaderValue) -> Self {
+        self.set_header(name, value);
         self
     }
 
     /// Sets `Content-Encoding` on a 2xx response. Other responses do not carry the file's bytes, and stay unchanged.
     pub fn with_content_encoding(mut self, coding: Coding) -> Self {
         if self.status.is_success() && coding != Coding::Identity {
-            self.set(header::CONTENT_ENCODING, HeaderValue::from_static(coding.name()));
+            self.set_header(header::CONTENT_ENCODING, HeaderValue::from_static(coding.name()));
         }
         self
     }
 
-    // RENAME into_plan into_data
-    pub fn into_plan(self) -> Plan {
+    pub fn into_data(self) -> ResponseData {
         *self.0
     }
 
@@ -104,15 +100,15 @@ impl Response {
 }
 
 impl Deref for Response {
-    type Target = Plan;
+    type Target = ResponseData;
 
-    fn deref(&self) -> &Plan {
+    fn deref(&self) -> &ResponseData {
         &self.0
     }
 }
 
 impl DerefMut for Response {
-    fn deref_mut(&mut self) -> &mut Plan {
+    fn deref_mut(&mut self) -> &mut ResponseData {
         &mut self.0
     }
 }
@@ -120,10 +116,10 @@ impl DerefMut for Response {
 impl From<LookupError> for Response {
     fn from(error: LookupError) -> Self {
         let status = match error {
-            LookupError::Missing | LookupError::Directory => StatusCode::NOT_FOUND,
+            LookupError::NotFound | LookupError::IsDirectory => StatusCode::NOT_FOUND,
             LookupError::Forbidden => StatusCode::FORBIDDEN,
-            LookupError::Busy => StatusCode::SERVICE_UNAVAILABLE,
-            LookupError::Broken => StatusCode::INTERNAL_SERVER_ERROR,
+            LookupError::OutOfResources => StatusCode::SERVICE_UNAVAILABLE,
+            LookupError::FileSystemFailure => StatusCode::INTERNAL_SERVER_ERROR,
         };
         Self::from_status(status)
     }

@@ -53,8 +53,7 @@ const FILE_CONTENT_HEADERS: [HeaderName; 4] =
 const STORED_CODINGS: [Coding; 3] = [Coding::Gzip, Coding::Brotli, Coding::Zstd];
 
 /// All header rules of one vhost.
-// RENAME Rules HeaderRules
-pub struct Rules {
+pub struct HeaderRules {
     configured: &'static [HeaderRule],
     /// The rules are compiled on first use, so that a worker with thousands of vhosts starts quickly.
     compiled: OnceCell<Vec<CompiledRule>>,
@@ -105,7 +104,7 @@ fn parse_glob(pattern: &str) -> Result<Glob, globset::Error> {
     GlobBuilder::new(pattern).literal_separator(true).build()
 }
 
-impl Rules {
+impl HeaderRules {
     pub fn new(configured: &'static [HeaderRule]) -> Self {
         Self { configured, compiled: OnceCell::new() }
     }
@@ -150,7 +149,7 @@ impl CompiledRule {
     /// Returns None if the pattern is invalid. That does not happen, because the master has checked every pattern.
     fn new(rule: &HeaderRule) -> Option<Self> {
         let path_matcher = parse_glob(&rule.glob).ok()?.compile_matcher();
-        Some(Self { path_matcher, fields: parse_configured_headers(&rule.set) })
+        Some(Self { path_matcher, fields: parse_configured_headers(&rule.headers) })
     }
 
     fn matches(&self, path: &[u8]) -> bool {
@@ -159,8 +158,7 @@ impl CompiledRule {
 }
 
 impl MatchedRules<'_> {
-    // RENAME decides sets_or_removes
-    pub fn decides(&self, name: &HeaderName) -> bool {
+    pub fn sets_or_removes(&self, name: &HeaderName) -> bool {
         self.fields.iter().any(|field| field.name == name)
     }
 
@@ -173,7 +171,7 @@ impl MatchedRules<'_> {
     /// Returns the coding in which the file at `path` is stored, or None if the file is to be treated as uncompressed.
     /// An `.svgz` file is gzip unless a rule says otherwise.
     pub fn stored_coding(&self, path: &[u8]) -> Option<Coding> {
-        if !self.decides(&header::CONTENT_ENCODING) {
+        if !self.sets_or_removes(&header::CONTENT_ENCODING) {
             let is_svgz = extension(path).is_some_and(|extension| extension.eq_ignore_ascii_case(b"svgz"));
             return is_svgz.then_some(Coding::Gzip);
         }

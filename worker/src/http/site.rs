@@ -8,7 +8,7 @@ use ipnet::IpNet;
 use taberna_ipc::settings::Vhost;
 
 use super::fields::{HeaderField, leak_header_value, parse_configured_headers};
-use super::rules::Rules;
+use super::rules::HeaderRules;
 use crate::access_log::{AccessLogs, LogId};
 use crate::files::root::Root;
 
@@ -21,7 +21,7 @@ pub struct Site {
     pub security_headers: &'static [HeaderField],
     /// The `Cache-Control` value for successful responses, if the vhost has a `cache_max_age`.
     pub cache_control: Option<HeaderValue>,
-    pub header_rules: Rules,
+    pub header_rules: HeaderRules,
     pub access_log: Option<LogId>,
 }
 
@@ -49,8 +49,8 @@ impl Site {
             root,
             security_headers: header_lists.get_or_parse(&vhost.security_headers),
             cache_control,
-            header_rules: Rules::new(&vhost.header_rules),
-            access_log: vhost.access_log.as_ref().and_then(|target| access_logs.id(target)),
+            header_rules: HeaderRules::new(&vhost.header_rules),
+            access_log: vhost.access_log.as_ref().and_then(|target| access_logs.find_id(target)),
         }
     }
 

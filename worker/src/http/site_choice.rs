@@ -10,7 +10,7 @@ use taberna_ipc::start::ListenerKind;
 
 use super::context::NameOwner;
 use super::exchange::{Exchange, Handshake};
-use super::fields::MAX_FIELDS;
+use super::fields::MAX_REQUEST_FIELDS;
 use super::path::{ACME_CHALLENGE_PREFIX, SafePath};
 use super::response::Response;
 use super::site::Site;
@@ -57,7 +57,7 @@ pub fn is_acme_challenge(exchange: &Exchange) -> bool {
 }
 
 fn is_head_too_large(exchange: &Exchange) -> bool {
-    exchange.request.headers.len() > MAX_FIELDS
+    exchange.request.headers.len() > MAX_REQUEST_FIELDS
         || exchange.head_size > exchange.http_context.settings.limits.max_header_bytes
 }
 
@@ -68,7 +68,7 @@ fn choose_by_host(exchange: &Exchange, host: Option<&str>) -> Result<&'static Si
     let owner = match host {
         Some(host) if !is_health_check(exchange, host) => http_context.vhost_names.owner(host),
         // Without a host to go by, the site of the TLS handshake answers, or else the first site.
-        _ => Some(NameOwner::Site(handshake.map_or(0, |handshake| handshake.site))),
+        _ => Some(NameOwner::Site(handshake.map_or(0, |handshake| handshake.site_index))),
     };
     let site = match owner {
         Some(NameOwner::Site(index)) => http_context.sites.get(index),
@@ -96,7 +96,7 @@ fn is_health_check(exchange: &Exchange, host: &str) -> bool {
 /// Returns true if a TLS connection may carry a request for `site`. A client may reuse a connection for another site
 /// only if the connection's certificate covers the request's host (RFC 9110 §4.3.3).
 fn handshake_covers(handshake: &Handshake, site: &Site, host: Option<&str>) -> bool {
-    handshake.site == site.index
+    handshake.site_index == site.index
         || host.is_some_and(|host| handshake.certificate.names.iter().any(|name| name.covers(host)))
 }
 
@@ -125,9 +125,9 @@ fn answer_own_challenge(exchange: &Exchange, host: &str) -> Option<Response> {
     let requested_token = exchange.request.uri.path().strip_prefix(ACME_CHALLENGE_PREFIX)?;
     for challenge in exchange.http_context.acme_challenges.borrow().iter() {
         // A key authorization is the token, a dot, and the thumbprint of the account's key (RFC 8555 §8.1).
-        let Some((token, _thumbprint)) = challenge.authorization.split_once('.') else { continue };
+        let Some((token, _thumbprint)) = challenge.key_authorization.split_once('.') else { continue };
         if challenge.name.as_str() == host && token == requested_token {
-            return Some(Response::from_text(StatusCode::OK, challenge.authorization.clone().into()));
+            return Some(Response::from_text(StatusCode::OK, challenge.key_authorization.clone().into()));
         }
     }
     None

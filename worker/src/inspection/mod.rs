@@ -4,7 +4,7 @@
 //! warnings. The inspection runs for `taberna check`, and in a shorter form when the server starts.
 
 mod checks;
-pub mod needs;
+pub mod page_scan;
 mod redirect_loops;
 mod requirement;
 mod security_headers;
@@ -29,16 +29,14 @@ const MAX_OVERRUN: Duration = Duration::from_secs(1);
 const MAX_FIELD_LENGTH: usize = 6 * 1024;
 
 /// Inspects the sites for `taberna check`, and sends all warnings.
-// RENAME for_check run_for_check
-pub async fn for_check(sites: &[Site], timeout: Duration, send_to_master: fn(&ToMaster)) {
+pub async fn run_for_check(sites: &[Site], timeout: Duration, send_to_master: fn(&ToMaster)) {
     inspect_sites(sites, timeout, |message, _| send_to_master(&message)).await;
 }
 
 /// Inspects the sites briefly, and sends only the first few warnings about things that are broken.
 ///
 /// `send_to_master` returns whether the message was sent.
-// RENAME for_start_up run_at_start_up
-pub async fn for_start_up(sites: &[Site], send_to_master: fn(&ToMaster) -> bool) {
+pub async fn run_at_start_up(sites: &[Site], send_to_master: fn(&ToMaster) -> bool) {
     let mut warnings_sent = 0;
     let report = |message, severity| {
         if severity != Severity::Broken || warnings_sent >= MAX_WARNINGS_AT_START_UP {

@@ -59,7 +59,7 @@ fn final_slash_redirect(vhost: &Vhost, root: &Root, path: &str) -> Option<String
         return loses_slash.then(|| without_slash.to_owned());
     }
     let gets_fallback_page = vhost.fallback.is_some() && !vhost.dir_listing && !has_index_file(vhost, root, path);
-    let is_directory = try_open(root, path) == Err(LookupError::Directory);
+    let is_directory = try_open(root, path) == Err(LookupError::IsDirectory);
     let gains_slash = is_directory && !is_clean_url(vhost, root, path) && !gets_fallback_page;
     gains_slash.then(|| format!("{path}/"))
 }

@@ -24,8 +24,7 @@ pub struct Requirement {
 /// A requirement that was found in a file, and what in the file causes it.
 #[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub struct Finding {
-    // RENAME need requirement
-    pub need: Requirement,
+    pub requirement: Requirement,
     /// The words that follow the file's name in a warning, such as "has an inline script".
     pub description: &'static str,
 }
@@ -48,7 +47,7 @@ pub enum ResourceKind {
 
 impl Finding {
     pub fn new(directive: &'static str, source: &str, description: &'static str) -> Self {
-        Self { need: Requirement { directive, source: source.into() }, description }
+        Self { requirement: Requirement { directive, source: source.into() }, description }
     }
 
     /// Returns the finding for a file that is WebAssembly, or that runs it.

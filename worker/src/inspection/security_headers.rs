@@ -85,7 +85,7 @@ fn security_header<'a>(vhost: &'a Vhost, wanted_name: &str) -> Option<&'a str> {
 fn frame_options_deny_frames(vhost: &Vhost, policy: &Policy) -> bool {
     let is_deny = security_header(vhost, "x-frame-options").is_some_and(|value| value.eq_ignore_ascii_case("deny"));
     // If a header rule changes the header for some paths, the operator has presumably dealt with the framed pages.
-    let mut rule_headers = vhost.header_rules.iter().flat_map(|rule| &rule.set);
+    let mut rule_headers = vhost.header_rules.iter().flat_map(|rule| &rule.headers);
     let has_header_rule = rule_headers.any(|(name, _)| name == "x-frame-options");
     // Browsers ignore `X-Frame-Options` if the policy has `frame-ancestors`.
     let has_frame_ancestors = policy.effective_sources(FRAME_ANCESTORS).is_some();
@@ -242,7 +242,7 @@ mod tests {
     }
 
     proptest! {
-        #![proptest_config(crate::seeded())]
+        #![proptest_config(crate::seeded_config())]
 
         #[test]
         fn the_suggested_policy_blocks_nothing(

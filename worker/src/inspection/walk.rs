@@ -15,7 +15,7 @@ use nix::fcntl::OFlag;
 use nix::sys::stat::fstat;
 use taberna_ipc::settings::Vhost;
 
-use super::needs;
+use super::page_scan;
 use super::requirement::{Finding, Requirement};
 use crate::files::offload::IoMode;
 use crate::files::reading::read_up_to;
@@ -24,7 +24,7 @@ use crate::files::sidecars::Coding;
 use crate::files::{directory, refusals};
 use crate::http::media_types;
 use crate::http::path::extension;
-use crate::http::rules::Rules;
+use crate::http::rules::HeaderRules;
 
 /// Files are read in chunks of at most this size. Of a page, only the first chunk is read.
 const MAX_CHUNK_SIZE: usize = 1024 * 1024;
@@ -73,7 +73,7 @@ pub struct UncompressedFile {
 struct Walker<'a> {
     vhost: &'static Vhost,
     root: &'a Root,
-    header_rules: Rules,
+    header_rules: HeaderRules,
     deadline: Instant,
     /// For each requirement, this has the first file that has it.
     first_occurrences: BTreeMap<Requirement, Occurrence>,
@@ -111,7 +111,7 @@ pub fn walk_site(vhost: &'static Vhost, root: &Root, deadline: Instant) -> WalkR
     let mut walker = Walker {
         vhost,
         root,
-        header_rules: Rules::new(&vhost.header_rules),
+        header_rules: HeaderRules::new(&vhost.header_rules),
         deadline,
         first_occurrences: BTreeMap::new(),
         pages_by_asset_name: BTreeMap::new(),
@@ -193,7 +193,7 @@ impl Walker<'_> {
         if rules.stored_coding(path).is_some() {
             return Ok(());
         }
-        let has_policy_rule = rules.decides(&header::CONTENT_SECURITY_POLICY);
+        let has_policy_rule = rules.sets_or_removes(&header::CONTENT_SECURITY_POLICY);
         self.check_compression(&file);
 
         let findings = if !is_page(path) {
@@ -207,7 +207,7 @@ impl Walker<'_> {
         for finding in findings {
             if self.first_occurrences.len() < MAX_REQUIREMENTS {
                 let occurrence = || Occurrence { path: file.display_path.clone(), description: finding.description };
-                self.first_occurrences.entry(finding.need).or_insert_with(occurrence);
+                self.first_occurrences.entry(finding.requirement).or_insert_with(occurrence);
             }
         }
         Ok(())
@@ -218,7 +218,7 @@ impl Walker<'_> {
         if file.size < MIN_SIZE_WORTH_COMPRESSING || !media_types::is_compressible(file.path) {
             return;
         }
-        for coding in Coding::OF_SIDECARS {
+        for coding in Coding::COMPRESSED {
             let sidecar_path = [file.path, coding.suffix().as_bytes()].concat();
             if self.root.stat_unconfined(&sidecar_path).is_some() {
                 return;
@@ -233,7 +233,7 @@ impl Walker<'_> {
 
     /// Returns the findings in the page's first chunk, and remembers which scripts and stylesheets the page loads.
     fn scan_page(&mut self, page: &InspectedFile) -> io::Result<Vec<Finding>> {
-        let scan = needs::of_page(&page.read_chunk(0)?);
+        let scan = page_scan::scan_page(&page.read_chunk(0)?);
         let page_path = || page.display_path.clone();
         if page.size > MAX_CHUNK_SIZE as u64 {
             self.report.first_partly_read_page.get_or_insert_with(page_path);
@@ -243,14 +243,14 @@ impl Walker<'_> {
         for asset_path in scan.asset_paths.iter().take(max_new_assets) {
             self.pages_by_asset_name.entry(file_name(asset_path).to_owned()).or_insert_with(page_path);
         }
-        Ok(scan.sightings)
+        Ok(scan.findings)
     }
 
     /// Returns the findings in a file that is not a page. Only stylesheets, scripts and WebAssembly have any.
     fn scan_asset(&mut self, file: &InspectedFile) -> io::Result<Vec<Finding>> {
         match &*extension(file.path).unwrap_or_default().to_ascii_lowercase() {
-            b"css" => self.scan_in_chunks(file, needs::of_stylesheet),
-            b"js" | b"mjs" => self.scan_in_chunks(file, needs::of_script),
+            b"css" => self.scan_in_chunks(file, page_scan::scan_stylesheet),
+            b"js" | b"mjs" => self.scan_in_chunks(file, page_scan::scan_script),
             b"wasm" => Ok(vec![Finding::for_webassembly("is WebAssembly")]),
             _ => Ok(Vec::new()),
         }

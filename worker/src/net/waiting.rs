@@ -8,8 +8,7 @@ use std::time::Duration;
 /// Runs `future`, and returns None if it does not finish within `timeout`.
 ///
 /// Unlike tokio's timeout, this creates its timer only when `future` first has to wait. The time counts from then.
-// RENAME within with_timeout
-pub async fn within<T>(timeout: Duration, future: impl Future<Output = T>) -> Option<T> {
+pub async fn with_timeout<T>(timeout: Duration, future: impl Future<Output = T>) -> Option<T> {
     let mut future = pin!(future);
     let mut timer = None;
     poll_fn(|context| {
@@ -28,8 +27,7 @@ pub async fn within<T>(timeout: Duration, future: impl Future<Output = T>) -> Op
 /// A client that cancels a request is free to make another, so the work for the cancelled request has to stop.
 /// `is_cancelled` is called only when the work has to wait. If it returns false, it must arrange for the task to be
 /// woken by a later cancellation.
-// RENAME unless unless_cancelled
-pub async fn unless<T>(
+pub async fn unless_cancelled<T>(
     mut work: Pin<&mut impl Future<Output = T>>,
     mut is_cancelled: impl FnMut(&mut Context) -> bool,
 ) -> Option<T> {

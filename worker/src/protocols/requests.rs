@@ -12,12 +12,11 @@ use http::Method;
 use http::header::{self, HeaderMap, HeaderValue};
 use http::request::Parts;
 
-use crate::http::fields::{ORDINARY_HEAD, head_size};
-use crate::net::connections::Activity;
+use crate::http::fields::{MAX_ORDINARY_HEAD_SIZE, head_size};
+use crate::net::connections::ConnectionActivity;
 
 /// The most requests that a client may have open at the same time on one HTTP/2 or HTTP/3 connection.
-// RENAME MAX_STREAMS MAX_CONCURRENT_STREAMS
-pub const MAX_STREAMS: u32 = 250;
+pub const MAX_CONCURRENT_STREAMS: u32 = 250;
 /// The server has no use for request bodies. It reads and discards a body of up to this size, so that the connection
 /// stays usable.
 pub const MAX_DISCARDED_BODY_BYTES: u64 = 256 * 1024;
@@ -33,7 +32,11 @@ pub enum ContentLength {
 }
 
 /// Polls a new request once, on the connection's task. The request gets a task of its own only if it has to wait.
-pub fn poll_or_spawn(context: &mut Context, activity: &Rc<Activity>, mut request: Pin<Box<impl Future + 'static>>) {
+pub fn poll_or_spawn(
+    context: &mut Context,
+    activity: &Rc<ConnectionActivity>,
+    mut request: Pin<Box<impl Future + 'static>>,
+) {
     if request.as_mut().poll(context).is_pending() {
         spawn_task(activity, request);
     }
@@ -43,12 +46,12 @@ pub fn poll_or_spawn(context: &mut Context, activity: &Rc<Activity>, mut request
 ///
 /// The connection's own task chooses its timeout by the connection's phase (idle, receiving or sending). So that task
 /// is woken when `work` ends, and whenever `work` changes the phase.
-pub fn spawn_task(activity: &Rc<Activity>, mut work: Pin<Box<impl Future + 'static>>) {
+pub fn spawn_task(activity: &Rc<ConnectionActivity>, mut work: Pin<Box<impl Future + 'static>>) {
     let activity = Rc::clone(activity);
     tokio::task::spawn_local(poll_fn(move |context| {
         let phase_before = activity.phase();
         // None means that `work` has panicked, and so has ended.
-        let has_ended = activity.isolate(|| work.as_mut().poll(context).is_ready()).unwrap_or(true);
+        let has_ended = activity.catch_panic(|| work.as_mut().poll(context).is_ready()).unwrap_or(true);
         if has_ended || activity.phase() != phase_before {
             activity.wake();
         }
@@ -63,7 +66,7 @@ pub fn spawn_task(activity: &Rc<Activity>, mut work: Pin<Box<impl Future + 'stat
 /// - The Content-Length is invalid, or over [`MAX_DISCARDED_BODY_BYTES`].
 pub fn should_skip_body(request: &Parts) -> bool {
     if request.method == Method::CONNECT
-        || head_size(request) > ORDINARY_HEAD
+        || head_size(request) > MAX_ORDINARY_HEAD_SIZE
         || request.headers.contains_key(header::EXPECT)
     {
         return true;

@@ -23,11 +23,11 @@ use taberna_ipc::start::Confinement;
 use tokio::sync::Notify;
 use tokio::task::JoinSet;
 
-use crate::net::tcp::pending::Pending;
-use crate::net::tcp::socket::{Socket, TcpListener};
+use crate::net::tcp::pending_tasks::PendingTasks;
+use crate::net::tcp::socket::{StreamSocket, TcpListener};
 use crate::net::tcp::stream::{Stream, StreamIo};
 use crate::startup::master_channel::{self, MasterChannel, MasterEvent};
-use crate::startup::sandbox::policy::{Rights, Shared};
+use crate::startup::sandbox::policy::{Rights, SharedDescriptors};
 use crate::startup::{self, sandbox};
 
 /// Above this number of connections, the oldest one is closed.
@@ -52,14 +52,14 @@ struct MetricsServer {
     /// Whether a request for a page is outstanding, so that concurrent scrapes share one request to the master.
     is_page_requested: Cell<bool>,
     /// The tasks of the open connections.
-    connections: Pending,
+    connections: PendingTasks,
 }
 
 /// The main function of the metrics child. It returns when it has drained, or when the master makes it quit.
 pub async fn run(listeners: Vec<Descriptor>, confinement: &Confinement, mut master: MasterChannel) -> Result<()> {
     let mut listeners: Vec<TcpListener> = listeners.into_iter().map(TcpListener::new).collect::<Result<_, _>>()?;
     startup::become_unprivileged(c"taberna-metrics", confinement)?;
-    let layers = sandbox::confine(confinement, Rights::Sockets, &[], &Shared::default())?;
+    let layers = sandbox::confine(confinement, Rights::SocketsOnly, &[], &SharedDescriptors::default())?;
     startup::report_ready(layers);
 
     let server: &'static MetricsServer = Box::leak(Box::new(MetricsServer::new()));
@@ -69,27 +69,27 @@ pub async fn run(listeners: Vec<Descriptor>, confinement: &Confinement, mut mast
         if is_draining && server.connections.len() == 0 {
             return Ok(());
         }
-        match master.next().await {
-            MasterEvent::Order(ToChild::Activate) => {
+        match master.next_event().await {
+            MasterEvent::Message(ToChild::Activate) => {
                 for listener in listeners.drain(..) {
                     accept_tasks.spawn_local(accept_connections(listener, server));
                 }
             }
-            MasterEvent::Order(ToChild::Health(is_healthy)) => server.is_healthy.set(is_healthy),
-            MasterEvent::Order(ToChild::MetricsPage(page)) => server.set_page(page),
-            MasterEvent::Order(ToChild::Drain { .. }) => {
+            MasterEvent::Message(ToChild::Health(is_healthy)) => server.is_healthy.set(is_healthy),
+            MasterEvent::Message(ToChild::MetricsPage(page)) => server.set_page(page),
+            MasterEvent::Message(ToChild::Drain { .. }) => {
                 accept_tasks.shutdown().await;
                 is_draining = true;
             }
-            MasterEvent::Order(ToChild::Quit) => return Ok(()),
-            MasterEvent::Order(_) | MasterEvent::LostOrder => {}
-            MasterEvent::Heartbeat => {
+            MasterEvent::Message(ToChild::Quit) => return Ok(()),
+            MasterEvent::Message(_) | MasterEvent::MessageLost => {}
+            MasterEvent::HeartbeatDue => {
                 // An accept task ends only if it panics. This child then exits, and the master replaces it.
                 ensure!(accept_tasks.try_join_next().is_none(), "it can no longer accept");
                 // The last request for a page may have been lost, so the next scrape is allowed to ask again.
                 server.is_page_requested.set(false);
                 let counts = ConnectionCounts { tcp: server.connections.len() as u32, quic: 0 };
-                master_channel::tell(&ToMaster::Heartbeat(counts));
+                master_channel::try_send(&ToMaster::Heartbeat(counts));
             }
         }
     }
@@ -106,7 +106,7 @@ async fn accept_connections(listener: TcpListener, server: &'static MetricsServe
 
 /// Answers one request, and closes the connection.
 async fn serve_connection(socket: OwnedFd, server: &'static MetricsServer) {
-    let socket = match Socket::new(socket) {
+    let socket = match StreamSocket::new(socket) {
         Ok(socket) => socket,
         Err(error) => {
             taberna_ipc::debug!(%error, "cannot set up a metrics connection");
@@ -136,7 +136,7 @@ impl MetricsServer {
             latest_page: RefCell::default(),
             page_arrived: Notify::new(),
             is_page_requested: Cell::new(false),
-            connections: Pending::new(MAX_CONNECTIONS, CONNECTION_TIMEOUT),
+            connections: PendingTasks::new(MAX_CONNECTIONS, CONNECTION_TIMEOUT),
         }
     }
 
@@ -161,9 +161,9 @@ impl MetricsServer {
         let page_arrived = self.page_arrived.notified();
         if !self.is_page_requested.get() {
             self.is_page_requested.set(true);
-            master_channel::tell(&ToMaster::WantMetrics);
+            master_channel::try_send(&ToMaster::WantMetrics);
             // The next heartbeat clears `is_page_requested`, and must come soon in case this request is lost.
-            crate::heartbeat::hasten();
+            crate::heartbeat::note_activity();
         }
         // After a timeout, `latest_page` still has the previous page.
         _ = tokio::time::timeout(PAGE_TIMEOUT, page_arrived).await;

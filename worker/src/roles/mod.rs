@@ -23,7 +23,7 @@ pub fn run_child() -> ExitCode {
             Role::Metrics(listeners) => metrics::run(listeners, confinement, master).await,
             Role::Keeper(keeper_start) => keeper::run(keeper_start, confinement, master).await,
             Role::Acme(acme_start) => acme::run(*acme_start, confinement, master).await,
-            Role::Errand(task) => keeper::run_one_shot(task, confinement),
+            Role::OneShotKeeper(task) => keeper::run_one_shot(task, confinement),
         }
     })
 }

@@ -31,26 +31,24 @@ const OPERATOR_SIGNALS: [Signal; 5] =
 
 /// Sends a message to the master, and returns whether that succeeded. It never waits: if the master is busy and the
 /// channel is full, the message is not sent.
-// RENAME tell try_send
-pub fn tell(message: &ToMaster) -> bool {
+pub fn try_send(message: &ToMaster) -> bool {
     channel::send_now(io::stdin().as_fd(), message).is_ok()
 }
 
 /// Sends a message that should not be lost. If the channel is full, this blocks the thread for up to
 /// [`SEND_TIMEOUT_MILLIS`], and then tries once more.
-// RENAME tell_surely send_blocking
-pub fn tell_surely(message: &ToMaster) {
-    if tell(message) {
+pub fn send_blocking(message: &ToMaster) {
+    if try_send(message) {
         return;
     }
     // The second attempt is made however the wait ends. If that fails too, there is no other way to reach the master.
     _ = poll(&mut [PollFd::new(io::stdin().as_fd(), PollFlags::POLLOUT)], SEND_TIMEOUT_MILLIS);
-    tell(message);
+    try_send(message);
 }
 
 /// The source of the events that every role's main loop waits for: messages from the master, and heartbeat times.
 pub struct MasterChannel {
-    receiver: Receiver,
+    receiver: MessageReceiver,
     sigterm: AsyncFd<SignalFd>,
     heartbeat_timer: HeartbeatTimer,
 }
@@ -58,15 +56,12 @@ pub struct MasterChannel {
 /// Something that a role's main loop must act on.
 pub enum MasterEvent {
     /// The master has sent this message.
-    // RENAME Order Message
-    Order(ToChild),
+    Message(ToChild),
     /// A message from the master was lost, because this process was at its limit and could not receive the message's
     /// descriptors.
-    // RENAME LostOrder MessageLost
-    LostOrder,
+    MessageLost,
     /// The role must now send a [`ToMaster::Heartbeat`], and do its periodic work.
-    // RENAME Heartbeat HeartbeatDue
-    Heartbeat,
+    HeartbeatDue,
 }
 
 impl MasterChannel {
@@ -77,8 +72,8 @@ impl MasterChannel {
         SigSet::from_iter(OPERATOR_SIGNALS).thread_set_mask()?;
         let sigterm = SignalFd::with_flags(&Signal::SIGTERM.into(), SfdFlags::SFD_NONBLOCK | SfdFlags::SFD_CLOEXEC)?;
         Ok(Self {
-            receiver: Receiver::new(socket, Peer::Master)?,
-            sigterm: sys::register(sigterm, Interest::READABLE)?,
+            receiver: MessageReceiver::new(socket, Peer::Master)?,
+            sigterm: sys::register_with_event_loop(sigterm, Interest::READABLE)?,
             heartbeat_timer: HeartbeatTimer::new(),
         })
     }
@@ -89,28 +84,27 @@ impl MasterChannel {
     /// If the master has exited, the result is [`ToChild::Quit`]. The child then exits too and closes its listeners, so
     /// that a new master can bind the ports.
     pub async fn next_message(&mut self) -> ToChild {
-        self.receiver.next().await.unwrap_or(ToChild::Quit)
+        self.receiver.receive().await.unwrap_or(ToChild::Quit)
     }
 
     /// Waits for the next event that the role must act on. If the master has exited, that is a [`ToChild::Quit`].
     ///
     /// Barriers, [`ToChild::DebugLog`] and SIGTERM are the same for all roles, so they are handled here. The caller
     /// must have finished with one event before it asks for the next, because a barrier's answer says that it has.
-    // RENAME next next_event
-    pub async fn next(&mut self) -> MasterEvent {
+    pub async fn next_event(&mut self) -> MasterEvent {
         loop {
             tokio::select! {
-                received = self.receiver.next() => match received {
+                received = self.receiver.receive() => match received {
                     Ok(ToChild::Barrier(number)) => answer_barrier(number).await,
                     Ok(ToChild::DebugLog(is_enabled)) => taberna_ipc::log::debug::set_enabled(is_enabled),
-                    Ok(message) => return MasterEvent::Order(message),
-                    Err(error) if error.kind() == ErrorKind::InvalidData => return MasterEvent::LostOrder,
-                    Err(_) => return MasterEvent::Order(ToChild::Quit),
+                    Ok(message) => return MasterEvent::Message(message),
+                    Err(error) if error.kind() == ErrorKind::InvalidData => return MasterEvent::MessageLost,
+                    Err(_) => return MasterEvent::Message(ToChild::Quit),
                 },
-                () = self.heartbeat_timer.tick() => return MasterEvent::Heartbeat,
+                () = self.heartbeat_timer.tick() => return MasterEvent::HeartbeatDue,
                 Ok(mut readiness) = self.sigterm.readable() => match readiness.get_inner().read_signal() {
                     Ok(Some(_)) => {
-                        tell(&ToMaster::Terminated);
+                        try_send(&ToMaster::SigtermReceived);
                     }
                     _ => readiness.clear_ready(),
                 },
@@ -122,23 +116,21 @@ impl MasterChannel {
 async fn answer_barrier(number: u64) {
     // Earlier messages may have cancelled some tasks. Yielding lets the runtime drop them, which closes their sockets.
     tokio::task::yield_now().await;
-    tell(&ToMaster::Passed(number));
+    try_send(&ToMaster::BarrierPassed(number));
 }
 
 /// Receives the messages of one channel without blocking the event loop. The sender is the master or the router.
-// RENAME Receiver MessageReceiver
-pub struct Receiver(AsyncFd<Channel>);
+pub struct MessageReceiver(AsyncFd<Channel>);
 
-impl Receiver {
+impl MessageReceiver {
     pub fn new(socket: Descriptor, peer: Peer) -> io::Result<Self> {
-        let channel = sys::register(Channel::new(socket, peer), Interest::READABLE)?;
+        let channel = sys::register_with_event_loop(Channel::new(socket, peer), Interest::READABLE)?;
         Ok(Self(channel))
     }
 
     /// Waits for the next message. It fails as [`Channel::receive`] does, but never with `WouldBlock`. No message is
     /// lost if the future is dropped.
-    // RENAME next receive
-    pub async fn next<T: DeserializeOwned>(&mut self) -> io::Result<T> {
+    pub async fn receive<T: DeserializeOwned>(&mut self) -> io::Result<T> {
         loop {
             let mut readiness = self.0.readable_mut().await?;
             match readiness.get_inner_mut().receive() {

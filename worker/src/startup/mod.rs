@@ -16,9 +16,9 @@ use std::process::ExitCode;
 
 use anyhow::{Context, Result, bail};
 use taberna_ipc::channel::MAX_PAYLOAD_SIZE;
-use taberna_ipc::log::events::{self, Fields};
+use taberna_ipc::log::events::{self, LogFields};
 use taberna_ipc::message::{Level, PANIC_MESSAGE, SandboxLayers, ToChild, ToMaster};
-use taberna_ipc::start::{Confinement, Start};
+use taberna_ipc::start::{Confinement, StartMessage};
 
 use self::master_channel::MasterChannel;
 use crate::sys;
@@ -30,7 +30,7 @@ const MAX_LOG_VALUE_LENGTH: usize = 2048;
 
 /// The main function of a child. It sets the process up, and calls `run_role` on the event loop with the master's first
 /// message. If that returns an error, the error is sent to the master.
-pub fn run(run_role: impl AsyncFnOnce(Start, MasterChannel) -> Result<()>) -> ExitCode {
+pub fn run(run_role: impl AsyncFnOnce(StartMessage, MasterChannel) -> Result<()>) -> ExitCode {
     sys::close_inherited_descriptors();
     sys::tune_allocator();
     events::install(send_log_line);
@@ -76,19 +76,19 @@ pub fn become_unprivileged(process_name: &CStr, confinement: &Confinement) -> Re
 
 /// Sends a problem to the master, which reports it to the operator.
 pub fn report_fault(error: &anyhow::Error) {
-    master_channel::tell_surely(&ToMaster::Fault(format!("{error:#}")));
+    master_channel::send_blocking(&ToMaster::Fault(format!("{error:#}")));
 }
 
 /// Reports to the master that this child is in its sandbox. From then on, the master may direct traffic to it.
 pub fn report_ready(layers: SandboxLayers) {
     sys::release_start_up_pages();
-    master_channel::tell_surely(&ToMaster::Ready(layers));
+    master_channel::send_blocking(&ToMaster::Ready(layers));
 }
 
 /// Sends the encoded result of a one-shot child's task to the master. The master may kill the child after this.
 pub fn report_result(encoded_result: &[u8], layers: SandboxLayers) {
     for chunk in encoded_result.chunks(MAX_RESULT_CHUNK_SIZE) {
-        master_channel::tell_surely(&ToMaster::Piece(chunk.to_vec()));
+        master_channel::send_blocking(&ToMaster::ResultChunk(chunk.to_vec()));
     }
     report_ready(layers);
 }
@@ -100,9 +100,9 @@ fn log_panic(panic: &PanicHookInfo) {
 
 /// Sends a line for the error log to the master, or drops it if the channel is full. Children cannot write to that log
 /// themselves. The master writes their lines, and limits their rate.
-fn send_log_line(level: Level, mut fields: Fields) {
+fn send_log_line(level: Level, mut fields: LogFields) {
     for (_, value) in &mut fields {
         value.truncate(value.floor_char_boundary(MAX_LOG_VALUE_LENGTH));
     }
-    master_channel::tell(&ToMaster::Log { level, fields });
+    master_channel::try_send(&ToMaster::Log { level, fields });
 }

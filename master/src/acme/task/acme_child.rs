@@ -39,18 +39,18 @@ impl VhostTask<'_> {
 
         let mut allowed = AllowedMessages { new_account: account.is_none(), order_url: true };
         let plan = self.plan;
-        let start = AcmeStart { authority: plan.ca.clone(), account, task };
+        let start = AcmeStart { server: plan.ca.clone(), account_credentials: account, task };
         plan.runner.run_acme_task(start, |progress| self.handle_progress(progress, &mut allowed))
     }
 
     fn handle_progress(&mut self, progress: AcmeProgress, allowed: &mut AllowedMessages) -> Result<()> {
         match progress {
-            AcmeProgress::Account(credentials) => {
+            AcmeProgress::AccountCreated(credentials) => {
                 ensure!(allowed.new_account, UNEXPECTED_MESSAGE);
                 allowed.new_account = false;
                 self.store.write_json(Path::new(ACCOUNT_FILE), &Account { credentials })
             }
-            AcmeProgress::Ordered(url) => {
+            AcmeProgress::OrderCreated(url) => {
                 ensure!(allowed.order_url, UNEXPECTED_MESSAGE);
                 allowed.order_url = false;
                 self.expect_pending_order()?.url = Some(url);
@@ -59,7 +59,7 @@ impl VhostTask<'_> {
             // The challenges are saved and published together, after the last one.
             AcmeProgress::Challenge(challenge) => add_challenge(self.expect_pending_order()?, challenge),
             // The child has sent all challenges, and is about to ask the CA to validate them.
-            AcmeProgress::Challenged => {
+            AcmeProgress::AllChallengesSent => {
                 let order = self.vhost.record.pending_order.as_ref().context(UNEXPECTED_MESSAGE)?;
                 self.mailbox.publish_challenges(self.vhost_id, &order.challenges);
                 std::thread::sleep(CHALLENGE_PROPAGATION_DELAY);
@@ -78,8 +78,8 @@ impl VhostTask<'_> {
 fn add_challenge(order: &mut PendingOrder, challenge: Challenge) -> Result<()> {
     // A key authorization is two base64url strings with a dot between them.
     let is_valid_byte = |byte: u8| byte.is_ascii_alphanumeric() || b"-_.".contains(&byte);
-    let is_well_formed = challenge.authorization.bytes().all(is_valid_byte)
-        && challenge.authorization.len() <= MAX_KEY_AUTHORIZATION_BYTES;
+    let is_well_formed = challenge.key_authorization.bytes().all(is_valid_byte)
+        && challenge.key_authorization.len() <= MAX_KEY_AUTHORIZATION_BYTES;
     ensure!(is_well_formed, "a challenge's token is malformed");
     ensure!(order.names.contains(&challenge.name), "a challenge is for a name that was not ordered");
     order.challenges.retain(|earlier| earlier.name != challenge.name);

@@ -23,7 +23,7 @@ use super::record::{RateLimit, RenewalInfo, RenewalWindow};
 use super::schedule::renewal_info_interval;
 use super::store::{self, RATE_LIMIT_FILE, Store};
 use super::vhosts::VhostState;
-use crate::certificates::{Identity, ValidationResult, VhostKey};
+use crate::certificates::{Identity, ValidationResult, VhostId};
 use crate::ids::PoolId;
 
 /// All that one step for one vhost needs.
@@ -34,7 +34,7 @@ pub struct VhostTask<'a> {
     /// Challenges go through this mailbox to the master's loop, and from there to the workers.
     pub mailbox: &'a Mailbox,
     /// One of the vhosts of `plan`.
-    pub vhost_id: &'a VhostKey,
+    pub vhost_id: &'a VhostId,
     pub vhost: &'a mut VhostState,
 }
 
@@ -94,8 +94,8 @@ impl<'a> VhostTask<'a> {
         self.save_record()?;
 
         // A CA need not offer renewal information, so a failure is not reported as a fault.
-        match self.run_acme_child(AcmeTask::AskRenewal(certificate_id)) {
-            Ok(AcmeOutcome::Window { start, end, ask_again_in }) => {
+        match self.run_acme_child(AcmeTask::GetRenewalInfo(certificate_id)) {
+            Ok(AcmeOutcome::RenewalWindow { start, end, retry_after_seconds: ask_again_in }) => {
                 info.window = (start < end).then_some(RenewalWindow { start, end });
                 info.ask_again_at = now() + renewal_info_interval(Some(ask_again_in), &certificate);
             }
@@ -116,7 +116,7 @@ impl<'a> VhostTask<'a> {
             certificates: vec![("the certificate".into(), pem.clone())],
             key: ("our key".into(), pem),
         };
-        let task = KeeperTask::Examine(vec![files], self.plan.compression.clone());
+        let task = KeeperTask::ValidateCertificates(vec![files], self.plan.compression.clone());
         let mut results: Vec<ValidationResult> = self.plan.runner.run_keeper_task(&self.pool(), task)?;
         let result = results.pop().ok_or_else(|| anyhow!("a keeper has not answered"))?;
         Ok(result.map(Identity::from))

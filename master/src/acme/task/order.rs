@@ -11,9 +11,9 @@
 use std::path::Path;
 
 use anyhow::{Error, Result, anyhow};
-use taberna_ipc::acme::{AcmeFailure, AcmeOutcome, AcmeTask, ChallengeMethod, Order};
+use taberna_ipc::acme::{AcmeFailure, AcmeOutcome, AcmeTask, ChallengeMethod, OrderRequest};
 use taberna_ipc::certificate::Certificate;
-use taberna_ipc::keeper::{KeeperTask, NewKey};
+use taberna_ipc::keeper::{GeneratedKey, KeeperTask};
 use taberna_ipc::names::ServerName;
 use zeroize::Zeroizing;
 
@@ -102,7 +102,7 @@ impl VhostTask<'_> {
         let record = &self.vhost.record;
         let is_first_attempt = record.failures == 1;
         let has_failed_validation =
-            failure.is_final && !failure.names.is_empty() && !failure::is_refused_by_policy(failure);
+            failure.is_final && !failure.failed_names.is_empty() && !failure::is_refused_by_policy(failure);
         is_first_attempt && method == record.preferred_method && self.plan.can_answer_http_01 && has_failed_validation
     }
 
@@ -116,8 +116,11 @@ impl VhostTask<'_> {
         let mut remaining_names = names.to_vec();
         for _ in 0..MAX_SUBSET_ORDERS {
             let previous_count = remaining_names.len();
-            remaining_names.retain(|name| !failure.names.contains(name));
-            if remaining_names.is_empty() || remaining_names.len() == previous_count || failure.retry_after.is_some() {
+            remaining_names.retain(|name| !failure.failed_names.contains(name));
+            if remaining_names.is_empty()
+                || remaining_names.len() == previous_count
+                || failure.retry_after_seconds.is_some()
+            {
                 break;
             }
             let schedule = self.vhost.schedule(self.configured_names(), None);
@@ -125,9 +128,9 @@ impl VhostTask<'_> {
                 break;
             }
             let Err(next_failure) = self.run_order(&remaining_names, method)? else { break };
-            failure.names.extend(next_failure.names);
+            failure.failed_names.extend(next_failure.failed_names);
             failure.detail += &format!("; and without that: {}", next_failure.detail);
-            failure.retry_after = next_failure.retry_after;
+            failure.retry_after_seconds = next_failure.retry_after_seconds;
         }
         Ok(())
     }
@@ -142,7 +145,7 @@ impl VhostTask<'_> {
     /// Logs the failure and puts it into the record. It also obeys `Retry-After`, and renames an unusable account's
     /// file, so that the next attempt registers a new account.
     fn record_failure(&mut self, failure: &AcmeFailure, method: ChallengeMethod) -> Result<()> {
-        if let Some(retry_after) = failure.retry_after {
+        if let Some(retry_after) = failure.retry_after_seconds {
             let seconds = retry_after.min(MAX_RETRY_AFTER_SECONDS) as i64;
             self.vhost.record.blocked_until = now() + seconds;
             self.rate_limit.record_retry_after(now(), seconds, failure::is_rate_limited(failure));
@@ -173,12 +176,12 @@ impl VhostTask<'_> {
         if pending.url.is_none() {
             self.rate_limit.record_order(now());
         }
-        let order = Order {
+        let order = OrderRequest {
             names: names.to_vec(),
-            request: pending.csr.clone(),
-            url: pending.url.clone(),
+            csr: pending.csr.clone(),
+            resume_url: pending.url.clone(),
             replaces: self.vhost.identity.as_ref().and_then(|identity| identity.certificate.renewal_id.clone()),
-            method,
+            preferred_challenge: method,
         };
         let key_pem = pending.key_pem.clone();
         self.vhost.record.pending_order = Some(pending);
@@ -203,13 +206,13 @@ impl VhostTask<'_> {
 
     /// Has a one-shot keeper, a sandboxed child, make a private key and a certificate signing request for `names`.
     fn new_pending_order(&self, names: &[ServerName], method: ChallengeMethod) -> Result<PendingOrder> {
-        let task = KeeperTask::MakeKey(names.to_vec());
-        let answer: Result<NewKey, String> = self.plan.runner.run_keeper_task(&self.pool(), task)?;
+        let task = KeeperTask::GenerateKey(names.to_vec());
+        let answer: Result<GeneratedKey, String> = self.plan.runner.run_keeper_task(&self.pool(), task)?;
         let new_key = answer.map_err(Error::msg)?;
         Ok(PendingOrder {
             names: names.to_vec(),
             key_pem: new_key.pem,
-            csr: new_key.request,
+            csr: new_key.csr,
             method,
             url: None,
             challenges: Vec::new(),
@@ -218,22 +221,22 @@ impl VhostTask<'_> {
     }
 
     /// Has the ACME child carry out `order`, which is for `names`, and installs the certificate if the CA issues one.
-    fn submit_order(&mut self, order: Order, names: &[ServerName], key_pem: &str) -> Result<OrderResult> {
-        tracing::info!(vhost = self.vhost_name(), authority = self.plan.ca.directory, "ordering a certificate");
+    fn submit_order(&mut self, order: OrderRequest, names: &[ServerName], key_pem: &str) -> Result<OrderResult> {
+        tracing::info!(vhost = self.vhost_name(), authority = self.plan.ca.directory_url, "ordering a certificate");
         let child_result = self.run_acme_child(AcmeTask::Order(order));
         // Whatever the result is, the workers stop answering the order's challenges.
         self.mailbox.publish_challenges(self.vhost_id, &[]);
 
         let failure = match child_result {
-            Ok(AcmeOutcome::Chain(chain_pem)) => {
+            Ok(AcmeOutcome::CertificateChain(chain_pem)) => {
                 let pem = Zeroizing::new(format!("{key_pem}{chain_pem}").into_bytes());
                 return self.install_certificate(names, pem);
             }
             Ok(AcmeOutcome::Failed(mut failure)) => {
-                failure.names = failure::failed_names(&failure, names);
+                failure.failed_names = failure::failed_names(&failure, names);
                 failure
             }
-            Ok(AcmeOutcome::Window { .. }) => {
+            Ok(AcmeOutcome::RenewalWindow { .. }) => {
                 local_failure(ACME_CHILD_FAILED, &anyhow!("the ACME child has answered another question"))
             }
             Err(error) => local_failure(ACME_CHILD_FAILED, &error),

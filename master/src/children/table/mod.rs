@@ -19,7 +19,7 @@ use taberna_ipc::start::BadRootPolicy;
 use super::group::{ChildTemplate, Group, GroupRecord};
 use super::process::{ChildKind, Process};
 use super::secrets::Secrets;
-use crate::certificates::Issued;
+use crate::certificates::AcmeCredentials;
 use crate::faults::Faults;
 use crate::ids::{ChildId, GroupId, PoolId};
 use crate::listeners::slots::Slots;
@@ -37,7 +37,7 @@ pub struct Children {
     executable: Executable,
     secrets: Secrets,
     /// The latest certificates and challenges from ACME.
-    acme_credentials: Issued,
+    acme_credentials: AcmeCredentials,
     groups: BTreeMap<GroupId, Group>,
     processes: BTreeMap<ChildId, Process>,
     /// Whether requests are being served. The metrics child reports this at `/healthz`.
@@ -57,7 +57,7 @@ impl Children {
         Self {
             executable,
             secrets,
-            acme_credentials: Issued::default(),
+            acme_credentials: AcmeCredentials::default(),
             groups: BTreeMap::new(),
             processes: BTreeMap::new(),
             is_healthy: false,
@@ -117,10 +117,10 @@ impl Children {
     /// Starts the child with this `index` in a group. If that fails, an event reports that the child has exited.
     pub fn spawn(&mut self, child: ChildId, group_id: GroupId, index: usize, slots: &mut Slots) {
         let Some(Group { record, template: Some(template), .. }) = self.groups.get_mut(&group_id) else {
-            self.events.push_back(Event::Died(child, ChildExit::default()));
+            self.events.push_back(Event::Exited(child, ChildExit::default()));
             return;
         };
-        let kind = if index == template.spec.size { ChildKind::Keeper } else { ChildKind::Own(Some(index)) };
+        let kind = if index == template.spec.size { ChildKind::Keeper } else { ChildKind::Regular(Some(index)) };
         let spawn_result = template
             .start_message(group_id, &record.pool, index, &mut self.secrets, slots)
             .and_then(|start| self.executable.spawn(&record.pool, start));
@@ -130,7 +130,7 @@ impl Children {
             }
             Err(error) => {
                 let faults = Faults::from(format!("cannot start a {}: {error}", record.pool));
-                self.events.push_back(Event::Died(child, ChildExit { faults, ..ChildExit::default() }));
+                self.events.push_back(Event::Exited(child, ChildExit { faults, ..ChildExit::default() }));
             }
         }
     }
@@ -143,7 +143,7 @@ impl Children {
         if let Some(template) = &mut group.template {
             // Any later child of this group replaces one that has exited. There is then no old worker to fall back on,
             // so it must start in spite of bad document roots. It does not inspect the sites again.
-            template.tolerance = BadRootPolicy::Any;
+            template.bad_root_policy = BadRootPolicy::TolerateAny;
             template.inspection = None;
         }
 
@@ -186,33 +186,29 @@ impl Children {
 
     /// Drops the template of a group that will start no more children. That closes the master's copies of the group's
     /// sockets and shared memory.
-    // RENAME retire retire_group
-    pub fn retire(&mut self, group_id: GroupId) {
+    pub fn retire_group(&mut self, group_id: GroupId) {
         if let Some(group) = self.groups.get_mut(&group_id) {
             group.template = None;
         }
     }
 
     /// Removes a group whose last child has exited.
-    // RENAME release remove_group
-    pub fn release(&mut self, group_id: GroupId) {
+    pub fn remove_group(&mut self, group_id: GroupId) {
         self.groups.remove(&group_id);
     }
 
     /// Forgets the secrets of the pools that are not in `plan`, or that have another uid there.
-    // RENAME keep_secrets_for retain_secrets_for
-    pub fn keep_secrets_for(&mut self, plan: &Plan) {
+    pub fn retain_secrets_for(&mut self, plan: &Plan) {
         self.secrets.retain(plan.pools.iter().map(|(pool, pool_plan)| (pool, &pool_plan.confinement)));
     }
 
     /// Returns true if nothing waits to be sent, so the master's loop need not wake up soon to try again.
-    // RENAME is_at_rest is_idle
-    pub fn is_at_rest(&self) -> bool {
+    pub fn is_idle(&self) -> bool {
         self.awaiting_logs.is_empty() && self.has_sent_all()
     }
 
     /// Returns true if no channel has a message, or part of one, in its queue.
     pub fn has_sent_all(&self) -> bool {
-        self.channels().all(|(_, channel)| !channel.has_queued())
+        self.channels().all(|(_, channel)| !channel.has_queued_packets())
     }
 }

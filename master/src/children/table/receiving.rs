@@ -36,22 +36,20 @@ impl Children {
     }
 
     /// Returns the children that have asked for the metrics page since the last call. The caller must send it to them.
-    // RENAME take_scrapers take_metrics_requests
-    pub fn take_scrapers(&mut self) -> BTreeSet<ChildId> {
+    pub fn take_metrics_requests(&mut self) -> BTreeSet<ChildId> {
         std::mem::take(&mut self.awaiting_metrics)
     }
 
     /// Removes a child that the caller has reaped, and reports its exit as an event. Returns false if `pid` is not in
     /// this table.
-    // RENAME bury handle_exit
-    pub fn bury(&mut self, pid: Pid, exit: Exit, totals: &mut MetricTotals) -> bool {
+    pub fn handle_exit(&mut self, pid: Pid, exit: Exit, totals: &mut MetricTotals) -> bool {
         let Some((&child, _)) = self.processes.iter().find(|(_, process)| process.pid() == pid.as_raw()) else {
             return false;
         };
         // The child's last messages may explain why it exited.
         self.receive_up_to(MAX_MESSAGES_AFTER_EXIT, child, totals);
         if let Some(process) = self.processes.remove(&child) {
-            self.events.push_back(Event::Died(child, process.into_child_exit(exit)));
+            self.events.push_back(Event::Exited(child, process.into_child_exit(exit)));
         }
         true
     }
@@ -71,7 +69,7 @@ impl Children {
         let group_id = process.group;
         let Some(group) = self.groups.get_mut(&group_id) else { return false };
         let Some(channel) = &mut process.channel else { return false };
-        let has_unsent_messages = channel.has_queued();
+        let has_unsent_messages = channel.has_queued_packets();
 
         let message = match channel.receive() {
             Ok(message) => message,
@@ -109,7 +107,7 @@ impl Children {
     /// Asks for a worker or a keeper to be killed, after the other of the two has received a malformed message from it.
     fn report_misbehaving_peer(&mut self, group_id: GroupId, peer_kind: ChildKind) {
         for (&child, process) in &self.processes {
-            if process.group == group_id && process.duty == peer_kind {
+            if process.group == group_id && process.kind == peer_kind {
                 self.events.push_back(Event::Misbehaved(child, "it sent its keeper or its worker a malformed message"));
             }
         }

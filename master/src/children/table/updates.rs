@@ -10,7 +10,7 @@ use taberna_ipc::message::ToChild;
 use taberna_ipc::start::{Route, Routes};
 
 use super::Children;
-use crate::certificates::{Credentials, Identity, Issued};
+use crate::certificates::{AcmeCredentials, Credentials, Identity};
 use crate::children::group::{Group, GroupRecord};
 use crate::children::process::{ChildKind, Process};
 use crate::children::resources::Inbox;
@@ -33,7 +33,7 @@ impl Children {
         }
         self.wants_debug_log = is_wanted;
         // A child of the previous binary has no index. It is left out, because it may not know the message.
-        let knows_message = |process: &Process| matches!(process.duty, ChildKind::Own(Some(_)));
+        let knows_message = |process: &Process| matches!(process.kind, ChildKind::Regular(Some(_)));
         self.send_to_matching(|process, _| knows_message(process), &ToChild::DebugLog(is_wanted));
     }
 
@@ -47,14 +47,14 @@ impl Children {
         if self.template(router_group).is_none() {
             return;
         }
-        let Some(default_pool_index) = plan.pools.keys().position(|pool| *pool == plan.first) else { return };
+        let Some(default_pool_index) = plan.pools.keys().position(|pool| *pool == plan.default_pool) else { return };
 
         let mut pool_routes = Vec::new();
         for (pool, pool_plan) in &plan.pools {
             let names = pool_plan.settings.vhosts.iter().flat_map(|vhost| vhost.names.iter().cloned()).collect();
             pool_routes.push(Route { names, inboxes: self.usable_inboxes(pool, supervisor) });
         }
-        let routes = Routes { pools: pool_routes, first: default_pool_index };
+        let routes = Routes { pools: pool_routes, default_pool_index };
         self.send_to_matching(|process, _| process.group == router_group, &ToChild::Routes(routes));
     }
 
@@ -100,14 +100,12 @@ impl Children {
         }
     }
 
-    // RENAME issued acme_credentials
-    pub fn issued(&self) -> &Issued {
+    pub fn acme_credentials(&self) -> &AcmeCredentials {
         &self.acme_credentials
     }
 
     /// Stores the latest certificates and challenges from ACME, and updates the groups that they concern.
-    // RENAME set_issued set_acme_credentials
-    pub fn set_issued(&mut self, acme_credentials: Issued) {
+    pub fn set_acme_credentials(&mut self, acme_credentials: AcmeCredentials) {
         self.acme_credentials = acme_credentials;
         for group_id in self.group_ids() {
             self.update_credentials(group_id);
@@ -134,39 +132,37 @@ impl Children {
         }
         template.credentials = credentials.clone();
         // The keeper comes first: it must have a key before a worker asks it to sign with that key.
-        self.send_to_keeper(group_id, &ToChild::Keys(credentials.keys));
+        self.send_to_keeper(group_id, &ToChild::PrivateKeys(credentials.keys));
         self.send_to_workers(group_id, &ToChild::Certificates(credentials.certificates));
     }
 
     /// Gives newly opened logs to the running children, and to the templates for later ones. `open_logs_for` returns
     /// the open logs from which a group takes those that it writes to.
-    // RENAME hand_out_logs distribute_logs
-    pub fn hand_out_logs<'a>(&mut self, open_logs_for: impl Fn(GroupId) -> &'a LogFiles) {
+    pub fn distribute_logs<'a>(&mut self, open_logs_for: impl Fn(GroupId) -> &'a LogFiles) {
         for (&group_id, group) in &mut self.groups {
             if let Some(template) = &mut group.template {
-                template.logs.extend(group.record.own_logs(open_logs_for(group_id)));
+                template.logs.extend(group.record.select_logs(open_logs_for(group_id)));
             }
         }
         let non_keepers = self.processes.iter().filter(|(_, process)| !process.is_keeper());
         self.awaiting_logs = non_keepers.map(|(&child, _)| child).collect();
-        self.send_wanted_logs(open_logs_for);
+        self.send_pending_logs(open_logs_for);
     }
 
     /// Sends their logs to the children that wait for them, which includes those that could not receive them before.
     ///
     /// If the kernel is refusing a child's earlier messages, as when too many descriptors are in flight, that child
     /// waits for a later call. So the master's loop must call this on every tick.
-    // RENAME send_wanted_logs send_pending_logs
-    pub fn send_wanted_logs<'a>(&mut self, open_logs_for: impl Fn(GroupId) -> &'a LogFiles) {
+    pub fn send_pending_logs<'a>(&mut self, open_logs_for: impl Fn(GroupId) -> &'a LogFiles) {
         for child in std::mem::take(&mut self.awaiting_logs) {
             let Some(process) = self.processes.get(&child) else { continue };
             let Some(group) = self.groups.get(&process.group) else { continue };
-            let group_logs = group.record.own_logs(open_logs_for(process.group));
+            let group_logs = group.record.select_logs(open_logs_for(process.group));
             // A standard stream is not sent again. It never changes, and a worker's sandbox knows the worker's copy of
             // it by its descriptor number.
             let logs: Vec<_> =
                 group_logs.into_iter().filter(|(target, _)| target.standard_stream().is_none()).collect();
-            if process.channel.as_ref().is_some_and(Channel::is_held_up) {
+            if process.channel.as_ref().is_some_and(Channel::needs_timed_retry) {
                 self.awaiting_logs.insert(child);
             } else if !logs.is_empty() {
                 self.send(child, &ToChild::ReopenLogs(logs));

@@ -12,7 +12,7 @@ use nix::sys::stat::{FileStat, fstatat};
 use nix::sys::statfs::{self, FsType, fstatfs};
 use taberna_ipc::start::Confinement;
 
-use crate::files::folder_path;
+use crate::files::configured_directory;
 
 /// The position of the document root in a root's list of base directories.
 pub const DOCUMENT_ROOT_INDEX: usize = 0;
@@ -27,8 +27,7 @@ const LOCAL_FILE_SYSTEMS: [FsType; 5] = [
 ];
 
 /// A base directory. It is opened once, when the worker starts.
-// RENAME Folder BaseDirectory
-pub struct Folder {
+pub struct BaseDirectory {
     /// The path as the configuration gives it.
     pub path: PathBuf,
     /// The path without symlinks. If the directory could not be opened, this is the same as `path`.
@@ -37,9 +36,9 @@ pub struct Folder {
     descriptor: Result<OwnedFd, Errno>,
 }
 
-impl Folder {
+impl BaseDirectory {
     pub(super) fn open(path: &Path, confinement: &Confinement) -> Self {
-        match folder_path::open_directory(path, confinement) {
+        match configured_directory::open_directory(path, confinement) {
             Ok(opened) => {
                 Self { path: path.to_owned(), canonical_path: opened.canonical_path, descriptor: Ok(opened.descriptor) }
             }
@@ -48,8 +47,7 @@ impl Folder {
     }
 
     /// Returns the directory's `O_PATH` descriptor, or the error with which opening the directory failed.
-    // RENAME directory descriptor
-    pub fn directory(&self) -> Result<BorrowedFd<'_>, Errno> {
+    pub fn descriptor(&self) -> Result<BorrowedFd<'_>, Errno> {
         match &self.descriptor {
             Ok(descriptor) => Ok(descriptor.as_fd()),
             Err(error) => Err(*error),
@@ -60,22 +58,22 @@ impl Folder {
     pub fn open_beneath(&self, path: &[u8], flags: OFlag, resolve_flags: ResolveFlag) -> Result<OwnedFd, Errno> {
         let resolve_flags = resolve_flags | ResolveFlag::RESOLVE_BENEATH | ResolveFlag::RESOLVE_NO_MAGICLINKS;
         let how = OpenHow::new().flags(flags | OFlag::O_CLOEXEC).resolve(resolve_flags);
-        openat2(self.directory()?, to_relative_path(path), how)
+        openat2(self.descriptor()?, to_relative_path(path), how)
     }
 
     /// Does a `stat`, which follows symlinks even out of this directory. Any error gives None.
     pub(super) fn stat_unconfined(&self, path: &[u8]) -> Option<FileStat> {
-        fstatat(self.directory().ok()?, to_relative_path(path), AtFlags::empty()).ok()
+        fstatat(self.descriptor().ok()?, to_relative_path(path), AtFlags::empty()).ok()
     }
 
     /// Does the same as [`Self::stat_unconfined`], but does not follow a symlink in the last component.
     pub(super) fn lstat_unconfined(&self, path: &[u8]) -> Option<FileStat> {
-        fstatat(self.directory().ok()?, to_relative_path(path), AtFlags::AT_SYMLINK_NOFOLLOW).ok()
+        fstatat(self.descriptor().ok()?, to_relative_path(path), AtFlags::AT_SYMLINK_NOFOLLOW).ok()
     }
 
     /// Returns false if the type of the file system is unknown, which is the safe answer.
     pub(super) fn is_on_local_file_system(&self) -> bool {
-        match self.directory().and_then(fstatfs) {
+        match self.descriptor().and_then(fstatfs) {
             Ok(file_system) => LOCAL_FILE_SYSTEMS.contains(&file_system.filesystem_type()),
             Err(_) => false,
         }

@@ -21,8 +21,8 @@ use nix::sys::stat::{FileStat, fstat};
 use taberna_ipc::settings::SecretFile;
 use taberna_ipc::start::Confinement;
 
+pub use self::base_directory::BaseDirectory;
 use self::base_directory::DOCUMENT_ROOT_INDEX;
-pub use self::base_directory::Folder;
 use self::secret_files::SecretFiles;
 pub use self::symlinks::SymlinkEscape;
 use super::offload::{IoMode, JobQueue};
@@ -38,7 +38,7 @@ pub struct Root {
     /// The cache uses this number to tell the paths of different roots apart.
     pub id: u32,
     /// The document root comes first, and then the `symlink_roots`.
-    base_directories: Vec<Folder>,
+    base_directories: Vec<BaseDirectory>,
     secret_files: SecretFiles,
     /// This is `RESOLVE_CACHED` if the kernel has that flag (Linux 5.12), and otherwise empty.
     no_wait_flag: ResolveFlag,
@@ -53,7 +53,8 @@ impl Root {
     ///
     /// A directory that cannot be opened keeps its error, and every later use of the directory fails with that error.
     pub fn open(id: u32, paths: &[&PathBuf], secret_files: &BTreeSet<SecretFile>, confinement: &Confinement) -> Self {
-        let base_directories: Vec<Folder> = paths.iter().map(|path| Folder::open(path, confinement)).collect();
+        let base_directories: Vec<BaseDirectory> =
+            paths.iter().map(|path| BaseDirectory::open(path, confinement)).collect();
         let document_root = &base_directories[DOCUMENT_ROOT_INDEX];
         let no_wait_flag = detect_no_wait_flag(document_root);
         let secret_files = SecretFiles::new(secret_files, &base_directories);
@@ -63,8 +64,7 @@ impl Root {
     }
 
     /// Returns the document root, followed by the `symlink_roots`.
-    // RENAME folders base_directories
-    pub fn folders(&self) -> &[Folder] {
+    pub fn base_directories(&self) -> &[BaseDirectory] {
         &self.base_directories
     }
 
@@ -176,7 +176,7 @@ impl Root {
         }
     }
 
-    fn document_root(&self) -> &Folder {
+    fn document_root(&self) -> &BaseDirectory {
         &self.base_directories[DOCUMENT_ROOT_INDEX]
     }
 }
@@ -188,7 +188,7 @@ pub fn parent_of(path: &[u8]) -> &[u8] {
 }
 
 /// Returns `RESOLVE_CACHED`, or no flag if the kernel rejects that one.
-fn detect_no_wait_flag(document_root: &Folder) -> ResolveFlag {
+fn detect_no_wait_flag(document_root: &BaseDirectory) -> ResolveFlag {
     let resolve_cached = ResolveFlag::from_bits_retain(libc::RESOLVE_CACHED);
     match document_root.open_beneath(b"/", DIRECTORY_FLAGS, resolve_cached) {
         Err(Errno::EINVAL) => ResolveFlag::empty(),

@@ -9,7 +9,7 @@ use nix::fcntl::{AT_FDCWD, AtFlags};
 use nix::sys::stat::{FileStat, fstatat};
 use taberna_ipc::settings::SecretFile;
 
-use super::base_directory::{DOCUMENT_ROOT_INDEX, Folder, with_leading_slash};
+use super::base_directory::{BaseDirectory, DOCUMENT_ROOT_INDEX, with_leading_slash};
 use crate::files::sidecars::Coding;
 use crate::files::version::FileStamp;
 
@@ -29,7 +29,7 @@ struct SecretPath {
 }
 
 impl SecretFiles {
-    pub fn new(files: &BTreeSet<SecretFile>, base_directories: &[Folder]) -> Self {
+    pub fn new(files: &BTreeSet<SecretFile>, base_directories: &[BaseDirectory]) -> Self {
         let mut inside_root = Vec::new();
         let mut outside_root = Vec::new();
         for file in files {
@@ -51,7 +51,7 @@ impl SecretFiles {
 
     /// Returns whether the file with this `stat`, which was reached by `path`, is a password file or a compressed copy
     /// of one. `base_directories` must be the list that [`Self::new`] was given.
-    pub fn contains(&self, path: &[u8], stat: &FileStat, base_directories: &[Folder]) -> bool {
+    pub fn contains(&self, path: &[u8], stat: &FileStat, base_directories: &[BaseDirectory]) -> bool {
         if self.inside_root.iter().any(|secret| secret.matches(path, stat, base_directories)) {
             return true;
         }
@@ -63,8 +63,8 @@ impl SecretFiles {
 impl SecretPath {
     /// Compares the file with this password file. If `path` ends in a suffix such as `.gz`, it also compares the file
     /// with the password file's compressed copy of that kind.
-    fn matches(&self, path: &[u8], stat: &FileStat, base_directories: &[Folder]) -> bool {
-        let compressed_suffixes = Coding::OF_SIDECARS.map(Coding::suffix);
+    fn matches(&self, path: &[u8], stat: &FileStat, base_directories: &[BaseDirectory]) -> bool {
+        let compressed_suffixes = Coding::COMPRESSED.map(Coding::suffix);
         for suffix in compressed_suffixes.into_iter().chain([""]) {
             if !path.ends_with(suffix.as_bytes()) {
                 continue;
@@ -89,7 +89,7 @@ fn is_hard_link_to(secret: &SecretFile, stat: &FileStat) -> bool {
         }
     }
     // The worker may have no access to the file's directory. It then uses the device and inode that the master found.
-    secret.identity == Some((stat.st_dev, stat.st_ino))
+    secret.device_and_inode == Some((stat.st_dev, stat.st_ino))
 }
 
 fn is_same_file(first: &FileStat, second: &FileStat) -> bool {

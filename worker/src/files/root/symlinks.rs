@@ -15,12 +15,12 @@ use std::{fmt, io};
 use nix::errno::Errno;
 use nix::fcntl::readlinkat;
 
-use super::base_directory::{DOCUMENT_ROOT_INDEX, Folder, to_relative_path, with_leading_slash};
-use crate::files::folder_path::{MAX_SYMLINKS, prepend_components};
+use super::base_directory::{BaseDirectory, DOCUMENT_ROOT_INDEX, to_relative_path, with_leading_slash};
+use crate::files::configured_directory::{MAX_SYMLINKS, prepend_components};
 
 /// A path without symlinks.
 pub struct ResolvedPath<'a> {
-    pub base_directory: &'a Folder,
+    pub base_directory: &'a BaseDirectory,
     /// The path starts with a slash, which stands for `base_directory`.
     pub path: Vec<u8>,
 }
@@ -32,7 +32,7 @@ pub struct SymlinkEscape {
 }
 
 /// Follows all symlinks in `path`, whose leading slash stands for the document root.
-pub fn resolve<'a>(base_directories: &'a [Folder], path: &[u8]) -> io::Result<ResolvedPath<'a>> {
+pub fn resolve<'a>(base_directories: &'a [BaseDirectory], path: &[u8]) -> io::Result<ResolvedPath<'a>> {
     let mut remaining = VecDeque::new();
     prepend_components(&mut remaining, Path::new(OsStr::from_bytes(to_relative_path(path))));
     let mut absolute_path = base_directories[DOCUMENT_ROOT_INDEX].canonical_path.clone();
@@ -62,7 +62,7 @@ pub fn resolve<'a>(base_directories: &'a [Folder], path: &[u8]) -> io::Result<Re
 }
 
 /// Returns the target of the symlink at `absolute_path`, or None if that is not a symlink.
-fn read_symlink(base_directories: &[Folder], absolute_path: &Path) -> Result<Option<OsString>, Errno> {
+fn read_symlink(base_directories: &[BaseDirectory], absolute_path: &Path) -> Result<Option<OsString>, Errno> {
     // The worker may have no access to the parents of the base directories. But they were resolved at start-up, so
     // the next two cases need no system call.
     if base_directories.iter().any(|base| base.canonical_path.starts_with(absolute_path)) {
@@ -73,11 +73,11 @@ fn read_symlink(base_directories: &[Folder], absolute_path: &Path) -> Result<Opt
     }
 
     let result = match split_at_base_directory(base_directories, absolute_path) {
-        Some((base, relative_path)) => base.directory().and_then(|descriptor| readlinkat(descriptor, relative_path)),
+        Some((base, relative_path)) => base.descriptor().and_then(|descriptor| readlinkat(descriptor, relative_path)),
         // Outside the base directories, a name that cannot be read counts as "not a symlink". If the path ends out
         // there, the caller reports that. `readlinkat` ignores the descriptor, because the path is absolute.
         None => base_directories[DOCUMENT_ROOT_INDEX]
-            .directory()
+            .descriptor()
             .and_then(|descriptor| readlinkat(descriptor, absolute_path).map_err(|_| Errno::EINVAL)),
     };
     match result {
@@ -90,9 +90,9 @@ fn read_symlink(base_directories: &[Folder], absolute_path: &Path) -> Result<Opt
 
 /// Returns the first base directory that contains `absolute_path`, and the path relative to that directory.
 fn split_at_base_directory<'a, 'p>(
-    base_directories: &'a [Folder],
+    base_directories: &'a [BaseDirectory],
     absolute_path: &'p Path,
-) -> Option<(&'a Folder, &'p Path)> {
+) -> Option<(&'a BaseDirectory, &'p Path)> {
     for base in base_directories {
         if let Ok(relative_path) = absolute_path.strip_prefix(&base.canonical_path) {
             return Some((base, relative_path));

@@ -90,9 +90,9 @@ pub async fn respond(exchange: &Exchange, site: &Site, root: &'static Root, path
     match offload::run(root.listing_queue(), move || job.run()).await {
         Ok(listing) => {
             let response = listing.into_response(exchange, format.media_type());
-            response.with(header::VARY, const { HeaderValue::from_static("Accept") })
+            response.with_header(header::VARY, const { HeaderValue::from_static("Accept") })
         }
-        Err(error) => refusals::note(root, path.as_bytes(), &error).into(),
+        Err(error) => refusals::log_and_classify(root, path.as_bytes(), &error).into(),
     }
 }
 
@@ -125,14 +125,14 @@ impl ListingJob {
         text.shrink_to_fit();
         let digest = Sha256::digest(&text).into();
         let permit = self.permit.filter(|_| is_large);
-        let buffer = ListingBuffer { bytes: UNSENT_LISTINGS.track(text), _permit: permit };
+        let buffer = ListingBuffer { bytes: UNSENT_LISTINGS.track_buffer(text), _permit: permit };
         Ok(GeneratedBody { bytes: Bytes::from_owner(buffer), digest })
     }
 }
 
 impl GeneratedBody {
     fn into_response(self, exchange: &Exchange, media_type: &'static str) -> Response {
-        let content = Rc::new(Content::generated(self.bytes, self.digest));
+        let content = Rc::new(Content::from_generated_page(self.bytes, self.digest));
         exchange.content_response(content, HeaderValue::from_static(media_type))
     }
 }

@@ -5,7 +5,7 @@
 use std::fmt::Write;
 
 use super::sort::{Column, SortOrder};
-use crate::files::directory::Item;
+use crate::files::directory::DirectoryEntry;
 use crate::http::path::{SafePath, encode_file_name};
 
 /// Each of these units is 2 to the power of [`BITS_PER_SIZE_UNIT`] times as large as the one before it.
@@ -13,7 +13,7 @@ const SIZE_UNITS: [&str; 7] = ["B", "KiB", "MiB", "GiB", "TiB", "PiB", "EiB"];
 const BITS_PER_SIZE_UNIT: u32 = 10;
 
 /// Returns a JSON array with one object for each entry.
-pub fn json(entries: &[Item]) -> String {
+pub fn json(entries: &[DirectoryEntry]) -> String {
     let mut text = String::from("[");
     for (index, entry) in entries.iter().enumerate() {
         let object = serde_json::json!({
@@ -33,7 +33,7 @@ pub fn json(entries: &[Item]) -> String {
 /// Returns the page for the directory at `path`. The entries must already be sorted in `order`.
 ///
 /// If the directory has more entries than could be listed, `exceeded_limit` is the number that could be listed.
-pub fn html(path: &SafePath, entries: &[Item], order: SortOrder, exceeded_limit: Option<usize>) -> String {
+pub fn html(path: &SafePath, entries: &[DirectoryEntry], order: SortOrder, exceeded_limit: Option<usize>) -> String {
     let mut page = format!(
         "<!doctype html>\n<html lang=\"en\">\n<meta charset=\"utf-8\">\n\
          <meta name=\"viewport\" content=\"width=device-width, initial-scale=1\">\n\
@@ -93,7 +93,7 @@ fn write_column_header(page: &mut String, column: Column, order: SortOrder) {
     _ = write!(page, "<th{aria_sort}><a href=\"?sort={sort}&amp;order={link_order}\">{title}</a>");
 }
 
-fn write_row(page: &mut String, entry: &Item) {
+fn write_row(page: &mut String, entry: &DirectoryEntry) {
     let url = relative_url(entry);
     let name = escape_html(&entry.name);
     let slash = if is_directory(entry) { "/" } else { "" };
@@ -102,17 +102,17 @@ fn write_row(page: &mut String, entry: &Item) {
     _ = writeln!(page, "<tr><td><a href=\"{url}\">{name}{slash}</a><td>{size}<td>{date}");
 }
 
-fn is_directory(entry: &Item) -> bool {
+fn is_directory(entry: &DirectoryEntry) -> bool {
     entry.size.is_none()
 }
 
-fn relative_url(entry: &Item) -> String {
+fn relative_url(entry: &DirectoryEntry) -> String {
     let slash = if is_directory(entry) { "/" } else { "" };
     format!("{}{slash}", encode_file_name(&entry.name))
 }
 
 /// A time that is out of range is shown as the start of 1970.
-fn modified_time(entry: &Item) -> jiff::Timestamp {
+fn modified_time(entry: &DirectoryEntry) -> jiff::Timestamp {
     jiff::Timestamp::from_second(entry.modified).unwrap_or_default()
 }
 

@@ -2,7 +2,7 @@
 
 use std::cmp::Ordering;
 
-use crate::files::directory::Item;
+use crate::files::directory::DirectoryEntry;
 
 #[derive(Clone, Copy, PartialEq)]
 pub struct SortOrder {
@@ -40,7 +40,7 @@ impl SortOrder {
     }
 
     /// Compares two entries. Directories come before files, whether the order is ascending or descending.
-    pub fn compare(self, left: &Item, right: &Item) -> Ordering {
+    pub fn compare(self, left: &DirectoryEntry, right: &DirectoryEntry) -> Ordering {
         let by_column = match self.column {
             // The names are compared below, since they also decide between entries that are equal in another column.
             Column::Name => Ordering::Equal,
@@ -52,7 +52,7 @@ impl SortOrder {
             .then_with(|| left.name.cmp(&right.name));
         let in_chosen_direction = if self.is_descending { ascending.reverse() } else { ascending };
 
-        let is_file = |entry: &Item| entry.size.is_some();
+        let is_file = |entry: &DirectoryEntry| entry.size.is_some();
         let directories_first = is_file(left).cmp(&is_file(right));
         directories_first.then(in_chosen_direction)
     }

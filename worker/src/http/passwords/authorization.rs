@@ -11,8 +11,7 @@ const MAX_FIELD_LENGTH: usize = 1024;
 
 /// Returns the user name and the password, in that order. It returns None if the field is missing, repeated, too long
 /// or malformed, or if it has another scheme.
-// RENAME credentials parse_credentials
-pub fn credentials(headers: &HeaderMap) -> Option<(Vec<u8>, Zeroizing<Vec<u8>>)> {
+pub fn parse_credentials(headers: &HeaderMap) -> Option<(Vec<u8>, Zeroizing<Vec<u8>>)> {
     let field = single_value(headers, AUTHORIZATION)?;
     if field.len() > MAX_FIELD_LENGTH {
         return None;
@@ -35,10 +34,10 @@ mod tests {
     use proptest::prelude::*;
 
     use super::*;
-    use crate::http::fields::headers;
+    use crate::http::fields::header_map;
 
     proptest! {
-        #![proptest_config(crate::seeded())]
+        #![proptest_config(crate::seeded_config())]
 
         #[test]
         fn credentials_are_split_at_the_first_colon(
@@ -52,7 +51,7 @@ mod tests {
             } else {
                 Some((name.into_bytes(), Zeroizing::new(password.into_bytes())))
             };
-            prop_assert_eq!(credentials(&headers(&[("authorization", &field)])), expected);
+            prop_assert_eq!(parse_credentials(&header_map(&[("authorization", &field)])), expected);
         }
     }
 }

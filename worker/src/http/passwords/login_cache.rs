@@ -26,7 +26,7 @@ pub struct LoginCache {
 impl LoginCache {
     /// Maps the shared memory that the master has created for the pool.
     pub fn new(shared_memory: BorrowedFd) -> io::Result<Self> {
-        Ok(Self { cells: sys::map_shared(shared_memory)? })
+        Ok(Self { cells: sys::map_shared_memory(shared_memory)? })
     }
 
     pub(super) fn contains(&self, login_hash: KeyedHash) -> bool {

@@ -28,11 +28,11 @@ use zeroize::Zeroizing;
 
 use self::attempts::ClientAttempts;
 pub use self::attempts::ConnectionAttempts;
-pub use self::authorization::credentials;
+pub use self::authorization::parse_credentials;
 use self::keyed_hash::KeyedHash;
 use self::limits::{AddressBucket, WorkerLimits};
 pub use self::login_cache::LoginCache;
-use super::client_address::Origin;
+use super::client_address::ClientAddress;
 use crate::files::offload;
 
 /// Limits apply to buckets of client addresses, not to single addresses. A keyed hash of an address picks its bucket.
@@ -103,10 +103,10 @@ impl PasswordChecker {
         &'static self,
         users: &'static Users,
         headers: &HeaderMap,
-        client_address: Origin,
+        client_address: ClientAddress,
         connection_attempts: &ConnectionAttempts,
     ) -> Result<&'static str, LoginError> {
-        let address_keys: Vec<Vec<u8>> = client_address.addresses().map(address_key).collect();
+        let address_keys: Vec<Vec<u8>> = client_address.possible_addresses().map(address_key).collect();
         let client_key = address_keys.concat();
         let Some(attempt) = self.read_attempt(users, headers, &client_key) else {
             return Err(LoginError::BadCredentials);
@@ -126,7 +126,7 @@ impl PasswordChecker {
 
     /// Returns None if the request has no valid Basic credentials, or if the site has no users at all.
     fn read_attempt(&self, users: &'static Users, headers: &HeaderMap, client_key: &[u8]) -> Option<LoginAttempt> {
-        let (name, password) = credentials(headers)?;
+        let (name, password) = parse_credentials(headers)?;
         let user_entry = std::str::from_utf8(&name).ok().and_then(|name| users.get_key_value(name));
         let bcrypt_hash = match user_entry {
             Some((_user, bcrypt_hash)) => bcrypt_hash,
@@ -243,7 +243,7 @@ impl PasswordChecker {
         let LoginAttempt { user, bcrypt_hash, password, login_hash } = attempt;
         let started_at = Instant::now();
         let verify = move || bcrypt::verify(&*password, bcrypt_hash);
-        let Ok(verification) = offload::run_out_of_turn(verify).await else { return };
+        let Ok(verification) = offload::run_unqueued(verify).await else { return };
         // An unknown user is refused even if the password matches the other user's hash.
         let is_valid = matches!(verification, Ok(true)) && user.is_some();
         // Sending fails only if the request is gone, and then nobody needs the result.

@@ -46,7 +46,7 @@ pub fn add_redirect(table: &mut Redirects, from: &str, to: &str, status: u16) ->
         return Err(format!("would let a request change the target's host; write \"{origin}/*\""));
     }
 
-    let redirect = Redirect { to: origin + &after_origin, keeps_rest: target_has_wildcard, status };
+    let redirect = Redirect { to: origin + &after_origin, appends_path_suffix: target_has_wildcard, status };
     let entries = if source.is_prefix { &mut table.prefixes } else { &mut table.exact };
     let earlier_entry = entries.insert(source.path, redirect);
     if earlier_entry.is_some() {

@@ -32,8 +32,7 @@ struct TableMatch<'a> {
 }
 
 /// The request that a browser makes next when it follows a redirect.
-// RENAME Hop RedirectHop
-pub struct Hop {
+pub struct RedirectHop {
     /// The whole value of the `Location` header.
     pub location: String,
     /// The normalized host. It is None if the redirect stays on the same host.
@@ -56,7 +55,7 @@ pub fn find(vhost: &Vhost, path: &str, query: Option<&str>) -> Option<MatchedRed
 }
 
 /// Returns where the vhost redirects a request for `path`. The checks for redirect loops use this.
-pub fn next_hop(vhost: &Vhost, path: &str) -> Option<Hop> {
+pub fn next_hop(vhost: &Vhost, path: &str) -> Option<RedirectHop> {
     let location = find(vhost, path, None)?.location;
     let url = SplitUrl::new(&location);
     let authority = url.authority();
@@ -64,7 +63,7 @@ pub fn next_hop(vhost: &Vhost, path: &str) -> Option<Hop> {
     let port = authority.and_then(|authority| authority.rsplit_once(':')).and_then(|(_host, port)| port.parse().ok());
     let next_path = url.after_origin.split(['?', '#']).next().unwrap_or_default();
     let next_path = format!("/{}", next_path.trim_start_matches('/'));
-    Some(Hop { location, host, port, path: next_path })
+    Some(RedirectHop { location, host, port, path: next_path })
 }
 
 fn find_in_table(table: &Redirects, path: &str, query: Option<&str>) -> Option<MatchedRedirect> {
@@ -77,7 +76,7 @@ fn find_in_table(table: &Redirects, path: &str, query: Option<&str>) -> Option<M
         Some(entry) => TableMatch { entry, after_prefix: "" },
         None => find_longest_prefix(table, &path)?,
     };
-    let mut suffix = if entry.keeps_rest { after_prefix } else { "" };
+    let mut suffix = if entry.appends_path_suffix { after_prefix } else { "" };
     if entry.to.ends_with('/') {
         // A location that started with two slashes would name a host.
         suffix = suffix.trim_start_matches('/');
@@ -151,7 +150,7 @@ mod tests {
     }
 
     proptest! {
-        #![proptest_config(proptest::test_runner::Config { cases: 3000, ..crate::seeded() })]
+        #![proptest_config(proptest::test_runner::Config { cases: 3000, ..crate::seeded_config() })]
 
         #[test]
         fn no_request_can_change_the_host_of_the_target(

@@ -17,8 +17,7 @@ pub(super) const MIN_IDLE_BEFORE_EVICTION: Duration = Duration::from_millis(250)
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum Phase {
     /// The connection waits for the rest of a handshake or of a request head.
-    // RENAME Head ReadingHead
-    Head,
+    ReadingHead,
     /// All requests in flight are still arriving. Each has its own timer, so the connection needs no timeout.
     Receiving,
     /// The connection waits for the client to accept what we send.
@@ -53,8 +52,7 @@ pub(super) enum EvictionClass {
 }
 
 /// The state of one connection that is shared by its task, its requests and the table of connections.
-// RENAME Activity ConnectionActivity
-pub struct Activity {
+pub struct ConnectionActivity {
     /// The index of the listener that accepted the connection.
     pub(super) listener: usize,
     /// The shared counter that holds this connection for the per-client limit, if there is one.
@@ -80,14 +78,13 @@ pub struct Activity {
 }
 
 /// A guard that counts one request as in flight until it is dropped.
-// RENAME InFlight InFlightRequest
-pub struct InFlight {
-    activity: Rc<Activity>,
+pub struct InFlightRequest {
+    activity: Rc<ConnectionActivity>,
     /// Whether the request is also counted as not yet received in full.
     is_receiving: bool,
 }
 
-impl Activity {
+impl ConnectionActivity {
     pub(super) fn new(listener: usize) -> Self {
         Self {
             listener,
@@ -105,14 +102,13 @@ impl Activity {
     }
 
     /// Counts a new request as in flight. It counts as still arriving until [`InFlightRequest::mark_received`].
-    pub fn begin_request(self: &Rc<Self>) -> InFlight {
+    pub fn begin_request(self: &Rc<Self>) -> InFlightRequest {
         self.in_flight_count.update(|count| count + 1);
         self.receiving_count.update(|count| count + 1);
-        InFlight { activity: Rc::clone(self), is_receiving: true }
+        InFlightRequest { activity: Rc::clone(self), is_receiving: true }
     }
 
-    // RENAME requests requests_in_flight
-    pub fn requests(&self) -> u32 {
+    pub fn requests_in_flight(&self) -> u32 {
         self.in_flight_count.get()
     }
 
@@ -147,8 +143,7 @@ impl Activity {
 
     /// Runs `work`, which is done for this connection but on another task. If `work` panics, this makes the connection
     /// close and returns None. So the panic affects no other connection.
-    // RENAME isolate catch_panic
-    pub fn isolate<T>(&self, work: impl FnOnce() -> T) -> Option<T> {
+    pub fn catch_panic<T>(&self, work: impl FnOnce() -> T) -> Option<T> {
         // The panic's payload is not needed, because the panic hook has already seen it.
         let result = catch_unwind(AssertUnwindSafe(work)).ok();
         if result.is_none() {
@@ -164,10 +159,9 @@ impl Activity {
     }
 }
 
-impl InFlight {
+impl InFlightRequest {
     /// Records that nothing more of the request will be read. A second call does nothing.
-    // RENAME arrived mark_received
-    pub fn arrived(&mut self) {
+    pub fn mark_received(&mut self) {
         if self.is_receiving {
             self.is_receiving = false;
             self.activity.receiving_count.update(|count| count - 1);
@@ -175,7 +169,7 @@ impl InFlight {
     }
 }
 
-impl Drop for InFlight {
+impl Drop for InFlightRequest {
     fn drop(&mut self) {
         let activity = &self.activity;
         if self.is_receiving {

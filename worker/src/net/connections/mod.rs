@@ -10,7 +10,7 @@ mod shared_counts;
 mod table;
 mod watchdog;
 
-pub use self::activity::{Activity, InFlight, Phase};
+pub use self::activity::{ConnectionActivity, InFlightRequest, Phase};
 pub use self::shared_counts::{ConnectionLimits, SharedCounts};
-pub use self::table::{ConnectionPermit, ConnectionTable, ROOM_POLL, Transport};
+pub use self::table::{ADMISSION_RETRY_INTERVAL, ConnectionPermit, ConnectionTable, Transport};
 pub use self::watchdog::{Watchdog, WatchdogEvent};

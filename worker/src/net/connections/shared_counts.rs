@@ -17,7 +17,7 @@ use std::os::fd::BorrowedFd;
 use std::sync::atomic::{AtomicU64, Ordering::SeqCst};
 
 use aws_lc_rs::hmac;
-use taberna_ipc::start::{LEDGER_BUCKETS, ledger_row};
+use taberna_ipc::start::{CLIENT_BUCKET_COUNT, shared_counts_row_length};
 
 use crate::sys;
 
@@ -43,13 +43,11 @@ pub struct SharedCounts {
 #[derive(Clone, Copy)]
 pub struct ConnectionLimits {
     /// The connection limit.
-    // RENAME connections max_connections
-    pub connections: Option<u32>,
+    pub max_connections: Option<u32>,
     /// Whether the connection limit is for all listeners together, as a tenant's is. Otherwise it is for each listener.
     pub spans_listeners: bool,
     /// The limit for one IPv4 address or one IPv6 /64 network.
-    // RENAME per_client max_per_client
-    pub per_client: Option<u32>,
+    pub max_per_client: Option<u32>,
 }
 
 /// The error for a client that already has as many connections as it may have.
@@ -67,14 +65,15 @@ impl SharedCounts {
         secret: &[u8],
     ) -> io::Result<Self> {
         let counts = Self {
-            counters: sys::map_shared(shared_memory)?,
+            counters: sys::map_shared_memory(shared_memory)?,
             listener_count,
             own_row,
             limits,
             client_hash_key: hmac::Key::new(hmac::HMAC_SHA256, secret),
         };
         // Writing to the clients' columns makes their pages resident, so they are cleared only if they will be used.
-        let used_columns = if limits.per_client.is_some() { counts.row_length() } else { counts.first_client_column() };
+        let used_columns =
+            if limits.max_per_client.is_some() { counts.row_length() } else { counts.first_client_column() };
         for column in 0..used_columns {
             counts.own_counter(column).store(0, SeqCst);
         }
@@ -82,16 +81,14 @@ impl SharedCounts {
     }
 
     /// Returns whether the connection limit that applies to `listener` has been reached.
-    // RENAME is_full is_at_limit
-    pub fn is_full(&self, listener: usize) -> bool {
-        let Some(limit) = self.limits.connections else { return false };
+    pub fn is_at_limit(&self, listener: usize) -> bool {
+        let Some(limit) = self.limits.max_connections else { return false };
         self.column_sum(self.limited_column(listener)) >= u64::from(limit)
     }
 
     /// Returns whether `client` already has as many connections as it may have.
-    // RENAME client_is_at_cap is_client_at_limit
-    pub fn client_is_at_cap(&self, client: IpAddr) -> bool {
-        let Some(limit) = self.limits.per_client else { return false };
+    pub fn is_client_at_limit(&self, client: IpAddr) -> bool {
+        let Some(limit) = self.limits.max_per_client else { return false };
         self.column_sum(self.client_column(client)) >= u64::from(limit)
     }
 
@@ -106,7 +103,7 @@ impl SharedCounts {
     pub fn try_add_connection(&self, listener: usize) -> bool {
         self.own_counter(TOTAL_COLUMN).fetch_add(1, SeqCst);
         self.own_counter(listener_column(listener)).fetch_add(1, SeqCst);
-        let Some(limit) = self.limits.connections else { return true };
+        let Some(limit) = self.limits.max_connections else { return true };
         if self.column_sum(self.limited_column(listener)) > u64::from(limit) {
             self.remove_connection(listener, None);
             return false;
@@ -119,7 +116,7 @@ impl SharedCounts {
     /// Returns the client's column, which the caller later passes to [`remove_connection`](Self::remove_connection).
     /// If there is no limit for clients, this counts nothing and returns None.
     pub fn try_add_for_client(&self, client: IpAddr) -> Result<Option<usize>, ClientLimitReached> {
-        let Some(limit) = self.limits.per_client else { return Ok(None) };
+        let Some(limit) = self.limits.max_per_client else { return Ok(None) };
         let column = self.client_column(client);
         self.own_counter(column).fetch_add(1, SeqCst);
         if self.column_sum(column) > u64::from(limit) {
@@ -139,8 +136,7 @@ impl SharedCounts {
     }
 
     /// If this worker has clearly more connections than the least busy worker, returns how many that worker has.
-    // RENAME lighter_load less_busy_worker_connections
-    pub fn lighter_load(&self) -> Option<u64> {
+    pub fn less_busy_worker_connections(&self) -> Option<u64> {
         let lowest_count = self.column_values(TOTAL_COLUMN).min()?;
         let own_count = self.own_counter(TOTAL_COLUMN).load(SeqCst);
         let tolerated_difference = lowest_count / 8 + 1;
@@ -154,7 +150,7 @@ impl SharedCounts {
             IpAddr::V6(address) => hmac::sign(&self.client_hash_key, &address.octets()[..IPV6_CLIENT_PREFIX_BYTES]),
         };
         let hash = digest.as_ref().first_chunk().map_or(0, |bytes| u32::from_ne_bytes(*bytes));
-        self.first_client_column() + hash as usize % LEDGER_BUCKETS
+        self.first_client_column() + hash as usize % CLIENT_BUCKET_COUNT
     }
 
     /// Returns the column whose sum is compared with the connection limit, for a connection of `listener`.
@@ -167,7 +163,7 @@ impl SharedCounts {
     }
 
     fn row_length(&self) -> usize {
-        ledger_row(self.listener_count)
+        shared_counts_row_length(self.listener_count)
     }
 
     fn own_counter(&self, column: usize) -> &AtomicU64 {

@@ -17,20 +17,19 @@ use taberna_ipc::message::ToMaster;
 use taberna_ipc::report::{self, Counter};
 use tokio::sync::Notify;
 
-use super::activity::Activity;
+use super::activity::ConnectionActivity;
 use super::shared_counts::{ClientLimitReached, SharedCounts};
 use crate::counters;
 
 /// How often a process that is at its connection limit tries again to admit a connection.
-// RENAME ROOM_POLL ADMISSION_RETRY_INTERVAL
-pub const ROOM_POLL: Duration = Duration::from_millis(20);
+pub const ADMISSION_RETRY_INTERVAL: Duration = Duration::from_millis(20);
 
 /// All open connections of one worker. A `listener` argument is the index of a listener.
 pub struct ConnectionTable {
     /// The counts of all workers of the pool. The limits apply to these.
     shared_counts: SharedCounts,
     /// The open connections, by the ids of their permits.
-    open_connections: RefCell<HashMap<u64, Rc<Activity>, RandomState>>,
+    open_connections: RefCell<HashMap<u64, Rc<ConnectionActivity>, RandomState>>,
     next_id: Cell<u64>,
     /// How many connections this worker has on each transport. It reports these counts to the master.
     transport_counts: Cell<report::ConnectionCounts>,
@@ -44,8 +43,7 @@ pub struct ConnectionTable {
 /// A drain that has started.
 #[derive(Clone, Copy)]
 pub struct Drain {
-    // RENAME since started_at
-    pub since: Instant,
+    pub started_at: Instant,
     /// How long an idle connection stays open, so that a request that is already on its way is still served.
     pub grace: Duration,
 }
@@ -61,7 +59,7 @@ pub struct ConnectionPermit {
     pub(super) table: &'static ConnectionTable,
     id: u64,
     transport: Transport,
-    pub(super) activity: Rc<Activity>,
+    pub(super) activity: Rc<ConnectionActivity>,
 }
 
 impl ConnectionTable {
@@ -77,14 +75,13 @@ impl ConnectionTable {
         }
     }
 
-    // RENAME ledger shared_counts
-    pub fn ledger(&self) -> &SharedCounts {
+    pub fn shared_counts(&self) -> &SharedCounts {
         &self.shared_counts
     }
 
     /// Returns whether [`admit`](Self::admit) would succeed now.
     pub fn can_admit(&self, listener: usize) -> bool {
-        !self.shared_counts.is_full(listener) || self.find_eviction_candidate(Some(listener)).is_some()
+        !self.shared_counts.is_at_limit(listener) || self.find_eviction_candidate(Some(listener)).is_some()
     }
 
     /// Adds a new connection. At the limit, this evicts another connection, or returns None if none can be evicted.
@@ -92,7 +89,7 @@ impl ConnectionTable {
         if !self.count_with_eviction(listener) {
             return None;
         }
-        let permit = self.admit_without_a_place(listener, transport);
+        let permit = self.admit_uncounted(listener, transport);
         permit.activity.is_counted.set(true);
         Some(permit)
     }
@@ -101,9 +98,8 @@ impl ConnectionTable {
     ///
     /// This is for a QUIC client whose address may be forged. Once the client has proved its address, the caller must
     /// call [`ConnectionPermit::try_count_toward_limit`].
-    // RENAME admit_without_a_place admit_uncounted
-    pub fn admit_without_a_place(&'static self, listener: usize, transport: Transport) -> ConnectionPermit {
-        let activity = Rc::new(Activity::new(listener));
+    pub fn admit_uncounted(&'static self, listener: usize, transport: Transport) -> ConnectionPermit {
+        let activity = Rc::new(ConnectionActivity::new(listener));
         let id = self.next_id.get();
         self.next_id.set(id + 1);
         self.open_connections.borrow_mut().insert(id, Rc::clone(&activity));
@@ -114,8 +110,7 @@ impl ConnectionTable {
     /// Tries [`admit`](Self::admit) at intervals, until it succeeds or `timeout` has passed.
     ///
     /// This waits before its first try, so call it after `admit` has failed.
-    // RENAME admit_within retry_admit
-    pub async fn admit_within(
+    pub async fn retry_admit(
         &'static self,
         timeout: Duration,
         listener: usize,
@@ -123,7 +118,7 @@ impl ConnectionTable {
     ) -> Option<ConnectionPermit> {
         let deadline = Instant::now() + timeout;
         while Instant::now() < deadline {
-            tokio::time::sleep(ROOM_POLL).await;
+            tokio::time::sleep(ADMISSION_RETRY_INTERVAL).await;
             if let Some(permit) = self.admit(listener, transport) {
                 return Some(permit);
             }
@@ -138,7 +133,7 @@ impl ConnectionTable {
     pub fn evict(&self, listener: Option<usize>) -> Option<()> {
         let candidate = self.find_eviction_candidate(listener)?;
         self.force_close(&candidate);
-        counters::count(Counter::ConnectionEvicted);
+        counters::increment(Counter::ConnectionEvicted);
         Some(())
     }
 
@@ -152,10 +147,10 @@ impl ConnectionTable {
     /// Starts the drain, and wakes every connection so that it notices. A later call changes only the grace period.
     pub fn start_drain(&self, grace: Duration) {
         let start_time = match self.drain.get() {
-            Some(drain) => drain.since,
+            Some(drain) => drain.started_at,
             None => Instant::now(),
         };
-        self.drain.set(Some(Drain { since: start_time, grace }));
+        self.drain.set(Some(Drain { started_at: start_time, grace }));
         for activity in self.open_connections.borrow().values() {
             activity.wake();
         }
@@ -163,10 +158,9 @@ impl ConnectionTable {
     }
 
     /// Waits until the drain has started.
-    // RENAME draining wait_for_drain
-    pub async fn draining(&self) -> Drain {
+    pub async fn wait_for_drain(&self) -> Drain {
         loop {
-            match self.drain() {
+            match self.current_drain() {
                 Some(drain) => return drain,
                 None => self.drain_started.notified().await,
             }
@@ -174,8 +168,7 @@ impl ConnectionTable {
     }
 
     /// Returns the drain, if it has started.
-    // RENAME drain current_drain
-    pub fn drain(&self) -> Option<Drain> {
+    pub fn current_drain(&self) -> Option<Drain> {
         self.drain.get()
     }
 
@@ -185,14 +178,12 @@ impl ConnectionTable {
 
     /// Waits until the last connection has closed during a drain. A new connection may have been admitted since then,
     /// so the caller must check [`is_empty`](Self::is_empty) afterwards.
-    // RENAME emptied wait_for_last_close
-    pub async fn emptied(&self) {
+    pub async fn wait_for_last_close(&self) {
         self.last_connection_closed.notified().await;
     }
 
     /// Returns the heartbeat message for the master, which holds this worker's connection counts.
-    // RENAME heartbeat heartbeat_message
-    pub fn heartbeat(&self) -> ToMaster {
+    pub fn heartbeat_message(&self) -> ToMaster {
         ToMaster::Heartbeat(self.transport_counts.get())
     }
 
@@ -210,7 +201,7 @@ impl ConnectionTable {
     /// Returns the connection that should be evicted first. `listener` means the same as in [`evict`](Self::evict).
     ///
     /// This scans all connections once, and once more for each connection whose eviction it defers.
-    fn find_eviction_candidate(&self, listener: Option<usize>) -> Option<Rc<Activity>> {
+    fn find_eviction_candidate(&self, listener: Option<usize>) -> Option<Rc<ConnectionActivity>> {
         let now = Instant::now();
         let open_connections = self.open_connections.borrow();
         loop {
@@ -223,7 +214,7 @@ impl ConnectionTable {
         }
     }
 
-    fn is_evictable(&self, activity: &Activity, listener: Option<usize>, now: Instant) -> bool {
+    fn is_evictable(&self, activity: &ConnectionActivity, listener: Option<usize>, now: Instant) -> bool {
         if !activity.is_counted.get() {
             return false;
         }
@@ -236,14 +227,14 @@ impl ConnectionTable {
     }
 
     /// Stops counting a connection at once, and makes it close when its task next runs.
-    fn force_close(&self, activity: &Activity) {
+    fn force_close(&self, activity: &ConnectionActivity) {
         self.stop_counting(activity);
         activity.is_evicted.set(true);
         activity.wake();
     }
 
     /// Removes a connection from the shared counts, if it is in them.
-    fn stop_counting(&self, activity: &Activity) {
+    fn stop_counting(&self, activity: &ConnectionActivity) {
         if activity.is_counted.get() {
             activity.is_counted.set(false);
             let client_column = activity.client_column.take();
@@ -258,15 +249,14 @@ impl ConnectionTable {
             Transport::Quic => counts.quic = counts.quic.saturating_add_signed(change),
         }
         self.transport_counts.set(counts);
-        crate::heartbeat::hasten();
+        crate::heartbeat::note_activity();
     }
 }
 
 impl ConnectionPermit {
     /// Counts the connection toward the connection limit, if it is not counted yet. At the limit, this evicts another
     /// connection. Returns whether the connection is counted now.
-    // RENAME claim_place try_count_toward_limit
-    pub fn claim_place(&self) -> bool {
+    pub fn try_count_toward_limit(&self) -> bool {
         let activity = &self.activity;
         if activity.is_counted.get() {
             return true;
@@ -283,8 +273,7 @@ impl ConnectionPermit {
     /// caller must then close the connection.
     ///
     /// Call this at most once, and only after the connection has been counted toward the connection limit.
-    // RENAME attribute_to try_count_for_client
-    pub fn attribute_to(&self, client: IpAddr) -> bool {
+    pub fn try_count_for_client(&self, client: IpAddr) -> bool {
         // An evicted connection has left the shared counts already, so nothing would remove a count that is added now.
         if self.activity.is_evicted.get() {
             self.activity.client_column.set(None);
@@ -296,7 +285,7 @@ impl ConnectionPermit {
                 true
             }
             Err(ClientLimitReached) => {
-                counters::count(Counter::ConnectionRefused);
+                counters::increment(Counter::ConnectionRefused);
                 false
             }
         }
@@ -309,7 +298,7 @@ impl Drop for ConnectionPermit {
         table.stop_counting(&self.activity);
         table.change_transport_count(self.transport, -1);
         table.open_connections.borrow_mut().remove(&self.id);
-        if table.drain().is_some() && table.is_empty() {
+        if table.current_drain().is_some() && table.is_empty() {
             table.last_connection_closed.notify_one();
         }
     }

@@ -14,11 +14,11 @@ use std::rc::Rc;
 use std::task::{Context, Poll, ready};
 use std::time::{Duration, Instant};
 
-use taberna_ipc::message::GRACE_ON_STOP;
+use taberna_ipc::message::STOP_GRACE_PERIOD;
 use taberna_ipc::settings::Timeouts;
 use tokio::time::Sleep;
 
-use super::activity::{Activity, EvictionClass, EvictionRank, MIN_IDLE_BEFORE_EVICTION, Phase};
+use super::activity::{ConnectionActivity, EvictionClass, EvictionRank, MIN_IDLE_BEFORE_EVICTION, Phase};
 use super::table::{ConnectionPermit, Drain};
 
 /// A client must accept this many bytes within each `write_timeout`.
@@ -41,8 +41,7 @@ pub enum WatchdogEvent {
     /// The client was too slow, the socket failed, or work for the connection panicked.
     Abort,
     /// The connection has nothing in flight and has waited long enough, so it should close in an orderly way.
-    // RENAME Retire CloseGracefully
-    Retire,
+    CloseGracefully,
     /// The connection must close at once, because a new connection replaces it or the worker is exiting.
     Evicted,
 }
@@ -64,11 +63,9 @@ pub struct Watchdog {
     /// [`MIN_PROGRESS_BYTES`].
     credited_progress: u64,
     /// Until this time the client may still be reading what it has received, so an idle connection stays open.
-    // RENAME reading_until client_reading_until
-    pub reading_until: Option<Instant>,
+    pub client_reading_until: Option<Instant>,
     /// An upper bound on the grace period of a drain, for this connection alone.
-    // RENAME max_grace max_drain_grace
-    pub max_grace: Duration,
+    pub max_drain_grace: Duration,
 }
 
 impl Watchdog {
@@ -80,34 +77,31 @@ impl Watchdog {
             permit,
             timeouts,
             timer: Box::pin(tokio::time::sleep_until(first_deadline.into())),
-            phase: Phase::Head,
+            phase: Phase::ReadingHead,
             finished_requests: 0,
             timeout_start: now,
             last_progress_check: now,
             credited_progress: 0,
-            reading_until: None,
-            max_grace: Duration::MAX,
+            client_reading_until: None,
+            max_drain_grace: Duration::MAX,
         }
     }
 
-    // RENAME admission permit
-    pub fn admission(&self) -> &ConnectionPermit {
+    pub fn permit(&self) -> &ConnectionPermit {
         &self.permit
     }
 
-    pub fn activity(&self) -> &Rc<Activity> {
+    pub fn activity(&self) -> &Rc<ConnectionActivity> {
         &self.permit.activity
     }
 
     /// Returns the worker's drain, if it has started.
-    // RENAME drain current_drain
-    pub fn drain(&self) -> Option<Drain> {
-        self.permit.table.drain()
+    pub fn current_drain(&self) -> Option<Drain> {
+        self.permit.table.current_drain()
     }
 
     /// Starts the timeout of the current phase again, from now.
-    // RENAME restart restart_timeout
-    pub fn restart(&mut self) {
+    pub fn restart_timeout(&mut self) {
         self.timeout_start = Instant::now();
         self.last_progress_check = self.timeout_start;
     }
@@ -161,14 +155,14 @@ impl Watchdog {
         self.phase = phase;
         self.finished_requests = finished_requests;
         if has_changed && !keeps_sending {
-            self.restart();
+            self.restart_timeout();
         }
     }
 
     /// Returns when the current phase times out. While requests are in flight, returns when to check their progress.
     fn deadline(&self) -> Instant {
         match self.phase {
-            Phase::Head => self.deadline_within_drain(self.timeouts.read_header, MIN_RECEIVE_TIME),
+            Phase::ReadingHead => self.deadline_within_drain(self.timeouts.read_header, MIN_RECEIVE_TIME),
             Phase::Idle => self.idle_deadline(),
             Phase::Closing(linger_timeout) => self.timeout_start + linger_timeout,
             Phase::Sending | Phase::Receiving => {
@@ -181,9 +175,9 @@ impl Watchdog {
     /// Returns when an idle connection closes. That is later than usual if the client may still be reading.
     fn idle_deadline(&self) -> Instant {
         let deadline = self.deadline_within_drain(self.timeouts.idle, Duration::ZERO);
-        let Some(mut reading_end) = self.reading_until else { return deadline };
+        let Some(mut reading_end) = self.client_reading_until else { return deadline };
         // Only a stop of the whole server has so short a grace period.
-        let is_server_stopping = self.drain().is_some_and(|drain| drain.grace <= GRACE_ON_STOP);
+        let is_server_stopping = self.current_drain().is_some_and(|drain| drain.grace <= STOP_GRACE_PERIOD);
         if is_server_stopping {
             reading_end = reading_end.min(self.timeout_start + MAX_READING_TIME_ON_STOP);
         }
@@ -195,9 +189,9 @@ impl Watchdog {
     /// The grace period lasts at least `min_grace`, and starts again whenever the timeout does.
     fn deadline_within_drain(&self, timeout: Duration, min_grace: Duration) -> Instant {
         let timeout_end = self.timeout_start + timeout;
-        let Some(drain) = self.drain() else { return timeout_end };
-        let grace_start = drain.since.max(self.timeout_start);
-        let grace = drain.grace.min(self.max_grace).max(min_grace);
+        let Some(drain) = self.current_drain() else { return timeout_end };
+        let grace_start = drain.started_at.max(self.timeout_start);
+        let grace = drain.grace.min(self.max_drain_grace).max(min_grace);
         timeout_end.min(grace_start + grace)
     }
 
@@ -205,8 +199,8 @@ impl Watchdog {
     fn on_deadline(&mut self, now: Instant, bytes_delivered: impl Fn() -> u64) -> Option<WatchdogEvent> {
         self.last_progress_check = now;
         match self.phase {
-            Phase::Head => Some(WatchdogEvent::Abort),
-            Phase::Idle | Phase::Closing(_) => Some(WatchdogEvent::Retire),
+            Phase::ReadingHead => Some(WatchdogEvent::Abort),
+            Phase::Idle | Phase::Closing(_) => Some(WatchdogEvent::CloseGracefully),
             Phase::Receiving => None,
             Phase::Sending => {
                 self.credit_progress(now, bytes_delivered());
@@ -229,7 +223,7 @@ impl Watchdog {
     fn eviction_rank(&self) -> EvictionRank {
         let class = match self.phase {
             Phase::Idle | Phase::Closing(_) => EvictionClass::Idle,
-            Phase::Head | Phase::Receiving => EvictionClass::Receiving,
+            Phase::ReadingHead | Phase::Receiving => EvictionClass::Receiving,
             Phase::Sending => EvictionClass::Sending,
         };
         let stalled_at = self.timeout_start + self.timeouts.write / 2;

@@ -24,11 +24,9 @@ use super::udp::SlotSocket;
 use crate::counters;
 
 /// The only version of QUIC that we support (RFC 9000).
-// RENAME VERSION QUIC_VERSION
-pub const VERSION: u32 = 1;
+pub const QUIC_VERSION: u32 = 1;
 /// The most handshakes that a worker has in progress at one time.
-// RENAME MAX_HANDSHAKES MAX_PENDING_HANDSHAKES
-pub const MAX_HANDSHAKES: usize = 512;
+pub const MAX_PENDING_HANDSHAKES: usize = 512;
 
 const KEEP_ALIVE_INTERVAL: Duration = Duration::from_secs(30);
 /// QUIC's idle timeout is at least this long, so that two keep-alive packets fit in it.
@@ -58,8 +56,7 @@ thread_local! {
 }
 
 /// A worker's QUIC configuration. It creates the endpoints and accepts their connections.
-// RENAME Setup QuicServer
-pub struct Setup {
+pub struct QuicServer {
     server_config: ServerConfig,
     /// The secret from which the keys for address tokens and for stateless resets are derived.
     secret: Secret,
@@ -73,13 +70,12 @@ pub struct Setup {
 ///
 /// Dropping it also records the handshake in the metrics, as a failure unless
 /// [`mark_succeeded`](Self::mark_succeeded) was called.
-// RENAME Handshaking PendingHandshake
-pub struct Handshaking {
+pub struct PendingHandshake {
     /// The metric that is incremented when the guard is dropped.
     outcome: Counter,
 }
 
-impl Setup {
+impl QuicServer {
     pub fn new(
         tls_config: Arc<rustls::ServerConfig>,
         settings: &ServerSettings,
@@ -95,7 +91,7 @@ impl Setup {
         let crypto_config = QuicServerConfig::try_from(tls_config)?;
         let mut server_config = ServerConfig::new(Arc::new(crypto_config), Arc::new(token_key));
         server_config
-            .max_incoming(MAX_HANDSHAKES)
+            .max_incoming(MAX_PENDING_HANDSHAKES)
             .incoming_buffer_size(MAX_INCOMING_BYTES)
             .incoming_buffer_size_total(MAX_TOTAL_INCOMING_BYTES);
         let token_log = BloomTokenLog::new_expected_items(MAX_TOKEN_LOG_BYTES, EXPECTED_USED_TOKENS);
@@ -106,13 +102,12 @@ impl Setup {
     }
 
     /// Creates the endpoint that receives on `slot`, and spawns the task that sends the slot's batched datagrams.
-    // RENAME endpoint create_endpoint
-    pub fn endpoint(&self, slot: &Arc<SlotSocket>) -> Result<Endpoint> {
+    pub fn create_endpoint(&self, slot: &Arc<SlotSocket>) -> Result<Endpoint> {
         let id_generator = SlotIdGenerator::new(slot.number);
         let reset_key = self.stateless_reset_key(slot)?;
         let mut endpoint_config = EndpointConfig::new(Arc::new(reset_key));
         endpoint_config.cid_generator(move || Box::new(id_generator));
-        endpoint_config.supported_versions(vec![VERSION]);
+        endpoint_config.supported_versions(vec![QUIC_VERSION]);
         tokio::task::spawn_local(Arc::clone(slot).run_outbox());
 
         let server_config = Some(self.server_config.clone());
@@ -161,7 +156,7 @@ impl Setup {
     }
 }
 
-impl Handshaking {
+impl PendingHandshake {
     /// Returns how many handshakes this worker has in progress.
     pub fn count() -> usize {
         PENDING_HANDSHAKE_COUNT.get()
@@ -173,15 +168,14 @@ impl Handshaking {
     }
 
     /// Drops the guard, and records the handshake as a success.
-    // RENAME succeed mark_succeeded
-    pub fn succeed(mut self) {
+    pub fn mark_succeeded(mut self) {
         self.outcome = Counter::QuicHandshake;
     }
 }
 
-impl Drop for Handshaking {
+impl Drop for PendingHandshake {
     fn drop(&mut self) {
         PENDING_HANDSHAKE_COUNT.set(PENDING_HANDSHAKE_COUNT.get() - 1);
-        counters::count(self.outcome);
+        counters::increment(self.outcome);
     }
 }

@@ -81,8 +81,7 @@ impl SendWindow {
     }
 
     /// Records that `bytes` have been written to one of the connection's streams.
-    // RENAME note_written record_written
-    pub fn note_written(&self, bytes: usize) {
+    pub fn record_written(&self, bytes: usize) {
         self.lock_state().unacknowledged_bytes += bytes as u64;
     }
 
@@ -90,8 +89,7 @@ impl SendWindow {
     /// then pass it to quinn's `set_send_window`.
     ///
     /// The limit is a power of two, so it changes only when the congestion window has changed much.
-    // RENAME new_send_window update_buffer_limit
-    pub fn new_send_window(&self) -> Option<u64> {
+    pub fn update_buffer_limit(&self) -> Option<u64> {
         let mut state = self.lock_state();
         let wanted_limit = (BUFFER_LIMIT_IN_WINDOWS * state.congestion_window).next_power_of_two();
         let new_limit = wanted_limit.clamp(MIN_BUFFER_LIMIT, MAX_BUFFER_LIMIT);

@@ -89,8 +89,7 @@ impl SlotSocket {
     }
 
     /// Queues a datagram that the router has forwarded. The client at `peer` sent it to our address `local_ip`.
-    // RENAME inject queue_forwarded
-    pub fn inject(&self, peer: SocketAddr, local_ip: Option<IpAddr>, bytes: &[u8]) {
+    pub fn queue_forwarded(&self, peer: SocketAddr, local_ip: Option<IpAddr>, bytes: &[u8]) {
         let mut forwarded = lock(&self.forwarded);
         if forwarded.datagrams.len() >= MAX_FORWARDED_DATAGRAMS || bytes.is_empty() {
             return;

@@ -38,8 +38,7 @@ impl Varint {
 
     /// Decodes the varint at the start of `bytes`. Returns its value and the bytes after it, or None if it is
     /// incomplete.
-    // RENAME split decode_prefix
-    pub fn split(bytes: &[u8]) -> Option<(u64, &[u8])> {
+    pub fn decode_prefix(bytes: &[u8]) -> Option<(u64, &[u8])> {
         let mut decoder = Self::default();
         for (index, &byte) in bytes.iter().enumerate() {
             if let Some(value) = decoder.push(byte) {
@@ -74,7 +73,7 @@ mod tests {
     use super::*;
 
     proptest! {
-        #![proptest_config(crate::seeded())]
+        #![proptest_config(crate::seeded_config())]
 
         #[test]
         fn varints_round_trip(random_bits in 0_u64..1 << 62, shift in 0_u32..62) {

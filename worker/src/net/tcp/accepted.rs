@@ -28,8 +28,7 @@ impl AcceptedSocket {
         Self(socket.into())
     }
 
-    // RENAME into_socket into_fd
-    pub fn into_socket(self) -> OwnedFd {
+    pub fn into_fd(self) -> OwnedFd {
         self.0.into()
     }
 
@@ -47,7 +46,7 @@ impl AcceptedSocket {
             Parsed::Invalid => return None,
             Parsed::Incomplete => {}
         }
-        let registration = sys::register(self.0.as_fd(), Interest::READABLE).ok()?;
+        let registration = sys::register_with_event_loop(self.0.as_fd(), Interest::READABLE).ok()?;
         loop {
             let mut readiness = registration.readable().await.ok()?;
             match self.peek_and_parse(&parse) {
@@ -61,14 +60,12 @@ impl AcceptedSocket {
     }
 
     /// Reads `count` bytes and throws them away. A peek must have shown that they are there.
-    // RENAME skip discard
-    pub fn skip(&self, count: usize) -> io::Result<()> {
+    pub fn discard(&self, count: usize) -> io::Result<()> {
         PEEK_BUFFER.with_borrow_mut(|buffer| (&self.0).read_exact(&mut buffer[..count]))
     }
 
     /// Sends a short message before the connection is closed. It does not wait, and does not report a failure.
-    // RENAME send_last_words send_before_close
-    pub fn send_last_words(&self, message: &[u8]) {
+    pub fn send_before_close(&self, message: &[u8]) {
         // The connection closes whether or not the client gets the message.
         _ = (&self.0).write(message);
     }

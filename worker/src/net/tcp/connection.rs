@@ -25,8 +25,7 @@ pub struct Connection {
 }
 
 /// How a connection is closed.
-// RENAME Ending CloseMode
-pub enum Ending {
+pub enum CloseMode {
     /// The connection sends what the socket accepts without waiting, and closes.
     Abrupt,
     /// The connection sends everything, and closes.
@@ -78,26 +77,29 @@ impl Connection {
         if stream.borrow().tls().is_none() {
             return true;
         }
-        let result = self.drive(|context, _| until(stream.borrow_mut().poll_handshake(context), Phase::Head)).await;
+        let result = self
+            .drive(|context, _| step_from_poll(stream.borrow_mut().poll_handshake(context), Phase::ReadingHead))
+            .await;
         let has_succeeded = matches!(result, Ok(Ok(())));
-        counters::count(if has_succeeded { Counter::TcpHandshake } else { Counter::TcpHandshakeFailed });
+        counters::increment(if has_succeeded { Counter::TcpHandshake } else { Counter::TcpHandshakeFailed });
         // The first request head is read in the same phase, but it gets the whole timeout again.
-        self.watchdog.restart();
+        self.watchdog.restart_timeout();
         has_succeeded
     }
 
-    pub async fn close(mut self, mode: Ending) {
+    pub async fn close(mut self, mode: CloseMode) {
         let stream = Rc::clone(&self.stream);
-        if let Ending::Abrupt = mode {
+        if let CloseMode::Abrupt = mode {
             // This tries once to send. The connection closes whatever the result is.
             _ = poll_fn(|context| Poll::Ready(stream.borrow_mut().poll_send(context))).await;
             return;
         }
 
-        stream.borrow_mut().say_goodbye();
-        let result = self.drive(|context, _| until(stream.borrow_mut().poll_send(context), Phase::Sending)).await;
+        stream.borrow_mut().queue_close_notify();
+        let result =
+            self.drive(|context, _| step_from_poll(stream.borrow_mut().poll_send(context), Phase::Sending)).await;
         let Ok(Ok(())) = result else { return };
-        let Ending::Linger(linger_timeout) = mode else { return };
+        let CloseMode::Linger(linger_timeout) = mode else { return };
 
         stream.borrow().socket.shut_down_writes();
         // The connection closes in the same way whether the client closes first or the watchdog ends the wait.
@@ -107,8 +109,7 @@ impl Connection {
 
 /// Turns the result of a poll into the result of a step of [`Connection::drive`]. The step ends when `progress` is
 /// ready, and until then the connection is in `phase`.
-// RENAME until step_from_poll
-pub fn until<T>(progress: Poll<T>, phase: Phase) -> ControlFlow<T, Phase> {
+pub fn step_from_poll<T>(progress: Poll<T>, phase: Phase) -> ControlFlow<T, Phase> {
     match progress {
         Poll::Ready(value) => ControlFlow::Break(value),
         Poll::Pending => ControlFlow::Continue(phase),
@@ -119,7 +120,7 @@ pub fn until<T>(progress: Poll<T>, phase: Phase) -> ControlFlow<T, Phase> {
 /// all our data. Before that, the write timeout applies.
 fn linger_step(stream: &mut Stream, context: &mut Context, linger_timeout: Duration) -> ControlFlow<(), Phase> {
     let phase = if stream.socket.has_unacknowledged_data() { Phase::Sending } else { Phase::Closing(linger_timeout) };
-    until(stream.poll_discard_until_eof(context), phase)
+    step_from_poll(stream.poll_discard_until_eof(context), phase)
 }
 
 /// Asks the kernel whether the client has yet to acknowledge some data. A stream that is gone or in use counts as

@@ -9,10 +9,10 @@
 
 pub mod accepted;
 pub mod connection;
-pub mod depth;
-pub mod not_tls;
-pub mod pending;
+pub mod pending_tasks;
+pub mod plain_http;
 pub mod proxy_protocol;
 pub mod send_queue;
 pub mod socket;
 pub mod stream;
+pub mod unsent_limit;

@@ -41,15 +41,14 @@ pub struct ProxyHeader {
 ///
 /// If the PROXY protocol is turned on, a trusted proxy must send the header, and this removes the header from the
 /// socket. From any other peer nothing is read, and the peer's own address is returned.
-// RENAME client read_client_address
-pub async fn client(socket: &AcceptedSocket, proxies: &Proxies) -> Option<SocketAddr> {
+pub async fn read_client_address(socket: &AcceptedSocket, proxies: &Proxies) -> Option<SocketAddr> {
     let peer = socket.peer_address().ok()?;
     let expects_header = proxies.proxy_protocol && proxies.trusts(peer.ip());
     if !expects_header {
         return Some(peer);
     }
     let header = socket.peek_until(parse).await?;
-    socket.skip(header.length).ok()?;
+    socket.discard(header.length).ok()?;
     match header.client {
         Some(client) => Some(SocketAddr::new(client.ip().to_canonical(), client.port())),
         None => Some(peer),
@@ -185,7 +184,7 @@ mod tests {
     }
 
     proptest! {
-        #![proptest_config(crate::seeded())]
+        #![proptest_config(crate::seeded_config())]
 
         #[test]
         fn both_versions_name_the_client_once_complete(

@@ -14,7 +14,7 @@ use std::task::{Context, Poll, Waker};
 use tokio::sync::Notify;
 
 use super::stream::Stream;
-use crate::net::connections::Activity;
+use crate::net::connections::ConnectionActivity;
 
 /// The postponed sends of all of a worker's connections.
 #[derive(Default)]
@@ -29,7 +29,7 @@ pub struct SendQueue {
 struct PostponedSend {
     /// The reference is weak, so that the queue does not keep the socket of a closed connection open.
     stream: Weak<RefCell<Stream>>,
-    activity: Rc<Activity>,
+    activity: Rc<ConnectionActivity>,
     /// The waker of the connection's task.
     waker: Waker,
 }
@@ -42,7 +42,7 @@ impl SendQueue {
     pub fn poll_send(
         &self,
         stream: &Rc<RefCell<Stream>>,
-        activity: &Rc<Activity>,
+        activity: &Rc<ConnectionActivity>,
         context: &mut Context,
     ) -> Poll<io::Result<()>> {
         let is_postponed = stream.borrow_mut().try_postpone_send()?;
@@ -76,7 +76,7 @@ impl PostponedSend {
     fn send(self) {
         let Some(stream) = self.stream.upgrade() else { return };
         let mut context = Context::from_waker(&self.waker);
-        let progress = self.activity.isolate(|| stream.borrow_mut().poll_send(&mut context));
+        let progress = self.activity.catch_panic(|| stream.borrow_mut().poll_send(&mut context));
         let has_sent_all = matches!(progress, Some(Poll::Ready(Ok(()))));
         if !has_sent_all {
             // The connection's own task tries again, and handles the error if there is one.

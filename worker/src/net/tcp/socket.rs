@@ -12,7 +12,7 @@ use std::time::Duration;
 use nix::poll::{PollFd, PollFlags, PollTimeout, poll};
 use nix::sys::socket::{MsgFlags, SockFlag, accept4, sendmsg};
 use taberna_ipc::descriptor::Descriptor;
-use taberna_ipc::start::USUAL_UNSENT;
+use taberna_ipc::start::DEFAULT_NOTSENT_LOWAT;
 use tokio::io::Interest;
 use tokio::io::unix::AsyncFd;
 
@@ -25,8 +25,7 @@ const ACCEPT_RETRY_INTERVAL: Duration = Duration::from_millis(25);
 pub struct TcpListener(AsyncFd<OwnedFd>);
 
 /// A connected socket.
-// RENAME Socket StreamSocket
-pub struct Socket {
+pub struct StreamSocket {
     /// A Unix socket supports the same system calls, so std's TCP type serves for both kinds.
     stream: AsyncFd<TcpStream>,
     /// The current value of the socket's `TCP_NOTSENT_LOWAT` option.
@@ -35,7 +34,7 @@ pub struct Socket {
 
 impl TcpListener {
     pub fn new(listener: Descriptor) -> io::Result<Self> {
-        let listener = sys::register(listener.into_owned()?, Interest::READABLE)?;
+        let listener = sys::register_with_event_loop(listener.into_owned()?, Interest::READABLE)?;
         Ok(Self(listener))
     }
 
@@ -82,11 +81,11 @@ impl AsRawFd for TcpListener {
     }
 }
 
-impl Socket {
+impl StreamSocket {
     pub fn new(socket: OwnedFd) -> io::Result<Self> {
-        let stream = sys::register(TcpStream::from(socket), Interest::READABLE | Interest::WRITABLE)?;
+        let stream = sys::register_with_event_loop(TcpStream::from(socket), Interest::READABLE | Interest::WRITABLE)?;
         // An accepted TCP socket inherits this limit from its listener.
-        Ok(Self { stream, unsent_limit: Cell::new(USUAL_UNSENT) })
+        Ok(Self { stream, unsent_limit: Cell::new(DEFAULT_NOTSENT_LOWAT) })
     }
 
     /// Closes our side of the connection. The socket can still be read.
@@ -97,7 +96,7 @@ impl Socket {
 
     /// Asks the kernel how many of the written bytes the peer has not acknowledged, whether they have been sent or not.
     pub fn unacknowledged_bytes(&self) -> u64 {
-        sys::unacknowledged(self.stream.as_fd())
+        sys::unacknowledged_bytes(self.stream.as_fd())
     }
 
     /// Asks the kernel whether any written data is unacknowledged. The kernel counts our FIN as one byte, so a single
@@ -107,8 +106,7 @@ impl Socket {
     }
 
     /// Returns how many written bytes the kernel has not sent yet, and its pacing rate in bytes per second.
-    // RENAME backlog unsent_bytes_and_pacing_rate
-    pub fn backlog(&self) -> io::Result<(u64, u64)> {
+    pub fn unsent_bytes_and_pacing_rate(&self) -> io::Result<(u64, u64)> {
         let info = sys::tcp_info(self.stream.as_fd())?;
         Ok((info.tcpi_notsent_bytes.into(), info.tcpi_pacing_rate))
     }
@@ -116,8 +114,7 @@ impl Socket {
     /// Sets `TCP_NOTSENT_LOWAT`. Writes then wait while `bytes` are unsent, and go on once half of those have left.
     ///
     /// A change of a quarter or less is ignored, because it is not worth a system call.
-    // RENAME limit_backlog set_unsent_limit
-    pub fn limit_backlog(&self, bytes: u64) {
+    pub fn set_unsent_limit(&self, bytes: u64) {
         let new_limit = bytes as u32;
         if self.unsent_limit.get().abs_diff(new_limit) <= new_limit / 4 {
             return;
@@ -135,8 +132,7 @@ impl Socket {
     /// This is for a caller that stops writing before a write has failed with `EAGAIN`. tokio then still believes
     /// that the socket is writable, and the kernel sends a wake-up only after a write or a `poll` has found the socket
     /// full. So this calls `poll`, which both checks the socket and requests that wake-up.
-    // RENAME poll_short_backlog poll_writable
-    pub fn poll_short_backlog(&self, context: &mut Context) -> Poll<()> {
+    pub fn poll_writable(&self, context: &mut Context) -> Poll<()> {
         while let Ok(mut readiness) = ready!(self.stream.poll_write_ready(context)) {
             let mut poll_fds = [PollFd::new(self.stream.as_fd(), PollFlags::POLLOUT)];
             let is_full = poll(&mut poll_fds, PollTimeout::ZERO) == Ok(0);

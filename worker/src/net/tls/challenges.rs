@@ -13,8 +13,7 @@ use sha2::{Digest, Sha256};
 use taberna_ipc::certificate::Challenge;
 
 /// The ALPN protocol name with which an ACME server asks for a challenge certificate (RFC 8737 §6.2).
-// RENAME ACME_PROTOCOL ACME_TLS_ALPN
-pub const ACME_PROTOCOL: &[u8] = b"acme-tls/1";
+pub const ACME_TLS_ALPN: &[u8] = b"acme-tls/1";
 
 /// Returns a certificate for the challenge's name, or None if it cannot be made.
 ///
@@ -22,7 +21,7 @@ pub const ACME_PROTOCOL: &[u8] = b"acme-tls/1";
 pub fn make_challenge_certificate(challenge: &Challenge) -> Option<Arc<CertifiedKey>> {
     let key_pair = KeyPair::generate_for(&rcgen::PKCS_ECDSA_P256_SHA256).ok()?;
     let mut parameters = CertificateParams::new([challenge.name.to_string()]).ok()?;
-    let authorization_hash = Sha256::digest(&challenge.authorization);
+    let authorization_hash = Sha256::digest(&challenge.key_authorization);
     parameters.custom_extensions = vec![CustomExtension::new_acme_identifier(&authorization_hash)];
 
     let private_key = PrivateKeyDer::Pkcs8(key_pair.serialize_der().into());

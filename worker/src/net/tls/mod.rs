@@ -27,26 +27,23 @@ use taberna_ipc::certificate::Certificates;
 use taberna_ipc::settings::TlsSettings;
 use taberna_ipc::start::TicketKeys;
 
-pub use self::challenges::ACME_PROTOCOL;
+pub use self::challenges::ACME_TLS_ALPN;
 use self::resolver::CertificateResolver;
 use self::sessions::SharedSessions;
-pub use self::signer::Keeper;
+pub use self::signer::KeeperClient;
 use self::tickets::Ticketer;
 use crate::http::context::VhostNames;
 use crate::http::exchange::Handshake;
 
 /// A worker's two rustls configurations, and the parts of them that can be replaced while it runs.
-// RENAME Tls TlsContext
-pub struct Tls {
-    // RENAME tcp tcp_config
-    pub tcp: Arc<ServerConfig>,
-    // RENAME quic quic_config
-    pub quic: Arc<ServerConfig>,
+pub struct TlsContext {
+    pub tcp_config: Arc<ServerConfig>,
+    pub quic_config: Arc<ServerConfig>,
     resolver: Arc<CertificateResolver>,
     ticketer: Arc<Ticketer>,
 }
 
-impl Tls {
+impl TlsContext {
     /// Builds both configurations.
     ///
     /// `session_memory` is the shared memory for QUIC sessions. `http3_settings` is the payload of our HTTP/3 SETTINGS
@@ -58,7 +55,7 @@ impl Tls {
         ticket_keys: &TicketKeys,
         session_memory: BorrowedFd,
         http3_settings: Vec<u8>,
-        keeper: Option<Keeper>,
+        keeper: Option<KeeperClient>,
     ) -> Result<Self> {
         let provider = Arc::new(crypto_provider());
         let resolver = Arc::new(CertificateResolver::new(vhost_names, keeper));
@@ -68,7 +65,7 @@ impl Tls {
         let sessions = SharedSessions::new(session_memory, http3_settings)?;
         let for_quic = configure_for_quic(common.clone(), settings, sessions);
         let for_tcp = configure_for_tcp(common, &ticketer);
-        Ok(Self { tcp: Arc::new(for_tcp), quic: Arc::new(for_quic), resolver, ticketer })
+        Ok(Self { tcp_config: Arc::new(for_tcp), quic_config: Arc::new(for_quic), resolver, ticketer })
     }
 
     /// Replaces all certificates and ACME challenges, for the handshakes that begin from now on.
@@ -83,12 +80,11 @@ impl Tls {
 
     /// Returns what the HTTP layer needs to know of a handshake with this SNI: the vhost and its certificate. Returns
     /// None if the SNI selects no vhost that has a certificate.
-    // RENAME handshake handshake_info
-    pub fn handshake(&self, sni: Option<&str>) -> Option<Handshake> {
+    pub fn handshake_info(&self, sni: Option<&str>) -> Option<Handshake> {
         let selection = self.resolver.select(sni)?;
         Some(Handshake {
             sni: sni.map(str::to_owned),
-            site: selection.vhost_index,
+            site_index: selection.vhost_index,
             certificate: Arc::clone(&selection.entry.certificate),
         })
     }
@@ -123,7 +119,7 @@ fn configure_for_quic(mut config: ServerConfig, settings: &TlsSettings, sessions
 }
 
 fn configure_for_tcp(mut config: ServerConfig, ticketer: &Arc<Ticketer>) -> ServerConfig {
-    config.alpn_protocols = vec![b"h2".to_vec(), b"http/1.1".to_vec(), b"http/1.0".to_vec(), ACME_PROTOCOL.to_vec()];
+    config.alpn_protocols = vec![b"h2".to_vec(), b"http/1.1".to_vec(), b"http/1.0".to_vec(), ACME_TLS_ALPN.to_vec()];
     // On TCP, the client keeps the session in an encrypted ticket, so the server stores nothing.
     config.session_storage = Arc::new(NoServerSessionStorage {});
     config.ignore_client_order = true;

@@ -10,14 +10,14 @@ use rustls::server::{ClientHello, ResolvesServerCert};
 use rustls::sign::CertifiedKey;
 use taberna_ipc::certificate::{Certificate, Certificates, Challenge};
 
-use super::challenges::{ACME_PROTOCOL, make_challenge_certificate};
-use super::signer::{Keeper, KeeperSigningKey};
+use super::challenges::{ACME_TLS_ALPN, make_challenge_certificate};
+use super::signer::{KeeperClient, KeeperSigningKey};
 use crate::http::context::VhostNames;
 
 /// The certificates of a worker's vhosts. They can be replaced while rustls uses the resolver.
 pub struct CertificateResolver {
     vhost_names: &'static VhostNames,
-    keeper: Option<Arc<Keeper>>,
+    keeper: Option<Arc<KeeperClient>>,
     /// The certificate of each vhost, at the vhost's index. A vhost has None while it waits for its first certificate.
     by_vhost: RwLock<Vec<Option<Arc<CertificateEntry>>>>,
     /// The ACME challenges that an ACME server may ask for now.
@@ -40,7 +40,7 @@ pub struct SniSelection {
 
 impl CertificateResolver {
     /// Returns a resolver that has no certificates yet.
-    pub fn new(vhost_names: &'static VhostNames, keeper: Option<Keeper>) -> Self {
+    pub fn new(vhost_names: &'static VhostNames, keeper: Option<KeeperClient>) -> Self {
         Self { vhost_names, keeper: keeper.map(Arc::new), by_vhost: RwLock::default(), challenges: RwLock::default() }
     }
 
@@ -51,8 +51,8 @@ impl CertificateResolver {
             let entry = CertificateEntry { certificate: Arc::clone(certificate), certified_key: OnceLock::new() };
             entries.push(Arc::new(entry));
         }
-        let mut by_vhost = Vec::with_capacity(certificates.by_vhost.len());
-        for certificate_index in &certificates.by_vhost {
+        let mut by_vhost = Vec::with_capacity(certificates.index_by_vhost.len());
+        for certificate_index in &certificates.index_by_vhost {
             let entry = certificate_index.and_then(|index| entries.get(index));
             by_vhost.push(entry.cloned());
         }
@@ -62,7 +62,7 @@ impl CertificateResolver {
 
     /// Returns None if `sni` selects none of this worker's vhosts, or a vhost that has no certificate.
     pub fn select(&self, sni: Option<&str>) -> Option<SniSelection> {
-        let vhost_index = self.vhost_names.for_sni(sni)?;
+        let vhost_index = self.vhost_names.site_index_for_sni(sni)?;
         let by_vhost = self.by_vhost.read().unwrap_or_else(PoisonError::into_inner);
         let entry = by_vhost.get(vhost_index)?.as_ref()?;
         Some(SniSelection { vhost_index, entry: Arc::clone(entry) })
@@ -70,7 +70,7 @@ impl CertificateResolver {
 
     /// Returns the certificate that answers the tls-alpn-01 challenge for `name`, if there is such a challenge.
     fn resolve_challenge(&self, name: &str) -> Option<Arc<CertifiedKey>> {
-        let is_our_name = self.vhost_names.for_sni(Some(name)).is_some();
+        let is_our_name = self.vhost_names.site_index_for_sni(Some(name)).is_some();
         if !is_our_name {
             return None;
         }
@@ -82,7 +82,8 @@ impl CertificateResolver {
     /// Joins the certificate's chain with a signing key that asks the keeper. Returns None if there is no keeper.
     fn make_certified_key(&self, certificate: &Certificate) -> Option<Arc<CertifiedKey>> {
         let keeper = self.keeper.clone()?;
-        let signing_key = KeeperSigningKey { keeper, key_id: certificate.key_id, schemes: certificate.schemes.clone() };
+        let signing_key =
+            KeeperSigningKey { keeper, key_id: certificate.key_id, schemes: certificate.signature_schemes.clone() };
         let chain = certificate.chain.iter().cloned().map(CertificateDer::from).collect();
         Some(Arc::new(CertifiedKey::new(chain, Arc::new(signing_key))))
     }
@@ -92,7 +93,7 @@ impl ResolvesServerCert for CertificateResolver {
     /// Returning None makes the handshake fail.
     fn resolve(&self, hello: ClientHello) -> Option<Arc<CertifiedKey>> {
         // An ACME server offers this protocol and no other (RFC 8737 §3).
-        let is_acme_validation = hello.alpn().is_some_and(|offered| offered.eq([ACME_PROTOCOL]));
+        let is_acme_validation = hello.alpn().is_some_and(|offered| offered.eq([ACME_TLS_ALPN]));
         if is_acme_validation {
             return self.resolve_challenge(hello.server_name()?);
         }

@@ -60,7 +60,7 @@ struct SessionLocation {
 
 impl SharedSessions {
     pub fn new(shared_memory: BorrowedFd, namespace: Vec<u8>) -> io::Result<Self> {
-        Ok(Self { words: sys::map_shared(shared_memory)?, namespace })
+        Ok(Self { words: sys::map_shared_memory(shared_memory)?, namespace })
     }
 
     /// Returns None only if the memory is too small for one bucket.

@@ -16,13 +16,12 @@ use rustls::sign::{Signer, SigningKey};
 use rustls::{SignatureAlgorithm, SignatureScheme};
 use taberna_ipc::certificate::KeyId;
 use taberna_ipc::descriptor::Descriptor;
-use taberna_ipc::keeper::{self, MAX_PACKET, SIGNING_TIME, SignAnswer, SignRequest};
+use taberna_ipc::keeper::{self, MAX_SIGNING_PACKET_SIZE, SIGNING_TIMEOUT, SignAnswer, SignRequest};
 use taberna_ipc::message::ToMaster;
 
 /// The worker's connection to its keeper.
 #[derive(Debug)]
-// RENAME Keeper KeeperClient
-pub struct Keeper {
+pub struct KeeperClient {
     /// A blocking socket. It has a receive timeout, which is as long as a worker waits for a signature.
     socket: Descriptor,
     send_to_master: fn(&ToMaster) -> bool,
@@ -36,7 +35,7 @@ pub struct Keeper {
 /// What rustls uses in place of a private key that the keeper holds.
 #[derive(Debug)]
 pub struct KeeperSigningKey {
-    pub keeper: Arc<Keeper>,
+    pub keeper: Arc<KeeperClient>,
     pub key_id: KeyId,
     /// The numbers of the TLS signature schemes that the key supports, with the best first.
     pub schemes: Vec<u16>,
@@ -45,12 +44,12 @@ pub struct KeeperSigningKey {
 /// One of the keeper's keys, with the signature scheme that was chosen for one handshake.
 #[derive(Debug)]
 struct KeeperSigner {
-    keeper: Arc<Keeper>,
+    keeper: Arc<KeeperClient>,
     key_id: KeyId,
     scheme: SignatureScheme,
 }
 
-impl Keeper {
+impl KeeperClient {
     /// `send_to_master` is used to report a keeper that sends a malformed packet.
     pub fn new(socket: Descriptor, send_to_master: fn(&ToMaster) -> bool) -> Self {
         // The numbers start at a random value, because answers for the worker that we replace may still arrive.
@@ -67,14 +66,14 @@ impl Keeper {
 
     /// Asks the keeper for a signature, and blocks until it answers. Returns None if it refuses or does not answer.
     fn sign(&self, key_id: KeyId, scheme: u16, transcript_hash: &[u8]) -> Option<Vec<u8>> {
-        let mut packet = [0; MAX_PACKET];
+        let mut packet = [0; MAX_SIGNING_PACKET_SIZE];
         if self.has_unanswered_request.load(Relaxed) && !self.has_packet_waiting(&mut packet) {
             return None;
         }
         self.has_unanswered_request.store(true, Relaxed);
         let request_number = self.next_request_number.fetch_add(1, Relaxed);
-        let request = keeper::encode(&SignRequest { number: request_number, key: key_id, scheme, transcript_hash });
-        let deadline = Instant::now() + SIGNING_TIME;
+        let request = keeper::encode(&SignRequest { request_id: request_number, key_id, scheme, transcript_hash });
+        let deadline = Instant::now() + SIGNING_TIMEOUT;
         self.send_request(&request);
 
         while Instant::now() < deadline {
@@ -85,23 +84,23 @@ impl Keeper {
                 Err(_) => break,
             };
             match keeper::decode(&packet[..length]) {
-                Some(SignAnswer::Signed { number, signature }) if number == request_number => {
+                Some(SignAnswer::Signed { request_id: number, signature }) if number == request_number => {
                     self.has_unanswered_request.store(false, Relaxed);
                     return Some(signature.to_vec());
                 }
-                Some(SignAnswer::Refused { number }) if number == request_number => {
+                Some(SignAnswer::Refused { request_id: number }) if number == request_number => {
                     self.has_unanswered_request.store(false, Relaxed);
                     return None;
                 }
                 // This is a late answer to an earlier request.
                 Some(SignAnswer::Signed { .. } | SignAnswer::Refused { .. }) => {}
                 // A new keeper has started. The old one may have read our request without answering it.
-                Some(SignAnswer::Here) => self.send_request(&request),
+                Some(SignAnswer::KeeperStarted) => self.send_request(&request),
                 // The other end is closed: the keeper has exited, and the master no longer holds that end.
                 None if length == 0 => return None,
                 None => {
                     // If this report cannot be sent, the next malformed packet causes another.
-                    (self.send_to_master)(&ToMaster::BadKeeper);
+                    (self.send_to_master)(&ToMaster::KeeperMisbehaved);
                 }
             }
         }
@@ -122,7 +121,7 @@ impl Keeper {
     }
 }
 
-impl AsRawFd for Keeper {
+impl AsRawFd for KeeperClient {
     fn as_raw_fd(&self) -> RawFd {
         self.socket.as_fd().as_raw_fd()
     }
@@ -152,7 +151,7 @@ impl Signer for KeeperSigner {
     /// Only the hash is sent. The keeper adds the prefix itself, so that a worker cannot make it sign anything else.
     fn sign(&self, message: &[u8]) -> Result<Vec<u8>, rustls::Error> {
         let not_signed = || rustls::Error::General("the keeper has not signed".into());
-        let prefix = keeper::signed_text(&[]);
+        let prefix = keeper::certificate_verify_content(&[]);
         let transcript_hash = message.strip_prefix(&prefix[..]).ok_or_else(not_signed)?;
         self.keeper.sign(self.key_id, self.scheme.into(), transcript_hash).ok_or_else(not_signed)
     }

@@ -6,7 +6,7 @@
 use std::sync::{PoisonError, RwLock};
 
 use rustls::server::ProducesTickets;
-use taberna_ipc::start::{TICKET_KEY_PERIOD, TicketKeys};
+use taberna_ipc::start::{TICKET_KEY_ROTATION_INTERVAL, TicketKeys};
 
 use super::sealing::SealingKey;
 
@@ -44,7 +44,7 @@ impl ProducesTickets for Ticketer {
     }
 
     fn lifetime(&self) -> u32 {
-        TICKET_KEY_PERIOD.as_secs() as u32
+        TICKET_KEY_ROTATION_INTERVAL.as_secs() as u32
     }
 
     fn encrypt(&self, session: &[u8]) -> Option<Vec<u8>> {

@@ -5,8 +5,8 @@
 
 mod raw_responses;
 mod request;
+pub mod request_scanner;
 mod response_body;
-pub mod scan;
 mod session;
 
 use std::future::Future;
@@ -20,11 +20,11 @@ use hyper::server::conn::http1::Builder;
 use hyper::service::service_fn;
 
 use self::session::Session;
-use crate::http::body::CHUNK;
+use crate::http::body::MAX_CHUNK_SIZE;
 use crate::http::context::HttpContext;
 use crate::http::exchange::Client;
 use crate::net::connections::{ConnectionTable, Phase, Watchdog, WatchdogEvent};
-use crate::net::tcp::connection::{Connection, Ending, until};
+use crate::net::tcp::connection::{CloseMode, Connection, step_from_poll};
 use crate::net::tcp::stream::StreamIo;
 
 /// How long the server waits for the client to close its side, if the client may still be sending. Closing the socket
@@ -37,7 +37,7 @@ pub async fn serve(
     connections: &'static ConnectionTable,
     tcp: &mut Connection,
     client: Rc<Client>,
-) -> Ending {
+) -> CloseMode {
     let session = Rc::new(Session::new(http_context, connections, tcp, client));
     let max_header_bytes = http_context.settings.limits.max_header_bytes;
     let stream = Rc::clone(&tcp.stream);
@@ -51,7 +51,7 @@ pub async fn serve(
     let mut hyper_connection = None;
     let poll_connection = |context: &mut Context, _: &Watchdog| loop {
         let needs_input = hyper_connection.is_none() && session.unparsed_input.borrow().is_empty();
-        if needs_input && stream.borrow_mut().poll_input(context).is_pending() {
+        if needs_input && stream.borrow_mut().poll_readable(context).is_pending() {
             return ControlFlow::Continue(session.phase());
         }
         let connection = hyper_connection.get_or_insert_with(&new_hyper_connection);
@@ -60,7 +60,7 @@ pub async fn serve(
         let is_between_requests =
             progress.is_pending() && session.are_all_responses_flushed.get() && session.phase() == Phase::Idle;
         let Some(idle_connection) = hyper_connection.take_if(|_| is_between_requests) else {
-            return until(progress, session.phase());
+            return step_from_poll(progress, session.phase());
         };
         let unparsed_input = idle_connection.into_parts().read_buf;
         session.save_unparsed_input(&unparsed_input);
@@ -69,18 +69,18 @@ pub async fn serve(
     // The outer error comes from the watchdog, which applies the timeouts. The inner error is hyper's.
     let outcome = tcp.drive(poll_connection).await;
     match outcome {
-        Ok(Ok(())) if session.is_closed_by_server.get() => Ending::Linger(LINGER_TIMEOUT),
-        Ok(Ok(())) | Err(WatchdogEvent::Retire) => Ending::Orderly,
+        Ok(Ok(())) if session.is_closed_by_server.get() => CloseMode::Linger(LINGER_TIMEOUT),
+        Ok(Ok(())) | Err(WatchdogEvent::CloseGracefully) => CloseMode::Orderly,
         Ok(Err(error)) if error.is_parse() => {
             raw_responses::replace_parse_error_response(&session, &mut tcp.stream.borrow_mut(), &error);
-            Ending::Linger(LINGER_TIMEOUT)
+            CloseMode::Linger(LINGER_TIMEOUT)
         }
         Err(WatchdogEvent::Evicted) if session.activity.phase().is_none() => {
             // No request is in flight, so the client gets TLS's close_notify. The server does not wait to send it.
-            tcp.stream.borrow_mut().say_goodbye();
-            Ending::Abrupt
+            tcp.stream.borrow_mut().queue_close_notify();
+            CloseMode::Abrupt
         }
-        Ok(Err(_)) | Err(_) => Ending::Abrupt,
+        Ok(Err(_)) | Err(_) => CloseMode::Abrupt,
     }
 }
 
@@ -90,6 +90,6 @@ fn hyper_builder(max_header_bytes: usize) -> Builder {
         .half_close(true)
         .auto_date_header(false)
         .max_header_size(max_header_bytes)
-        .max_buf_size(max_header_bytes.max(CHUNK));
+        .max_buf_size(max_header_bytes.max(MAX_CHUNK_SIZE));
     builder
 }

@@ -9,9 +9,9 @@ use http::header::{self, HeaderName, HeaderValue};
 use http::{StatusCode, Version};
 
 use super::session::{PendingEarlyHints, Session};
-use crate::http::body::CHUNK;
+use crate::http::body::MAX_CHUNK_SIZE;
 use crate::http::exchange::Exchange;
-use crate::http::response::Plan;
+use crate::http::response::ResponseData;
 use crate::net::tcp::stream::Stream;
 
 /// Sends a 103 response with these Link values, and returns when it is written.
@@ -38,19 +38,19 @@ pub fn replace_parse_error_response(session: &Session, stream: &mut Stream, erro
     if error.is_parse_version_h2() {
         return;
     }
-    let Some(status) = remove_last_error_response(stream.gathered()) else { return };
+    let Some(status) = remove_last_error_response(stream.write_buffer_mut()) else { return };
 
     let request_line = session.scanner.borrow_mut().take_suspect_request_line(session.request_count.get());
     let request_line = request_line.unwrap_or_default();
     let client = Rc::clone(&session.client);
-    let mut exchange = Exchange::unparsed(session.http_context, client, Version::HTTP_11, &request_line);
-    let response = exchange.refuse(status).with(header::CONNECTION, HeaderValue::from_static("close"));
-    let Plan { headers, mut body, .. } = response.into_plan();
-    stream.push(&encode_head(status, headers.iter()));
+    let mut exchange = Exchange::from_unparsed_head(session.http_context, client, Version::HTTP_11, &request_line);
+    let response = exchange.refuse(status).with_header(header::CONNECTION, HeaderValue::from_static("close"));
+    let ResponseData { headers, mut body, .. } = response.into_data();
+    stream.write_unbounded(&encode_head(status, headers.iter()));
     // The body is a short text in memory, so one poll yields all of it.
-    if let Poll::Ready(Ok(text)) = body.poll_chunk(&mut Context::from_waker(Waker::noop()), CHUNK) {
+    if let Poll::Ready(Ok(text)) = body.poll_chunk(&mut Context::from_waker(Waker::noop()), MAX_CHUNK_SIZE) {
         exchange.bytes_sent = text.len() as u64;
-        stream.push(&text);
+        stream.write_unbounded(&text);
     }
 }
 

@@ -40,7 +40,7 @@ pub async fn answer(
     session.request_count.set(request_index + 1);
 
     // A request with both Content-Length and Transfer-Encoding may be request smuggling (RFC 9112 §6.3).
-    let has_ambiguous_length = session.scanner.borrow().first_ambiguous == Some(request_index);
+    let has_ambiguous_length = session.scanner.borrow().first_ambiguous_request == Some(request_index);
     let body_outcome = if has_ambiguous_length {
         RequestBodyOutcome::Failed(StatusCode::BAD_REQUEST)
     } else if request_body.is_end_stream() {
@@ -50,8 +50,8 @@ pub async fn answer(
         Box::pin(discard_body(&session, &exchange.request, request_body)).await
     };
     // The start of a pipelined request may have arrived together with this request.
-    session.has_next_head_begun.set(session.scanner.borrow().in_head());
-    in_flight.arrived();
+    session.has_next_head_begun.set(session.scanner.borrow().is_in_head());
+    in_flight.mark_received();
 
     let mut response = match body_outcome {
         RequestBodyOutcome::Failed(status) => exchange.refuse(status),
@@ -59,8 +59,8 @@ pub async fn answer(
     };
     // A draining worker is about to exit, and must close its connections. Closing an idle connection races with the
     // client's next request, but closing after a response that announces it does not.
-    if !matches!(body_outcome, RequestBodyOutcome::Complete) || session.connections.drain().is_some() {
-        response.set(header::CONNECTION, const { HeaderValue::from_static("close") });
+    if !matches!(body_outcome, RequestBodyOutcome::Complete) || session.connections.current_drain().is_some() {
+        response.set_header(header::CONNECTION, const { HeaderValue::from_static("close") });
         session.is_closed_by_server.set(true);
     }
     if !response.early_hints.is_empty() {
@@ -87,5 +87,5 @@ async fn discard_body(session: &Session, request_head: &Parts, mut body: Incomin
         RequestBodyOutcome::Skipped
     };
     let timeout = session.http_context.settings.timeouts.read;
-    waiting::within(timeout, read_to_end).await.unwrap_or(RequestBodyOutcome::Failed(StatusCode::REQUEST_TIMEOUT))
+    waiting::with_timeout(timeout, read_to_end).await.unwrap_or(RequestBodyOutcome::Failed(StatusCode::REQUEST_TIMEOUT))
 }

@@ -10,10 +10,10 @@ use http::HeaderMap;
 use hyper::body::{Frame, SizeHint};
 
 use super::session::Session;
-use crate::http::body::{Body, CHUNK};
+use crate::http::body::{Body, MAX_CHUNK_SIZE};
 use crate::http::exchange::Exchange;
 use crate::http::fields::CONTENT_DIGEST;
-use crate::net::connections::InFlight;
+use crate::net::connections::InFlightRequest;
 use crate::send_memory;
 
 /// A response body in the form that hyper takes. The request ends when hyper drops this.
@@ -23,11 +23,11 @@ pub struct ResponseBody {
     exchange: Exchange,
     session: Rc<Session>,
     /// Counts the request as in flight until it is dropped.
-    _in_flight: InFlight,
+    _in_flight: InFlightRequest,
 }
 
 impl ResponseBody {
-    pub fn new(body: Body, exchange: Exchange, session: Rc<Session>, in_flight: InFlight) -> Self {
+    pub fn new(body: Body, exchange: Exchange, session: Rc<Session>, in_flight: InFlightRequest) -> Self {
         Self { body, exchange, session, _in_flight: in_flight }
     }
 
@@ -39,8 +39,8 @@ impl ResponseBody {
             *self.session.paused_body.borrow_mut() = Some(context.waker().clone());
         }
         let mut stream = self.session.stream.borrow_mut();
-        let max_unsent_bytes = stream.depth();
-        stream.socket.limit_backlog(max_unsent_bytes);
+        let max_unsent_bytes = stream.recommended_unsent_limit();
+        stream.socket.set_unsent_limit(max_unsent_bytes);
     }
 }
 
@@ -58,7 +58,7 @@ impl hyper::body::Body for ResponseBody {
             // The session wakes this task when hyper flushes.
             return Poll::Pending;
         }
-        let chunk = ready!(self.body.poll_chunk(context, send_memory::piece_size(CHUNK)))?;
+        let chunk = ready!(self.body.poll_chunk(context, send_memory::limit_chunk_size(MAX_CHUNK_SIZE)))?;
         self.exchange.bytes_sent += chunk.len() as u64;
         if self.body.remaining() > 0 {
             self.limit_buffering(context);

@@ -6,20 +6,20 @@ use std::task::Waker;
 
 use bytes::Bytes;
 
-use super::scan::H1Requests;
+use super::request_scanner::RequestScanner;
 use crate::http::context::HttpContext;
 use crate::http::exchange::Client;
-use crate::net::connections::{Activity, ConnectionTable, Phase};
+use crate::net::connections::{ConnectionActivity, ConnectionTable, Phase};
 use crate::net::tcp::connection::Connection;
-use crate::net::tcp::stream::{Observer, Stream};
+use crate::net::tcp::stream::{IoObserver, Stream};
 
-/// The state that a connection's task shares with its requests. As the stream's [`Observer`], it also sees what hyper
+/// The state that a connection's task shares with its requests. As the stream's [`IoObserver`], it also sees what hyper
 /// reads, and when hyper flushes.
 pub struct Session {
     pub http_context: &'static HttpContext,
     pub connections: &'static ConnectionTable,
     pub client: Rc<Client>,
-    pub activity: Rc<Activity>,
+    pub activity: Rc<ConnectionActivity>,
     /// Whether bytes have arrived since the last request was complete. It is true on a new connection too, so that the
     /// timeout for a request head applies there, and not the idle timeout.
     pub has_next_head_begun: Cell<bool>,
@@ -27,7 +27,7 @@ pub struct Session {
     pub are_all_responses_flushed: Cell<bool>,
     /// The bytes that hyper had read but not parsed when it was last dropped. It gets them again before any others.
     pub unparsed_input: RefCell<Bytes>,
-    pub scanner: RefCell<H1Requests>,
+    pub scanner: RefCell<RequestScanner>,
     /// How many requests hyper has delivered. This is also the index of the next request.
     pub request_count: Cell<u64>,
     pub pending_early_hints: RefCell<Option<PendingEarlyHints>>,
@@ -73,7 +73,7 @@ impl Session {
     pub fn phase(&self) -> Phase {
         match self.activity.phase() {
             Some(phase_of_requests) => phase_of_requests,
-            None if self.has_next_head_begun.get() => Phase::Head,
+            None if self.has_next_head_begun.get() => Phase::ReadingHead,
             None => Phase::Idle,
         }
     }
@@ -90,8 +90,8 @@ impl Session {
     }
 }
 
-impl Observer for Session {
-    fn received(&self, bytes: &[u8]) {
+impl IoObserver for Session {
+    fn on_read(&self, bytes: &[u8]) {
         if !bytes.is_empty() {
             self.has_next_head_begun.set(true);
         }
@@ -99,7 +99,7 @@ impl Observer for Session {
     }
 
     /// Gives hyper up to `limit` bytes of the saved input. The scanner has seen these bytes already.
-    fn unread(&self, limit: usize) -> Option<Bytes> {
+    fn take_saved_input(&self, limit: usize) -> Option<Bytes> {
         let mut saved_input = self.unparsed_input.borrow_mut();
         let count = saved_input.len().min(limit);
         if count == 0 {
@@ -111,10 +111,10 @@ impl Observer for Session {
         }
     }
 
-    fn flushed(&self, stream: &mut Stream) {
-        self.are_all_responses_flushed.set(self.activity.requests() == 0);
+    fn on_flush(&self, stream: &mut Stream) {
+        self.are_all_responses_flushed.set(self.activity.requests_in_flight() == 0);
         if let Some(early_hints) = self.pending_early_hints.take() {
-            stream.push(&early_hints.encoded_head);
+            stream.write_unbounded(&early_hints.encoded_head);
             early_hints.request_waker.wake();
         }
         if let Some(body_waker) = self.paused_body.take() {

@@ -11,7 +11,7 @@ use tokio::sync::Semaphore;
 
 use super::send_budget::attach_guard;
 use super::session::Session;
-use crate::http::body::{Body, CHUNK};
+use crate::http::body::{Body, MAX_CHUNK_SIZE};
 use crate::http::exchange::Exchange;
 use crate::http::fields::PRIORITY;
 use crate::net::waiting;
@@ -51,7 +51,7 @@ pub async fn send_body(
 ) -> Option<()> {
     let headers = &exchange.request.headers;
     let expects_request_order =
-        session.frame_scanner.borrow().signals.uses_stream_dependencies() && headers.contains_key(PRIORITY);
+        session.frame_scanner.borrow().priority_signals.uses_stream_dependencies() && headers.contains_key(PRIORITY);
     let info = BodyInfo {
         stream_id: stream.stream_id().as_u32().into(),
         priority: Priority::from_request_headers(headers),
@@ -92,7 +92,7 @@ async fn wait_for_end_of_tls_record(
         session.tls_record_ended.notified().await;
         Some(())
     };
-    waiting::unless(pin!(record_ended), |context| stream.poll_reset(context).is_ready()).await?
+    waiting::unless_cancelled(pin!(record_ended), |context| stream.poll_reset(context).is_ready()).await?
 }
 
 impl Sink for DataFrameSink<'_> {
@@ -109,7 +109,7 @@ impl Sink for DataFrameSink<'_> {
         if !body.is_in_memory() {
             chunk = self.session.scheduler.budget.count_until_written(chunk);
         }
-        if is_last_chunk && self.has_trailer && self.session.connections.drain().is_some() {
+        if is_last_chunk && self.has_trailer && self.session.connections.current_drain().is_some() {
             let semaphore = Arc::new(Semaphore::new(1));
             // The semaphore is new, so this cannot fail.
             let permit = Arc::clone(&semaphore).try_acquire_owned();
@@ -139,7 +139,7 @@ impl DataFrameSink<'_> {
         body: &mut BodyReader,
         max_bytes: usize,
     ) -> Poll<io::Result<Bytes>> {
-        let wanted_bytes = body.remaining().min(max_bytes.min(CHUNK) as u64) as usize;
+        let wanted_bytes = body.remaining().min(max_bytes.min(MAX_CHUNK_SIZE) as u64) as usize;
         self.stream.reserve_capacity(wanted_bytes);
         let mut capacity = self.stream.capacity();
         if capacity == 0 {

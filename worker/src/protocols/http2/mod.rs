@@ -4,10 +4,10 @@
 
 mod delivery;
 mod frame;
+pub mod frame_scanner;
 mod priority_signals;
 mod request;
 mod reset_scanner;
-pub mod scan;
 mod send_budget;
 mod session;
 
@@ -24,12 +24,12 @@ use h2::server::Builder;
 
 use self::delivery::MAX_WHOLE_QUEUED_BODY_BYTES;
 use self::session::Session;
-use super::requests::{self, MAX_STREAMS};
-use crate::http::body::CHUNK;
+use super::requests::{self, MAX_CONCURRENT_STREAMS};
+use crate::http::body::MAX_CHUNK_SIZE;
 use crate::http::context::HttpContext;
 use crate::http::exchange::Client;
 use crate::net::connections::{ConnectionTable, Phase, Watchdog, WatchdogEvent};
-use crate::net::tcp::connection::{Connection, Ending, until};
+use crate::net::tcp::connection::{CloseMode, Connection, step_from_poll};
 use crate::net::tcp::stream::{Stream, StreamIo};
 
 /// How long the server waits for the client to close its side, after the server has sent everything.
@@ -46,14 +46,14 @@ pub async fn serve(
     connections: &'static ConnectionTable,
     tcp: &mut Connection,
     client: Rc<Client>,
-) -> Ending {
+) -> CloseMode {
     let session = Rc::new(Session::new(http_context, connections, client, Rc::clone(tcp.watchdog.activity())));
     let mut connection: H2Connection = {
         let io = StreamIo { stream: Rc::clone(&tcp.stream), observer: Rc::clone(&session) };
         let mut handshake = Box::pin(h2_builder(http_context).handshake(io));
-        match tcp.drive(|context, _| until(handshake.as_mut().poll(context), Phase::Head)).await {
+        match tcp.drive(|context, _| step_from_poll(handshake.as_mut().poll(context), Phase::ReadingHead)).await {
             Ok(Ok(connection)) => connection,
-            Ok(Err(_)) | Err(_) => return Ending::Abrupt,
+            Ok(Err(_)) | Err(_) => return CloseMode::Abrupt,
         }
     };
 
@@ -61,7 +61,7 @@ pub async fn serve(
     let mut has_begun_shutdown = false;
     let poll = |context: &mut Context, watchdog: &Watchdog| {
         // A draining worker finishes the requests that it has, and then exits.
-        if watchdog.drain().is_some() && !has_begun_shutdown {
+        if watchdog.current_drain().is_some() && !has_begun_shutdown {
             has_begun_shutdown = true;
             // h2 sends two GOAWAY frames with a PING between them, so that requests already on their way are served.
             connection.graceful_shutdown();
@@ -75,11 +75,13 @@ pub async fn serve(
         // One poll lets h2 write its GOAWAY. The connection closes whether that succeeds or not.
         _ = poll_fn(|context| Poll::Ready(connection.poll_closed(context))).await;
     }
-    let may_be_downloading = tcp.stream.borrow().sent() > MAX_WHOLE_QUEUED_BODY_BYTES;
+    let may_be_downloading = tcp.stream.borrow().bytes_sent() > MAX_WHOLE_QUEUED_BODY_BYTES;
     match outcome {
-        Ok(()) | Err(WatchdogEvent::Retire) if may_be_downloading => Ending::Linger(DOWNLOAD_LINGER_TIMEOUT),
-        Ok(()) | Err(WatchdogEvent::Retire) => Ending::Linger(LINGER_TIMEOUT),
-        Err(WatchdogEvent::Abort | WatchdogEvent::Evicted) => Ending::Abrupt,
+        Ok(()) | Err(WatchdogEvent::CloseGracefully) if may_be_downloading => {
+            CloseMode::Linger(DOWNLOAD_LINGER_TIMEOUT)
+        }
+        Ok(()) | Err(WatchdogEvent::CloseGracefully) => CloseMode::Linger(LINGER_TIMEOUT),
+        Err(WatchdogEvent::Abort | WatchdogEvent::Evicted) => CloseMode::Abrupt,
     }
 }
 
@@ -87,10 +89,10 @@ fn h2_builder(http_context: &HttpContext) -> Builder {
     let max_section_size = requests::max_field_section_size(http_context.settings.limits.max_header_bytes);
     let mut builder = Builder::new();
     builder
-        .max_concurrent_streams(MAX_STREAMS)
-        .max_pending_accept_reset_streams(MAX_STREAMS as usize)
+        .max_concurrent_streams(MAX_CONCURRENT_STREAMS)
+        .max_pending_accept_reset_streams(MAX_CONCURRENT_STREAMS as usize)
         .max_header_list_size(max_section_size as u32)
-        .max_send_buffer_size(2 * CHUNK);
+        .max_send_buffer_size(2 * MAX_CHUNK_SIZE);
     builder
 }
 
@@ -111,8 +113,9 @@ fn poll_connection(
         requests::poll_or_spawn(context, activity, answer);
     }
 
-    let requests_in_flight = activity.requests() as usize;
-    let has_priority_error = session.frame_scanner.borrow_mut().signals.take_error(requests_in_flight);
+    let requests_in_flight = activity.requests_in_flight() as usize;
+    let has_priority_error =
+        session.frame_scanner.borrow_mut().priority_signals.take_protocol_error(requests_in_flight);
     if has_priority_error {
         connection.abrupt_shutdown(Reason::PROTOCOL_ERROR);
         // h2 writes the GOAWAY only when it is polled again.
@@ -124,7 +127,7 @@ fn poll_connection(
         Some(phase_of_requests) => phase_of_requests,
         // No request is in flight, but h2 may still hold data of their streams.
         None if connection.has_streams() => Phase::Sending,
-        None if session.frame_scanner.borrow().in_header_block() => Phase::Head,
+        None if session.frame_scanner.borrow().is_in_header_block() => Phase::ReadingHead,
         None => Phase::Idle,
     };
     ControlFlow::Continue(phase)

@@ -1,13 +1,13 @@
 //! Interprets what an HTTP/2 client says about priorities outside the `priority` header: its PRIORITY_UPDATE frames
 //! (RFC 9218 §7.1), and the older signals of RFC 7540, which a client can turn off with a setting (RFC 9218 §2.1).
 //!
-//! The frame scanner in `scan.rs` reports the frames. After h2 has read some input and the new requests have started,
+//! The frame scanner in `frame_scanner.rs` reports the frames. After h2 has read some input and the new requests have started,
 //! the connection's task must call [`PrioritySignals::take_protocol_error`].
 
 use std::collections::BTreeSet;
 
 use super::frame::parse_stream_id;
-use crate::protocols::requests::MAX_STREAMS;
+use crate::protocols::requests::MAX_CONCURRENT_STREAMS;
 use crate::protocols::scheduler::{Priority, PriorityChange};
 
 /// A setting has an identifier of two bytes and a value of four (RFC 9113 §6.5.1).
@@ -51,13 +51,12 @@ impl PrioritySignals {
 
     /// Returns whether the client has broken a rule of RFC 9218, so that the connection must close with PROTOCOL_ERROR.
     /// Each error is returned only once.
-    // RENAME take_error take_protocol_error
-    pub fn take_error(&mut self, requests_in_flight: usize) -> bool {
+    pub fn take_protocol_error(&mut self, requests_in_flight: usize) -> bool {
         let active_streams = requests_in_flight.saturating_sub(self.recent_reset_count);
         self.recent_reset_count = 0;
         // Prioritized idle streams count against the limit on concurrent streams (RFC 9218 §7.1).
         let idle_streams = self.prioritized_idle_streams.len();
-        if idle_streams > 0 && idle_streams + active_streams > MAX_STREAMS as usize {
+        if idle_streams > 0 && idle_streams + active_streams > MAX_CONCURRENT_STREAMS as usize {
             self.prioritized_idle_streams.clear();
             self.has_protocol_error = true;
         }
@@ -125,7 +124,7 @@ impl PrioritySignals {
         }
         // The set stops growing at one more than the limit, which is enough to show that the limit is exceeded.
         let is_idle = stream_id > self.highest_request_id;
-        if is_idle && self.prioritized_idle_streams.len() <= MAX_STREAMS as usize {
+        if is_idle && self.prioritized_idle_streams.len() <= MAX_CONCURRENT_STREAMS as usize {
             self.prioritized_idle_streams.insert(stream_id);
         }
         let priority = Priority::parse(field_value)?;

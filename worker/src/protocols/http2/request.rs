@@ -11,10 +11,10 @@ use http::{HeaderMap, HeaderValue, Method, Request, StatusCode, header};
 
 use super::delivery::send_body;
 use super::session::Session;
-use crate::http::body::{Body, CHUNK};
+use crate::http::body::{Body, MAX_CHUNK_SIZE};
 use crate::http::exchange::Exchange;
 use crate::http::fields::CONTENT_DIGEST;
-use crate::net::connections::InFlight;
+use crate::net::connections::InFlightRequest;
 use crate::net::waiting;
 use crate::protocols::requests::{self, MAX_DISCARDED_BODY_BYTES};
 use crate::protocols::scheduler::MAX_UNSCHEDULED_BODY_BYTES;
@@ -27,7 +27,7 @@ pub async fn answer(
     session: Rc<Session>,
     request: Request<RecvStream>,
     mut responder: SendResponse<Bytes>,
-    mut in_flight: InFlight,
+    mut in_flight: InFlightRequest,
 ) -> Option<()> {
     let (request_head, mut request_body) = request.into_parts();
     if is_malformed(&request_head) {
@@ -41,19 +41,19 @@ pub async fn answer(
         let timeout = session.http_context.settings.timeouts.read;
         let discard = discard_body(&session, &mut request_body, &mut responder);
         // Few requests have a body. The box keeps this future's state out of all the others.
-        match Box::pin(waiting::within(timeout, discard)).await {
+        match Box::pin(waiting::with_timeout(timeout, discard)).await {
             Some(Ok(())) => {}
             Some(Err(_)) => return None,
             None => has_timed_out = true,
         }
     }
-    in_flight.arrived();
+    in_flight.mark_received();
 
     let response = if has_timed_out {
         exchange.refuse(StatusCode::REQUEST_TIMEOUT)
     } else {
         // The work on the response stops if the client resets the stream.
-        waiting::unless(pin!(exchange.respond()), |context| responder.poll_reset(context).is_ready()).await?
+        waiting::unless_cancelled(pin!(exchange.respond()), |context| responder.poll_reset(context).is_ready()).await?
     };
     if !response.early_hints.is_empty() {
         responder.send_informational(early_hints_response(&response.early_hints)).ok()?;
@@ -62,7 +62,7 @@ pub async fn answer(
     let mut stream = responder.send_response(response_head, is_end_of_stream(&body)).ok()?;
 
     if can_bypass_scheduler(&session, &body) {
-        let chunk = body.chunk(CHUNK).await.ok()?;
+        let chunk = body.next_chunk(MAX_CHUNK_SIZE).await.ok()?;
         exchange.bytes_sent += chunk.len() as u64;
         stream.send_data(chunk, is_end_of_stream(&body)).ok()?;
     }
@@ -121,7 +121,7 @@ fn early_hints_response(links: &[HeaderValue]) -> http::Response<()> {
 fn can_bypass_scheduler(session: &Session, body: &Body) -> bool {
     (1..=MAX_UNSCHEDULED_BODY_BYTES).contains(&body.remaining())
         && body.is_in_memory()
-        && session.connections.drain().is_none()
+        && session.connections.current_drain().is_none()
 }
 
 /// Returns whether neither data nor a trailer is left to send.

@@ -11,8 +11,8 @@ use std::task::{Context, Poll, Waker};
 
 use bytes::Bytes;
 
-use crate::net::tcp::depth::REFILLS_PER_SECOND;
 use crate::net::tcp::stream::Stream;
+use crate::net::tcp::unsent_limit::REFILLS_PER_SECOND;
 use crate::protocols::scheduler::SendBudget;
 use crate::send_memory;
 
@@ -76,7 +76,7 @@ impl TcpSendBudget {
     /// chunks are written.
     fn update_blocked_chunk_count(&self, stream: &Stream) {
         let unwritten = self.unwritten_chunk_count();
-        let is_blocked_by_flow_control = unwritten >= MAX_UNWRITTEN_CHUNKS && !stream.is_behind();
+        let is_blocked_by_flow_control = unwritten >= MAX_UNWRITTEN_CHUNKS && !stream.is_send_blocked();
         let max_blocked = if is_blocked_by_flow_control { MAX_BLOCKED_CHUNKS } else { self.blocked_chunk_count.get() };
         self.blocked_chunk_count.set(unwritten.min(max_blocked));
     }
@@ -96,14 +96,14 @@ impl TcpSendBudget {
 impl SendBudget for TcpSendBudget {
     fn poll_available(&self, context: &mut Context) -> Poll<usize> {
         if self.is_available() {
-            return Poll::Ready(send_memory::piece_size(self.remaining_bytes.get()));
+            return Poll::Ready(send_memory::limit_chunk_size(self.remaining_bytes.get()));
         }
         *self.waker.borrow_mut() = Some(context.waker().clone());
         Poll::Pending
     }
 
     fn spend(&self, bytes: usize) {
-        let available = send_memory::piece_size(self.remaining_bytes.get());
+        let available = send_memory::limit_chunk_size(self.remaining_bytes.get());
         self.remaining_bytes.set(available.saturating_sub(bytes));
     }
 }
@@ -113,16 +113,16 @@ impl SendBudget for TcpSendBudget {
 /// The queue's target length is what the kernel sends between two refills, at its current pacing rate.
 fn free_space_in_send_queue(stream: &mut Stream, context: &mut Context) -> usize {
     // A socket that has failed counts as empty and fast. The next write to it reports the error.
-    let (unsent_bytes, bytes_per_second) = stream.socket.backlog().unwrap_or((0, u64::MAX));
+    let (unsent_bytes, bytes_per_second) = stream.socket.unsent_bytes_and_pacing_rate().unwrap_or((0, u64::MAX));
     // This limit follows the speed at which the client has been reading.
-    let max_unsent_bytes = stream.depth();
+    let max_unsent_bytes = stream.recommended_unsent_limit();
     let max_target = MAX_QUEUE_TARGET_BYTES.max(max_unsent_bytes);
     let target = (bytes_per_second / REFILLS_PER_SECOND).clamp(MIN_QUEUE_TARGET_BYTES, max_target);
     // This sets TCP_NOTSENT_LOWAT. The socket then polls as writable when less than half of that amount is unsent.
-    stream.socket.limit_backlog(target.min(max_unsent_bytes));
+    stream.socket.set_unsent_limit(target.min(max_unsent_bytes));
 
     let refill_threshold = target / 2;
-    if unsent_bytes < refill_threshold || stream.socket.poll_short_backlog(context).is_ready() {
+    if unsent_bytes < refill_threshold || stream.socket.poll_writable(context).is_ready() {
         (target - unsent_bytes.min(refill_threshold)) as usize
     } else {
         0

@@ -6,27 +6,27 @@ use std::rc::Rc;
 use http::Version;
 use tokio::sync::Notify;
 
+use super::frame_scanner::FrameScanner;
 use super::reset_scanner::ResetScanner;
-use super::scan::H2Frames;
 use super::send_budget::TcpSendBudget;
 use crate::http::context::HttpContext;
 use crate::http::exchange::{Client, Exchange};
-use crate::net::connections::{Activity, ConnectionTable};
-use crate::net::tcp::stream::{Observer, Stream};
+use crate::net::connections::{ConnectionActivity, ConnectionTable};
+use crate::net::tcp::stream::{IoObserver, Stream};
 use crate::protocols::scheduler::Scheduler;
 
-/// The state that a connection's task shares with its requests. As the TCP stream's [`Observer`], it also sees what h2
+/// The state that a connection's task shares with its requests. As the TCP stream's [`IoObserver`], it also sees what h2
 /// reads and writes, and when h2 flushes.
 pub struct Session {
     pub http_context: &'static HttpContext,
     pub connections: &'static ConnectionTable,
     pub client: Rc<Client>,
     /// Scans the frames that the client sends.
-    pub frame_scanner: RefCell<H2Frames>,
+    pub frame_scanner: RefCell<FrameScanner>,
     pub scheduler: Scheduler<TcpSendBudget>,
     /// Scans the frames that h2 sends.
     reset_scanner: Cell<ResetScanner>,
-    pub activity: Rc<Activity>,
+    pub activity: Rc<ConnectionActivity>,
     /// This is notified when a flush has ended the current TLS record. That happens only while the worker drains, which
     /// means that it finishes its requests in order to exit.
     pub tls_record_ended: Notify,
@@ -37,7 +37,7 @@ impl Session {
         http_context: &'static HttpContext,
         connections: &'static ConnectionTable,
         client: Rc<Client>,
-        activity: Rc<Activity>,
+        activity: Rc<ConnectionActivity>,
     ) -> Self {
         Self {
             http_context,
@@ -52,14 +52,14 @@ impl Session {
     }
 }
 
-impl Observer for Session {
-    fn received(&self, bytes: &[u8]) {
+impl IoObserver for Session {
+    fn on_read(&self, bytes: &[u8]) {
         let mut scanner = self.frame_scanner.borrow_mut();
         scanner.feed(bytes, |stream_id, change| self.scheduler.change_priority(stream_id, change));
     }
 
     /// Writes a line in the access log for each request whose stream these bytes reset as malformed.
-    fn written(&self, bytes: &[u8]) {
+    fn on_write(&self, bytes: &[u8]) {
         let mut scanner = self.reset_scanner.get();
         let malformed_requests = scanner.feed(bytes);
         for _ in 0..malformed_requests {
@@ -70,10 +70,10 @@ impl Observer for Session {
 
     /// While the worker drains, this ends the TLS record, so that a trailer does not share a record with its body.
     /// `delivery.rs` gives the reason.
-    fn flushed(&self, stream: &mut Stream) {
-        if self.connections.drain().is_some() {
+    fn on_flush(&self, stream: &mut Stream) {
+        if self.connections.current_drain().is_some() {
             // If this fails, the bytes stay in the stream's buffer. The next send tries again, and reports the error.
-            _ = stream.encrypt_gathered();
+            _ = stream.end_tls_record();
             self.tls_record_ended.notify_waiters();
         }
     }

@@ -12,11 +12,11 @@ use quinn::RecvStream;
 
 use super::codes::stream_type::{CONTROL, PUSH, QPACK_DECODER, QPACK_ENCODER};
 use super::codes::{REQUEST_ID_STEP, to_quic_code};
-use super::control_frames::ControlFrames;
-use super::qpack::ClientDecoderStream;
+use super::control_frames::ControlStreamParser;
+use super::qpack::DecoderStreamValidator;
 use super::session::Session;
 use crate::net::quic::varint::Varint;
-use crate::protocols::requests::{self, MAX_STREAMS};
+use crate::protocols::requests::{self, MAX_CONCURRENT_STREAMS};
 use crate::protocols::scheduler::PriorityChange;
 
 /// The types of the *critical* streams that the client has opened so far. Those are the control stream and the two
@@ -51,7 +51,7 @@ async fn read_stream(session: Rc<Session>, mut stream: RecvStream, opened_types:
             session.close(error_code);
         }
         QPACK_DECODER => {
-            let mut validator = ClientDecoderStream::default();
+            let mut validator = DecoderStreamValidator::default();
             let error_code = read_critical_stream(stream, |bytes| validator.feed(bytes)).await;
             session.close(error_code);
         }
@@ -77,10 +77,10 @@ async fn read_stream_type(stream: &mut RecvStream) -> Option<u64> {
 
 /// Applies the client's priority updates. It returns only on an error, with the code to close the connection with.
 async fn read_control_stream(session: &Session, stream: RecvStream) -> Code {
-    let mut parser = ControlFrames::default();
+    let mut parser = ControlStreamParser::default();
     read_critical_stream(stream, |bytes| {
         // Beyond its first streams, the client may open a further one only when one that was accepted has ended.
-        let request_id_limit = session.next_request_id.get() + REQUEST_ID_STEP * u64::from(MAX_STREAMS);
+        let request_id_limit = session.next_request_id.get() + REQUEST_ID_STEP * u64::from(MAX_CONCURRENT_STREAMS);
         for update in parser.feed(bytes, request_id_limit)? {
             session.scheduler.change_priority(update.stream_id, PriorityChange::Replace(update.priority));
         }

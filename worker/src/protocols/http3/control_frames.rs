@@ -18,8 +18,7 @@ const MAX_PAYLOAD_LENGTH: u64 = 16 * 1024;
 
 /// The parser of one control stream. Only PRIORITY_UPDATE frames affect the server. The others are only validated.
 #[derive(Default)]
-// RENAME ControlFrames ControlStreamParser
-pub struct ControlFrames {
+pub struct ControlStreamParser {
     expected_part: FramePart,
     /// Collects the bytes of a frame's type or length.
     varint: Varint,
@@ -52,7 +51,7 @@ enum FramePart {
     },
 }
 
-impl ControlFrames {
+impl ControlStreamParser {
     /// Parses the next bytes of the stream, and returns the priority updates that they complete. The input starts after
     /// the stream's type, and may be split anywhere.
     ///
@@ -178,7 +177,7 @@ fn parse_push_id(payload: &[u8]) -> Result<u64, Code> {
 
 /// Returns the varint at the start of `bytes`, and the bytes after it.
 fn split_varint(bytes: &[u8]) -> Result<(u64, &[u8]), Code> {
-    Varint::split(bytes).ok_or(Code::H3_FRAME_ERROR)
+    Varint::decode_prefix(bytes).ok_or(Code::H3_FRAME_ERROR)
 }
 
 /// Appends a whole frame to `output` (RFC 9114 §7.1).
@@ -197,7 +196,7 @@ mod tests {
     const UNKNOWN_FRAME_TYPE: u64 = 0x21_0000;
 
     fn parse(input: &[u8], read_size: usize) -> Result<Vec<PriorityUpdate>, Code> {
-        let mut parser = ControlFrames::default();
+        let mut parser = ControlStreamParser::default();
         let mut updates = Vec::new();
         for bytes in input.chunks(read_size) {
             updates.append(&mut parser.feed(bytes, 1000)?);
@@ -206,7 +205,7 @@ mod tests {
     }
 
     proptest! {
-        #![proptest_config(crate::seeded())]
+        #![proptest_config(crate::seeded_config())]
 
         #[test]
         fn unknown_frames_are_skipped_unless_oversized(

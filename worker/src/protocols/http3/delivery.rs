@@ -12,10 +12,10 @@ use quinn::SendStream;
 use super::codes::frame_type::{DATA, HEADERS};
 use super::qpack;
 use super::session::Session;
-use crate::http::body::CHUNK;
+use crate::http::body::MAX_CHUNK_SIZE;
 use crate::http::exchange::Exchange;
 use crate::http::fields::CONTENT_DIGEST;
-use crate::http::response::{Plan, Response};
+use crate::http::response::{Response, ResponseData};
 use crate::net::quic::varint::Varint;
 use crate::protocols::scheduler::{BodyInfo, BodyReader, MAX_UNSCHEDULED_BODY_BYTES, Priority, Sink, Turn};
 
@@ -40,18 +40,18 @@ pub async fn send_response(
     response: Response,
     stream: &mut SendStream,
 ) -> Option<()> {
-    let Plan { status, headers, early_hints, mut body } = response.into_plan();
+    let ResponseData { status, headers, early_hints, mut body } = response.into_data();
     let head = encode_head(status, &headers, &early_hints, body.remaining());
     // The headers are freed now, because sending the body can take long.
     drop(headers);
 
     let is_body_small = (1..=MAX_UNSCHEDULED_BODY_BYTES).contains(&body.remaining());
-    let small_body = if is_body_small { body.chunk(CHUNK).await.ok()? } else { Bytes::new() };
+    let small_body = if is_body_small { body.next_chunk(MAX_CHUNK_SIZE).await.ok()? } else { Bytes::new() };
     let small_body_length = small_body.len();
     let total_length = head.len() + small_body_length;
     stream.write_all_chunks(&mut [head.into(), small_body]).await.ok()?;
     // These bytes did not wait for the scheduler, but they still count against its budget.
-    session.scheduler.budget.note_written(total_length);
+    session.scheduler.budget.record_written(total_length);
     exchange.bytes_sent += small_body_length as u64;
 
     if body.remaining() > 0 {
@@ -103,17 +103,17 @@ fn write_headers_frame<'a>(
 
 impl Sink for DataPayloadSink<'_> {
     fn poll_send(&mut self, context: &mut Context, body: &mut BodyReader, turn: Turn) -> Poll<io::Result<usize>> {
-        let chunk = ready!(body.poll_peek(context, turn.max_bytes.min(CHUNK)))?;
+        let chunk = ready!(body.poll_peek(context, turn.max_bytes.min(MAX_CHUNK_SIZE)))?;
         self.stream.set_priority(quinn_priority(turn.queue_position))?;
         // quinn's limit on unacknowledged bytes has to follow the congestion window.
-        if let Some(send_window) = self.session.scheduler.budget.new_send_window() {
+        if let Some(send_window) = self.session.scheduler.budget.update_buffer_limit() {
             self.session.connection.set_send_window(send_window);
         }
         // quinn may take only a part of the chunk. The scheduler then offers the rest again in a later turn.
         let written_bytes = ready!(pin!(self.stream.write_chunks(&mut [chunk])).poll(context))?.bytes;
         *self.bytes_sent += written_bytes as u64;
         // Only a body of more than one chunk counts as a download, which a slow client needs time to read.
-        if *self.bytes_sent > CHUNK as u64 {
+        if *self.bytes_sent > MAX_CHUNK_SIZE as u64 {
             self.session.record_download_bytes(written_bytes as u64);
         }
         Poll::Ready(Ok(written_bytes))

@@ -20,10 +20,10 @@ use super::request;
 use super::request_frames::FrameReader;
 use super::server_streams::ServerStreams;
 use super::session::Session;
-use crate::net::connections::{Phase, ROOM_POLL, Watchdog, WatchdogEvent};
-use crate::net::quic::endpoint::Handshaking;
+use crate::net::connections::{ADMISSION_RETRY_INTERVAL, Phase, Watchdog, WatchdogEvent};
+use crate::net::quic::endpoint::PendingHandshake;
 use crate::net::waiting;
-use crate::protocols::requests::{self, MAX_STREAMS};
+use crate::protocols::requests::{self, MAX_CONCURRENT_STREAMS};
 
 /// The highest id that a request stream can have. A GOAWAY with this id asks the client to start no more requests, but
 /// rejects none (RFC 9114 §5.2).
@@ -40,7 +40,7 @@ const MAX_CLOSE_DELAY: Duration = Duration::from_secs(1);
 /// the server closes it soon, and allows no extra time for slow reading.
 const FIREFOX_DRAIN_IDLE_TIMEOUT: Duration = Duration::from_millis(250);
 /// When the queue of unacknowledged streams is longer than this, all its acknowledged streams are removed.
-const MAX_UNACKNOWLEDGED_QUEUE_LENGTH: usize = 4 * MAX_STREAMS as usize;
+const MAX_UNACKNOWLEDGED_QUEUE_LENGTH: usize = 4 * MAX_CONCURRENT_STREAMS as usize;
 
 type BoxedFuture = Pin<Box<dyn Future<Output = ()>>>;
 
@@ -72,7 +72,7 @@ struct HandshakeWait {
     /// replaced by the delay before the next try.
     wait: BoxedFuture,
     /// Counts this connection among the worker's unfinished handshakes.
-    guard: Handshaking,
+    guard: PendingHandshake,
 }
 
 #[derive(PartialEq)]
@@ -86,7 +86,7 @@ impl Driver {
     pub fn new(
         opened: OpenedConnection,
         watchdog: Watchdog,
-        handshake_guard: Handshaking,
+        handshake_guard: PendingHandshake,
         handshake_timeout: HandshakeTimeout,
     ) -> Self {
         let OpenedConnection { session, server_streams, handshake_completion } = opened;
@@ -138,7 +138,7 @@ impl Driver {
             return;
         }
         // The connection closes next in any case, so neither a timeout nor an error matters here.
-        waiting::within(FINAL_GOAWAY_TIMEOUT, poll_fn(|context| self.server_streams.poll_flush(context))).await;
+        waiting::with_timeout(FINAL_GOAWAY_TIMEOUT, poll_fn(|context| self.server_streams.poll_flush(context))).await;
         let delay = self.session.connection.rtt() * CLOSE_DELAY_ROUND_TRIPS;
         tokio::time::sleep(delay.clamp(MIN_CLOSE_DELAY, MAX_CLOSE_DELAY)).await;
     }
@@ -182,8 +182,8 @@ impl Driver {
     /// A drain has two GOAWAY frames. The first rejects nothing, so that requests already on their way are served. The
     /// second follows the grace period, and rejects all requests that have not arrived.
     fn queue_goaway_if_draining(&mut self) {
-        let Some(drain) = self.watchdog.drain() else { return };
-        let is_in_grace_period = drain.since.elapsed() < drain.grace;
+        let Some(drain) = self.watchdog.current_drain() else { return };
+        let is_in_grace_period = drain.started_at.elapsed() < drain.grace;
         let first_rejected_id = if is_in_grace_period { MAX_REQUEST_ID } else { self.session.next_request_id.get() };
         self.queue_goaway(first_rejected_id);
     }
@@ -210,9 +210,9 @@ impl Driver {
         let phase =
             if are_all_acknowledged { self.session.activity.phase().unwrap_or(Phase::Idle) } else { Phase::Sending };
         if self.session.is_firefox.get() == Some(&true) {
-            self.watchdog.max_grace = FIREFOX_DRAIN_IDLE_TIMEOUT;
+            self.watchdog.max_drain_grace = FIREFOX_DRAIN_IDLE_TIMEOUT;
         } else {
-            self.watchdog.reading_until = self.session.slow_reader_finish_time.get();
+            self.watchdog.client_reading_until = self.session.slow_reader_finish_time.get();
         }
         let sent_bytes = || self.session.connection.stats().udp_tx.bytes;
         self.watchdog.poll(context, phase, sent_bytes)
@@ -226,25 +226,25 @@ impl Driver {
     fn poll_handshake(&mut self, context: &mut Context) -> Poll<HandshakeOutcome> {
         let Some(handshake) = &mut self.pending_handshake else { return Poll::Ready(HandshakeOutcome::Accepted) };
         let session = &self.session;
-        let permit = self.watchdog.admission();
+        let permit = self.watchdog.permit();
         loop {
             ready!(handshake.wait.as_mut().poll(context));
             if session.connection.close_reason().is_some() {
                 return Poll::Ready(HandshakeOutcome::Rejected);
             }
             // The handshake counts as unfinished until the connection fits within the limit on all connections.
-            if permit.claim_place() {
+            if permit.try_count_toward_limit() {
                 break;
             }
-            handshake.wait = Box::pin(tokio::time::sleep(ROOM_POLL));
+            handshake.wait = Box::pin(tokio::time::sleep(ADMISSION_RETRY_INTERVAL));
         }
         if let Some(handshake) = self.pending_handshake.take() {
-            handshake.guard.succeed();
+            handshake.guard.mark_succeeded();
         }
 
         // A trusted proxy carries many clients, so the limit for one address does not apply to it.
         let address = session.connection.remote_address().ip();
-        let is_accepted = session.http_context.settings.proxies.trusts(address) || permit.attribute_to(address);
+        let is_accepted = session.http_context.settings.proxies.trusts(address) || permit.try_count_for_client(address);
         session.is_established.send_replace(is_accepted);
         Poll::Ready(if is_accepted { HandshakeOutcome::Accepted } else { HandshakeOutcome::Rejected })
     }

@@ -7,12 +7,12 @@
 use std::task::{Context, Poll, ready};
 
 use crate::net::connections::{Phase, Watchdog, WatchdogEvent};
-use crate::net::quic::endpoint::{Handshaking, MAX_HANDSHAKES};
+use crate::net::quic::endpoint::{MAX_PENDING_HANDSHAKES, PendingHandshake};
 
 /// How often one handshake's timeout may be restarted.
 const MAX_RESTARTS: u8 = 3;
 /// While the worker has at least this many unfinished handshakes, no timeout is restarted.
-const MIN_HANDSHAKES_FOR_OVERLOAD: usize = MAX_HANDSHAKES / 4;
+const MIN_HANDSHAKES_FOR_OVERLOAD: usize = MAX_PENDING_HANDSHAKES / 4;
 
 /// Counts the restarts of one handshake's timeout. The timer itself belongs to the connection's [`Watchdog`].
 pub struct HandshakeTimeout {
@@ -30,14 +30,14 @@ impl HandshakeTimeout {
         // The watchdog asks for this count only while responses are being sent.
         let delivered_bytes = || 0;
         loop {
-            let event = ready!(watchdog.poll(context, Phase::Head, delivered_bytes));
-            let is_overloaded = Handshaking::count() >= MIN_HANDSHAKES_FOR_OVERLOAD;
-            let may_restart = self.restarts_left > 0 && !is_overloaded && watchdog.drain().is_none();
+            let event = ready!(watchdog.poll(context, Phase::ReadingHead, delivered_bytes));
+            let is_overloaded = PendingHandshake::count() >= MIN_HANDSHAKES_FOR_OVERLOAD;
+            let may_restart = self.restarts_left > 0 && !is_overloaded && watchdog.current_drain().is_none();
             if event != WatchdogEvent::Abort || !may_restart {
                 return Poll::Ready(event);
             }
             self.restarts_left -= 1;
-            watchdog.restart();
+            watchdog.restart_timeout();
         }
     }
 }

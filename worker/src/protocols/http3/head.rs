@@ -6,8 +6,8 @@ use http::request::Parts;
 use http::uri::{self, Authority};
 use http::{HeaderMap, Method, Request, Uri, Version};
 
-use super::qpack::{DecompressionFailed, DynamicTable, Field, Section, parse_host_header};
-use crate::http::fields::MAX_FIELDS;
+use super::qpack::{DecompressionFailed, DynamicTable, Field, SectionReader, parse_host_header};
+use crate::http::fields::MAX_REQUEST_FIELDS;
 
 /// A header map of this capacity takes a browser's headers without growing.
 const INITIAL_HEADER_CAPACITY: usize = 24;
@@ -24,8 +24,7 @@ pub enum SectionError {
 }
 
 /// The fields of a request's headers or of its trailers.
-// RENAME Fields DecodedFields
-pub struct Fields {
+pub struct DecodedFields {
     method: Option<Method>,
     /// The pseudo-headers `:scheme`, `:authority` and `:path`.
     uri: uri::Parts,
@@ -33,18 +32,18 @@ pub struct Fields {
     headers: HeaderMap,
 }
 
-impl Fields {
+impl DecodedFields {
     /// Reads all lines of `section`. `max_size` limits their total size after decoding (RFC 9114 §4.2.2).
     ///
     /// The caller must make sure that `table` has had all the inserts that `section` requires.
-    pub fn decode(mut section: Section, table: &DynamicTable, max_size: usize) -> Result<Self, SectionError> {
+    pub fn decode(mut section: SectionReader, table: &DynamicTable, max_size: usize) -> Result<Self, SectionError> {
         let headers = HeaderMap::with_capacity(INITIAL_HEADER_CAPACITY);
         let mut fields = Self { method: None, uri: uri::Parts::default(), headers };
         let mut size = 0;
         let mut header_count = 0;
         while let Some(line) = section.next_line(table)? {
             size += line.size;
-            if size > max_size || header_count > MAX_FIELDS {
+            if size > max_size || header_count > MAX_REQUEST_FIELDS {
                 return Err(SectionError::TooLarge);
             }
             match line.into_owned().field {
@@ -149,12 +148,12 @@ mod tests {
             fields.iter().map(|(name, value)| HeaderField::new(name.as_bytes(), value.as_bytes())).collect();
         let encoded = QpackEncoder::new().encode_field_section(&lines);
         let table = DynamicTable::default();
-        let section = Section::new(&encoded, &table).unwrap();
-        Fields::decode(section, &table, 1000).ok()?.into_head()
+        let section = SectionReader::new(&encoded, &table).unwrap();
+        DecodedFields::decode(section, &table, 1000).ok()?.into_head()
     }
 
     proptest! {
-        #![proptest_config(ProptestConfig { cases: 2000, ..crate::seeded() })]
+        #![proptest_config(ProptestConfig { cases: 2000, ..crate::seeded_config() })]
 
         #[test]
         fn only_a_whole_set_of_leading_pseudo_headers_makes_a_head(

@@ -33,8 +33,8 @@ use self::session::Session;
 pub use self::settings::settings_payload;
 use crate::http::context::HttpContext;
 use crate::http::exchange::Client;
-use crate::net::connections::{Activity, ConnectionPermit, Watchdog, WatchdogEvent};
-use crate::net::quic::endpoint::Handshaking;
+use crate::net::connections::{ConnectionActivity, ConnectionPermit, Watchdog, WatchdogEvent};
+use crate::net::quic::endpoint::PendingHandshake;
 use crate::net::quic::send_window::SendWindow;
 
 /// The error code H3_NO_ERROR (RFC 9114 §8.1), in the form that quinn takes.
@@ -49,7 +49,7 @@ pub async fn serve(
     identify_client: impl FnOnce(SocketAddr, Option<&str>) -> Option<Client>,
     connecting: Connecting,
     send_window: SendWindow,
-    handshake_guard: Handshaking,
+    handshake_guard: PendingHandshake,
     permit: ConnectionPermit,
 ) {
     let mut watchdog = Watchdog::new(permit, &http_context.settings.timeouts);
@@ -65,7 +65,7 @@ pub async fn serve(
     drop(opening);
 
     let mut driver = Driver::new(opened, watchdog, handshake_guard, handshake_timeout);
-    if driver.run().await == WatchdogEvent::Retire {
+    if driver.run().await == WatchdogEvent::CloseGracefully {
         Box::pin(driver.send_final_goaway()).await;
     }
 }
@@ -79,7 +79,7 @@ async fn open(
     identify_client: impl FnOnce(SocketAddr, Option<&str>) -> Option<Client>,
     mut connecting: Connecting,
     send_window: SendWindow,
-    activity: Rc<Activity>,
+    activity: Rc<ConnectionActivity>,
 ) -> Option<OpenedConnection> {
     let client_hello = connecting.handshake_data().await.ok()?.downcast::<HandshakeData>().ok()?;
     let client = Rc::new(identify_client(connecting.remote_address(), client_hello.server_name.as_deref())?);

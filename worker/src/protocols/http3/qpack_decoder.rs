@@ -11,8 +11,8 @@ use std::task::{Context, Poll, Waker};
 use h3::error::Code;
 use quinn::RecvStream;
 
-use super::head::{Fields, SectionError};
-use super::qpack::{DecoderInstructions, DynamicTable, Section};
+use super::head::{DecodedFields, SectionError};
+use super::qpack::{DecoderInstructions, DynamicTable, SectionReader};
 
 #[derive(Default)]
 pub struct QpackDecoder {
@@ -58,15 +58,15 @@ impl QpackDecoder {
     /// Decodes a field section that arrived on this stream. `max_size` limits its size after decoding.
     ///
     /// After an error, the section is not acknowledged, so the caller must call [`Self::cancel_stream`].
-    pub fn decode(&self, stream_id: u64, encoded: &[u8], max_size: usize) -> Result<Fields, SectionError> {
+    pub fn decode(&self, stream_id: u64, encoded: &[u8], max_size: usize) -> Result<DecodedFields, SectionError> {
         let table = self.table.borrow();
-        let section = Section::new(encoded, &table)?;
+        let section = SectionReader::new(encoded, &table)?;
         let required_insert_count = section.required_insert_count;
         // The server's SETTINGS allow no blocked streams, so a section must not need entries that have not arrived.
         if required_insert_count > table.insert_count() {
             return Err(SectionError::DecompressionFailed);
         }
-        let fields = Fields::decode(section, &table, max_size)?;
+        let fields = DecodedFields::decode(section, &table, max_size)?;
         if required_insert_count > 0 {
             self.instructions.borrow_mut().acknowledge_section(stream_id, required_insert_count);
             self.wake_connection_task();

@@ -14,13 +14,13 @@ use quinn::{RecvStream, SendStream};
 
 use super::codes::to_quic_code;
 use super::delivery::send_response;
-use super::head::{Fields, SectionError};
+use super::head::{DecodedFields, SectionError};
 use super::request_frames::{BodyEnd, FrameReader, RequestError};
 use super::session::Session;
 use crate::http::exchange::Exchange;
-use crate::http::fields::ORDINARY_HEAD;
+use crate::http::fields::MAX_ORDINARY_HEAD_SIZE;
 use crate::http::response::Response;
-use crate::net::connections::InFlight;
+use crate::net::connections::InFlightRequest;
 use crate::net::waiting;
 use crate::protocols::requests::{self, ContentLength};
 
@@ -39,7 +39,7 @@ pub(super) async fn answer(
     session: Rc<Session>,
     mut send_stream: SendStream,
     receive_stream: RecvStream,
-    mut in_flight: InFlight,
+    mut in_flight: InFlightRequest,
 ) {
     let mut reader = FrameReader::new(receive_stream);
     let mut is_cancelled = cancellation_check(&send_stream);
@@ -55,7 +55,7 @@ pub(super) async fn answer(
     let outcome = match prepared {
         Ok((mut exchange, response)) => {
             let sending = pin!(send_response(&session, &mut exchange, response, &mut send_stream));
-            match waiting::unless(sending, is_cancelled).await {
+            match waiting::unless_cancelled(sending, is_cancelled).await {
                 Some(send_result) => send_result.ok_or(RequestError::Stream(Code::H3_INTERNAL_ERROR)),
                 None => Err(CANCELLED),
             }
@@ -75,7 +75,7 @@ async fn prepare_response(
     session: &Session,
     reader: &mut FrameReader,
     is_cancelled: impl FnMut(&mut Context) -> bool,
-    in_flight: &mut InFlight,
+    in_flight: &mut InFlightRequest,
 ) -> Result<(Exchange, Response), RequestError> {
     let http_context = session.http_context;
     let client = Rc::clone(&session.client);
@@ -84,7 +84,7 @@ async fn prepare_response(
         let length = reader.read_to_headers_frame().await?;
         read_section(session, reader, length).await
     };
-    let fields = match waiting::within(timeouts.read_header, read_head).await {
+    let fields = match waiting::with_timeout(timeouts.read_header, read_head).await {
         Some(read_result) => read_result?,
         None => return Err(INCOMPLETE),
     };
@@ -94,7 +94,7 @@ async fn prepare_response(
     let mut exchange = match fields {
         None => {
             error_status = Some(StatusCode::REQUEST_HEADER_FIELDS_TOO_LARGE);
-            Exchange::unparsed(http_context, client, Version::HTTP_3, b"")
+            Exchange::from_unparsed_head(http_context, client, Version::HTTP_3, b"")
         }
         Some(fields) => {
             let head = fields.into_head().ok_or(MALFORMED)?;
@@ -105,7 +105,9 @@ async fn prepare_response(
                 ContentLength::Invalid => return Err(MALFORMED),
             };
             if !requests::should_skip_body(&head) {
-                match waiting::within(timeouts.read, discard_body_and_trailers(session, reader, content_length)).await {
+                match waiting::with_timeout(timeouts.read, discard_body_and_trailers(session, reader, content_length))
+                    .await
+                {
                     Some(discard_result) => discard_result?,
                     None => error_status = Some(StatusCode::REQUEST_TIMEOUT),
                 }
@@ -117,11 +119,11 @@ async fn prepare_response(
     if !*session.is_established.borrow() && !exchange.is_safe_in_early_data() {
         Box::pin(wait_for_handshake(session)).await?;
     }
-    in_flight.arrived();
+    in_flight.mark_received();
 
     let response = match error_status {
         Some(status) => exchange.refuse(status),
-        None => waiting::unless(pin!(exchange.respond()), is_cancelled).await.ok_or(CANCELLED)?,
+        None => waiting::unless_cancelled(pin!(exchange.respond()), is_cancelled).await.ok_or(CANCELLED)?,
     };
     Ok((exchange, response))
 }
@@ -132,13 +134,13 @@ async fn read_section(
     session: &Session,
     reader: &mut FrameReader,
     length: u64,
-) -> Result<Option<Fields>, RequestError> {
+) -> Result<Option<DecodedFields>, RequestError> {
     let max_size = session.max_section_size();
     if length > max_size as u64 {
         return Ok(None);
     }
     let length = length as usize;
-    let counted_bytes = if length <= ORDINARY_HEAD { 0 } else { length };
+    let counted_bytes = if length <= MAX_ORDINARY_HEAD_SIZE { 0 } else { length };
     // One section of the largest allowed size always fits.
     if session.large_section_bytes.get() + counted_bytes > MAX_LARGE_SECTION_BYTES.max(max_size) {
         return Err(REJECTED);

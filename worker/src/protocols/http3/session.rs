@@ -15,7 +15,7 @@ use super::qpack_decoder::QpackDecoder;
 use super::request_frames::FrameReader;
 use crate::http::context::HttpContext;
 use crate::http::exchange::Client;
-use crate::net::connections::Activity;
+use crate::net::connections::ConnectionActivity;
 use crate::net::quic::send_window::SendWindow;
 use crate::protocols::requests::max_field_section_size;
 use crate::protocols::scheduler::{Scheduler, SendBudget};
@@ -34,7 +34,7 @@ pub struct Session {
     pub http_context: &'static HttpContext,
     pub client: Rc<Client>,
     pub connection: quinn::Connection,
-    pub activity: Rc<Activity>,
+    pub activity: Rc<ConnectionActivity>,
     /// This becomes true when the handshake is complete and the connection is within the limits on connections. Until
     /// then, a request may be a replay of 0-RTT data, and the client's address may be forged.
     pub is_established: watch::Sender<bool>,
@@ -58,7 +58,7 @@ impl Session {
         http_context: &'static HttpContext,
         client: Rc<Client>,
         connection: quinn::Connection,
-        activity: Rc<Activity>,
+        activity: Rc<ConnectionActivity>,
         send_window: SendWindow,
     ) -> Self {
         Self {
@@ -119,6 +119,6 @@ impl SendBudget for SendWindow {
     }
 
     fn spend(&self, bytes: usize) {
-        self.note_written(bytes);
+        self.record_written(bytes);
     }
 }

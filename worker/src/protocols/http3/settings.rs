@@ -19,7 +19,7 @@ const SETTINGS_RESERVED: u64 = 0x21;
 pub fn settings_payload(settings: &ServerSettings) -> Vec<u8> {
     let max_section_size = max_field_section_size(settings.limits.max_header_bytes);
     let mut payload = Vec::new();
-    write_setting(SETTINGS_QPACK_MAX_TABLE_CAPACITY, qpack::MAX_CAPACITY as u64, &mut payload);
+    write_setting(SETTINGS_QPACK_MAX_TABLE_CAPACITY, qpack::MAX_TABLE_CAPACITY as u64, &mut payload);
     write_setting(SETTINGS_MAX_FIELD_SECTION_SIZE, max_section_size as u64, &mut payload);
     // With 0, a request may use only the QPACK table entries that the server has acknowledged. With a higher value,
     // curl 8.14 with OpenSSL's QUIC sometimes uses entries that it never sends.

@@ -9,7 +9,7 @@ use std::task::{Context, Poll, ready};
 
 use bytes::{Buf, Bytes};
 
-use crate::http::body::{Body, CHUNK};
+use crate::http::body::{Body, MAX_CHUNK_SIZE};
 use crate::send_memory;
 
 /// How much all streams of a connection together should have read from files and not sent.
@@ -63,7 +63,7 @@ impl<'a> BodyReader<'a> {
     pub(super) fn poll_ready(&mut self, context: &mut Context) -> Poll<io::Result<()>> {
         match self.disk_state {
             DiskState::Fast => Poll::Ready(Ok(())),
-            DiskState::Reading | DiskState::Slow => self.poll_fill_buffer(context, CHUNK),
+            DiskState::Reading | DiskState::Slow => self.poll_fill_buffer(context, MAX_CHUNK_SIZE),
         }
     }
 
@@ -108,7 +108,7 @@ impl<'a> BodyReader<'a> {
     fn max_chunk_bytes(&self) -> usize {
         let limit = if send_memory::is_memory_scarce() { MAX_BUFFERED_BYTES_ON_LOW_MEMORY } else { MAX_BUFFERED_BYTES };
         let unused = limit.saturating_sub(self.connection_reserved_bytes.get());
-        let full_size = send_memory::piece_size(CHUNK);
+        let full_size = send_memory::limit_chunk_size(MAX_CHUNK_SIZE);
         (full_size * unused / limit).max(MIN_CHUNK_BYTES)
     }
 

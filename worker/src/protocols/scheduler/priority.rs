@@ -86,7 +86,7 @@ mod tests {
     use proptest::prelude::*;
 
     use super::*;
-    use crate::http::fields::headers;
+    use crate::http::fields::header_map;
 
     #[test]
     fn what_is_missing_or_wrong_has_its_default() {
@@ -100,13 +100,13 @@ mod tests {
             (&["u=5", "i", "u=6"], 6, true),
         ] {
             let lines: Vec<_> = lines.iter().map(|line| ("priority", *line)).collect();
-            let priority = Priority::from_request_headers(&headers(&lines));
+            let priority = Priority::from_request_headers(&header_map(&lines));
             assert_eq!(priority, Priority { urgency, is_incremental }, "{lines:?}");
         }
     }
 
     proptest! {
-        #![proptest_config(crate::seeded())]
+        #![proptest_config(crate::seeded_config())]
 
         #[test]
         fn other_parameters_change_nothing(

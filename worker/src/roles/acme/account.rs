@@ -7,7 +7,7 @@ use anyhow::{Result, bail};
 use base64::Engine;
 use base64::engine::general_purpose::URL_SAFE_NO_PAD;
 use instant_acme::{Account, Error, ExternalAccountKey, NewAccount};
-use taberna_ipc::acme::{AcmeProgress, Authority};
+use taberna_ipc::acme::{AcmeProgress, AcmeServer};
 use taberna_ipc::text;
 
 use super::client::{HttpsClient, retry_on_bad_nonce};
@@ -25,7 +25,7 @@ pub async fn load(credentials_json: &str, client: &HttpsClient) -> Result<Accoun
 /// Creates an account, which accepts the server's terms of service. It returns when the master has stored the account's
 /// credentials.
 pub async fn create(
-    server: &Authority,
+    server: &AcmeServer,
     client: &HttpsClient,
     reporter: &ProgressReporter,
 ) -> Result<Account, TaskError> {
@@ -38,18 +38,18 @@ pub async fn create(
 
     let send_request = async || {
         let builder = Account::builder_with_http(Box::new(client.clone()));
-        builder.create(&new_account, server.directory.clone(), external_key.as_ref()).await
+        builder.create(&new_account, server.directory_url.clone(), external_key.as_ref()).await
     };
     let (account, credentials) = retry_on_bad_nonce(send_request).await?;
 
     let credentials_json = serde_json::to_string(&credentials).map_err(Error::from)?;
-    reporter.report(AcmeProgress::Account(credentials_json.into())).await;
+    reporter.report(AcmeProgress::AccountCreated(credentials_json.into())).await;
     Ok(account)
 }
 
 /// Returns the key for external account binding (RFC 8555 §7.3.4), or None if that is not configured.
-fn external_account_key(server: &Authority) -> Result<Option<ExternalAccountKey>> {
-    let Some((key_id, key_file)) = &server.binding else { return Ok(None) };
+fn external_account_key(server: &AcmeServer) -> Result<Option<ExternalAccountKey>> {
+    let Some((key_id, key_file)) = &server.external_account else { return Ok(None) };
     let key = decode_base64_key(key_file)?;
     Ok(Some(ExternalAccountKey::new(key_id.clone(), &key)))
 }

@@ -51,9 +51,9 @@ async fn publish_challenges(
         let challenge_type = choose_challenge_type(&authorization, preferred_method);
         let challenge = authorization.challenge(challenge_type).ok_or_else(no_supported_challenge_error)?;
         let key_authorization = challenge.key_authorization().as_str().to_owned();
-        reporter.report(AcmeProgress::Challenge(Challenge { name, authorization: key_authorization })).await;
+        reporter.report(AcmeProgress::Challenge(Challenge { name, key_authorization })).await;
     }
-    reporter.report(AcmeProgress::Challenged).await;
+    reporter.report(AcmeProgress::AllChallengesSent).await;
     Ok(())
 }
 
@@ -90,7 +90,7 @@ fn choose_challenge_type(authorization: &AuthorizationState, preferred_method: C
     let is_offered = |challenge_type| authorization.challenges.iter().any(|offer| offer.r#type == challenge_type);
     // With tls-alpn-01 for an IP address, the server's SNI is a reverse-DNS name (RFC 8738 §6), which no vhost has.
     let prefers_http = preferred_method == ChallengeMethod::Http
-        || authorized_name(authorization).is_address()
+        || authorized_name(authorization).is_ip_address()
         || !is_offered(ChallengeType::TlsAlpn01);
     if prefers_http && is_offered(ChallengeType::Http01) { ChallengeType::Http01 } else { ChallengeType::TlsAlpn01 }
 }
@@ -125,7 +125,7 @@ pub async fn explain_invalid_order(order: &mut Order, client: &HttpsClient) -> R
 
     let mut failure =
         cause.unwrap_or_else(|| AcmeFailure { detail: "it has dropped the order".into(), ..AcmeFailure::default() });
-    failure.names.extend(failed_names);
+    failure.failed_names.extend(failed_names);
     failure.is_final = true;
     Ok(failure)
 }

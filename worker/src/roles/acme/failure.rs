@@ -64,7 +64,7 @@ pub fn failure_from_problem(problem: &Problem) -> AcmeFailure {
     AcmeFailure {
         kind: problem_kind(problem).to_owned(),
         detail: details.join(": "),
-        names: failed_names,
+        failed_names,
         ..AcmeFailure::default()
     }
 }

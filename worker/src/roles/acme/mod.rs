@@ -25,7 +25,7 @@ use self::client::HttpsClient;
 use self::failure::TaskError;
 use self::progress::ProgressReporter;
 use crate::startup::master_channel::MasterChannel;
-use crate::startup::sandbox::policy::{RESOLVER_FILES, Rights, Shared};
+use crate::startup::sandbox::policy::{RESOLVER_FILES, Rights, SharedDescriptors};
 use crate::startup::{self, sandbox};
 
 /// The limit on the whole task. The master kills the child a little later, so the child has time to report the timeout.
@@ -34,7 +34,7 @@ const TASK_TIMEOUT: Duration = Duration::from_secs(150);
 /// The main function of the ACME child. If the task fails, that is an outcome for the master and not an error here.
 pub async fn run(start: AcmeStart, confinement: &Confinement, mut master: MasterChannel) -> Result<()> {
     let layers = enter_sandbox(confinement)?;
-    let client = HttpsClient::new(&start.authority.roots)?;
+    let client = HttpsClient::new(&start.server.trusted_roots_pem)?;
     let reporter = ProgressReporter::default();
 
     let result = tokio::select! {
@@ -43,9 +43,10 @@ pub async fn run(start: AcmeStart, confinement: &Confinement, mut master: Master
     };
     let outcome = match result {
         Ok(outcome) => outcome,
-        Err(TaskError(failure)) => {
-            AcmeOutcome::Failed(AcmeFailure { retry_after: client.retry_after_seconds_of_last_error(), ..failure })
-        }
+        Err(TaskError(failure)) => AcmeOutcome::Failed(AcmeFailure {
+            retry_after_seconds: client.retry_after_seconds_of_last_error(),
+            ..failure
+        }),
     };
     startup::report_result(&keeper::encode(&outcome), layers);
     Ok(())
@@ -57,7 +58,7 @@ fn enter_sandbox(confinement: &Confinement) -> Result<SandboxLayers> {
     // A file that cannot be opened is skipped. Most systems lack some of them, and the resolver works without them.
     let resolver_files: Vec<File> = RESOLVER_FILES.iter().filter_map(|path| File::open(path).ok()).collect();
     let readable_paths: Vec<BorrowedFd> = resolver_files.iter().map(AsFd::as_fd).collect();
-    sandbox::confine(confinement, Rights::AcmeChild, &readable_paths, &Shared::default())
+    sandbox::confine(confinement, Rights::AcmeChild, &readable_paths, &SharedDescriptors::default())
 }
 
 /// Passes each `Activate` from the master to `reporter`. It returns on any other message, or when the master has
@@ -84,15 +85,15 @@ async fn perform_task(
     client: &HttpsClient,
     reporter: &ProgressReporter,
 ) -> Result<AcmeOutcome, TaskError> {
-    let account = match &start.account {
+    let account = match &start.account_credentials {
         Some(credentials) => account::load(credentials, client).await?,
-        None => account::create(&start.authority, client, reporter).await?,
+        None => account::create(&start.server, client, reporter).await?,
     };
     match &start.task {
         AcmeTask::Order(request) => {
-            let chain_pem = order::obtain_certificate(&account, request, &start.authority, client, reporter).await?;
-            Ok(AcmeOutcome::Chain(chain_pem))
+            let chain_pem = order::obtain_certificate(&account, request, &start.server, client, reporter).await?;
+            Ok(AcmeOutcome::CertificateChain(chain_pem))
         }
-        AcmeTask::AskRenewal(renewal_id) => Ok(renewal::get_renewal_window(&account, renewal_id).await?),
+        AcmeTask::GetRenewalInfo(renewal_id) => Ok(renewal::get_renewal_window(&account, renewal_id).await?),
     }
 }

@@ -10,7 +10,7 @@ use std::time::Duration;
 
 use http::StatusCode;
 use instant_acme::{Account, Error, Identifier, NewOrder, Order, OrderStatus, Problem};
-use taberna_ipc::acme::{self, AcmeProgress, Authority};
+use taberna_ipc::acme::{self, AcmeProgress, AcmeServer};
 use taberna_ipc::names::ServerName;
 
 use super::authorizations;
@@ -26,8 +26,8 @@ const MAX_POLL_INTERVAL: Duration = Duration::from_secs(8);
 /// Continues the order that `request` names, or creates a new one. Returns the certificate chain in PEM.
 pub async fn obtain_certificate(
     account: &Account,
-    request: &acme::Order,
-    server: &Authority,
+    request: &acme::OrderRequest,
+    server: &AcmeServer,
     client: &HttpsClient,
     reporter: &ProgressReporter,
 ) -> Result<String, TaskError> {
@@ -35,20 +35,22 @@ pub async fn obtain_certificate(
         Some(order) => order,
         None => {
             let order = create_order(account, request, server).await?;
-            reporter.report(AcmeProgress::Ordered(order.url().to_owned())).await;
+            reporter.report(AcmeProgress::OrderCreated(order.url().to_owned())).await;
             order
         }
     };
     if order.state().status == OrderStatus::Pending {
-        retry_on_bad_nonce(async || authorizations::start_validation(&mut order, request.method, reporter).await)
-            .await?;
+        retry_on_bad_nonce(async || {
+            authorizations::start_validation(&mut order, request.preferred_challenge, reporter).await
+        })
+        .await?;
     }
-    poll_until_issued(&mut order, &request.request, client).await
+    poll_until_issued(&mut order, &request.csr, client).await
 }
 
 /// Fetches the order of an earlier attempt. Returns None if there is none, or if the server no longer gives it to us.
-async fn fetch_unfinished_order(account: &Account, request: &acme::Order) -> Result<Option<Order>, Error> {
-    let Some(url) = &request.url else { return Ok(None) };
+async fn fetch_unfinished_order(account: &Account, request: &acme::OrderRequest) -> Result<Option<Order>, Error> {
+    let Some(url) = &request.resume_url else { return Ok(None) };
     match retry_on_bad_nonce(async || account.order(url.clone()).await).await {
         Ok(order) => Ok(Some(order)),
         Err(Error::Api(problem)) if is_forbidden_or_not_found(&problem) => Ok(None),
@@ -57,7 +59,7 @@ async fn fetch_unfinished_order(account: &Account, request: &acme::Order) -> Res
 }
 
 /// Creates an order. For a renewal, it first tries an order that names the certificate that it replaces (RFC 9773 §5).
-async fn create_order(account: &Account, request: &acme::Order, server: &Authority) -> Result<Order, Error> {
+async fn create_order(account: &Account, request: &acme::OrderRequest, server: &AcmeServer) -> Result<Order, Error> {
     let identifiers: Vec<Identifier> = request.names.iter().map(to_identifier).collect();
     let new_order = || match &server.profile {
         Some(profile) => NewOrder::new(&identifiers).profile(profile),

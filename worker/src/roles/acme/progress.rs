@@ -21,7 +21,7 @@ pub struct ProgressReporter {
 impl ProgressReporter {
     /// Sends `progress`, and returns when the master has acted on it.
     pub async fn report(&self, progress: AcmeProgress) {
-        master_channel::tell_surely(&ToMaster::Acme(progress));
+        master_channel::send_blocking(&ToMaster::Acme(progress));
         self.acknowledged.notified().await;
     }
 

@@ -7,10 +7,10 @@ use taberna_ipc::acme::AcmeOutcome;
 pub async fn get_renewal_window(account: &Account, renewal_id: &str) -> Result<AcmeOutcome, Error> {
     let certificate = parse_renewal_id(renewal_id).ok_or(Error::Str("no id"))?;
     let (info, retry_after) = account.renewal_info(&certificate).await?;
-    Ok(AcmeOutcome::Window {
+    Ok(AcmeOutcome::RenewalWindow {
         start: info.suggested_window.start.unix_timestamp(),
         end: info.suggested_window.end.unix_timestamp(),
-        ask_again_in: retry_after.as_secs(),
+        retry_after_seconds: retry_after.as_secs(),
     })
 }
 

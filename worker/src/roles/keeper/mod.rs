@@ -6,10 +6,10 @@
 //! - A one-shot keeper ([`run_one_shot`]) validates certificate files or generates a key, sends the result to the
 //!   master, and exits. So the master, which may be root, never has to parse a certificate or a key.
 
+pub mod certificate_tasks;
 mod chain;
 mod compression;
 mod der;
-pub mod identity;
 pub mod pem;
 pub mod signing;
 mod worker_socket;
@@ -23,9 +23,9 @@ use taberna_ipc::start::Confinement;
 use tokio::sync::mpsc;
 use zeroize::Zeroizing;
 
-use self::signing::Keys;
+use self::signing::KeyStore;
 use crate::startup::master_channel::{self, MasterChannel, MasterEvent};
-use crate::startup::sandbox::policy::{Rights, Shared};
+use crate::startup::sandbox::policy::{Rights, SharedDescriptors};
 use crate::startup::{self, sandbox};
 
 const SIGNING_THREAD_STACK_SIZE: usize = 256 * 1024;
@@ -36,24 +36,24 @@ const SIGNING_THREAD_STACK_SIZE: usize = 256 * 1024;
 /// handshake to finish.
 pub async fn run(start: KeeperStart, confinement: &Confinement, mut master: MasterChannel) -> Result<()> {
     let layers = enter_sandbox(confinement)?;
-    let key_store: &'static Keys = Box::leak(Box::default());
+    let key_store: &'static KeyStore = Box::leak(Box::default());
     key_store.replace(start.keys);
-    let mut all_threads_ended = start_signing_threads(key_store, start.sockets)?;
+    let mut all_threads_ended = start_signing_threads(key_store, start.worker_sockets)?;
     startup::report_ready(layers);
 
     let mut is_draining = false;
     loop {
         let event = tokio::select! {
-            event = master.next() => event,
+            event = master.next_event() => event,
             None = all_threads_ended.recv(), if is_draining => return Ok(()),
         };
         match event {
-            MasterEvent::Order(ToChild::Keys(keys)) => key_store.replace(keys),
-            MasterEvent::Order(ToChild::Drain { .. }) => is_draining = true,
-            MasterEvent::Order(ToChild::Quit) => return Ok(()),
-            MasterEvent::Order(_) | MasterEvent::LostOrder => {}
-            MasterEvent::Heartbeat => {
-                master_channel::tell(&ToMaster::Heartbeat(ConnectionCounts::default()));
+            MasterEvent::Message(ToChild::PrivateKeys(keys)) => key_store.replace(keys),
+            MasterEvent::Message(ToChild::Drain { .. }) => is_draining = true,
+            MasterEvent::Message(ToChild::Quit) => return Ok(()),
+            MasterEvent::Message(_) | MasterEvent::MessageLost => {}
+            MasterEvent::HeartbeatDue => {
+                master_channel::try_send(&ToMaster::Heartbeat(ConnectionCounts::default()));
                 key_store.remove_expired_keys();
             }
         }
@@ -64,7 +64,7 @@ pub async fn run(start: KeeperStart, confinement: &Confinement, mut master: Mast
 ///
 /// Returns a channel on which nothing is ever sent. Each thread holds a sender, so the channel closes when all the
 /// threads have ended.
-fn start_signing_threads(key_store: &'static Keys, worker_sockets: Vec<Descriptor>) -> Result<mpsc::Receiver<()>> {
+fn start_signing_threads(key_store: &'static KeyStore, worker_sockets: Vec<Descriptor>) -> Result<mpsc::Receiver<()>> {
     let (sender, receiver) = mpsc::channel(1);
     for (worker_index, socket) in worker_sockets.into_iter().enumerate() {
         let thread_sender = sender.clone();
@@ -91,15 +91,15 @@ pub fn run_one_shot(task: KeeperTask, confinement: &Confinement) -> Result<()> {
 fn perform_task(task: KeeperTask) -> Vec<u8> {
     let error_text = |error: anyhow::Error| format!("{error:#}");
     match task {
-        KeeperTask::Examine(all_files, algorithms) => {
+        KeeperTask::ValidateCertificates(all_files, algorithms) => {
             let mut results = Vec::with_capacity(all_files.len());
             for files in &all_files {
-                results.push(identity::examine(files, &algorithms).map_err(error_text));
+                results.push(certificate_tasks::validate(files, &algorithms).map_err(error_text));
             }
             keeper::encode(&results)
         }
-        KeeperTask::MakeKey(names) => {
-            let result = identity::generate_key(&names).map_err(error_text);
+        KeeperTask::GenerateKey(names) => {
+            let result = certificate_tasks::generate_key(&names).map_err(error_text);
             keeper::encode(&result)
         }
     }
@@ -107,5 +107,5 @@ fn perform_task(task: KeeperTask) -> Vec<u8> {
 
 fn enter_sandbox(confinement: &Confinement) -> Result<SandboxLayers> {
     startup::become_unprivileged(c"taberna-keeper", confinement)?;
-    sandbox::confine(confinement, Rights::Keeper, &[], &Shared::default())
+    sandbox::confine(confinement, Rights::Keeper, &[], &SharedDescriptors::default())
 }

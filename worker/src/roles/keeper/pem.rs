@@ -31,15 +31,13 @@ struct PemBlock {
 }
 
 /// Returns all the certificates in `file`, each in DER. It is an error if there are none.
-// RENAME certificates extract_certificates
-pub fn certificates(file: &[u8]) -> Result<Vec<Vec<u8>>> {
+pub fn extract_certificates(file: &[u8]) -> Result<Vec<Vec<u8>>> {
     let is_der = der::identify(file).is_some();
     if is_der { certificates_from_der(file) } else { certificates_from_pem(file) }
 }
 
 /// Returns the first private key in `file`, in DER.
-// RENAME key extract_private_key
-pub fn key(file: &[u8]) -> Result<Zeroizing<Vec<u8>>> {
+pub fn extract_private_key(file: &[u8]) -> Result<Zeroizing<Vec<u8>>> {
     match der::identify(file) {
         None => private_key_from_pem(file),
         Some(DerContents::PrivateKey) => Ok(Zeroizing::new(der::first_element(file).to_vec())),
@@ -198,18 +196,18 @@ mod tests {
         let with_joined_markers = TWO_BLOCKS.replace("-\n-", "--").into_bytes();
         let with_latin1_comment = [b"subject=Caf\xe9\r\n", TWO_BLOCKS.as_bytes()].concat();
         for file in [with_white_space, with_joined_markers, with_latin1_comment] {
-            assert_eq!(certificates(&file).unwrap(), [vec![0, 1, 2, 3], vec![4, 5]]);
+            assert_eq!(extract_certificates(&file).unwrap(), [vec![0, 1, 2, 3], vec![4, 5]]);
         }
     }
 
     proptest! {
-        #![proptest_config(crate::seeded())]
+        #![proptest_config(crate::seeded_config())]
 
         #[test]
         fn a_file_cut_inside_a_block_is_refused(length in 0..TWO_BLOCKS.len()) {
             let first_block_end = TWO_BLOCKS.find("\n-----BEGIN").unwrap();
             let is_between_blocks = (first_block_end..=first_block_end + "\n-----".len()).contains(&length);
-            prop_assert_eq!(certificates(&TWO_BLOCKS.as_bytes()[..length]).is_ok(), is_between_blocks);
+            prop_assert_eq!(extract_certificates(&TWO_BLOCKS.as_bytes()[..length]).is_ok(), is_between_blocks);
         }
     }
 }

@@ -12,7 +12,7 @@ use rustls::crypto::aws_lc_rs::sign::any_supported_type;
 use rustls::pki_types::PrivateKeyDer;
 use rustls::sign::SigningKey;
 use taberna_ipc::certificate::KeyId;
-use taberna_ipc::keeper::{self, Key, SignAnswer, SignRequest};
+use taberna_ipc::keeper::{self, PrivateKey, SignAnswer, SignRequest};
 use zeroize::Zeroizing;
 
 /// The signature schemes that a keeper signs with, in order of preference. TLS 1.3 allows all of them in a
@@ -38,8 +38,7 @@ const WITHDRAWN_KEY_LIFETIME: Duration = Duration::from_secs(15);
 
 /// The private keys of one pool.
 #[derive(Default)]
-// RENAME Keys KeyStore
-pub struct Keys {
+pub struct KeyStore {
     entries: Mutex<HashMap<KeyId, KeyEntry>>,
     /// This is notified when new keys have arrived.
     keys_replaced: Condvar,
@@ -59,16 +58,16 @@ struct LazyKey {
     parsed: OnceLock<Option<Arc<dyn SigningKey>>>,
 }
 
-impl Keys {
+impl KeyStore {
     /// Makes `keys` the current keys. All other keys are withdrawn, and stay usable for [`WITHDRAWN_KEY_LIFETIME`].
-    pub fn replace(&self, keys: Vec<Key>) {
+    pub fn replace(&self, keys: Vec<PrivateKey>) {
         let mut entries = self.lock_entries();
         for entry in entries.values_mut() {
             if entry.withdrawn_at.is_none() {
                 entry.withdrawn_at = Some(Instant::now());
             }
         }
-        for Key { id, der } in keys {
+        for PrivateKey { id, der } in keys {
             let key = Arc::new(LazyKey { der, parsed: OnceLock::new() });
             entries.insert(id, KeyEntry { key, withdrawn_at: None });
         }
@@ -86,16 +85,15 @@ impl Keys {
 
     /// Takes an encoded [`SignRequest`] from a worker, and returns the encoded [`SignAnswer`]. Returns None if the
     /// request is malformed.
-    // RENAME answer answer_request
-    pub fn answer(&self, packet: &[u8]) -> Option<Vec<u8>> {
+    pub fn answer_request(&self, packet: &[u8]) -> Option<Vec<u8>> {
         let request: SignRequest = keeper::decode(packet)?;
         if !TRANSCRIPT_HASH_LENGTHS.contains(&request.transcript_hash.len()) {
             return None;
         }
         let signature = self.sign(&request);
         let answer = match &signature {
-            Some(signature) => SignAnswer::Signed { number: request.number, signature },
-            None => SignAnswer::Refused { number: request.number },
+            Some(signature) => SignAnswer::Signed { request_id: request.request_id, signature },
+            None => SignAnswer::Refused { request_id: request.request_id },
         };
         Some(keeper::encode(&answer))
     }
@@ -103,9 +101,9 @@ impl Keys {
     /// Returns None if the key is unknown or unusable, or does not support the requested scheme.
     fn sign(&self, request: &SignRequest) -> Option<Vec<u8>> {
         let scheme = SIGNATURE_SCHEMES.into_iter().find(|&scheme| u16::from(scheme) == request.scheme)?;
-        let key = self.wait_for_key(&request.key)?;
+        let key = self.wait_for_key(&request.key_id)?;
         let signer = key.signing_key()?.choose_scheme(&[scheme])?;
-        signer.sign(&keeper::signed_text(request.transcript_hash)).ok()
+        signer.sign(&keeper::certificate_verify_content(request.transcript_hash)).ok()
     }
 
     /// Returns the key with this id. If there is none, this waits for it for up to [`KEY_ARRIVAL_TIMEOUT`].

@@ -9,25 +9,25 @@ use nix::errno::Errno;
 use nix::poll::{PollFd, PollFlags, PollTimeout, poll};
 use nix::sys::socket::{MsgFlags, recv, send};
 use taberna_ipc::descriptor::Descriptor;
-use taberna_ipc::keeper::{self, MAX_PACKET, SignAnswer};
+use taberna_ipc::keeper::{self, MAX_SIGNING_PACKET_SIZE, SignAnswer};
 use taberna_ipc::message::ToMaster;
 
-use super::signing::Keys;
+use super::signing::KeyStore;
 use crate::startup::master_channel;
 
 /// Answers the worker's requests until the other end of the socket is closed.
 ///
 /// The master holds that end too, and gives it to the replacement of a worker that has crashed. So this returns only
 /// when both the worker and the master have closed it.
-pub fn serve(key_store: &Keys, worker_index: usize, socket: &Descriptor) {
+pub fn serve(key_store: &KeyStore, worker_index: usize, socket: &Descriptor) {
     let socket = socket.as_fd();
-    send_answer(socket, &keeper::encode(&SignAnswer::Here));
-    let mut buffer = [0; MAX_PACKET];
+    send_answer(socket, &keeper::encode(&SignAnswer::KeeperStarted));
+    let mut buffer = [0; MAX_SIGNING_PACKET_SIZE];
     while let Some(request) = receive_request(socket, &mut buffer) {
-        match key_store.answer(request) {
+        match key_store.answer_request(request) {
             Some(answer) => send_answer(socket, &answer),
             None => {
-                master_channel::tell(&ToMaster::BadWorker(worker_index));
+                master_channel::try_send(&ToMaster::WorkerMisbehaved(worker_index));
             }
         }
     }

@@ -10,8 +10,7 @@ use super::byte_reader::ByteReader;
 use crate::net::Parsed;
 
 /// The largest ClientHello that is accepted. One with a post-quantum key share and a session ticket is under 3 KiB.
-// RENAME MAX_HELLO MAX_HELLO_SIZE
-pub const MAX_HELLO: usize = 16 * 1024;
+pub const MAX_HELLO_SIZE: usize = 16 * 1024;
 
 /// The TLS alert for a server name that the server does not know (RFC 6066 §3).
 pub(super) const UNRECOGNIZED_NAME_ALERT: u8 = 112;
@@ -30,8 +29,7 @@ pub type Sni = Option<String>;
 
 /// Parses the TLS records at the start of a TCP stream. It returns the SNI, and the number of bytes in the records that
 /// carry the ClientHello.
-// RENAME in_records parse_records
-pub fn in_records(stream: &[u8]) -> Parsed<(Sni, usize)> {
+pub fn parse_records(stream: &[u8]) -> Parsed<(Sni, usize)> {
     let mut reader = ByteReader::new(stream);
     // The message is copied only if it spans several records.
     let mut message: Cow<[u8]> = Cow::Borrowed(&[]);
@@ -50,7 +48,7 @@ pub fn in_records(stream: &[u8]) -> Parsed<(Sni, usize)> {
         } else {
             message.to_mut().extend_from_slice(fragment);
         }
-        match in_message(&message) {
+        match parse_message(&message) {
             Parsed::Complete(sni) => {
                 let records_length = stream.len() - reader.remaining().len();
                 return Parsed::Complete((sni, records_length));
@@ -62,14 +60,13 @@ pub fn in_records(stream: &[u8]) -> Parsed<(Sni, usize)> {
 }
 
 /// Parses the start of the handshake's own bytes, without TLS records around them, as QUIC carries them.
-// RENAME in_message parse_message
-pub fn in_message(message: &[u8]) -> Parsed<Sni> {
+pub fn parse_message(message: &[u8]) -> Parsed<Sni> {
     let Some((header, after_header)) = message.split_first_chunk::<HANDSHAKE_HEADER_LENGTH>() else {
         return Parsed::Incomplete;
     };
     let [handshake_type, length_high, length_middle, length_low] = *header;
     let body_length = u32::from_be_bytes([0, length_high, length_middle, length_low]) as usize;
-    if handshake_type != HANDSHAKE_TYPE_CLIENT_HELLO || HANDSHAKE_HEADER_LENGTH + body_length > MAX_HELLO {
+    if handshake_type != HANDSHAKE_TYPE_CLIENT_HELLO || HANDSHAKE_HEADER_LENGTH + body_length > MAX_HELLO_SIZE {
         return Parsed::Invalid;
     }
     let Some(body) = after_header.get(..body_length) else { return Parsed::Incomplete };
@@ -147,13 +144,13 @@ pub(super) mod tests {
 
     #[test]
     fn a_hello_without_a_name_is_valid_and_one_that_is_too_large_is_not() {
-        assert_eq!(in_message(&hello_for("127.0.0.1")), Parsed::Complete(None));
-        assert_eq!(in_message(&[1, 0, 0x40, 0]), Parsed::Invalid);
-        assert_eq!(in_records(b"GET / HTTP/1.1"), Parsed::Invalid);
+        assert_eq!(parse_message(&hello_for("127.0.0.1")), Parsed::Complete(None));
+        assert_eq!(parse_message(&[1, 0, 0x40, 0]), Parsed::Invalid);
+        assert_eq!(parse_records(b"GET / HTTP/1.1"), Parsed::Invalid);
     }
 
     proptest! {
-        #![proptest_config(crate::seeded())]
+        #![proptest_config(crate::seeded_config())]
 
         #[test]
         fn the_name_is_found_however_the_records_are_cut(
@@ -162,8 +159,8 @@ pub(super) mod tests {
             cut: prop::sample::Index,
         ) {
             let stream: Vec<u8> = hello_for(&name).chunks(fragment_size).flat_map(handshake_record).collect();
-            prop_assert_eq!(in_records(&stream), Parsed::Complete((Some(name.to_lowercase()), stream.len())));
-            prop_assert_eq!(in_records(&stream[..cut.index(stream.len())]), Parsed::Incomplete);
+            prop_assert_eq!(parse_records(&stream), Parsed::Complete((Some(name.to_lowercase()), stream.len())));
+            prop_assert_eq!(parse_records(&stream[..cut.index(stream.len())]), Parsed::Incomplete);
         }
 
         #[test]
@@ -174,7 +171,7 @@ pub(super) mod tests {
             for (index, byte) in damage {
                 hello[index] = byte;
             }
-            prop_assert_ne!(in_message(&hello), Parsed::Incomplete);
+            prop_assert_ne!(parse_message(&hello), Parsed::Incomplete);
         }
     }
 }

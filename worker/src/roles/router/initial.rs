@@ -10,9 +10,9 @@ use rustls::crypto::aws_lc_rs::cipher_suite::TLS13_AES_128_GCM_SHA256;
 use rustls::quic::{Keys, Version};
 
 use super::byte_reader::ByteReader;
-use super::hello::{self, MAX_HELLO, Sni, UNRECOGNIZED_NAME_ALERT};
+use super::hello::{self, MAX_HELLO_SIZE, Sni, UNRECOGNIZED_NAME_ALERT};
 use crate::net::Parsed;
-use crate::net::quic::endpoint::VERSION;
+use crate::net::quic::endpoint::QUIC_VERSION;
 use crate::net::quic::varint::Varint;
 
 /// A client's first datagram must be at least this large (RFC 9000 §14.1). A smaller one gets no answer, so that the
@@ -67,8 +67,7 @@ pub struct LongHeader<'a> {
 
 /// Reassembles a ClientHello from CRYPTO frames, which may arrive in any order and may overlap.
 #[derive(Default)]
-// RENAME Assembly HelloReassembler
-pub struct Assembly {
+pub struct HelloReassembler {
     bytes: Vec<u8>,
     /// For each item of `bytes`, this says whether a frame has supplied it.
     is_received: Vec<bool>,
@@ -90,7 +89,7 @@ impl<'a> LongHeader<'a> {
 
     /// Returns true for an Initial packet of the supported version, whose connection ids have valid lengths.
     pub fn is_initial(&self) -> bool {
-        self.version == VERSION
+        self.version == QUIC_VERSION
             && self.bytes[0] & PACKET_TYPE_MASK == PACKET_TYPE_INITIAL
             && FIRST_DESTINATION_ID_LENGTHS.contains(&self.destination_id.len())
             && self.source_id.len() <= MAX_CONNECTION_ID_LENGTH
@@ -99,8 +98,7 @@ impl<'a> LongHeader<'a> {
     /// Decrypts the Initial packets at the start of the datagram, and calls `on_payload` with the frames of each one.
     ///
     /// It stops and returns None if a packet is malformed or cannot be decrypted, or if `on_payload` returns None.
-    // RENAME open decrypt_initial_packets
-    pub fn open(&self, mut on_payload: impl FnMut(&[u8]) -> Option<()>) -> Option<()> {
+    pub fn decrypt_initial_packets(&self, mut on_payload: impl FnMut(&[u8]) -> Option<()>) -> Option<()> {
         let keys = initial_keys(self.destination_id, Side::Server)?;
         let mut unread = self.bytes;
         while let Some(header) = LongHeader::parse(unread)
@@ -120,8 +118,7 @@ impl<'a> LongHeader<'a> {
     }
 
     /// Builds the reply that closes the client's connection because no pool serves the name that it has asked for.
-    // RENAME refusal unrecognized_name_reply
-    pub fn refusal(&self) -> Option<Vec<u8>> {
+    pub fn unrecognized_name_reply(&self) -> Option<Vec<u8>> {
         let keys = initial_keys(self.destination_id, Side::Server)?;
         let packet_number = 0;
         // In a reply, the client's two connection ids change places.
@@ -129,14 +126,13 @@ impl<'a> LongHeader<'a> {
     }
 
     /// Builds the Version Negotiation packet that names the one supported version (RFC 9000 §17.2.1).
-    // RENAME version_negotiation version_negotiation_reply
-    pub fn version_negotiation(&self) -> Vec<u8> {
+    pub fn version_negotiation_reply(&self) -> Vec<u8> {
         let header = build_long_header(VERSION_NEGOTIATION, self.source_id, self.destination_id);
-        [header.as_slice(), &VERSION.to_be_bytes()].concat()
+        [header.as_slice(), &QUIC_VERSION.to_be_bytes()].concat()
     }
 }
 
-impl Assembly {
+impl HelloReassembler {
     /// Adds the CRYPTO frames in the decrypted payload of one packet.
     ///
     /// It returns None if a frame is malformed, lies beyond the largest accepted ClientHello, or has a type that a
@@ -159,7 +155,7 @@ impl Assembly {
 
     fn add_crypto_data(&mut self, offset: usize, data: &[u8]) -> Option<()> {
         let end = offset.checked_add(data.len())?;
-        if end > MAX_HELLO {
+        if end > MAX_HELLO_SIZE {
             return None;
         }
         if end > self.bytes.len() {
@@ -174,12 +170,11 @@ impl Assembly {
     /// Parses the bytes up to the first gap, and returns the SNI if they hold a whole ClientHello.
     pub fn server_name(&self) -> Parsed<Sni> {
         let contiguous_length = self.is_received.iter().take_while(|&&is_received| is_received).count();
-        hello::in_message(&self.bytes[..contiguous_length])
+        hello::parse_message(&self.bytes[..contiguous_length])
     }
 
     /// Returns the number of bytes that the reassembler has allocated.
-    // RENAME size memory_size
-    pub fn size(&self) -> usize {
+    pub fn memory_size(&self) -> usize {
         self.bytes.capacity() + self.is_received.capacity()
     }
 }
@@ -230,7 +225,7 @@ fn build_initial_packet(
     packet_number: u8,
     frames: &[u8],
 ) -> Option<Vec<u8>> {
-    let mut header = build_long_header(VERSION, destination_id, source_id);
+    let mut header = build_long_header(QUIC_VERSION, destination_id, source_id);
     let token_length = 0;
     header.push(token_length);
     let length_of_rest = SENT_PACKET_NUMBER_LENGTH + frames.len() + keys.local.packet.tag_len();
@@ -269,18 +264,18 @@ mod tests {
         build_initial_packet(&keys, DESTINATION_ID, b"", packet_number as u8, &frames).unwrap()
     }
 
-    fn add_datagram(reassembler: &mut Assembly, datagram: &[u8]) -> Option<()> {
+    fn add_datagram(reassembler: &mut HelloReassembler, datagram: &[u8]) -> Option<()> {
         let header = LongHeader::parse(datagram).filter(LongHeader::is_initial)?;
-        header.open(|payload| reassembler.add_frames(payload))
+        header.decrypt_initial_packets(|payload| reassembler.add_frames(payload))
     }
 
     #[test]
     fn data_beyond_the_largest_hello_is_refused() {
-        assert_eq!(add_datagram(&mut Assembly::default(), &crypto_packet(0, MAX_HELLO, b"x")), None);
+        assert_eq!(add_datagram(&mut HelloReassembler::default(), &crypto_packet(0, MAX_HELLO_SIZE, b"x")), None);
     }
 
     proptest! {
-        #![proptest_config(proptest::test_runner::Config { cases: 64, ..crate::seeded() })]
+        #![proptest_config(proptest::test_runner::Config { cases: 64, ..crate::seeded_config() })]
 
         #[test]
         fn a_shuffled_hello_is_complete_with_its_last_fragment(
@@ -291,7 +286,7 @@ mod tests {
             let fragments: Vec<&[u8]> = hello.chunks(fragment_size).collect();
             let packets: Vec<Vec<u8>> =
                 order.iter().map(|&index| crypto_packet(index, index * fragment_size, fragments[index])).collect();
-            let mut reassembler = Assembly::default();
+            let mut reassembler = HelloReassembler::default();
             for coalesced_packets in packets.chunks(2) {
                 prop_assert_eq!(reassembler.server_name(), Parsed::Incomplete);
                 prop_assert!(add_datagram(&mut reassembler, &coalesced_packets.concat()).is_some());
@@ -303,9 +298,9 @@ mod tests {
         fn a_damaged_packet_adds_nothing(position: prop::sample::Index, flipped_bits in 1_u8..) {
             let mut packet = crypto_packet(0, 0, &[1; 50]);
             *position.get_mut(&mut packet) ^= flipped_bits;
-            let mut reassembler = Assembly::default();
+            let mut reassembler = HelloReassembler::default();
             prop_assert_eq!(add_datagram(&mut reassembler, &packet), None);
-            prop_assert_eq!(reassembler.size(), 0);
+            prop_assert_eq!(reassembler.memory_size(), 0);
         }
     }
 }

@@ -26,10 +26,10 @@ use self::routing_table::RoutingTable;
 use self::tcp::TcpRouter;
 use crate::counters;
 use crate::net::quic::udp::SlotSocket;
-use crate::net::tcp::pending::Pending;
+use crate::net::tcp::pending_tasks::PendingTasks;
 use crate::net::tcp::socket::TcpListener;
 use crate::startup::master_channel::{self, MasterChannel, MasterEvent};
-use crate::startup::sandbox::policy::{Rights, Shared};
+use crate::startup::sandbox::policy::{Rights, SharedDescriptors};
 use crate::startup::{self, sandbox};
 
 /// The largest number of TCP connections whose ClientHello is still arriving. Their bytes stay in the kernel.
@@ -47,17 +47,18 @@ struct ListenerSockets {
 pub async fn run(start: RouterStart, confinement: &Confinement, master: MasterChannel) -> Result<()> {
     let mut listeners = Vec::new();
     for listener in start.listeners {
-        let (tcp_socket, udp_slot) = listener.stream.zip(listener.slot).context("a listener lacks a socket")?;
+        let (tcp_socket, udp_slot) =
+            listener.stream_socket.zip(listener.udp_slot).context("a listener lacks a socket")?;
         listeners.push(ListenerSockets { tcp: TcpListener::new(tcp_socket)?, udp: SlotSocket::new(udp_slot)? });
     }
     let max_pending = max_pending_connections();
     startup::become_unprivileged(c"taberna-router", confinement)?;
-    let sandbox_layers = sandbox::confine(confinement, Rights::Sockets, &[], &Shared::default())?;
+    let sandbox_layers = sandbox::confine(confinement, Rights::SocketsOnly, &[], &SharedDescriptors::default())?;
     startup::report_ready(sandbox_layers);
 
     // These are needed until the process exits, so they are leaked.
     let routing_table: &'static RoutingTable = Box::leak(Box::default());
-    let pending_connections = Pending::new(max_pending, start.hello_timeout);
+    let pending_connections = PendingTasks::new(max_pending, start.hello_timeout);
     let tcp_router = Box::leak(Box::new(TcpRouter { routing_table, pending_connections, proxies: start.proxies }));
     event_loop(routing_table, tcp_router, listeners, start.hello_timeout, master).await
 }
@@ -83,15 +84,15 @@ async fn event_loop(
     let mut is_draining = false;
     loop {
         let event = tokio::select! {
-            event = master.next() => event,
+            event = master.next_event() => event,
             () = tokio::time::sleep(DRAIN_POLL_INTERVAL), if is_draining => match tcp_router.pending_connections.len() {
                 0 => return Ok(()),
                 _ => continue,
             },
         };
         match event {
-            MasterEvent::Order(ToChild::Routes(routes)) => routing_table.replace(routes),
-            MasterEvent::Order(ToChild::Activate) => {
+            MasterEvent::Message(ToChild::Routes(routes)) => routing_table.replace(routes),
+            MasterEvent::Message(ToChild::Activate) => {
                 for (listener_index, sockets) in unused_listeners.drain(..).enumerate() {
                     tcp_tasks.spawn_local(tcp_router.accept_loop(listener_index, sockets.tcp));
                     quic_tasks.spawn_local(quic::receive_loop(
@@ -102,15 +103,15 @@ async fn event_loop(
                     ));
                 }
             }
-            MasterEvent::Order(ToChild::Drain { .. }) => {
+            MasterEvent::Message(ToChild::Drain { .. }) => {
                 // The QUIC tasks keep running, to route the datagrams that are already queued.
                 tcp_tasks.shutdown().await;
                 is_draining = true;
             }
-            MasterEvent::Order(ToChild::Quit) => return Ok(()),
-            MasterEvent::Order(_) => {}
-            MasterEvent::LostOrder => bail!("it has no descriptors left for its routes"),
-            MasterEvent::Heartbeat => {
+            MasterEvent::Message(ToChild::Quit) => return Ok(()),
+            MasterEvent::Message(_) => {}
+            MasterEvent::MessageLost => bail!("it has no descriptors left for its routes"),
+            MasterEvent::HeartbeatDue => {
                 // These tasks end only after a panic or a socket error. The master then replaces the router.
                 let tcp_task_ended = tcp_tasks.try_join_next().is_some();
                 let quic_task_ended = quic_tasks.try_join_next().is_some();
@@ -118,8 +119,8 @@ async fn event_loop(
                     bail!("it can no longer accept");
                 }
                 let counts = ConnectionCounts { tcp: tcp_router.pending_connections.len() as u32, quic: 0 };
-                master_channel::tell(&ToMaster::Heartbeat(counts));
-                counters::report(&[], master_channel::tell);
+                master_channel::try_send(&ToMaster::Heartbeat(counts));
+                counters::report_to_master(&[], master_channel::try_send);
             }
         }
     }

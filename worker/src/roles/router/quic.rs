@@ -20,11 +20,11 @@ use taberna_ipc::message::RouterToWorker;
 use taberna_ipc::report::Counter;
 
 use super::hello::Sni;
-use super::initial::{Assembly, LongHeader, MIN_INITIAL_DATAGRAM_SIZE, VERSION_NEGOTIATION};
+use super::initial::{HelloReassembler, LongHeader, MIN_INITIAL_DATAGRAM_SIZE, VERSION_NEGOTIATION};
 use super::routing_table::RoutingTable;
 use crate::counters;
 use crate::net::Parsed;
-use crate::net::quic::endpoint::VERSION;
+use crate::net::quic::endpoint::QUIC_VERSION;
 use crate::net::quic::udp::SlotSocket;
 
 /// The memory that all flights of one listener may hold. Beyond it, the least recently active flights are forgotten.
@@ -67,7 +67,7 @@ struct Flight {
 
 enum FlightState {
     /// The ClientHello is not complete yet. The datagrams are held until it is.
-    AwaitingHello { hello: Assembly, held_datagrams: Vec<Vec<u8>> },
+    AwaitingHello { hello: HelloReassembler, held_datagrams: Vec<Vec<u8>> },
     /// The ClientHello has been forwarded. Retransmissions and 0-RTT packets are forwarded in the same way.
     Routed(Sni),
 }
@@ -102,10 +102,10 @@ impl QuicRouter {
     fn handle_datagram(&mut self, meta: &RecvMeta, datagram: &[u8]) {
         let Some(header) = LongHeader::parse(datagram) else { return };
         let may_start_connection = datagram.len() >= MIN_INITIAL_DATAGRAM_SIZE;
-        if header.version != VERSION {
+        if header.version != QUIC_VERSION {
             // A Version Negotiation packet must never be answered with another one (RFC 9000 §6.1).
             if header.version != VERSION_NEGOTIATION && may_start_connection {
-                self.reply(meta, &header.version_negotiation());
+                self.reply(meta, &header.version_negotiation_reply());
             }
             return;
         }
@@ -160,7 +160,7 @@ impl QuicRouter {
             FlightState::Routed(sni) => return self.forward(id, sni, vec![datagram.to_vec()], meta, header),
         };
         if header.is_initial() {
-            header.open(|payload| hello.add_frames(payload))?;
+            header.decrypt_initial_packets(|payload| hello.add_frames(payload))?;
         }
         held_datagrams.push(datagram.to_vec());
         match hello.server_name() {
@@ -183,15 +183,19 @@ impl QuicRouter {
         header: &LongHeader,
     ) -> Option<FlightState> {
         let Some(pool) = self.routing_table.find_pool(sni.as_deref()) else {
-            counters::count(Counter::QuicHandshakeFailed);
-            self.reply(meta, &header.refusal()?);
+            counters::increment(Counter::QuicHandshakeFailed);
+            self.reply(meta, &header.unrecognized_name_reply()?);
             return None;
         };
         // All datagrams of one flight must reach the same worker.
         let worker_selector = self.flights.hasher().hash_one(id) as usize;
         for bytes in datagrams {
-            let message =
-                RouterToWorker::Datagram { listener: self.listener_index, peer: meta.addr, local: meta.dst_ip, bytes };
+            let message = RouterToWorker::Datagram {
+                listener: self.listener_index,
+                peer: meta.addr,
+                local_ip: meta.dst_ip,
+                bytes,
+            };
             // If the worker's inbox is full, the datagram is lost, and the client retransmits it.
             pool.send_to_worker(worker_selector, &message);
         }
@@ -214,7 +218,7 @@ impl QuicRouter {
 
 impl Flight {
     fn new(now: Instant) -> Self {
-        let state = FlightState::AwaitingHello { hello: Assembly::default(), held_datagrams: Vec::new() };
+        let state = FlightState::AwaitingHello { hello: HelloReassembler::default(), held_datagrams: Vec::new() };
         Self { started_at: now, state }
     }
 
@@ -223,7 +227,7 @@ impl Flight {
         match &self.state {
             FlightState::AwaitingHello { hello, held_datagrams } => {
                 let datagram_bytes: usize = held_datagrams.iter().map(Vec::len).sum();
-                FLIGHT_OVERHEAD_BYTES + hello.size() + datagram_bytes
+                FLIGHT_OVERHEAD_BYTES + hello.memory_size() + datagram_bytes
             }
             FlightState::Routed(_) => FLIGHT_OVERHEAD_BYTES,
         }

@@ -44,7 +44,7 @@ impl RoutingTable {
             }
         }
         *self.pools_by_name.borrow_mut() = Some(entries.into_iter().collect());
-        *self.default_pool.borrow_mut() = pools.get(routes.first).cloned();
+        *self.default_pool.borrow_mut() = pools.get(routes.default_pool_index).cloned();
     }
 
     /// Returns the pool for a ClientHello with this SNI, or None if no pool serves the name.

@@ -13,9 +13,9 @@ use super::routing_table::RoutingTable;
 use crate::counters;
 use crate::net::Parsed;
 use crate::net::tcp::accepted::AcceptedSocket;
-use crate::net::tcp::pending::Pending;
+use crate::net::tcp::pending_tasks::PendingTasks;
 use crate::net::tcp::socket::TcpListener;
-use crate::net::tcp::{not_tls, proxy_protocol};
+use crate::net::tcp::{plain_http, proxy_protocol};
 
 /// A TLS record that holds a fatal `unrecognized_name` alert (RFC 8446 §5.1 and §6).
 #[rustfmt::skip]
@@ -31,7 +31,7 @@ const UNRECOGNIZED_NAME_RECORD: [u8; 7] = [
 pub struct TcpRouter {
     pub routing_table: &'static RoutingTable,
     /// The tasks of the connections whose ClientHello is still arriving. Their number and their time are limited.
-    pub pending_connections: Pending,
+    pub pending_connections: PendingTasks,
     pub proxies: Proxies,
 }
 
@@ -63,34 +63,34 @@ impl TcpRouter {
     /// Passes the connection to a worker, or else closes it.
     async fn route_connection(&self, listener_index: usize, socket: OwnedFd) {
         let socket = AcceptedSocket::new(socket);
-        let Some(peer) = proxy_protocol::client(&socket, &self.proxies).await else { return };
+        let Some(peer) = proxy_protocol::read_client_address(&socket, &self.proxies).await else { return };
         let Some(stream_start) = socket.peek_until(parse_stream_start).await else { return };
         let (sni, hello_length) = match stream_start {
             StreamStart::ClientHello { sni, length } => (sni, length),
             StreamStart::PlainHttp { length } => {
-                reject(&socket, length, not_tls::USE_HTTPS);
+                reject(&socket, length, plain_http::USE_HTTPS_RESPONSE);
                 return;
             }
         };
         let Some(pool) = self.routing_table.find_pool(sni.as_deref()) else {
-            counters::count(Counter::TcpHandshakeFailed);
+            counters::increment(Counter::TcpHandshakeFailed);
             reject(&socket, hello_length, &UNRECOGNIZED_NAME_RECORD);
             return;
         };
-        let socket = Descriptor::new(socket.into_socket());
+        let socket = Descriptor::new(socket.into_fd());
         let message = RouterToWorker::Stream { listener: listener_index, peer, socket };
         // If the pool is down or stuck, the connection is lost. Waiting for that pool would delay the other pools.
         if !pool.send_to_any_worker(&message) {
-            counters::count(Counter::ConnectionRefused);
+            counters::increment(Counter::ConnectionRefused);
         }
     }
 }
 
 fn parse_stream_start(bytes: &[u8]) -> Parsed<StreamStart> {
-    if not_tls::may_be_http(bytes) {
+    if plain_http::may_be_http(bytes) {
         return Parsed::Complete(StreamStart::PlainHttp { length: bytes.len() });
     }
-    match hello::in_records(bytes) {
+    match hello::parse_records(bytes) {
         Parsed::Complete((sni, length)) => Parsed::Complete(StreamStart::ClientHello { sni, length }),
         Parsed::Incomplete => Parsed::Incomplete,
         Parsed::Invalid => Parsed::Invalid,
@@ -102,7 +102,7 @@ fn parse_stream_start(bytes: &[u8]) -> Parsed<StreamStart> {
 /// It first consumes the `peeked_length` bytes that the client has sent. Closing a socket with unread bytes sends a TCP
 /// reset, which could make the client lose the reply.
 fn reject(socket: &AcceptedSocket, peeked_length: usize, reply: &[u8]) {
-    if socket.skip(peeked_length).is_ok() {
-        socket.send_last_words(reply);
+    if socket.discard(peeked_length).is_ok() {
+        socket.send_before_close(reply);
     }
 }

@@ -19,7 +19,7 @@ pub struct DroppedLogLines {
 impl DroppedLogLines {
     /// Counts the lines that `access_logs` has dropped since the last call.
     pub fn collect(&mut self, access_logs: &AccessLogs) {
-        let count = access_logs.take_dropped();
+        let count = access_logs.take_dropped_line_count();
         counters::add(Counter::LogLineDropped, count);
         self.count_since_warning += count;
     }

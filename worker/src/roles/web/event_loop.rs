@@ -16,7 +16,7 @@ use super::quic::{self, EndpointFailed};
 use super::sockets::Sockets;
 use super::worker::Worker;
 use super::{inbox, tcp};
-use crate::net::quic::endpoint::Setup;
+use crate::net::quic::endpoint::QuicServer;
 use crate::startup::master_channel::{self, MasterChannel, MasterEvent};
 use crate::{counters, inspection};
 
@@ -35,7 +35,7 @@ pub async fn run(
     worker: &'static Worker,
     pool: &PoolSettings,
     mut unused_sockets: Sockets,
-    quic_setup: &'static Setup,
+    quic_setup: &'static QuicServer,
     mut master: MasterChannel,
     inspection_mode: Option<InspectionMode>,
 ) -> Result<()> {
@@ -46,7 +46,7 @@ pub async fn run(
     let mut dropped_log_lines = DroppedLogLines::default();
     while !is_drain_complete(worker, &accept_tasks) {
         let event = tokio::select! {
-            event = master.next() => event,
+            event = master.next_event() => event,
             // All connections depend on the following tasks, so after a panic in one the worker has to be replaced.
             _ = &mut send_task => bail!("it can no longer send"),
             Some(_) = accept_tasks.streams.join_next() => bail!("it can no longer accept"),
@@ -54,37 +54,37 @@ pub async fn run(
                 Ok(Ok(())) => continue,
                 Ok(Err(EndpointFailed)) | Err(_) => bail!("it can no longer accept"),
             },
-            () = worker.connections.emptied() => continue,
+            () = worker.connections.wait_for_last_close() => continue,
         };
         match event {
-            MasterEvent::Order(ToChild::Activate) => {
+            MasterEvent::Message(ToChild::Activate) => {
                 let sockets = std::mem::take(&mut unused_sockets);
                 activate(worker, sockets, quic_setup, inspection_mode, &mut accept_tasks, &mut quic_endpoints)?;
             }
-            MasterEvent::Order(ToChild::Drain { grace }) => {
+            MasterEvent::Message(ToChild::Drain { grace }) => {
                 accept_tasks.streams.shutdown().await;
                 worker.connections.start_drain(grace);
             }
-            MasterEvent::Order(ToChild::Quit) => break,
-            MasterEvent::Order(ToChild::ReopenLogs(log_files)) => worker.http_context.access_logs.reopen(log_files),
-            MasterEvent::Order(ToChild::Certificates(certificates)) => {
+            MasterEvent::Message(ToChild::Quit) => break,
+            MasterEvent::Message(ToChild::ReopenLogs(log_files)) => worker.http_context.access_logs.reopen(log_files),
+            MasterEvent::Message(ToChild::Certificates(certificates)) => {
                 worker.tls.set_certificates(&certificates);
                 worker.http_context.acme_challenges.replace(certificates.challenges);
             }
-            MasterEvent::Order(ToChild::TicketKeys(keys)) => worker.tls.set_ticket_keys(&keys),
-            MasterEvent::Order(_) => {}
+            MasterEvent::Message(ToChild::TicketKeys(keys)) => worker.tls.set_ticket_keys(&keys),
+            MasterEvent::Message(_) => {}
             // A message was lost because the worker had no free descriptor. Only `ReopenLogs` carries descriptors, so
             // the worker closes a connection to free one, and asks for the log files again.
-            MasterEvent::LostOrder => {
+            MasterEvent::MessageLost => {
                 worker.connections.evict(None);
-                master_channel::tell_surely(&ToMaster::WantLogs);
+                master_channel::send_blocking(&ToMaster::WantLogs);
             }
-            MasterEvent::Heartbeat => {
-                master_channel::tell(&worker.connections.heartbeat());
+            MasterEvent::HeartbeatDue => {
+                master_channel::try_send(&worker.connections.heartbeat_message());
                 worker.http_context.access_logs.flush();
                 dropped_log_lines.collect(&worker.http_context.access_logs);
                 dropped_log_lines.warn_if_due();
-                counters::report(&pool.vhosts, master_channel::tell);
+                counters::report_to_master(&pool.vhosts, master_channel::try_send);
             }
         }
     }
@@ -97,12 +97,12 @@ pub async fn run(
     worker.http_context.access_logs.finish();
     dropped_log_lines.collect(&worker.http_context.access_logs);
     dropped_log_lines.warn_now();
-    counters::report(&pool.vhosts, master_channel::tell);
+    counters::report_to_master(&pool.vhosts, master_channel::try_send);
     Ok(())
 }
 
 fn is_drain_complete(worker: &Worker, accept_tasks: &AcceptTasks) -> bool {
-    let is_draining = worker.connections.drain().is_some();
+    let is_draining = worker.connections.current_drain().is_some();
     is_draining && accept_tasks.quic_and_inbox.is_empty() && worker.connections.is_empty()
 }
 
@@ -110,7 +110,7 @@ fn is_drain_complete(worker: &Worker, accept_tasks: &AcceptTasks) -> bool {
 fn activate(
     worker: &'static Worker,
     sockets: Sockets,
-    quic_setup: &'static Setup,
+    quic_setup: &'static QuicServer,
     inspection_mode: Option<InspectionMode>,
     accept_tasks: &mut AcceptTasks,
     quic_endpoints: &mut Vec<Endpoint>,
@@ -120,14 +120,14 @@ fn activate(
         accept_tasks.streams.spawn_local(tcp::accept_loop(worker, listener.listener_index, listener.socket));
     }
     for (listener_index, udp_slot) in udp_slots.iter().enumerate() {
-        let endpoint = quic_setup.endpoint(udp_slot)?;
+        let endpoint = quic_setup.create_endpoint(udp_slot)?;
         let accept_loop = quic::accept_loop(worker, quic_setup, listener_index, endpoint.clone());
         accept_tasks.quic_and_inbox.spawn_local(accept_loop);
         quic_endpoints.push(endpoint);
     }
     // An inspection searches the sites for things that will not work as their owners expect, and logs them.
     if inspection_mode == Some(InspectionMode::WhileServing) {
-        tokio::task::spawn_local(inspection::for_start_up(&worker.http_context.sites, master_channel::tell));
+        tokio::task::spawn_local(inspection::run_at_start_up(&worker.http_context.sites, master_channel::try_send));
     }
     if let Some(inbox) = inbox {
         accept_tasks.quic_and_inbox.spawn_local(async move {

@@ -18,7 +18,7 @@ use super::worker::Worker;
 use crate::counters;
 use crate::net::connections::Transport;
 use crate::net::quic::udp::SlotSocket;
-use crate::startup::master_channel::Receiver;
+use crate::startup::master_channel::MessageReceiver;
 
 /// At the connection limit, this many TCP connections may wait for a permit, as they would in a listener's queue.
 const MAX_WAITING_CONNECTIONS: usize = 128;
@@ -26,12 +26,12 @@ const MAX_WAITING_CONNECTIONS: usize = 128;
 /// Handles the router's messages. It returns when the router has closed the inbox, and so can deliver nothing more.
 ///
 /// `udp_slots` holds the worker's UDP socket for each HTTPS listener, by listener index.
-pub async fn receive_loop(worker: &'static Worker, mut inbox: Receiver, udp_slots: Vec<Arc<SlotSocket>>) {
+pub async fn receive_loop(worker: &'static Worker, mut inbox: MessageReceiver, udp_slots: Vec<Arc<SlotSocket>>) {
     let waiting_count = Rc::new(Cell::new(0));
     loop {
         // A flood of new connections must not starve the worker's other tasks.
         tokio::task::coop::consume_budget().await;
-        match inbox.next().await {
+        match inbox.receive().await {
             Ok(RouterToWorker::Stream { listener: listener_index, peer, socket }) => {
                 // The router reads network bytes, so the index that it sends is not trusted.
                 let is_https_listener = listener_index < udp_slots.len();
@@ -39,9 +39,9 @@ pub async fn receive_loop(worker: &'static Worker, mut inbox: Receiver, udp_slot
                     admit_connection(worker, listener_index, socket, peer, &waiting_count);
                 }
             }
-            Ok(RouterToWorker::Datagram { listener: listener_index, peer, local, bytes }) => {
+            Ok(RouterToWorker::Datagram { listener: listener_index, peer, local_ip: local, bytes }) => {
                 if let Some(udp_slot) = udp_slots.get(listener_index) {
-                    udp_slot.inject(peer, local, &bytes);
+                    udp_slot.queue_forwarded(peer, local, &bytes);
                 }
             }
             // The worker is out of descriptors, so the kernel has closed the socket that the router sent. Evicting a
@@ -68,7 +68,7 @@ fn admit_connection(
         waiting_count.update(|count| count + 1);
         tokio::task::spawn_local(wait_and_serve(worker, listener_index, socket, peer, Rc::clone(waiting_count)));
     } else {
-        counters::count(Counter::ConnectionRefused);
+        counters::increment(Counter::ConnectionRefused);
     }
 }
 
@@ -81,10 +81,10 @@ async fn wait_and_serve(
     waiting_count: Rc<Cell<usize>>,
 ) {
     let timeout = worker.http_context.settings.timeouts.read_header;
-    let permit = worker.connections.admit_within(timeout, listener_index, Transport::Tcp).await;
+    let permit = worker.connections.retry_admit(timeout, listener_index, Transport::Tcp).await;
     waiting_count.update(|count| count - 1);
     match permit {
         Some(permit) => tcp::serve(worker, listener_index, socket, Some(peer), permit).await,
-        None => counters::count(Counter::ConnectionRefused),
+        None => counters::increment(Counter::ConnectionRefused),
     }
 }

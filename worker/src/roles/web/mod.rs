@@ -30,13 +30,13 @@ use crate::http::context::HttpContext;
 use crate::http::passwords::{LoginCache, PasswordChecker};
 use crate::inspection;
 use crate::net::connections::{ConnectionLimits, ConnectionTable, SharedCounts};
-use crate::net::quic::endpoint::Setup;
+use crate::net::quic::endpoint::QuicServer;
 use crate::net::tcp::send_queue::SendQueue;
-use crate::net::tls::{Keeper, Tls};
+use crate::net::tls::{KeeperClient, TlsContext};
 use crate::protocols::http3;
-use crate::protocols::requests::MAX_STREAMS;
+use crate::protocols::requests::MAX_CONCURRENT_STREAMS;
 use crate::startup::master_channel::{self, MasterChannel};
-use crate::startup::sandbox::policy::{Rights, Shared};
+use crate::startup::sandbox::policy::{Rights, SharedDescriptors};
 use crate::startup::{self, sandbox};
 
 /// Runs a worker until it has drained its connections, or the master stops it. `start` is the master's first message.
@@ -48,23 +48,23 @@ pub async fn run(start: WorkerStart, confinement: &Confinement, master: MasterCh
         start.listeners.iter().map(|listener| ListenerInfo::new(listener, &start.listeners[0], pool)).collect();
     let sockets = Sockets::new(start.inbox, start.listeners)?;
 
-    let roots = open_roots_and_drop_privileges(pool, confinement, start.tolerance)?;
+    let roots = open_roots_and_drop_privileges(pool, confinement, start.bad_root_policy)?;
 
-    let login_cache = match start.logins {
+    let login_cache = match start.login_memory {
         Some(shared_memory) => Some(LoginCache::new(shared_memory.as_fd()).context("cannot map the logins")?),
         None => None,
     };
     // The keeper is the process that holds the private keys, and signs TLS handshakes for the worker.
-    let keeper = start.keeper.map(|socket| Keeper::new(socket, master_channel::tell));
+    let keeper = start.keeper_socket.map(|socket| KeeperClient::new(socket, master_channel::try_send));
     let shared_descriptors = list_shared_descriptors(&sockets, keeper.as_ref(), &start.logs, confinement);
     let access_logs = AccessLogs::new(start.logs, pool.server.access_log_format);
     let password_checker = PasswordChecker::new(login_cache, &*start.quic_secret);
     let http_context = HttpContext::new(pool, &roots, access_logs, password_checker);
-    let tls = Tls::new(
+    let tls = TlsContext::new(
         &pool.server.tls,
         http_context.vhost_names,
         &start.ticket_keys,
-        start.sessions.as_fd(),
+        start.session_memory.as_fd(),
         http3::settings_payload(&pool.server),
         keeper,
     )
@@ -75,19 +75,20 @@ pub async fn run(start: WorkerStart, confinement: &Confinement, master: MasterCh
     // These have been copied or mapped. Without the drops they would stay in memory, or open, until the worker exits.
     drop(start.certificates);
     drop(start.ticket_keys);
-    drop(start.ledger);
-    drop(start.sessions);
+    drop(start.shared_counts_memory);
+    drop(start.session_memory);
 
     let connections = ConnectionTable::new(shared_counts);
     let send_queue = SendQueue::default();
     let worker: &'static Worker = Box::leak(Box::new(Worker { http_context, connections, tls, send_queue, listeners }));
-    let quic_setup = Setup::new(worker.tls.quic.clone(), &pool.server, MAX_STREAMS, start.quic_secret)?;
-    let quic_setup: &'static Setup = Box::leak(Box::new(quic_setup));
+    let quic_setup =
+        QuicServer::new(worker.tls.quic_config.clone(), &pool.server, MAX_CONCURRENT_STREAMS, start.quic_secret)?;
+    let quic_setup: &'static QuicServer = Box::leak(Box::new(quic_setup));
 
     let directories = readable_directories(&roots);
-    let sandbox_layers = sandbox::confine(confinement, Rights::SocketsAndFiles, &directories, &shared_descriptors)?;
+    let sandbox_layers = sandbox::confine(confinement, Rights::Worker, &directories, &shared_descriptors)?;
     if let Some(InspectionMode::BeforeReady(time_limit)) = start.inspection {
-        inspection::for_check(&worker.http_context.sites, time_limit, master_channel::tell_surely).await;
+        inspection::run_for_check(&worker.http_context.sites, time_limit, master_channel::send_blocking).await;
     }
     startup::report_ready(sandbox_layers);
     event_loop::run(worker, pool, sockets, quic_setup, master, start.inspection).await
@@ -97,12 +98,18 @@ pub async fn run(start: WorkerStart, confinement: &Confinement, master: MasterCh
 fn map_shared_counts(start: &WorkerStart, confinement: &Confinement) -> Result<SharedCounts> {
     let configured_limits = start.settings.server.limits;
     let limits = ConnectionLimits {
-        connections: configured_limits.max_connections,
-        spans_listeners: confinement.tenant,
-        per_client: configured_limits.max_connections_per_ip,
+        max_connections: configured_limits.max_connections,
+        spans_listeners: confinement.is_tenant,
+        max_per_client: configured_limits.max_connections_per_ip,
     };
-    SharedCounts::new(start.ledger.as_fd(), start.listeners.len(), start.index, limits, &*start.quic_secret)
-        .context("cannot map the connection ledger")
+    SharedCounts::new(
+        start.shared_counts_memory.as_fd(),
+        start.listeners.len(),
+        start.index,
+        limits,
+        &*start.quic_secret,
+    )
+    .context("cannot map the connection ledger")
 }
 
 /// Opens the document root of each vhost, gives up root's rights, and checks that the worker can read the roots.
@@ -119,7 +126,7 @@ fn open_roots_and_drop_privileges(
         None => nix::unistd::geteuid().to_string(),
     };
     let roots;
-    if confinement.tenant {
+    if confinement.is_tenant {
         startup::become_unprivileged(c"taberna-worker", confinement)?;
         roots = roots::open(pool, confinement);
     } else {
@@ -142,23 +149,23 @@ fn open_roots_and_drop_privileges(
 /// Lists the descriptors that the worker shares with other processes. The sandbox restricts what it may do with them.
 fn list_shared_descriptors(
     sockets: &Sockets,
-    keeper: Option<&Keeper>,
+    keeper: Option<&KeeperClient>,
     log_files: &[(LogTarget, Descriptor)],
     confinement: &Confinement,
-) -> Shared {
-    let mut shared = Shared::default();
+) -> SharedDescriptors {
+    let mut shared = SharedDescriptors::default();
     for udp_slot in &sockets.udp_slots {
-        shared.inherited.push(udp_slot.as_raw_fd());
+        shared.reused_sockets.push(udp_slot.as_raw_fd());
     }
     if let Some(keeper) = keeper {
-        shared.inherited.push(keeper.as_raw_fd());
+        shared.reused_sockets.push(keeper.as_raw_fd());
     }
     for stream_listener in &sockets.stream_listeners {
         shared.listeners.push(stream_listener.socket.as_raw_fd());
     }
     for (target, file) in log_files {
-        if confinement.tenant && target.standard_stream().is_some() {
-            shared.streams.push(file.as_fd().as_raw_fd());
+        if confinement.is_tenant && target.standard_stream().is_some() {
+            shared.standard_streams.push(file.as_fd().as_raw_fd());
         }
     }
     shared
@@ -167,6 +174,6 @@ fn list_shared_descriptors(
 /// Returns the directories under which the sandbox must allow reading: every open folder of every distinct root.
 fn readable_directories(roots: &[Option<&'static Root>]) -> Vec<BorrowedFd<'static>> {
     let roots_by_id: BTreeMap<u32, &'static Root> = roots.iter().flatten().map(|root| (root.id, *root)).collect();
-    let folders = roots_by_id.into_values().flat_map(|root| root.folders());
-    folders.filter_map(|folder| folder.directory().ok()).collect()
+    let folders = roots_by_id.into_values().flat_map(|root| root.base_directories());
+    folders.filter_map(|folder| folder.descriptor().ok()).collect()
 }

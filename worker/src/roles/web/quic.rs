@@ -11,7 +11,7 @@ use taberna_ipc::settings::AddressValidation;
 use super::worker::Worker;
 use crate::counters;
 use crate::net::connections::{ConnectionPermit, Transport};
-use crate::net::quic::endpoint::{Handshaking, MAX_HANDSHAKES, Setup};
+use crate::net::quic::endpoint::{MAX_PENDING_HANDSHAKES, PendingHandshake, QuicServer};
 use crate::protocols::http3;
 
 /// If address validation is set to `"auto"`, new clients get a Retry while at least this many handshakes are
@@ -38,7 +38,7 @@ pub struct EndpointFailed;
 /// Accepts clients until shortly after a drain has begun. Clients that arrive after that are refused.
 pub async fn accept_loop(
     worker: &'static Worker,
-    quic_setup: &'static Setup,
+    quic_setup: &'static QuicServer,
     listener_index: usize,
     endpoint: Endpoint,
 ) -> Result<(), EndpointFailed> {
@@ -50,7 +50,7 @@ pub async fn accept_loop(
         }
     };
     let time_to_stop = async {
-        let drain = worker.connections.draining().await;
+        let drain = worker.connections.wait_for_drain().await;
         tokio::time::sleep(drain.grace.min(DRAIN_ACCEPT_TIMEOUT)).await;
     };
     tokio::select! {
@@ -78,11 +78,16 @@ pub async fn close(endpoints: &[Endpoint]) {
     tokio::time::sleep(CLOSE_DELAY).await;
 }
 
-fn handle_new_client(worker: &'static Worker, quic_setup: &'static Setup, listener_index: usize, incoming: Incoming) {
+fn handle_new_client(
+    worker: &'static Worker,
+    quic_setup: &'static QuicServer,
+    listener_index: usize,
+    incoming: Incoming,
+) {
     let connections = &worker.connections;
     let settings = worker.http_context.settings;
     if must_validate_address(worker, listener_index) && !incoming.remote_address_validated() {
-        counters::count(Counter::QuicRetry);
+        counters::increment(Counter::QuicRetry);
         // This fails only for a client that has answered a Retry already, and such a client's address is validated.
         _ = incoming.retry();
         return;
@@ -91,8 +96,8 @@ fn handle_new_client(worker: &'static Worker, quic_setup: &'static Setup, listen
     let client_ip = incoming.remote_address().ip();
     // A trusted proxy carries many clients, so the limit for one address does not apply to it.
     let is_at_address_limit =
-        || !settings.proxies.trusts(client_ip) && connections.ledger().client_is_at_cap(client_ip);
-    if Handshaking::count() >= MAX_HANDSHAKES || is_at_address_limit() {
+        || !settings.proxies.trusts(client_ip) && connections.shared_counts().is_client_at_limit(client_ip);
+    if PendingHandshake::count() >= MAX_PENDING_HANDSHAKES || is_at_address_limit() {
         refuse(incoming);
         return;
     }
@@ -101,8 +106,8 @@ fn handle_new_client(worker: &'static Worker, quic_setup: &'static Setup, listen
     // has not proved its address is not counted against the limit until its handshake is complete.
     let may_be_forged =
         settings.tls.address_validation == AddressValidation::UnderLoad && !incoming.remote_address_validated();
-    if may_be_forged && connections.ledger().is_full(listener_index) {
-        let permit = connections.admit_without_a_place(listener_index, Transport::Quic);
+    if may_be_forged && connections.shared_counts().is_at_limit(listener_index) {
+        let permit = connections.admit_uncounted(listener_index, Transport::Quic);
         start_connection(worker, quic_setup, listener_index, incoming, permit);
     } else if let Some(permit) = connections.admit(listener_index, Transport::Quic) {
         start_connection(worker, quic_setup, listener_index, incoming, permit);
@@ -118,7 +123,7 @@ fn must_validate_address(worker: &Worker, listener_index: usize) -> bool {
     match worker.http_context.settings.tls.address_validation {
         AddressValidation::Always => true,
         AddressValidation::UnderLoad => {
-            Handshaking::count() >= MIN_HANDSHAKES_FOR_RETRY || !worker.connections.can_admit(listener_index)
+            PendingHandshake::count() >= MIN_HANDSHAKES_FOR_RETRY || !worker.connections.can_admit(listener_index)
         }
         AddressValidation::Never => false,
     }
@@ -126,13 +131,13 @@ fn must_validate_address(worker: &Worker, listener_index: usize) -> bool {
 
 fn spawn_wait_for_permit(
     worker: &'static Worker,
-    quic_setup: &'static Setup,
+    quic_setup: &'static QuicServer,
     listener_index: usize,
     incoming: Incoming,
 ) {
     WAITING_CLIENTS.set(WAITING_CLIENTS.get() + 1);
     tokio::task::spawn_local(async move {
-        let permit = worker.connections.admit_within(PERMIT_TIMEOUT, listener_index, Transport::Quic).await;
+        let permit = worker.connections.retry_admit(PERMIT_TIMEOUT, listener_index, Transport::Quic).await;
         WAITING_CLIENTS.set(WAITING_CLIENTS.get() - 1);
         match permit {
             Some(permit) => start_connection(worker, quic_setup, listener_index, incoming, permit),
@@ -142,23 +147,23 @@ fn spawn_wait_for_permit(
 }
 
 fn refuse(incoming: Incoming) {
-    counters::count(Counter::ConnectionRefused);
+    counters::increment(Counter::ConnectionRefused);
     incoming.refuse();
 }
 
 /// Begins the handshake, and spawns the task that serves the connection.
 fn start_connection(
     worker: &'static Worker,
-    quic_setup: &'static Setup,
+    quic_setup: &'static QuicServer,
     listener_index: usize,
     incoming: Incoming,
     permit: ConnectionPermit,
 ) {
     // This guard counts the handshake as unfinished. If it is dropped early, it counts a failed handshake.
-    let handshake_guard = Handshaking::begin();
+    let handshake_guard = PendingHandshake::begin();
     let Some((connecting, send_window)) = quic_setup.accept(incoming) else { return };
     let create_client = move |peer, sni: Option<&str>| {
-        let handshake = worker.tls.handshake(sni)?;
+        let handshake = worker.tls.handshake_info(sni)?;
         Some(worker.listeners[listener_index].new_client(Some(peer), Some(handshake)))
     };
     let http_context = &worker.http_context;

@@ -12,8 +12,8 @@ use nix::fcntl::{OFlag, ResolveFlag};
 use taberna_ipc::settings::{PoolSettings, Vhost};
 use taberna_ipc::start::{BadRootPolicy, Confinement};
 
-use crate::files::folder_path::{BEYOND_ITS_OWNER, THROUGH_PROC};
-use crate::files::root::{Folder, Root};
+use crate::files::configured_directory::{ERROR_PATH_THROUGH_PROC, ERROR_SYMLINK_TARGET_FORBIDDEN};
+use crate::files::root::{BaseDirectory, Root};
 
 /// The result of [`check_access`].
 pub struct AccessReport {
@@ -36,7 +36,7 @@ pub fn open(pool: &PoolSettings, confinement: &Confinement) -> Vec<Option<&'stat
             continue;
         }
         let next_id = roots_by_folders.len() as u32;
-        let root = roots_by_folders.entry(vhost.folders().collect()).or_insert_with_key(|folders| {
+        let root = roots_by_folders.entry(vhost.directories().collect()).or_insert_with_key(|folders| {
             let root = Root::open(next_id, folders, &pool.secret_files, confinement);
             Box::leak(Box::new(root))
         });
@@ -55,7 +55,7 @@ pub fn check_access(vhosts: &[Vhost], roots: &[Option<&Root>], user_name: &str, 
     let mut has_readable_document_root = false;
     for (vhost, root) in vhosts.iter().zip(roots) {
         let Some(root) = root else { continue };
-        for (index, folder) in root.folders().iter().enumerate() {
+        for (index, folder) in root.base_directories().iter().enumerate() {
             let is_document_root = index == 0;
             // A listing needs the right to read the directory. Serving files needs only the right to enter it.
             let access_mode = if vhost.dir_listing && is_document_root { OFlag::O_RDONLY } else { OFlag::O_PATH };
@@ -76,22 +76,22 @@ pub fn check_access(vhosts: &[Vhost], roots: &[Option<&Root>], user_name: &str, 
 
 fn is_tolerated(error: &io::Error, policy: BadRootPolicy) -> bool {
     match policy {
-        BadRootPolicy::None => false,
-        BadRootPolicy::Missing => error.kind() == ErrorKind::NotFound,
-        BadRootPolicy::Any => true,
+        BadRootPolicy::TolerateNone => false,
+        BadRootPolicy::TolerateMissing => error.kind() == ErrorKind::NotFound,
+        BadRootPolicy::TolerateAny => true,
     }
 }
 
 /// Returns a message that says why `folder` cannot be opened, and what the operator can do. `key` is the configuration
 /// key that names the folder.
-fn describe_fault(vhost: &Vhost, key: &str, folder: &Folder, user: &str, error: &io::Error) -> Error {
+fn describe_fault(vhost: &Vhost, key: &str, folder: &BaseDirectory, user: &str, error: &io::Error) -> Error {
     let path = &folder.path;
     let name = &vhost.names[0];
     // `folder_path` reports its own two refusals with error numbers that opening a directory does not otherwise give.
-    if error.raw_os_error() == Some(THROUGH_PROC as i32) {
+    if error.raw_os_error() == Some(ERROR_PATH_THROUGH_PROC as i32) {
         return anyhow!("{key} {path:?} of vhost {name} leads through /proc; link it to the folder itself");
     }
-    if error.raw_os_error() == Some(BEYOND_ITS_OWNER as i32) {
+    if error.raw_os_error() == Some(ERROR_SYMLINK_TARGET_FORBIDDEN as i32) {
         return anyhow!(
             "{key} {path:?} of vhost {name} has a symlink that is not root's, and leads where neither its owner nor \
              user {user} could go; let one of them in, or have root make the link"

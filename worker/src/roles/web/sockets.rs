@@ -9,7 +9,7 @@ use taberna_ipc::start::Listener;
 
 use crate::net::quic::udp::SlotSocket;
 use crate::net::tcp::socket::TcpListener;
-use crate::startup::master_channel::Receiver;
+use crate::startup::master_channel::MessageReceiver;
 
 #[derive(Default)]
 pub struct Sockets {
@@ -18,7 +18,7 @@ pub struct Sockets {
     /// an index in this list is also a listener index.
     pub udp_slots: Vec<Arc<SlotSocket>>,
     /// The channel on which the router hands over new connections. There is a router only if there are tenants.
-    pub inbox: Option<Receiver>,
+    pub inbox: Option<MessageReceiver>,
 }
 
 /// A listening TCP or Unix socket.
@@ -33,14 +33,14 @@ impl Sockets {
     pub fn new(inbox: Option<Descriptor>, listeners: Vec<Listener>) -> Result<Self> {
         let mut sockets = Self::default();
         if let Some(inbox) = inbox {
-            sockets.inbox = Some(Receiver::new(inbox, Peer::Router)?);
+            sockets.inbox = Some(MessageReceiver::new(inbox, Peer::Router)?);
         }
         for (listener_index, listener) in listeners.into_iter().enumerate() {
-            if let Some(descriptor) = listener.stream {
+            if let Some(descriptor) = listener.stream_socket {
                 let socket = TcpListener::new(descriptor)?;
                 sockets.stream_listeners.push(StreamListener { listener_index, socket });
             }
-            if let Some(udp_slot) = listener.slot {
+            if let Some(udp_slot) = listener.udp_slot {
                 let socket = SlotSocket::new(udp_slot).context("cannot set up a QUIC socket")?;
                 sockets.udp_slots.push(socket);
             }

@@ -17,13 +17,15 @@ use taberna_ipc::start::ListenerKind;
 use super::quic;
 use super::worker::Worker;
 use crate::http::exchange::Client;
-use crate::net::connections::{ConnectionPermit, ConnectionTable, Phase, ROOM_POLL, Transport, Watchdog};
+use crate::net::connections::{
+    ADMISSION_RETRY_INTERVAL, ConnectionPermit, ConnectionTable, Phase, Transport, Watchdog,
+};
 use crate::net::tcp::accepted::AcceptedSocket;
-use crate::net::tcp::connection::{Connection, Ending};
+use crate::net::tcp::connection::{CloseMode, Connection};
 use crate::net::tcp::proxy_protocol;
-use crate::net::tcp::socket::{Socket, TcpListener};
+use crate::net::tcp::socket::{StreamSocket, TcpListener};
 use crate::net::tcp::stream::Stream;
-use crate::net::tls::ACME_PROTOCOL;
+use crate::net::tls::ACME_TLS_ALPN;
 use crate::protocols::{http1, http2};
 
 /// A worker that has clearly more connections than another one pauses for this long before it accepts.
@@ -71,7 +73,7 @@ pub async fn accept_loop(worker: &'static Worker, listener_index: usize, listene
             match connections.admit(listener_index, Transport::Tcp) {
                 Some(permit) => break permit,
                 // Another worker has taken the last permit since the check above.
-                None => tokio::time::sleep(ROOM_POLL).await,
+                None => tokio::time::sleep(ADMISSION_RETRY_INTERVAL).await,
             }
         };
         tokio::task::spawn_local(serve(worker, listener_index, socket, None, permit));
@@ -81,11 +83,11 @@ pub async fn accept_loop(worker: &'static Worker, listener_index: usize, listene
 /// Waits until the connection limit allows another connection. Meanwhile, TCP clients wait in the kernel's queue.
 async fn wait_until_admissible(connections: &ConnectionTable, listener_index: usize) {
     while !connections.can_admit(listener_index) {
-        tokio::time::sleep(ROOM_POLL).await;
+        tokio::time::sleep(ADMISSION_RETRY_INTERVAL).await;
     }
     // QUIC clients cannot wait as long as TCP clients, so they get the first chance at the free permit.
     if quic::has_waiting_clients() {
-        tokio::time::sleep(ROOM_POLL).await;
+        tokio::time::sleep(ADMISSION_RETRY_INTERVAL).await;
     }
 }
 
@@ -100,9 +102,10 @@ impl LoadBalancer {
             self.remaining_in_burst -= 1;
             return;
         }
-        let Some(lowest_count) = connections.ledger().lighter_load() else { return };
+        let Some(lowest_count) = connections.shared_counts().less_busy_worker_connections() else { return };
         tokio::time::sleep(BALANCING_PAUSE).await;
-        let lowest_count_is_unchanged = connections.ledger().lighter_load() == Some(lowest_count);
+        let lowest_count_is_unchanged =
+            connections.shared_counts().less_busy_worker_connections() == Some(lowest_count);
         self.burst_size = if lowest_count_is_unchanged { (self.burst_size * 2).min(MAX_ACCEPT_BURST) } else { 1 };
         self.remaining_in_burst = self.burst_size - 1;
     }
@@ -132,7 +135,7 @@ pub async fn serve(
             Box::pin(http2::serve(http_context, connections, &mut connection, client)).await
         }
         Some(client) => Box::pin(http1::serve(http_context, connections, &mut connection, client)).await,
-        None => Ending::Abrupt,
+        None => CloseMode::Abrupt,
     };
     Box::pin(connection.close(ending)).await;
 }
@@ -156,10 +159,10 @@ async fn open(
         Some(peer)
     } else {
         // This may have to wait for a PROXY protocol header. The watchdog enforces the timeout for that.
-        let mut read_address = pin!(proxy_protocol::client(&accepted_socket, &settings.proxies));
+        let mut read_address = pin!(proxy_protocol::read_client_address(&accepted_socket, &settings.proxies));
         let poll_with_timeout = |context: &mut Context| match read_address.as_mut().poll(context) {
             Poll::Ready(address) => Poll::Ready(address),
-            Poll::Pending => watchdog.poll(context, Phase::Head, || 0).map(|_event| None),
+            Poll::Pending => watchdog.poll(context, Phase::ReadingHead, || 0).map(|_event| None),
         };
         Some(poll_fn(poll_with_timeout).await?)
     };
@@ -167,25 +170,25 @@ async fn open(
     if let Some(peer) = peer
         && !settings.proxies.trusts(peer.ip())
     {
-        let is_within_limit = watchdog.admission().attribute_to(peer.ip());
+        let is_within_limit = watchdog.permit().try_count_for_client(peer.ip());
         if !is_within_limit {
             return None;
         }
     }
 
     let tls = match listener.kind {
-        ListenerKind::Https => Some(ServerConnection::new(worker.tls.tcp.clone()).ok()?),
+        ListenerKind::Https => Some(ServerConnection::new(worker.tls.tcp_config.clone()).ok()?),
         _ => None,
     };
-    let socket = Socket::new(accepted_socket.into_socket()).ok()?;
+    let socket = StreamSocket::new(accepted_socket.into_fd()).ok()?;
     let mut connection = Box::new(Connection::new(Stream::new(socket, tls), watchdog, &worker.send_queue));
     let handshake_succeeded = connection.handshake().await;
     // For an ACME tls-alpn-01 challenge, the CA needs only the handshake (RFC 8737 §3).
-    if !handshake_succeeded || has_negotiated_alpn(&connection, ACME_PROTOCOL) {
+    if !handshake_succeeded || has_negotiated_alpn(&connection, ACME_TLS_ALPN) {
         return Some(OpenedConnection { connection, client: None });
     }
     let handshake = match connection.stream.borrow().tls() {
-        Some(tls) => Some(worker.tls.handshake(tls.server_name())?),
+        Some(tls) => Some(worker.tls.handshake_info(tls.server_name())?),
         None => None,
     };
     Some(OpenedConnection { connection, client: Some(listener.new_stream_client(peer, handshake)) })

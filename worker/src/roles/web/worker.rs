@@ -14,7 +14,7 @@ use crate::http::exchange::{Client, Handshake};
 use crate::http::fields::leak_header_value;
 use crate::net::connections::ConnectionTable;
 use crate::net::tcp::send_queue::SendQueue;
-use crate::net::tls::Tls;
+use crate::net::tls::TlsContext;
 
 const DEFAULT_HTTPS_PORT: u16 = 443;
 /// A client may remember for this long that the server offers HTTP/3.
@@ -23,7 +23,7 @@ const ALT_SVC_MAX_AGE_SECONDS: u32 = 86_400;
 pub struct Worker {
     pub http_context: HttpContext,
     pub connections: ConnectionTable,
-    pub tls: Tls,
+    pub tls: TlsContext,
     pub send_queue: SendQueue,
     /// One item for each listen address, in the master's order. A listener index is a position in this list.
     pub listeners: Vec<ListenerInfo>,

@@ -28,17 +28,17 @@ pub fn confine(
     confinement: &Confinement,
     rights: policy::Rights,
     readable_paths: &[BorrowedFd],
-    shared_descriptors: &policy::Shared,
+    shared_descriptors: &policy::SharedDescriptors,
 ) -> Result<SandboxLayers> {
     let mut layers = SandboxLayers { uid: nix::unistd::geteuid().as_raw(), ..SandboxLayers::default() };
     if confinement.sandbox == SandboxMode::Off {
         return Ok(layers);
     }
-    layers.landlock = landlock::restrict(readable_paths, rights).context("cannot apply Landlock")?;
-    layers.seccomp = seccomp::restrict(rights, shared_descriptors).context("cannot apply seccomp")?;
+    layers.landlock_abi = landlock::restrict(readable_paths, rights).context("cannot apply Landlock")?;
+    layers.has_seccomp = seccomp::restrict(rights, shared_descriptors).context("cannot apply seccomp")?;
 
     let Some(missing) = missing_kernel_feature(layers) else { return Ok(layers) };
-    if confinement.tenant {
+    if confinement.is_tenant {
         bail!("tenants need a sandbox, and this kernel lacks {missing}; use a kernel that has it");
     }
     if confinement.sandbox == SandboxMode::Required {
@@ -49,9 +49,9 @@ pub fn confine(
 
 /// Describes the first of Landlock and seccomp that is not enforced, for an error message.
 fn missing_kernel_feature(layers: SandboxLayers) -> Option<&'static str> {
-    if layers.landlock == 0 {
+    if layers.landlock_abi == 0 {
         Some("Landlock (Linux 5.13 or later, with landlock in the lsm= boot parameter)")
-    } else if !layers.seccomp {
+    } else if !layers.has_seccomp {
         Some("seccomp filters")
     } else {
         None

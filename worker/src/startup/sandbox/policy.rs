@@ -42,28 +42,23 @@ pub enum Rights {
     /// The ACME child may make outgoing connections, and read the [`RESOLVER_FILES`].
     AcmeChild,
     /// The router and the metrics child may serve the sockets that they were given, and do nothing else.
-    // RENAME Sockets SocketsOnly
-    Sockets,
+    SocketsOnly,
     /// A worker may serve the sockets that it was given, read files, and start threads to wait for the disk.
-    // RENAME SocketsAndFiles Worker
-    SocketsAndFiles,
+    Worker,
 }
 
 /// The descriptors that a worker shares with other processes. The policy restricts them further, so that a compromised
 /// worker cannot break them for those processes.
 #[derive(Default)]
-// RENAME Shared SharedDescriptors
-pub struct Shared {
+pub struct SharedDescriptors {
     /// The sockets that later workers will get too: the UDP sockets, and the socket to the keeper. The worker may not
     /// shut them down.
-    // RENAME inherited reused_sockets
-    pub inherited: Vec<c_int>,
+    pub reused_sockets: Vec<c_int>,
     /// The listening sockets. The worker may not set options on them.
     pub listeners: Vec<c_int>,
     /// A tenant's access logs that are the master's standard output or error, which may be a terminal or the journal's
     /// socket. The worker may only `write` to them.
-    // RENAME streams standard_streams
-    pub streams: Vec<c_int>,
+    pub standard_streams: Vec<c_int>,
 }
 
 /// Returns what Landlock lets a child do with the paths that it may read. For a worker those are its document roots and
@@ -84,14 +79,14 @@ pub(super) fn denied_tcp_access(rights: Rights) -> BitFlags<AccessNet> {
 }
 
 /// Returns the system calls that a child may make. Each system call must have at most one rule in the result.
-pub(super) fn allowed_syscalls(rights: Rights, shared: &Shared) -> Vec<SyscallRule> {
+pub(super) fn allowed_syscalls(rights: Rights, shared: &SharedDescriptors) -> Vec<SyscallRule> {
     let mut rules = runtime_syscalls();
     rules.extend(send_and_receive_syscalls());
     match rights {
         Rights::Keeper => rules.extend(thread_syscalls()),
         Rights::AcmeChild => rules.extend(outgoing_connection_syscalls()),
-        Rights::Sockets => rules.extend(server_syscalls()),
-        Rights::SocketsAndFiles => {
+        Rights::SocketsOnly => rules.extend(server_syscalls()),
+        Rights::Worker => {
             rules.extend(server_syscalls());
             rules.extend(connection_control_syscalls(shared));
             rules.extend(file_syscalls());
@@ -105,7 +100,7 @@ pub(super) fn allowed_syscalls(rights: Rights, shared: &Shared) -> Vec<SyscallRu
 ///
 /// A rule that has a condition only narrows what is allowed: its system call still kills the child unless
 /// [`allowed_syscalls`] matches it too.
-pub(super) fn failing_syscalls(rights: Rights, shared: &Shared) -> [FailingSyscalls; 3] {
+pub(super) fn failing_syscalls(rights: Rights, shared: &SharedDescriptors) -> [FailingSyscalls; 3] {
     [
         FailingSyscalls { errno: ENOSYS, rules: optional_syscalls() },
         FailingSyscalls { errno: EACCES, rules: vec![optional_access_by_libc(rights)] },
@@ -191,11 +186,11 @@ fn server_syscalls() -> Vec<SyscallRule> {
 }
 
 /// Returns the system calls with which a worker controls the connections that it has accepted.
-fn connection_control_syscalls(shared: &Shared) -> Vec<SyscallRule> {
+fn connection_control_syscalls(shared: &SharedDescriptors) -> Vec<SyscallRule> {
     vec![
         // This ends a response. Only the sending side may be shut down, because shutting down the receiving side of a
         // listener would stop that listener for every worker.
-        when(SYS_shutdown, Condition::Shutdown { how: SHUT_WR, excluded_sockets: shared.inherited.clone() }),
+        when(SYS_shutdown, Condition::Shutdown { how: SHUT_WR, excluded_sockets: shared.reused_sockets.clone() }),
         // These keep a connection's send queue as short as the speed of its link allows.
         when(SYS_getsockopt, Condition::SocketOption { level: SOL_TCP, name: TCP_INFO }),
         when(SYS_setsockopt, Condition::SocketOption { level: SOL_TCP, name: TCP_NOTSENT_LOWAT }),
@@ -284,14 +279,14 @@ fn optional_access_by_libc(rights: Rights) -> SyscallRule {
 }
 
 /// Returns the uses of listeners and standard streams that would affect the other processes that have them.
-fn misuses_of_shared_descriptors(shared: &Shared) -> Vec<SyscallRule> {
+fn misuses_of_shared_descriptors(shared: &SharedDescriptors) -> Vec<SyscallRule> {
     let mut rules = Vec::new();
     if !shared.listeners.is_empty() {
         // The connections of every worker would inherit an option that is set on a listener. The call fails instead of
         // killing the worker, because a connection can get the descriptor number of a listener that has been closed.
         rules.push(when(SYS_setsockopt, Condition::one_of(DESCRIPTOR_ARGUMENT, &shared.listeners)));
     }
-    if !shared.streams.is_empty() {
+    if !shared.standard_streams.is_empty() {
         let syscalls_other_than_write = [
             SYS_read,
             SYS_preadv2,
@@ -304,7 +299,7 @@ fn misuses_of_shared_descriptors(shared: &Shared) -> Vec<SyscallRule> {
             SYS_lseek,
         ];
         for syscall in syscalls_other_than_write {
-            rules.push(when(syscall, Condition::one_of(DESCRIPTOR_ARGUMENT, &shared.streams)));
+            rules.push(when(syscall, Condition::one_of(DESCRIPTOR_ARGUMENT, &shared.standard_streams)));
         }
     }
     rules

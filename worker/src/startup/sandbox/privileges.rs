@@ -37,7 +37,7 @@ fn set_resource_limits(confinement: &Confinement) -> Result<()> {
     if let Some(bytes) = confinement.memory_limit {
         setrlimit(Resource::RLIMIT_DATA, bytes, bytes).context("cannot set memory_limit")?;
     }
-    if confinement.tenant {
+    if confinement.is_tenant {
         // This fails only if the limit is already lower.
         _ = setrlimit(Resource::RLIMIT_NPROC, MAX_TENANT_THREADS, MAX_TENANT_THREADS);
     }

@@ -12,7 +12,7 @@ use seccompiler::{
     BpfProgram, SeccompAction, SeccompCmpArgLen, SeccompCmpOp, SeccompCondition, SeccompFilter, SeccompRule, TargetArch,
 };
 
-use super::policy::{self, Rights, Shared};
+use super::policy::{self, Rights, SharedDescriptors};
 use super::syscall_rule::{Condition, SyscallRule};
 
 // These are the indexes of the arguments of `shutdown`, and of `getsockopt` and `setsockopt`.
@@ -27,7 +27,7 @@ type RulesBySyscall = BTreeMap<c_long, Vec<SeccompRule>>;
 
 /// Restricts the calling thread, and all threads that it starts later. Returns false if this kernel or this
 /// architecture has no seccomp filters.
-pub fn restrict(rights: Rights, shared_descriptors: &Shared) -> Result<bool> {
+pub fn restrict(rights: Rights, shared_descriptors: &SharedDescriptors) -> Result<bool> {
     let Ok(architecture) = TargetArch::try_from(std::env::consts::ARCH) else { return Ok(false) };
     for filter in build_filters(rights, shared_descriptors, architecture)? {
         let program = BpfProgram::try_from(filter)?;
@@ -49,7 +49,11 @@ fn is_unsupported_by_kernel(error: &seccompiler::Error) -> bool {
 
 /// Returns the filters in the order in which they must be installed. The filter that kills is last, because it also
 /// forbids the installation of more filters.
-fn build_filters(rights: Rights, shared_descriptors: &Shared, architecture: TargetArch) -> Result<Vec<SeccompFilter>> {
+fn build_filters(
+    rights: Rights,
+    shared_descriptors: &SharedDescriptors,
+    architecture: TargetArch,
+) -> Result<Vec<SeccompFilter>> {
     let mut filters = Vec::new();
     let mut allowed = RulesBySyscall::new();
 

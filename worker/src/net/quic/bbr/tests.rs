@@ -264,7 +264,7 @@ fn ecn_marks_lower_the_window_once_in_a_round_trip() {
 }
 
 proptest! {
-    #![proptest_config(ProptestConfig { cases: 12, ..crate::seeded() })]
+    #![proptest_config(ProptestConfig { cases: 12, ..crate::seeded_config() })]
 
     #[test]
     fn it_fills_a_link_and_not_its_queue(
@@ -282,7 +282,7 @@ proptest! {
 }
 
 proptest! {
-    #![proptest_config(crate::seeded())]
+    #![proptest_config(crate::seeded_config())]
 
     #[test]
     fn no_pattern_of_acknowledgements_breaks_it(

@@ -16,26 +16,25 @@ use super::buffered::{MAX_WRITE_SLICES, Stream};
 /// Hooks by which our protocol code sees the plaintext that an HTTP library reads and writes.
 ///
 /// The stream may be borrowed while a hook runs, so a hook must not borrow it.
-// RENAME Observer IoObserver
-pub trait Observer {
+pub trait IoObserver {
     /// Is called with the bytes that were read from the stream, before the library gets them.
-    fn received(&self, _bytes: &[u8]) {}
+    fn on_read(&self, _bytes: &[u8]) {}
 
     /// Is called with the bytes that the library has written.
-    fn written(&self, _bytes: &[u8]) {}
+    fn on_write(&self, _bytes: &[u8]) {}
 
     /// Is called before each read. It may return at most `max_bytes` that were read from the stream earlier and put
     /// back. The library then gets those, and the stream is not read.
-    fn unread(&self, _max_bytes: usize) -> Option<Bytes> {
+    fn take_saved_input(&self, _max_bytes: usize) -> Option<Bytes> {
         None
     }
 
     /// Is called when the library flushes, which means that it has written all that it had.
-    fn flushed(&self, _stream: &mut Stream) {}
+    fn on_flush(&self, _stream: &mut Stream) {}
 }
 
 /// The observer that does nothing.
-impl Observer for () {}
+impl IoObserver for () {}
 
 /// A stream with the I/O traits that hyper and h2 need.
 pub struct StreamIo<O> {
@@ -43,7 +42,7 @@ pub struct StreamIo<O> {
     pub observer: Rc<O>,
 }
 
-impl<O: Observer> StreamIo<O> {
+impl<O: IoObserver> StreamIo<O> {
     /// Reads at most `max_bytes`, and passes them to `consume`.
     fn poll_observed_read(
         &self,
@@ -51,12 +50,12 @@ impl<O: Observer> StreamIo<O> {
         max_bytes: usize,
         consume: impl FnOnce(&[u8]),
     ) -> Poll<io::Result<()>> {
-        if let Some(bytes) = self.observer.unread(max_bytes) {
+        if let Some(bytes) = self.observer.take_saved_input(max_bytes) {
             consume(&bytes);
             return Poll::Ready(Ok(()));
         }
         self.stream.borrow_mut().poll_read(context, max_bytes, |bytes| {
-            self.observer.received(bytes);
+            self.observer.on_read(bytes);
             consume(bytes);
         })
     }
@@ -66,13 +65,13 @@ impl<O: Observer> StreamIo<O> {
         let slices = &slices[..slices.len().min(MAX_WRITE_SLICES)];
         let count = ready!(self.stream.borrow_mut().poll_write(context, slices))?;
         for slice in slices {
-            self.observer.written(slice);
+            self.observer.on_write(slice);
         }
         Poll::Ready(Ok(count))
     }
 }
 
-impl<O: Observer> hyper::rt::Read for StreamIo<O> {
+impl<O: IoObserver> hyper::rt::Read for StreamIo<O> {
     fn poll_read(
         self: Pin<&mut Self>,
         context: &mut Context,
@@ -82,7 +81,7 @@ impl<O: Observer> hyper::rt::Read for StreamIo<O> {
     }
 }
 
-impl<O: Observer> tokio::io::AsyncRead for StreamIo<O> {
+impl<O: IoObserver> tokio::io::AsyncRead for StreamIo<O> {
     fn poll_read(self: Pin<&mut Self>, context: &mut Context, buffer: &mut tokio::io::ReadBuf) -> Poll<io::Result<()>> {
         self.poll_observed_read(context, buffer.remaining(), |bytes| buffer.put_slice(bytes))
     }
@@ -91,7 +90,7 @@ impl<O: Observer> tokio::io::AsyncRead for StreamIo<O> {
 /// Implements hyper's or tokio's write trait. The two traits differ only in their names.
 macro_rules! impl_write_trait {
     ($write_trait:path) => {
-        impl<O: Observer> $write_trait for StreamIo<O> {
+        impl<O: IoObserver> $write_trait for StreamIo<O> {
             fn poll_write(self: Pin<&mut Self>, context: &mut Context, bytes: &[u8]) -> Poll<io::Result<usize>> {
                 self.poll_observed_write(context, &[IoSlice::new(bytes)])
             }
@@ -109,7 +108,7 @@ macro_rules! impl_write_trait {
             }
 
             fn poll_flush(self: Pin<&mut Self>, _: &mut Context) -> Poll<io::Result<()>> {
-                self.observer.flushed(&mut self.stream.borrow_mut());
+                self.observer.on_flush(&mut self.stream.borrow_mut());
                 Poll::Ready(Ok(()))
             }
 

@@ -11,10 +11,10 @@ use std::time::Instant;
 
 use rustls::{InvalidMessage, ServerConnection};
 
-use crate::net::tcp::depth::UnsentLimit;
-use crate::net::tcp::not_tls;
-use crate::net::tcp::socket::Socket;
-use crate::send_memory::{self, MemoryGuard, UNSENT};
+use crate::net::tcp::plain_http;
+use crate::net::tcp::socket::StreamSocket;
+use crate::net::tcp::unsent_limit::UnsentLimit;
+use crate::send_memory::{self, MemoryGuard, UNSENT_MEMORY};
 
 /// The most plaintext that one TLS record holds (RFC 8446 §5.1).
 const MAX_RECORD_BYTES: usize = 16 * 1024;
@@ -34,7 +34,7 @@ thread_local! {
 
 /// A connected socket, with its TLS state and its write buffer.
 pub struct Stream {
-    pub socket: Socket,
+    pub socket: StreamSocket,
     /// The TLS state, which also holds the records that are encrypted but not sent yet.
     tls: Option<Box<ServerConnection>>,
     /// Plaintext that is written, but neither encrypted nor sent. With TLS, it is always less than one full record.
@@ -49,7 +49,7 @@ pub struct Stream {
 }
 
 impl Stream {
-    pub fn new(socket: Socket, tls: Option<ServerConnection>) -> Self {
+    pub fn new(socket: StreamSocket, tls: Option<ServerConnection>) -> Self {
         let mut tls = tls.map(Box::new);
         if let Some(tls) = &mut tls {
             // We limit the buffered bytes ourselves, and rely on rustls to take every write in full.
@@ -71,8 +71,7 @@ impl Stream {
     }
 
     /// Returns how many bytes have been passed to the kernel, including the overhead of TLS.
-    // RENAME sent bytes_sent
-    pub fn sent(&self) -> u64 {
+    pub fn bytes_sent(&self) -> u64 {
         self.total_bytes_sent
     }
 
@@ -84,8 +83,7 @@ impl Stream {
 
     /// Returns how many unsent bytes the kernel should hold at most, given how fast the client has been reading. It
     /// does not change the socket's option.
-    // RENAME depth recommended_unsent_limit
-    pub fn depth(&mut self) -> u64 {
+    pub fn recommended_unsent_limit(&mut self) -> u64 {
         self.unsent_limit.update(self.total_bytes_sent, Instant::now())
     }
 
@@ -101,7 +99,7 @@ impl Stream {
                 Err(error) => {
                     if self.total_bytes_sent == 0 && is_invalid_record_type(&error) {
                         self.tls = None;
-                        self.push(not_tls::USE_HTTPS);
+                        self.write_unbounded(plain_http::USE_HTTPS_RESPONSE);
                     }
                     return Poll::Ready(Err(error));
                 }
@@ -111,8 +109,7 @@ impl Stream {
     }
 
     /// Is ready when a read may return data, the end of the stream, or an error. It consumes no plaintext.
-    // RENAME poll_input poll_readable
-    pub fn poll_input(&mut self, context: &mut Context) -> Poll<()> {
+    pub fn poll_readable(&mut self, context: &mut Context) -> Poll<()> {
         if self.tls.is_none() {
             return self.socket.poll_readable(context);
         }
@@ -180,15 +177,14 @@ impl Stream {
     ///
     /// There must be no more than [`MAX_WRITE_SLICES`] slices.
     pub(super) fn poll_write(&mut self, context: &mut Context, slices: &[IoSlice]) -> Poll<io::Result<usize>> {
-        if self.buffered_bytes >= send_memory::piece_size(SEND_THRESHOLD_BYTES) {
+        if self.buffered_bytes >= send_memory::limit_chunk_size(SEND_THRESHOLD_BYTES) {
             ready!(self.poll_send(context))?;
         }
         Poll::Ready(self.write(slices))
     }
 
     /// Writes `bytes`, however much is buffered already. Use it only for short messages that bypass the HTTP library.
-    // RENAME push write_unbounded
-    pub fn push(&mut self, bytes: &[u8]) {
+    pub fn write_unbounded(&mut self, bytes: &[u8]) {
         // This only copies to memory, and rustls has no buffer limit, so it cannot fail.
         _ = self.write(&[IoSlice::new(bytes)]);
     }
@@ -237,14 +233,12 @@ impl Stream {
 
     /// Returns the last bytes that were written, as far as they are neither encrypted nor sent. The caller may still
     /// change them.
-    // RENAME gathered write_buffer_mut
-    pub fn gathered(&mut self) -> &mut Vec<u8> {
+    pub fn write_buffer_mut(&mut self) -> &mut Vec<u8> {
         &mut self.write_buffer
     }
 
     /// Encrypts the write buffer, so that later writes begin a new TLS record. Without TLS, it does nothing.
-    // RENAME encrypt_gathered end_tls_record
-    pub fn encrypt_gathered(&mut self) -> io::Result<()> {
+    pub fn end_tls_record(&mut self) -> io::Result<()> {
         if let Some(tls) = &mut self.tls
             && !self.write_buffer.is_empty()
         {
@@ -255,10 +249,9 @@ impl Stream {
     }
 
     /// Queues TLS's close_notify alert behind all that has been written. Without TLS, it does nothing.
-    // RENAME say_goodbye queue_close_notify
-    pub fn say_goodbye(&mut self) {
+    pub fn queue_close_notify(&mut self) {
         // This only copies to memory, and rustls has no buffer limit, so it cannot fail.
-        _ = self.encrypt_gathered();
+        _ = self.end_tls_record();
         if let Some(tls) = &mut self.tls {
             tls.send_close_notify();
         }
@@ -269,19 +262,18 @@ impl Stream {
         let progress = self.poll_send_buffers(context);
         self.blocked_send = match progress {
             Poll::Ready(Ok(())) => None,
-            Poll::Ready(Err(_)) | Poll::Pending => Some(UNSENT.hold(self.buffered_bytes)),
+            Poll::Ready(Err(_)) | Poll::Pending => Some(UNSENT_MEMORY.track_size(self.buffered_bytes)),
         };
         progress
     }
 
     /// Returns whether the last send left bytes over, because the socket was full or had failed.
-    // RENAME is_behind is_send_blocked
-    pub fn is_behind(&self) -> bool {
+    pub fn is_send_blocked(&self) -> bool {
         self.blocked_send.is_some()
     }
 
     fn poll_send_buffers(&mut self, context: &mut Context) -> Poll<io::Result<()>> {
-        self.encrypt_gathered()?;
+        self.end_tls_record()?;
         self.release_empty_write_buffer();
         while let Some(tls) = &mut self.tls
             && tls.wants_write()
@@ -307,7 +299,7 @@ impl Stream {
     pub fn try_postpone_send(&mut self) -> io::Result<bool> {
         let may_postpone = self.blocked_send.is_none() && (1..MAX_POSTPONED_BYTES).contains(&self.buffered_bytes);
         if may_postpone {
-            self.encrypt_gathered()?;
+            self.end_tls_record()?;
             self.release_empty_write_buffer();
         }
         Ok(may_postpone)

@@ -5,5 +5,5 @@
 mod adapter;
 mod buffered;
 
-pub use self::adapter::{Observer, StreamIo};
+pub use self::adapter::{IoObserver, StreamIo};
 pub use self::buffered::Stream;

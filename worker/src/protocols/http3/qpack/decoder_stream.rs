@@ -26,8 +26,7 @@ pub struct DecoderInstructions {
 /// Validates the client's decoder stream. The server's responses use no dynamic table, so the client has nothing to
 /// acknowledge. The only valid instruction is Stream Cancellation, which needs no action.
 #[derive(Default)]
-// RENAME ClientDecoderStream DecoderStreamValidator
-pub struct ClientDecoderStream {
+pub struct DecoderStreamValidator {
     /// The start of a Stream Cancellation whose end has not arrived.
     partial_instruction: Vec<u8>,
 }
@@ -59,7 +58,7 @@ impl DecoderInstructions {
     }
 }
 
-impl ClientDecoderStream {
+impl DecoderStreamValidator {
     /// Validates the next bytes of the stream, which may be split anywhere. An error is the code to close the
     /// connection with.
     pub fn feed(&mut self, bytes: &[u8]) -> Result<(), Code> {

@@ -10,11 +10,10 @@ use super::{prefix_bits, static_table};
 
 /// The largest capacity, in bytes, that a client may give the table. HTTP/2's table starts with the same size. A
 /// browser's usual headers take a quarter of it.
-// RENAME MAX_CAPACITY MAX_TABLE_CAPACITY
-pub const MAX_CAPACITY: usize = 4096;
+pub const MAX_TABLE_CAPACITY: usize = 4096;
 /// The limit on a name or a value as it is sent. The longest Huffman code has 30 bits, which is under four bytes, so a
 /// longer literal cannot fit in the table after decoding.
-const MAX_LITERAL_LENGTH: usize = 4 * MAX_CAPACITY;
+const MAX_LITERAL_LENGTH: usize = 4 * MAX_TABLE_CAPACITY;
 
 #[derive(Default)]
 pub struct DynamicTable {
@@ -115,7 +114,7 @@ impl DynamicTable {
     }
 
     fn set_capacity(&mut self, capacity: u64) -> Result<(), ReadError> {
-        if capacity > MAX_CAPACITY as u64 {
+        if capacity > MAX_TABLE_CAPACITY as u64 {
             return Err(ReadError::Invalid);
         }
         self.capacity = capacity as usize;

@@ -12,8 +12,8 @@ mod primitives;
 mod section;
 mod static_table;
 
-pub use self::decoder_stream::{ClientDecoderStream, DecoderInstructions};
-pub use self::dynamic_table::{DynamicTable, MAX_CAPACITY};
+pub use self::decoder_stream::{DecoderInstructions, DecoderStreamValidator};
+pub use self::dynamic_table::{DynamicTable, MAX_TABLE_CAPACITY};
 pub use self::encoder::encode_section;
 pub use self::field::{Field, parse_host_header};
-pub use self::section::{DecompressionFailed, Section};
+pub use self::section::{DecompressionFailed, SectionReader};

@@ -106,7 +106,7 @@ mod tests {
     use super::*;
 
     proptest! {
-        #![proptest_config(crate::seeded())]
+        #![proptest_config(crate::seeded_config())]
 
         #[test]
         fn integers_of_up_to_62_bits_round_trip(random_bits: u64, shift in 0_u32..64, prefix_bits in 3_u32..=8) {

@@ -8,21 +8,20 @@ use std::borrow::Cow;
 
 use bytes::Bytes;
 
-use super::dynamic_table::{DynamicTable, MAX_CAPACITY};
+use super::dynamic_table::{DynamicTable, MAX_TABLE_CAPACITY};
 use super::field::{FIELD_OVERHEAD_BYTES, FieldLine};
 use super::primitives::{ReadError, has_flag_above_prefix, read_integer, read_literal};
 use super::{prefix_bits, static_table};
 
 /// The most entries that the dynamic table can hold.
-const MAX_ENTRIES: u64 = (MAX_CAPACITY / FIELD_OVERHEAD_BYTES) as u64;
+const MAX_ENTRIES: u64 = (MAX_TABLE_CAPACITY / FIELD_OVERHEAD_BYTES) as u64;
 
 /// The section's encoding is invalid. The caller must close the connection with `QPACK_DECOMPRESSION_FAILED`.
 #[derive(Debug, PartialEq)]
 pub struct DecompressionFailed;
 
 /// Reads the lines of one field section.
-// RENAME Section SectionReader
-pub struct Section<'a> {
+pub struct SectionReader<'a> {
     /// The lines can be read only when the dynamic table has had this many inserts.
     pub required_insert_count: u64,
     base: u64,
@@ -30,7 +29,7 @@ pub struct Section<'a> {
     input: &'a [u8],
 }
 
-impl<'a> Section<'a> {
+impl<'a> SectionReader<'a> {
     /// Reads the section's prefix (RFC 9204 §4.5.1). `table` must be in the state that it has when the section arrives,
     /// because the prefix is decoded relative to the table's insert count.
     pub fn new(mut input: &'a [u8], table: &DynamicTable) -> Result<Self, DecompressionFailed> {
@@ -162,7 +161,7 @@ mod tests {
     use super::*;
 
     fn decode(encoded: &[u8], table: &DynamicTable) -> Result<Vec<Field>, DecompressionFailed> {
-        let mut section = Section::new(encoded, table)?;
+        let mut section = SectionReader::new(encoded, table)?;
         let mut fields = Vec::new();
         while let Some(line) = section.next_line(table)? {
             fields.push(line.field.clone());
@@ -181,7 +180,7 @@ mod tests {
     }
 
     proptest! {
-        #![proptest_config(ProptestConfig { cases: 32, ..crate::seeded() })]
+        #![proptest_config(ProptestConfig { cases: 32, ..crate::seeded_config() })]
 
         #[test]
         fn it_reads_what_another_encoder_writes(
@@ -189,7 +188,7 @@ mod tests {
             read_size in 1_usize..200,
             is_huffman_coded: bool,
         ) {
-            let mut encoder = QpackEncoder::with_dynamic_table(MAX_CAPACITY);
+            let mut encoder = QpackEncoder::with_dynamic_table(MAX_TABLE_CAPACITY);
             encoder.set_huffman(is_huffman_coded);
             let mut table = DynamicTable::default();
             for fields in sections {
@@ -200,7 +199,7 @@ mod tests {
                     expected.push(FieldLine::new(name.as_bytes(), value.into()).field);
                 }
                 let encoded = encoder.encode(&lines);
-                let required_insert_count = Section::new(&encoded.field_section, &table).unwrap().required_insert_count;
+                let required_insert_count = SectionReader::new(&encoded.field_section, &table).unwrap().required_insert_count;
                 for bytes in encoded.encoder_stream.chunks(read_size) {
                     table.feed(bytes).unwrap();
                 }
@@ -211,7 +210,7 @@ mod tests {
     }
 
     proptest! {
-        #![proptest_config(crate::seeded())]
+        #![proptest_config(crate::seeded_config())]
 
         #[test]
         fn the_required_insert_count_survives_its_wrapping(insert_count in 0_u64..2000, offset in 1..=2 * MAX_ENTRIES) {

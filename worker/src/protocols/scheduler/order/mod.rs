@@ -26,7 +26,7 @@ mod tests;
 use std::collections::VecDeque;
 
 use super::priority::Priority;
-use crate::http::body::CHUNK;
+use crate::http::body::MAX_CHUNK_SIZE;
 
 /// A longer body is a large one. Scripts, stylesheets and images are seldom longer, so they keep their urgency.
 const MAX_ORDINARY_BODY_BYTES: u64 = 2 * 1024 * 1024;
@@ -38,7 +38,7 @@ const DOWNLOAD_LEVEL: usize = Priority::URGENCY_COUNT;
 /// for its first paint, so overdue turns do not delay that paint.
 const MAX_WAIT_BYTES: u64 = 384 * 1024;
 /// How much an overdue body sends in overdue turns before it is no longer overdue.
-const OVERDUE_QUOTA_BYTES: u64 = CHUNK as u64;
+const OVERDUE_QUOTA_BYTES: u64 = MAX_CHUNK_SIZE as u64;
 /// For each byte in an overdue turn, this many bytes must have been sent in regular turns.
 const REGULAR_BYTES_PER_OVERDUE_BYTE: u64 = MAX_WAIT_BYTES / OVERDUE_QUOTA_BYTES;
 /// A regular turn that sends less than this does not end a body's wait. On HTTP/2, a waiting body gets a single byte
@@ -181,9 +181,9 @@ impl<T: Default> SendOrder<T> {
             let max_bytes = allowed_by_credit.min(rest_of_quota) as usize;
             return Some(Turn { stream_id, max_bytes, queue_position: self.total_bytes_sent });
         }
-        let max_bytes = if self.streams.len() > 1 { CHUNK } else { usize::MAX };
+        let max_bytes = if self.streams.len() > 1 { MAX_CHUNK_SIZE } else { usize::MAX };
         // Each level moves the bytes back by one chunk, so urgent bytes overtake only those that were queued recently.
-        let queue_position = self.total_bytes_sent + (stream.level() * CHUNK) as u64;
+        let queue_position = self.total_bytes_sent + (stream.level() * MAX_CHUNK_SIZE) as u64;
         Some(Turn { stream_id, max_bytes, queue_position })
     }
 
@@ -318,7 +318,7 @@ impl<T> ScheduledStream<T> {
         }
         self.info.unshared_bytes = 0;
         // A stream that has fallen behind its fair share, such as by waiting, may catch up by at most one chunk.
-        let min_share_used = fair_share.saturating_sub(CHUNK as u64);
+        let min_share_used = fair_share.saturating_sub(MAX_CHUNK_SIZE as u64);
         self.share_used = self.share_used.max(min_share_used) + bytes;
     }
 }

@@ -48,8 +48,8 @@ fn any_history() -> impl Strategy<Value = Vec<Step>> {
         length,
         unshared_bytes,
     });
-    let send =
-        (1..=CHUNK, 1_usize..20).prop_map(|(bytes_per_turn, turn_count)| Action::Send { bytes_per_turn, turn_count });
+    let send = (1..=MAX_CHUNK_SIZE, 1_usize..20)
+        .prop_map(|(bytes_per_turn, turn_count)| Action::Send { bytes_per_turn, turn_count });
     let action = prop_oneof![
         3 => add,
         1 => Just(Action::Remove),
@@ -108,11 +108,11 @@ fn send_bytes(order: &mut SendOrder<()>, total: u64) -> BTreeMap<u64, u64> {
 }
 
 proptest! {
-    #![proptest_config(crate::seeded())]
+    #![proptest_config(crate::seeded_config())]
 
     #[test]
     fn no_body_that_can_send_waits_beyond_the_bound(mut history in any_history()) {
-        history.push(Step { stream_id: 0, action: Action::Send { bytes_per_turn: CHUNK, turn_count: 200 } });
+        history.push(Step { stream_id: 0, action: Action::Send { bytes_per_turn: MAX_CHUNK_SIZE, turn_count: 200 } });
         let mut order = SendOrder::default();
         let mut waited_bytes_by_stream = BTreeMap::<u64, u64>::new();
         let mut longest_wait = 0;
@@ -128,7 +128,7 @@ proptest! {
                 longest_wait = waited_bytes_by_stream.values().copied().fold(longest_wait, u64::max);
             });
         }
-        prop_assert!(longest_wait <= STREAM_COUNT * (MAX_WAIT_BYTES + 2 * CHUNK as u64), "{longest_wait}");
+        prop_assert!(longest_wait <= STREAM_COUNT * (MAX_WAIT_BYTES + 2 * MAX_CHUNK_SIZE as u64), "{longest_wait}");
     }
 
     #[test]
@@ -171,7 +171,7 @@ proptest! {
     fn downloads_get_equal_bytes_after_any_history(
         history in any_history(),
         priorities in prop::array::uniform4(any_priority()),
-        chunk_sizes in prop::array::uniform4(CHUNK / 16..=CHUNK),
+        chunk_sizes in prop::array::uniform4(MAX_CHUNK_SIZE / 16..=MAX_CHUNK_SIZE),
     ) {
         let mut order = SendOrder::default();
         for step in history {
@@ -190,7 +190,7 @@ proptest! {
             order.end_turn(bytes);
             totals[turn.stream_id as usize] += bytes;
         }
-        prop_assert!(totals.iter().max().unwrap() - totals.iter().min().unwrap() <= 8 * CHUNK, "{totals:?}");
+        prop_assert!(totals.iter().max().unwrap() - totals.iter().min().unwrap() <= 8 * MAX_CHUNK_SIZE, "{totals:?}");
     }
 }
 
@@ -250,7 +250,7 @@ fn urgent_bytes_overtake_only_those_that_were_queued_recently() {
     order.remove(0);
     add_body(&mut order, 1, Priority { urgency: 0, ..INCREMENTAL }, MAX_ORDINARY_BODY_BYTES);
     assert!(order.turn().unwrap().queue_position < least_urgent_position);
-    send_bytes(&mut order, 8 * CHUNK as u64);
+    send_bytes(&mut order, 8 * MAX_CHUNK_SIZE as u64);
     assert!(order.turn().unwrap().queue_position > least_urgent_position);
 }
 

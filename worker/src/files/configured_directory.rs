@@ -28,11 +28,9 @@ const COMPONENT_FLAGS: OFlag = OFlag::O_PATH.union(OFlag::O_NOFOLLOW).union(OFla
 
 /// The path goes through `/proc`, and a tenant or the owner of a symlink may have chosen that. Links in `/proc` lead
 /// to what the process itself has access to, whatever their text says.
-// RENAME THROUGH_PROC ERROR_PATH_THROUGH_PROC
-pub const THROUGH_PROC: Errno = Errno::EREMOTE;
+pub const ERROR_PATH_THROUGH_PROC: Errno = Errno::EREMOTE;
 /// A symlink in the path leads to something that neither its owner nor the worker's account could reach.
-// RENAME BEYOND_ITS_OWNER ERROR_SYMLINK_TARGET_FORBIDDEN
-pub const BEYOND_ITS_OWNER: Errno = Errno::EKEYREJECTED;
+pub const ERROR_SYMLINK_TARGET_FORBIDDEN: Errno = Errno::EKEYREJECTED;
 
 pub struct OpenedDirectory {
     /// This is an `O_PATH` descriptor.
@@ -68,14 +66,14 @@ pub fn open_directory(path: &Path, confinement: &Confinement) -> Result<OpenedDi
         let component = open_component()?;
 
         let untrusted_owners = || symlink_owners.iter().copied().filter(|owner| owner.uid != 0);
-        let is_path_untrusted = confinement.tenant || untrusted_owners().next().is_some();
+        let is_path_untrusted = confinement.is_tenant || untrusted_owners().next().is_some();
         if is_path_untrusted && fstatfs(&component)?.filesystem_type() == PROC_SUPER_MAGIC {
-            return Err(THROUGH_PROC);
+            return Err(ERROR_PATH_THROUGH_PROC);
         }
         if let Some(worker_ids) = future_worker_ids {
             let can_open = |user: UserIds| run_as_user(user, open_component).is_ok();
             if !untrusted_owners().all(can_open) && !can_open(worker_ids) {
-                return Err(BEYOND_ITS_OWNER);
+                return Err(ERROR_SYMLINK_TARGET_FORBIDDEN);
             }
         }
 

@@ -12,15 +12,14 @@ use std::time::{Duration, Instant};
 use tokio::task::AbortHandle;
 
 use crate::heartbeat;
-use crate::net::connections::ROOM_POLL;
+use crate::net::connections::ADMISSION_RETRY_INTERVAL;
 use crate::net::waiting;
 
 /// A task is not aborted before it is this old. So a client that answers promptly is served even during a flood.
 const MIN_AGE_BEFORE_ABORT: Duration = Duration::from_millis(250);
 
 /// The tasks that have had to wait, and have not ended yet.
-// RENAME Pending PendingTasks
-pub struct Pending {
+pub struct PendingTasks {
     max_tasks: usize,
     /// A task that has not finished after this long is dropped.
     task_timeout: Duration,
@@ -34,7 +33,7 @@ struct PendingTask {
     abort_handle: AbortHandle,
 }
 
-impl Pending {
+impl PendingTasks {
     pub fn new(max_tasks: usize, task_timeout: Duration) -> Self {
         Self { max_tasks, task_timeout, next_id: Cell::new(0), tasks: RefCell::default() }
     }
@@ -55,18 +54,18 @@ impl Pending {
         let id = self.next_id.get();
         self.next_id.set(id + 1);
         let join_handle = tokio::task::spawn_local(async move {
-            waiting::within(self.task_timeout, task).await;
+            waiting::with_timeout(self.task_timeout, task).await;
             self.tasks.borrow_mut().remove(&id);
-            heartbeat::hasten();
+            heartbeat::note_activity();
         });
         // The heartbeat reports the number of tasks to the master.
-        heartbeat::hasten();
+        heartbeat::note_activity();
         let entry = PendingTask { started_at: Instant::now(), abort_handle: join_handle.abort_handle() };
         self.tasks.borrow_mut().insert(id, entry);
 
         while self.len() > self.max_tasks {
             if !self.abort_oldest() {
-                tokio::time::sleep(ROOM_POLL).await;
+                tokio::time::sleep(ADMISSION_RETRY_INTERVAL).await;
             }
         }
     }

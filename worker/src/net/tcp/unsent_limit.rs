@@ -6,7 +6,7 @@
 
 use std::time::{Duration, Instant};
 
-use taberna_ipc::start::USUAL_UNSENT;
+use taberna_ipc::start::DEFAULT_NOTSENT_LOWAT;
 
 use crate::send_memory;
 
@@ -14,7 +14,7 @@ use crate::send_memory;
 /// long enough for the worker to come back to the socket.
 pub const REFILLS_PER_SECOND: u64 = 40;
 /// The limit that a new socket inherits from its listener.
-const MIN_LIMIT: u64 = USUAL_UNSENT as u64;
+const MIN_LIMIT: u64 = DEFAULT_NOTSENT_LOWAT as u64;
 /// The kernel's default for the largest send buffer. A higher limit would have no effect.
 const MAX_LIMIT: u64 = 4 * 1024 * 1024;
 /// The rate is measured over at least this long, so that filling the buffers on the path does not look like a fast
@@ -65,7 +65,7 @@ mod tests {
     fn the_limit_is_high_only_while_the_client_is_fast() {
         let mut limit = UnsentLimit::new();
         let start = Instant::now();
-        let usual = u64::from(USUAL_UNSENT);
+        let usual = u64::from(DEFAULT_NOTSENT_LOWAT);
         let mut limit_at = |millis: u64, megabytes_sent: u64| {
             limit.update(megabytes_sent * 1_000_000, start + Duration::from_millis(millis))
         };

@@ -22,8 +22,7 @@ const PRIORITY_FLAG: u8 = 0x20;
 const MAX_SAVED_PAYLOAD_LENGTH: usize = STREAM_ID_LENGTH + Priority::MAX_FIELD_LENGTH + 1;
 
 /// Tracks where the frames from one client begin and end.
-// RENAME H2Frames FrameScanner
-pub struct H2Frames {
+pub struct FrameScanner {
     /// Collects the next frame's header. While a payload is read, it still has the header of that payload's frame.
     header_bytes: [u8; FRAME_HEADER_LENGTH],
     /// How many bytes of the next frame's header have arrived.
@@ -37,11 +36,10 @@ pub struct H2Frames {
     /// frame. It is None in other frames, and between frames.
     saved_payload: Option<Vec<u8>>,
     pub has_seen_empty_headers_frame: bool,
-    // RENAME signals priority_signals
-    pub signals: PrioritySignals,
+    pub priority_signals: PrioritySignals,
 }
 
-impl Default for H2Frames {
+impl Default for FrameScanner {
     fn default() -> Self {
         Self {
             header_bytes: [0; FRAME_HEADER_LENGTH],
@@ -51,12 +49,12 @@ impl Default for H2Frames {
             has_end_headers_flag: false,
             saved_payload: None,
             has_seen_empty_headers_frame: false,
-            signals: PrioritySignals::default(),
+            priority_signals: PrioritySignals::default(),
         }
     }
 }
 
-impl H2Frames {
+impl FrameScanner {
     /// Scans the next bytes. For each frame that changes a stream's priority, it calls `on_priority_change` with the id
     /// of that stream.
     pub fn feed(&mut self, mut bytes: &[u8], mut on_priority_change: impl FnMut(u64, PriorityChange)) {
@@ -69,8 +67,8 @@ impl H2Frames {
             let Some(payload) = self.saved_payload.take() else { continue };
             let header = FrameHeader::from_bytes(self.header_bytes);
             let signal = match header.frame_type {
-                PRIORITY => self.signals.read_priority_frame(header.stream_id, &payload),
-                PRIORITY_UPDATE => self.signals.read_priority_update_frame(header.stream_id, &payload),
+                PRIORITY => self.priority_signals.read_priority_frame(header.stream_id, &payload),
+                PRIORITY_UPDATE => self.priority_signals.read_priority_update_frame(header.stream_id, &payload),
                 _ => None,
             };
             if let Some(signal) = signal {
@@ -80,8 +78,7 @@ impl H2Frames {
     }
 
     /// Returns whether a header block has begun and its last byte has not arrived.
-    // RENAME in_header_block is_in_header_block
-    pub fn in_header_block(&self) -> bool {
+    pub fn is_in_header_block(&self) -> bool {
         self.is_header_block_frame && (self.payload_remaining > 0 || !self.has_end_headers_flag)
     }
 
@@ -112,11 +109,11 @@ impl H2Frames {
                     self.has_seen_empty_headers_frame = true;
                 }
                 if header.flags & PRIORITY_FLAG != 0 {
-                    self.signals.record_dependency();
+                    self.priority_signals.record_dependency();
                 }
-                self.signals.record_request(header.stream_id);
+                self.priority_signals.record_request(header.stream_id);
             }
-            RST_STREAM => self.signals.record_reset(),
+            RST_STREAM => self.priority_signals.record_reset(),
             PRIORITY | PRIORITY_UPDATE | SETTINGS => self.saved_payload = Some(Vec::new()),
             _ => {}
         }
@@ -132,7 +129,7 @@ impl H2Frames {
                 saved_payload.push(byte);
                 // The conversion to an array succeeds when the bytes of one setting are complete.
                 if let Ok(setting) = saved_payload[..].try_into() {
-                    self.signals.record_setting(setting);
+                    self.priority_signals.record_setting(setting);
                     saved_payload.clear();
                 }
             }
@@ -151,7 +148,7 @@ mod tests {
     use super::*;
 
     proptest! {
-        #![proptest_config(crate::seeded())]
+        #![proptest_config(crate::seeded_config())]
 
         #[test]
         fn a_header_block_is_open_until_its_last_byte(
@@ -167,13 +164,13 @@ mod tests {
                 input.extend([0, 0, length, frame_type, flags, 0, 0, 0, 1]);
                 input.extend(vec![1; length.into()]);
             }
-            let mut scanner = H2Frames::default();
+            let mut scanner = FrameScanner::default();
             let mut bytes_fed = 0;
             for bytes in input.chunks(read_size) {
                 scanner.feed(bytes, |_, _| ());
                 bytes_fed += bytes.len();
                 // The first frame's header is complete after 33 bytes.
-                prop_assert_eq!(scanner.in_header_block(), (33..input.len()).contains(&bytes_fed));
+                prop_assert_eq!(scanner.is_in_header_block(), (33..input.len()).contains(&bytes_fed));
             }
         }
     }

@@ -1,8 +1,7 @@
 //! Recognizes and answers plain HTTP on a TLS port. It comes from a user who typed `http://` in place of `https://`.
 
 /// A complete HTTP response that explains the mistake. It is sent without TLS.
-// RENAME USE_HTTPS USE_HTTPS_RESPONSE
-pub const USE_HTTPS: &[u8] =
+pub const USE_HTTPS_RESPONSE: &[u8] =
     b"HTTP/1.1 400 Bad Request\r\nContent-Type: text/plain\r\nContent-Length: 56\r\nConnection: close\r\n\r\n\
                                This port speaks HTTPS. Start the address with https://\n";
 

@@ -10,7 +10,7 @@ use base64::Engine;
 use base64::engine::general_purpose::URL_SAFE_NO_PAD;
 use sha2::{Digest as _, Sha256};
 use taberna_ipc::certificate::{Certificate, KeyId, certificate_message};
-use taberna_ipc::keeper::{CertificateFiles, NewKey, ValidatedCertificate};
+use taberna_ipc::keeper::{CertificateFiles, GeneratedKey, ValidatedCertificate};
 use taberna_ipc::names::ServerName;
 use taberna_ipc::settings::CertCompression;
 use x509_parser::prelude::{GeneralName, ParsedExtension, X509Certificate};
@@ -21,20 +21,19 @@ use super::{compression, pem, signing};
 /// Parses the files of one certificate, checks that the key belongs to it, and prepares it for the workers.
 ///
 /// It does not check signatures, or whether the certificate has expired.
-// RENAME examine validate
-pub fn examine(files: &CertificateFiles, algorithms: &[CertCompression]) -> Result<ValidatedCertificate> {
+pub fn validate(files: &CertificateFiles, algorithms: &[CertCompression]) -> Result<ValidatedCertificate> {
     let mut certificate_ders = Vec::new();
     for (description, contents) in &files.certificates {
-        let ders = pem::certificates(contents).with_context(|| format!("cannot read {description}"))?;
+        let ders = pem::extract_certificates(contents).with_context(|| format!("cannot read {description}"))?;
         certificate_ders.extend(ders);
     }
     let (certificate_description, _) = files.certificates.first().context("no certificate")?;
     let (key_description, key_contents) = &files.key;
-    let key_der = pem::key(key_contents).with_context(|| format!("cannot read {key_description}"))?;
+    let key_der = pem::extract_private_key(key_contents).with_context(|| format!("cannot read {key_description}"))?;
 
     let certificate = prepare_certificate(&certificate_ders, &key_der, algorithms)
         .with_context(|| format!("cannot use {certificate_description} with {key_description}"))?;
-    Ok(ValidatedCertificate { certificate, key: key_der })
+    Ok(ValidatedCertificate { certificate, key_der })
 }
 
 /// Puts the certificates in order, compresses them, and reads from them all that the other processes need to know.
@@ -61,13 +60,13 @@ fn prepare_certificate(
     Ok(Certificate {
         chain: chain_ders,
         key_id: leaf_hash[..size_of::<KeyId>()].try_into()?,
-        schemes: signing::supported_schemes(&*signing_key),
+        signature_schemes: signing::supported_schemes(&*signing_key),
         missing_issuer: chain.missing_issuer(),
         names: subject_alternative_names(leaf),
         not_before: leaf.validity().not_before.timestamp(),
         not_after: leaf.validity().not_after.timestamp(),
         renewal_id: renewal_id(leaf),
-        compressed: compressed_messages,
+        compressed_messages,
     })
 }
 
@@ -107,12 +106,12 @@ fn renewal_id(certificate: &X509Certificate) -> Option<String> {
 }
 
 /// Generates a P-256 key, and the request with which an ACME server can issue a certificate for it and for `names`.
-pub fn generate_key(names: &[ServerName]) -> Result<NewKey> {
+pub fn generate_key(names: &[ServerName]) -> Result<GeneratedKey> {
     let key_pair = rcgen::KeyPair::generate_for(&rcgen::PKCS_ECDSA_P256_SHA256)?;
     let alternative_names: Vec<String> = names.iter().map(ToString::to_string).collect();
     let mut parameters = rcgen::CertificateParams::new(alternative_names)?;
     // The subject is left empty. rcgen would otherwise put a placeholder in it.
     parameters.distinguished_name = rcgen::DistinguishedName::new();
     let csr = parameters.serialize_request(&key_pair)?.der().to_vec();
-    Ok(NewKey { pem: key_pair.serialize_pem().into(), request: csr })
+    Ok(GeneratedKey { pem: key_pair.serialize_pem().into(), csr })
 }

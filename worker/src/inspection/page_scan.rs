@@ -33,8 +33,7 @@ const ACTIVE_SCRIPT_TYPES: [&str; 4] = ["", "module", "importmap", "speculationr
 
 /// The result of scanning a page.
 pub struct PageScan {
-    // RENAME sightings findings
-    pub sightings: Vec<Finding>,
+    pub findings: Vec<Finding>,
     /// The page's *assets* are the scripts and stylesheets that it loads from its own site. These are their paths as
     /// the page gives them, without a query or a fragment.
     pub asset_paths: Vec<String>,
@@ -66,8 +65,7 @@ enum InlineCode {
     Stylesheet,
 }
 
-// RENAME of_page scan_page
-pub fn of_page(html: &[u8]) -> PageScan {
+pub fn scan_page(html: &[u8]) -> PageScan {
     let mut scanner = Scanner::default();
     let mut tag = StartTag::default();
     // This is set while the tokenizer is inside an element whose text is code.
@@ -100,18 +98,16 @@ pub fn of_page(html: &[u8]) -> PageScan {
     // With this, the content of elements such as `<script>` and `<textarea>` is text rather than tags, as in a browser.
     emitter.naively_switch_states(true);
     let Ok(()) = Tokenizer::new_with_emitter(html, emitter).finish();
-    PageScan { sightings: scanner.findings.into_iter().collect(), asset_paths: scanner.asset_paths }
+    PageScan { findings: scanner.findings.into_iter().collect(), asset_paths: scanner.asset_paths }
 }
 
-// RENAME of_stylesheet scan_stylesheet
-pub fn of_stylesheet(css: &[u8]) -> Vec<Finding> {
+pub fn scan_stylesheet(css: &[u8]) -> Vec<Finding> {
     let mut scanner = Scanner::default();
     scanner.scan_css(css);
     scanner.findings.into_iter().collect()
 }
 
-// RENAME of_script scan_script
-pub fn of_script(script: &[u8]) -> Vec<Finding> {
+pub fn scan_script(script: &[u8]) -> Vec<Finding> {
     let mut scanner = Scanner::default();
     scanner.scan_javascript(script);
     scanner.findings.into_iter().collect()
@@ -350,8 +346,8 @@ mod tests {
 
     /// Returns the page's distinct requirements in sorted order, written like a policy.
     fn requirements_of(html: &str) -> String {
-        let findings = of_page(html.as_bytes()).sightings;
-        let requirements: BTreeSet<Requirement> = findings.into_iter().map(|finding| finding.need).collect();
+        let findings = scan_page(html.as_bytes()).findings;
+        let requirements: BTreeSet<Requirement> = findings.into_iter().map(|finding| finding.requirement).collect();
         let texts: Vec<String> =
             requirements.iter().map(|Requirement { directive, source }| format!("{directive} {source}")).collect();
         texts.join("; ")
@@ -400,13 +396,13 @@ mod tests {
     }
 
     proptest! {
-        #![proptest_config(crate::seeded())]
+        #![proptest_config(crate::seeded_config())]
 
         #[test]
         fn a_page_cannot_put_its_own_words_into_the_policy(url in r#"(https:)?//[a.;"' \n*é:/]{0,8}"#) {
             let html = format!("<img src=\"{url}\"><style>@import {url}");
-            for finding in of_page(html.as_bytes()).sightings {
-                let source = finding.need.source;
+            for finding in scan_page(html.as_bytes()).findings {
+                let source = finding.requirement.source;
                 let authority = source.strip_prefix("https://");
                 let is_origin = authority.is_some_and(|authority| authority.bytes().all(|byte| b"a.:".contains(&byte)));
                 prop_assert!(is_origin || source == UNSAFE_INLINE, "{}", source);

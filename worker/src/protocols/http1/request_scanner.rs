@@ -21,8 +21,7 @@ const CRLF_LENGTH: u64 = 2;
 /// Tracks where the requests on one connection begin and end. A request's *index* is its position on the connection,
 /// from 0.
 #[derive(Default)]
-// RENAME H1Requests RequestScanner
-pub struct H1Requests {
+pub struct RequestScanner {
     state: ScanState,
     line: CurrentLine,
     /// The Content-Length of the head that is being scanned.
@@ -32,8 +31,7 @@ pub struct H1Requests {
     /// The number of complete heads so far.
     head_count: u64,
     /// The index of the first request that has both a Content-Length and a Transfer-Encoding.
-    // RENAME first_ambiguous first_ambiguous_request
-    pub first_ambiguous: Option<u64>,
+    pub first_ambiguous_request: Option<u64>,
     latest_suspect_line: Option<SuspectRequestLine>,
 }
 
@@ -75,7 +73,7 @@ struct SuspectRequestLine {
     bytes: Box<[u8]>,
 }
 
-impl H1Requests {
+impl RequestScanner {
     /// Scans the next bytes of the connection.
     pub fn feed(&mut self, mut bytes: &[u8]) {
         while !bytes.is_empty() {
@@ -101,8 +99,7 @@ impl H1Requests {
     }
 
     /// Returns whether a request head has begun and has not ended.
-    // RENAME in_head is_in_head
-    pub fn in_head(&self) -> bool {
+    pub fn is_in_head(&self) -> bool {
         match self.state {
             ScanState::RequestLine => !self.line.is_blank(),
             ScanState::Headers => true,
@@ -112,8 +109,7 @@ impl H1Requests {
 
     /// Returns the number of requests so far, or None if the input so far ends inside a request.
     #[cfg(feature = "testing")]
-    // RENAME heads_if_between_requests head_count_if_between_requests
-    pub fn heads_if_between_requests(&self) -> Option<u64> {
+    pub fn head_count_if_between_requests(&self) -> Option<u64> {
         let is_between_requests = self.state == ScanState::RequestLine && self.line.prefix_length == 0;
         is_between_requests.then_some(self.head_count)
     }
@@ -181,8 +177,8 @@ impl H1Requests {
     fn end_head(&mut self) -> ScanState {
         let has_transfer_encoding = std::mem::take(&mut self.has_transfer_encoding);
         let content_length = self.content_length.take();
-        if has_transfer_encoding && content_length.is_some() && self.first_ambiguous.is_none() {
-            self.first_ambiguous = Some(self.head_count);
+        if has_transfer_encoding && content_length.is_some() && self.first_ambiguous_request.is_none() {
+            self.first_ambiguous_request = Some(self.head_count);
         }
         self.head_count += 1;
         if has_transfer_encoding {
@@ -278,7 +274,7 @@ mod tests {
     }
 
     proptest! {
-        #![proptest_config(crate::seeded())]
+        #![proptest_config(crate::seeded_config())]
 
         #[test]
         fn only_a_head_with_both_framings_is_ambiguous(
@@ -286,13 +282,13 @@ mod tests {
             read_size in 1_usize..200,
         ) {
             let input: String = requests.iter().map(encode).collect();
-            let mut scanner = H1Requests::default();
+            let mut scanner = RequestScanner::default();
             for bytes in input.as_bytes().chunks(read_size) {
                 scanner.feed(bytes);
             }
             let expected = requests.iter().position(|request| request.has_content_length && request.is_chunked);
-            prop_assert_eq!((scanner.head_count, scanner.in_head()), (requests.len() as u64, false));
-            prop_assert_eq!(scanner.first_ambiguous, expected.map(|index| index as u64));
+            prop_assert_eq!((scanner.head_count, scanner.is_in_head()), (requests.len() as u64, false));
+            prop_assert_eq!(scanner.first_ambiguous_request, expected.map(|index| index as u64));
         }
     }
 }
