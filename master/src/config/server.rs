@@ -86,7 +86,7 @@ fn read_log_target(server: &mut Table, key: &'static str) -> Option<LogTarget> {
 /// Reads `[server.process]`, and the keys of `[server]` that belong with it.
 fn read_process(server: &mut Table) -> ProcessConfig {
     let working_directory = server.context.working_directory;
-    let levels = [("debug", Level::Debug), ("info", Level::Info), ("warn", Level::Warn), ("error", Level::Error)];
+    let levels = [("info", Level::Info), ("debug", Level::Debug), ("warn", Level::Warn), ("error", Level::Error)];
     let sandbox_modes = [("auto", SandboxMode::Auto), ("required", SandboxMode::Required), ("off", SandboxMode::Off)];
 
     let error_log = read_log_target(server, "error_log");

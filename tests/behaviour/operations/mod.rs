@@ -3,6 +3,7 @@ mod inspection;
 #[cfg(target_arch = "x86_64")]
 #[path = "keepers.rs"]
 mod keepers_as_root;
+mod log_level;
 mod metrics;
 #[cfg(target_arch = "x86_64")]
 #[path = "panics.rs"]

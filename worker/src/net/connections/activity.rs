@@ -9,6 +9,8 @@ use std::rc::Rc;
 use std::task::Waker;
 use std::time::{Duration, Instant};
 
+use super::close_log::CloseLog;
+
 /// A connection must have been idle for this long before it is evicted. Closing it between two requests of a burst
 /// would make the second request fail.
 pub(super) const MIN_IDLE_BEFORE_EVICTION: Duration = Duration::from_millis(250);
@@ -68,6 +70,7 @@ pub struct ConnectionActivity {
     /// A function that asks the kernel whether the socket holds data that the client has not acknowledged. QUIC
     /// connections have none.
     pub unacknowledged_data_check: OnceCell<Box<dyn Fn() -> bool>>,
+    pub close_log: CloseLog,
     /// The waker of the connection's task.
     pub(super) waker: RefCell<Waker>,
     in_flight_count: Cell<u32>,
@@ -94,6 +97,7 @@ impl ConnectionActivity {
             has_panicked: Cell::new(false),
             eviction_rank: Cell::new(None),
             unacknowledged_data_check: OnceCell::new(),
+            close_log: CloseLog::default(),
             waker: RefCell::new(Waker::noop().clone()),
             in_flight_count: Cell::new(0),
             receiving_count: Cell::new(0),

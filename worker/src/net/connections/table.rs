@@ -18,11 +18,16 @@ use taberna_ipc::report::{self, Counter};
 use tokio::sync::Notify;
 
 use super::activity::ConnectionActivity;
+use super::close_log::{CloseLog, Transport};
 use super::shared_counts::{ClientLimitReached, SharedCounts};
 use crate::counters;
 
 /// How often a process that is at its connection limit tries again to admit a connection.
 pub const ADMISSION_RETRY_INTERVAL: Duration = Duration::from_millis(20);
+
+/// The reasons for a refusal, for debug lines.
+pub const CONNECTION_LIMIT_REASON: &str = "max_connections is reached, and no connection can be evicted";
+pub const CLIENT_LIMIT_REASON: &str = "max_connections_per_ip is reached";
 
 /// All open connections of one worker. A `listener` argument is the index of a listener.
 pub struct ConnectionTable {
@@ -46,12 +51,6 @@ pub struct Drain {
     pub started_at: Instant,
     /// How long an idle connection stays open, so that a request that is already on its way is still served.
     pub grace: Duration,
-}
-
-#[derive(Clone, Copy, PartialEq)]
-pub enum Transport {
-    Tcp,
-    Quic,
 }
 
 /// A connection's entry in the table. Dropping the permit removes the connection from the table and from all counts.
@@ -132,6 +131,7 @@ impl ConnectionTable {
     /// chooses among those of all listeners, which is the way to free a file descriptor.
     pub fn evict(&self, listener: Option<usize>) -> Option<()> {
         let candidate = self.find_eviction_candidate(listener)?;
+        candidate.close_log.record_eviction();
         self.force_close(&candidate);
         counters::increment(Counter::ConnectionEvicted);
         Some(())
@@ -140,6 +140,7 @@ impl ConnectionTable {
     /// Makes every connection close, whatever it is doing.
     pub fn abort_all(&self) {
         for activity in self.open_connections.borrow().values() {
+            activity.close_log.record_close("the worker is exiting");
             self.force_close(activity);
         }
     }
@@ -254,6 +255,10 @@ impl ConnectionTable {
 }
 
 impl ConnectionPermit {
+    pub fn close_log(&self) -> &CloseLog {
+        &self.activity.close_log
+    }
+
     /// Counts the connection toward the connection limit, if it is not counted yet. At the limit, this evicts another
     /// connection. Returns whether the connection is counted now.
     pub fn try_count_toward_limit(&self) -> bool {
@@ -285,6 +290,7 @@ impl ConnectionPermit {
                 true
             }
             Err(ClientLimitReached) => {
+                self.activity.close_log.record_refusal(CLIENT_LIMIT_REASON);
                 counters::increment(Counter::ConnectionRefused);
                 false
             }
@@ -294,6 +300,7 @@ impl ConnectionPermit {
 
 impl Drop for ConnectionPermit {
     fn drop(&mut self) {
+        self.activity.close_log.write(self.transport);
         let table = self.table;
         table.stop_counting(&self.activity);
         table.change_transport_count(self.transport, -1);

@@ -145,6 +145,20 @@ impl Watchdog {
         }
     }
 
+    /// Records for the debug log why [`poll`](Self::poll) has just been ready. Call it if the connection then closes.
+    pub fn record_close_reason(&self) {
+        let activity = self.activity();
+        let is_draining = self.current_drain().is_some();
+        let reason = match self.phase {
+            _ if activity.has_panicked.get() => "a request has panicked",
+            Phase::ReadingHead | Phase::Idle if is_draining => "the worker is draining",
+            Phase::ReadingHead => "read_header_timeout has passed",
+            Phase::Idle | Phase::Closing(_) => "idle_timeout has passed",
+            Phase::Sending | Phase::Receiving => "write_timeout has passed",
+        };
+        activity.close_log.record_close(reason);
+    }
+
     /// Records the phase and the number of finished requests, and restarts the timeout if either has changed.
     fn update_phase(&mut self, phase: Phase) {
         let finished_requests = self.activity().finished_count.get();

@@ -11,8 +11,8 @@ use anyhow::Result;
 use aws_lc_rs::{hkdf, hmac};
 use quinn::crypto::rustls::QuicServerConfig;
 use quinn::{
-    AsyncUdpSocket, BloomTokenLog, Connecting, Endpoint, EndpointConfig, IdleTimeout, Incoming, ServerConfig,
-    TransportConfig,
+    AsyncUdpSocket, BloomTokenLog, Connecting, ConnectionError, Endpoint, EndpointConfig, IdleTimeout, Incoming,
+    ServerConfig, TransportConfig,
 };
 use taberna_ipc::report::Counter;
 use taberna_ipc::settings::{CongestionControl, ServerSettings};
@@ -118,13 +118,13 @@ impl QuicServer {
     /// Begins the handshake with a new client. Returns None if quinn rejects the client's first packet.
     ///
     /// Each connection gets a configuration of its own, because that is how quinn gets the connection's [`SendWindow`].
-    pub fn accept(&self, incoming: Incoming) -> Option<(Connecting, SendWindow)> {
+    pub fn accept(&self, incoming: Incoming) -> Result<(Connecting, SendWindow), ConnectionError> {
         let send_window = SendWindow::new(self.congestion_control);
         let transport_config = self.transport_config(&send_window);
         let mut server_config = self.server_config.clone();
         server_config.transport_config(Arc::new(transport_config));
-        let connecting = incoming.accept_with(Arc::new(server_config)).ok()?;
-        Some((connecting, send_window))
+        let connecting = incoming.accept_with(Arc::new(server_config))?;
+        Ok((connecting, send_window))
     }
 
     fn transport_config(&self, send_window: &SendWindow) -> TransportConfig {

@@ -15,6 +15,7 @@ use taberna_ipc::report::Counter;
 use super::send_queue::SendQueue;
 use super::stream::Stream;
 use crate::counters;
+use crate::net::connections::close_log::CloseLog;
 use crate::net::connections::{Phase, Watchdog, WatchdogEvent};
 
 /// A stream, together with the watchdog that applies its timeouts.
@@ -47,6 +48,10 @@ impl Connection {
         Self { stream, watchdog, send_queue }
     }
 
+    pub fn close_log(&self) -> &CloseLog {
+        &self.watchdog.activity().close_log
+    }
+
     /// Calls `step` each time the task is woken, until `step` returns `Break`, or the connection must close.
     ///
     /// With `Continue`, `step` reports what the connection is waiting for. This then sends what `step` has written,
@@ -62,10 +67,14 @@ impl Connection {
             };
             let phase = match self.send_queue.poll_send(&self.stream, self.watchdog.activity(), context) {
                 Poll::Ready(Ok(())) => reported_phase,
-                Poll::Ready(Err(_)) => return Poll::Ready(Err(WatchdogEvent::Abort)),
+                Poll::Ready(Err(error)) => {
+                    self.close_log().record_close(format_args!("cannot send: {error}"));
+                    return Poll::Ready(Err(WatchdogEvent::Abort));
+                }
                 Poll::Pending => Phase::Sending,
             };
             let event = ready!(self.watchdog.poll(context, phase, || self.stream.borrow().bytes_delivered()));
+            self.watchdog.record_close_reason();
             Poll::Ready(Err(event))
         })
         .await
@@ -75,11 +84,18 @@ impl Connection {
     pub async fn handshake(&mut self) -> bool {
         let stream = Rc::clone(&self.stream);
         if stream.borrow().tls().is_none() {
+            self.close_log().mark_established();
             return true;
         }
         let result = self
             .drive(|context, _| step_from_poll(stream.borrow_mut().poll_handshake(context), Phase::ReadingHead))
             .await;
+        match &result {
+            Ok(Ok(())) => self.close_log().mark_established(),
+            Ok(Err(error)) => self.close_log().record_close(error),
+            // `drive` has recorded the reason.
+            Err(_) => {}
+        }
         let has_succeeded = matches!(result, Ok(Ok(())));
         counters::increment(if has_succeeded { Counter::TcpHandshake } else { Counter::TcpHandshakeFailed });
         // The first request head is read in the same phase, but it gets the whole timeout again.

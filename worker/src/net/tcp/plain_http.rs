@@ -5,6 +5,9 @@ pub const USE_HTTPS_RESPONSE: &[u8] =
     b"HTTP/1.1 400 Bad Request\r\nContent-Type: text/plain\r\nContent-Length: 56\r\nConnection: close\r\n\r\n\
                                This port speaks HTTPS. Start the address with https://\n";
 
+/// The reason for a failed handshake, for debug lines.
+pub const NOT_TLS_REASON: &str = "the client does not speak TLS; it may have sent plain HTTP";
+
 /// Returns whether a connection's first bytes could be an HTTP request.
 ///
 /// An HTTP method begins with a capital letter. A TLS record begins with its content type, which is a smaller number.

@@ -29,6 +29,9 @@ const V2_FAMILY_IPV4: u8 = 1;
 const V2_FAMILY_IPV6: u8 = 2;
 const V2_FAMILY_UNIX: u8 = 3;
 
+/// For debug lines: why [`read_client_address`] has failed.
+pub const NO_ADDRESS_REASON: &str = "a required PROXY header is missing or invalid, or the peer has left";
+
 #[derive(Debug, PartialEq)]
 pub struct ProxyHeader {
     /// The length of the whole header, in bytes.

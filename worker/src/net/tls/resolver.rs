@@ -13,6 +13,7 @@ use taberna_ipc::certificate::{Certificate, Certificates, Challenge};
 use super::challenges::{ACME_TLS_ALPN, make_challenge_certificate};
 use super::signer::{KeeperClient, KeeperSigningKey};
 use crate::http::context::VhostNames;
+use crate::net::connections::close_log;
 
 /// The certificates of a worker's vhosts. They can be replaced while rustls uses the resolver.
 pub struct CertificateResolver {
@@ -97,7 +98,10 @@ impl ResolvesServerCert for CertificateResolver {
         if is_acme_validation {
             return self.resolve_challenge(hello.server_name()?);
         }
-        let entry = self.select(hello.server_name())?.entry;
+        let Some(SniSelection { entry, .. }) = self.select(hello.server_name()) else {
+            close_log::log_unknown_name(hello.server_name());
+            return None;
+        };
         entry.certified_key.get_or_init(|| self.make_certified_key(&entry.certificate)).clone()
     }
 }

@@ -9,6 +9,8 @@ pub mod request_scanner;
 mod response_body;
 mod session;
 
+use std::error::Error;
+use std::fmt;
 use std::future::Future;
 use std::ops::ControlFlow;
 use std::pin::Pin;
@@ -23,6 +25,7 @@ use self::session::Session;
 use crate::http::body::MAX_CHUNK_SIZE;
 use crate::http::context::HttpContext;
 use crate::http::exchange::Client;
+use crate::net::connections::close_log::CLOSED_BY_CLIENT;
 use crate::net::connections::{ConnectionTable, Phase, Watchdog, WatchdogEvent};
 use crate::net::tcp::connection::{CloseMode, Connection, step_from_poll};
 use crate::net::tcp::stream::StreamIo;
@@ -68,6 +71,13 @@ pub async fn serve(
 
     // The outer error comes from the watchdog, which applies the timeouts. The inner error is hyper's.
     let outcome = tcp.drive(poll_connection).await;
+    match &outcome {
+        Ok(Ok(())) if session.is_closed_by_server.get() => tcp.close_log().record_close("the response has ended it"),
+        Ok(Ok(())) => tcp.close_log().record_close(CLOSED_BY_CLIENT),
+        Ok(Err(error)) => tcp.close_log().record_close(WithSource(error)),
+        // `drive` has recorded the reason.
+        Err(_) => {}
+    }
     match outcome {
         Ok(Ok(())) if session.is_closed_by_server.get() => CloseMode::Linger(LINGER_TIMEOUT),
         Ok(Ok(())) | Err(WatchdogEvent::CloseGracefully) => CloseMode::Orderly,
@@ -81,6 +91,18 @@ pub async fn serve(
             CloseMode::Abrupt
         }
         Ok(Err(_)) | Err(_) => CloseMode::Abrupt,
+    }
+}
+
+/// Displays an error of hyper together with its cause, which hyper's own text leaves out.
+struct WithSource<'a>(&'a hyper::Error);
+
+impl fmt::Display for WithSource<'_> {
+    fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match self.0.source() {
+            Some(source) => write!(formatter, "{}: {source}", self.0),
+            None => write!(formatter, "{}", self.0),
+        }
     }
 }
 

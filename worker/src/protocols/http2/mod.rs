@@ -28,6 +28,7 @@ use super::requests::{self, MAX_CONCURRENT_STREAMS};
 use crate::http::body::MAX_CHUNK_SIZE;
 use crate::http::context::HttpContext;
 use crate::http::exchange::Client;
+use crate::net::connections::close_log::CLOSED_BY_CLIENT;
 use crate::net::connections::{ConnectionTable, Phase, Watchdog, WatchdogEvent};
 use crate::net::tcp::connection::{CloseMode, Connection, step_from_poll};
 use crate::net::tcp::stream::{Stream, StreamIo};
@@ -53,7 +54,11 @@ pub async fn serve(
         let mut handshake = Box::pin(h2_builder(http_context).handshake(io));
         match tcp.drive(|context, _| step_from_poll(handshake.as_mut().poll(context), Phase::ReadingHead)).await {
             Ok(Ok(connection)) => connection,
-            Ok(Err(_)) | Err(_) => return CloseMode::Abrupt,
+            Ok(Err(error)) => {
+                tcp.close_log().record_close(error);
+                return CloseMode::Abrupt;
+            }
+            Err(_) => return CloseMode::Abrupt,
         }
     };
 
@@ -70,6 +75,8 @@ pub async fn serve(
     };
     // An error comes from the watchdog, which applies the timeouts.
     let outcome = tcp.drive(poll).await;
+    // This counts only if no more specific reason has been recorded.
+    tcp.close_log().record_close(if has_begun_shutdown { "the worker is draining" } else { CLOSED_BY_CLIENT });
     if outcome.is_err() {
         connection.abrupt_shutdown(Reason::NO_ERROR);
         // One poll lets h2 write its GOAWAY. The connection closes whether that succeeds or not.
@@ -107,7 +114,14 @@ fn poll_connection(
 ) -> ControlFlow<(), Phase> {
     let activity = &session.activity;
     while let Poll::Ready(accepted) = connection.poll_accept(context) {
-        let Some(Ok((request, responder))) = accepted else { return ControlFlow::Break(()) };
+        let (request, responder) = match accepted {
+            Some(Ok(stream)) => stream,
+            Some(Err(error)) => {
+                activity.close_log.record_close(error);
+                return ControlFlow::Break(());
+            }
+            None => return ControlFlow::Break(()),
+        };
         let in_flight = activity.begin_request();
         let answer = Box::pin(request::answer(Rc::clone(session), request, responder, in_flight));
         requests::poll_or_spawn(context, activity, answer);
@@ -117,6 +131,7 @@ fn poll_connection(
     let has_priority_error =
         session.frame_scanner.borrow_mut().priority_signals.take_protocol_error(requests_in_flight);
     if has_priority_error {
+        activity.close_log.record_close("the client has sent an invalid priority signal");
         connection.abrupt_shutdown(Reason::PROTOCOL_ERROR);
         // h2 writes the GOAWAY only when it is polled again.
         activity.wake();

@@ -215,7 +215,9 @@ impl Driver {
             self.watchdog.client_reading_until = self.session.slow_reader_finish_time.get();
         }
         let sent_bytes = || self.session.connection.stats().udp_tx.bytes;
-        self.watchdog.poll(context, phase, sent_bytes)
+        let event = ready!(self.watchdog.poll(context, phase, sent_bytes));
+        self.watchdog.record_close_reason();
+        Poll::Ready(event)
     }
 
     /// Waits for the QUIC handshake, and then applies the limits on connections.
@@ -240,6 +242,7 @@ impl Driver {
         }
         if let Some(handshake) = self.pending_handshake.take() {
             handshake.guard.mark_succeeded();
+            permit.close_log().mark_established();
         }
 
         // A trusted proxy carries many clients, so the limit for one address does not apply to it.

@@ -34,6 +34,7 @@ impl HandshakeTimeout {
             let is_overloaded = PendingHandshake::count() >= MIN_HANDSHAKES_FOR_OVERLOAD;
             let may_restart = self.restarts_left > 0 && !is_overloaded && watchdog.current_drain().is_none();
             if event != WatchdogEvent::Abort || !may_restart {
+                watchdog.record_close_reason();
                 return Poll::Ready(event);
             }
             self.restarts_left -= 1;

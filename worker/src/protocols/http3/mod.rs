@@ -81,10 +81,21 @@ async fn open(
     send_window: SendWindow,
     activity: Rc<ConnectionActivity>,
 ) -> Option<OpenedConnection> {
-    let client_hello = connecting.handshake_data().await.ok()?.downcast::<HandshakeData>().ok()?;
+    let client_hello = match connecting.handshake_data().await {
+        Ok(data) => data.downcast::<HandshakeData>().ok()?,
+        Err(error) => {
+            activity.close_log.record_close(error);
+            return None;
+        }
+    };
     let client = Rc::new(identify_client(connecting.remote_address(), client_hello.server_name.as_deref())?);
     let (connection, handshake_completion) = connecting.into_0rtt().ok()?;
-    let server_streams = ServerStreams::open(&connection, &settings_payload(http_context.settings)).await?;
+    let Some(server_streams) = ServerStreams::open(&connection, &settings_payload(http_context.settings)).await else {
+        if let Some(error) = connection.close_reason() {
+            activity.close_log.record_close(error);
+        }
+        return None;
+    };
     let session = Rc::new(Session::new(http_context, client, connection, activity, send_window));
     Some(OpenedConnection { session, server_streams, handshake_completion })
 }

@@ -7,6 +7,7 @@ use std::task::{Context, Poll};
 use std::time::{Duration, Instant};
 
 use h3::error::Code;
+use quinn::ConnectionError;
 use quinn::SendStream;
 use tokio::sync::watch;
 
@@ -16,6 +17,7 @@ use super::request_frames::FrameReader;
 use crate::http::context::HttpContext;
 use crate::http::exchange::Client;
 use crate::net::connections::ConnectionActivity;
+use crate::net::connections::close_log::CLOSED_BY_CLIENT;
 use crate::net::quic::send_window::SendWindow;
 use crate::protocols::requests::max_field_section_size;
 use crate::protocols::scheduler::{Scheduler, SendBudget};
@@ -84,8 +86,19 @@ impl Session {
 
     /// Closes the connection, unless it is closed already. So only the first code reaches the client.
     pub fn close(&self, code: Code) {
-        if self.connection.close_reason().is_none() {
-            self.connection.close(to_quic_code(code), b"");
+        let close_log = &self.activity.close_log;
+        match self.connection.close_reason() {
+            Some(ConnectionError::ApplicationClosed(close)) => {
+                close_log.record_close(format_args!(
+                    "{CLOSED_BY_CLIENT}, with {}",
+                    Code::from(close.error_code.into_inner())
+                ));
+            }
+            Some(error) => close_log.record_close(error),
+            None => {
+                close_log.record_close(format_args!("we have closed it with {code}"));
+                self.connection.close(to_quic_code(code), b"");
+            }
         }
     }
 

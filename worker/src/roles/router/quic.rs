@@ -21,9 +21,10 @@ use taberna_ipc::report::Counter;
 
 use super::hello::Sni;
 use super::initial::{HelloReassembler, LongHeader, MIN_INITIAL_DATAGRAM_SIZE, VERSION_NEGOTIATION};
-use super::routing_table::RoutingTable;
+use super::routing_table::{RoutingTable, UNKNOWN_NAME_REASON};
 use crate::counters;
 use crate::net::Parsed;
+use crate::net::connections::{Transport, close_log};
 use crate::net::quic::endpoint::QUIC_VERSION;
 use crate::net::quic::udp::SlotSocket;
 
@@ -184,6 +185,8 @@ impl QuicRouter {
     ) -> Option<FlightState> {
         let Some(pool) = self.routing_table.find_pool(sni.as_deref()) else {
             counters::increment(Counter::QuicHandshakeFailed);
+            close_log::log_unknown_name(sni.as_deref());
+            close_log::log_failed_handshake(Some(meta.addr), Transport::Quic, UNKNOWN_NAME_REASON);
             self.reply(meta, &header.unrecognized_name_reply()?);
             return None;
         };

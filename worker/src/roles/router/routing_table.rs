@@ -12,6 +12,9 @@ use taberna_ipc::message::RouterToWorker;
 use taberna_ipc::names::NameTable;
 use taberna_ipc::start::Routes;
 
+/// The reason for a failed handshake, for debug lines.
+pub const UNKNOWN_NAME_REASON: &str = "no vhost has the name that the client asks for";
+
 /// The table is empty until the master has sent the first routes.
 #[derive(Default)]
 pub struct RoutingTable {

@@ -9,9 +9,10 @@ use taberna_ipc::report::Counter;
 use taberna_ipc::settings::Proxies;
 
 use super::hello::{self, Sni, UNRECOGNIZED_NAME_ALERT};
-use super::routing_table::RoutingTable;
+use super::routing_table::{RoutingTable, UNKNOWN_NAME_REASON};
 use crate::counters;
 use crate::net::Parsed;
+use crate::net::connections::{Transport, close_log};
 use crate::net::tcp::accepted::AcceptedSocket;
 use crate::net::tcp::pending_tasks::PendingTasks;
 use crate::net::tcp::socket::TcpListener;
@@ -63,17 +64,26 @@ impl TcpRouter {
     /// Passes the connection to a worker, or else closes it.
     async fn route_connection(&self, listener_index: usize, socket: OwnedFd) {
         let socket = AcceptedSocket::new(socket);
-        let Some(peer) = proxy_protocol::read_client_address(&socket, &self.proxies).await else { return };
-        let Some(stream_start) = socket.peek_until(parse_stream_start).await else { return };
+        let Some(peer) = proxy_protocol::read_client_address(&socket, &self.proxies).await else {
+            close_log::log_refusal(socket.peer_address().ok(), Transport::Tcp, proxy_protocol::NO_ADDRESS_REASON);
+            return;
+        };
+        let Some(stream_start) = socket.peek_until(parse_stream_start).await else {
+            close_log::log_failed_handshake(Some(peer), Transport::Tcp, "the client has sent no valid ClientHello");
+            return;
+        };
         let (sni, hello_length) = match stream_start {
             StreamStart::ClientHello { sni, length } => (sni, length),
             StreamStart::PlainHttp { length } => {
+                close_log::log_failed_handshake(Some(peer), Transport::Tcp, plain_http::NOT_TLS_REASON);
                 reject(&socket, length, plain_http::USE_HTTPS_RESPONSE);
                 return;
             }
         };
         let Some(pool) = self.routing_table.find_pool(sni.as_deref()) else {
             counters::increment(Counter::TcpHandshakeFailed);
+            close_log::log_unknown_name(sni.as_deref());
+            close_log::log_failed_handshake(Some(peer), Transport::Tcp, UNKNOWN_NAME_REASON);
             reject(&socket, hello_length, &UNRECOGNIZED_NAME_RECORD);
             return;
         };
@@ -82,6 +92,7 @@ impl TcpRouter {
         // If the pool is down or stuck, the connection is lost. Waiting for that pool would delay the other pools.
         if !pool.send_to_any_worker(&message) {
             counters::increment(Counter::ConnectionRefused);
+            close_log::log_refusal(Some(peer), Transport::Tcp, "the vhost's workers are down or busy");
         }
     }
 }

@@ -16,7 +16,7 @@ use taberna_ipc::report::Counter;
 use super::tcp;
 use super::worker::Worker;
 use crate::counters;
-use crate::net::connections::Transport;
+use crate::net::connections::{CONNECTION_LIMIT_REASON, Transport, close_log};
 use crate::net::quic::udp::SlotSocket;
 use crate::startup::master_channel::MessageReceiver;
 
@@ -39,9 +39,9 @@ pub async fn receive_loop(worker: &'static Worker, mut inbox: MessageReceiver, u
                     admit_connection(worker, listener_index, socket, peer, &waiting_count);
                 }
             }
-            Ok(RouterToWorker::Datagram { listener: listener_index, peer, local_ip: local, bytes }) => {
+            Ok(RouterToWorker::Datagram { listener: listener_index, peer, local_ip, bytes }) => {
                 if let Some(udp_slot) = udp_slots.get(listener_index) {
-                    udp_slot.queue_forwarded(peer, local, &bytes);
+                    udp_slot.queue_forwarded(peer, local_ip, &bytes);
                 }
             }
             // The worker is out of descriptors, so the kernel has closed the socket that the router sent. Evicting a
@@ -68,8 +68,13 @@ fn admit_connection(
         waiting_count.update(|count| count + 1);
         tokio::task::spawn_local(wait_and_serve(worker, listener_index, socket, peer, Rc::clone(waiting_count)));
     } else {
-        counters::increment(Counter::ConnectionRefused);
+        note_refusal(peer);
     }
+}
+
+fn note_refusal(peer: SocketAddr) {
+    counters::increment(Counter::ConnectionRefused);
+    close_log::log_refusal(Some(peer), Transport::Tcp, CONNECTION_LIMIT_REASON);
 }
 
 /// Waits for a permit, and then serves the connection. The caller must have added it to `waiting_count`.
@@ -85,6 +90,6 @@ async fn wait_and_serve(
     waiting_count.update(|count| count - 1);
     match permit {
         Some(permit) => tcp::serve(worker, listener_index, socket, Some(peer), permit).await,
-        None => counters::increment(Counter::ConnectionRefused),
+        None => note_refusal(peer),
     }
 }

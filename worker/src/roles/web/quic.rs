@@ -10,7 +10,7 @@ use taberna_ipc::settings::AddressValidation;
 
 use super::worker::Worker;
 use crate::counters;
-use crate::net::connections::{ConnectionPermit, Transport};
+use crate::net::connections::{CLIENT_LIMIT_REASON, CONNECTION_LIMIT_REASON, ConnectionPermit, Transport, close_log};
 use crate::net::quic::endpoint::{MAX_PENDING_HANDSHAKES, PendingHandshake, QuicServer};
 use crate::protocols::http3;
 
@@ -59,6 +59,7 @@ pub async fn accept_loop(
     }
     tokio::task::spawn_local(async move {
         while let Some(incoming) = endpoint.accept().await {
+            close_log::log_refusal(Some(incoming.remote_address()), Transport::Quic, "the worker is draining");
             incoming.refuse();
         }
     });
@@ -97,8 +98,12 @@ fn handle_new_client(
     // A trusted proxy carries many clients, so the limit for one address does not apply to it.
     let is_at_address_limit =
         || !settings.proxies.trusts(client_ip) && connections.shared_counts().is_client_at_limit(client_ip);
-    if PendingHandshake::count() >= MAX_PENDING_HANDSHAKES || is_at_address_limit() {
-        refuse(incoming);
+    if PendingHandshake::count() >= MAX_PENDING_HANDSHAKES {
+        refuse(incoming, "too many handshakes are unfinished");
+        return;
+    }
+    if is_at_address_limit() {
+        refuse(incoming, CLIENT_LIMIT_REASON);
         return;
     }
 
@@ -114,7 +119,7 @@ fn handle_new_client(
     } else if WAITING_CLIENTS.get() < MAX_WAITING_CLIENTS {
         spawn_wait_for_permit(worker, quic_setup, listener_index, incoming);
     } else {
-        refuse(incoming);
+        refuse(incoming, CONNECTION_LIMIT_REASON);
     }
 }
 
@@ -141,12 +146,13 @@ fn spawn_wait_for_permit(
         WAITING_CLIENTS.set(WAITING_CLIENTS.get() - 1);
         match permit {
             Some(permit) => start_connection(worker, quic_setup, listener_index, incoming, permit),
-            None => refuse(incoming),
+            None => refuse(incoming, CONNECTION_LIMIT_REASON),
         }
     });
 }
 
-fn refuse(incoming: Incoming) {
+fn refuse(incoming: Incoming, reason: &str) {
+    close_log::log_refusal(Some(incoming.remote_address()), Transport::Quic, reason);
     counters::increment(Counter::ConnectionRefused);
     incoming.refuse();
 }
@@ -161,7 +167,14 @@ fn start_connection(
 ) {
     // This guard counts the handshake as unfinished. If it is dropped early, it counts a failed handshake.
     let handshake_guard = PendingHandshake::begin();
-    let Some((connecting, send_window)) = quic_setup.accept(incoming) else { return };
+    permit.close_log().set_remote(Some(incoming.remote_address()));
+    let (connecting, send_window) = match quic_setup.accept(incoming) {
+        Ok(accepted) => accepted,
+        Err(error) => {
+            permit.close_log().record_close(error);
+            return;
+        }
+    };
     let create_client = move |peer, sni: Option<&str>| {
         let handshake = worker.tls.handshake_info(sni)?;
         Some(worker.listeners[listener_index].new_client(Some(peer), Some(handshake)))

@@ -164,8 +164,15 @@ async fn open(
             Poll::Ready(address) => Poll::Ready(address),
             Poll::Pending => watchdog.poll(context, Phase::ReadingHead, || 0).map(|_event| None),
         };
-        Some(poll_fn(poll_with_timeout).await?)
+        let Some(peer) = poll_fn(poll_with_timeout).await else {
+            let close_log = watchdog.permit().close_log();
+            close_log.set_remote(accepted_socket.peer_address().ok());
+            close_log.record_refusal(proxy_protocol::NO_ADDRESS_REASON);
+            return None;
+        };
+        Some(peer)
     };
+    watchdog.permit().close_log().set_remote(peer);
     // A trusted proxy carries many clients, so the limit for one address does not apply to it.
     if let Some(peer) = peer
         && !settings.proxies.trusts(peer.ip())
@@ -185,6 +192,8 @@ async fn open(
     let handshake_succeeded = connection.handshake().await;
     // For an ACME tls-alpn-01 challenge, the CA needs only the handshake (RFC 8737 §3).
     if !handshake_succeeded || has_negotiated_alpn(&connection, ACME_TLS_ALPN) {
+        // A failed handshake has its own reason already.
+        connection.close_log().record_close("it has answered an ACME challenge");
         return Some(OpenedConnection { connection, client: None });
     }
     let handshake = match connection.stream.borrow().tls() {

@@ -11,6 +11,7 @@ use std::time::Instant;
 
 use rustls::{InvalidMessage, ServerConnection};
 
+use crate::net::connections::close_log::CLOSED_BY_CLIENT;
 use crate::net::tcp::plain_http;
 use crate::net::tcp::socket::StreamSocket;
 use crate::net::tcp::unsent_limit::UnsentLimit;
@@ -45,6 +46,8 @@ pub struct Stream {
     /// of memory that waits for clients.
     blocked_send: Option<MemoryGuard>,
     total_bytes_sent: u64,
+    /// An error that [`poll_readable`](Self::poll_readable) has met. The next read returns it.
+    read_error: Option<io::Error>,
     unsent_limit: UnsentLimit,
 }
 
@@ -62,6 +65,7 @@ impl Stream {
             buffered_bytes: 0,
             blocked_send: None,
             total_bytes_sent: 0,
+            read_error: None,
             unsent_limit: UnsentLimit::new(),
         }
     }
@@ -94,12 +98,13 @@ impl Stream {
     pub fn poll_handshake(&mut self, context: &mut Context) -> Poll<io::Result<()>> {
         while self.tls.as_ref().is_some_and(|tls| tls.is_handshaking()) {
             match ready!(self.poll_read_records(context)) {
-                Ok(0) => return Poll::Ready(Err(ErrorKind::UnexpectedEof.into())),
+                Ok(0) => return Poll::Ready(Err(io::Error::new(ErrorKind::UnexpectedEof, CLOSED_BY_CLIENT))),
                 Ok(_) => {}
                 Err(error) => {
                     if self.total_bytes_sent == 0 && is_invalid_record_type(&error) {
                         self.tls = None;
                         self.write_unbounded(plain_http::USE_HTTPS_RESPONSE);
+                        return Poll::Ready(Err(io::Error::new(ErrorKind::InvalidData, plain_http::NOT_TLS_REASON)));
                     }
                     return Poll::Ready(Err(error));
                 }
@@ -113,9 +118,8 @@ impl Stream {
         if self.tls.is_none() {
             return self.socket.poll_readable(context);
         }
-        // Not every TLS record holds plaintext, so this decrypts until some is there. An error is not lost for good:
-        // a failed socket goes on to report the end of the stream, and rustls repeats its error at the next input.
-        _ = ready!(self.poll_read(context, 0, |_| ()));
+        // Not every TLS record holds plaintext, so this decrypts until some is there.
+        self.read_error = ready!(self.poll_read(context, 0, |_| ())).err();
         Poll::Ready(())
     }
 
@@ -127,6 +131,9 @@ impl Stream {
         max_bytes: usize,
         consume: impl FnOnce(&[u8]),
     ) -> Poll<io::Result<()>> {
+        if let Some(error) = self.read_error.take() {
+            return Poll::Ready(Err(error));
+        }
         while let Some(tls) = &mut self.tls {
             let mut reader = tls.reader();
             match reader.fill_buf() {
