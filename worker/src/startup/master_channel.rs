@@ -51,6 +51,8 @@ pub struct MasterChannel {
     receiver: MessageReceiver,
     sigterm: AsyncFd<SignalFd>,
     heartbeat_timer: HeartbeatTimer,
+    /// The number of a barrier that has been received, and not yet answered.
+    pending_barrier: Option<u64>,
 }
 
 /// Something that a role's main loop must act on.
@@ -75,6 +77,7 @@ impl MasterChannel {
             receiver: MessageReceiver::new(socket, Peer::Master)?,
             sigterm: sys::register_with_event_loop(sigterm, Interest::READABLE)?,
             heartbeat_timer: HeartbeatTimer::new(),
+            pending_barrier: None,
         })
     }
 
@@ -91,11 +94,16 @@ impl MasterChannel {
     ///
     /// Barriers, [`ToChild::DebugLog`] and SIGTERM are the same for all roles, so they are handled here. The caller
     /// must have finished with one event before it asks for the next, because a barrier's answer says that it has.
+    /// Nothing is lost if the future is dropped.
     pub async fn next_event(&mut self) -> MasterEvent {
         loop {
+            if let Some(number) = self.pending_barrier {
+                answer_barrier(number).await;
+                self.pending_barrier = None;
+            }
             tokio::select! {
                 received = self.receiver.receive() => match received {
-                    Ok(ToChild::Barrier(number)) => answer_barrier(number).await,
+                    Ok(ToChild::Barrier(number)) => self.pending_barrier = Some(number),
                     Ok(ToChild::DebugLog(is_enabled)) => taberna_ipc::log::debug::set_enabled(is_enabled),
                     Ok(message) => return MasterEvent::Message(message),
                     Err(error) if error.kind() == ErrorKind::InvalidData => return MasterEvent::MessageLost,
