@@ -19,8 +19,6 @@ const BEGIN_MARKER: &str = "-----BEGIN";
 const BYTE_ORDER_MARK: char = '\u{feff}';
 /// The labels of unencrypted keys in PKCS#8, SEC1 and PKCS#1 format.
 const PRIVATE_KEY_LABELS: [&str; 3] = ["PRIVATE KEY", "EC PRIVATE KEY", "RSA PRIVATE KEY"];
-/// Normalizing a file adds newlines, so its buffer gets this many bytes of extra capacity.
-const EXTRA_CAPACITY_FOR_NEWLINES: usize = 64;
 
 /// The part of a PEM file from a BEGIN line to its END line (RFC 7468).
 struct PemBlock {
@@ -114,7 +112,8 @@ fn normalize_pem(file: &[u8]) -> Result<Zeroizing<String>> {
     );
 
     let is_padding = |character: char| character.is_whitespace() || character == BYTE_ORDER_MARK;
-    let mut normalized = Zeroizing::new(String::with_capacity(pem.len() + EXTRA_CAPACITY_FOR_NEWLINES));
+    // Each line gets two newlines. The buffer must not grow, because the old buffer would be freed with the key in it.
+    let mut normalized = Zeroizing::new(String::with_capacity(pem.len() + 2 * pem.lines().count()));
     for line in pem.lines() {
         // `cat a.pem b.pem` puts an END marker and a BEGIN marker on one line if `a.pem` has no final newline.
         let marker_offset = line.find(BEGIN_MARKER).unwrap_or(line.len());
