@@ -35,12 +35,17 @@ impl VhostTask<'_> {
     pub(super) fn run_acme_child(&mut self, task: AcmeTask) -> Result<AcmeOutcome> {
         let stored_account: Option<Account> = self.store.read_json(Path::new(ACCOUNT_FILE))?;
         let account = stored_account.map(|account| account.credentials);
-        ensure!(account.is_some() || matches!(task, AcmeTask::Order(_)), "there is no account");
+        let is_order = matches!(task, AcmeTask::Order(_));
+        ensure!(account.is_some() || is_order, "there is no account");
 
         let mut allowed = AllowedMessages { new_account: account.is_none(), order_url: true };
         let plan = self.plan;
         let start = AcmeStart { server: plan.ca.clone(), account_credentials: account, task };
-        plan.runner.run_acme_task(start, |progress| self.handle_progress(progress, &mut allowed))
+        plan.runner.run_acme_task(start, |progress| {
+            // Only an order has progress to report.
+            ensure!(is_order, UNEXPECTED_MESSAGE);
+            self.handle_progress(progress, &mut allowed)
+        })
     }
 
     fn handle_progress(&mut self, progress: AcmeProgress, allowed: &mut AllowedMessages) -> Result<()> {
