@@ -79,6 +79,7 @@ impl ThreadState {
             && old_plan.folder == new_plan.folder
         {
             self.vhosts.loaded.retain(|vhost_id, _| new_plan.vhosts.contains_key(vhost_id));
+            self.vhosts.local_errors.retain(|vhost_id, _| new_plan.vhosts.contains_key(vhost_id));
             self.vhosts.reloaded_at = Some(now());
         } else {
             *self = Self::default();

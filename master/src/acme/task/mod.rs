@@ -61,7 +61,8 @@ impl<'a> VhostTask<'a> {
         let names = self.configured_names();
         let mut candidates: Vec<StoredCertificate> = Vec::new();
         for file in store::existing_certificate_files(&self.store.folder, self.vhost_id, names) {
-            let pem = Zeroizing::new(std::fs::read(self.store.folder.join(&file))?);
+            let path = self.store.folder.join(&file);
+            let pem = Zeroizing::new(std::fs::read(&path).with_context(|| format!("cannot read {path:?}"))?);
             // A certificate is stored once for each of its names, and needs only one validation.
             if candidates.iter().any(|candidate| candidate.pem == pem) {
                 continue;
