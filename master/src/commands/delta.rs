@@ -14,7 +14,7 @@ use std::fs::{self, Metadata};
 use std::io::{self, Read, Write};
 use std::path::Path;
 
-use anyhow::{Context, Result, anyhow, ensure};
+use anyhow::{Context, Result, anyhow, bail, ensure};
 use sha2::{Digest as _, Sha256};
 use taberna_worker::{DCB_MAGIC, DCZ_MAGIC, format_hash, parse_dict_file};
 
@@ -55,8 +55,13 @@ pub fn run(old_path: &Path, new_path: &Path, url_pattern: &str) -> Result<()> {
     // The server prefers dcb, so a dcb that is larger than the dcz would do harm.
     let dcb = dcb.filter(|dcb| dcb.len() <= dcz.len());
     if dcb.is_none() {
-        // An earlier run may have left a dcb. Usually there is none, so a failure is expected.
-        _ = fs::remove_file(sidecar_file::path(new_path, ".dcb"));
+        // The server would prefer a dcb that an earlier run has left.
+        let stale_path = sidecar_file::path(new_path, ".dcb");
+        if let Err(error) = fs::remove_file(&stale_path)
+            && error.kind() != io::ErrorKind::NotFound
+        {
+            bail!("cannot remove the outdated {stale_path:?}: {error}; remove it, and run this again");
+        }
     }
 
     let mut report = format!("{} is {}\n", new_path.display(), format_size(new.contents.len() as u64));
