@@ -8,14 +8,14 @@ use std::path::Path;
 
 use crate::config::{Config, Site};
 
-/// The vhost that has each document root. If several share a root, it is the last of them.
-type SitesByRoot<'a> = HashMap<&'a Path, &'a Site>;
+/// The vhosts that have each document root.
+type SitesByRoot<'a> = HashMap<&'a Path, Vec<&'a Site>>;
 
 pub fn warnings(config: &Config) -> Vec<String> {
     let mut sites_by_root = SitesByRoot::new();
     for site in &config.sites {
         if let Some(root) = &site.vhost.root {
-            sites_by_root.insert(root, site);
+            sites_by_root.entry(root).or_default().push(site);
         }
     }
     let is_acme_in_use = config.sites.iter().any(|site| site.vhost.uses_acme);
@@ -53,7 +53,7 @@ pub fn warnings(config: &Config) -> Vec<String> {
 
 /// Returns the vhosts whose document root is `path` or a directory above it, the nearest first.
 fn sites_containing<'a>(path: &'a Path, sites_by_root: &'a SitesByRoot<'a>) -> impl Iterator<Item = &'a Site> {
-    path.ancestors().filter_map(|directory| sites_by_root.get(directory).copied())
+    path.ancestors().filter_map(|directory| sites_by_root.get(directory)).flatten().copied()
 }
 
 /// Returns whether `path` is under the vhost's document root, and is not hidden there by the rule against dotfiles.
