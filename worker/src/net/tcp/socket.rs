@@ -32,6 +32,14 @@ pub struct StreamSocket {
     unsent_limit: Cell<u32>,
 }
 
+/// The state of a socket's send queue in the kernel.
+pub struct SendQueueInfo {
+    /// The bytes that have been written, and that the kernel has not sent yet.
+    pub unsent_bytes: u64,
+    /// The kernel's pacing rate.
+    pub bytes_per_second: u64,
+}
+
 impl TcpListener {
     pub fn new(listener: Descriptor) -> io::Result<Self> {
         let listener = sys::register_with_event_loop(listener.into_owned()?, Interest::READABLE)?;
@@ -105,10 +113,9 @@ impl StreamSocket {
         self.unacknowledged_bytes() > 1
     }
 
-    /// Returns how many written bytes the kernel has not sent yet, and its pacing rate in bytes per second.
-    pub fn unsent_bytes_and_pacing_rate(&self) -> io::Result<(u64, u64)> {
+    pub fn send_queue_info(&self) -> io::Result<SendQueueInfo> {
         let info = sys::tcp_info(self.stream.as_fd())?;
-        Ok((info.tcpi_notsent_bytes.into(), info.tcpi_pacing_rate))
+        Ok(SendQueueInfo { unsent_bytes: info.tcpi_notsent_bytes.into(), bytes_per_second: info.tcpi_pacing_rate })
     }
 
     /// Sets `TCP_NOTSENT_LOWAT`. Writes then wait while `bytes` are unsent, and go on once half of those have left.
@@ -120,10 +127,10 @@ impl StreamSocket {
             return;
         }
         let socket = socket2::SockRef::from(self.stream.get_ref());
-        // A Unix socket has no such option. The limit is only an optimization, so a failure does not matter.
-        if socket.set_tcp_notsent_lowat(new_limit).is_ok() {
-            self.unsent_limit.set(new_limit);
-        }
+        // A Unix socket has no such option. The limit is only an optimization, so a failure does not matter, and
+        // is not tried again with the same value.
+        _ = socket.set_tcp_notsent_lowat(new_limit);
+        self.unsent_limit.set(new_limit);
     }
 
     /// Is ready when the kernel reports the socket as writable, which means that less than half of the limit is unsent.
