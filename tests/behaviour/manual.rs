@@ -31,7 +31,8 @@ fn parse(text: &str) -> taberna_master::config::Config {
 
 /// Each row of the reference's tables: the dotted key and its default.
 fn documented_keys() -> Vec<(String, String)> {
-    let (mut table, mut keys) = (String::new(), Vec::new());
+    let mut table = String::new();
+    let mut keys = Vec::new();
     for line in page("docs/configuration.md").lines() {
         if let Some(heading) = line.strip_prefix("## ") {
             table =
@@ -92,7 +93,8 @@ fn every_configuration_example_parses() {
 #[test]
 fn every_command_option_and_metric_is_documented() {
     let server = Setup::new().with("metrics.enabled", true).with("metrics.listen", "['127.0.0.1:0']").start();
-    let (help, commands) = (succeed(&mut server.taberna(&["--help"])), page("docs/commands.md"));
+    let help = succeed(&mut server.taberna(&["--help"]));
+    let commands = page("docs/commands.md");
     let listed = help.split_once("Commands:\n").unwrap().1.lines().map_while(|line| line.split_whitespace().next());
     for command in listed.filter(|command| *command != "help") {
         let heading = format!("{command}\n");
@@ -146,7 +148,9 @@ fn roff(markdown: &str) -> String {
         });
         format!("\\&{}\n", spans.collect::<String>())
     };
-    let (mut out, mut in_code, mut after_blank) = (String::new(), false, false);
+    let mut out = String::new();
+    let mut in_code = false;
+    let mut after_blank = false;
     for line in markdown.lines() {
         let cells: Vec<&str> = line
             .strip_prefix("| ")
@@ -198,10 +202,8 @@ fn the_man_pages_are_current() {
             name.to_uppercase()
         );
         let tail = format!(".SH SEE ALSO\n.BR {other},\nand the rest of the manual in\n.IR /usr/share/doc/taberna .\n");
-        let (expected, path) = (
-            format!("{head}.SH NAME\n{name} \\- {summary}\n{}{tail}", roff(&page(source))),
-            format!("packaging/man/{name}.{section}"),
-        );
+        let expected = format!("{head}.SH NAME\n{name} \\- {summary}\n{}{tail}", roff(&page(source)));
+        let path = format!("packaging/man/{name}.{section}");
         if std::env::var_os("TABERNA_UPDATE").is_some() {
             fs::write(repository().join(&path), &expected).unwrap();
         }

@@ -23,7 +23,8 @@ fn block(heading: &str, language: &str) -> String {
 
 fn run(heading: &str, setup: Setup) -> Server {
     setup.install("site", &pki::issue(&["example.com", "www.example.com", "staging.example.com"]));
-    let (recipe, ours) = (block(heading, "toml"), "[server]\nprocess.sandbox = 'required'\n");
+    let recipe = block(heading, "toml");
+    let ours = "[server]\nprocess.sandbox = 'required'\n";
     let text = match recipe.contains("[server]\n") {
         true => recipe.replace("[server]\n", ours),
         false => format!("{ours}listen = ['127.0.0.1:0']\n{recipe}"),

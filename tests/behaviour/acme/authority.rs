@@ -134,7 +134,8 @@ impl Authority {
 
     /// A client that trusts pebble's root alone.
     pub fn client(&self, name: &str) -> Target {
-        let (mut target, mut roots) = (Target::new(([127, 0, 0, 1], 443).into(), name), rustls::RootCertStore::empty());
+        let mut target = Target::new(([127, 0, 0, 1], 443).into(), name);
+        let mut roots = rustls::RootCertStore::empty();
         let root = taberna_worker::testing::pem::extract_certificates(self.folder.read("root.pem").as_bytes())
             .unwrap()
             .remove(0);
@@ -158,12 +159,15 @@ impl Authority {
             .unwrap()
             .with_no_client_auth()
             .with_single_cert(vec![identity.der.into()], PrivateKeyDer::Pkcs8(identity.key.serialize_der().into()));
-        let (tls, listener) = (Arc::new(tls.unwrap()), TcpListener::bind("127.0.0.1:14001").unwrap());
-        let (requests, script) = (Arc::clone(&self.requests), Arc::clone(&self.script));
+        let tls = Arc::new(tls.unwrap());
+        let listener = TcpListener::bind("127.0.0.1:14001").unwrap();
+        let requests = Arc::clone(&self.requests);
+        let script = Arc::clone(&self.script);
         std::thread::spawn(move || {
             for socket in listener.incoming().flatten() {
                 let stream = rustls::StreamOwned::new(rustls::ServerConnection::new(Arc::clone(&tls)).unwrap(), socket);
-                let (requests, script) = (Arc::clone(&requests), Arc::clone(&script));
+                let requests = Arc::clone(&requests);
+                let script = Arc::clone(&script);
                 std::thread::spawn(move || relay(stream, &requests, &script));
             }
         });
@@ -183,12 +187,14 @@ fn add_record(route: &str, name: &str, address: &str) {
 }
 
 fn relay(stream: impl Read + Write, requests: &Requests, script: &Mutex<Script>) -> anyhow::Result<()> {
-    let (mut client, mut head) = (BufReader::new(stream), String::new());
+    let mut client = BufReader::new(stream);
+    let mut head = String::new();
     while !head.ends_with("\r\n\r\n") {
         anyhow::ensure!(client.read_line(&mut head)? > 0);
     }
     let length = head.lines().find_map(|line| line.strip_prefix("content-length: ")?.parse().ok());
-    let (path, mut body) = (head.split(' ').nth(1).unwrap().to_owned(), vec![0; length.unwrap_or(0)]);
+    let path = head.split(' ').nth(1).unwrap().to_owned();
+    let mut body = vec![0; length.unwrap_or(0)];
     client.read_exact(&mut body)?;
     let conduct = script.lock().unwrap()(&path);
     let mut answer = String::new();

@@ -46,10 +46,8 @@ fn whatever_the_authority_does_the_old_certificate_stays_and_requests_are_few() 
     let authority = Authority::start(json!({}));
     let mut server = authority.setup(&["site.test"], "").start();
     let old = authority.await_certificate("site.test");
-    let (other_key, limited) = (
-        pki::issue(&["site.test"]).chain,
-        r#"{"type": "urn:ietf:params:acme:error:rateLimited", "detail": "slow\ndown", "status": 429}"#,
-    );
+    let other_key = pki::issue(&["site.test"]).chain;
+    let limited = r#"{"type": "urn:ietf:params:acme:error:rateLimited", "detail": "slow\ndown", "status": 429}"#;
     let stale = fs::read_to_string(state_file(&server, "vhosts/site.test.pem")).unwrap();
     type Misconduct = Box<dyn Fn() -> Conduct + Send>;
     let record = state_file(&server, "vhosts/site.test.json");
@@ -264,7 +262,8 @@ fn names_that_no_authority_would_certify_are_refused_with_the_cure() {
 #[test]
 #[ignore = "needs root and pebble; run tests/run"]
 fn a_name_that_its_caa_records_forbid_is_explained_and_keeps_no_other_from_its_certificate() {
-    let (authority, has_refused) = (Authority::start(json!({})), std::sync::atomic::AtomicBool::new(false));
+    let authority = Authority::start(json!({}));
+    let has_refused = std::sync::atomic::AtomicBool::new(false);
     // pebble looks at no CAA record. An authority that has proved a name earlier does so at this step.
     let refusal = json!({"type": "urn:ietf:params:acme:error:caa", "status": 403, "detail": "CAA forbids shut.test"});
     authority.behave(move |path| {

@@ -14,7 +14,8 @@ use crate::operations::HOME;
 #[test]
 #[ignore = "needs root and pebble; run tests/run"]
 fn one_command_puts_a_folder_online_and_a_restart_orders_nothing() {
-    let (authority, setup) = (Authority::start(json!({})), Setup::new());
+    let authority = Authority::start(json!({}));
+    let setup = Setup::new();
     setup.put("404.html", "our own");
     // Root's usual state folder, for this test alone.
     succeed(external("mount").args(["-t", "tmpfs", "none", "/var/lib"]));
@@ -75,7 +76,8 @@ fn chromium_trusts_the_certificate_on_every_protocol() {
 #[test]
 #[ignore = "needs root and pebble; run tests/run"]
 fn what_init_writes_works_as_it_is() {
-    let (authority, mut setup) = (Authority::start(json!({})), Setup::new());
+    let authority = Authority::start(json!({}));
+    let mut setup = Setup::new();
     setup.put("index.html", "<style>p{}</style><script>go()</script><iframe src=/a></iframe><img src=data:image/png,>");
     let printed =
         succeed(&mut setup.taberna(&["init", "site.test", "--root", "www", "--spa", "--config", "site.toml"]));
@@ -142,8 +144,8 @@ fn five_renewals_under_load_fail_no_request() {
     let authority = Authority::start(json!({"certificateValidityPeriod": lifetime}));
     let server = authority.setup(&["site.test"], "").with("access_log", "'off'").start();
     let mut seen = std::collections::BTreeSet::from([authority.await_certificate("site.test")]);
-    let (load, mut kept) =
-        (Load::start(authority.client("site.test"), HOME), authority.client("site.test").connect(H3).unwrap());
+    let load = Load::start(authority.client("site.test"), HOME);
+    let mut kept = authority.client("site.test").connect(H3).unwrap();
     for count in 2..=6 {
         // A certificate that runs out fails the handshake, and so ends this.
         while seen.len() < count {
@@ -153,7 +155,8 @@ fn five_renewals_under_load_fail_no_request() {
         }
     }
     load.finish();
-    let (orders, questions) = (authority.count("/order-plz"), authority.count("/draft-ietf-acme-ari"));
+    let orders = authority.count("/order-plz");
+    let questions = authority.count("/draft-ietf-acme-ari");
     assert!(orders <= 7 && questions >= 5, "{orders} orders, and {questions} questions of when to renew");
     assert!(!server.error_log().contains("level=ERROR"));
 }

@@ -22,10 +22,12 @@ pub fn curl(server: &Server, protocol: Protocol) -> std::process::Command {
 #[test]
 #[ignore = "needs curl with HTTP/3; run tests/run"]
 fn curl_gets_the_rust_book_byte_for_byte() {
-    let (setup, book) = (Setup::new().with_vhost("dotfiles = true"), rust_docs().join("book"));
+    let setup = Setup::new().with_vhost("dotfiles = true");
+    let book = rust_docs().join("book");
     std::fs::remove_dir_all(setup.path("www")).unwrap();
     setup.link("www", &book);
-    let (server, files) = (setup.start(), files_under(&book));
+    let server = setup.start();
+    let files = files_under(&book);
     for (protocol, version) in [(H1, "1.1"), (H2, "2"), (H3, "3")] {
         let copy = server.path(version);
         let list: String =
@@ -58,7 +60,8 @@ fn curl_finishes_a_download_that_a_reload_overtakes() {
     // With last frames of several sizes, and small ones at several places in the server's batches.
     let tails = [896, 1, 16_383, 0].into_iter().chain((0..8).map(|chunks| chunks * 65_536 + 100));
     for (protocol, tail) in [(H1, 896), (H3, 896)].into_iter().chain(tails.map(|tail| (H2, tail))) {
-        let (length, mut received) = ((12 << 20) + tail, vec![0]);
+        let length = (12 << 20) + tail;
+        let mut received = vec![0];
         server.put_sparse(&length.to_string(), length as u64);
         let mut curl = Background(
             curl(&server, protocol).arg(server.url(&format!("/{length}"))).stdout(Stdio::piped()).spawn().unwrap(),

@@ -28,7 +28,8 @@ fn success(body: &[u8]) -> String {
 #[test]
 #[ignore = "needs aioquic; run tests/run"]
 fn aioquic_gets_the_rust_book_byte_for_byte() {
-    let (setup, book) = (Setup::new().with_vhost("dotfiles = true"), rust_docs().join("book"));
+    let setup = Setup::new().with_vhost("dotfiles = true");
+    let book = rust_docs().join("book");
     std::fs::remove_dir_all(setup.path("www")).unwrap();
     setup.link("www", &book);
     let files = files_under(&book);

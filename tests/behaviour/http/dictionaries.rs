@@ -107,10 +107,8 @@ fn the_recipes_in_the_manual_work() {
                 .current_dir(server.path("www")),
         );
         let outcomes = ALL.map(|protocol| {
-            let (page, script) = (
-                server.get(protocol, Request::get("/").with("accept-encoding", "br")),
-                server.get(protocol, delta_request(&old, "dcz")),
-            );
+            let page = server.get(protocol, Request::get("/").with("accept-encoding", "br"));
+            let script = server.get(protocol, delta_request(&old, "dcz"));
             match (&*page.header("content-encoding"), page.early_hints.len(), &*script.header("content-encoding")) {
                 ("br", ..) if super::decode(&page).len() == 260 => "compressed",
                 (_, 1, _) => "hints",

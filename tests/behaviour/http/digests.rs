@@ -33,7 +33,8 @@ fn only_a_200_to_get_has_a_content_digest_and_repr_digest_comes_when_wanted() {
     let server = Setup::new().start();
     server.put("sub/x", "");
     for mut connection in server.connections() {
-        let (head, part) = (Request::new("HEAD", "/"), Request::get("/").with("range", "bytes=0-1"));
+        let head = Request::new("HEAD", "/");
+        let part = Request::get("/").with("range", "bytes=0-1");
         for request in [head.clone(), part.clone(), "/sub".into(), "/missing".into()] {
             let response = connection.get(request.with("te", "trailers"));
             assert_eq!([response.digest(), response.header("trailer"), response.header("repr-digest")], [""; 3]);

@@ -62,7 +62,8 @@ fn a_file_in_demand_is_not_opened_again_yet_every_change_on_the_way_to_it_is_see
     ];
     // Only a local file system is believed so far, and the temporary folder may be an overlay.
     let memory = tempfile::tempdir_in("/dev/shm").unwrap();
-    let (mut setup, root) = (Setup::new().with("process.workers", 1), memory.path().join("www"));
+    let mut setup = Setup::new().with("process.workers", 1);
+    let root = memory.path().join("www");
     let file_of = |number: usize| root.join(format!("{number}/outer/inner/f"));
     for file in (0..changes.len()).map(file_of) {
         fs::create_dir_all(file.parent().unwrap()).and_then(|()| fs::write(file, "first")).unwrap();
@@ -84,12 +85,14 @@ fn a_file_in_demand_is_not_opened_again_yet_every_change_on_the_way_to_it_is_see
             let response = connection.get(request);
             (response.status, if response.status == 200 { decode(&response) } else { Vec::new() })
         };
-        let (file, opens) = (file_of(number), Inotify::init(InitFlags::IN_NONBLOCK | InitFlags::IN_CLOEXEC).unwrap());
+        let file = file_of(number);
+        let opens = Inotify::init(InitFlags::IN_NONBLOCK | InitFlags::IN_CLOEXEC).unwrap();
         opens.add_watch(&file, AddWatchFlags::IN_OPEN).unwrap();
         wait_until("a request that opens nothing", || look() == (200, "first".into()) && opens.read_events().is_err());
         let close = |path: &Path| fs::set_permissions(path, Permissions::from_mode(0o000));
         let move_out = |levels| {
-            let (inside, outside) = (file.ancestors().nth(levels).unwrap(), memory.path().join(change));
+            let inside = file.ancestors().nth(levels).unwrap();
+            let outside = memory.path().join(change);
             fs::rename(inside, &outside).and_then(|()| symlink(outside, inside))
         };
         match change {
@@ -123,7 +126,8 @@ fn a_download_survives_a_rename_but_is_aborted_by_a_rewrite_or_truncation() {
         for change in ["replace", "rewrite", "truncate"] {
             let name = format!("{protocol:?}-{length}-{change}");
             let path = server.put_sparse(&name, length);
-            let (file, mut connection) = (File::options().write(true).open(&path).unwrap(), server.connect(protocol));
+            let file = File::options().write(true).open(&path).unwrap();
+            let mut connection = server.connect(protocol);
             let mut download = connection.begin(format!("/{name}")).unwrap();
             download.read(1).unwrap();
             match change {
@@ -151,7 +155,8 @@ fn while_files_churn_every_complete_response_matches_its_length_etag_and_digest(
     ];
     let name = |(how, size): (&str, usize)| format!("{how}-{size}");
     files.into_iter().for_each(|file| drop(server.put(&name(file), vec![0; file.1])));
-    let (stopped, etags) = (AtomicBool::new(false), Mutex::new(std::collections::HashMap::new()));
+    let stopped = AtomicBool::new(false);
+    let etags = Mutex::new(std::collections::HashMap::new());
     let completed = files.map(|_| AtomicUsize::new(0));
     std::thread::scope(|scope| {
         let fetch = |protocol| {
@@ -202,7 +207,8 @@ fn the_cache_stays_within_its_size() {
     let server =
         Setup::new().with("process.workers", 1).with("files.cache_size", "'4MiB'").with("access_log", "'off'").start();
     (0..400).for_each(|number| drop(server.put(&number.to_string(), noise(number, 100_000))));
-    let (worker, mut connection) = (server.workers()[0], server.connect(H1));
+    let worker = server.workers()[0];
+    let mut connection = server.connect(H1);
     let before = worker.kib("RssAnon");
     for number in (0..400).chain(0..400) {
         assert!(connection.get(format!("/{number}")).body == noise(number, 100_000));
@@ -251,7 +257,8 @@ fn a_download_survives_new_modes_and_links_but_no_rewrite_that_hides_behind_them
         for change in ["same mode", "new mode", "link", "unlink", "rewrite and append", "rewrite with old mtime"] {
             let path = server.put_sparse("file", length);
             let_a_millisecond_pass();
-            let (file, mut connection) = (File::options().write(true).open(&path).unwrap(), server.connect(protocol));
+            let file = File::options().write(true).open(&path).unwrap();
+            let mut connection = server.connect(protocol);
             let modified = file.metadata().unwrap().modified().unwrap();
             let mut download = connection.begin(Request::get("/file").with("range", "bytes=1-")).unwrap();
             download.read(1).unwrap();
@@ -277,8 +284,10 @@ fn a_download_survives_new_modes_and_links_but_no_rewrite_that_hides_behind_them
 #[test]
 fn a_popular_large_file_moves_into_memory_and_stays_fresh() {
     let server = Setup::new().with("process.workers", 1).start();
-    let (worker, bytes) = (server.workers()[0], noise(1, 6 << 20));
-    let (before, mut connection) = (worker.kib("RssAnon"), server.connect(H1));
+    let worker = server.workers()[0];
+    let bytes = noise(1, 6 << 20);
+    let before = worker.kib("RssAnon");
+    let mut connection = server.connect(H1);
     server.put("popular", &bytes);
     wait_until("the body to be cached", || {
         connection.get("/popular").body == bytes && worker.kib("RssAnon") > before + 6 * 1024

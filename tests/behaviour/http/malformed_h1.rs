@@ -49,7 +49,8 @@ fn broken_framing_gets_a_400_and_nothing_after_it_is_served() {
 
 #[test]
 fn two_framings_are_noticed_behind_a_request_with_one() {
-    let (server, head) = (Setup::new().start(), "GET / HTTP/1.1\r\nHost: localhost\r\nContent-Length: 5\r\n");
+    let server = Setup::new().start();
+    let head = "GET / HTTP/1.1\r\nHost: localhost\r\nContent-Length: 5\r\n";
     let mut client = client(&server, &format!("{head}\r\nhello{head}Transfer-Encoding: chunked\r\n\r\n0\r\n\r\n"));
     assert_eq!([client.response().unwrap().status, client.response().unwrap().status], [200, 400]);
 }
@@ -99,7 +100,8 @@ fn unusual_but_valid_requests_leave_the_connection_usable() {
 
 #[test]
 fn each_pipelined_request_is_judged_by_its_own_framing() {
-    let (server, head) = (Setup::new().start(), "GET / HTTP/1.1\r\nHost: localhost\r\n");
+    let server = Setup::new().start();
+    let head = "GET / HTTP/1.1\r\nHost: localhost\r\n";
     let chunked = format!("{head}Transfer-Encoding: chunked\r\n\r\n14\r\n\nContent-Length: 9\n\n\r\n0\r\n\r\n");
     let sized = format!("{head}Content-Length: 20\r\n\r\n\nContent-Length: 9\n\n");
     let both = format!("{head}Content-Length: 5\r\nTransfer-Encoding: chunked\r\n\r\n0\r\n\r\n");

@@ -97,7 +97,9 @@ fn malformed_requests_are_protocol_errors() {
 #[test]
 fn broken_frames_are_errors() {
     let server = Setup::new().start();
-    let (open, unfinished, word) = (get(1, END_HEADERS), get(1, END_STREAM), |value: u32| value.to_be_bytes());
+    let open = get(1, END_HEADERS);
+    let unfinished = get(1, END_STREAM);
+    let word = |value: u32| value.to_be_bytes();
     let after = |first: &[u8], second: Vec<u8>| [first, &second].concat();
     let request_with = |prefix: &[u8], suffix: &[u8]| {
         frame(HEADERS, END_BOTH, 1, &[prefix, &header_block(&request_fields("/")), suffix].concat())

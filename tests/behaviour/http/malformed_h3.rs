@@ -23,7 +23,8 @@ fn request_with<'a>(name: &str, value: &'a str) -> Vec<(&'a str, &'a str)> {
 #[test]
 fn a_malformed_request_is_reset_and_the_connection_goes_on() {
     let server = Setup::new().start();
-    let (client, sound) = (RawH3::connect(&server.target()), request_fields("/"));
+    let client = RawH3::connect(&server.target());
+    let sound = request_fields("/");
     let mut requests = super::malformed_h2::malformed_requests();
     requests.push([&sound[..], &[("host", "a.test")]].concat());
     requests.push(sound.iter().copied().filter(|field| field.0 != ":authority").collect());

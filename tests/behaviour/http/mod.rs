@@ -29,7 +29,8 @@ pub fn encode(coding: &str, bytes: &[u8]) -> Vec<u8> {
 }
 
 pub fn decode(response: &taberna_tests::Response) -> Vec<u8> {
-    let (mut body, mut decoded) = (&response.body[..], Vec::new());
+    let mut body = &response.body[..];
+    let mut decoded = Vec::new();
     match &*response.header("content-encoding") {
         "br" => brotli::Decompressor::new(body, 4096).read_to_end(&mut decoded),
         "zstd" => zstd::Decoder::new(body).unwrap().read_to_end(&mut decoded),

@@ -290,8 +290,8 @@ fn an_urgent_stream_that_is_not_read_holds_up_no_other() {
 
     let client = RawH3::connect(&server.target());
     block_on(async {
-        let (_unread, mut read) =
-            (request_h3(&client, "/large", "u=0").await, request_h3(&client, "/large", "u=7").await);
+        let _unread = request_h3(&client, "/large", "u=0").await;
+        let mut read = request_h3(&client, "/large", "u=7").await;
         read.read_exact(&mut vec![0; 8_000_000]).await.unwrap();
     });
 }

@@ -16,7 +16,8 @@ fn preconditions_are_evaluated_in_the_order_of_rfc_9110() {
         let first = connection.get("/f");
         assert_eq!(first.header("last-modified"), MODIFIED);
         let (etag, weak) = (&*first.header("etag"), &*format!("W/{}", first.header("etag")));
-        let (listed, range) = (&*format!("\"a,b\", {etag}"), ("range", "bytes=0-1"));
+        let listed = &*format!("\"a,b\", {etag}");
+        let range = ("range", "bytes=0-1");
         let cases: &[(&[(&str, &str)], u16)] = &[
             (&[("if-match", etag)], 200),
             (&[("if-match", "*")], 200),
@@ -86,7 +87,8 @@ fn etags_follow_the_content_up_to_16_mib_and_dates_are_never_in_the_future() {
 
 #[test]
 fn two_large_builds_with_a_fixed_mtime_are_not_spliced_and_replicas_with_real_ones_agree() {
-    let (server, mut bytes) = (Setup::new().start(), noise(1, 17 << 20));
+    let server = Setup::new().start();
+    let mut bytes = noise(1, 17 << 20);
     let deploy = |name: &str, bytes: &[u8], second: u64| {
         let draft = server.put(".draft", bytes);
         set_mtime(&draft, SystemTime::UNIX_EPOCH + Duration::from_secs(second));
@@ -112,7 +114,8 @@ fn two_large_builds_with_a_fixed_mtime_are_not_spliced_and_replicas_with_real_on
 fn a_date_that_every_build_has_resumes_nothing() {
     let server = Setup::new().start();
     for (second, status) in [(315_532_800, 200), (946_684_800, 200), (1_700_000_000, 206)] {
-        let (path, time) = (format!("/{second}"), SystemTime::UNIX_EPOCH + Duration::from_secs(second));
+        let path = format!("/{second}");
+        let time = SystemTime::UNIX_EPOCH + Duration::from_secs(second);
         set_mtime(&server.put(&path[1..], "a build"), time);
         let request = Request::get(&path).with("range", "bytes=2-").with("if-range", &httpdate::fmt_http_date(time));
         assert_eq!(server.get(H2, request).status, status);

@@ -66,7 +66,8 @@ fn the_descriptor_limit_is_raised() {
 fn running_out_of_descriptors_neither_spins_nor_crashes() {
     let setup = Setup::new().with("process.workers", 1).with("max_connections", -1).with("read_header_timeout", "'1h'");
     let server = with_descriptor_limit(setup, "-n 64");
-    let (worker, mut established) = (server.workers()[0], server.connect(H3));
+    let worker = server.workers()[0];
+    let mut established = server.connect(H3);
     let flood: Vec<_> = (0..200).map(|_| server.target().tcp().unwrap()).collect();
     wait_until("the descriptors to run out", || worker.descriptors().len() == 64);
     worker.await_idle();

@@ -22,7 +22,8 @@ fn withstands(setup: Setup, flood: impl FnOnce(&Server)) -> Server {
         .arg(tools::binary())
         .current_dir(setup.path(""));
     let server = setup.launch(shell);
-    let (workers, load) = (server.workers(), Load::start(server.target(), "<h1>home</h1>"));
+    let workers = server.workers();
+    let load = Load::start(server.target(), "<h1>home</h1>");
     flood(&server);
     load.finish();
     assert_eq!(server.workers(), workers);
@@ -219,8 +220,8 @@ fn a_burst_of_quic_handshakes_that_never_finish() {
 #[test]
 fn a_hundred_thousand_distinct_missing_paths() {
     withstands(Setup::new().with("access_log", "'off'"), |server| {
-        let (worker, mut client) =
-            (server.workers()[0], client::h1::Client::new(server.target().tls_stream("").unwrap()));
+        let worker = server.workers()[0];
+        let mut client = client::h1::Client::new(server.target().tls_stream("").unwrap());
         let before = worker.kib("RssAnon");
         for batch in 0..1000 {
             client
@@ -239,7 +240,8 @@ fn a_hundred_thousand_distinct_missing_paths() {
 fn drops_log_lines(setup: Setup) {
     let mut server =
         withstands(setup.with("metrics.enabled", true).with("metrics.listen", "['127.0.0.1:0']"), |server| {
-            let (mut connection, request) = (server.connect(H1), Request::get(&format!("/?{}", "x".repeat(2500))));
+            let mut connection = server.connect(H1);
+            let request = Request::get(&format!("/?{}", "x".repeat(2500)));
             (0..5000).for_each(|_| assert_eq!(connection.get(request.clone()).status, 200));
         });
     wait_until("the loss to be counted", || server.metric("taberna_log_lines_dropped_total") > 0.0);

@@ -37,7 +37,8 @@ fn too_many_fields_get_431_too() {
 #[test]
 fn many_interleaved_http_3_heads_with_cookies_are_all_served() {
     let server = Setup::new().start();
-    let (client, cookie) = (raw_h3::RawH3::connect(&server.target()), "c".repeat(4000));
+    let client = raw_h3::RawH3::connect(&server.target());
+    let cookie = "c".repeat(4000);
     let head = raw_h3::headers(&[&raw_h2::request_fields("/")[..], &[("cookie", &cookie)]].concat());
     block_on(async {
         let mut streams = Vec::new();
@@ -58,11 +59,10 @@ fn many_interleaved_http_3_heads_with_cookies_are_all_served() {
 fn stalled_streams_do_not_keep_their_large_heads() {
     let server = Setup::new().with("process.workers", 1).start();
     server.put_sparse("huge", 1 << 30);
-    let (worker, filler) = (server.workers()[0], "x".repeat(16_000));
-    let (before, head) = (
-        worker.kib("RssAnon"),
-        raw_h2::header_block(&[&raw_h2::request_fields("/huge")[..], &[("a", &filler)]].concat()),
-    );
+    let worker = server.workers()[0];
+    let filler = "x".repeat(16_000);
+    let before = worker.kib("RssAnon");
+    let head = raw_h2::header_block(&[&raw_h2::request_fields("/huge")[..], &[("a", &filler)]].concat());
     let stall = |_| {
         let mut client = raw_h2::RawH2::connect(&server.target(), &raw_h2::setting(4, 0));
         for stream in (1..500).step_by(2) {

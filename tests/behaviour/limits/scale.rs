@@ -14,7 +14,8 @@ fn ten_thousand_idle_connections_are_held_in_memory_that_grows_no_faster_than_th
         .with("access_log", "'off'")
         .with("idle_timeout", "'1h'")
         .start();
-    let (worker, target) = (server.workers()[0], server.target().resuming());
+    let worker = server.workers()[0];
+    let target = server.target().resuming();
     let mut held = Vec::new();
     let [at_thousand, at_ten_thousand] = [1000, 10_000].map(|count| {
         while held.len() < count {
@@ -42,7 +43,8 @@ fn a_listing_of_a_hundred_thousand_entries_does_not_stall_other_requests() {
     (0..100_000).for_each(|number| {
         std::fs::hard_link(&originals[number % 2], server.path(&format!("www/many/{number}"))).unwrap()
     });
-    let (mut listing, mut other) = (server.connect(H1), server.connect(H1));
+    let mut listing = server.connect(H1);
+    let mut other = server.connect(H1);
     std::thread::scope(|scope| {
         let listed = scope.spawn(|| listing.begin("/many/").unwrap());
         let answered_meanwhile =

@@ -20,7 +20,8 @@ fn with_short(key: &str) -> Server {
 
 #[test]
 fn read_header_timeout_bounds_the_handshake_and_every_head() {
-    let (server, started) = (with_short("read_header_timeout"), Instant::now());
+    let server = with_short("read_header_timeout");
+    let started = Instant::now();
     let mut silent = server.target().tcp().unwrap();
     let mut second_request = h1::Client::new(server.target().tls_stream("").unwrap());
     second_request.write("GET / HTTP/1.1\r\nHost: localhost\r\n\r\n").unwrap();
@@ -81,7 +82,8 @@ fn write_timeout_ends_a_stalled_download_and_spares_a_slow_one() {
     std::thread::scope(|scope| {
         for mut slow in server.connections() {
             scope.spawn(move || {
-                let (protocol, started) = (slow.protocol, Instant::now());
+                let protocol = slow.protocol;
+                let started = Instant::now();
                 let mut download = slow.begin("/slow").unwrap();
                 // Clients open their windows in steps of up to half a megabyte.
                 for step in 1.. {

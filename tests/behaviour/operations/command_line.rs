@@ -195,8 +195,8 @@ fn on_a_terminal_serve_logs_each_request_in_a_short_line() {
     let mut command = setup.without_root(&["serve", "www", "--http", "--listen", "127.0.0.1:0"]);
     let _server =
         tools::Background(command.stdout(terminal.slave.try_clone().unwrap()).stderr(terminal.slave).spawn().unwrap());
-    let (mut screen, mut copy) =
-        (std::fs::File::from(terminal.master), std::fs::File::create(setup.path("screen")).unwrap());
+    let mut screen = std::fs::File::from(terminal.master);
+    let mut copy = std::fs::File::create(setup.path("screen")).unwrap();
     std::thread::spawn(move || std::io::copy(&mut screen, &mut copy));
     let line_with = |text: &str| {
         wait_for(text, || {

@@ -43,11 +43,13 @@ fn send_from(process: Process, line: u64, packet: &[u8]) {
 fn from_inside_a_worker_the_keeper_signs_only_a_certificate_verify_for_its_own_pool() {
     tools::require_root();
     let mut setup = Setup::new().with("process.workers", 1);
-    let (red, blue) = (setup.add_tenant("red", 61_181, ""), setup.add_tenant("blue", 61_182, ""));
+    let red = setup.add_tenant("red", 61_181, "");
+    let blue = setup.add_tenant("blue", 61_182, "");
     let server = setup.start();
     server.target_for("red.test").home_page(H2).unwrap();
     let worker = server.worker_of("red");
-    let (line, hash) = (line_to(worker, keeper_of(&server, "red")), [7; 32]);
+    let line = line_to(worker, keeper_of(&server, "red"));
+    let hash = [7; 32];
     let ask = |identity: &Identity, scheme: u16| {
         let key = Sha256::digest(&identity.der)[..16].try_into().unwrap();
         send_from(
@@ -66,7 +68,8 @@ fn from_inside_a_worker_the_keeper_signs_only_a_certificate_verify_for_its_own_p
             }
         }
     };
-    let (p256, with_sha1) = (0x0403, 0x0203);
+    let p256 = 0x0403;
+    let with_sha1 = 0x0203;
     let signature = ask(&red, p256).unwrap();
     let public = aws_lc_rs::signature::UnparsedPublicKey::new(
         &aws_lc_rs::signature::ECDSA_P256_SHA256_ASN1,
@@ -98,9 +101,10 @@ fn a_keeper_can_open_nothing_and_has_no_network_socket() {
 fn a_killed_or_frozen_keeper_is_replaced_and_costs_no_established_connection_or_other_pool() {
     let mut server = two_tenants("").start();
     server.expects_child_crashes = true;
-    let (red, worker) = (server.target_for("red.test"), server.worker_of("red"));
-    let (load, mut established) =
-        (Load::start(server.target_for("blue.test"), "blue.test"), ALL.map(|protocol| red.connect(protocol).unwrap()));
+    let red = server.target_for("red.test");
+    let worker = server.worker_of("red");
+    let load = Load::start(server.target_for("blue.test"), "blue.test");
+    let mut established = ALL.map(|protocol| red.connect(protocol).unwrap());
     for signal in [Signal::SIGKILL, Signal::SIGSTOP] {
         let keeper = keeper_of(&server, "red");
         keeper.signal(signal);
@@ -126,12 +130,14 @@ fn a_malformed_message_ends_its_sender_alone() {
     let with_any_text =
         keeper::encode(&SignRequest { request_id: 1, key_id: [0; 16], scheme: 0x0403, transcript_hash: b"any text" });
     for packet in [&[0xff; 40][..], &[], &with_any_text] {
-        let (worker, keeper) = (server.worker_of("red"), keeper_of(&server, "red"));
+        let worker = server.worker_of("red");
+        let keeper = keeper_of(&server, "red");
         send_from(worker, line_to(worker, keeper), packet);
         wait_until("a new worker", || server.worker_of("red") != worker);
         assert_eq!((red.home_page(H2).unwrap(), keeper_of(&server, "red")), ("red.test".into(), keeper));
     }
-    let (worker, keeper) = (server.worker_of("red"), keeper_of(&server, "red"));
+    let worker = server.worker_of("red");
+    let keeper = keeper_of(&server, "red");
     send_from(keeper, line_to(keeper, worker), &[0xff; 40]);
     red.home_page(H2).unwrap();
     wait_until("a new keeper", || keeper_of(&server, "red") != keeper);
@@ -169,7 +175,8 @@ fn a_tenant_can_only_append_to_the_masters_standard_error_and_harmless_calls_fai
 #[ignore = "needs root; run tests/run"]
 fn a_worker_cannot_set_an_option_on_the_listener_that_it_shares() {
     let server = Setup::new().start();
-    let (worker, sockets) = (server.workers()[0], std::fs::read_to_string("/proc/net/tcp").unwrap());
+    let worker = server.workers()[0];
+    let sockets = std::fs::read_to_string("/proc/net/tcp").unwrap();
     let is_tcp = |target: &str| {
         target
             .strip_prefix("socket:[")

@@ -10,7 +10,8 @@ fn a_panic_ends_its_connection_alone_and_is_logged_and_counted() {
     let setup = Setup::new().with("process.workers", 1).with("metrics.enabled", true);
     let mut server = setup.with("metrics.listen", "['127.0.0.1:0']").start();
     server.expects_panics = true;
-    let (worker, mut bystanders) = (server.workers()[0], server.connections());
+    let worker = server.workers()[0];
+    let mut bystanders = server.connections();
     let in_the_file = ALL.map(|protocol| (protocol, libc::SYS_preadv2));
     let in_the_socket = [(H1, libc::SYS_recvfrom), (H2, libc::SYS_recvfrom)];
     for (earlier, (protocol, call)) in in_the_file.into_iter().chain(in_the_socket).enumerate() {

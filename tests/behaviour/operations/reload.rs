@@ -16,7 +16,8 @@ pub fn reload_and_upgrade_under_load(server: &mut Server, target: Target, page: 
         let descriptors = server.master().descriptors();
         (server.master().with_descendants().len(), descriptors.len(), server.master().kib("RssAnon"))
     };
-    let (load, mut footprints) = (Load::start(target, page), Vec::new());
+    let load = Load::start(target, page);
+    let mut footprints = Vec::new();
     for round in 0..rounds {
         for step in 0..5 {
             server.set("idle_timeout", format!("'{}s'", 100 + 5 * round + step));
@@ -36,7 +37,8 @@ pub fn reload_and_upgrade_under_load(server: &mut Server, target: Target, page: 
     assert!(totals.reconnections >= 3 * 6 * rounds);
 
     // Slots are reused but never closed, so descriptors settle at the most generations that drained at once.
-    let (first, last) = (footprints[0], footprints[rounds - 1]);
+    let first = footprints[0];
+    let last = footprints[rounds - 1];
     assert!(last.0 == first.0 && last.1 <= first.1 + 12 && last.2 <= first.2 + 1024, "{footprints:?}");
 }
 
@@ -78,7 +80,8 @@ fn a_slow_download_outlives_a_reload_an_upgrade_and_a_change_of_port() {
 #[test]
 fn an_idle_http_1_connection_gets_one_more_answer_and_then_a_close() {
     let mut server = Setup::new().start();
-    let (mut used, mut silent) = (server.connect(H1), server.connect(H1));
+    let mut used = server.connect(H1);
+    let mut silent = server.connect(H1);
     [&mut used, &mut silent].into_iter().for_each(|connection| drop(connection.get("/")));
     server.set("process.workers", 1);
     server.run_command("reload");
@@ -89,7 +92,8 @@ fn an_idle_http_1_connection_gets_one_more_answer_and_then_a_close() {
 #[test]
 fn a_reload_changes_vhosts_listeners_and_the_number_of_workers() {
     let mut server = Setup::new().with("listen", "['127.0.9.3:0']").start();
-    let (old, port) = (server.target(), server.address.port());
+    let old = server.target();
+    let port = server.address.port();
     server.add_site("new.test", "");
     server.set("process.workers", 3);
     server.set("listen", "['127.0.9.3:0', '127.0.9.4:0']");
@@ -112,7 +116,8 @@ fn a_reload_changes_vhosts_listeners_and_the_number_of_workers() {
 fn a_listener_can_move_between_the_wildcard_and_one_address_while_old_workers_drain() {
     let mut server = Setup::new().with("listen", "['0.0.0.0:0']").start();
     server.put_sparse("huge", 1 << 30);
-    let (port, mut held) = (server.address.port(), Vec::new());
+    let port = server.address.port();
+    let mut held = Vec::new();
     let target = Target::new(([127, 0, 0, 1], port).into(), "localhost");
     for host in ["127.0.0.1", "0.0.0.0", "127.0.0.1"] {
         let mut connection = target.connect(H1).unwrap();
@@ -139,7 +144,8 @@ fn a_listener_can_move_between_the_wildcard_and_one_address_while_old_workers_dr
 #[test]
 fn a_reload_that_fails_changes_nothing_and_says_why() {
     let mut server = Setup::new().start();
-    let (workers, load) = (server.workers(), Load::start(server.target(), HOME));
+    let workers = server.workers();
+    let load = Load::start(server.target(), HOME);
     let squatter = std::net::TcpListener::bind("127.0.0.1:0").unwrap();
     let rootless =
         "[[vhost]]\nserver_names = ['b.test']\ndocument_root = 'gone'\ntls = { cert = 'site.crt', key = 'site.key' }";

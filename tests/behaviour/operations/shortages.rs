@@ -29,7 +29,8 @@ fn a_worker_without_a_free_descriptor_finishes_its_downloads_and_reopens_its_log
     tools::require_root();
     let server = Setup::new().with("process.workers", 1).start();
     server.put_sparse("large", 50 << 20);
-    let (worker, mut connection) = (server.workers()[0], server.connect(H1));
+    let worker = server.workers()[0];
+    let mut connection = server.connect(H1);
     let mut download = connection.begin("/large").unwrap();
     download.read(1000).unwrap();
     let open = worker.descriptors();
@@ -80,7 +81,8 @@ fn a_tenant_at_its_process_limit_answers_503() {
     setup.add_tenant("red", 61_196, "");
     setup.write("red.test/large", noise(1, 2 << 20));
     let server = setup.start();
-    let (worker, red) = (server.worker_of("red"), server.target_for("red.test"));
+    let worker = server.worker_of("red");
+    let red = server.target_for("red.test");
     limit(worker, "--nproc=1:");
     wait_until("its helper threads to end", || worker.status("Threads") == "1");
     assert_eq!(ALL.map(|protocol| red.fetch(protocol, "/large".into()).unwrap().status), [503; 3]);

@@ -78,7 +78,8 @@ fn a_certificate_on_a_dead_mount_stops_neither_the_loop_nor_others_renewals() {
     setup.blocks = setup.blocks.replace("'red.test.crt'", "'far/red.crt'");
     setup.write("far/red.crt", setup.read("red.test.crt"));
     let mut server = setup.start();
-    let (_mount, renewed) = (DeadMount::over(server.path("far")), pki::issue(&["blue.test"]));
+    let _mount = DeadMount::over(server.path("far"));
+    let renewed = pki::issue(&["blue.test"]);
     server.install("blue.test", &renewed);
     server.signal(Signal::SIGHUP);
     wait_until("an answer in mid-reload", || server.status()["processes"][0]["state"] == "reloading");

@@ -12,7 +12,8 @@ fn refusal(setup: &Setup) -> String {
 #[test]
 fn bad_keys_and_certificates_are_refused_with_cause_and_cure() {
     let setup = Setup::new();
-    let (chain, key) = (setup.read("site.crt"), setup.read("site.key"));
+    let chain = setup.read("site.crt");
+    let key = setup.read("site.key");
     for (cert_file, key_file, expected) in [
         (&*chain, &*pki::issue(&["other"]).key.serialize_pem(), "does not match the certificate; use the key"),
         (&chain, &key.replace("PRIVATE KEY", "ENCRYPTED PRIVATE KEY"), "it is encrypted; remove the passphrase"),

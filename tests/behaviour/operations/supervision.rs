@@ -11,7 +11,8 @@ fn a_killed_worker_is_replaced_within_a_second_however_often() {
     let mut server = Setup::new().with("process.workers", 1).start();
     server.expects_child_crashes = true;
     for round in 0..6 {
-        let (worker, killed_at) = (server.workers()[0], Instant::now());
+        let worker = server.workers()[0];
+        let killed_at = Instant::now();
         worker.signal(Signal::SIGKILL);
         wait_until("the worker to die", || !worker.is_alive());
         assert_eq!(server.get([H1, H2][round % 2], "/").status, 200);
@@ -36,7 +37,8 @@ fn a_hung_worker_is_replaced_while_its_sibling_takes_the_connections() {
 #[test]
 fn a_worker_that_gets_sigterm_alone_is_replaced_gracefully() {
     let server = Setup::new().start();
-    let (load, worker) = (load::Load::start(server.target(), super::HOME), server.workers()[0]);
+    let load = load::Load::start(server.target(), super::HOME);
+    let worker = server.workers()[0];
     worker.signal(Signal::SIGTERM);
     wait_until("the worker to leave", || !worker.is_alive());
     load.finish();
@@ -66,7 +68,8 @@ fn a_stalled_download_holds_a_stop_up_only_until_the_timeout_or_a_second_signal(
     for (timeout, signals) in [("'300ms'", 1), ("'1h'", 2)] {
         let mut server = Setup::new().with("shutdown_timeout", timeout).start();
         server.put_sparse("huge", 1 << 30);
-        let (workers, mut connection) = (server.workers(), server.connect(H1));
+        let workers = server.workers();
+        let mut connection = server.connect(H1);
         let download = connection.begin("/huge").unwrap();
         for _ in 0..signals {
             server.signal(Signal::SIGINT);
@@ -81,7 +84,8 @@ fn a_stalled_download_holds_a_stop_up_only_until_the_timeout_or_a_second_signal(
 #[test]
 fn when_the_master_is_killed_its_workers_leave_and_a_restart_can_bind() {
     let mut first = Setup::new().with("listen", "['127.0.9.2:0']").start();
-    let (workers, _held) = (first.workers(), first.connections());
+    let workers = first.workers();
+    let _held = first.connections();
     first.signal(Signal::SIGKILL);
     first.await_exit();
     wait_until("the workers to leave", || !workers.iter().any(|worker| worker.is_alive()));
@@ -94,7 +98,8 @@ fn when_the_master_is_killed_its_workers_leave_and_a_restart_can_bind() {
 #[test]
 fn stop_waits_for_the_exit_and_works_on_a_broken_configuration() {
     let mut server = Setup::new().start();
-    let (table, workers) = (server.run_command("status"), server.workers());
+    let table = server.run_command("status");
+    let workers = server.workers();
     assert!(table.starts_with("PID") && table.contains("master") && table.contains("2099-01-01"), "{table}");
     assert_eq!(std::os::unix::fs::MetadataExt::mode(&server.path("control").metadata().unwrap()) & 0o777, 0o600);
     server.blocks = "this is [not toml".into();

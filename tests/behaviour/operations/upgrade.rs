@@ -61,11 +61,13 @@ fn as_root_an_upgrade_keeps_the_pid_and_status_shows_both_versions() {
 
 #[test]
 fn a_bad_binary_or_configuration_is_refused_and_the_old_binary_goes_on() {
-    let (mut setup, ours) = (Setup::new(), std::fs::read(tools::binary()).unwrap());
+    let mut setup = Setup::new();
+    let ours = std::fs::read(tools::binary()).unwrap();
     setup.install_program(&ours);
     let mut server = setup.start();
     server.expects_child_crashes = true;
-    let (workers, load) = (server.workers(), Load::start(server.target(), HOME));
+    let workers = server.workers();
+    let load = Load::start(server.target(), HOME);
     let upgrade = |server: &mut Server| {
         server.program = tools::binary();
         exits_with(1, &mut server.taberna(&["upgrade"]))
@@ -103,7 +105,8 @@ fn a_binary_that_does_not_know_the_handovers_format_says_so() {
 
 #[test]
 fn what_the_new_binary_could_not_open_or_bind_is_found_before_it_takes_over() {
-    let (mut server, squatter) = (Setup::new().start(), std::net::TcpListener::bind("127.0.9.6:0").unwrap());
+    let mut server = Setup::new().start();
+    let squatter = std::net::TcpListener::bind("127.0.9.6:0").unwrap();
     server.set("listen", format!("['127.0.0.1:0', '{}']", squatter.local_addr().unwrap()));
     server.set("process.pid_file", "'no/such/folder/pid'");
     // More faults than a pipe would hold.
@@ -121,8 +124,8 @@ fn what_the_new_binary_could_not_open_or_bind_is_found_before_it_takes_over() {
 #[test]
 fn if_the_new_binary_fails_after_taking_over_the_old_workers_serve_until_it_succeeds() {
     let mut server = Setup::new().start();
-    let (load, squatter) =
-        (Load::start(server.target(), HOME), std::os::unix::net::UnixListener::bind(server.path("http.sock")).unwrap());
+    let load = Load::start(server.target(), HOME);
+    let squatter = std::os::unix::net::UnixListener::bind(server.path("http.sock")).unwrap();
     server.set("unix", "{ enabled = true, path = 'http.sock' }");
     assert_contains(exits_with(1, &mut server.taberna(&["upgrade"])), "the new binary has taken over");
     assert_contains(server.run_command("status"), "it is in use");

@@ -8,10 +8,12 @@ use taberna_tests::*;
 #[test]
 #[ignore = "needs the rust-docs component; run tests/run"]
 fn every_file_of_the_rust_book_comes_back_byte_for_byte() {
-    let (setup, book) = (Setup::new(), rust_docs().join("book"));
+    let setup = Setup::new();
+    let book = rust_docs().join("book");
     std::fs::remove_dir_all(setup.path("www")).unwrap();
     setup.link("www", &book);
-    let (server, files) = (setup.with_vhost("dotfiles = true").start(), files_under(&book));
+    let server = setup.with_vhost("dotfiles = true").start();
+    let files = files_under(&book);
     assert!(files.len() > 500 && server.workers().len() == 2);
     for protocol in ALL {
         for batch in files.chunks(50) {
@@ -49,7 +51,8 @@ fn a_five_gib_file_to_a_slow_client_grows_the_worker_by_less_than_8_mib() {
     for protocol in ALL {
         let server = Setup::new().with("process.workers", 1).start();
         server.put_sparse("huge", 5 << 30);
-        let (worker, mut connection) = (server.workers()[0], server.connect(protocol));
+        let worker = server.workers()[0];
+        let mut connection = server.connect(protocol);
         connection.get("/");
         let before = worker.kib("RssAnon");
         let mut download = connection.begin("/huge").unwrap();

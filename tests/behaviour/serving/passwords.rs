@@ -134,7 +134,8 @@ fn the_file_is_never_served_by_any_name_or_vhost() {
     let line = password_line("ann", "right", 4);
     setup.add_site("inside.test", "password_file = 'www/d/users.txt'");
     setup.add_site("outside.test", "password_file = 'users'");
-    let (inside, outside) = (setup.put("d/users.txt", &line), setup.write("users", &line));
+    let inside = setup.put("d/users.txt", &line);
+    let outside = setup.write("users", &line);
     setup.put("d/users.txt.gz", crate::http::encode("gzip", line.as_bytes()));
     setup.put("d/other.txt", "other");
     setup.link("www/d/soft", "users.txt");
@@ -161,8 +162,10 @@ fn while_200_connections_guess_others_are_served_and_guesses_and_memory_are_boun
     setup.add_site("open.test", "");
     let server = setup.start();
     assert_eq!(server.get(H2, as_ann("/")).status, 200);
-    let (started, stopped, checked, put_off) =
-        (Instant::now(), AtomicBool::new(false), AtomicUsize::new(0), AtomicUsize::new(0));
+    let started = Instant::now();
+    let stopped = AtomicBool::new(false);
+    let checked = AtomicUsize::new(0);
+    let put_off = AtomicUsize::new(0);
     let guess = |number: usize| {
         let mut connection = server.connect(ALL[number % 3]);
         while !stopped.load(Relaxed) && started.elapsed() < WAIT_TIMEOUT {
@@ -248,7 +251,8 @@ fn a_locked_vhost_that_only_redirects_passes_a_challenge_on() {
     setup.blocks += "[[vhost]]\nserver_names = ['c.test']\nredirect_to = 'https://b.test'\npassword_file = 'users'\n";
     setup.install("a", &pki::issue(&["c.test"]));
     setup.blocks += "tls = { cert = 'a.crt', key = 'a.key' }\n";
-    let (server, path) = (setup.start(), "/.well-known/acme-challenge/token");
+    let server = setup.start();
+    let path = "/.well-known/acme-challenge/token";
     let get = |path| server.target_for("c.test").fetch(H2, Request::get(path)).unwrap();
     assert_eq!((get("/").status, get(path).header("location")), (401, format!("https://b.test{path}")));
 }

@@ -63,7 +63,8 @@ fn paths_are_decoded_once_and_never_leave_the_root() {
 #[test]
 fn a_symlink_is_followed_only_if_it_ends_inside_the_root() {
     let server = Setup::new().start();
-    let (inside, outside) = (server.put("sub/real", "real"), server.write("outside", "outside"));
+    let inside = server.put("sub/real", "real");
+    let outside = server.write("outside", "outside");
     server.link("www/relative", "sub/real");
     server.link("www/absolute", &inside);
     server.link("www/roundabout", "../www/sub/real");

@@ -123,7 +123,8 @@ fn as_root_a_handshake_may_take_longer_than_the_limit_for_a_head_but_not_for_eve
     link::isolate();
     let setup = Setup::new().with("listen", format!("['{NEAR}:443']")).with("read_header_timeout", "'1s'");
     let server = setup.with("metrics.enabled", true).with("metrics.listen", "['127.0.0.1:0']").start();
-    let (target, _link) = (Target::new((FAR, 443).into(), "localhost"), Link::new(Shape::new(10.0, 1500, 0.0), 0));
+    let target = Target::new((FAR, 443).into(), "localhost");
+    let _link = Link::new(Shape::new(10.0, 1500, 0.0), 0);
     assert!(
         race::run(&target, H3, &[Entry::new("/", "").awaited_after(0)], 0, WAIT_TIMEOUT).unwrap()[0].finished.is_some()
     );

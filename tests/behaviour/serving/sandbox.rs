@@ -7,7 +7,8 @@ use taberna_tests::*;
 #[test]
 fn under_the_production_policy_a_worker_can_read_its_root_and_do_nothing_else() {
     let setup = Setup::new();
-    let (page, elsewhere) = (setup.path("www/index.html"), setup.write("world-readable", "x"));
+    let page = setup.path("www/index.html");
+    let elsewhere = setup.write("world-readable", "x");
     let attempt = |sandbox: &str, attempt: &str, path: &std::path::Path| {
         let status = tools::example("sandbox_probe")
             .arg(sandbox)
@@ -18,7 +19,8 @@ fn under_the_production_policy_a_worker_can_read_its_root_and_do_nothing_else() 
             .unwrap();
         status.code().ok_or(status.signal())
     };
-    let (denied, killed) = (Ok(libc::EACCES), Err(Some(libc::SIGSYS)));
+    let denied = Ok(libc::EACCES);
+    let killed = Err(Some(libc::SIGSYS));
     assert_eq!(attempt("on", "read", &page), Ok(0));
     for (what, path, expected) in [
         ("read", &elsewhere, denied),

@@ -183,7 +183,8 @@ fn with_retry_on_a_client_proves_its_address_once_and_then_uses_its_token() {
 #[test]
 fn sighup_swaps_the_certificate_under_load_and_closes_no_connection() {
     let server = Setup::new().start();
-    let (workers, mut established) = (server.workers(), server.connections());
+    let workers = server.workers();
+    let mut established = server.connections();
     let load = load::Load::start(server.target(), "<h1>home</h1>");
     let renewed = pki::issue(&["localhost", "a.test", "127.0.0.1"]);
     server.install("site", &renewed);

@@ -39,8 +39,9 @@ fn only_its_keeper_holds_a_key_and_a_worker_has_only_its_own_descriptors() {
         .into_iter()
         .for_each(|name| drop(ALL.map(|protocol| server.target_for(name).home_page(protocol).unwrap())));
 
-    let (blue, red, router) =
-        (server.worker_of("blue"), server.worker_of("red"), server.processes(&[("role", "router")])[0]);
+    let blue = server.worker_of("blue");
+    let red = server.worker_of("red");
+    let router = server.processes(&[("role", "router")])[0];
     let main = server.workers().into_iter().find(|worker| ![blue, red].contains(worker)).unwrap();
     let keepers = server.processes(&[("role", "keeper")]);
     let of = |tenant| server.processes(&[("role", "keeper"), ("tenant", tenant)])[0];
@@ -92,7 +93,8 @@ mod takeover {
         setup.chmod("blue.test", 0o755);
         let mut server = setup.start();
         server.expects_child_crashes = true;
-        let (blue, load) = (server.worker_of("blue"), load::Load::start(server.target_for("blue.test"), "blue.test"));
+        let blue = server.worker_of("blue");
+        let load = load::Load::start(server.target_for("blue.test"), "blue.test");
         let red = || wait_for("a fresh worker", || Some(server.worker_of("red")).filter(|worker| worker.is_alive()));
         let open = |path: &str| {
             let how_then_path = [&[0; 24][..], server.path(path).as_os_str().as_encoded_bytes(), &[0]].concat();
@@ -103,7 +105,8 @@ mod takeover {
             assert_eq!(open(path), Ok(-i64::from(libc::EACCES)), "{path}");
         }
 
-        let (neighbour, kill) = (blue.0 as u64, libc::SIGKILL as u64);
+        let neighbour = blue.0 as u64;
+        let kill = libc::SIGKILL as u64;
         assert_eq!(call(red(), libc::SYS_kill, &[], |_| [neighbour, kill, 0, 0, 0]), Err(Signal::SIGSYS));
         assert_eq!(call(red(), libc::SYS_tgkill, &[], |_| [neighbour, neighbour, kill, 0, 0]), Err(Signal::SIGSYS));
         assert_eq!(
@@ -111,7 +114,8 @@ mod takeover {
             Err(Signal::SIGSYS)
         );
         let on_its_slot = |number, arguments: [i32; 2]| {
-            let (worker, udp_sockets) = (red(), fs::read_to_string("/proc/net/udp").unwrap());
+            let worker = red();
+            let udp_sockets = fs::read_to_string("/proc/net/udp").unwrap();
             let is_udp = |target: &str| {
                 target
                     .strip_prefix("socket:[")

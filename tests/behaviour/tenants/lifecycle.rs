@@ -25,8 +25,8 @@ fn tenants_need_root_a_sandbox_and_a_uid_each() {
 fn a_reload_replaces_only_the_pools_that_changed_and_the_router_exists_only_for_tenants() {
     tools::require_root();
     let mut server = Setup::new().start();
-    let (routers, load) =
-        (|server: &Server| server.processes(&[("role", "router")]), Load::start(server.target(), "<h1>home</h1>"));
+    let routers = |server: &Server| server.processes(&[("role", "router")]);
+    let load = Load::start(server.target(), "<h1>home</h1>");
     assert_eq!(routers(&server), []);
     server.add_tenant("blue", BLUE_UID, "");
     server.run_command("reload");
@@ -54,7 +54,8 @@ fn a_missing_root_or_a_bad_certificate_takes_down_one_tenant_alone() {
         let setup = two_tenants("");
         std::fs::rename(setup.path(broken), setup.path("away")).unwrap();
         let server = setup.start();
-        let (blue, red) = (server.target_for("blue.test"), server.target_for("red.test"));
+        let blue = server.target_for("blue.test");
+        let red = server.target_for("red.test");
         let reports = ["check", "reload", "upgrade"].map(|command| exits_with(1, &mut server.taberna(&[command])));
         for report in reports.into_iter().chain([server.error_log(), server.run_command("status")]) {
             assert!(
@@ -84,7 +85,8 @@ fn reloads_and_upgrades_under_load_fail_no_request_of_a_tenant() {
 #[ignore = "needs root; run tests/run"]
 fn early_data_and_root_swaps_work_through_the_router() {
     let server = two_tenants("").start();
-    let (blue, red) = (server.target_for("blue.test").resuming(), server.worker_of("red"));
+    let blue = server.target_for("blue.test").resuming();
+    let red = server.worker_of("red");
     let load = Load::checking(server.target_for("blue.test"), "/", |_| true);
     server.write("next/index.html", "next");
     std::fs::rename(server.path("blue.test"), server.path("previous")).unwrap();

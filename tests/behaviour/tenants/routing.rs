@@ -43,8 +43,9 @@ fn a_hello_sent_a_byte_at_a_time_behind_a_proxy_header_is_routed() {
         .with("trusted_proxies", "['127.0.0.1']")
         .start();
     let target = server.target_for("red.test");
-    let (mut tls, mut socket, mut bytes) =
-        (target.tls_client(""), target.tcp().unwrap(), b"PROXY TCP4 198.51.100.1 192.0.2.1 1111 443\r\n".to_vec());
+    let mut tls = target.tls_client("");
+    let mut socket = target.tcp().unwrap();
+    let mut bytes = b"PROXY TCP4 198.51.100.1 192.0.2.1 1111 443\r\n".to_vec();
     tls.write_tls(&mut bytes).unwrap();
     for byte in bytes {
         socket.write_all(&[byte]).unwrap();
@@ -76,8 +77,10 @@ fn a_killed_router_is_replaced_and_established_connections_live_on() {
 #[ignore = "needs root; run tests/run"]
 fn malformed_oversized_and_stalled_hellos_cost_bounded_memory_and_time() {
     let server = two_tenants("").with("read_header_timeout", "'2s'").start();
-    let (router, target) = (server.processes(&[("role", "router")])[0], server.target_for("blue.test"));
-    let (descriptors, memory) = (router.descriptors().len(), router.kib("RssAnon"));
+    let router = server.processes(&[("role", "router")])[0];
+    let target = server.target_for("blue.test");
+    let descriptors = router.descriptors().len();
+    let memory = router.kib("RssAnon");
     let record = |length: u32, filler: usize| {
         [&[22, 3, 1, 0x40, 0, 1][..], &length.to_be_bytes()[1..], &vec![0; filler]].concat()
     };
