@@ -212,3 +212,13 @@ fn on_a_terminal_serve_logs_each_request_in_a_short_line() {
     let line = line_with("/missing");
     assert!(line.starts_with("404 GET /missing  (14 bytes, ") && line.ends_with(" ms, HTTP/1.1)\r\n"), "{line}");
 }
+
+#[test]
+fn check_warns_of_a_key_that_any_vhost_with_that_root_would_serve() {
+    let mut setup = Setup::new().with_vhost("dotfiles = true");
+    setup.install("www/.private/other", &pki::issue(&["other.test"]));
+    setup.blocks = "[[vhost]]\nserver_names = ['other.test']\ndocument_root = 'www'\n\
+                    tls = { cert = 'www/.private/other.crt', key = 'www/.private/other.key' }\n"
+        .into();
+    assert_contains(setup.check(), "other.key\" lies inside the document_root of vhost localhost");
+}

@@ -194,3 +194,13 @@ fn sighup_swaps_the_certificate_under_load_and_closes_no_connection() {
     assert!(established.iter_mut().all(|connection| connection.get("/").header("connection").is_empty()));
     assert_eq!((load.finish().reconnections, server.workers()), (0, workers));
 }
+
+#[test]
+fn a_corrupt_record_between_requests_closes_the_connection() {
+    use std::io::{Read, Write};
+    let server = Setup::new().with("read_header_timeout", "'1h'").start();
+    let mut stream = server.target().tls_stream("http/1.1").unwrap();
+    let application_data_header = [23, 3, 3, 0, 32];
+    stream.sock.write_all(&[&application_data_header[..], &[0; 32]].concat()).unwrap();
+    stream.sock.read_to_end(&mut Vec::new()).unwrap();
+}

@@ -9,7 +9,7 @@ mod order;
 
 use std::path::Path;
 
-use anyhow::{Result, anyhow};
+use anyhow::{Context, Result, anyhow};
 use taberna_ipc::acme::{AcmeOutcome, AcmeTask};
 use taberna_ipc::certificate::Certificate;
 use taberna_ipc::keeper::{CertificateFiles, KeeperTask};
