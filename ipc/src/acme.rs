@@ -31,8 +31,18 @@ pub struct AcmeServer {
     pub email: Option<String>,
     /// The kind of certificate to order, by the CA's name for it, such as `shortlived`.
     pub profile: Option<String>,
-    /// For external account binding (RFC 8555 §7.3.4): the key id, and the contents of the file that has the key.
-    pub external_account: Option<(String, Zeroizing<Vec<u8>>)>,
+    /// The existing account to which a new ACME account is bound, if one is configured.
+    pub external_account: Option<ExternalAccount>,
+}
+
+/// The credentials for external account binding (RFC 8555 §7.3.4), which ties a new ACME account to an account that the
+/// operator already has with the CA.
+#[derive(Clone, PartialEq, Serialize, Deserialize)]
+pub struct ExternalAccount {
+    /// The id by which the CA knows the key.
+    pub key_id: String,
+    /// The unparsed contents of the file that holds the key in base64.
+    pub key_file_contents: Zeroizing<Vec<u8>>,
 }
 
 /// The one thing that an ACME child does before it exits.

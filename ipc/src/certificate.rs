@@ -59,7 +59,16 @@ pub struct Certificate {
     /// The id by which the CA knows the leaf when it is asked about renewal (RFC 9773 §4.1).
     pub renewal_id: Option<String>,
     /// The [`certificate_message`] of the chain, compressed with each configured algorithm (RFC 8879).
-    pub compressed_messages: Vec<(CertCompression, Vec<u8>)>,
+    pub compressed_messages: Vec<CompressedMessage>,
+}
+
+/// One compressed form of a TLS Certificate message.
+#[derive(PartialEq, Serialize, Deserialize)]
+pub struct CompressedMessage {
+    /// The algorithm that has compressed the message.
+    pub algorithm: CertCompression,
+    /// The result of compressing the [`certificate_message`].
+    pub bytes: Vec<u8>,
 }
 
 /// Returns the body of the TLS Certificate message for `chain` (RFC 8446 §4.4.2). These are the bytes that certificate

@@ -87,13 +87,20 @@ pub enum KeeperTask {
 }
 
 /// The unparsed files of one certificate.
-///
-/// Each file is a pair: a description for error messages, such as `key "/etc/ssl/a.key"`, and the file's contents.
 #[derive(Clone, Serialize, Deserialize)]
 pub struct CertificateFiles {
     /// The certificate's file, and then the file with its intermediates, if there is one.
-    pub certificates: Vec<(String, Zeroizing<Vec<u8>>)>,
-    pub key: (String, Zeroizing<Vec<u8>>),
+    pub certificates: Vec<NamedFile>,
+    pub key: NamedFile,
+}
+
+/// A file that the master has read for a keeper.
+#[derive(Clone, Serialize, Deserialize)]
+pub struct NamedFile {
+    /// The words by which error messages refer to the file, such as `key "/etc/ssl/a.key"`.
+    pub description: String,
+    /// The file's unparsed bytes, which may include a private key.
+    pub contents: Zeroizing<Vec<u8>>,
 }
 
 /// A certificate and a private key that a keeper has parsed, and has found to belong together.

@@ -141,6 +141,12 @@ pub struct SandboxLayers {
     pub has_seccomp: bool,
 }
 
+/// One layer of the sandbox, under the name that the operator sees.
+struct SandboxLayer {
+    name: &'static str,
+    is_enforced: bool,
+}
+
 /// The severity of a line in the error log.
 #[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
 pub enum Level {
@@ -152,21 +158,23 @@ pub enum Level {
 }
 
 impl SandboxLayers {
-    /// Returns the names of the layers that are enforced, or, if `enforced` is false, of those that are not.
-    pub fn names(&self, enforced: bool) -> Vec<&'static str> {
-        let layers = [
-            ("landlock-files", self.landlock_abi >= LANDLOCK_ABI_WITH_FILES),
-            ("landlock-tcp", self.landlock_abi >= LANDLOCK_ABI_WITH_TCP),
-            ("landlock-scopes", self.landlock_abi >= LANDLOCK_ABI_WITH_SCOPES),
-            ("seccomp", self.has_seccomp),
-        ];
-        let mut names = Vec::new();
-        for (name, is_enforced) in layers {
-            if is_enforced == enforced {
-                names.push(name);
-            }
-        }
-        names
+    /// Returns the names of the layers that are enforced.
+    pub fn enforced_names(&self) -> Vec<&'static str> {
+        self.all_layers().iter().filter(|layer| layer.is_enforced).map(|layer| layer.name).collect()
+    }
+
+    /// Returns the names of the layers that are not enforced.
+    pub fn missing_names(&self) -> Vec<&'static str> {
+        self.all_layers().iter().filter(|layer| !layer.is_enforced).map(|layer| layer.name).collect()
+    }
+
+    fn all_layers(&self) -> [SandboxLayer; 4] {
+        [
+            SandboxLayer { name: "landlock-files", is_enforced: self.landlock_abi >= LANDLOCK_ABI_WITH_FILES },
+            SandboxLayer { name: "landlock-tcp", is_enforced: self.landlock_abi >= LANDLOCK_ABI_WITH_TCP },
+            SandboxLayer { name: "landlock-scopes", is_enforced: self.landlock_abi >= LANDLOCK_ABI_WITH_SCOPES },
+            SandboxLayer { name: "seccomp", is_enforced: self.has_seccomp },
+        ]
     }
 }
 

@@ -37,7 +37,16 @@ pub struct SecretFile {
     /// The path as it is configured, and the path with its symlinks resolved.
     pub paths: BTreeSet<PathBuf>,
     /// The file's device number and inode number. It is None if the master could not get them.
-    pub device_and_inode: Option<(u64, u64)>,
+    pub device_and_inode: Option<DeviceAndInode>,
+}
+
+/// Identifies a file under any of its names, including hard links.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+pub struct DeviceAndInode {
+    /// The number of the device that holds the file (`st_dev`).
+    pub device: u64,
+    /// The number of the file's inode on that device (`st_ino`).
+    pub inode: u64,
 }
 
 /// The settings that apply to all of a pool's vhosts.

@@ -9,7 +9,7 @@ use std::os::unix::fs::MetadataExt;
 use std::path::Path;
 
 use anyhow::{Context, Result, anyhow, bail, ensure};
-use taberna_ipc::settings::SecretFile;
+use taberna_ipc::settings::{DeviceAndInode, SecretFile};
 use taberna_ipc::text;
 
 use crate::ids::PoolId;
@@ -38,7 +38,7 @@ pub(crate) fn read(path: &Path, pool: &PoolId) -> Result<BTreeMap<String, String
 pub(crate) fn identify(path: &Path, pool: &PoolId) -> SecretFile {
     // A file that cannot be reached has already been reported by `read`. It is then known only by its paths.
     let metadata = fs_timeout::run(path, pool, Path::metadata).ok();
-    let device_and_inode = metadata.map(|metadata| (metadata.dev(), metadata.ino()));
+    let device_and_inode = metadata.map(|metadata| DeviceAndInode { device: metadata.dev(), inode: metadata.ino() });
     SecretFile { paths: paths::equivalent_paths(path, pool), device_and_inode }
 }
 

@@ -260,7 +260,7 @@ fn ipc_seeds() -> Vec<Vec<u8>> {
 /// Fuzzes the text decoder, and the parsers of text sidecars and of the headers of compressed sidecars.
 fn sidecar(input: &[u8]) {
     assert!(!taberna_ipc::text::decode(input).is_ok_and(|text| text.contains(['\r', '\0'])));
-    let links = sidecars::parse_hints_file(input).map(|hints| hints.0).unwrap_or_default();
+    let links = sidecars::parse_hints_file(input).map(|hints| hints.links).unwrap_or_default();
     assert!(links.into_iter().chain(sidecars::parse_dict_file(input)).all(|value| value.to_str().is_ok()));
     let hash = sidecars::parse_dh_file(input).ok();
     // The results are dropped, because the only check is that the parser does not panic.
@@ -296,7 +296,7 @@ fn config(input: &[u8]) {
     // Where a result is dropped below, the only check is that the parser does not panic.
     _ = pem::extract_certificates(input);
     _ = pem::extract_private_key(input);
-    let file = || (String::new(), input.to_vec().into());
+    let file = || keeper::NamedFile { description: String::new(), contents: input.to_vec().into() };
     _ = certificate_tasks::validate(&keeper::CertificateFiles { certificates: vec![file()], key: file() }, &[]);
     let Ok(text) = taberna_ipc::text::decode(input) else { return };
     let types = taberna_master::config::parse_media_types(&text).unwrap_or_default();

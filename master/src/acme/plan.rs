@@ -8,7 +8,7 @@ use std::collections::BTreeMap;
 use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result};
-use taberna_ipc::acme::AcmeServer;
+use taberna_ipc::acme::{AcmeServer, ExternalAccount};
 use taberna_ipc::certificate::Challenge;
 use taberna_ipc::names::ServerName;
 use taberna_ipc::settings::CertCompression;
@@ -76,7 +76,7 @@ impl AcmePlan {
         let mut vhosts = BTreeMap::new();
         let mut pending_challenges = Vec::new();
         for site in config.sites.iter_mut().filter(|site| site.vhost.uses_acme) {
-            let vhost_id = (site.tenant.clone(), site.vhost.names[0].clone());
+            let vhost_id = VhostId::new(&site.pool(), &site.vhost);
             match StoredFiles::find(&folder, vhost_id.clone(), site.vhost.names.clone()) {
                 Ok(stored) => {
                     for challenge in stored.pending_challenges() {
@@ -144,7 +144,8 @@ fn read_ca_settings(config: &Config) -> Result<AcmeServer> {
         .context("this system has no root certificates; install ca-certificates, or set server.acme.ca_file")?;
     // This is the external account binding (RFC 8555 §7.3.4). If both files are bad, the CA bundle's error is reported.
     let binding_result = match &acme.external_account {
-        Some((key_id, key_path)) => read_setting_file("eab.key_file", key_path).map(|key| Some((key_id.clone(), key))),
+        Some(account) => read_setting_file("eab.key_file", &account.key_file)
+            .map(|key_file_contents| Some(ExternalAccount { key_id: account.key_id.clone(), key_file_contents })),
         None => Ok(None),
     };
     let ca_bundle = read_setting_file("ca_file", &ca_bundle_path)?;

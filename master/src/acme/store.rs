@@ -153,16 +153,14 @@ pub fn folder_for_ca(state_dir: &Path, directory_url: &str) -> PathBuf {
 
 /// Returns the file that holds a vhost's record.
 pub fn record_file(vhost_id: &VhostId) -> PathBuf {
-    let (tenant, first_name) = vhost_id;
-    vhost_file(tenant.as_deref(), first_name, "json")
+    vhost_file(vhost_id.tenant.as_deref(), &vhost_id.first_name, "json")
 }
 
 /// Returns the file that holds the certificate and the key for `name`, which is one of a vhost's names.
 ///
 /// A certificate is stored under each of its names, so that it is found again however the vhosts are rearranged.
 pub fn certificate_file(vhost_id: &VhostId, name: &ServerName) -> PathBuf {
-    let (tenant, _) = vhost_id;
-    vhost_file(tenant.as_deref(), name, "pem")
+    vhost_file(vhost_id.tenant.as_deref(), name, "pem")
 }
 
 /// Returns the certificate files that exist in `folder` for a vhost's `names`, in the order of the names.

@@ -138,8 +138,7 @@ impl ThreadState {
         let local_error = LocalError { message: message.clone(), retry_at: now() + RETRY_DELAY_SECONDS };
         let previous_error = self.vhosts.local_errors.insert(vhost_id.clone(), local_error);
         if previous_error.is_none_or(|previous| previous.message != message) {
-            let (_, first_name) = vhost_id;
-            tracing::error!(vhost = first_name.as_str(), error = message, "cannot order a certificate");
+            tracing::error!(vhost = vhost_id.first_name.as_str(), error = message, "cannot order a certificate");
         }
     }
 

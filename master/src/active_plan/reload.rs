@@ -250,11 +250,9 @@ fn load_plan(
 }
 
 /// Whether the plan has this vhost, and gets its certificate through ACME.
-fn uses_acme(plan: &Plan, vhost_key: &VhostId) -> bool {
-    let (tenant, first_name) = vhost_key;
-    let pool = tenant.clone().map_or(PoolId::Main, PoolId::Tenant);
-    let Some(pool_plan) = plan.pools.get(&pool) else { return false };
-    pool_plan.settings.vhosts.iter().any(|vhost| vhost.uses_acme && vhost.names[0] == *first_name)
+fn uses_acme(plan: &Plan, vhost_id: &VhostId) -> bool {
+    let Some(pool_plan) = plan.pools.get(&vhost_id.pool()) else { return false };
+    pool_plan.settings.vhosts.iter().any(|vhost| vhost.uses_acme && vhost.names[0] == vhost_id.first_name)
 }
 
 fn warn_if_sandbox_is_incomplete(sandbox_mode: SandboxMode, children: &Children) {
@@ -264,7 +262,7 @@ fn warn_if_sandbox_is_incomplete(sandbox_mode: SandboxMode, children: &Children)
     }
     // The newest child that is ready shows which layers the kernel supports.
     let Some(layers) = children.processes().rev().find_map(|(_, process, _)| process.sandbox_layers) else { return };
-    let missing_layers = layers.names(false);
+    let missing_layers = layers.missing_names();
     if !missing_layers.is_empty() {
         tracing::warn!(missing = missing_layers.join(","), "this kernel lacks some sandbox layers");
     }

@@ -73,7 +73,7 @@ impl AcmeCredentials {
         if !vhost.uses_acme {
             return None;
         }
-        let vhost_id = (pool.tenant().map(str::to_owned), vhost.names[0].clone());
+        let vhost_id = VhostId::new(pool, vhost);
         self.identities.get(&vhost_id)
     }
 
@@ -81,8 +81,8 @@ impl AcmeCredentials {
     /// gets all, because it serves port 80 for the tenants too.
     fn challenges_for(&self, pool: &PoolId) -> Vec<Challenge> {
         let mut challenges = Vec::new();
-        for VhostChallenge { vhost_id: (tenant, _), challenge } in &self.challenges {
-            if *pool == PoolId::Main || tenant.as_deref() == pool.tenant() {
+        for VhostChallenge { vhost_id, challenge } in &self.challenges {
+            if *pool == PoolId::Main || vhost_id.tenant.as_deref() == pool.tenant() {
                 challenges.push(challenge.clone());
             }
         }

@@ -62,7 +62,7 @@ impl Keyring {
                 },
             };
             if let LoadOutcome::Fresh(identity) | LoadOutcome::Kept(identity, _) = &outcome {
-                new_keyring.by_vhost.insert(vhost_id(site), identity.clone());
+                new_keyring.by_vhost.insert(VhostId::new(&site.pool(), &site.vhost), identity.clone());
             }
             outcomes.push(outcome);
         }
@@ -87,7 +87,7 @@ impl Keyring {
     }
 
     fn previous_identity(&self, site: &Site, validator: &mut Validator) -> Option<Identity> {
-        let identity = self.by_vhost.get(&vhost_id(site))?;
+        let identity = self.by_vhost.get(&VhostId::new(&site.pool(), &site.vhost))?;
         // An identity from the upgrade handover lacks the signature schemes and most else that a validation finds out.
         let is_from_handover = identity.certificate.signature_schemes.is_empty();
         if is_from_handover { validator.revalidate(&site.pool(), identity) } else { Some(identity.clone()) }
@@ -123,8 +123,4 @@ fn read_and_enqueue(sites: &[Site], validator: &mut Validator) -> Vec<Option<Rea
         results.push(Some(result));
     }
     results
-}
-
-fn vhost_id(site: &Site) -> VhostId {
-    (site.tenant.clone(), site.vhost.names[0].clone())
 }

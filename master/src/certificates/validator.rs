@@ -9,9 +9,8 @@ use std::path::Path;
 
 use anyhow::{Context, Result};
 use sha2::{Digest, Sha256};
-use taberna_ipc::keeper::{CertificateFiles, KeeperTask, ValidatedCertificate};
+use taberna_ipc::keeper::{CertificateFiles, KeeperTask, NamedFile, ValidatedCertificate};
 use taberna_ipc::settings::CertCompression;
-use zeroize::Zeroizing;
 
 use super::identity::Identity;
 use crate::config::KeyFiles;
@@ -87,9 +86,10 @@ impl<'a> Validator<'a> {
 
     /// Builds a complete identity from only the chain and the key of `identity`. Returns None if they are not valid.
     pub fn revalidate(&mut self, pool: &PoolId, identity: &Identity) -> Option<Identity> {
-        // The bytes come from no file, so their names are empty.
-        let certificates = identity.certificate.chain.iter().map(|der| (String::new(), der.clone().into())).collect();
-        let key = (String::new(), identity.key.der.clone());
+        // The bytes come from no file, so their descriptions are empty.
+        let unnamed_file = |contents| NamedFile { description: String::new(), contents };
+        let certificates = identity.certificate.chain.iter().map(|der| unnamed_file(der.clone().into())).collect();
+        let key = unnamed_file(identity.key.der.clone());
         let hash = self.enqueue(pool, CertificateFiles { certificates, key });
         self.validate_queued();
         match self.result(&hash) {
@@ -103,9 +103,9 @@ impl<'a> Validator<'a> {
 
     fn content_hash(&self, pool: &PoolId, files: &CertificateFiles) -> ContentHash {
         let mut hasher = Sha256::new_with_prefix(format!("{pool:?} {:?}", self.compression));
-        for (name, bytes) in files.certificates.iter().chain([&files.key]) {
-            hasher.update(format!("{name} {}", bytes.len()));
-            hasher.update(bytes);
+        for NamedFile { description, contents } in files.certificates.iter().chain([&files.key]) {
+            hasher.update(format!("{description} {}", contents.len()));
+            hasher.update(contents);
         }
         hasher.finalize().into()
     }
@@ -153,9 +153,9 @@ pub fn read_files(key_files: &KeyFiles, pool: &PoolId) -> Result<CertificateFile
     Ok(CertificateFiles { certificates, key })
 }
 
-/// Returns the name by which error messages refer to the file, and the file's contents.
-fn read_file(kind: &str, path: &Path, pool: &PoolId) -> Result<(String, Zeroizing<Vec<u8>>)> {
-    let name = format!("{kind} {path:?}");
-    let bytes = paths::read_secret(path, pool).with_context(|| format!("cannot read {name}"))?;
-    Ok((name, bytes))
+/// Reads one file. `kind` is the word that comes before its path in error messages.
+fn read_file(kind: &str, path: &Path, pool: &PoolId) -> Result<NamedFile> {
+    let description = format!("{kind} {path:?}");
+    let contents = paths::read_secret(path, pool).with_context(|| format!("cannot read {description}"))?;
+    Ok(NamedFile { description, contents })
 }

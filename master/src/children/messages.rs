@@ -89,7 +89,7 @@ pub fn handle(
         ToMaster::WantLogs if is_ready_worker => MessageOutcome::LogsRequested,
         ToMaster::KeeperMisbehaved if is_ready_worker => MessageOutcome::PeerMisbehaved(ChildKind::Keeper),
         ToMaster::WorkerMisbehaved(index) if process.is_keeper() => {
-            MessageOutcome::PeerMisbehaved(ChildKind::Regular(Some(index)))
+            MessageOutcome::PeerMisbehaved(ChildKind::Regular { index: Some(index) })
         }
         _ => MessageOutcome::Forbidden,
     }

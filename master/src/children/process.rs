@@ -31,9 +31,11 @@ pub struct Process {
 /// Which member of its group a child is.
 #[derive(Clone, Copy, PartialEq)]
 pub enum ChildKind {
-    /// A child that does its pool's job: a worker, the router or the metrics child. The value is its index in the
-    /// group. That is None if the previous binary started the child, before an upgrade.
-    Regular(Option<usize>),
+    /// A child that does its pool's job: a worker, the router or the metrics child.
+    Regular {
+        /// The child's index in its group. It is None if the previous binary started the child, before an upgrade.
+        index: Option<usize>,
+    },
     /// The child that holds the private keys of the group's workers, and signs for them.
     Keeper,
 }

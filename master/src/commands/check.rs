@@ -10,7 +10,7 @@ use taberna_ipc::message::SandboxLayers;
 use taberna_ipc::settings::Vhost;
 use taberna_ipc::start::SandboxMode;
 
-use crate::certificates;
+use crate::certificates::{self, VhostId};
 use crate::children::dry_run;
 use crate::faults::Faults;
 use crate::ids::PoolId;
@@ -140,8 +140,8 @@ fn write_vhost(
     {
         writeln!(out, "  acme         kept in {}", acme.folder.display())?;
     }
-    let vhost_key = (pool.tenant().map(str::to_owned), vhost.names[0].clone());
-    if let Some(identity) = plan.fallback_state.keyring.by_vhost.get(&vhost_key) {
+    let vhost_id = VhostId::new(pool, vhost);
+    if let Some(identity) = plan.fallback_state.keyring.by_vhost.get(&vhost_id) {
         writeln!(out, "  certificate  expires {}", certificates::expiry(&identity.certificate))?;
     }
     Ok(())
@@ -152,8 +152,8 @@ fn write_sandbox(mode: SandboxMode, layers: Option<SandboxLayers>, out: &mut imp
         return writeln!(out, "sandbox: off");
     }
     let Some(layers) = layers else { return Ok(()) };
-    let layers_in_force = layers.names(true).join(", ");
-    let missing_layers = layers.names(false).join(", ");
+    let layers_in_force = layers.enforced_names().join(", ");
+    let missing_layers = layers.missing_names().join(", ");
     if missing_layers.is_empty() {
         writeln!(out, "sandbox: {layers_in_force}")
     } else {

@@ -9,7 +9,7 @@ use ipnet::Ipv4Net;
 use taberna_ipc::names::ServerName;
 use toml::de::DeValue;
 
-use super::model::AcmeConfig;
+use super::model::{AcmeConfig, ExternalAccountConfig};
 use super::table::{ParseResult, Table};
 use super::values;
 use crate::paths;
@@ -46,15 +46,15 @@ pub fn read(table: &mut Table) -> AcmeConfig {
     }
 }
 
-/// Reads `[server.acme.eab]`, and returns the key's id and the file that holds the key.
-fn read_external_account_binding(table: &mut Table) -> Option<(String, PathBuf)> {
+/// Reads `[server.acme.eab]`. Returns None unless it has both `key_id` and `key_file`.
+fn read_external_account_binding(table: &mut Table) -> Option<ExternalAccountConfig> {
     let key_id = table.get_optional("key_id", values::optional_string);
     let key_file = table.get_optional("key_file", values::path(table.context.working_directory));
     if key_id.is_some() != key_file.is_some() {
         let present_key = if key_id.is_some() { "key_id" } else { "key_file" };
         table.add_fault(present_key, "needs the other of key_id and key_file too");
     }
-    key_id.zip(key_file)
+    Some(ExternalAccountConfig { key_id: key_id?, key_file: key_file? })
 }
 
 fn default_state_directory() -> Option<PathBuf> {

@@ -84,8 +84,17 @@ pub struct AcmeConfig {
     pub ca_file: Option<PathBuf>,
     /// The kind of certificate to order, out of those that the CA offers.
     pub profile: Option<String>,
-    /// The external account binding (RFC 8555 §7.3.4): the key's id, and the file that holds the key.
-    pub external_account: Option<(String, PathBuf)>,
+    /// The existing account to which a new ACME account is bound, if one is configured.
+    pub external_account: Option<ExternalAccountConfig>,
+}
+
+/// `[server.acme.eab]`: the credentials for external account binding (RFC 8555 §7.3.4).
+#[derive(Clone, Debug, PartialEq)]
+pub struct ExternalAccountConfig {
+    /// The id by which the CA knows the key.
+    pub key_id: String,
+    /// The file that holds the key in base64.
+    pub key_file: PathBuf,
 }
 
 /// One `[[vhost]]` block: the settings that are sent to the workers, and those that only the master uses.

@@ -170,7 +170,7 @@ impl Components {
         }
 
         for (child, running) in adopted {
-            let kind = if running.is_keeper { ChildKind::Keeper } else { ChildKind::Regular(None) };
+            let kind = if running.is_keeper { ChildKind::Keeper } else { ChildKind::Regular { index: None } };
             let channel = Channel::new(running.channel, Peer::Child);
             let process = Process::new(child, group.id, kind, channel, Some(running.sandbox_layers));
             let inherited = InheritedChild {

@@ -31,16 +31,17 @@ pub fn metrics_page(components: &Components) -> String {
         }
     }
 
-    for ((_tenant, vhost), identity) in &active_plan.fallback.keyring.by_vhost {
-        let expiry = CertificateExpiry { vhost: vhost.as_str(), not_after: identity.certificate.not_after };
+    for (vhost_id, identity) in &active_plan.fallback.keyring.by_vhost {
+        let expiry =
+            CertificateExpiry { vhost: vhost_id.first_name.as_str(), not_after: identity.certificate.not_after };
         gauges.certificate_expiries.push(expiry);
     }
     gauges.certificate_expiries.sort_unstable();
 
     let acme_orders = active_plan.acme.order_statuses();
-    for ((_tenant, vhost), order) in &acme_orders {
+    for (vhost_id, order) in &acme_orders {
         gauges.acme_orders.push(AcmeOrderGauges {
-            vhost: vhost.as_str(),
+            vhost: vhost_id.first_name.as_str(),
             next_attempt: order.next_attempt,
             consecutive_failures: order.failures,
         });
@@ -84,7 +85,7 @@ fn child_statuses(components: &Components) -> Vec<ProcessStatus> {
             Phase::Draining => "draining",
             Phase::Quitting | Phase::Killed => "stopping",
         };
-        let layers_in_force = process.sandbox_layers.map(|layers| layers.names(true)).unwrap_or_default();
+        let layers_in_force = process.sandbox_layers.map(|layers| layers.enforced_names()).unwrap_or_default();
         statuses.push(ProcessStatus {
             pid: process.pid(),
             role: process.role(&record.pool).into(),
@@ -104,18 +105,17 @@ fn child_statuses(components: &Components) -> Vec<ProcessStatus> {
 fn certificate_statuses(active_plan: &ActivePlan) -> Vec<CertificateStatus> {
     let identities = &active_plan.fallback.keyring.by_vhost;
     let acme_orders = active_plan.acme.order_statuses();
-    let vhosts_without_certificate = acme_orders.keys().filter(|key| !identities.contains_key(key));
+    let vhosts_without_certificate = acme_orders.keys().filter(|vhost_id| !identities.contains_key(vhost_id));
     let all_vhosts: Vec<&VhostId> = identities.keys().chain(vhosts_without_certificate).collect();
 
     let mut statuses = Vec::new();
-    for key in all_vhosts {
-        let (tenant, vhost) = key;
-        let order = acme_orders.get(key);
+    for vhost_id in all_vhosts {
+        let order = acme_orders.get(vhost_id);
         let source = if order.is_some() { "acme" } else { "file" };
-        let not_after = identities.get(key).map(|identity| identity.certificate.not_after);
+        let not_after = identities.get(vhost_id).map(|identity| identity.certificate.not_after);
         statuses.push(CertificateStatus {
-            vhost: vhost.to_string(),
-            tenant: tenant.clone(),
+            vhost: vhost_id.first_name.to_string(),
+            tenant: vhost_id.tenant.clone(),
             source: source.into(),
             expires: not_after.map(format_rfc3339).unwrap_or_default(),
             next_attempt: order.and_then(|order| order.next_attempt).map(format_rfc3339),

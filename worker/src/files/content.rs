@@ -37,8 +37,8 @@ pub struct Content {
     /// The same length, as the value of `Content-Length`.
     pub content_length: HeaderValue,
     pub etag: HeaderValue,
-    /// The mtime in seconds since 1970, and the same time as the value of `Last-Modified`.
-    pub last_modified: Option<(u64, HeaderValue)>,
+    /// The file's mtime, for `Last-Modified`.
+    pub last_modified: Option<HttpDate>,
     /// Whether the mtime looks like a constant from a reproducible build. Other versions of the file may then have the
     /// same date, so the date is not a strong validator.
     pub has_fixed_date: bool,
@@ -51,6 +51,15 @@ pub struct Content {
     state: Arc<ContentState>,
     /// This caches the result of [`Self::digest_field`].
     digest_field: OnceCell<HeaderValue>,
+}
+
+/// A time in whole seconds, both as a number and as a header value (RFC 9110 §5.6.7).
+#[derive(Clone)]
+pub struct HttpDate {
+    /// The time in seconds since 1970.
+    pub unix_seconds: u64,
+    /// The same time as text, such as `Sun, 06 Nov 1994 08:49:37 GMT`.
+    pub header_value: HeaderValue,
 }
 
 /// Where the bytes of a body come from.
@@ -79,7 +88,7 @@ impl Content {
             && seconds >= MIN_LAST_MODIFIED_SECONDS
         {
             let date = httpdate::fmt_http_date(UNIX_EPOCH + Duration::from_secs(seconds));
-            content.last_modified = Some((seconds, header_value(date)));
+            content.last_modified = Some(HttpDate { unix_seconds: seconds, header_value: header_value(date) });
         }
         content.has_fixed_date = stamp.has_fixed_mtime();
         content.may_be_half_written = loaded.version.age != StampAge::Settled && stamp.size <= MAX_FULLY_HASHED_SIZE;

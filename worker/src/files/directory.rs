@@ -20,10 +20,19 @@ pub struct DirectoryEntry {
     pub modified: i64,
 }
 
-/// Returns the files and subdirectories that a request could reach, and whether there were more than `limit` names.
+/// The result of reading a directory.
+#[derive(Default)]
+pub struct DirectoryListing {
+    /// The files and subdirectories that a request could reach, in no particular order.
+    pub entries: Vec<DirectoryEntry>,
+    /// Whether the directory has more names than the limit, so that some were not examined.
+    pub is_truncated: bool,
+}
+
+/// Lists a directory. It examines at most `limit` names.
 ///
 /// `path` must end in a slash.
-pub fn read(root: &Root, path: &[u8], include_dotfiles: bool, limit: usize) -> io::Result<(Vec<DirectoryEntry>, bool)> {
+pub fn read(root: &Root, path: &[u8], include_dotfiles: bool, limit: usize) -> io::Result<DirectoryListing> {
     let descriptor = root.open_with_flags(path, OFlag::O_RDONLY | OFlag::O_DIRECTORY, IoMode::Wait)?;
     let mut directory = Dir::from_fd(descriptor)?;
     let mut names = Vec::new();
@@ -38,7 +47,7 @@ pub fn read(root: &Root, path: &[u8], include_dotfiles: bool, limit: usize) -> i
     }
     let is_truncated = names.len() > limit;
     let entries = names.into_iter().take(limit).filter_map(|name| stat_entry(root, &directory, path, name));
-    Ok((entries.collect(), is_truncated))
+    Ok(DirectoryListing { entries: entries.collect(), is_truncated })
 }
 
 /// Names that start with a dot are hidden, except for `/.well-known` (RFC 8615).

@@ -89,9 +89,9 @@ impl SidecarSearch<'_> {
     fn find_all(&mut self, original: &FileStamp) -> io::Result<()> {
         let dh_file_hash = self.parse_text_sidecar(".dh", sidecars::parse_dh_file)?;
         self.sidecars.use_as_dictionary = self.parse_text_sidecar(".dict", sidecars::parse_dict_file)?;
-        if let Some((links, first_error)) = self.parse_text_sidecar(".hints", sidecars::parse_hints_file)? {
-            self.sidecars.early_hints = links;
-            if let Some(reason) = first_error {
+        if let Some(hints) = self.parse_text_sidecar(".hints", sidecars::parse_hints_file)? {
+            self.sidecars.early_hints = hints.links;
+            if let Some(reason) = hints.first_error {
                 self.warn_about_last_sidecar("skipping part of a sidecar", &reason);
             }
         }

@@ -182,8 +182,16 @@ fn skip_skippable_frames(mut bytes: &[u8]) -> Option<&[u8]> {
     Some(bytes)
 }
 
-/// Parses a `.hints` sidecar. It returns the `Link` values, and an error text for the first line that is not one.
-pub fn parse_hints_file(bytes: &[u8]) -> Result<(Vec<HeaderValue>, Option<String>), String> {
+/// The contents of a `.hints` sidecar.
+pub struct ParsedHints {
+    /// The `Link` values, one for each valid line.
+    pub links: Vec<HeaderValue>,
+    /// The error text for the first line that is not a `Link` value, if there is such a line.
+    pub first_error: Option<String>,
+}
+
+/// Parses a `.hints` sidecar. It skips the lines that are not `Link` values.
+pub fn parse_hints_file(bytes: &[u8]) -> Result<ParsedHints, String> {
     let text = text::decode(bytes).map_err(|error| error.to_string())?;
     let mut links = Vec::new();
     let mut first_error = None;
@@ -195,7 +203,7 @@ pub fn parse_hints_file(bytes: &[u8]) -> Result<(Vec<HeaderValue>, Option<String
                 Some(format!("line {line_number} is not a Link value such as </app.css>; rel=preload; as=style"));
         }
     }
-    Ok((links, first_error))
+    Ok(ParsedHints { links, first_error })
 }
 
 fn parse_link(line: &str) -> Option<HeaderValue> {
@@ -278,7 +286,7 @@ mod tests {
 
         #[test]
         fn a_hint_is_always_one_printable_link(text in "[<>a/; é\r\n\t\x01\x7f#]{0,60}") {
-            let (links, _) = parse_hints_file(text.as_bytes()).unwrap();
+            let links = parse_hints_file(text.as_bytes()).unwrap().links;
             for link in links {
                 prop_assert!(link.to_str().unwrap().starts_with('<'));
             }

@@ -14,6 +14,7 @@ use super::passwords::PasswordChecker;
 use super::site::{HeaderListCache, Site};
 use crate::access_log::{AccessLogs, LogId};
 use crate::files::cache::FileCache;
+use crate::files::content::HttpDate;
 use crate::files::root::Root;
 
 /// Everything that a worker needs to answer requests. Only the event loop's thread may use it.
@@ -34,13 +35,6 @@ pub struct HttpContext {
     pub default_access_log: Option<LogId>,
     /// The last result of [`current_date`](Self::current_date), so that a date is formatted only once a second.
     cached_date: RefCell<HttpDate>,
-}
-
-/// A time in whole seconds, both as a number and as a header value (RFC 9110 §5.6.7).
-#[derive(Clone)]
-pub struct HttpDate {
-    pub unix_seconds: u64,
-    pub header_value: HeaderValue,
 }
 
 /// Maps host names to the vhosts that they belong to.

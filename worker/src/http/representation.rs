@@ -12,7 +12,6 @@ use http::{Method, StatusCode, Version};
 use taberna_ipc::settings::ContentDigest;
 
 use super::body::{Body, DigestUse};
-use super::context::HttpDate;
 use super::exchange::Exchange;
 use super::fields::{
     AVAILABLE_DICTIONARY, CONTENT_DIGEST, DICTIONARY_ID, REPR_DIGEST, USE_AS_DICTIONARY, header_value, single_value,
@@ -26,7 +25,7 @@ use super::site::{self, Site};
 use super::{early_hints, partial_content};
 use crate::files::Digest;
 use crate::files::cache::FoundFile;
-use crate::files::content::Content;
+use crate::files::content::{Content, HttpDate};
 use crate::files::entry::FileEntry;
 use crate::files::sidecars::{self, Coding};
 
@@ -156,9 +155,9 @@ impl Exchange {
 
     /// Returns the date for `Last-Modified`, which must never be later than `Date` (RFC 9110 §8.8.2.1).
     fn last_modified(&self, content: &Content) -> Option<HttpDate> {
-        let (unix_seconds, header_value) = content.last_modified.clone()?;
+        let modified = content.last_modified.clone()?;
         let now = self.http_context.current_date();
-        if unix_seconds > now.unix_seconds { Some(now) } else { Some(HttpDate { unix_seconds, header_value }) }
+        if modified.unix_seconds > now.unix_seconds { Some(now) } else { Some(modified) }
     }
 
     fn select_ranges(&self, content: &Content, mut validators: Validators) -> RangeSelection {

@@ -17,11 +17,12 @@ use taberna_ipc::settings::Vhost;
 
 use super::page_scan;
 use super::requirement::{Finding, Requirement};
+use crate::files::directory::{self, DirectoryListing};
 use crate::files::offload::IoMode;
 use crate::files::reading::read_up_to;
+use crate::files::refusals;
 use crate::files::root::Root;
 use crate::files::sidecars::Coding;
-use crate::files::{directory, refusals};
 use crate::http::media_types;
 use crate::http::path::extension;
 use crate::http::rules::HeaderRules;
@@ -138,7 +139,7 @@ impl Walker<'_> {
 
             // An error is treated as an empty listing. A directory that may not be listed may still be entered, so
             // its index files are tried anyway.
-            let (mut entries, is_truncated) =
+            let DirectoryListing { mut entries, is_truncated } =
                 directory::read(self.root, &directory_path, self.vhost.dotfiles, MAX_ENTRIES_PER_DIRECTORY)
                     .unwrap_or_default();
             self.report.is_incomplete |= is_truncated;

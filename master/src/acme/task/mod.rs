@@ -12,7 +12,7 @@ use std::path::Path;
 use anyhow::{Context, Result, anyhow};
 use taberna_ipc::acme::{AcmeOutcome, AcmeTask};
 use taberna_ipc::certificate::Certificate;
-use taberna_ipc::keeper::{CertificateFiles, KeeperTask};
+use taberna_ipc::keeper::{CertificateFiles, KeeperTask, NamedFile};
 use taberna_ipc::names::ServerName;
 use zeroize::Zeroizing;
 
@@ -114,8 +114,8 @@ impl<'a> VhostTask<'a> {
     /// nothing about the text.
     fn validate_pem(&self, pem: Zeroizing<Vec<u8>>) -> Result<Result<Identity, String>> {
         let files = CertificateFiles {
-            certificates: vec![("the certificate".into(), pem.clone())],
-            key: ("our key".into(), pem),
+            certificates: vec![NamedFile { description: "the certificate".into(), contents: pem.clone() }],
+            key: NamedFile { description: "our key".into(), contents: pem },
         };
         let task = KeeperTask::ValidateCertificates(vec![files], self.plan.compression.clone());
         let mut results: Vec<ValidationResult> = self.plan.runner.run_keeper_task(&self.pool(), task)?;
@@ -130,13 +130,11 @@ impl<'a> VhostTask<'a> {
 
     /// Returns the vhost's first name, by which the log refers to it.
     fn vhost_name(&self) -> &'a str {
-        let (_, first_name) = self.vhost_id;
-        first_name.as_str()
+        self.vhost_id.first_name.as_str()
     }
 
     fn pool(&self) -> PoolId {
-        let (tenant, _) = self.vhost_id;
-        tenant.clone().map_or(PoolId::Main, PoolId::Tenant)
+        self.vhost_id.pool()
     }
 
     fn save_record(&self) -> Result<()> {

@@ -120,7 +120,8 @@ impl Children {
             self.events.push_back(Event::Exited(child, ChildExit::default()));
             return;
         };
-        let kind = if index == template.spec.size { ChildKind::Keeper } else { ChildKind::Regular(Some(index)) };
+        let kind =
+            if index == template.spec.size { ChildKind::Keeper } else { ChildKind::Regular { index: Some(index) } };
         let spawn_result = template
             .start_message(group_id, &record.pool, index, &mut self.secrets, slots)
             .and_then(|start| self.executable.spawn(&record.pool, start));

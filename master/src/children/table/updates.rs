@@ -33,7 +33,7 @@ impl Children {
         }
         self.wants_debug_log = is_wanted;
         // A child of the previous binary has no index. It is left out, because it may not know the message.
-        let knows_message = |process: &Process| matches!(process.kind, ChildKind::Regular(Some(_)));
+        let knows_message = |process: &Process| matches!(process.kind, ChildKind::Regular { index: Some(_) });
         self.send_to_matching(|process, _| knows_message(process), &ToChild::DebugLog(is_wanted));
     }
 

@@ -7,7 +7,7 @@ use std::collections::BTreeSet;
 
 use nix::fcntl::{AT_FDCWD, AtFlags};
 use nix::sys::stat::{FileStat, fstatat};
-use taberna_ipc::settings::SecretFile;
+use taberna_ipc::settings::{DeviceAndInode, SecretFile};
 
 use super::base_directory::{BaseDirectory, DOCUMENT_ROOT_INDEX, with_leading_slash};
 use crate::files::sidecars::Coding;
@@ -89,7 +89,7 @@ fn is_hard_link_to(secret: &SecretFile, stat: &FileStat) -> bool {
         }
     }
     // The worker may have no access to the file's directory. It then uses the device and inode that the master found.
-    secret.device_and_inode == Some((stat.st_dev, stat.st_ino))
+    secret.device_and_inode == Some(DeviceAndInode { device: stat.st_dev, inode: stat.st_ino })
 }
 
 fn is_same_file(first: &FileStat, second: &FileStat) -> bool {

@@ -24,8 +24,9 @@ use super::path::SafePath;
 use super::response::Response;
 use super::site::Site;
 use crate::files::content::Content;
+use crate::files::directory::{self, DirectoryListing};
 use crate::files::root::Root;
-use crate::files::{Digest, directory, offload, refusals};
+use crate::files::{Digest, offload, refusals};
 use crate::send_memory::MemoryCounter;
 
 const STYLESHEET: &str = concat!(include_str!("../page.css"), include_str!("listing.css"));
@@ -108,7 +109,7 @@ impl Format {
 impl ListingJob {
     /// Reads the directory and renders it. This waits for the disk.
     fn run(self) -> io::Result<GeneratedBody> {
-        let (mut entries, is_truncated) =
+        let DirectoryListing { mut entries, is_truncated } =
             directory::read(self.root, self.path.as_bytes(), self.shows_dotfiles, MAX_ENTRIES)?;
         entries.sort_unstable_by(|left, right| self.order.compare(left, right));
         let text = match self.format {

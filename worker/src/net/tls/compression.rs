@@ -47,9 +47,9 @@ impl CertCompressor for LookupCompressor {
         let by_hash = CERTIFICATES_BY_HASH.read().unwrap_or_else(PoisonError::into_inner);
         let hash = Digest::from(Sha256::digest(message));
         let certificate = by_hash.get(&hash).ok_or(CompressionFailed)?;
-        for (algorithm, compressed_message) in &certificate.compressed_messages {
-            if *algorithm == self.0 {
-                return Ok(compressed_message.clone());
+        for compressed_message in &certificate.compressed_messages {
+            if compressed_message.algorithm == self.0 {
+                return Ok(compressed_message.bytes.clone());
             }
         }
         Err(CompressionFailed)

@@ -49,9 +49,9 @@ pub async fn create(
 
 /// Returns the key for external account binding (RFC 8555 §7.3.4), or None if that is not configured.
 fn external_account_key(server: &AcmeServer) -> Result<Option<ExternalAccountKey>> {
-    let Some((key_id, key_file)) = &server.external_account else { return Ok(None) };
-    let key = decode_base64_key(key_file)?;
-    Ok(Some(ExternalAccountKey::new(key_id.clone(), &key)))
+    let Some(account) = &server.external_account else { return Ok(None) };
+    let key = decode_base64_key(&account.key_file_contents)?;
+    Ok(Some(ExternalAccountKey::new(account.key_id.clone(), &key)))
 }
 
 /// Decodes a file that has a key in base64. Certificate authorities use both the standard and the URL-safe alphabet,

@@ -9,8 +9,8 @@ use anyhow::{Context, Result};
 use base64::Engine;
 use base64::engine::general_purpose::URL_SAFE_NO_PAD;
 use sha2::{Digest as _, Sha256};
-use taberna_ipc::certificate::{Certificate, KeyId, certificate_message};
-use taberna_ipc::keeper::{CertificateFiles, GeneratedKey, ValidatedCertificate};
+use taberna_ipc::certificate::{Certificate, CompressedMessage, KeyId, certificate_message};
+use taberna_ipc::keeper::{CertificateFiles, GeneratedKey, NamedFile, ValidatedCertificate};
 use taberna_ipc::names::ServerName;
 use taberna_ipc::settings::CertCompression;
 use x509_parser::prelude::{GeneralName, ParsedExtension, X509Certificate};
@@ -23,13 +23,14 @@ use super::{compression, pem, signing};
 /// It does not check signatures, or whether the certificate has expired.
 pub fn validate(files: &CertificateFiles, algorithms: &[CertCompression]) -> Result<ValidatedCertificate> {
     let mut certificate_ders = Vec::new();
-    for (description, contents) in &files.certificates {
+    for NamedFile { description, contents } in &files.certificates {
         let ders = pem::extract_certificates(contents).with_context(|| format!("cannot read {description}"))?;
         certificate_ders.extend(ders);
     }
-    let (certificate_description, _) = files.certificates.first().context("no certificate")?;
-    let (key_description, key_contents) = &files.key;
-    let key_der = pem::extract_private_key(key_contents).with_context(|| format!("cannot read {key_description}"))?;
+    let certificate_description = &files.certificates.first().context("no certificate")?.description;
+    let key_description = &files.key.description;
+    let key_der =
+        pem::extract_private_key(&files.key.contents).with_context(|| format!("cannot read {key_description}"))?;
 
     let certificate = prepare_certificate(&certificate_ders, &key_der, algorithms)
         .with_context(|| format!("cannot use {certificate_description} with {key_description}"))?;
@@ -52,7 +53,7 @@ fn prepare_certificate(
     let message = certificate_message(&chain_ders);
     let mut compressed_messages = Vec::new();
     for &algorithm in algorithms {
-        compressed_messages.push((algorithm, compression::compress(algorithm, &message)?));
+        compressed_messages.push(CompressedMessage { algorithm, bytes: compression::compress(algorithm, &message)? });
     }
 
     let leaf_hash = Sha256::digest(&chain_ders[0]);
