@@ -122,7 +122,12 @@ fn add_advice(vhost: &Vhost, report: &WalkReport, warnings: &mut Vec<Warning>) {
     if let Some(page) = &report.first_partly_read_page {
         warnings.push(Warning::advice(format!("only the first MiB of a page is looked at; try {page:?} in a browser")));
     }
-    if report.is_incomplete {
+    if report.ran_out_of_time {
         warnings.push(Warning::advice(format!("there was time to look at only {} of its files", report.file_count)));
+    } else if report.reached_a_limit {
+        warnings.push(Warning::advice(format!(
+            "the site is so large that only {} of its files were looked at",
+            report.file_count
+        )));
     }
 }

@@ -53,8 +53,10 @@ pub struct WalkReport {
     pub first_partly_read_page: Option<String>,
     /// The number of files that were opened.
     pub file_count: usize,
-    /// Whether some files were skipped, because of the deadline or because of a limit.
-    pub is_incomplete: bool,
+    /// Whether some files were skipped because the deadline had passed.
+    pub ran_out_of_time: bool,
+    /// Whether some files were skipped because there were too many directories, or too many names in one.
+    pub reached_a_limit: bool,
 }
 
 pub struct UnservableFile {
@@ -142,7 +144,7 @@ impl Walker<'_> {
             let DirectoryListing { mut entries, is_truncated } =
                 directory::read(self.root, &directory_path, self.vhost.dotfiles, MAX_ENTRIES_PER_DIRECTORY)
                     .unwrap_or_default();
-            self.report.is_incomplete |= is_truncated;
+            self.report.reached_a_limit |= is_truncated;
             entries.sort_by(|first, second| first.name.cmp(&second.name));
             for index_name in &self.vhost.index_files {
                 entries.retain(|entry| entry.name != index_name.as_bytes());
@@ -151,7 +153,7 @@ impl Walker<'_> {
 
             for entry in entries {
                 if Instant::now() > self.deadline {
-                    self.report.is_incomplete = true;
+                    self.report.ran_out_of_time = true;
                     return;
                 }
                 let path = [&directory_path[..], &entry.name].concat();
@@ -161,7 +163,7 @@ impl Walker<'_> {
                 } else if queue.len() < MAX_QUEUED_DIRECTORIES && visited.len() < MAX_VISITED_DIRECTORIES {
                     queue.push_back([&path[..], b"/"].concat());
                 } else {
-                    self.report.is_incomplete = true;
+                    self.report.reached_a_limit = true;
                 }
             }
         }
@@ -262,7 +264,7 @@ impl Walker<'_> {
         let mut findings = BTreeSet::new();
         for offset in (0..file.size).step_by(MAX_CHUNK_SIZE - CHUNK_OVERLAP) {
             if offset > 0 && Instant::now() > self.deadline {
-                self.report.is_incomplete = true;
+                self.report.ran_out_of_time = true;
                 break;
             }
             let chunk_findings = scan(&file.read_chunk(offset)?);
