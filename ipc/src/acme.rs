@@ -10,6 +10,9 @@ use zeroize::Zeroizing;
 use crate::certificate::Challenge;
 use crate::names::ServerName;
 
+/// The `kind` of an [`AcmeFailure`] if the stored account's credentials cannot be parsed.
+pub const DAMAGED_ACCOUNT: &str = "damagedAccount";
+
 /// Everything that the ACME child is given when it starts.
 #[derive(Serialize, Deserialize)]
 pub struct AcmeStart {

@@ -73,7 +73,7 @@ const EVENT_METRICS: [EventMetric; 7] = [
 pub struct MetricTotals {
     #[serde(with = "map_as_pairs")]
     requests: BTreeMap<RequestLabels, RequestTotals>,
-    /// How often each kind of event has happened, such as a handshake or a cache hit.
+    /// How many times each kind of event has happened, such as a handshake or a cache hit.
     events: BTreeMap<Counter, u64>,
     /// The number of children that have exited while serving, and so were respawned.
     pub restarts: u64,

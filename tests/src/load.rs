@@ -38,7 +38,7 @@ struct LoadState {
 
 pub struct Totals {
     pub answered: usize,
-    /// How often the server closed a kept-alive connection gracefully, or declined a request as unprocessed.
+    /// How many times the server closed a kept-alive connection gracefully, or declined a request as unprocessed.
     pub reconnections: usize,
 }
 

@@ -1,9 +1,10 @@
 //! Interprets a failed order: which names have caused the failure, and what the operator can do about it.
 //!
-//! A failure's `kind` is the last part of an ACME error type (RFC 8555 §6.7), or one of the constants here. A failure
+//! A failure's `kind` is the last part of an ACME error type (RFC 8555 §6.7), or one of taberna's own: a constant here, or
+//! [`DAMAGED_ACCOUNT`]. A failure
 //! comes from the CA by way of the ACME child, so its text and its names are not trusted.
 
-use taberna_ipc::acme::{AcmeFailure, ChallengeMethod};
+use taberna_ipc::acme::{AcmeFailure, ChallengeMethod, DAMAGED_ACCOUNT};
 use taberna_ipc::names::ServerName;
 
 /// The kind of failure when the keeper, the child that makes the private key, has failed.
@@ -30,7 +31,7 @@ pub fn explain(failure: &AcmeFailure, method: ChallengeMethod) -> String {
 
 fn remedy(failure: &AcmeFailure, method: ChallengeMethod) -> String {
     let port = if method == ChallengeMethod::Http { 80 } else { 443 };
-    // CAs differ in the error type that they give for a port that does not answer.
+    // CAs differ in the error type that they give for a port that does not answer, so this also looks at their text.
     let is_unreachable = !failure.failed_names.is_empty() && failure.detail.contains("Failed to connect");
     let kind = if is_unreachable { "connection" } else { failure.kind.as_str() };
     match kind {
@@ -54,7 +55,7 @@ fn remedy(failure: &AcmeFailure, method: ChallengeMethod) -> String {
         }
         "invalidContact" | "unsupportedContact" => "correct server.acme.email".into(),
         "invalidProfile" => "correct server.acme.profile".into(),
-        "accountDoesNotExist" | "damagedAccount" => {
+        "accountDoesNotExist" | DAMAGED_ACCOUNT => {
             "the account is set aside, and the next attempt makes another".into()
         }
         NO_ACME_ERROR => {
@@ -73,7 +74,7 @@ pub fn is_refused_by_policy(failure: &AcmeFailure) -> bool {
 
 /// Returns true if the CA does not know the stored account, or the ACME child cannot parse it.
 pub fn is_account_unusable(failure: &AcmeFailure) -> bool {
-    matches!(failure.kind.as_str(), "accountDoesNotExist" | "damagedAccount")
+    matches!(failure.kind.as_str(), "accountDoesNotExist" | DAMAGED_ACCOUNT)
 }
 
 pub fn is_rate_limited(failure: &AcmeFailure) -> bool {
@@ -111,7 +112,7 @@ mod tests {
     use super::*;
 
     #[test]
-    fn a_refusal_without_a_list_is_laid_on_the_name_that_it_means() {
+    fn a_refusal_without_a_list_is_blamed_on_the_name_in_its_text() {
         let ordered = ["a.test", "b.a.test", "192.0.2.1"].map(ServerName::new);
         let failed_names_for = |kind: &str, detail: &str| {
             let failure = AcmeFailure { kind: kind.into(), detail: detail.into(), ..AcmeFailure::default() };

@@ -49,7 +49,7 @@ pub struct PendingOrder {
     pub url: Option<String>,
     /// The challenges that the workers must answer for this order.
     pub challenges: Vec<Challenge>,
-    /// How often the end of the process has interrupted the order, or else [`Self::FAILED_ONCE`]. It is incremented
+    /// How many times the end of the process has interrupted the order, or else [`Self::FAILED_ONCE`]. It is incremented
     /// before each run of the order, because an interruption cannot be recorded when it happens.
     pub interruptions: u32,
 }

@@ -21,7 +21,7 @@ const MAX_DELAY_AFTER_SUCCESS: i64 = 2 * DAY;
 /// Let's Encrypt allows 300.
 const ORDER_INTERVAL: i64 = 45;
 const MAX_ORDER_BURST: i64 = 50;
-/// How often an interrupted order is resumed without any delay. The limit matters if the order itself causes the crash.
+/// How many times an interrupted order is resumed without any delay. The limit matters if the order itself causes the crash.
 const MAX_IMMEDIATE_RESUMPTIONS: u32 = 3;
 /// The time that is allowed for a slow order.
 const SLOW_ORDER_DURATION: i64 = 10 * MINUTE;
@@ -179,7 +179,7 @@ impl RateLimit {
     }
 }
 
-/// Returns true if a crash or an upgrade has interrupted an order that exists at the CA, and not too often.
+/// Returns true if a crash or an upgrade has interrupted an order that exists at the CA, and not too many times.
 pub fn can_resume_at_once(record: &VhostRecord) -> bool {
     let Some(order) = &record.pending_order else { return false };
     order.url.is_some() && order.interruptions <= MAX_IMMEDIATE_RESUMPTIONS
@@ -203,8 +203,8 @@ fn default_renewal_window(certificate: &Certificate) -> RenewalWindow {
     RenewalWindow { start: end - lifetime / 20, end }
 }
 
-/// Returns a fraction from 0 to below 1 that picks the moment within the renewal window. It comes from the
-/// certificate's hash, so it is the same after a restart, and different on every other server.
+/// Returns a fraction from 0 to below 1 that picks the moment within the renewal window. It comes from `key_id`, which
+/// is a hash of the certificate. So it is the same after a restart, and different on every other server.
 fn jitter(certificate: &Certificate) -> f64 {
     let random = u16::from_le_bytes([certificate.key_id[0], certificate.key_id[1]]);
     f64::from(random) / (f64::from(u16::MAX) + 1.0)

@@ -67,7 +67,7 @@ impl Secrets {
             .retain(|secrets| active_pools.clone().any(|(pool, confinement)| secrets.belongs_to(pool, confinement)));
     }
 
-    /// Replaces the ticket keys of all pools if their period is over, and returns true if it was.
+    /// Replaces the ticket keys of all pools if their period is over. Returns whether the period was over.
     pub fn rotate_ticket_keys_if_due(&mut self, now: Timestamp) -> bool {
         // The difference is absolute, because the clock may have been set back.
         let seconds_since_rotation = now.as_second().abs_diff(self.rotated_at);

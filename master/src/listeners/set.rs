@@ -28,7 +28,7 @@ use crate::sys;
 /// The kernel holds a new connection back until its first bytes arrive, or for this long. That saves a child from
 /// waking up for a connection that has nothing to read.
 const DEFER_ACCEPT_SECONDS: i32 = 1;
-/// How often an HTTPS address with port 0 is tried. The port that the kernel picks for TCP may be in use for UDP.
+/// How many times an HTTPS address with port 0 is tried. The port that the kernel picks for TCP may be in use for UDP.
 const MAX_BIND_ATTEMPTS: usize = 16;
 
 /// The TCP and Unix listeners of one plan. This is part of the upgrade handover.

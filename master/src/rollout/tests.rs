@@ -77,7 +77,7 @@ enum ChildPhase {
 struct SimulatedGroup {
     pool: PoolId,
     config_version: u32,
-    /// How often the pool's root had been swapped.
+    /// How many times the pool's root had been swapped.
     root_version: u32,
     /// Whether an earlier binary has started the group.
     is_inherited: bool,
@@ -93,7 +93,7 @@ struct Simulation {
     config_on_disk: u32,
     prepared_config: Option<u32>,
     active_config: u32,
-    /// How often each pool's root has been swapped.
+    /// How many times each pool's root has been swapped.
     root_versions: BTreeMap<PoolId, u32>,
     /// The unanswered callers, each with the configuration that was on disk when it called. None stands for a caller
     /// that has requested a stop.

@@ -9,7 +9,7 @@ use std::task::{Context, Poll, ready};
 use crate::net::connections::{Phase, Watchdog, WatchdogEvent};
 use crate::net::quic::endpoint::{MAX_PENDING_HANDSHAKES, PendingHandshake};
 
-/// How often one handshake's timeout may be restarted.
+/// How many times one handshake's timeout may be restarted.
 const MAX_RESTARTS: u8 = 3;
 /// While the worker has at least this many unfinished handshakes, no timeout is restarted.
 const MIN_HANDSHAKES_FOR_OVERLOAD: usize = MAX_PENDING_HANDSHAKES / 4;

@@ -7,7 +7,7 @@ use anyhow::{Result, bail};
 use base64::Engine;
 use base64::engine::general_purpose::URL_SAFE_NO_PAD;
 use instant_acme::{Account, Error, ExternalAccountKey, NewAccount};
-use taberna_ipc::acme::{AcmeProgress, AcmeServer};
+use taberna_ipc::acme::{AcmeProgress, AcmeServer, DAMAGED_ACCOUNT};
 use taberna_ipc::text;
 
 use super::client::{HttpsClient, retry_on_bad_nonce};
@@ -16,8 +16,7 @@ use super::progress::ProgressReporter;
 
 /// Restores an existing account from its stored credentials.
 pub async fn load(credentials_json: &str, client: &HttpsClient) -> Result<Account, TaskError> {
-    let credentials =
-        serde_json::from_str(credentials_json).map_err(|error| TaskError::new("damagedAccount", error))?;
+    let credentials = serde_json::from_str(credentials_json).map_err(|error| TaskError::new(DAMAGED_ACCOUNT, error))?;
     let builder = Account::builder_with_http(Box::new(client.clone()));
     Ok(builder.from_credentials(credentials).await?)
 }

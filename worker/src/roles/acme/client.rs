@@ -35,7 +35,7 @@ const MAX_RESPONSE_BODY_SIZE: usize = 256 * 1024;
 const MAX_REQUESTS: usize = 1000;
 const MAX_BAD_NONCE_ATTEMPTS: usize = 8;
 
-/// The `Retry-After` that is added to the response to a GET that has none. instant-acme fails on renewal information
+/// The `Retry-After` to add if the response to a GET lacks that header. instant-acme fails on renewal information
 /// without this header, although RFC 9773 only recommends it.
 const DEFAULT_RETRY_AFTER_SECONDS: u64 = 6 * 3600;
 /// A longer `Retry-After` is reduced to this, because instant-acme panics on a huge one.
@@ -235,7 +235,7 @@ async fn read_body(body: Incoming) -> Result<Bytes> {
 }
 
 /// Rewrites a response's `Retry-After` into a form that instant-acme can handle. Returns the seconds that the server
-/// itself has asked for, if it sent a valid header.
+/// itself has asked for, up to [`MAX_RETRY_AFTER_SECONDS`], if it sent a valid header.
 fn normalize_retry_after(headers: &mut HeaderMap, request_method: &Method) -> Option<u64> {
     let header = headers.remove(RETRY_AFTER);
     let requested_seconds = header.and_then(|value| parse_retry_after(value.to_str().ok()?));

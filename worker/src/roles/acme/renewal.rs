@@ -5,7 +5,7 @@ use taberna_ipc::acme::AcmeOutcome;
 
 /// Returns the period in which the server suggests to renew the certificate that has `renewal_id`.
 pub async fn get_renewal_window(account: &Account, renewal_id: &str) -> Result<AcmeOutcome, Error> {
-    let certificate = parse_renewal_id(renewal_id).ok_or(Error::Str("no id"))?;
+    let certificate = parse_renewal_id(renewal_id).ok_or(Error::Str("malformed renewal id"))?;
     let (info, retry_after) = account.renewal_info(&certificate).await?;
     Ok(AcmeOutcome::RenewalWindow {
         start: info.suggested_window.start.unix_timestamp(),

@@ -21,11 +21,13 @@ use crate::startup::master_channel;
 /// when both the worker and the master have closed it.
 pub fn serve(key_store: &KeyStore, worker_index: usize, socket: &Descriptor) {
     let socket = socket.as_fd();
+    // This makes the worker resend a request that an earlier keeper has left unanswered.
     send_answer(socket, &keeper::encode(&SignAnswer::KeeperStarted));
     let mut buffer = [0; MAX_SIGNING_PACKET_SIZE];
     while let Some(request) = receive_request(socket, &mut buffer) {
         match key_store.answer_request(request) {
             Some(answer) => send_answer(socket, &answer),
+            // The request is malformed.
             None => {
                 master_channel::try_send(&ToMaster::WorkerMisbehaved(worker_index));
             }
