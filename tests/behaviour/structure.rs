@@ -159,6 +159,36 @@ fn imports_never_run_in_a_circle() {
     assert!(found.is_empty(), "{found:#?}");
 }
 
+/// The row of each top-level module in the manual's table for that crate, counted from the top.
+fn documented_rows(crate_name: &str) -> BTreeMap<String, usize> {
+    let manual = fs::read_to_string(taberna_tests::tools::repository().join("docs/architecture.md")).unwrap();
+    let table = manual.split_once(&format!("| `{crate_name}/src/` |")).unwrap().1.split("\n\n").next().unwrap();
+    let mut rows = BTreeMap::new();
+    for (row, line) in table.lines().skip(2).enumerate() {
+        for name in line.split('|').nth(1).unwrap().split(',') {
+            rows.insert(name.trim_matches([' ', '`', '/']).trim_end_matches(".rs").to_owned(), row);
+        }
+    }
+    rows
+}
+
+#[test]
+fn imports_go_down_the_tables_of_layers() {
+    let [_, master, worker] = crates();
+    for (crate_name, sources) in [("master", master), ("worker", worker)] {
+        let rows = documented_rows(crate_name);
+        let crate_root = sources.iter().find(|source| source.module.is_empty()).unwrap();
+        assert_eq!(rows.keys().cloned().collect::<BTreeSet<_>>(), crate_root.children);
+        for (importer, imported_modules) in dependencies(&sources) {
+            let Some(importer_row) = rows.get(&importer.join("/")) else { continue };
+            for imported in imported_modules {
+                let is_above = rows.get(&imported.join("/")).is_some_and(|row| row < importer_row);
+                assert!(!is_above, "in {crate_name}, {importer:?} imports {imported:?}");
+            }
+        }
+    }
+}
+
 #[test]
 fn a_circle_between_folders_is_found_though_no_file_is_in_one() {
     let files = [

@@ -9,7 +9,7 @@ use taberna_ipc::settings::CertCompression;
 
 use super::identity::{Identity, VhostId};
 use super::validator::{self, ContentHash, Validator};
-use crate::config::{KeyFiles, Site};
+use crate::config::{KeyFiles, SiteConfig};
 use crate::ids::PoolId;
 use crate::spawning::one_shot::OneShotRunner;
 
@@ -39,7 +39,7 @@ impl Keyring {
     /// The certificates are compressed with each algorithm in `compression`.
     pub fn reload(
         &self,
-        sites: &[Site],
+        sites: &[SiteConfig],
         compression: &[CertCompression],
         runner: &OneShotRunner,
     ) -> (Self, Vec<LoadOutcome>) {
@@ -70,7 +70,7 @@ impl Keyring {
     }
 
     /// Decides the outcome for a site that has no usable files. `error` is None if it names no files at all.
-    fn fall_back(&self, site: &Site, error: Option<String>, validator: &mut Validator) -> LoadOutcome {
+    fn fall_back(&self, site: &SiteConfig, error: Option<String>, validator: &mut Validator) -> LoadOutcome {
         if site.vhost.uses_acme {
             // Until the CA has issued a certificate, the vhost is served with its previous one, such as certbot's.
             return match self.previous_identity(site, validator) {
@@ -86,7 +86,7 @@ impl Keyring {
         }
     }
 
-    fn previous_identity(&self, site: &Site, validator: &mut Validator) -> Option<Identity> {
+    fn previous_identity(&self, site: &SiteConfig, validator: &mut Validator) -> Option<Identity> {
         let identity = self.by_vhost.get(&VhostId::new(&site.pool(), &site.vhost))?;
         // An identity from the upgrade handover lacks the signature schemes and most else that a validation finds out.
         let is_from_handover = identity.certificate.signature_schemes.is_empty();
@@ -96,7 +96,7 @@ impl Keyring {
 
 /// Reads each site's files, and queues them in `validator`. Returns one entry for each site, which is None if the site
 /// names no files. Files that several sites of one pool share are read only once.
-fn read_and_enqueue(sites: &[Site], validator: &mut Validator) -> Vec<Option<ReadResult>> {
+fn read_and_enqueue(sites: &[SiteConfig], validator: &mut Validator) -> Vec<Option<ReadResult>> {
     #[derive(PartialEq, Eq, Hash)]
     struct PoolFiles<'a> {
         pool: PoolId,

@@ -7,7 +7,7 @@ use taberna_ipc::settings::ServerSettings;
 
 use super::context::ReadContext;
 use super::document::Document;
-use super::model::{ListenConfig, Site, Tenant};
+use super::model::{ListenConfig, SiteConfig, Tenant};
 use super::table::{self, Table};
 use super::tenant::TenantReader;
 use super::vhost::{LocatedSite, VhostReader};
@@ -16,7 +16,7 @@ use super::{includes, redirect_loops, suggestions};
 /// The blocks of all the files, in the order in which they were read. A block is left out if a required key is missing
 /// or invalid.
 pub struct Blocks {
-    pub sites: Vec<Site>,
+    pub sites: Vec<SiteConfig>,
     pub tenants: Vec<Tenant>,
 }
 

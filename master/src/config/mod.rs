@@ -37,7 +37,7 @@ pub use self::addresses::{addresses_overlap, parse_address};
 use self::context::ReadContext;
 use self::document::Document;
 pub use self::media_types::parse_media_types;
-pub use self::model::{AcmeConfig, Config, KeyFiles, ListenConfig, ProcessConfig, Site, Tenant};
+pub use self::model::{AcmeConfig, Config, KeyFiles, ListenConfig, ProcessConfig, SiteConfig, Tenant};
 pub use self::values::parse_server_name;
 use crate::faults::Faults;
 

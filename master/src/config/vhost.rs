@@ -10,7 +10,7 @@ use toml::de::DeValue;
 
 use super::acme::{self, RedirectListener};
 use super::document::Location;
-use super::model::{KeyFiles, ListenConfig, Site};
+use super::model::{KeyFiles, ListenConfig, SiteConfig};
 use super::table::{ParseResult, Table};
 use super::{redirects, security_headers, values};
 
@@ -30,7 +30,7 @@ pub struct VhostReader<'a> {
 
 /// A vhost, with the locations of the keys that can be checked only after all the files have been read.
 pub struct LocatedSite {
-    pub site: Site,
+    pub site: SiteConfig,
     pub tenant_location: Location,
     /// The location of `redirects`, or else that of `redirect_to`.
     pub redirects_location: Location,
@@ -73,7 +73,7 @@ impl<'a> VhostReader<'a> {
         })
     }
 
-    fn read_site(&mut self, block: &mut Table) -> Site {
+    fn read_site(&mut self, block: &mut Table) -> SiteConfig {
         let working_directory = block.context.working_directory;
         let server = self.server;
 
@@ -126,7 +126,7 @@ impl<'a> VhostReader<'a> {
             header_rules: header_rules.into_iter().flatten().collect(),
             access_log: access_log.unwrap_or_else(|| server.access_log.clone()),
         };
-        Site { vhost, key_files: tls_section.key_files, password_file, tenant }
+        SiteConfig { vhost, key_files: tls_section.key_files, password_file, tenant }
     }
 
     fn read_server_names(&mut self, block: &mut Table) -> Vec<ServerName> {
@@ -166,7 +166,7 @@ impl<'a> VhostReader<'a> {
     }
 
     /// Adds a fault for each thing that is not allowed for a vhost with a tenant.
-    fn check_tenant_restrictions(&self, block: &Table, site: &Site) {
+    fn check_tenant_restrictions(&self, block: &Table, site: &SiteConfig) {
         if site.tenant.is_none() {
             return;
         }

@@ -6,10 +6,10 @@
 use std::collections::HashMap;
 use std::path::Path;
 
-use crate::config::{Config, Site};
+use crate::config::{Config, SiteConfig};
 
 /// The vhosts that have each document root.
-type SitesByRoot<'a> = HashMap<&'a Path, Vec<&'a Site>>;
+type SitesByRoot<'a> = HashMap<&'a Path, Vec<&'a SiteConfig>>;
 
 pub fn warnings(config: &Config) -> Vec<String> {
     let mut sites_by_root = SitesByRoot::new();
@@ -52,12 +52,12 @@ pub fn warnings(config: &Config) -> Vec<String> {
 }
 
 /// Returns the vhosts whose document root is `path` or a directory above it, the nearest first.
-fn sites_containing<'a>(path: &'a Path, sites_by_root: &'a SitesByRoot<'a>) -> impl Iterator<Item = &'a Site> {
+fn sites_containing<'a>(path: &'a Path, sites_by_root: &'a SitesByRoot<'a>) -> impl Iterator<Item = &'a SiteConfig> {
     path.ancestors().filter_map(|directory| sites_by_root.get(directory)).flatten().copied()
 }
 
 /// Returns whether `path` is under the vhost's document root, and is not hidden there by the rule against dotfiles.
-fn would_serve(site: &Site, path: &Path) -> bool {
+fn would_serve(site: &SiteConfig, path: &Path) -> bool {
     let Some(root) = &site.vhost.root else { return false };
     let Ok(relative_path) = path.strip_prefix(root) else { return false };
     let has_dot_component = relative_path.iter().any(|component| component.as_encoded_bytes().starts_with(b"."));

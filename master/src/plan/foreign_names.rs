@@ -7,12 +7,12 @@ use std::collections::{BTreeSet, HashMap};
 
 use taberna_ipc::names::{NameTable, ServerName};
 
-use crate::config::{Config, Site};
+use crate::config::{Config, SiteConfig};
 use crate::ids::PoolId;
 
 /// Returns each pool's foreign names. A pool that needs none is left out.
 pub fn by_pool(config: &Config) -> HashMap<PoolId, Vec<ServerName>> {
-    let sites_by_wildcard: NameTable<&Site> =
+    let sites_by_wildcard: NameTable<&SiteConfig> =
         all_names(config).filter(|(name, _)| name.as_str().starts_with("*.")).collect();
     let has_redirect_listener = !config.listen.redirect.is_empty();
     let has_catch_all = all_names(config).any(|(name, _)| name.is_catch_all());
@@ -45,6 +45,6 @@ pub fn by_pool(config: &Config) -> HashMap<PoolId, Vec<ServerName>> {
 }
 
 /// Returns every server name, with the vhost that has it.
-fn all_names(config: &Config) -> impl Iterator<Item = (&ServerName, &Site)> {
+fn all_names(config: &Config) -> impl Iterator<Item = (&ServerName, &SiteConfig)> {
     config.sites.iter().flat_map(|site| site.vhost.names.iter().map(move |name| (name, site)))
 }

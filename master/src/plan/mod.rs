@@ -25,7 +25,7 @@ pub use self::pools::PoolPlan;
 use crate::accounts::{AccountResolver, GetentCache};
 use crate::acme::AcmePlan;
 use crate::certificates::Keyring;
-use crate::config::{Config, ListenConfig, ProcessConfig, Site};
+use crate::config::{Config, ListenConfig, ProcessConfig, SiteConfig};
 use crate::faults::Faults;
 use crate::ids::PoolId;
 use crate::spawning::Executable;
@@ -88,7 +88,7 @@ impl Plan {
             previous.keyring.reload(&config.sites, &config.server.tls.cert_compression, &runner);
         let sites_by_pool = pools::assign_sites(&config, certificates, &mut diagnostics);
         let pools = pools::plan_pools(&config, sites_by_pool, &confinement, &tenant_accounts);
-        let pool_of_first_vhost = config.sites.first().map_or(PoolId::Main, Site::pool);
+        let pool_of_first_vhost = config.sites.first().map_or(PoolId::Main, SiteConfig::pool);
         Self {
             listen: config.listen,
             unix_gid,

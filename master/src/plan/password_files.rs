@@ -8,7 +8,7 @@ use std::path::PathBuf;
 use taberna_ipc::settings::{SecretFile, Vhost};
 
 use super::diagnostics::Diagnostics;
-use crate::config::Site;
+use crate::config::SiteConfig;
 use crate::ids::PoolId;
 use crate::{passwords, paths};
 
@@ -23,7 +23,7 @@ pub struct PasswordFile {
 ///
 /// A vhost whose file is unusable gets an empty list of users, and so lets nobody in. That is a fatal fault, unless the
 /// vhost is a tenant's.
-pub fn load_users(sites: &mut [Site], diagnostics: &mut Diagnostics) {
+pub fn load_users(sites: &mut [SiteConfig], diagnostics: &mut Diagnostics) {
     for site in sites {
         let Some(path) = &site.password_file else { continue };
         let name = &site.vhost.names[0];
@@ -52,7 +52,7 @@ pub fn load_users(sites: &mut [Site], diagnostics: &mut Diagnostics) {
 }
 
 /// Finds the paths and the inode of every vhost's password file.
-pub fn identify_all(sites: &[Site]) -> Vec<PasswordFile> {
+pub fn identify_all(sites: &[SiteConfig]) -> Vec<PasswordFile> {
     let mut files = Vec::new();
     for site in sites {
         let Some(path) = &site.password_file else { continue };

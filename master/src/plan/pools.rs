@@ -11,7 +11,7 @@ use taberna_ipc::start::{Account, Confinement};
 use super::diagnostics::Diagnostics;
 use super::{foreign_names, password_files};
 use crate::certificates::{self, Identity, LoadOutcome};
-use crate::config::{Config, Site, Tenant};
+use crate::config::{Config, SiteConfig, Tenant};
 use crate::ids::PoolId;
 
 /// The file cache of a tenant's worker gets at most the worker's memory limit divided by this.
@@ -33,7 +33,7 @@ pub struct PoolPlan {
 
 /// A vhost, with its certificate and key if it has them.
 pub struct SiteWithIdentity<'a> {
-    site: &'a Site,
+    site: &'a SiteConfig,
     identity: Option<Identity>,
 }
 
@@ -69,7 +69,7 @@ pub fn assign_sites<'a>(
 /// Returns the certificate and key that the vhost is to use, and reports the fault if loading its files failed.
 ///
 /// The fault is fatal only if the vhost has neither a tenant nor an older certificate to keep using.
-fn identity_or_report(site: &Site, load_result: LoadOutcome, diagnostics: &mut Diagnostics) -> Option<Identity> {
+fn identity_or_report(site: &SiteConfig, load_result: LoadOutcome, diagnostics: &mut Diagnostics) -> Option<Identity> {
     match load_result {
         LoadOutcome::Fresh(identity) => Some(identity),
         LoadOutcome::Kept(old_identity, fault) => {
