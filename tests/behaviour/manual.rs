@@ -84,10 +84,10 @@ fn every_configuration_example_parses() {
     assert!(count >= 4);
 
     let packaged = page("packaging/taberna.toml") + &page("packaging/default-site.toml");
-    assert_eq!(parse(&packaged).sites.len(), 1);
+    assert_eq!(parse(&packaged).vhost_configs.len(), 1);
     let uncommented =
         packaged.lines().map(|line| line.strip_prefix('#').filter(|rest| !rest.starts_with(' ')).unwrap_or(line));
-    assert_eq!(parse(&uncommented.collect::<Vec<_>>().join("\n")).sites.len(), 2);
+    assert_eq!(parse(&uncommented.collect::<Vec<_>>().join("\n")).vhost_configs.len(), 2);
 }
 
 #[test]

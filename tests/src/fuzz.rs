@@ -306,7 +306,7 @@ fn config(input: &[u8]) {
     if !["listen", "include", "mime_types", "\\u", "\\U", "\\x"].iter().any(|word| text.contains(word)) {
         let mut faults = taberna_master::faults::Faults::default();
         let config = taberna_master::config::parse(&text, Path::new("/"), &mut faults);
-        assert!(!faults.is_empty() || config.is_some_and(|config| !config.sites.is_empty()));
+        assert!(!faults.is_empty() || config.is_some_and(|config| !config.vhost_configs.is_empty()));
     }
 }
 

@@ -62,7 +62,7 @@ impl AcmePlan {
     /// It also changes `config`: each site that has a stored certificate gets that file as its certificate and key, so
     /// that it is loaded like any other.
     pub fn from_config(config: &mut Config, runner: &OneShotRunner) -> Result<Option<Self>> {
-        if !config.sites.iter().any(|site| site.vhost.uses_acme) {
+        if !config.vhost_configs.iter().any(|vhost_config| vhost_config.vhost.uses_acme) {
             return Ok(None);
         }
         let state_dir = config
@@ -75,20 +75,20 @@ impl AcmePlan {
 
         let mut vhosts = BTreeMap::new();
         let mut pending_challenges = Vec::new();
-        for site in config.sites.iter_mut().filter(|site| site.vhost.uses_acme) {
-            let vhost_id = VhostId::new(&site.pool(), &site.vhost);
-            match StoredFiles::find(&folder, vhost_id.clone(), site.vhost.names.clone()) {
+        for vhost_config in config.vhost_configs.iter_mut().filter(|vhost_config| vhost_config.vhost.uses_acme) {
+            let vhost_id = VhostId::new(&vhost_config.pool(), &vhost_config.vhost);
+            match StoredFiles::find(&folder, vhost_id.clone(), vhost_config.vhost.names.clone()) {
                 Ok(stored) => {
                     for challenge in stored.pending_challenges() {
                         pending_challenges.push(VhostChallenge { vhost_id: vhost_id.clone(), challenge });
                     }
-                    site.key_files =
+                    vhost_config.key_files =
                         stored.certificate_path.map(|path| KeyFiles { cert: path.clone(), key: path, chain: None });
                 }
                 // The plan goes ahead without the files. The ACME thread reads them again later.
                 Err(error) => taberna_ipc::debug!(%error, path = %folder.display(), "cannot read the ACME state"),
             }
-            vhosts.insert(vhost_id, site.vhost.names.clone());
+            vhosts.insert(vhost_id, vhost_config.vhost.names.clone());
         }
         Ok(Some(Self {
             ca,

@@ -9,7 +9,7 @@ use taberna_ipc::settings::CertCompression;
 
 use super::identity::{Identity, VhostId};
 use super::validator::{self, ContentHash, Validator};
-use crate::config::{KeyFiles, SiteConfig};
+use crate::config::{KeyFiles, VhostConfig};
 use crate::ids::PoolId;
 use crate::spawning::one_shot::OneShotRunner;
 
@@ -39,30 +39,30 @@ impl Keyring {
     /// The certificates are compressed with each algorithm in `compression`.
     pub fn reload(
         &self,
-        sites: &[SiteConfig],
+        vhost_configs: &[VhostConfig],
         compression: &[CertCompression],
         runner: &OneShotRunner,
     ) -> (Self, Vec<LoadOutcome>) {
         let mut validator = Validator::new(&self.by_content, compression, runner);
-        let read_results = read_and_enqueue(sites, &mut validator);
+        let read_results = read_and_enqueue(vhost_configs, &mut validator);
         validator.validate_queued();
 
         let mut new_keyring = Self::default();
         let mut outcomes = Vec::new();
-        for (site, read_result) in sites.iter().zip(read_results) {
+        for (vhost_config, read_result) in vhost_configs.iter().zip(read_results) {
             let outcome = match read_result {
-                None => self.fall_back(site, None, &mut validator),
-                Some(Err(error)) => self.fall_back(site, Some(error), &mut validator),
+                None => self.fall_back(vhost_config, None, &mut validator),
+                Some(Err(error)) => self.fall_back(vhost_config, Some(error), &mut validator),
                 Some(Ok(hash)) => match validator.result(&hash) {
                     Ok(identity) => {
                         new_keyring.by_content.insert(hash, identity.clone());
                         LoadOutcome::Fresh(identity)
                     }
-                    Err(error) => self.fall_back(site, Some(error), &mut validator),
+                    Err(error) => self.fall_back(vhost_config, Some(error), &mut validator),
                 },
             };
             if let LoadOutcome::Fresh(identity) | LoadOutcome::Kept(identity, _) = &outcome {
-                new_keyring.by_vhost.insert(VhostId::new(&site.pool(), &site.vhost), identity.clone());
+                new_keyring.by_vhost.insert(VhostId::new(&vhost_config.pool(), &vhost_config.vhost), identity.clone());
             }
             outcomes.push(outcome);
         }
@@ -70,33 +70,33 @@ impl Keyring {
     }
 
     /// Decides the outcome for a site that has no usable files. `error` is None if it names no files at all.
-    fn fall_back(&self, site: &SiteConfig, error: Option<String>, validator: &mut Validator) -> LoadOutcome {
-        if site.vhost.uses_acme {
+    fn fall_back(&self, vhost_config: &VhostConfig, error: Option<String>, validator: &mut Validator) -> LoadOutcome {
+        if vhost_config.vhost.uses_acme {
             // Until the CA has issued a certificate, the vhost is served with its previous one, such as certbot's.
-            return match self.previous_identity(site, validator) {
+            return match self.previous_identity(vhost_config, validator) {
                 Some(identity) => LoadOutcome::Fresh(identity),
                 None => LoadOutcome::Failed(None),
             };
         }
         let Some(error) = error else { return LoadOutcome::Failed(None) };
-        let fault = format!("vhost {}: {error}", site.vhost.names[0]);
-        match self.previous_identity(site, validator) {
+        let fault = format!("vhost {}: {error}", vhost_config.vhost.names[0]);
+        match self.previous_identity(vhost_config, validator) {
             Some(identity) => LoadOutcome::Kept(identity, format!("{fault} (the vhost keeps its old certificate)")),
             None => LoadOutcome::Failed(Some(fault)),
         }
     }
 
-    fn previous_identity(&self, site: &SiteConfig, validator: &mut Validator) -> Option<Identity> {
-        let identity = self.by_vhost.get(&VhostId::new(&site.pool(), &site.vhost))?;
+    fn previous_identity(&self, vhost_config: &VhostConfig, validator: &mut Validator) -> Option<Identity> {
+        let identity = self.by_vhost.get(&VhostId::new(&vhost_config.pool(), &vhost_config.vhost))?;
         // An identity from the upgrade handover lacks the signature schemes and most else that a validation finds out.
         let is_from_handover = identity.certificate.signature_schemes.is_empty();
-        if is_from_handover { validator.revalidate(&site.pool(), identity) } else { Some(identity.clone()) }
+        if is_from_handover { validator.revalidate(&vhost_config.pool(), identity) } else { Some(identity.clone()) }
     }
 }
 
 /// Reads each site's files, and queues them in `validator`. Returns one entry for each site, which is None if the site
 /// names no files. Files that several sites of one pool share are read only once.
-fn read_and_enqueue(sites: &[SiteConfig], validator: &mut Validator) -> Vec<Option<ReadResult>> {
+fn read_and_enqueue(vhost_configs: &[VhostConfig], validator: &mut Validator) -> Vec<Option<ReadResult>> {
     #[derive(PartialEq, Eq, Hash)]
     struct PoolFiles<'a> {
         pool: PoolId,
@@ -105,12 +105,12 @@ fn read_and_enqueue(sites: &[SiteConfig], validator: &mut Validator) -> Vec<Opti
 
     let mut already_read: HashMap<PoolFiles, ReadResult> = HashMap::new();
     let mut results = Vec::new();
-    for site in sites {
-        let Some(paths) = &site.key_files else {
+    for vhost_config in vhost_configs {
+        let Some(paths) = &vhost_config.key_files else {
             results.push(None);
             continue;
         };
-        let pool_files = PoolFiles { pool: site.pool(), paths };
+        let pool_files = PoolFiles { pool: vhost_config.pool(), paths };
         if let Some(result) = already_read.get(&pool_files) {
             results.push(Some(result.clone()));
             continue;

@@ -7,7 +7,7 @@ use taberna_ipc::settings::ServerSettings;
 
 use super::context::ReadContext;
 use super::document::Document;
-use super::model::{ListenConfig, SiteConfig, Tenant};
+use super::model::{ListenConfig, Tenant, VhostConfig};
 use super::table::{self, Table};
 use super::tenant::TenantReader;
 use super::vhost::{LocatedSite, VhostReader};
@@ -16,7 +16,7 @@ use super::{includes, redirect_loops, suggestions};
 /// The blocks of all the files, in the order in which they were read. A block is left out if a required key is missing
 /// or invalid.
 pub struct Blocks {
-    pub sites: Vec<SiteConfig>,
+    pub vhost_configs: Vec<VhostConfig>,
     pub tenants: Vec<Tenant>,
 }
 
@@ -26,7 +26,7 @@ pub fn read(top_level: &mut Table, listen: &ListenConfig, server: &ServerSetting
     let mut collector = BlockCollector {
         vhost_reader: VhostReader::new(listen, server),
         tenant_reader: TenantReader::default(),
-        sites: Vec::new(),
+        vhost_configs: Vec::new(),
         tenants: Vec::new(),
         has_vhost_block: false,
         has_unreadable_file: false,
@@ -41,10 +41,10 @@ pub fn read(top_level: &mut Table, listen: &ListenConfig, server: &ServerSetting
         top_level.add_fault("vhost", "missing; add a [[vhost]] with server_names, document_root and [vhost.tls]");
     }
     collector.report_unknown_tenants(context);
-    redirect_loops::report(&collector.sites, &https_ports(listen, server), context);
+    redirect_loops::report(&collector.vhost_configs, &https_ports(listen, server), context);
 
-    let sites = collector.sites.into_iter().map(|located| located.site).collect();
-    Blocks { sites, tenants: collector.tenants }
+    let vhost_configs = collector.vhost_configs.into_iter().map(|located| located.vhost_config).collect();
+    Blocks { vhost_configs, tenants: collector.tenants }
 }
 
 /// Returns the ports on which clients reach this server by HTTPS, directly or through NAT.
@@ -57,7 +57,7 @@ fn https_ports(listen: &ListenConfig, server: &ServerSettings) -> Vec<u16> {
 struct BlockCollector<'a> {
     vhost_reader: VhostReader<'a>,
     tenant_reader: TenantReader,
-    sites: Vec<LocatedSite>,
+    vhost_configs: Vec<LocatedSite>,
     tenants: Vec<Tenant>,
     /// Whether any file has a `[[vhost]]` block, even an invalid one.
     has_vhost_block: bool,
@@ -69,8 +69,8 @@ impl BlockCollector<'_> {
     fn read_blocks(&mut self, top_level: &mut Table) {
         top_level.read_table_array("vhost", |block| {
             self.has_vhost_block = true;
-            if let Some(site) = self.vhost_reader.read(block) {
-                self.sites.push(site);
+            if let Some(vhost_config) = self.vhost_reader.read(block) {
+                self.vhost_configs.push(vhost_config);
             }
         });
         top_level.read_table_array("tenant", |block| {
@@ -98,8 +98,8 @@ impl BlockCollector<'_> {
     /// Adds a fault for each vhost whose `tenant` key names no `[[tenant]]` block.
     fn report_unknown_tenants(&self, context: &ReadContext) {
         let tenant_names = self.tenant_reader.names();
-        for LocatedSite { site, tenant_location, .. } in &self.sites {
-            let Some(name) = &site.tenant else { continue };
+        for LocatedSite { vhost_config, tenant_location, .. } in &self.vhost_configs {
+            let Some(name) = &vhost_config.tenant else { continue };
             if self.tenant_reader.has_name(name) {
                 continue;
             }

@@ -37,7 +37,7 @@ pub use self::addresses::{addresses_overlap, parse_address};
 use self::context::ReadContext;
 use self::document::Document;
 pub use self::media_types::parse_media_types;
-pub use self::model::{AcmeConfig, Config, KeyFiles, ListenConfig, ProcessConfig, SiteConfig, Tenant};
+pub use self::model::{AcmeConfig, Config, KeyFiles, ListenConfig, ProcessConfig, Tenant, VhostConfig};
 pub use self::values::parse_server_name;
 use crate::faults::Faults;
 
@@ -124,7 +124,7 @@ fn read_config(main_file: &Document, context: &ReadContext) -> Option<Config> {
             process: server.process,
             server: server.settings,
             acme: server.acme,
-            sites: blocks.sites,
+            vhost_configs: blocks.vhost_configs,
             tenants: blocks.tenants,
             warnings: context.take_warnings(),
         }

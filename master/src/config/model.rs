@@ -21,7 +21,7 @@ pub struct Config {
     pub server: ServerSettings,
     pub acme: AcmeConfig,
     /// The `[[vhost]]` blocks, in the order in which they were read. The first one serves clients that send no SNI.
-    pub sites: Vec<SiteConfig>,
+    pub vhost_configs: Vec<VhostConfig>,
     pub tenants: Vec<Tenant>,
     /// Messages about settings that are allowed, but are probably not what the operator meant.
     pub warnings: Vec<String>,
@@ -99,7 +99,7 @@ pub struct ExternalAccountConfig {
 
 /// One `[[vhost]]` block: the settings that are sent to the workers, and those that only the master uses.
 #[derive(Clone, Debug, PartialEq)]
-pub struct SiteConfig {
+pub struct VhostConfig {
     pub vhost: Vhost,
     /// The files of the vhost's certificate and key. This is None if there is no HTTPS listener, if an ACME server has
     /// yet to issue the certificate, or if `[vhost.tls]` has a fault.
@@ -134,7 +134,7 @@ pub struct Tenant {
     pub memory_limit: Option<u64>,
 }
 
-impl SiteConfig {
+impl VhostConfig {
     /// Returns the pool of workers that serves this vhost.
     pub(crate) fn pool(&self) -> PoolId {
         match &self.tenant {

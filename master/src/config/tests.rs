@@ -33,7 +33,7 @@ fn zero_and_empty_values_mean_the_defaults() {
     assert_eq!(config, valid_config(""));
     assert_eq!(config.server.limits.max_connections, Some(512));
     assert_eq!(config.server.timeouts.idle, Duration::from_secs(120));
-    assert_eq!(config.sites[0].vhost.root.as_deref().unwrap(), Path::new("/base/www"));
+    assert_eq!(config.vhost_configs[0].vhost.root.as_deref().unwrap(), Path::new("/base/www"));
 }
 
 #[test]
@@ -65,7 +65,7 @@ fn names_become_punycode_and_security_headers_are_overridden_key_by_key() {
     let vhost = VHOST.replace("a.example", "*.Bücher.example.");
     let text = format!("[server.security]\nhsts = \"\"\n{vhost}[vhost.security]\nframe_options = \"SAMEORIGIN\"");
     let config = parse(&text, Path::new("/base"), &mut Faults::default());
-    let vhost = &config.unwrap().sites[0].vhost;
+    let vhost = &config.unwrap().vhost_configs[0].vhost;
     assert_eq!(vhost.names[0].as_str(), "*.xn--bcher-kva.example");
     let values: Vec<&str> = vhost.security_headers.iter().map(|(_, value)| value.as_str()).collect();
     assert_eq!(values, ["nosniff", "SAMEORIGIN", "default-src 'self'", "strict-origin-when-cross-origin"]);
@@ -155,7 +155,8 @@ fn included_files_add_blocks_in_the_order_of_their_names() {
     let mut faults = Faults::default();
     let config = load(&directory.path().join("main.toml"), Path::new("/"), &mut faults).unwrap();
     assert_eq!(faults, Faults::default());
-    let first_names: Vec<&str> = config.sites.iter().map(|site| site.vhost.names[0].as_str()).collect();
+    let first_names: Vec<&str> =
+        config.vhost_configs.iter().map(|vhost_config| vhost_config.vhost.names[0].as_str()).collect();
     assert_eq!(first_names, ["a.example", "b.example"]);
 
     write("c.toml", VHOST);

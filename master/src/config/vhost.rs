@@ -10,7 +10,7 @@ use toml::de::DeValue;
 
 use super::acme::{self, RedirectListener};
 use super::document::Location;
-use super::model::{KeyFiles, ListenConfig, SiteConfig};
+use super::model::{KeyFiles, ListenConfig, VhostConfig};
 use super::table::{ParseResult, Table};
 use super::{redirects, security_headers, values};
 
@@ -30,7 +30,7 @@ pub struct VhostReader<'a> {
 
 /// A vhost, with the locations of the keys that can be checked only after all the files have been read.
 pub struct LocatedSite {
-    pub site: SiteConfig,
+    pub vhost_config: VhostConfig,
     pub tenant_location: Location,
     /// The location of `redirects`, or else that of `redirect_to`.
     pub redirects_location: Location,
@@ -58,22 +58,22 @@ impl<'a> VhostReader<'a> {
     /// Reads one block. Returns None if it has no valid name, or neither a valid `document_root` nor `redirect_to`.
     /// All its keys are checked in either case.
     pub fn read(&mut self, block: &mut Table) -> Option<LocatedSite> {
-        let site = self.read_site(block);
-        self.check_tenant_restrictions(block, &site);
+        let vhost_config = self.read_vhost(block);
+        self.check_tenant_restrictions(block, &vhost_config);
 
-        let has_root_or_redirect = site.vhost.root.is_some() || site.vhost.redirect_to.is_some();
-        if site.vhost.names.is_empty() || !has_root_or_redirect {
+        let has_root_or_redirect = vhost_config.vhost.root.is_some() || vhost_config.vhost.redirect_to.is_some();
+        if vhost_config.vhost.names.is_empty() || !has_root_or_redirect {
             return None;
         }
         let redirects_key = if block.has("redirects") { "redirects" } else { "redirect_to" };
         Some(LocatedSite {
-            site,
+            vhost_config,
             tenant_location: block.location_of("tenant"),
             redirects_location: block.location_of(redirects_key),
         })
     }
 
-    fn read_site(&mut self, block: &mut Table) -> SiteConfig {
+    fn read_vhost(&mut self, block: &mut Table) -> VhostConfig {
         let working_directory = block.context.working_directory;
         let server = self.server;
 
@@ -126,7 +126,7 @@ impl<'a> VhostReader<'a> {
             header_rules: header_rules.into_iter().flatten().collect(),
             access_log: access_log.unwrap_or_else(|| server.access_log.clone()),
         };
-        SiteConfig { vhost, key_files: tls_section.key_files, password_file, tenant }
+        VhostConfig { vhost, key_files: tls_section.key_files, password_file, tenant }
     }
 
     fn read_server_names(&mut self, block: &mut Table) -> Vec<ServerName> {
@@ -166,11 +166,11 @@ impl<'a> VhostReader<'a> {
     }
 
     /// Adds a fault for each thing that is not allowed for a vhost with a tenant.
-    fn check_tenant_restrictions(&self, block: &Table, site: &SiteConfig) {
-        if site.tenant.is_none() {
+    fn check_tenant_restrictions(&self, block: &Table, vhost_config: &VhostConfig) {
+        if vhost_config.tenant.is_none() {
             return;
         }
-        if site.vhost.names.iter().any(ServerName::is_catch_all) {
+        if vhost_config.vhost.names.iter().any(ServerName::is_catch_all) {
             block.add_fault(
                 "server_names",
                 "a tenant cannot have \"*\", which would give it every unknown name; list its names",

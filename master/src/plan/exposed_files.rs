@@ -6,45 +6,46 @@
 use std::collections::HashMap;
 use std::path::Path;
 
-use crate::config::{Config, SiteConfig};
+use crate::config::{Config, VhostConfig};
 
 /// The vhosts that have each document root.
-type SitesByRoot<'a> = HashMap<&'a Path, Vec<&'a SiteConfig>>;
+type VhostsByRoot<'a> = HashMap<&'a Path, Vec<&'a VhostConfig>>;
 
 pub fn warnings(config: &Config) -> Vec<String> {
-    let mut sites_by_root = SitesByRoot::new();
-    for site in &config.sites {
-        if let Some(root) = &site.vhost.root {
-            sites_by_root.entry(root).or_default().push(site);
+    let mut vhosts_by_root = VhostsByRoot::new();
+    for vhost_config in &config.vhost_configs {
+        if let Some(root) = &vhost_config.vhost.root {
+            vhosts_by_root.entry(root).or_default().push(vhost_config);
         }
     }
-    let is_acme_in_use = config.sites.iter().any(|site| site.vhost.uses_acme);
+    let is_acme_in_use = config.vhost_configs.iter().any(|vhost_config| vhost_config.vhost.uses_acme);
 
     let mut warnings = Vec::new();
-    for site in &config.sites {
-        let name = &site.vhost.names[0];
+    for vhost_config in &config.vhost_configs {
+        let name = &vhost_config.vhost.names[0];
         if is_acme_in_use
             && let Some(state_directory) = &config.acme.state_dir
-            && would_serve(site, state_directory)
+            && would_serve(vhost_config, state_directory)
         {
             warnings.push(format!(
                 "server.acme.state_dir lies inside the document_root of vhost {name}; move it out, or its keys may be served"
             ));
         }
-        if let Some(key) = site.key_files.as_ref().map(|files| &files.key)
-            && let Some(outer_site) = sites_containing(key, &sites_by_root).find(|other| would_serve(other, key))
+        if let Some(key) = vhost_config.key_files.as_ref().map(|files| &files.key)
+            && let Some(outer_vhost) = vhosts_containing(key, &vhosts_by_root).find(|other| would_serve(other, key))
         {
             warnings.push(format!(
                 "the key {key:?} lies inside the document_root of vhost {}; move it out, or it may be served",
-                outer_site.vhost.names[0]
+                outer_vhost.vhost.names[0]
             ));
         }
-        if let Some(root) = &site.vhost.root
-            && let Some(outer_site) = sites_containing(root, &sites_by_root).find(|other| other.tenant != site.tenant)
+        if let Some(root) = &vhost_config.vhost.root
+            && let Some(outer_vhost) =
+                vhosts_containing(root, &vhosts_by_root).find(|other| other.tenant != vhost_config.tenant)
         {
             warnings.push(format!(
                 "the document_root of vhost {name} lies inside that of {}, which another pool serves; only file modes keep them apart",
-                outer_site.vhost.names[0]
+                outer_vhost.vhost.names[0]
             ));
         }
     }
@@ -52,14 +53,17 @@ pub fn warnings(config: &Config) -> Vec<String> {
 }
 
 /// Returns the vhosts whose document root is `path` or a directory above it, the nearest first.
-fn sites_containing<'a>(path: &'a Path, sites_by_root: &'a SitesByRoot<'a>) -> impl Iterator<Item = &'a SiteConfig> {
-    path.ancestors().filter_map(|directory| sites_by_root.get(directory)).flatten().copied()
+fn vhosts_containing<'a>(
+    path: &'a Path,
+    vhosts_by_root: &'a VhostsByRoot<'a>,
+) -> impl Iterator<Item = &'a VhostConfig> {
+    path.ancestors().filter_map(|directory| vhosts_by_root.get(directory)).flatten().copied()
 }
 
 /// Returns whether `path` is under the vhost's document root, and is not hidden there by the rule against dotfiles.
-fn would_serve(site: &SiteConfig, path: &Path) -> bool {
-    let Some(root) = &site.vhost.root else { return false };
+fn would_serve(vhost_config: &VhostConfig, path: &Path) -> bool {
+    let Some(root) = &vhost_config.vhost.root else { return false };
     let Ok(relative_path) = path.strip_prefix(root) else { return false };
     let has_dot_component = relative_path.iter().any(|component| component.as_encoded_bytes().starts_with(b"."));
-    site.vhost.dotfiles || !has_dot_component
+    vhost_config.vhost.dotfiles || !has_dot_component
 }

@@ -8,7 +8,7 @@
 
 mod diagnostics;
 mod exposed_files;
-mod foreign_names;
+mod other_pools_names;
 mod password_files;
 mod pools;
 mod worker_accounts;
@@ -25,7 +25,7 @@ pub use self::pools::PoolPlan;
 use crate::accounts::{AccountResolver, GetentCache};
 use crate::acme::AcmePlan;
 use crate::certificates::Keyring;
-use crate::config::{Config, ListenConfig, ProcessConfig, SiteConfig};
+use crate::config::{Config, ListenConfig, ProcessConfig, VhostConfig};
 use crate::faults::Faults;
 use crate::ids::PoolId;
 use crate::spawning::Executable;
@@ -75,7 +75,7 @@ impl Plan {
         let resolver = AccountResolver::with_previous_cache(previous.getent_cache.clone());
         let confinement = worker_accounts::main_confinement(&config.process, &resolver, &mut diagnostics);
         let unix_gid = resolve_unix_socket_group(&config.listen, &resolver, diagnostics.fatal);
-        password_files::load_users(&mut config.sites, &mut diagnostics);
+        password_files::load_users(&mut config.vhost_configs, &mut diagnostics);
         let runner = OneShotRunner::new(executable, &confinement);
         // This gives the ACME vhosts the paths of their stored certificates, so it must come before those are loaded.
         let acme = diagnostics.fatal.ok_or_record(AcmePlan::from_config(&mut config, &runner)).flatten();
@@ -85,10 +85,10 @@ impl Plan {
         diagnostics.warnings.extend(lookups.warnings);
 
         let (keyring, certificates) =
-            previous.keyring.reload(&config.sites, &config.server.tls.cert_compression, &runner);
-        let sites_by_pool = pools::assign_sites(&config, certificates, &mut diagnostics);
-        let pools = pools::plan_pools(&config, sites_by_pool, &confinement, &tenant_accounts);
-        let pool_of_first_vhost = config.sites.first().map_or(PoolId::Main, SiteConfig::pool);
+            previous.keyring.reload(&config.vhost_configs, &config.server.tls.cert_compression, &runner);
+        let vhosts_by_pool = pools::assign_vhosts(&config, certificates, &mut diagnostics);
+        let pools = pools::plan_pools(&config, vhosts_by_pool, &confinement, &tenant_accounts);
+        let pool_of_first_vhost = config.vhost_configs.first().map_or(PoolId::Main, VhostConfig::pool);
         Self {
             listen: config.listen,
             unix_gid,

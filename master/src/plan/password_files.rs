@@ -8,7 +8,7 @@ use std::path::PathBuf;
 use taberna_ipc::settings::{SecretFile, Vhost};
 
 use super::diagnostics::Diagnostics;
-use crate::config::SiteConfig;
+use crate::config::VhostConfig;
 use crate::ids::PoolId;
 use crate::{passwords, paths};
 
@@ -23,11 +23,11 @@ pub struct PasswordFile {
 ///
 /// A vhost whose file is unusable gets an empty list of users, and so lets nobody in. That is a fatal fault, unless the
 /// vhost is a tenant's.
-pub fn load_users(sites: &mut [SiteConfig], diagnostics: &mut Diagnostics) {
-    for site in sites {
-        let Some(path) = &site.password_file else { continue };
-        let name = &site.vhost.names[0];
-        let users = match passwords::read(path, &site.pool()) {
+pub fn load_users(vhost_configs: &mut [VhostConfig], diagnostics: &mut Diagnostics) {
+    for vhost_config in vhost_configs {
+        let Some(path) = &vhost_config.password_file else { continue };
+        let name = &vhost_config.vhost.names[0];
+        let users = match passwords::read(path, &vhost_config.pool()) {
             Ok(users) => {
                 if users.is_empty() {
                     diagnostics.warnings.push(format!(
@@ -38,7 +38,7 @@ pub fn load_users(sites: &mut [SiteConfig], diagnostics: &mut Diagnostics) {
             }
             Err(error) => {
                 let fault = format!("vhost {name}: {error:#}");
-                match &site.tenant {
+                match &vhost_config.tenant {
                     Some(tenant) => {
                         diagnostics.non_fatal.push(format!("tenant {tenant}: {fault} (the vhost lets nobody in)"));
                     }
@@ -47,16 +47,16 @@ pub fn load_users(sites: &mut [SiteConfig], diagnostics: &mut Diagnostics) {
                 BTreeMap::new()
             }
         };
-        site.vhost.users = Some(users);
+        vhost_config.vhost.users = Some(users);
     }
 }
 
 /// Finds the paths and the inode of every vhost's password file.
-pub fn identify_all(sites: &[SiteConfig]) -> Vec<PasswordFile> {
+pub fn identify_all(vhost_configs: &[VhostConfig]) -> Vec<PasswordFile> {
     let mut files = Vec::new();
-    for site in sites {
-        let Some(path) = &site.password_file else { continue };
-        let pool = site.pool();
+    for vhost_config in vhost_configs {
+        let Some(path) = &vhost_config.password_file else { continue };
+        let pool = vhost_config.pool();
         let file = passwords::identify(path, &pool);
         files.push(PasswordFile { pool, file });
     }

@@ -9,9 +9,9 @@ use taberna_ipc::settings::{PoolSettings, Vhost};
 use taberna_ipc::start::{Account, Confinement};
 
 use super::diagnostics::Diagnostics;
-use super::{foreign_names, password_files};
+use super::{other_pools_names, password_files};
 use crate::certificates::{self, Identity, LoadOutcome};
-use crate::config::{Config, SiteConfig, Tenant};
+use crate::config::{Config, Tenant, VhostConfig};
 use crate::ids::PoolId;
 
 /// The file cache of a tenant's worker gets at most the worker's memory limit divided by this.
@@ -33,54 +33,58 @@ pub struct PoolPlan {
 
 /// A vhost, with its certificate and key if it has them.
 pub struct SiteWithIdentity<'a> {
-    site: &'a SiteConfig,
+    vhost_config: &'a VhostConfig,
     identity: Option<Identity>,
 }
 
 /// Groups the vhosts by pool, and reports the problems with their certificates.
 ///
 /// `certificates` has the result of loading each vhost's certificate, in the order of `config.sites`.
-pub fn assign_sites<'a>(
+pub fn assign_vhosts<'a>(
     config: &'a Config,
     certificates: Vec<LoadOutcome>,
     diagnostics: &mut Diagnostics,
 ) -> BTreeMap<PoolId, Vec<SiteWithIdentity<'a>>> {
-    let mut sites_by_pool: BTreeMap<PoolId, Vec<SiteWithIdentity>> = BTreeMap::new();
+    let mut vhosts_by_pool: BTreeMap<PoolId, Vec<SiteWithIdentity>> = BTreeMap::new();
     // Only the main pool answers on the listeners without TLS, so with those it must exist even if it has no vhost.
     let listen = &config.listen;
     if !listen.redirect.is_empty() || !listen.plain.is_empty() || listen.unix.is_some() {
-        sites_by_pool.insert(PoolId::Main, Vec::new());
+        vhosts_by_pool.insert(PoolId::Main, Vec::new());
     }
-    for (site, load_result) in config.sites.iter().zip(certificates) {
-        let identity = identity_or_report(site, load_result, diagnostics);
+    for (vhost_config, load_result) in config.vhost_configs.iter().zip(certificates) {
+        let identity = identity_or_report(vhost_config, load_result, diagnostics);
         // There are no warnings about the certificate of the development server of `taberna serve`, which answers for
         // any host name. There are none about an ACME certificate either, because the server replaces that by itself.
         if let Some(identity) = &identity
             && !config.server.serves_any_host
-            && !site.vhost.uses_acme
+            && !vhost_config.vhost.uses_acme
         {
-            diagnostics.warnings.extend(certificates::warnings(&identity.certificate, &site.vhost.names));
+            diagnostics.warnings.extend(certificates::warnings(&identity.certificate, &vhost_config.vhost.names));
         }
-        sites_by_pool.entry(site.pool()).or_default().push(SiteWithIdentity { site, identity });
+        vhosts_by_pool.entry(vhost_config.pool()).or_default().push(SiteWithIdentity { vhost_config, identity });
     }
-    sites_by_pool
+    vhosts_by_pool
 }
 
 /// Returns the certificate and key that the vhost is to use, and reports the fault if loading its files failed.
 ///
 /// The fault is fatal only if the vhost has neither a tenant nor an older certificate to keep using.
-fn identity_or_report(site: &SiteConfig, load_result: LoadOutcome, diagnostics: &mut Diagnostics) -> Option<Identity> {
+fn identity_or_report(
+    vhost_config: &VhostConfig,
+    load_result: LoadOutcome,
+    diagnostics: &mut Diagnostics,
+) -> Option<Identity> {
     match load_result {
         LoadOutcome::Fresh(identity) => Some(identity),
         LoadOutcome::Kept(old_identity, fault) => {
-            match &site.tenant {
+            match &vhost_config.tenant {
                 Some(tenant) => diagnostics.non_fatal.push(format!("tenant {tenant}: {fault}")),
                 None => diagnostics.non_fatal.push(fault),
             }
             Some(old_identity)
         }
         LoadOutcome::Failed(Some(fault)) => {
-            match &site.tenant {
+            match &vhost_config.tenant {
                 Some(tenant) => {
                     diagnostics
                         .non_fatal
@@ -98,22 +102,22 @@ fn identity_or_report(site: &SiteConfig, load_result: LoadOutcome, diagnostics: 
 /// Makes the plan of each pool in `sites_by_pool`. `tenant_accounts` has the tenants' accounts by tenant name.
 pub fn plan_pools(
     config: &Config,
-    sites_by_pool: BTreeMap<PoolId, Vec<SiteWithIdentity>>,
+    vhosts_by_pool: BTreeMap<PoolId, Vec<SiteWithIdentity>>,
     main_confinement: &Confinement,
     tenant_accounts: &HashMap<&str, Account>,
 ) -> BTreeMap<PoolId, PoolPlan> {
-    let mut foreign_names_by_pool = foreign_names::by_pool(config);
+    let mut other_pools_names_by_pool = other_pools_names::by_pool(config);
     let tenants_by_name: HashMap<&str, &Tenant> =
         config.tenants.iter().map(|tenant| (tenant.name.as_str(), tenant)).collect();
-    let all_password_files = password_files::identify_all(&config.sites);
+    let all_password_files = password_files::identify_all(&config.vhost_configs);
 
     let mut pools = BTreeMap::new();
-    for (pool, members) in sites_by_pool {
-        let vhosts: Vec<Vhost> = members.iter().map(|member| member.site.vhost.clone()).collect();
+    for (pool, members) in vhosts_by_pool {
+        let vhosts: Vec<Vhost> = members.iter().map(|member| member.vhost_config.vhost.clone()).collect();
         let secret_files = password_files::select_for_pool(&all_password_files, &pool, &vhosts);
-        let foreign_names = foreign_names_by_pool.remove(&pool).unwrap_or_default();
+        let other_pools_names = other_pools_names_by_pool.remove(&pool).unwrap_or_default();
         let settings =
-            PoolSettings { server: config.server.clone(), vhosts, other_pools_names: foreign_names, secret_files };
+            PoolSettings { server: config.server.clone(), vhosts, other_pools_names: other_pools_names, secret_files };
         let has_all_certificates = members.iter().all(|member| !lacks_required_certificate(member, config));
         let mut pool_plan = PoolPlan {
             confinement: main_confinement.clone(),
@@ -134,7 +138,7 @@ pub fn plan_pools(
 
 /// Returns whether the vhost cannot start for lack of a certificate. An ACME vhost can, and gets its certificate later.
 fn lacks_required_certificate(member: &SiteWithIdentity, config: &Config) -> bool {
-    let needs_certificate = !config.listen.https.is_empty() && !member.site.vhost.uses_acme;
+    let needs_certificate = !config.listen.https.is_empty() && !member.vhost_config.vhost.uses_acme;
     needs_certificate && member.identity.is_none()
 }
 

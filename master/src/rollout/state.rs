@@ -30,12 +30,14 @@ pub enum Step {
         reload: Reload,
         generation: Generation,
         faults: Faults,
-        /// The pending pool replacements that this reload makes unnecessary. If it fails, they become pending again.
+        /// The pending pool replacements that this reload makes unnecessary, each with the earliest time to try it.
+        /// If the reload fails, they become pending again.
         absorbed_replacements: BTreeMap<PoolId, Instant>,
     },
     /// The new children serve, and the new configuration is being made the active one.
     Committing { reload: Reload, generation: Generation, faults: Faults },
-    /// The reload is reported as complete once every child has confirmed that it has acted on it, or at the deadline.
+    /// The reload is reported as complete once every serving or draining child has answered a *barrier*, or at the
+    /// deadline. A barrier is a message that a child answers once it has acted on all earlier ones.
     AwaitingBarriers {
         reload: Reload,
         generation: Generation,
@@ -72,7 +74,7 @@ pub struct Replacement {
 pub struct Stop {
     /// The callers that have requested the stop. They are answered when the master exits.
     pub callers: Vec<CallerId>,
-    /// The reason for the stop. It is empty if the stop was requested.
+    /// The faults that have forced the stop. There are none if the stop was requested.
     pub faults: Faults,
 }
 

@@ -100,7 +100,8 @@ impl ServeOptions {
         if std::io::stderr().is_terminal() {
             config.server.access_log_format = LogFormat::Short;
         }
-        config.sites[0].key_files = self.development_key_files(&config.listen.https, working_directory, executable)?;
+        config.vhost_configs[0].key_files =
+            self.development_key_files(&config.listen.https, working_directory, executable)?;
         Ok(config)
     }
 

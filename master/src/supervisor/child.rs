@@ -4,7 +4,7 @@ use std::time::{Duration, Instant};
 
 use crate::ids::{GroupId, PoolId};
 
-/// How long a new child may take to become ready. The reason that is logged when it is killed repeats this number.
+/// How long a new child may take to become ready. Keep the number in the kill's log message in step with this.
 pub const START_TIMEOUT: Duration = Duration::from_secs(30);
 /// How long a child may take to exit after the order to quit. It only has to flush its logs.
 pub const QUIT_TIMEOUT: Duration = Duration::from_secs(2);
@@ -18,7 +18,7 @@ pub enum Phase {
     Starting,
     /// The child is able to serve, and waits for the rest of its generation.
     Ready,
-    /// The child accepts connections.
+    /// The child has been activated. A worker then accepts connections.
     Serving,
     /// The child accepts no more connections, and finishes its open ones.
     Draining,

@@ -149,7 +149,7 @@ impl Supervisor {
         }
     }
 
-    /// Returns the pool's retired groups that have not been released yet, oldest first.
+    /// Returns the pool's retired groups that still have a child, oldest first.
     fn draining_groups(&self, pool: &PoolId) -> Vec<GroupId> {
         let retired = self.groups.iter().filter(|(_, group)| group.stage == GroupStage::Retired && group.pool == *pool);
         retired.map(|(&id, _)| id).collect()

@@ -17,6 +17,7 @@ use super::escaping::{Spaces, append_hex_escaped, append_json_string};
 /// the numbers, the protocol and the address.
 const MAX_FIXED_PART_LENGTH: usize = 352;
 /// In each format, the shares of the client's texts add up to at most this. The method and the user get one share each.
+/// In JSON one share also caps the protocol and the address, but those count toward the fixed part.
 const TOTAL_SHARES: usize = 32;
 const JSON_URI_SHARES: usize = 17;
 const JSON_USER_AGENT_SHARES: usize = 5;

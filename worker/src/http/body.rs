@@ -31,7 +31,7 @@ const HASHING_TIMEOUT: Duration = Duration::from_secs(2);
 
 /// The bytes of a response that have not been handed to the transport yet, as a sequence of segments.
 pub struct Body {
-    /// The file or generated page that [`Segment::ContentRange`] refers to.
+    /// The file or generated page that [`Segment::ContentSlice`] refers to.
     content: Option<Rc<Content>>,
     current_segment: Segment,
     later_segments: VecDeque<Segment>,
@@ -48,7 +48,7 @@ pub enum Segment {
     /// Bytes that the segment holds itself, such as an error text or a multipart boundary.
     Literal(Bytes),
     /// A range of the bytes of the body's content.
-    ContentRange(Range<u64>),
+    ContentSlice(Range<u64>),
 }
 
 /// Says what a body that holds a whole file does about the file's SHA-256 digest.
@@ -97,7 +97,7 @@ impl Body {
             ContentSource::File(file) if content.may_be_half_written => file.start_running_digest(),
             _ => RunningDigest::default(),
         };
-        let whole_content = Segment::ContentRange(0..content.length);
+        let whole_content = Segment::ContentSlice(0..content.length);
         let mut body = Self::from_one_segment(Some(content), whole_content);
         body.hasher = computes_digest.then(Box::default);
         body.file_reader.version_check = version_check;
@@ -164,7 +164,7 @@ impl Body {
         let length = self.current_segment.length().min(max_length as u64) as usize;
         let chunk = match &mut self.current_segment {
             Segment::Literal(bytes) => bytes.split_to(length),
-            Segment::ContentRange(range) => {
+            Segment::ContentSlice(range) => {
                 let content = self.content.as_ref().ok_or(io::ErrorKind::UnexpectedEof)?;
                 let chunk = match &content.source {
                     ContentSource::Memory(bytes) => {
@@ -225,7 +225,7 @@ impl Segment {
     fn length(&self) -> u64 {
         match self {
             Self::Literal(bytes) => bytes.len() as u64,
-            Self::ContentRange(range) => range.end - range.start,
+            Self::ContentSlice(range) => range.end - range.start,
         }
     }
 }

@@ -102,8 +102,8 @@ impl VhostNames {
         let vhosts = pool.vhosts.iter().enumerate();
         let own_names =
             vhosts.flat_map(|(index, vhost)| vhost.names.iter().map(move |name| (name, NameOwner::Site(index))));
-        let foreign_names = pool.other_pools_names.iter().map(|name| (name, NameOwner::OtherPool));
-        Self { owners: own_names.chain(foreign_names).collect(), any_host: pool.server.serves_any_host }
+        let other_pools_names = pool.other_pools_names.iter().map(|name| (name, NameOwner::OtherPool));
+        Self { owners: own_names.chain(other_pools_names).collect(), any_host: pool.server.serves_any_host }
     }
 
     /// Looks up `host`, which must be in lower case and have no final dot. Wildcard names match too.

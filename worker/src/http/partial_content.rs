@@ -17,7 +17,7 @@ pub fn set_body(response: &mut Response, content: Rc<Content>, ranges: &[Range<u
     let segments = if let [range] = ranges {
         response.set_header(header::CONTENT_TYPE, media_type);
         response.set_header(header::CONTENT_RANGE, header_value(format_content_range(range, content.length)));
-        vec![Segment::ContentRange(range.clone())]
+        vec![Segment::ContentSlice(range.clone())]
     } else {
         let boundary = random_boundary();
         response.set_header(header::CONTENT_TYPE, header_value(format!("multipart/byteranges; boundary={boundary}")));
@@ -49,7 +49,7 @@ fn multipart_segments(
         let part_head =
             format!("{line_break}--{boundary}\r\nContent-Type: {media_type}\r\nContent-Range: {content_range}\r\n\r\n");
         segments.push(Segment::Literal(part_head.into()));
-        segments.push(Segment::ContentRange(range.clone()));
+        segments.push(Segment::ContentSlice(range.clone()));
     }
     segments.push(Segment::Literal(format!("\r\n--{boundary}--\r\n").into()));
     segments

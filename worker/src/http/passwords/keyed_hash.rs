@@ -1,5 +1,5 @@
-//! A hash with a secret key, for logins, user names and client addresses. A client cannot compute it, and so cannot
-//! choose values that collide.
+//! A hash with a secret key, for login attempts (the credentials and the client), user names and client addresses. A
+//! client cannot compute it, and so cannot choose values that collide.
 
 use aws_lc_rs::hmac;
 

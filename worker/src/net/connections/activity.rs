@@ -32,7 +32,7 @@ pub enum Phase {
 
 /// A connection's position in the order of eviction. The connection with the smallest value is evicted first.
 ///
-/// The derived ordering compares the class, and then the time, so the order of the fields matters.
+/// The derived ordering compares `class`, and then `evictable_at`, so the order of the fields matters.
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
 pub(super) struct EvictionRank {
     pub class: EvictionClass,
@@ -57,7 +57,7 @@ pub(super) enum EvictionClass {
 pub struct ConnectionActivity {
     /// The index of the listener that accepted the connection.
     pub(super) listener: usize,
-    /// The shared counter that holds this connection for the per-client limit, if there is one.
+    /// The column of the shared counts that counts this client's connections, if there is a per-client limit.
     pub(super) client_column: Cell<Option<usize>>,
     /// Whether the connection counts toward the connection limit.
     pub(super) is_counted: Cell<bool>,

@@ -69,9 +69,9 @@ impl Sender for Cubic {
         }
     }
 
-    fn ack_ended(&mut self, _: f64, _: u64, _: bool) {}
+    fn ack_ended(&mut self, _now: f64, _in_flight: u64, _app_limited: bool) {}
 
-    fn packets_lost(&mut self, now: f64, sent: f64, _: u64) {
+    fn packets_lost(&mut self, now: f64, sent: f64, _bytes: u64) {
         let w_max = match &self.epoch {
             Some(epoch) if sent <= epoch.start => return,
             // This is the RFC's fast convergence.
@@ -82,7 +82,7 @@ impl Sender for Cubic {
         self.begin_epoch(now, w_max);
     }
 
-    fn cwnd(&self) -> u64 {
+    fn cwnd_bytes(&self) -> u64 {
         (self.cwnd * MTU as f64) as u64
     }
 }

@@ -171,7 +171,7 @@ impl Flow {
 
     /// Sends what the window and the pacer allow. If the pacer is the limit, returns when its bucket will be full.
     fn send_allowed(&mut self, now: f64, bottleneck: &mut Bottleneck) -> f64 {
-        let cwnd = self.sender.cwnd();
+        let cwnd = self.sender.cwnd_bytes();
         let rate = cwnd as f64 / self.smoothed_rtt;
         let capacity = (rate * BURST_INTERVAL).clamp(MIN_BURST, MAX_BURST);
         self.app_limited = false;

@@ -28,7 +28,7 @@ pub trait Sender {
     fn packet_acked(&mut self, now: f64, sent: f64, app_limited: bool);
     fn ack_ended(&mut self, now: f64, in_flight: u64, app_limited: bool);
     fn packets_lost(&mut self, now: f64, sent: f64, bytes: u64);
-    fn cwnd(&self) -> u64;
+    fn cwnd_bytes(&self) -> u64;
 }
 
 /// The controller under test, with the clock that it needs.
@@ -134,7 +134,7 @@ impl Sender for BbrSender {
         self.bbr.on_congestion_event(self.instant(now), self.instant(sent), false, bytes);
     }
 
-    fn cwnd(&self) -> u64 {
+    fn cwnd_bytes(&self) -> u64 {
         self.bbr.window()
     }
 }

@@ -7,22 +7,22 @@ use std::collections::{BTreeSet, HashMap};
 
 use taberna_ipc::names::{NameTable, ServerName};
 
-use crate::config::{Config, SiteConfig};
+use crate::config::{Config, VhostConfig};
 use crate::ids::PoolId;
 
 /// Returns each pool's foreign names. A pool that needs none is left out.
 pub fn by_pool(config: &Config) -> HashMap<PoolId, Vec<ServerName>> {
-    let sites_by_wildcard: NameTable<&SiteConfig> =
+    let vhosts_by_wildcard: NameTable<&VhostConfig> =
         all_names(config).filter(|(name, _)| name.as_str().starts_with("*.")).collect();
     let has_redirect_listener = !config.listen.redirect.is_empty();
     let has_catch_all = all_names(config).any(|(name, _)| name.is_catch_all());
 
     let mut names_by_pool: HashMap<PoolId, Vec<ServerName>> = HashMap::new();
-    for (name, site) in all_names(config) {
+    for (name, vhost_config) in all_names(config) {
         let mut pools_to_inform = BTreeSet::new();
         // A pool with a wildcard would answer for every name that the wildcard matches.
-        if let Some(wildcard_site) = sites_by_wildcard.get(name.as_str()) {
-            pools_to_inform.insert(wildcard_site.pool());
+        if let Some(wildcard_vhost) = vhosts_by_wildcard.get(name.as_str()) {
+            pools_to_inform.insert(wildcard_vhost.pool());
         }
         // The main pool redirects every pool's names to HTTPS, and its catch-all vhost would answer for any name.
         if has_redirect_listener || has_catch_all {
@@ -31,12 +31,12 @@ pub fn by_pool(config: &Config) -> HashMap<PoolId, Vec<ServerName>> {
         // A request for an unknown IP address, without SNI, is taken for a health check and is answered. Such requests
         // reach the first vhost's pool over TLS, and the main pool over the plain listeners.
         if name.is_ip_address() {
-            if let Some(first_site) = config.sites.first() {
-                pools_to_inform.insert(first_site.pool());
+            if let Some(first_vhost) = config.vhost_configs.first() {
+                pools_to_inform.insert(first_vhost.pool());
             }
             pools_to_inform.insert(PoolId::Main);
         }
-        pools_to_inform.remove(&site.pool());
+        pools_to_inform.remove(&vhost_config.pool());
         for pool in pools_to_inform {
             names_by_pool.entry(pool).or_default().push(name.clone());
         }
@@ -45,6 +45,9 @@ pub fn by_pool(config: &Config) -> HashMap<PoolId, Vec<ServerName>> {
 }
 
 /// Returns every server name, with the vhost that has it.
-fn all_names(config: &Config) -> impl Iterator<Item = (&ServerName, &SiteConfig)> {
-    config.sites.iter().flat_map(|site| site.vhost.names.iter().map(move |name| (name, site)))
+fn all_names(config: &Config) -> impl Iterator<Item = (&ServerName, &VhostConfig)> {
+    config
+        .vhost_configs
+        .iter()
+        .flat_map(|vhost_config| vhost_config.vhost.names.iter().map(move |name| (name, vhost_config)))
 }
