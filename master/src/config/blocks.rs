@@ -10,7 +10,7 @@ use super::document::Document;
 use super::model::{ListenConfig, Tenant, VhostConfig};
 use super::table::{self, Table};
 use super::tenant::TenantReader;
-use super::vhost::{LocatedSite, VhostReader};
+use super::vhost::{LocatedVhost, VhostReader};
 use super::{includes, redirect_loops, suggestions};
 
 /// The blocks of all the files, in the order in which they were read. A block is left out if a required key is missing
@@ -57,7 +57,7 @@ fn https_ports(listen: &ListenConfig, server: &ServerSettings) -> Vec<u16> {
 struct BlockCollector<'a> {
     vhost_reader: VhostReader<'a>,
     tenant_reader: TenantReader,
-    vhost_configs: Vec<LocatedSite>,
+    vhost_configs: Vec<LocatedVhost>,
     tenants: Vec<Tenant>,
     /// Whether any file has a `[[vhost]]` block, even an invalid one.
     has_vhost_block: bool,
@@ -98,7 +98,7 @@ impl BlockCollector<'_> {
     /// Adds a fault for each vhost whose `tenant` key names no `[[tenant]]` block.
     fn report_unknown_tenants(&self, context: &ReadContext) {
         let tenant_names = self.tenant_reader.names();
-        for LocatedSite { vhost_config, tenant_location, .. } in &self.vhost_configs {
+        for LocatedVhost { vhost_config, tenant_location, .. } in &self.vhost_configs {
             let Some(name) = &vhost_config.tenant else { continue };
             if self.tenant_reader.has_name(name) {
                 continue;

@@ -5,7 +5,7 @@ use taberna_ipc::settings::Vhost;
 use taberna_worker::next_hop;
 
 use super::context::ReadContext;
-use super::vhost::LocatedSite;
+use super::vhost::LocatedVhost;
 
 /// Browsers give up after this many redirects, so a longer chain counts as a loop.
 const MAX_REDIRECTS: usize = 20;
@@ -25,13 +25,13 @@ struct RedirectLoop {
 /// Reports at most one loop for each vhost: as a fault if it is certain, and otherwise as a warning.
 ///
 /// `https_ports` are the ports on which clients reach this server.
-pub fn report(sites: &[LocatedSite], https_ports: &[u16], context: &ReadContext) {
-    let vhosts = sites.iter().map(|located| &located.site.vhost);
+pub fn report(vhost_configs: &[LocatedVhost], https_ports: &[u16], context: &ReadContext) {
+    let vhosts = vhost_configs.iter().map(|located| &located.vhost_config.vhost);
     let vhosts_by_name: NameTable<&Vhost> =
         vhosts.flat_map(|vhost| vhost.names.iter().map(move |name| (name, vhost))).collect();
 
-    for LocatedSite { site, redirects_location, .. } in sites {
-        let vhost = &site.vhost;
+    for LocatedVhost { vhost_config, redirects_location, .. } in vhost_configs {
+        let vhost = &vhost_config.vhost;
         let first_loop =
             paths_to_try(vhost).into_iter().find_map(|path| find_loop(vhost, path, &vhosts_by_name, https_ports));
         let Some(redirect_loop) = first_loop else { continue };

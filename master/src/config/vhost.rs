@@ -29,7 +29,7 @@ pub struct VhostReader<'a> {
 }
 
 /// A vhost, with the locations of the keys that can be checked only after all the files have been read.
-pub struct LocatedSite {
+pub struct LocatedVhost {
     pub vhost_config: VhostConfig,
     pub tenant_location: Location,
     /// The location of `redirects`, or else that of `redirect_to`.
@@ -57,7 +57,7 @@ impl<'a> VhostReader<'a> {
 
     /// Reads one block. Returns None if it has no valid name, or neither a valid `document_root` nor `redirect_to`.
     /// All its keys are checked in either case.
-    pub fn read(&mut self, block: &mut Table) -> Option<LocatedSite> {
+    pub fn read(&mut self, block: &mut Table) -> Option<LocatedVhost> {
         let vhost_config = self.read_vhost(block);
         self.check_tenant_restrictions(block, &vhost_config);
 
@@ -66,7 +66,7 @@ impl<'a> VhostReader<'a> {
             return None;
         }
         let redirects_key = if block.has("redirects") { "redirects" } else { "redirect_to" };
-        Some(LocatedSite {
+        Some(LocatedVhost {
             vhost_config,
             tenant_location: block.location_of("tenant"),
             redirects_location: block.location_of(redirects_key),

@@ -1,6 +1,6 @@
-//! Decides which server names of other pools each pool of workers must know. These are its foreign names.
+//! Decides which server names of other pools each pool of workers must know.
 //!
-//! A tenant should learn as little as possible about the others. So a pool gets a foreign name only if it would
+//! A tenant should learn as little as possible about the others. So a pool gets another pool's name only if it would
 //! otherwise answer for that name by mistake, or if it has to redirect that name to HTTPS.
 
 use std::collections::{BTreeSet, HashMap};
@@ -10,7 +10,7 @@ use taberna_ipc::names::{NameTable, ServerName};
 use crate::config::{Config, VhostConfig};
 use crate::ids::PoolId;
 
-/// Returns each pool's foreign names. A pool that needs none is left out.
+/// Returns for each pool the names of other pools that it must know. A pool that needs none is left out.
 pub fn by_pool(config: &Config) -> HashMap<PoolId, Vec<ServerName>> {
     let vhosts_by_wildcard: NameTable<&VhostConfig> =
         all_names(config).filter(|(name, _)| name.as_str().starts_with("*.")).collect();

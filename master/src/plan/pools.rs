@@ -116,8 +116,7 @@ pub fn plan_pools(
         let vhosts: Vec<Vhost> = members.iter().map(|member| member.vhost_config.vhost.clone()).collect();
         let secret_files = password_files::select_for_pool(&all_password_files, &pool, &vhosts);
         let other_pools_names = other_pools_names_by_pool.remove(&pool).unwrap_or_default();
-        let settings =
-            PoolSettings { server: config.server.clone(), vhosts, other_pools_names: other_pools_names, secret_files };
+        let settings = PoolSettings { server: config.server.clone(), vhosts, other_pools_names, secret_files };
         let has_all_certificates = members.iter().all(|member| !lacks_required_certificate(member, config));
         let mut pool_plan = PoolPlan {
             confinement: main_confinement.clone(),
