@@ -30,6 +30,7 @@ fn checked_out_commit() -> Option<String> {
 fn git(arguments: &[&str]) -> Option<String> {
     let output = Command::new("git").args(arguments).output().ok()?;
     if !output.status.success() {
+        println!("cargo::warning=the version will lack its commit: {}", String::from_utf8_lossy(&output.stderr).trim());
         return None;
     }
     Some(String::from_utf8_lossy(&output.stdout).trim().to_owned())

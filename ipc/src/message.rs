@@ -30,6 +30,8 @@ pub const IDLE_HEARTBEAT_INTERVAL: Duration = Duration::from_secs(3);
 
 /// The `msg` field of the log line that a child sends when it panics. The master counts these lines.
 pub const PANIC_MESSAGE: &str = "panicked";
+/// The key of the field that marks a debug line. It is not a valid key, so every master leaves the field out of the log.
+const DEBUG_MARKER: &str = "DEBUG";
 
 /// The first Landlock ABI that restricts access to files.
 const LANDLOCK_ABI_WITH_FILES: u8 = 1;
@@ -153,8 +155,23 @@ pub enum Level {
     Info,
     Warn,
     Error,
-    /// The least severe level. It is last because the order of the others is frozen.
+    /// The least severe level. It is never serialized; see [`ToMaster::log_line`].
+    #[serde(skip)]
     Debug,
+}
+
+impl ToMaster {
+    /// Returns the message for a log line. [`Level::of_received_line`] recovers `level`.
+    ///
+    /// After a rollback, the master may be of a release that has no debug level, and that would kill a child for
+    /// sending it. So a debug line is sent as an info line that begins with [`DEBUG_MARKER`].
+    pub fn log_line(level: Level, mut fields: Vec<(String, String)>) -> Self {
+        if level != Level::Debug {
+            return Self::Log { level, fields };
+        }
+        fields.insert(0, (DEBUG_MARKER.to_owned(), String::new()));
+        Self::Log { level: Level::Info, fields }
+    }
 }
 
 impl SandboxLayers {
@@ -179,6 +196,12 @@ impl SandboxLayers {
 }
 
 impl Level {
+    /// Returns the true level of a [`ToMaster::Log`] message.
+    pub fn of_received_line(sent_level: Self, fields: &[(String, String)]) -> Self {
+        let is_marked = fields.first().is_some_and(|(key, _)| key == DEBUG_MARKER);
+        if is_marked { Self::Debug } else { sent_level }
+    }
+
     /// Whether this level is as severe as `threshold`, or more so.
     pub fn is_at_least(self, threshold: Self) -> bool {
         self.severity() >= threshold.severity()

@@ -4,8 +4,8 @@ use std::sync::LazyLock;
 
 /// The number of the release. A package build may set its own.
 const RELEASE: &str = match option_env!("TABERNA_VERSION") {
-    Some(version) => version,
-    None => env!("CARGO_PKG_VERSION"),
+    Some(version) if !version.is_empty() => version,
+    _ => env!("CARGO_PKG_VERSION"),
 };
 /// The short hash of the commit, from `build.rs`. It is empty if the sources were not a Git checkout.
 const COMMIT: &str = env!("TABERNA_COMMIT");

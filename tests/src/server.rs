@@ -105,6 +105,10 @@ impl Setup {
         self.keys.insert(key.to_owned(), value.to_string());
     }
 
+    pub fn unset(&mut self, key: &str) {
+        self.keys.remove(key);
+    }
+
     /// Turns on the plain listener and `http.sock`.
     pub fn with_proxy_listeners(self) -> Self {
         let plain = self.with("plain.enabled", true).with("plain.listen", "['127.0.0.1:0']");

@@ -3,9 +3,10 @@
 //! tracing's own debug level is compiled out, because the libraries use it on the request path. So [`debug!`] makes
 //! an info event with a special target. While debug lines are off, a call costs one load and one branch.
 //!
-//! Clients can cause these lines at will, so each call site has a rate limit of its own. A frequent line therefore
-//! cannot crowd out a rare one.
+//! Clients can cause these lines at will, so each call site has a rate limit of its own. If one call site logs many
+//! different reasons, it should name the reason as its `kind`, so that a frequent reason does not crowd out a rare one.
 
+use std::hash::{DefaultHasher, Hash, Hasher};
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::sync::{Mutex, PoisonError};
 use std::time::{Duration, Instant};
@@ -14,14 +15,25 @@ use std::time::{Duration, Instant};
 pub const TARGET: &str = "taberna-debug";
 const LINES_PER_PERIOD: u32 = 10;
 const PERIOD: Duration = Duration::from_secs(1);
+/// The lines of one call site share this many limits, by the hash of their kind.
+const LIMITS_FOR_KINDS: usize = 61;
 
 static IS_ENABLED: AtomicBool = AtomicBool::new(false);
 
-/// Logs a debug line. It takes the arguments of `tracing::info!`, and evaluates them only if the line is written.
+/// Logs a debug line. It takes the arguments of `tracing::info!`, and evaluates them only if the line is written. They
+/// may be preceded by `kind: VALUE,` which gives the lines with that value a rate limit of their own.
 ///
 /// The master keeps at most eight fields of a child's line, and only keys of lower-case letters and underscores.
 #[macro_export]
 macro_rules! debug {
+    (kind: $kind:expr, $($argument:tt)+) => {
+        if $crate::log::debug::is_enabled() {
+            static RATE_LIMITS: $crate::log::debug::RateLimitsByKind = $crate::log::debug::RateLimitsByKind::new();
+            RATE_LIMITS.for_kind($kind).write_line(|suppressed| {
+                tracing::info!(target: $crate::log::debug::TARGET, suppressed, $($argument)+);
+            });
+        }
+    };
     ($($argument:tt)+) => {
         if $crate::log::debug::is_enabled() {
             static RATE_LIMIT: $crate::log::debug::RateLimit = $crate::log::debug::RateLimit::new();
@@ -46,12 +58,28 @@ pub fn is_enabled() -> bool {
 #[derive(Default)]
 pub struct RateLimit(Mutex<Period>);
 
+/// A fixed number of rate limits. Clients can invent kinds, so there cannot be one for each.
+pub struct RateLimitsByKind([RateLimit; LIMITS_FOR_KINDS]);
+
 #[derive(Default)]
 struct Period {
     start: Option<Instant>,
     lines_written: u32,
     /// The lines that were left out since the last one that was written, in this period or in earlier ones.
     lines_suppressed: u64,
+}
+
+impl RateLimitsByKind {
+    #[expect(clippy::new_without_default, reason = "it is only made for a static")]
+    pub const fn new() -> Self {
+        Self([const { RateLimit::new() }; LIMITS_FOR_KINDS])
+    }
+
+    pub fn for_kind(&self, kind: &str) -> &RateLimit {
+        let mut hasher = DefaultHasher::new();
+        kind.hash(&mut hasher);
+        &self.0[hasher.finish() as usize % LIMITS_FOR_KINDS]
+    }
 }
 
 impl RateLimit {

@@ -44,6 +44,9 @@ pub struct GroupRecord {
     pub logs: BTreeSet<LogTarget>,
     /// The first name of each of the group's vhosts. Its metrics may have only these as their `vhost` label.
     pub vhosts: BTreeSet<String>,
+    /// Whether the children's binary knows the message that turns debug lines on and off.
+    #[serde(default)]
+    pub supports_debug_log: bool,
 }
 
 /// All that is needed to start a child of a group, at first or after a crash.
@@ -71,7 +74,7 @@ impl GroupRecord {
             logs = settings.log_targets();
             vhosts = settings.vhosts.iter().map(|vhost| vhost.names[0].to_string()).collect();
         }
-        Self { pool, generation, version: version.to_owned(), logs, vhosts }
+        Self { pool, generation, version: version.to_owned(), logs, vhosts, supports_debug_log: true }
     }
 
     /// Returns those of `open_logs` that the group writes to.

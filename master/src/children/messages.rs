@@ -57,6 +57,7 @@ pub fn handle(
             MessageOutcome::Handled
         }
         ToMaster::Log { level, fields } => {
+            let level = Level::of_received_line(level, &fields);
             if is_panic_line(level, &fields) {
                 totals.panics = totals.panics.saturating_add(1);
             }

@@ -42,7 +42,7 @@ fn a_failed_handshake_is_logged_with_its_reason() {
         let builder = rustls::ClientConfig::builder_with_provider(provider).with_safe_default_protocol_versions();
         distrustful.tls = builder.unwrap().with_root_certificates(rustls::RootCertStore::empty()).with_no_client_auth();
         assert!(distrustful.connect(protocol).is_err());
-        await_debug_line(&server, "handshake failed", &[transport(protocol), "Unknown"]);
+        await_debug_line(&server, "handshake failed", &[transport(protocol), "does not trust"]);
     }
     assert!(server.target().tls_stream("spdy/3").is_err());
     await_debug_line(&server, "handshake failed", &["known protocol"]);
@@ -58,14 +58,16 @@ fn an_unknown_name_is_logged() {
         let name = format!("{protocol:?}.test").to_lowercase();
         assert!(server.target_for(&name).connect(protocol).is_err());
         server.await_log(&format!("level=DEBUG msg=\"no certificate for this name\" name={name} "), 1);
-        await_debug_line(&server, "handshake failed", &[transport(protocol)]);
+        await_debug_line(&server, "handshake failed", &[transport(protocol), "no certificate for the name"]);
     }
 }
 
 #[test]
 #[ignore = "needs root; run tests/run"]
-fn the_router_logs_an_unknown_name_as_root() {
-    let server = two_tenants("").with("log_level", "'debug'").start();
+fn the_router_logs_failed_handshakes_as_root() {
+    let server = two_tenants("").with("log_level", "'debug'").with("read_header_timeout", "'1s'").start();
+    let _silent = server.target().tcp().unwrap();
+    await_debug_line(&server, "handshake failed", &["read_header_timeout", "role=router"]);
     for protocol in ALL {
         let name = format!("{protocol:?}.test").to_lowercase();
         assert!(server.target_for(&name).connect(protocol).is_err());
@@ -73,7 +75,7 @@ fn the_router_logs_an_unknown_name_as_root() {
         await_debug_line(&server, "handshake failed", &[transport(protocol), "no vhost", "role=router"]);
     }
     send_garbage(&server.target());
-    await_debug_line(&server, "handshake failed", &["ClientHello", "role=router"]);
+    await_debug_line(&server, "handshake failed", &["no valid ClientHello", "role=router"]);
 }
 
 #[test]
@@ -148,6 +150,72 @@ fn a_flood_of_failures_is_bounded_and_counted() {
     });
     let logged = server.error_log().matches("handshake failed").count();
     assert!(logged < sent, "{logged} lines for {sent} failures");
+}
+
+#[test]
+fn a_frequent_failure_does_not_hide_a_rare_one() {
+    let server = debugging().start();
+    for _ in 0..30 {
+        send_garbage(&server.target());
+    }
+    assert!(server.target_for("rare.test").connect(H1).is_err());
+    await_debug_line(&server, "handshake failed", &["no certificate for the name"]);
+}
+
+#[test]
+#[ignore = "needs openssl; run tests/run"]
+fn a_client_without_tls_1_3_is_named_as_such() {
+    let server = debugging().start();
+    let mut client = tools::external("openssl");
+    client.args(["s_client", "-tls1_2", "-connect", &server.address.to_string()]).stdin(std::process::Stdio::null());
+    assert!(!client.output().unwrap().status.success());
+    await_debug_line(&server, "handshake failed", &["does not support TLS 1.3"]);
+}
+
+#[test]
+fn a_download_that_the_server_aborts_is_logged_with_its_cause() {
+    for protocol in ALL {
+        let server = debugging().start();
+        let file = server.put_sparse("huge", 1 << 30);
+        let mut connection = server.connect(protocol);
+        let download = connection.begin("/huge").unwrap();
+        std::fs::write(file, "").unwrap();
+        assert!(download.finish().is_err());
+        server.await_log("msg=\"cannot read a file that is being sent\"", 1);
+        await_debug_line(&server, "response cut short", &["path=/huge", "length=1073741824"]);
+    }
+}
+
+#[test]
+fn debug_lines_reach_workers_that_an_upgrade_has_left_draining() {
+    let mut server = Setup::new().start();
+    server.put_sparse("huge", 1 << 30);
+    let mut connection = server.connect(H2);
+    let download = connection.begin("/huge").unwrap();
+    server.run_command("upgrade");
+    server.set("log_level", "'debug'");
+    server.run_command("reload");
+    drop(download);
+    await_debug_line(&server, "response cut short", &["path=/huge"]);
+}
+
+/// With `TABERNA_OTHER_BUILD`, the master becomes one of a release that may have no debug level.
+#[test]
+fn a_rollback_does_not_end_a_worker_that_sends_debug_lines() {
+    let mut setup = debugging();
+    setup.install_program(&std::fs::read(tools::binary()).unwrap());
+    let mut server = setup.start();
+    server.put_sparse("huge", 40 << 20);
+    let mut first = server.connect(H2);
+    let mut second = server.connect(H2);
+    let abandoned = first.begin("/huge").unwrap();
+    let download = second.begin("/huge").unwrap();
+    server.install_program(&std::fs::read(tools::other_build().unwrap_or_else(tools::binary)).unwrap());
+    server.unset("log_level");
+    server.run_command("upgrade");
+    drop(abandoned);
+    server.access_log("access.log", 1);
+    assert_eq!(download.finish().unwrap().body.len(), 40 << 20);
 }
 
 #[test]

@@ -171,7 +171,9 @@ impl Body {
                         let start = range.start as usize;
                         bytes.slice(start..start + length)
                     }
-                    ContentSource::File(file) => ready!(self.file_reader.poll_read(context, file, range, length))?,
+                    ContentSource::File(file) => {
+                        ready!(self.file_reader.poll_read(context, file, range, length)).inspect_err(log_read_error)?
+                    }
                 };
                 range.start += chunk.len() as u64;
                 content.count_bytes_sent(chunk.len());
@@ -179,7 +181,7 @@ impl Body {
             }
         };
         self.remaining -= chunk.len() as u64;
-        self.update_digest(&chunk)?;
+        self.update_digest(&chunk).inspect_err(log_read_error)?;
         Poll::Ready(Ok(chunk))
     }
 
@@ -208,6 +210,11 @@ impl Drop for Body {
             content.hashing_since.set(None);
         }
     }
+}
+
+/// The response is aborted after such an error. Its exchange then logs which one it was.
+fn log_read_error(error: &io::Error) {
+    taberna_ipc::debug!(%error, "cannot read a file that is being sent");
 }
 
 fn should_compute_digest(content: &Content, digest_use: DigestUse) -> bool {

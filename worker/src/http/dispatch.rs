@@ -190,6 +190,7 @@ impl Exchange {
         if self.request.method == Method::HEAD {
             response.body = Body::empty();
         }
+        self.body_length = response.body.remaining();
         if self.head_size > MAX_ORDINARY_HEAD_SIZE {
             self.shrink_request_head();
         }

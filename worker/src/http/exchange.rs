@@ -74,6 +74,8 @@ pub struct Exchange {
     pub(super) status: u16,
     /// The number of body bytes that have been handed to the transport.
     pub bytes_sent: u64,
+    /// The length of the response's body. If fewer bytes are sent, the response has been cut short.
+    pub(super) body_length: u64,
     pub(super) client_address: ClientAddress,
     /// The name of the user, after a successful login.
     pub(super) user: Option<&'static str>,
@@ -95,6 +97,7 @@ impl Exchange {
             site: None,
             status: STATUS_CLIENT_CLOSED_REQUEST,
             bytes_sent: 0,
+            body_length: 0,
             client_address,
             user: None,
             unparsed_request_line: None,
@@ -200,6 +203,16 @@ impl Exchange {
 impl Drop for Exchange {
     fn drop(&mut self) {
         self.write_access_log();
+        if self.bytes_sent < self.body_length {
+            taberna_ipc::debug!(
+                remote = self.client.peer_for_log(),
+                vhost = self.site.map(|site| site.vhost.names[0].as_str()),
+                path = self.request.uri.path(),
+                bytes = self.bytes_sent,
+                length = self.body_length,
+                "response cut short"
+            );
+        }
         if self.http_context.settings.is_metrics_enabled {
             self.update_metrics();
         }

@@ -104,5 +104,5 @@ fn send_log_line(level: Level, mut fields: LogFields) {
     for (_, value) in &mut fields {
         value.truncate(value.floor_char_boundary(MAX_LOG_VALUE_LENGTH));
     }
-    master_channel::try_send(&ToMaster::Log { level, fields });
+    master_channel::try_send(&ToMaster::log_line(level, fields));
 }

@@ -43,7 +43,8 @@ pub struct Children {
     /// Whether requests are being served. The metrics child reports this at `/healthz`.
     is_healthy: bool,
     /// Whether children are to send debug lines.
-    wants_debug_log: bool,
+    /// It is None at first, because inherited children may have either setting.
+    wants_debug_log: Option<bool>,
     /// The metrics children that have asked for the metrics page, and wait for it.
     awaiting_metrics: BTreeSet<ChildId>,
     /// The children that still have to be sent the descriptors of their logs.
@@ -61,7 +62,7 @@ impl Children {
             groups: BTreeMap::new(),
             processes: BTreeMap::new(),
             is_healthy: false,
-            wants_debug_log: false,
+            wants_debug_log: None,
             awaiting_metrics: BTreeSet::new(),
             awaiting_logs: BTreeSet::new(),
             events: VecDeque::new(),
@@ -157,7 +158,7 @@ impl Children {
             PoolId::Metrics => self.send(child, &ToChild::Health(self.is_healthy)),
             PoolId::Main | PoolId::Tenant(_) => {}
         }
-        if self.wants_debug_log && !is_keeper {
+        if self.wants_debug_log == Some(true) && !is_keeper {
             self.send(child, &ToChild::DebugLog(true));
         }
         self.send(child, &ToChild::Activate);

@@ -12,7 +12,7 @@ use taberna_ipc::start::{Route, Routes};
 use super::Children;
 use crate::certificates::{AcmeCredentials, Credentials, Identity};
 use crate::children::group::{Group, GroupRecord};
-use crate::children::process::{ChildKind, Process};
+use crate::children::process::Process;
 use crate::children::resources::Inbox;
 use crate::ids::{ChildId, GroupId, PoolId};
 use crate::logs::files::LogFiles;
@@ -28,13 +28,12 @@ impl Children {
 
     /// Turns debug lines on or off in the running children, so that no connection has to close for that.
     pub fn set_debug_log(&mut self, is_wanted: bool) {
-        if self.wants_debug_log == is_wanted {
+        if self.wants_debug_log == Some(is_wanted) {
             return;
         }
-        self.wants_debug_log = is_wanted;
-        // A child of the previous binary has no index. It is left out, because it may not know the message.
-        let knows_message = |process: &Process| matches!(process.kind, ChildKind::Regular { index: Some(_) });
-        self.send_to_matching(|process, _| knows_message(process), &ToChild::DebugLog(is_wanted));
+        self.wants_debug_log = Some(is_wanted);
+        let is_recipient = |process: &Process, record: &GroupRecord| record.supports_debug_log && !process.is_keeper();
+        self.send_to_matching(is_recipient, &ToChild::DebugLog(is_wanted));
     }
 
     /// Sends the serving router its routes: for each pool, the server names and the inboxes of the workers. (An inbox

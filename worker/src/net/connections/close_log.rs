@@ -13,6 +13,24 @@ use taberna_ipc::log::debug::is_enabled;
 /// The reason to record when a client ends its connection in the ordinary way.
 pub const CLOSED_BY_CLIENT: &str = "the client has closed it";
 
+/// Parts of the libraries' error texts that would puzzle an operator, with what they mean.
+const EXPLANATIONS: [Explanation; 4] = [
+    Explanation { text: "SupportedVersionsExtensionRequired", meaning: "the client does not support TLS 1.3" },
+    Explanation {
+        text: "no server certificate chain",
+        meaning: "there is no certificate for the name that the client asks for",
+    },
+    Explanation { text: "alert: UnknownCA", meaning: DISTRUSTED },
+    // QUIC carries only the alert's number (RFC 9001 §4.8).
+    Explanation { text: "handshake failed: error 48", meaning: DISTRUSTED },
+];
+const DISTRUSTED: &str = "the client does not trust the certificate's issuer";
+
+struct Explanation {
+    text: &'static str,
+    meaning: &'static str,
+}
+
 #[derive(Clone, Copy, PartialEq)]
 pub enum Transport {
     Tcp,
@@ -47,7 +65,7 @@ impl CloseLog {
     }
 
     pub fn record_close(&self, reason: impl Display) {
-        self.record(|| Cause::Closed(reason.to_string()));
+        self.record(|| Cause::Closed(explain(reason.to_string())));
     }
 
     pub fn record_refusal(&self, reason: &'static str) {
@@ -75,12 +93,12 @@ impl CloseLog {
                 debug!(remote = describe(remote), transport = transport.name(), "connection evicted");
                 return;
             }
-            Some(Cause::Closed(reason)) => reason,
+            Some(Cause::Closed(reason)) => reason.as_str(),
             // The task has panicked, or debug lines were turned on while the connection was closing.
             None => "unknown",
         };
         if self.is_established.get() {
-            debug!(remote = describe(remote), transport = transport.name(), reason, "connection closed");
+            debug!(kind: reason, remote = describe(remote), transport = transport.name(), reason, "connection closed");
         } else {
             log_failed_handshake(remote, transport, reason);
         }
@@ -89,17 +107,24 @@ impl CloseLog {
 
 /// Logs the refusal of a connection. Call it directly only for a connection that has no permit.
 pub fn log_refusal(remote: Option<SocketAddr>, transport: Transport, reason: &str) {
-    debug!(remote = describe(remote), transport = transport.name(), reason, "connection refused");
+    debug!(kind: reason, remote = describe(remote), transport = transport.name(), reason, "connection refused");
 }
 
 /// Logs a failed handshake. Call it directly only for a connection that has no permit.
 pub fn log_failed_handshake(remote: Option<SocketAddr>, transport: Transport, reason: &str) {
-    debug!(remote = describe(remote), transport = transport.name(), reason, "handshake failed");
+    debug!(kind: reason, remote = describe(remote), transport = transport.name(), reason, "handshake failed");
 }
 
 /// Logs that a client has asked for a server name that has no certificate here. `sni` is None if it sent no name.
 pub fn log_unknown_name(sni: Option<&str>) {
     debug!(name = sni.unwrap_or_default(), "no certificate for this name");
+}
+
+fn explain(reason: String) -> String {
+    match EXPLANATIONS.iter().find(|explanation| reason.contains(explanation.text)) {
+        Some(explanation) => format!("{} ({reason})", explanation.meaning),
+        None => reason,
+    }
 }
 
 /// Returns the address as the access log writes it.

@@ -140,7 +140,7 @@ impl ConnectionTable {
     /// Makes every connection close, whatever it is doing.
     pub fn abort_all(&self) {
         for activity in self.open_connections.borrow().values() {
-            activity.close_log.record_close("the worker is exiting");
+            activity.close_log.record_close("the worker must exit, as after drain_timeout or shutdown_timeout");
             self.force_close(activity);
         }
     }

@@ -100,6 +100,8 @@ struct WithSource<'a>(&'a hyper::Error);
 impl fmt::Display for WithSource<'_> {
     fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
         match self.0.source() {
+            // hyper's text for an error that we gave it adds nothing.
+            Some(source) if self.0.is_user() => write!(formatter, "{source}"),
             Some(source) => write!(formatter, "{}: {source}", self.0),
             None => write!(formatter, "{}", self.0),
         }

@@ -1,6 +1,7 @@
 //! Routes TCP connections. The router peeks at the ClientHello, and passes the socket to a worker of the pool that
 //! serves the name in it. The ClientHello stays unread in the kernel, so the worker can do an ordinary TLS handshake.
 
+use std::net::SocketAddr;
 use std::os::fd::OwnedFd;
 
 use taberna_ipc::descriptor::Descriptor;
@@ -48,6 +49,24 @@ enum StreamStart {
     },
 }
 
+/// Logs a failed handshake if the task is cancelled while it waits for the ClientHello.
+struct HelloWait {
+    peer: SocketAddr,
+}
+
+impl HelloWait {
+    fn finish(self) {
+        std::mem::forget(self);
+    }
+}
+
+impl Drop for HelloWait {
+    fn drop(&mut self) {
+        let reason = "read_header_timeout has passed, or too many clients were sending their ClientHello";
+        close_log::log_failed_handshake(Some(self.peer), Transport::Tcp, reason);
+    }
+}
+
 impl TcpRouter {
     /// Accepts and routes connections until its task is aborted.
     pub async fn accept_loop(&'static self, listener_index: usize, listener: TcpListener) {
@@ -68,7 +87,10 @@ impl TcpRouter {
             close_log::log_refusal(socket.peer_address().ok(), Transport::Tcp, proxy_protocol::NO_ADDRESS_REASON);
             return;
         };
-        let Some(stream_start) = socket.peek_until(parse_stream_start).await else {
+        let hello_wait = HelloWait { peer };
+        let stream_start = socket.peek_until(parse_stream_start).await;
+        hello_wait.finish();
+        let Some(stream_start) = stream_start else {
             close_log::log_failed_handshake(Some(peer), Transport::Tcp, "the client has sent no valid ClientHello");
             return;
         };
