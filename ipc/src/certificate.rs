@@ -1,6 +1,6 @@
 //! The public parts of certificates, as workers get them.
 //!
-//! Workers never get a private key. They know a key only by its [`KeyId`], and ask their keeper to sign with it.
+//! Workers never get a private key. They know a key only by its [`LeafHash`], and ask their keeper to sign with it.
 
 use std::sync::Arc;
 
@@ -14,8 +14,8 @@ const EMPTY_REQUEST_CONTEXT: [u8; 1] = [0];
 /// An empty list of extensions, which is only its two-byte length (RFC 8446 §4.4.2).
 const EMPTY_EXTENSIONS: [u8; 2] = [0, 0];
 
-/// Identifies a certificate's private key. It is the first bytes of the SHA-256 hash of the leaf certificate.
-pub type KeyId = [u8; 16];
+/// The first bytes of the SHA-256 hash of a leaf certificate. A worker uses it to tell the keeper which key must sign.
+pub type LeafHash = [u8; 16];
 
 /// All the certificates of one pool of workers, and the ACME challenges that the workers must answer.
 #[derive(Clone, Default, PartialEq, Serialize, Deserialize)]
@@ -45,7 +45,7 @@ pub struct Challenge {
 pub struct Certificate {
     /// The certificates in DER, with the leaf first.
     pub chain: Vec<Vec<u8>>,
-    pub key_id: KeyId,
+    pub leaf_hash: LeafHash,
     /// The TLS 1.3 signature schemes that the key supports (RFC 8446 §4.2.3), in order of preference.
     pub signature_schemes: Vec<u16>,
     /// The name of an intermediate certificate that is missing from the chain, for a warning to the operator.

@@ -12,7 +12,7 @@ use std::time::Duration;
 use serde::{Deserialize, Serialize};
 use zeroize::Zeroizing;
 
-use crate::certificate::{Certificate, KeyId};
+use crate::certificate::{Certificate, LeafHash};
 use crate::descriptor::Descriptor;
 use crate::names::ServerName;
 use crate::settings::CertCompression;
@@ -38,7 +38,7 @@ pub struct KeeperStart {
 /// The private key of a certificate, and the id by which workers refer to it.
 #[derive(Clone, PartialEq, Serialize, Deserialize)]
 pub struct PrivateKey {
-    pub id: KeyId,
+    pub id: LeafHash,
     /// The key in PKCS#8, SEC1 or PKCS#1 format.
     pub der: Zeroizing<Vec<u8>>,
 }
@@ -51,7 +51,7 @@ pub struct PrivateKey {
 pub struct SignRequest<'a> {
     /// The answer repeats this id, so that the worker can ignore a late answer to an earlier request.
     pub request_id: u32,
-    pub key_id: KeyId,
+    pub leaf_hash: LeafHash,
     /// A TLS `SignatureScheme` (RFC 8446 §4.2.3).
     pub scheme: u16,
     /// The hash of the handshake messages so far (RFC 8446 §4.4.1).

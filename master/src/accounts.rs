@@ -178,7 +178,9 @@ impl AccountResolver {
         let Ok(entry) = run_getent(database, name_or_id) else {
             self.is_getent_unresponsive.set(true);
             let database = database.name();
-            self.warn(format!("getent {database} {name_or_id} does not answer; mend the user directory, and reload"));
+            self.warn(format!(
+                "getent {database} {name_or_id} does not answer; fix the name service (such as LDAP), and reload"
+            ));
             return None;
         };
         entry

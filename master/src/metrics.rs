@@ -162,7 +162,11 @@ impl MetricTotals {
             page.add_sample(format_args!("{{{labels}}}"), totals.body_bytes);
         }
 
-        page.begin_metric("request_duration_seconds", "histogram", "From a request's head to its last byte.");
+        page.begin_metric(
+            "request_duration_seconds",
+            "histogram",
+            "From the request's head to the response's last byte.",
+        );
         for (labels, totals) in &labelled_totals {
             write_duration_histogram(page, labels, totals);
         }
@@ -182,7 +186,7 @@ impl MetricTotals {
         page.begin_metric("worker_restarts_total", "counter", "Children that died and were replaced.");
         page.add_sample("", self.restarts);
 
-        page.begin_metric("panics_total", "counter", "Faults of taberna's own, each of which ended a connection.");
+        page.begin_metric("panics_total", "counter", "Panics in child processes. Each is a bug in taberna.");
         page.add_sample("", self.panics);
 
         page.begin_metric("reloads_total", "counter", "Reloads and upgrades.");

@@ -230,7 +230,7 @@ fn ipc(input: &[u8]) {
     if let Some(request) = keeper::decode::<keeper::SignRequest>(input) {
         static KEY: LazyLock<Vec<u8>> = LazyLock::new(|| pki::issue(&["a"]).key.serialize_der());
         let keys = signing::KeyStore::default();
-        keys.replace(vec![keeper::PrivateKey { id: request.key_id, der: KEY.clone().into() }]);
+        keys.replace(vec![keeper::PrivateKey { id: request.leaf_hash, der: KEY.clone().into() }]);
         let is_signed = keys
             .answer_request(input)
             .is_some_and(|answer| matches!(keeper::decode(&answer), Some(keeper::SignAnswer::Signed { .. })));
@@ -250,7 +250,7 @@ fn ipc_seeds() -> Vec<Vec<u8>> {
         vec![1, 0, 0, 127, 0, 0, 1, 9, 0, 1, 7],
         keeper::encode(&keeper::SignRequest {
             request_id: 1,
-            key_id: [2; 16],
+            leaf_hash: [2; 16],
             scheme: ECDSA_P256_SHA256,
             transcript_hash: &[3; 32],
         }),

@@ -203,10 +203,10 @@ fn default_renewal_window(certificate: &Certificate) -> RenewalWindow {
     RenewalWindow { start: end - lifetime / 20, end }
 }
 
-/// Returns a fraction from 0 to below 1 that picks the moment within the renewal window. It comes from `key_id`, which
-/// is a hash of the certificate. So it is the same after a restart, and different on every other server.
+/// Returns a fraction from 0 to below 1 that picks the moment within the renewal window. It comes from the
+/// certificate's hash. So it is the same after a restart, and different on every other server.
 fn jitter(certificate: &Certificate) -> f64 {
-    let random = u16::from_le_bytes([certificate.key_id[0], certificate.key_id[1]]);
+    let random = u16::from_le_bytes([certificate.leaf_hash[0], certificate.leaf_hash[1]]);
     f64::from(random) / (f64::from(u16::MAX) + 1.0)
 }
 
@@ -307,7 +307,7 @@ mod tests {
                 not_after: now + self.lifetime,
                 renewal_id: Some(now.to_string()),
                 // This varies the jitter from one certificate to the next.
-                key_id: [(now % 251) as u8; 16],
+                leaf_hash: [(now % 251) as u8; 16],
                 ..Default::default()
             }
         }

@@ -90,7 +90,11 @@ impl Keyring {
         let identity = self.by_vhost.get(&VhostId::new(&vhost_config.pool(), &vhost_config.vhost))?;
         // An identity from the upgrade handover lacks the signature schemes and most else that a validation finds out.
         let is_from_handover = identity.certificate.signature_schemes.is_empty();
-        if is_from_handover { validator.revalidate(&vhost_config.pool(), identity) } else { Some(identity.clone()) }
+        if is_from_handover {
+            validator.rebuild_from_handover(&vhost_config.pool(), identity)
+        } else {
+            Some(identity.clone())
+        }
     }
 }
 

@@ -85,7 +85,7 @@ impl<'a> Validator<'a> {
     }
 
     /// Builds a complete identity from only the chain and the key of `identity`. Returns None if they are not valid.
-    pub fn revalidate(&mut self, pool: &PoolId, identity: &Identity) -> Option<Identity> {
+    pub fn rebuild_from_handover(&mut self, pool: &PoolId, identity: &Identity) -> Option<Identity> {
         // The bytes come from no file, so their descriptions are empty.
         let unnamed_file = |contents| NamedFile { description: String::new(), contents };
         let certificates = identity.certificate.chain.iter().map(|der| unnamed_file(der.clone().into())).collect();
@@ -143,7 +143,8 @@ fn split_into_batches(queued: &BTreeMap<PoolId, BTreeMap<ContentHash, Certificat
     batches
 }
 
-/// Reads the files of one certificate, which the configuration of `pool` names. It does not parse them.
+/// Reads the files of one certificate, which the configuration of `pool` names. It does not parse them. The pool
+/// decides which symlinks may be followed.
 pub fn read_files(key_files: &KeyFiles, pool: &PoolId) -> Result<CertificateFiles> {
     let mut certificates = vec![read_file("certificate", &key_files.cert, pool)?];
     let key = read_file("key", &key_files.key, pool)?;

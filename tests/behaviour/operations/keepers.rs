@@ -55,7 +55,7 @@ fn from_inside_a_worker_the_keeper_signs_only_a_certificate_verify_for_its_own_p
         send_from(
             worker,
             line,
-            &keeper::encode(&SignRequest { request_id: 1, key_id: key, scheme, transcript_hash: &hash }),
+            &keeper::encode(&SignRequest { request_id: 1, leaf_hash: key, scheme, transcript_hash: &hash }),
         );
         // An answer that the worker no longer needed may come first.
         loop {
@@ -127,8 +127,12 @@ fn a_malformed_message_ends_its_sender_alone() {
     let mut server = two_tenants("").start();
     server.expects_child_crashes = true;
     let red = server.target_for("red.test");
-    let with_any_text =
-        keeper::encode(&SignRequest { request_id: 1, key_id: [0; 16], scheme: 0x0403, transcript_hash: b"any text" });
+    let with_any_text = keeper::encode(&SignRequest {
+        request_id: 1,
+        leaf_hash: [0; 16],
+        scheme: 0x0403,
+        transcript_hash: b"any text",
+    });
     for packet in [&[0xff; 40][..], &[], &with_any_text] {
         let worker = server.worker_of("red");
         let keeper = keeper_of(&server, "red");

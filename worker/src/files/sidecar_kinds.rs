@@ -16,6 +16,7 @@ use super::offload::IoMode;
 use super::root::Root;
 use super::version::{FileStamp, FileVersion, StampAge, unix_time_now};
 
+/// [`super::sidecars`] says what each suffix means.
 const SUFFIXES: [&str; 8] = [".dh", ".dict", ".hints", ".dcb", ".dcz", ".br", ".zst", ".gz"];
 /// On some network mounts a directory's timestamps never change, even when files are added. So a scan expires, and it
 /// is not used for a file that is newer than the scan.

@@ -1,10 +1,11 @@
-//! Sockets, TLS and the table of open connections. These modules move bytes, and know nothing of HTTP's framing.
+//! Sockets, TLS, the table of open connections, and timeouts for their futures. These modules move bytes, and know
+//! nothing of HTTP's framing.
 
 pub mod connections;
+pub mod lazy_timeout;
 pub mod quic;
 pub mod tcp;
 pub mod tls;
-pub mod waiting;
 
 /// The result of parsing the bytes that have arrived so far at the start of a stream.
 #[derive(Debug, PartialEq)]

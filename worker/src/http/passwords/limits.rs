@@ -15,7 +15,7 @@ const MAX_QUEUED_PER_BUCKET: usize = 16;
 const MAX_QUEUED_PER_WORKER: usize = 256;
 
 /// The memory that requests may hold while they wait outside the queue for bcrypt. Most of them wait behind an earlier
-/// attempt of the same client on the same connection.
+/// attempt of the same client on the same connection. The others wait for a moment before they are refused.
 const MAX_WAITING_BYTES_PER_BUCKET: usize = 3 * 1024 * 1024;
 const MAX_WAITING_BYTES_PER_WORKER: usize = 8 * 1024 * 1024;
 

@@ -13,7 +13,7 @@ use tokio::task::AbortHandle;
 
 use crate::heartbeat;
 use crate::net::connections::ADMISSION_RETRY_INTERVAL;
-use crate::net::waiting;
+use crate::net::lazy_timeout;
 
 /// A task is not aborted before it is this old. So a client that answers promptly is served even during a flood.
 const MIN_AGE_BEFORE_ABORT: Duration = Duration::from_millis(250);
@@ -54,7 +54,7 @@ impl PendingTasks {
         let id = self.next_id.get();
         self.next_id.set(id + 1);
         let join_handle = tokio::task::spawn_local(async move {
-            waiting::with_timeout(self.task_timeout, task).await;
+            lazy_timeout::with_timeout(self.task_timeout, task).await;
             self.tasks.borrow_mut().remove(&id);
             heartbeat::note_activity();
         });

@@ -83,8 +83,11 @@ impl CertificateResolver {
     /// Joins the certificate's chain with a signing key that asks the keeper. Returns None if there is no keeper.
     fn make_certified_key(&self, certificate: &Certificate) -> Option<Arc<CertifiedKey>> {
         let keeper = self.keeper.clone()?;
-        let signing_key =
-            KeeperSigningKey { keeper, key_id: certificate.key_id, schemes: certificate.signature_schemes.clone() };
+        let signing_key = KeeperSigningKey {
+            keeper,
+            leaf_hash: certificate.leaf_hash,
+            schemes: certificate.signature_schemes.clone(),
+        };
         let chain = certificate.chain.iter().cloned().map(CertificateDer::from).collect();
         Some(Arc::new(CertifiedKey::new(chain, Arc::new(signing_key))))
     }

@@ -14,7 +14,7 @@ use nix::errno::Errno;
 use nix::sys::socket::{MsgFlags, recv, send};
 use rustls::sign::{Signer, SigningKey};
 use rustls::{SignatureAlgorithm, SignatureScheme};
-use taberna_ipc::certificate::KeyId;
+use taberna_ipc::certificate::LeafHash;
 use taberna_ipc::descriptor::Descriptor;
 use taberna_ipc::keeper::{self, MAX_SIGNING_PACKET_SIZE, SIGNING_TIMEOUT, SignAnswer, SignRequest};
 use taberna_ipc::message::ToMaster;
@@ -36,7 +36,7 @@ pub struct KeeperClient {
 #[derive(Debug)]
 pub struct KeeperSigningKey {
     pub keeper: Arc<KeeperClient>,
-    pub key_id: KeyId,
+    pub leaf_hash: LeafHash,
     /// The numbers of the TLS signature schemes that the key supports, with the best first.
     pub schemes: Vec<u16>,
 }
@@ -45,7 +45,7 @@ pub struct KeeperSigningKey {
 #[derive(Debug)]
 struct KeeperSigner {
     keeper: Arc<KeeperClient>,
-    key_id: KeyId,
+    leaf_hash: LeafHash,
     scheme: SignatureScheme,
 }
 
@@ -65,14 +65,14 @@ impl KeeperClient {
     }
 
     /// Asks the keeper for a signature, and blocks until it answers. Returns None if it refuses or does not answer.
-    fn sign(&self, key_id: KeyId, scheme: u16, transcript_hash: &[u8]) -> Option<Vec<u8>> {
+    fn sign(&self, leaf_hash: LeafHash, scheme: u16, transcript_hash: &[u8]) -> Option<Vec<u8>> {
         let mut packet = [0; MAX_SIGNING_PACKET_SIZE];
         if self.has_unanswered_request.load(Relaxed) && !self.has_packet_waiting(&mut packet) {
             return None;
         }
         self.has_unanswered_request.store(true, Relaxed);
         let request_number = self.next_request_number.fetch_add(1, Relaxed);
-        let request = keeper::encode(&SignRequest { request_id: request_number, key_id, scheme, transcript_hash });
+        let request = keeper::encode(&SignRequest { request_id: request_number, leaf_hash, scheme, transcript_hash });
         let deadline = Instant::now() + SIGNING_TIMEOUT;
         self.send_request(&request);
 
@@ -132,7 +132,7 @@ impl SigningKey for KeeperSigningKey {
     fn choose_scheme(&self, offered: &[SignatureScheme]) -> Option<Box<dyn Signer>> {
         let mut supported = self.schemes.iter().copied().map(SignatureScheme::from);
         let scheme = supported.find(|scheme| offered.contains(scheme))?;
-        Some(Box::new(KeeperSigner { keeper: Arc::clone(&self.keeper), key_id: self.key_id, scheme }))
+        Some(Box::new(KeeperSigner { keeper: Arc::clone(&self.keeper), leaf_hash: self.leaf_hash, scheme }))
     }
 
     /// Derives the type of the key from its first scheme.
@@ -153,7 +153,7 @@ impl Signer for KeeperSigner {
         let not_signed = || rustls::Error::General("the keeper has not signed".into());
         let prefix = keeper::certificate_verify_content(&[]);
         let transcript_hash = message.strip_prefix(&prefix[..]).ok_or_else(not_signed)?;
-        self.keeper.sign(self.key_id, self.scheme.into(), transcript_hash).ok_or_else(not_signed)
+        self.keeper.sign(self.leaf_hash, self.scheme.into(), transcript_hash).ok_or_else(not_signed)
     }
 
     fn scheme(&self) -> SignatureScheme {

@@ -14,7 +14,7 @@ use super::raw_responses::send_early_hints;
 use super::response_body::ResponseBody;
 use super::session::Session;
 use crate::http::exchange::Exchange;
-use crate::net::waiting;
+use crate::net::lazy_timeout;
 use crate::protocols::requests::{self, MAX_DISCARDED_BODY_BYTES};
 
 /// The result of reading a request's body. The connection can carry a further request only after `Complete`.
@@ -87,5 +87,7 @@ async fn discard_body(session: &Session, request_head: &Parts, mut body: Incomin
         RequestBodyOutcome::Skipped
     };
     let timeout = session.http_context.settings.timeouts.read;
-    waiting::with_timeout(timeout, read_to_end).await.unwrap_or(RequestBodyOutcome::Failed(StatusCode::REQUEST_TIMEOUT))
+    lazy_timeout::with_timeout(timeout, read_to_end)
+        .await
+        .unwrap_or(RequestBodyOutcome::Failed(StatusCode::REQUEST_TIMEOUT))
 }

@@ -14,7 +14,7 @@ use super::session::Session;
 use crate::http::body::{Body, MAX_CHUNK_SIZE};
 use crate::http::exchange::Exchange;
 use crate::http::fields::PRIORITY;
-use crate::net::waiting;
+use crate::net::lazy_timeout;
 use crate::protocols::scheduler::{BodyInfo, BodyReader, Priority, Sink, Turn};
 
 /// A body of up to this size that is in memory is given to h2 whole, if its turn allows that much, whatever the
@@ -92,7 +92,7 @@ async fn wait_for_end_of_tls_record(
         session.tls_record_ended.notified().await;
         Some(())
     };
-    waiting::unless_cancelled(pin!(record_ended), |context| stream.poll_reset(context).is_ready()).await?
+    lazy_timeout::unless_cancelled(pin!(record_ended), |context| stream.poll_reset(context).is_ready()).await?
 }
 
 impl Sink for DataFrameSink<'_> {

@@ -15,7 +15,7 @@ use crate::http::body::{Body, MAX_CHUNK_SIZE};
 use crate::http::exchange::Exchange;
 use crate::http::fields::CONTENT_DIGEST;
 use crate::net::connections::InFlightRequest;
-use crate::net::waiting;
+use crate::net::lazy_timeout;
 use crate::protocols::requests::{self, MAX_DISCARDED_BODY_BYTES};
 use crate::protocols::scheduler::MAX_UNSCHEDULED_BODY_BYTES;
 
@@ -41,7 +41,7 @@ pub async fn answer(
         let timeout = session.http_context.settings.timeouts.read;
         let discard = discard_body(&session, &mut request_body, &mut responder);
         // Few requests have a body. The box keeps this future's state out of all the others.
-        match Box::pin(waiting::with_timeout(timeout, discard)).await {
+        match Box::pin(lazy_timeout::with_timeout(timeout, discard)).await {
             Some(Ok(())) => {}
             Some(Err(_)) => return None,
             None => has_timed_out = true,
@@ -53,7 +53,8 @@ pub async fn answer(
         exchange.refuse(StatusCode::REQUEST_TIMEOUT)
     } else {
         // The work on the response stops if the client resets the stream.
-        waiting::unless_cancelled(pin!(exchange.respond()), |context| responder.poll_reset(context).is_ready()).await?
+        lazy_timeout::unless_cancelled(pin!(exchange.respond()), |context| responder.poll_reset(context).is_ready())
+            .await?
     };
     if !response.early_hints.is_empty() {
         responder.send_informational(early_hints_response(&response.early_hints)).ok()?;

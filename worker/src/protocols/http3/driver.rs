@@ -21,8 +21,8 @@ use super::request_frames::FrameReader;
 use super::server_streams::ServerStreams;
 use super::session::Session;
 use crate::net::connections::{ADMISSION_RETRY_INTERVAL, Phase, Watchdog, WatchdogEvent};
+use crate::net::lazy_timeout;
 use crate::net::quic::endpoint::PendingHandshake;
-use crate::net::waiting;
 use crate::protocols::requests::{self, MAX_CONCURRENT_STREAMS};
 
 /// The highest id that a request stream can have. A GOAWAY with this id asks the client to start no more requests, but
@@ -138,7 +138,8 @@ impl Driver {
             return;
         }
         // The connection closes next in any case, so neither a timeout nor an error matters here.
-        waiting::with_timeout(FINAL_GOAWAY_TIMEOUT, poll_fn(|context| self.server_streams.poll_flush(context))).await;
+        lazy_timeout::with_timeout(FINAL_GOAWAY_TIMEOUT, poll_fn(|context| self.server_streams.poll_flush(context)))
+            .await;
         let delay = self.session.connection.rtt() * CLOSE_DELAY_ROUND_TRIPS;
         tokio::time::sleep(delay.clamp(MIN_CLOSE_DELAY, MAX_CLOSE_DELAY)).await;
     }

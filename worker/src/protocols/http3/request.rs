@@ -21,7 +21,7 @@ use crate::http::exchange::Exchange;
 use crate::http::fields::MAX_ORDINARY_HEAD_SIZE;
 use crate::http::response::Response;
 use crate::net::connections::InFlightRequest;
-use crate::net::waiting;
+use crate::net::lazy_timeout;
 use crate::protocols::requests::{self, ContentLength};
 
 /// The limit on the total length of the large field sections that one connection is receiving at the same time.
@@ -55,7 +55,7 @@ pub(super) async fn answer(
     let outcome = match prepared {
         Ok((mut exchange, response)) => {
             let sending = pin!(send_response(&session, &mut exchange, response, &mut send_stream));
-            match waiting::unless_cancelled(sending, is_cancelled).await {
+            match lazy_timeout::unless_cancelled(sending, is_cancelled).await {
                 Some(send_result) => send_result.ok_or(RequestError::Stream(Code::H3_INTERNAL_ERROR)),
                 None => Err(CANCELLED),
             }
@@ -84,7 +84,7 @@ async fn prepare_response(
         let length = reader.read_to_headers_frame().await?;
         read_section(session, reader, length).await
     };
-    let fields = match waiting::with_timeout(timeouts.read_header, read_head).await {
+    let fields = match lazy_timeout::with_timeout(timeouts.read_header, read_head).await {
         Some(read_result) => read_result?,
         None => return Err(INCOMPLETE),
     };
@@ -105,8 +105,11 @@ async fn prepare_response(
                 ContentLength::Invalid => return Err(MALFORMED),
             };
             if !requests::should_skip_body(&head) {
-                match waiting::with_timeout(timeouts.read, discard_body_and_trailers(session, reader, content_length))
-                    .await
+                match lazy_timeout::with_timeout(
+                    timeouts.read,
+                    discard_body_and_trailers(session, reader, content_length),
+                )
+                .await
                 {
                     Some(discard_result) => discard_result?,
                     None => error_status = Some(StatusCode::REQUEST_TIMEOUT),
@@ -123,7 +126,7 @@ async fn prepare_response(
 
     let response = match error_status {
         Some(status) => exchange.refuse(status),
-        None => waiting::unless_cancelled(pin!(exchange.respond()), is_cancelled).await.ok_or(CANCELLED)?,
+        None => lazy_timeout::unless_cancelled(pin!(exchange.respond()), is_cancelled).await.ok_or(CANCELLED)?,
     };
     Ok((exchange, response))
 }

@@ -9,7 +9,7 @@ use anyhow::{Context, Result};
 use base64::Engine;
 use base64::engine::general_purpose::URL_SAFE_NO_PAD;
 use sha2::{Digest as _, Sha256};
-use taberna_ipc::certificate::{Certificate, CompressedMessage, KeyId, certificate_message};
+use taberna_ipc::certificate::{Certificate, CompressedMessage, LeafHash, certificate_message};
 use taberna_ipc::keeper::{CertificateFiles, GeneratedKey, NamedFile, ValidatedCertificate};
 use taberna_ipc::names::ServerName;
 use taberna_ipc::settings::CertCompression;
@@ -60,7 +60,7 @@ fn prepare_certificate(
     let leaf = chain.leaf();
     Ok(Certificate {
         chain: chain_ders,
-        key_id: leaf_hash[..size_of::<KeyId>()].try_into()?,
+        leaf_hash: leaf_hash[..size_of::<LeafHash>()].try_into()?,
         signature_schemes: signing::supported_schemes(&*signing_key),
         missing_issuer: chain.missing_issuer(),
         names: subject_alternative_names(leaf),

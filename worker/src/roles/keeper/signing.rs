@@ -1,6 +1,6 @@
 //! Stores a pool's private keys, and signs TLS 1.3 handshakes with them. The keys are used for nothing else.
 //!
-//! One [`KeyStore`] is shared by the keeper's threads. The main thread replaces the keys, and the thread of each worker
+//! One [`KeyStore`] is shared by the keeper's threads. The main thread replaces the keys, and one thread for each worker
 //! answers requests. Answering can block, so it must not be done on the event loop.
 
 use std::collections::HashMap;
@@ -11,7 +11,7 @@ use rustls::SignatureScheme;
 use rustls::crypto::aws_lc_rs::sign::any_supported_type;
 use rustls::pki_types::PrivateKeyDer;
 use rustls::sign::SigningKey;
-use taberna_ipc::certificate::KeyId;
+use taberna_ipc::certificate::LeafHash;
 use taberna_ipc::keeper::{self, PrivateKey, SignAnswer, SignRequest};
 use zeroize::Zeroizing;
 
@@ -39,7 +39,8 @@ const WITHDRAWN_KEY_LIFETIME: Duration = Duration::from_secs(15);
 /// The private keys of one pool.
 #[derive(Default)]
 pub struct KeyStore {
-    entries: Mutex<HashMap<KeyId, KeyEntry>>,
+    /// A key is known by the hash of its certificate, so a renewal makes a new entry even if it keeps the key.
+    entries: Mutex<HashMap<LeafHash, KeyEntry>>,
     /// This is notified when new keys have arrived.
     keys_replaced: Condvar,
 }
@@ -101,21 +102,21 @@ impl KeyStore {
     /// Returns None if the key is unknown or unusable, or does not support the requested scheme.
     fn sign(&self, request: &SignRequest) -> Option<Vec<u8>> {
         let scheme = SIGNATURE_SCHEMES.into_iter().find(|&scheme| u16::from(scheme) == request.scheme)?;
-        let key = self.wait_for_key(&request.key_id)?;
+        let key = self.wait_for_key(&request.leaf_hash)?;
         let signer = key.signing_key()?.choose_scheme(&[scheme])?;
         signer.sign(&keeper::certificate_verify_content(request.transcript_hash)).ok()
     }
 
     /// Returns the key with this id. If there is none, this waits for it for up to [`KEY_ARRIVAL_TIMEOUT`].
-    fn wait_for_key(&self, key_id: &KeyId) -> Option<Arc<LazyKey>> {
-        let is_missing = |entries: &mut HashMap<KeyId, KeyEntry>| !entries.contains_key(key_id);
+    fn wait_for_key(&self, leaf_hash: &LeafHash) -> Option<Arc<LazyKey>> {
+        let is_missing = |entries: &mut HashMap<LeafHash, KeyEntry>| !entries.contains_key(leaf_hash);
         let wait_result = self.keys_replaced.wait_timeout_while(self.lock_entries(), KEY_ARRIVAL_TIMEOUT, is_missing);
         let (entries, _timed_out) = wait_result.ok()?;
-        let entry = entries.get(key_id)?;
+        let entry = entries.get(leaf_hash)?;
         Some(Arc::clone(&entry.key))
     }
 
-    fn lock_entries(&self) -> MutexGuard<'_, HashMap<KeyId, KeyEntry>> {
+    fn lock_entries(&self) -> MutexGuard<'_, HashMap<LeafHash, KeyEntry>> {
         self.entries.lock().unwrap_or_else(PoisonError::into_inner)
     }
 }
