@@ -56,7 +56,7 @@ pub struct ServerSettings {
     pub limits: Limits,
     pub proxies: Proxies,
     pub tls: TlsSettings,
-    pub files: ServingSettings,
+    pub files: FileServingSettings,
     /// The names and values of the security headers for responses that belong to no vhost.
     pub security_headers: Vec<(String, String)>,
     /// The log for requests that belong to no vhost. It is None if they are not logged.
@@ -159,7 +159,7 @@ pub enum AddressValidation {
 
 /// The settings for serving files.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
-pub struct ServingSettings {
+pub struct FileServingSettings {
     /// The size of each worker's file cache, in bytes.
     pub cache_size: u64,
     pub content_digest: ContentDigest,

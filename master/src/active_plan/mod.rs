@@ -49,6 +49,7 @@ pub struct ActivePlan {
     pub fallback: FallbackState,
     pub listeners: Listeners,
     /// The UDP sockets for QUIC, which children borrow.
+    // RENAME slots udp_slots
     pub slots: Slots,
     pub logs: LogFiles,
     pub pid_file: PidFile,

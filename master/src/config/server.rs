@@ -10,7 +10,7 @@ use std::time::Duration;
 use taberna_ipc::message::Level;
 use taberna_ipc::settings::{
     AddressValidation, CertCompression, CongestionControl, ContentDigest, EarlyHints, ForwardedHeader, Limits,
-    LogFormat, LogTarget, Proxies, ServerSettings, ServingSettings, Timeouts, TlsSettings,
+    LogFormat, LogTarget, Proxies, ServerSettings, FileServingSettings, Timeouts, TlsSettings,
 };
 use taberna_ipc::start::SandboxMode;
 use toml::de::DeValue;
@@ -115,12 +115,12 @@ fn default_worker_count() -> usize {
 }
 
 /// Reads `[server.files]`, and the key `mime_types` of `[server]`.
-fn read_file_settings(server: &mut Table, listeners: &ListenerSections) -> ServingSettings {
+fn read_file_settings(server: &mut Table, listeners: &ListenerSections) -> FileServingSettings {
     let working_directory = server.context.working_directory;
     let digest_modes = [("auto", ContentDigest::Auto), ("header", ContentDigest::Header), ("off", ContentDigest::Off)];
     let hint_modes = [("all", EarlyHints::All), ("h2-h3", EarlyHints::H2AndH3), ("off", EarlyHints::Off)];
 
-    let mut files = server.read_table("files", |table| ServingSettings {
+    let mut files = server.read_table("files", |table| FileServingSettings {
         cache_size: table.get("cache_size", values::size).unwrap_or(DEFAULT_CACHE_SIZE),
         content_digest: table.get("content_digest", one_of(&digest_modes)).unwrap_or(ContentDigest::Auto),
         early_hints: table.get("early_hints", one_of(&hint_modes)).unwrap_or(EarlyHints::All),

@@ -215,6 +215,7 @@ fn parse_link(line: &str) -> Option<HeaderValue> {
 }
 
 /// Parses a `.dict` sidecar, and returns the value of `Use-As-Dictionary`.
+// RENAME parse_dict_file parse_use_as_dictionary
 pub fn parse_dict_file(bytes: &[u8]) -> Result<HeaderValue, String> {
     let pattern = percent_encode_non_ascii(&decode_single_line(bytes)?);
     let pattern = sfv::StringRef::from_str(&pattern).map_err(|_| "the pattern holds a control character")?;
@@ -236,6 +237,7 @@ pub fn parse_hash(field: &[u8]) -> Option<Digest> {
 }
 
 /// Formats a hash as `:BASE64:`.
+// RENAME format_hash format_hash_as_byte_sequence
 pub fn format_hash(hash: &Digest) -> String {
     format!(":{}:", STANDARD.encode(hash))
 }

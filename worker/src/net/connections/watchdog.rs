@@ -153,7 +153,8 @@ impl Watchdog {
             _ if activity.has_panicked.get() => "a request has panicked",
             Phase::ReadingHead | Phase::Idle if is_draining => "the worker is draining",
             Phase::ReadingHead => "read_header_timeout has passed",
-            Phase::Idle | Phase::Closing(_) => "idle_timeout has passed",
+            Phase::Idle => "idle_timeout has passed",
+            Phase::Closing(_) => "the client has not closed its side in time",
             Phase::Sending | Phase::Receiving => "write_timeout has passed",
         };
         activity.close_log.record_close(reason);
