@@ -1,5 +1,5 @@
-//! Decides when a child sends its next heartbeat. With each heartbeat, it also reports its counters and flushes its
-//! logs.
+//! Decides when this process, a child of the master, sends its next heartbeat to the master. With each heartbeat, the
+//! child also reports its counters and flushes its logs.
 //!
 //! Heartbeats are frequent while something happens, and rare otherwise, so that an idle child seldom wakes up. Code
 //! that produces something to report or to flush must call [`note_activity`].

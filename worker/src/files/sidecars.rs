@@ -20,6 +20,7 @@ use super::Digest;
 /// The size limit of a `.hints`, `.dict` or `.dh` file.
 pub const MAX_TEXT_SIZE: usize = 64 * 1024;
 /// [`check_compressed`] needs this many bytes from the start of a compressed sidecar.
+// RENAME HEAD_LENGTH COMPRESSED_PREFIX_LENGTH
 pub const HEAD_LENGTH: usize = 64;
 
 /// A `dcb` body starts with these bytes, followed by the dictionary's hash (RFC 9842 §4).
@@ -56,11 +57,11 @@ pub enum Coding {
     Identity,
 }
 
-/// The dictionary that a `.dcb` or `.dcz` sidecar was compressed with.
+/// Identifies the dictionary that a `.dcb` or `.dcz` sidecar was compressed with. It does not hold the dictionary.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub struct Dictionary {
     pub hash: Digest,
-    /// Whether the sidecar is the plain output of `zstd -D`. The `dcz` header must then be sent before it.
+    /// Whether the sidecar is the plain output of `zstd -D`. The `dcz` header must then be sent before the sidecar.
     pub lacks_header: bool,
 }
 
@@ -190,7 +191,7 @@ pub struct ParsedHints {
     pub first_error: Option<String>,
 }
 
-/// Parses a `.hints` sidecar. It skips the lines that are not `Link` values.
+/// Parses a `.hints` sidecar. It skips the lines that are not `Link` values, and fails only if the bytes are not text.
 pub fn parse_hints_file(bytes: &[u8]) -> Result<ParsedHints, String> {
     let text = text::decode(bytes).map_err(|error| error.to_string())?;
     let mut links = Vec::new();
@@ -230,6 +231,7 @@ pub fn parse_dh_file(bytes: &[u8]) -> Result<Digest, String> {
 }
 
 /// Parses a hash in the form `:BASE64:`, as in `Available-Dictionary`. That is a structured field's byte sequence.
+// RENAME parse_hash parse_hash_from_byte_sequence
 pub fn parse_hash(field: &[u8]) -> Option<Digest> {
     let encoded = field.trim_ascii().strip_prefix(b":")?.strip_suffix(b":")?;
     let decoded = STANDARD.decode(encoded).ok()?;

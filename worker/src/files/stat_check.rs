@@ -3,7 +3,7 @@
 //! A `stat` does not keep the path beneath the root, as an open does. So the file's directory is still opened beneath
 //! the root, but only once for all the files that are requested together. If that directory is unchanged, and the name
 //! in it is the same unchanged file that was opened earlier, then a new open would have the same result as that one.
-//! This covers changes of owner, mode and hard links, because they change the file's stamp (its `stat` times) too.
+//! This covers changes of owner, mode and hard links, because they change the file's ctime too.
 //!
 //! The check runs on the event loop. Callers may use it only within [`REOPEN_INTERVAL`] of the file's last open.
 
@@ -50,7 +50,8 @@ impl StatChecker {
     /// None does not mean that the file has changed. It means that the caller must open the file to find out.
     pub fn confirm(&self, root: &Root, path: &[u8], entry: &FileEntry, now: Instant) -> Option<Instant> {
         let cached_version = entry.identity.version;
-        // A stamp that has not settled may come from a change, such as a `chmod`, made just after the file was opened.
+        // The stamp is the file's inode, size and times. If it was not yet old (settled) when it was read, it may come
+        // from a change, such as a `chmod`, made just after the file was opened.
         if cached_version.age != StampAge::Settled || !root.is_on_local_file_system(&cached_version.stamp) {
             return None;
         }

@@ -2,7 +2,8 @@
 //!
 //! We do not use tokio's pool, because that panics when the system refuses to create a thread.
 //!
-//! The pool's own queue has no limit. Jobs must come through `offload`, which limits their number.
+//! The pool's own queue has no limit. Jobs must come through `offload`, which limits their number. A caller of
+//! `offload::run_unqueued` must limit its jobs itself.
 
 use std::collections::VecDeque;
 use std::io;
@@ -14,12 +15,13 @@ use nix::sys::resource::{RLIM_INFINITY, Resource, getrlimit};
 
 /// The number of threads that may do jobs which never wait for a disk.
 pub const MAX_CPU_THREADS: usize = 2;
-/// One thread is allowed for jobs that bypass the queues of `offload`. Those are the checks of passwords.
+/// The pool may have this many more threads, for jobs that bypass the queues of `offload`: the checks of passwords.
 const MAX_UNQUEUED_THREADS: usize = 1;
 const MIN_DISK_THREAD_LIMIT: u64 = 6;
 const MAX_DISK_THREAD_LIMIT: u64 = 48;
 const STACK_SIZE: usize = 512 * 1024;
-/// Stacks count towards the worker's `memory_limit`. Those of the disk threads may take that limit divided by this.
+/// Stacks count towards the worker's `memory_limit`. The disk threads' stacks may take that limit divided by this, but
+/// [`MIN_DISK_THREAD_LIMIT`] threads are always allowed.
 const MEMORY_LIMIT_DIVISOR: u64 = 16;
 const IDLE_TIMEOUT: Duration = Duration::from_secs(5);
 

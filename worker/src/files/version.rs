@@ -16,7 +16,8 @@ const START_OF_1990: i64 = 631_152_000;
 /// The start of 2000, in seconds since 1970.
 const START_OF_2000: i64 = 946_684_800;
 
-/// A file's *stamp*: the parts of its `stat` that change whenever its content does.
+/// A file's *stamp*: the parts of its `stat` that identify the file and show a change of its content. [`StampAge`] says
+/// when a change can go unnoticed.
 ///
 /// The stamp includes the ctime because a program can set the mtime back, but not the ctime.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
@@ -45,7 +46,7 @@ pub enum StampAge {
     /// Another change would give another stamp. But a `write` sets the stamp before it copies its bytes, and a long
     /// `write` may still be copying.
     Recent,
-    /// The content stays the same for as long as the stamp does.
+    /// The content is assumed to stay the same for as long as the stamp does.
     Settled,
 }
 
@@ -73,7 +74,7 @@ impl FileStamp {
         self.mtime_seconds() < START_OF_1990 || self.mtime_nanos == START_OF_2000 * NANOS_PER_SECOND
     }
 
-    /// Returns a number that differs between any two versions of a file on one machine.
+    /// Returns a number that tells the versions of a file apart on one machine. It is made from the ctime and inode.
     ///
     /// The number also differs between machines that have the same content.
     pub fn local_version_id(&self) -> u64 {

@@ -13,8 +13,8 @@ use super::site_choice;
 /// Says how much of a site a request may read.
 pub enum Access {
     Full,
-    /// The request may only fetch an ACME http-01 challenge file. A CA must be able to reach that file from anywhere,
-    /// and it has no password.
+    /// The request may only fetch an ACME http-01 challenge file. A certificate authority has no password, so it may
+    /// fetch that file without one. [`check`] still applies the `allow` and `deny` lists first.
     AcmeChallengeOnly,
     /// The request gets this error response.
     Denied(Response),

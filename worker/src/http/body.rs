@@ -25,8 +25,8 @@ use crate::send_memory::{self, UNSENT_MEMORY};
 /// The largest chunk that a transport asks for.
 pub const MAX_CHUNK_SIZE: usize = 64 * 1024;
 
-/// While one transfer is computing a large file's digest, other transfers of that file do not compute it too. After
-/// this time the first transfer may be stalled, so a new transfer starts its own computation.
+/// While one transfer is computing a large file's digest, other transfers of that file do not compute it too, unless
+/// they need it for a trailer. After this time the first transfer may be stalled, so a new one computes the digest too.
 const HASHING_TIMEOUT: Duration = Duration::from_secs(2);
 
 /// The bytes of a response that have not been handed to the transport yet, as a sequence of segments.
@@ -212,7 +212,7 @@ impl Drop for Body {
     }
 }
 
-/// The response is aborted after such an error. Its exchange then logs which one it was.
+/// The response is aborted after such an error. The `Exchange` then logs which response was cut short.
 fn log_read_error(error: &io::Error) {
     taberna_ipc::debug!(%error, "cannot read a file that is being sent");
 }

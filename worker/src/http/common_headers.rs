@@ -43,7 +43,8 @@ fn may_send_hsts(exchange: &Exchange, host_hsts: HostHsts) -> bool {
     }
 }
 
-/// Forbids the caching of an error, and gives a 2xx or 304 response the caching headers of its site.
+/// Forbids the caching of an error. A 2xx or 304 response gets its site's `Cache-Control`, and a 2xx also gets
+/// `Cache-Status`, if the site has these configured.
 pub fn add_cache_headers(site: Option<&Site>, response: &mut Response) {
     if response.is_error() {
         response.set_header(header::CACHE_CONTROL, const { HeaderValue::from_static("no-store") });

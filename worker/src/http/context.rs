@@ -27,7 +27,7 @@ pub struct HttpContext {
     pub media_types: MediaTypes,
     pub access_logs: AccessLogs,
     pub password_checker: PasswordChecker,
-    /// The open ACME challenges, for answering http-01 requests. They include those of tenants.
+    /// The pending ACME challenges, for answering http-01 requests. They include those for vhosts of other pools.
     pub acme_challenges: RefCell<Vec<Challenge>>,
     /// The security headers for requests that belong to no site.
     pub default_security_headers: &'static [HeaderField],

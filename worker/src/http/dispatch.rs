@@ -117,7 +117,8 @@ impl Exchange {
         None
     }
 
-    /// Looks the path up under the site's document root. The result has its header rules only if a file was found.
+    /// Looks the path up under the site's document root. The result has its header rules only if a file or the fallback
+    /// page was found.
     ///
     /// If `is_challenge_only` is set, the request gets a 404 in place of a listing or a redirect.
     async fn respond_from_root(

@@ -1,7 +1,7 @@
 //! An exchange is one request and its response, from the request's head to the response's last byte.
 //!
-//! Dropping an exchange writes its access log line and updates the metrics, however the request has ended. So a
-//! transport must keep the exchange until it has sent the body, and must add what it sends to `bytes_sent`.
+//! Dropping an exchange writes its access log line and updates the metrics, no matter how the request has ended. So a
+//! transport must keep the exchange until the body is sent, and must add the body bytes that it sends to `bytes_sent`.
 
 use std::cell::OnceCell;
 use std::net::SocketAddr;
@@ -31,7 +31,8 @@ const STATUS_CLIENT_CLOSED_REQUEST: u16 = 499;
 /// When a large request head is shrunk, the URI and each header value that is kept are cut to this length.
 const MAX_KEPT_VALUE_LENGTH: usize = MAX_ORDINARY_HEAD_SIZE / 2;
 
-/// What one connection knows about its client. All requests on the connection share it.
+/// The state of one connection that all its requests share. The client here is the connection's peer, which may be a
+/// proxy. [`ClientAddress`] describes the client of a single request.
 pub struct Client {
     /// The peer's address, or the address that a PROXY protocol header has named. It is None on the Unix socket.
     pub peer: Option<SocketAddr>,
@@ -50,6 +51,7 @@ pub struct Client {
 }
 
 /// What a connection's TLS handshake has established.
+// RENAME Handshake TlsHandshakeInfo
 pub struct Handshake {
     pub sni: Option<String>,
     /// The index in [`HttpContext::sites`] of the site that the SNI has selected.

@@ -19,8 +19,8 @@ pub const X_FORWARDED_FOR: HeaderName = HeaderName::from_static("x-forwarded-for
 /// own limit of 100 first.
 pub const MAX_REQUEST_FIELDS: usize = 256;
 
-/// A connection may keep any number of request heads of up to this size in memory. Larger heads are limited, and are
-/// not kept while a request waits for its client.
+/// A request head above this size is still accepted, but is not kept whole while the request's body arrives or the
+/// response's body is sent. HTTP/3 also limits the total size of such heads that one connection is receiving.
 pub const MAX_ORDINARY_HEAD_SIZE: usize = 8 * 1024;
 
 /// The bytes that HTTP/1.1 adds to each field: a colon, a space, CR and LF.

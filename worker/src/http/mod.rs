@@ -1,4 +1,4 @@
-//! HTTP semantics: this module turns a request head into a response. It knows nothing of the transport.
+//! HTTP semantics: this module turns a request head into a response. It does no network I/O.
 //!
 //! A transport (HTTP/1.1, HTTP/2 or HTTP/3) creates an [`exchange::Exchange`] for each request and calls its `respond`
 //! method, which is in `dispatch.rs`. It then sends the response's head, and pulls the body in chunks.

@@ -50,6 +50,8 @@ impl AcceptEncoding {
     /// Returns the coding with the highest weight, among `offered` and identity. It returns None if the client accepts
     /// none of them.
     ///
+    /// An offered `dcb` or `dcz` that the client accepts by name wins regardless of the other weights.
+    ///
     /// `offered` must be in the server's order of preference, which decides between equal weights.
     pub fn choose(&self, offered: impl Iterator<Item = Coding>) -> Option<Coding> {
         let mut best_coding = None;

@@ -88,6 +88,7 @@ pub fn encode_file_name(name: &[u8]) -> PercentEncode<'_> {
 
 /// Returns the canonical spelling of a percent-encoded path, or None if the path is malformed. All spellings of one
 /// path give the same result, which is ASCII and is safe in a URL.
+// RENAME canonicalize canonicalize_url_path
 pub fn canonicalize(encoded_path: &str) -> Option<String> {
     let path = decode_and_normalize(encoded_path)?;
     let encoded_again = percent_encode(&path, ESCAPED_IN_PATH).to_string();

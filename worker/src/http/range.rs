@@ -77,7 +77,7 @@ fn parse(field: &[u8], file_length: u64) -> Option<ParsedField> {
     (range_count > 0).then_some(parsed)
 }
 
-/// Parses a decimal number that has only digits. A number that is too large for any file becomes `u64::MAX`.
+/// Parses a decimal number that has only digits. A number that does not fit in a `u64` becomes `u64::MAX`.
 fn parse_number(digits: &[u8]) -> Option<u64> {
     if digits.is_empty() {
         return None;

@@ -19,6 +19,7 @@ use crate::files::root::Root;
 const CLEAN_URL_SUFFIX: &str = ".html";
 
 /// What a path stands for. `file_path` is the path of the file under the root, which can differ from the request's.
+// RENAME Target PathTarget
 pub enum Target<'a> {
     File {
         file: FoundFile,

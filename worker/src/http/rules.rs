@@ -1,7 +1,7 @@
 //! Header rules (`[[vhost.headers]]` in the configuration). A rule sets or removes response headers for the paths that
 //! match its glob pattern. Every rule that matches applies, and a later rule overrides an earlier one.
 //!
-//! The master validates each rule with [`check_path_pattern`] and [`check_header_rule`], and workers rely on that.
+//! The master validates each rule with [`check_path_pattern`] and [`parse_rule_header`], and workers rely on that.
 
 use std::cell::OnceCell;
 use std::ffi::OsStr;
@@ -86,6 +86,7 @@ pub fn check_path_pattern(pattern: &str) -> Result<(), String> {
 
 /// Validates one header of a rule, and returns its name and its value in normalized form. The error is for the
 /// operator.
+// RENAME check_header_rule parse_rule_header
 pub fn check_header_rule(name: &str, value: String) -> Result<(String, String), String> {
     let name: HeaderName = name.parse().map_err(|_| "is not a header name; use letters, digits and dashes")?;
     if PROTECTED_HEADERS.contains(&name.as_str()) {
@@ -179,7 +180,8 @@ impl MatchedRules<'_> {
         STORED_CODINGS.into_iter().find(|coding| coding_name == coding.name())
     }
 
-    /// Changes the headers of a response with this status as the rules say.
+    /// Changes the headers of a response with this status as the rules say, except those that [`may_change`] excludes.
+    /// A rule's `Vary` or `Link` is added to the server's own values, and `Vary` is never removed.
     pub fn apply(&self, status: StatusCode, headers: &mut HeaderMap) {
         for HeaderField { name, value } in &self.fields {
             if !may_change(name, status, headers) {

@@ -19,7 +19,7 @@ pub struct Site {
     /// This is None for a vhost that only redirects.
     pub root: Option<&'static Root>,
     pub security_headers: &'static [HeaderField],
-    /// The `Cache-Control` value for successful responses, if the vhost has a `cache_max_age`.
+    /// The `Cache-Control` value for 2xx and 304 responses, if the vhost has a `cache_max_age`.
     pub cache_control: Option<HeaderValue>,
     pub header_rules: HeaderRules,
     pub access_log: Option<LogId>,

@@ -100,8 +100,8 @@ fn handshake_covers(handshake: &Handshake, site: &Site, host: Option<&str>) -> b
         || host.is_some_and(|host| handshake.certificate.names.iter().any(|name| name.covers(host)))
 }
 
-/// The redirect listener answers ACME challenges, and redirects every other request to HTTPS. `site` is None if the
-/// host belongs to another pool of workers.
+/// For a known host, the redirect listener answers ACME challenges, and redirects every other request to HTTPS. `site`
+/// is None if the host belongs to another pool of workers.
 fn choose_on_redirect_listener(
     exchange: &Exchange,
     host: &str,

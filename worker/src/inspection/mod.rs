@@ -19,7 +19,7 @@ use self::checks::{Severity, Warning, check_site};
 use crate::files::offload;
 use crate::http::site::Site;
 
-/// At start-up, the inspection of all sites together may take this long.
+/// At start-up, the inspection of all sites together may take this long, plus up to [`MAX_OVERRUN`].
 const START_UP_TIMEOUT: Duration = Duration::from_millis(500);
 /// The master limits the rate of a worker's log lines, and other lines may matter more than these.
 const MAX_WARNINGS_AT_START_UP: usize = 20;

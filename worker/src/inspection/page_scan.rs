@@ -237,7 +237,8 @@ impl Scanner {
         }
     }
 
-    /// Records what the policy must allow for a resource of this kind to be loaded from `url`.
+    /// Records what the policy must allow for a resource of this kind to be loaded from `url`. A script or stylesheet
+    /// of the same site is recorded as an asset. An `http://` URL is ignored.
     fn scan_url(&mut self, kind: ResourceKind, url: &[u8]) {
         let url = String::from_utf8_lossy(&url[..url.len().min(MAX_URL_LENGTH)]);
         let lowercase_url = url.to_ascii_lowercase();

@@ -66,7 +66,8 @@ struct GeneratedBody {
     digest: Digest,
 }
 
-/// The owner of a listing's bytes. It is dropped when the last chunk has been sent, which releases the permit.
+/// The owner of a listing's bytes. It is dropped when the last chunk has been sent or discarded, which releases the
+/// permit.
 struct ListingBuffer {
     bytes: Bytes,
     /// Only a large listing keeps its permit.

@@ -22,7 +22,7 @@ pub enum Column {
 /// is the order of comparison.
 #[derive(PartialEq, Eq, PartialOrd, Ord)]
 struct NameToken<'a> {
-    /// The byte in lower case. For a number it is `0`, so numbers sort where the digits are in ASCII.
+    /// The byte in lower case. For a number it is `b'0'`, so numbers sort where the digits are in ASCII.
     byte: u8,
     /// The length of `digits`. A number with more digits is the larger one.
     digit_count: usize,

@@ -1,7 +1,7 @@
 //! The state of the login attempts on one connection.
 //!
-//! A proxy's connection carries the requests of many clients, and none of them must wait for another. So the state is
-//! kept for each client address separately.
+//! A proxy's connection carries the requests of many clients, and no client should have to wait for another. So the
+//! state is kept for each client address separately.
 
 use std::cell::{Cell, RefCell};
 use std::rc::Rc;
@@ -14,10 +14,12 @@ use super::keyed_hash::KeyedHash;
 
 /// Beyond this number, the least recently seen client is forgotten. The limits on its address still apply to it.
 const MAX_CLIENTS_PER_CONNECTION: usize = 256;
-/// After a miss in the login cache, the client may not use the cache on this connection for this long.
+/// After a miss in the login cache, the client's attempts on this connection must queue for bcrypt without a lookup
+/// first. That lasts this long, or until a login succeeds.
 const CACHE_MISS_PENALTY: Duration = Duration::from_secs(1);
 
 /// The login attempts of all clients on one connection.
+// RENAME ConnectionAttempts ConnectionLoginAttempts
 pub struct ConnectionAttempts {
     /// The key is made from the client addresses that a request names.
     clients: RefCell<LruCache<Vec<u8>, Rc<ClientAttempts>>>,
@@ -25,6 +27,7 @@ pub struct ConnectionAttempts {
 
 /// The login attempts of one client on one connection.
 #[derive(Default)]
+// RENAME ClientAttempts ClientLoginAttempts
 pub struct ClientAttempts {
     /// This lock is held during a check, so that the client has only one attempt in progress at a time.
     pub check_lock: Mutex<()>,

@@ -3,7 +3,7 @@
 //!
 //! Client addresses are hashed into buckets, and each bucket has its own allowance. A request can name two addresses,
 //! one in each forwarding header. It then counts against both buckets, since the client may have forged either address.
-//! It may use only half of each bucket's allowance, so that it cannot shut out the client that really has the address.
+//! Such a request may use only half of each bucket's allowance, so that it cannot shut out the address's real owner.
 
 use std::cell::Cell;
 use std::time::{Duration, Instant};
@@ -26,6 +26,7 @@ const MAX_CACHE_MISS_DEBT: Duration = Duration::from_secs(1);
 
 /// The counters for all clients of a worker together.
 #[derive(Default)]
+// RENAME WorkerLimits WorkerLoginCounters
 pub struct WorkerLimits {
     queued_attempts: Cell<usize>,
     waiting_bytes: Cell<usize>,
@@ -80,6 +81,7 @@ impl WorkerLimits {
 }
 
 /// Returns true if none of a request's buckets has had too many misses in the login cache.
+// RENAME allow_cache_lookup buckets_allow_cache_lookup
 pub fn allow_cache_lookup(buckets: &[&AddressBucket], now: Instant) -> bool {
     buckets.iter().all(|bucket| {
         let max_debt = MAX_CACHE_MISS_DEBT / buckets.len() as u32;

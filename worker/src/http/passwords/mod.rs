@@ -1,5 +1,5 @@
 //! HTTP Basic authentication (RFC 7617). It is built so that guessing passwords is slow, and so that a client that
-//! guesses does not delay other clients.
+//! guesses delays other clients only a little.
 //!
 //! A request's credentials are checked in up to three steps, from the cheapest to the most expensive:
 //!
@@ -8,7 +8,7 @@
 //! 3. They are verified with bcrypt. A worker runs one bcrypt at a time, on a blocking thread, and clients take turns.
 //!
 //! The login cache would be a fast way to try passwords. So a cached login is valid only from the address that logged
-//! in, and lookups that miss are rate-limited.
+//! in (for IPv6, its /64), and lookups that miss are rate-limited.
 
 mod attempts;
 mod authorization;

@@ -67,7 +67,7 @@ pub fn next_hop(vhost: &Vhost, path: &str) -> Option<RedirectHop> {
 }
 
 fn find_in_table(table: &Redirects, path: &str, query: Option<&str>) -> Option<MatchedRedirect> {
-    // Most vhosts have no table, and their requests should not pay for `canonicalize`.
+    // Most vhosts have no table, and their requests should not pay for `canonicalize_url_path`.
     if table.exact.is_empty() && table.prefixes.is_empty() {
         return None;
     }

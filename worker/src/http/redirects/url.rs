@@ -14,7 +14,7 @@ pub struct SplitUrl<'a> {
 }
 
 impl<'a> SplitUrl<'a> {
-    /// Anything that does not start with `https://` or `http://`, in either case, counts as a bare path.
+    /// Anything that does not start with `https://` or `http://`, ignoring letter case, counts as a bare path.
     pub fn new(url: &'a str) -> Self {
         let starts_with_scheme =
             |scheme: &&str| url.get(..scheme.len()).is_some_and(|start| start.eq_ignore_ascii_case(scheme));
@@ -35,6 +35,7 @@ impl<'a> SplitUrl<'a> {
 }
 
 /// Appends a request's path and query to `base_url`, which must not end with a slash.
+// RENAME append_target append_path_and_query
 pub fn append_target(base_url: &str, path: &str, query: Option<&str>) -> String {
     // Without a leading slash, the path could become part of the host.
     let path = if path.starts_with('/') { path } else { "/" };
