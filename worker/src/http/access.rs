@@ -14,7 +14,8 @@ use super::site_choice;
 pub enum Access {
     Full,
     /// The request may only fetch an ACME http-01 challenge file. A certificate authority has no password, so it may
-    /// fetch that file without one. [`check`] still applies the `allow` and `deny` lists first.
+    /// fetch that file without one. The `allow` and `deny` lists still apply, except on the listener that redirects to
+    /// HTTPS.
     AcmeChallengeOnly,
     /// The request gets this error response.
     Denied(Response),
