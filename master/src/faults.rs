@@ -5,7 +5,7 @@
 use std::collections::HashSet;
 use std::fmt;
 
-/// Messages for the operator, each of which names a cause and a remedy. They are displayed one to a line.
+/// Messages for the operator. Each names a cause and, where one is known, a remedy. They are displayed one to a line.
 ///
 /// A list can travel inside an `anyhow::Error`. Converting that error back gives the separate messages again.
 #[derive(Clone, Debug, Default, PartialEq)]

@@ -11,11 +11,12 @@ use std::time::{Duration, Instant};
 
 use crate::ids::PoolId;
 
-/// The timeout for the operator's own files. It is long enough for a disk to spin up.
+/// The timeout for files that belong to no tenant. It is long enough for a disk to spin up.
 const OPERATOR_TIMEOUT: Duration = Duration::from_secs(8);
 /// The timeout for a tenant's files. It is short, because the start of all other pools waits for them too.
 const TENANT_TIMEOUT: Duration = Duration::from_secs(2);
-/// After one of a tenant's files has timed out, its other files fail at once for this long, or until that call returns.
+/// After a call on a tenant's file has timed out, calls on that tenant's other files fail at once for this long, or
+/// until the stuck call returns.
 const TENANT_BACKOFF: Duration = Duration::from_secs(30);
 const MAX_STUCK_CALLS_PER_POOL: usize = 256;
 const THREAD_STACK_SIZE: usize = 128 * 1024;

@@ -8,7 +8,8 @@ use serde::{Deserialize, Serialize};
 
 /// Names a pool: the children that do the same job.
 ///
-/// Pools start in the order of these variants. The router is first, because it must get the first UDP slot.
+/// Pools start in the order of these variants. The router is first, because it must get the first UDP slot (the first
+/// of an address's QUIC sockets).
 #[derive(Clone, Debug, PartialEq, Eq, Hash, PartialOrd, Ord, Serialize, Deserialize)]
 pub enum PoolId {
     /// The process that passes each new connection to a worker of the right pool. It exists only with tenants.
@@ -21,7 +22,8 @@ pub enum PoolId {
     Metrics,
 }
 
-/// The number of a rollout: a start, reload, upgrade or root swap. Each rollout gets the next number.
+/// The number of a rollout: a start, a reload, an upgrade, or a replacement of one pool's children under the same
+/// configuration. Each rollout gets the next number.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
 pub struct Generation(pub u64);
 

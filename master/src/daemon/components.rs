@@ -29,7 +29,7 @@ use crate::upgrade::probe::Upgrader;
 pub struct Components {
     /// The state machine that makes all decisions about starts, reloads, upgrades and the stop.
     pub rollouts: Rollouts,
-    /// The active configuration, with its sockets and log files.
+    /// The active configuration, with its sockets, its log files and the threads that work for it.
     pub active_plan: ActivePlan,
     /// The child processes, and the channels to them.
     pub children: Children,
@@ -87,7 +87,7 @@ impl Components {
         Ok(components)
     }
 
-    /// Returns the handover for `new_binary`. That binary is to answer `callers` when it has started its children.
+    /// Returns the handover for `new_binary`. That binary is to answer `callers` once its own children serve.
     ///
     /// If `next_upgrade_callers` is Some, the new binary then makes another upgrade, and answers those callers.
     pub fn to_handover(
@@ -182,7 +182,7 @@ impl Components {
             let child_id = self.rollouts.inherit(inherited, group.record.generation, now);
             self.children.adopt(child_id, process);
         }
-        // The group gets no template, because this binary cannot spawn children for it.
+        // The group gets no template (the data for spawning children), because this binary cannot add children to it.
         self.children.add_group(group.id, group.record, None);
     }
 

@@ -74,9 +74,9 @@ pub fn run(config_source: impl FnOnce() -> Result<ConfigSource>) -> Result<()> {
 }
 
 impl MainLoop {
-    /// Returns the reasons why the server has failed. They are empty after a requested stop.
+    /// Returns the reasons why the server has failed. There are none after a requested stop.
     fn run_until_exit(mut self) -> Faults {
-        // Children of the previous binary may have exited while it was executing this one.
+        // Children of the previous binary may have exited during the exec of this binary.
         self.reap_children();
         loop {
             self.collect_events();
@@ -141,8 +141,8 @@ impl MainLoop {
         loop {
             let Components { rollouts, active_plan, children, .. } = &mut self.components;
             let Some(completion) = active_plan.next_completion(children, rollouts.supervisor()) else { return };
-            // Preparing a reload scans the roots. The swaps that it has found must reach the state machine before
-            // `Event::Prepared` does, so that this reload replaces their pools.
+            // Preparing a reload checks the document roots for swaps: paths that now lead to another directory. Those
+            // must reach the state machine before `Event::Prepared`, so that this reload replaces the affected workers.
             self.collect_root_swaps();
             match completion {
                 Completion::Event(event) => self.events.push_back(event),
@@ -273,7 +273,9 @@ impl MainLoop {
         self.components.reporter.metric_totals.retain_vhosts(|vhost| vhosts.contains(vhost));
     }
 
-    /// Replaces this process with the new binary. It returns only if that fails.
+    /// Replaces this process with the new binary, and returns only if the exec fails.
+    ///
+    /// `callers` wait for this upgrade. `next_upgrade_callers` wait for a further one, which the new binary is to make.
     fn exec_new_binary(&mut self, callers: &[CallerId], next_upgrade_callers: Option<&[CallerId]>) {
         let make_handover = |new_binary| self.components.to_handover(new_binary, callers, next_upgrade_callers);
         let faults = self.components.upgrader.exec_new_binary(make_handover);
@@ -303,14 +305,17 @@ impl MainLoop {
         let mut poll_fds = Vec::new();
         for (_, channel) in children.channels() {
             let mut flags = PollFlags::POLLIN;
-            // A channel is held up by a shortage in the kernel, such as too many descriptors in flight. `poll` does not
-            // report the end of that shortage, so such a channel is retried on every turn instead.
+            // `needs_timed_retry` is true if the channel's last send has failed because of a shortage in the kernel,
+            // such as too many descriptors in flight. `poll` does not report the end of a shortage, so such a channel
+            // is retried on every turn of the loop instead.
             if channel.has_queued_packets() && !channel.needs_timed_retry() {
                 flags |= PollFlags::POLLOUT;
             }
             poll_fds.push(PollFd::new(channel.as_fd(), flags));
         }
         let control_sockets = callers.sockets_to_poll(active_plan.listeners.control.as_ref());
+        // The descriptor of `active_plan` is readable when its background thread has finished a job, such as reading
+        // the configuration. The waker is used by the ACME thread and by the thread that watches the document roots.
         let wakeup_descriptors = [self.signals.as_fd(), active_plan.as_fd(), active_plan.waker.as_fd()];
         for descriptor in control_sockets.chain(wakeup_descriptors) {
             poll_fds.push(PollFd::new(descriptor, PollFlags::POLLIN));

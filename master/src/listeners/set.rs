@@ -5,7 +5,7 @@
 //! 1. [`Listeners::bind_tcp_for_plan`] binds the ports. It does not block.
 //! 2. [`Listeners::with_unix_sockets`] binds the Unix sockets. It blocks on the file system, so the master's loop must
 //!    not call it. It comes second, because an instance that has lost the ports to another instance must not touch
-//!    that one's socket files.
+//!    the other instance's socket files.
 
 use std::io::{self, ErrorKind};
 use std::net::{SocketAddr, UdpSocket};
@@ -56,7 +56,7 @@ pub struct TcpListener {
 /// What a TCP listener serves.
 #[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
 pub enum Purpose {
-    /// The sites over TLS. The same address also has UDP slots, for QUIC.
+    /// The sites over TLS. The same address also has UDP slots: the sockets for QUIC.
     Https,
     /// Redirects from HTTP to HTTPS, and ACME's http-01 challenges.
     Redirect,
@@ -162,7 +162,7 @@ impl Listeners {
                     .bind_tcp(purpose, configured_address)
                     .map_err(|error| describe_bind_error("TCP", configured_address, &error))?,
             };
-            // A reused socket gets the option too, because an earlier release may have bound it.
+            // A reused socket gets the option too, because an earlier version of taberna may have bound it.
             sys::defer_accept(listener.socket.as_fd(), DEFER_ACCEPT_SECONDS).context("cannot set TCP_DEFER_ACCEPT")?;
             if purpose != Purpose::Https {
                 return Ok(listener);
@@ -196,7 +196,8 @@ impl Listeners {
         Ok(TcpListener { purpose, configured_address, address, socket: Descriptor::new(socket) })
     }
 
-    /// Sets `SO_REUSEPORT` on `socket` and on the listeners that overlap with `address`. It does nothing if none does.
+    /// Sets `SO_REUSEPORT` on `socket` and on the listeners that overlap with `address`.
+    /// If no listener overlaps, it leaves `socket` unchanged too.
     fn set_port_sharing(&self, socket: &Socket, address: SocketAddr, is_enabled: bool) -> io::Result<()> {
         for old in self.overlapping(address) {
             SockRef::from(&old.socket).set_reuse_port(is_enabled)?;
@@ -238,7 +239,7 @@ fn describe_bind_error(protocol: &str, address: SocketAddr, error: &io::Error) -
         ErrorKind::AddrInUse => {
             format!("stop the server that has the port (ss -lntup 'sport = :{}'), or listen on another", address.port())
         }
-        // This error comes from `Slots::open`, not from the kernel.
+        // This error comes from `UdpSlots::open`, not from the kernel.
         ErrorKind::ResourceBusy => "old workers still hold this address; reload again when they have drained".into(),
         ErrorKind::PermissionDenied => "start as root or with CAP_NET_BIND_SERVICE, or use a port above 1023".into(),
         _ => "use an address that this machine has".into(),

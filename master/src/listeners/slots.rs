@@ -4,7 +4,7 @@
 //! A QUIC connection id holds the number of its slot, which is the socket's index in the kernel's set. If a socket were
 //! closed, the kernel would move the last socket to its index. So no socket is closed before its whole set is.
 //!
-//! Call [`Slots::open`] for an address before lending slots at it, and [`Slots::take_back`] when a group is gone.
+//! Call [`UdpSlots::open`] for an address before lending slots at it, and [`UdpSlots::take_back`] when a group is gone.
 
 use std::io::{self, ErrorKind};
 use std::net::SocketAddr;
@@ -26,6 +26,7 @@ const SOCKET_BUFFER_SIZE: usize = 4 * 1024 * 1024;
 
 /// The UDP slots of all addresses. This is part of the upgrade handover.
 #[derive(Clone, Default, Serialize, Deserialize)]
+// RENAME Slots UdpSlots
 pub struct Slots(Vec<SlotSet>);
 
 /// The `SO_REUSEPORT` set of one address.
@@ -47,7 +48,8 @@ struct Slot {
 }
 
 impl Slots {
-    /// Makes sure that there is a set for `address`. Fails with `ResourceBusy` if the set exists but has been disabled.
+    /// Makes sure that there is a set for `address`. Fails with `ResourceBusy` if the set exists but has been disabled
+    /// by [`Self::disable_sets_replaced_by_wildcard`].
     pub fn open(&mut self, address: SocketAddr) -> io::Result<()> {
         if let Some(set) = self.find_set(address) {
             // A disabled set cannot be enabled again: disconnecting its sockets would take them out of the kernel's
@@ -55,7 +57,7 @@ impl Slots {
             return if set.is_disabled() { Err(ErrorKind::ResourceBusy.into()) } else { Ok(()) };
         }
         // If another instance of the server has a set on this address, our sockets would join it without any error. A
-        // bind without SO_REUSEPORT detects that. It is skipped if a set of our own would make it fail.
+        // bind without SO_REUSEPORT detects that. This test is skipped if a set of our own would make the bind fail.
         let overlaps_own_set = self.0.iter().any(|set| addresses_overlap(set.address, address));
         if !overlaps_own_set {
             new_socket(address, Type::DGRAM)?.bind(&address.into())?;
@@ -109,7 +111,7 @@ impl Slots {
     /// Disables each set whose address has been replaced by a wildcard address in `active_addresses`.
     ///
     /// The kernel prefers a socket on a specific address to one on the wildcard. So the old set would go on receiving
-    /// that address's packets for as long as an old worker has it open.
+    /// that address's packets for as long as an old worker has the set's sockets open.
     pub fn disable_sets_replaced_by_wildcard(&self, active_addresses: &[SocketAddr]) {
         for set in &self.0 {
             if active_addresses.contains(&set.address) {
@@ -159,7 +161,7 @@ impl SlotSet {
         numbered_slots.filter(|(_, slot)| slot.borrower == Some(group)).map(|(number, _)| number).collect()
     }
 
-    /// Connects each socket to its own address. After that, no client's packet matches it.
+    /// Connects each socket to its own address. After that, no client's packet matches any of them.
     fn disable(&self) {
         for slot in &self.slots {
             if let Err(error) = SockRef::from(&slot.socket).connect(&self.address.into()) {

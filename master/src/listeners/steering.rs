@@ -2,7 +2,7 @@
 //!
 //! A slot is one socket of a `SO_REUSEPORT` set. The program's input is the UDP payload, and its result is the socket's
 //! index in the set. A connection id that a worker has made starts with a marker, followed by the number of that
-//! worker's slot. Any other id belongs to a new connection.
+//! worker's slot. Any other id is treated as that of a new connection.
 
 use std::io;
 use std::os::fd::AsFd;

@@ -51,7 +51,8 @@ pub fn file() -> Option<Descriptor> {
     lock_sink().as_ref().map(|sink| sink.file().clone())
 }
 
-/// Queues one line. The values are escaped, but the keys are not: a child's fields must pass a `Relay` first.
+/// Queues one line. The values are escaped, but the keys are not. So fields from a child must first pass a `Relay`,
+/// which drops unsafe keys.
 pub fn write(level: Level, fields: LogFields) {
     let threshold = *THRESHOLD.lock().unwrap_or_else(PoisonError::into_inner);
     if !level.is_at_least(threshold) {

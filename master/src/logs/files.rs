@@ -21,8 +21,8 @@ pub type LogFiles = BTreeMap<LogTarget, Descriptor>;
 /// Opens each of the plan's logs, also those that are open already. If a log cannot be opened, the first rule that fits
 /// applies:
 ///
-/// 1. If it is in `old_files`, the old descriptor stays in use. The fault goes to `plan.local_faults`.
-/// 2. If it is a tenant's, that tenant's pool is marked as unable to start. The fault goes to `plan.local_faults`.
+/// 1. If it is in `old_files`, the old descriptor stays in use. The fault goes to `plan.non_fatal_faults`.
+/// 2. If it is a tenant's, that tenant's pool is marked as unable to start. The fault goes to `plan.non_fatal_faults`.
 /// 3. The fault goes to `faults`, which means that the plan must not be used.
 pub fn open(plan: &mut Plan, old_files: &LogFiles, faults: &mut Faults) -> LogFiles {
     let mut files = LogFiles::new();

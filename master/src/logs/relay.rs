@@ -1,4 +1,5 @@
-//! Decides which of a group's log lines reach the error log. A child may be hostile, or provoked by a client.
+//! Decides which log lines of a group (a pool's children of one generation) reach the error log. A child may be
+//! hostile, or a client may make it log without end.
 
 use std::collections::HashMap;
 use std::hash::BuildHasher;
@@ -16,13 +17,14 @@ const MAX_REMEMBERED_LINES: usize = 1024;
 /// The master fills these keys in, so a child may not.
 const RESERVED_KEYS: [&str; 5] = ["time", "level", "pid", "role", "tenant"];
 
-/// Limits the rate of one group's log lines, and drops duplicates.
+/// Limits the rate of one group's log lines, and drops a line that another child of the group has already sent.
 #[derive(Default)]
 pub struct Relay {
     lines: LineCounter,
     /// Debug lines are counted apart, so that they cannot crowd out a warning.
     debug_lines: LineCounter,
-    /// The pid that first sent each line, by the line's hash. All of a pool's workers find the same broken sidecar.
+    /// The pid that first sent each line, by the line's hash. Duplicates are common, because all of a pool's workers
+    /// find the same broken file.
     first_senders: HashMap<u64, i32>,
 }
 

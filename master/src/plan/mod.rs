@@ -3,8 +3,8 @@
 //! A plan has one pool of workers for each tenant, and the main pool for the vhosts without a tenant. It gives each
 //! pool its account, its settings and its certificates.
 //!
-//! Making a plan reads files, looks up users, and starts one-shot children that check the certificates. So it blocks,
-//! and must not run on the master's event loop. It opens no listener and starts no worker.
+//! Making a plan reads files, looks up users, and starts short-lived children that check the certificates. So it
+//! blocks, and must not run on the master's event loop. It opens no listener and starts no worker.
 
 mod diagnostics;
 mod exposed_files;

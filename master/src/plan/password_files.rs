@@ -65,8 +65,8 @@ pub fn identify_all(vhost_configs: &[VhostConfig]) -> Vec<PasswordFile> {
 
 /// Returns the password files that the workers of `pool`, which serve `vhosts`, must recognize.
 ///
-/// The main pool gets all the files. A tenant should learn as little as possible about the others. So it gets its own
-/// files, and another pool's file only if that lies under one of the tenant's roots.
+/// The main pool gets all the files. A tenant should learn as little as possible about the others. So a tenant gets its
+/// own files, and another pool's file only if that file lies under one of the tenant's roots.
 pub fn select_for_pool(all_files: &[PasswordFile], pool: &PoolId, vhosts: &[Vhost]) -> BTreeSet<SecretFile> {
     // Without any password file, there is no need to resolve the roots.
     if all_files.is_empty() {

@@ -32,6 +32,7 @@ pub struct PoolPlan {
 }
 
 /// A vhost, with its certificate and key if it has them.
+// RENAME SiteWithIdentity VhostWithIdentity
 pub struct SiteWithIdentity<'a> {
     vhost_config: &'a VhostConfig,
     identity: Option<Identity>,
@@ -39,7 +40,7 @@ pub struct SiteWithIdentity<'a> {
 
 /// Groups the vhosts by pool, and reports the problems with their certificates.
 ///
-/// `certificates` has the result of loading each vhost's certificate, in the order of `config.sites`.
+/// `certificates` has the result of loading each vhost's certificate, in the order of `config.vhost_configs`.
 pub fn assign_vhosts<'a>(
     config: &'a Config,
     certificates: Vec<LoadOutcome>,
@@ -54,7 +55,7 @@ pub fn assign_vhosts<'a>(
     for (vhost_config, load_result) in config.vhost_configs.iter().zip(certificates) {
         let identity = identity_or_report(vhost_config, load_result, diagnostics);
         // There are no warnings about the certificate of the development server of `taberna serve`, which answers for
-        // any host name. There are none about an ACME certificate either, because the server replaces that by itself.
+        // any host name. There are none about an ACME certificate either, because the server renews those by itself.
         if let Some(identity) = &identity
             && !config.server.serves_any_host
             && !vhost_config.vhost.uses_acme
@@ -99,7 +100,7 @@ fn identity_or_report(
     }
 }
 
-/// Makes the plan of each pool in `sites_by_pool`. `tenant_accounts` has the tenants' accounts by tenant name.
+/// Makes the plan of each pool in `vhosts_by_pool`. `tenant_accounts` has the tenants' accounts by tenant name.
 pub fn plan_pools(
     config: &Config,
     vhosts_by_pool: BTreeMap<PoolId, Vec<SiteWithIdentity>>,

@@ -1,7 +1,8 @@
 //! The output of the rollout state machine: everything that it asks the rest of the master to do.
 //!
 //! A *pool* is the children that do one job, and a *group* is a pool's children of one generation. A *fault* is one
-//! problem that is reported to the operator.
+//! problem that is reported to the operator. A *spec* is all of the configuration that a group's children cannot change
+//! while they run. A *root swap* makes the path of a document root lead to another directory.
 
 use std::time::Duration;
 
@@ -55,8 +56,10 @@ pub enum Action {
         generation: Generation,
     },
     /// Free what the group needs to spawn children, because it will spawn no more.
+    // RENAME Retire FreeSpawnResources
     Retire(GroupId),
     /// Free all that belongs to the group, because its last child has exited.
+    // RENAME Release RemoveGroup
     Release(GroupId),
     /// Send new connections to the groups that are serving now.
     Reroute,
@@ -66,8 +69,9 @@ pub enum Action {
     },
 
     /// Run the new binary in a child process, to test whether it can take over. Then send `Event::Probed`.
+    // RENAME Probe ProbeNewBinary
     Probe,
-    /// Kill the probe if it is running, and forget its result.
+    /// Kill the probe (that test run of the new binary) if it is running, and forget its result.
     CancelProbe,
     /// Execute the new binary in place of this one. If that fails, send `Event::ExecFailed`.
     Exec {
@@ -86,7 +90,7 @@ pub enum Action {
     },
     /// Close the master's copies of the sockets that clients connect to.
     CloseListeners,
-    /// Answer the callers that have requested the stop, and exit. If the server has failed to start, `faults` says why.
+    /// Answer the callers that have requested the stop, and exit. If nobody has requested it, `faults` says why.
     Exit {
         callers: Vec<CallerId>,
         faults: Faults,
@@ -113,7 +117,8 @@ pub enum Report {
     ServingAgain(PoolId),
     /// A child that had started successfully has crashed, or has exited without an order to do so.
     UnexpectedExit { pool: PoolId, exit: ChildExit, will_be_respawned: bool },
-    /// The server has begun to stop. If nobody has requested that, it stops because it could not start its children.
+    /// The server has begun to stop. If nobody has requested that, the cause is that this binary could not bring its
+    /// first configuration into service.
     Stopping { was_requested: bool },
 }
 

@@ -19,7 +19,8 @@ pub enum Event {
     Stop(Option<CallerId>),
     /// A second stop signal has come, so the master is to exit without waiting for its children.
     StopNow,
-    /// The path of one of the pool's document roots now leads to another directory.
+    /// The path of one of the pool's document roots now leads to another directory, or the directory's mode, owner or
+    /// group has changed.
     RootSwapped(PoolId),
 
     /// `Action::Prepare` has finished.
@@ -29,7 +30,7 @@ pub enum Event {
         timeouts: Timeouts,
         faults: Faults,
     },
-    /// `Action::Probe` has finished. Ok means that the new binary can take over.
+    /// `Action::ProbeNewBinary` has finished. Ok means that the new binary can take over.
     Probed(Result<(), Faults>),
     /// `Action::Exec` has failed, so the old binary is still running.
     ExecFailed(Faults),
@@ -63,8 +64,9 @@ pub struct PreparedPool {
     pub is_unchanged: bool,
 }
 
-/// The configured timeouts that the state machine needs.
+/// The configured limits on how long children may take to finish their connections.
 #[derive(Clone, Copy, Debug, PartialEq)]
+// RENAME Timeouts DrainTimeouts
 pub struct Timeouts {
     /// How long replaced children get to finish their connections.
     pub drain: Duration,

@@ -2,8 +2,8 @@
 //!
 //! It creates groups, passes on the supervisor's actions, and reports children that fail. It also makes *replacements*:
 //! rollouts that give one pool new children under the same configuration. A pool needs a replacement when one of its
-//! document roots has been swapped, because the sandbox binds a worker to the old directory. It also gets one when a
-//! child has received SIGTERM.
+//! document roots has been swapped (the path now leads to another directory), because the sandbox binds a worker to the
+//! old directory. A pool also gets a replacement when one of its children has received SIGTERM.
 
 use std::mem;
 use std::time::{Duration, Instant};
@@ -18,6 +18,7 @@ use crate::supervisor::{self, NewGeneration, NewGroup, Phase};
 
 /// How long the idle HTTP/1.1 connections of replaced workers get to send a last request after a root swap. It is
 /// shorter than after a reload, because such a request would still be served from the old directory.
+/// A replacement after SIGTERM uses the same time.
 pub const GRACE_AFTER_ROOT_SWAP: Duration = Duration::from_millis(500);
 /// The delay before a failed rollout is tried again.
 pub const RETRY_INTERVAL: Duration = Duration::from_secs(2);
@@ -78,7 +79,8 @@ impl Rollouts {
 
     /// Creates a group in the newest generation, and returns its description for the supervisor.
     ///
-    /// The group gets the spec of `copy_of`. If that is None, the spec comes from the prepared configuration.
+    /// The group gets the spec (the settings that are fixed at a child's start) of the group `copy_of`. If `copy_of` is
+    /// None, the spec comes from the prepared configuration.
     pub(super) fn create_group(
         &mut self,
         pool: PoolId,

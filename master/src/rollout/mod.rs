@@ -4,8 +4,9 @@
 //! the old groups once the new ones are ready. Each rollout has the next number, its *generation*. There are two kinds:
 //! - A *reload* reads the configuration. So does the start of the server, and the start of a new binary after an
 //!   upgrade. Only one reload or upgrade is in progress at a time. See `steps.rs`.
-//! - A *replacement* gives one pool new children under the same configuration, for example after a root swap. Several
-//!   can be in progress at once, but never while a reload starts its children. See `groups.rs`.
+//! - A *replacement* gives one pool new children under the same configuration, for example after a *root swap*, which
+//!   makes the path of a document root lead to another directory. Several replacements can be in progress at once, but
+//!   never while a reload starts its children. See `groups.rs`.
 //!
 //! The state machine does no I/O and reads no clock. The code that drives it must:
 //! - take every action from [`Rollouts::next_action`] after each [`Rollouts::handle`], and perform the actions in that

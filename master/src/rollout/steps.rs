@@ -4,8 +4,8 @@
 //! configuration, and waits until all children have acted on it. Until the commit it can fail without changing
 //! anything.
 //!
-//! An upgrade runs the new binary as a probe, waits until all messages to children are sent, and executes the binary.
-//! The new binary completes the upgrade with a reload.
+//! An upgrade makes a test run of the new binary (the *probe*), waits until all messages to children are sent, and
+//! executes the binary. The new binary completes the upgrade with a reload.
 //!
 //! Every caller (a command that waits on the control socket) must get exactly one answer, or be handed over to the new
 //! binary.
@@ -26,7 +26,7 @@ use crate::supervisor::NewGeneration;
 
 /// How long the idle HTTP/1.1 connections of replaced workers get to send a last request.
 const GRACE_AFTER_RELOAD: Duration = Duration::from_secs(5);
-/// How long a reload waits for earlier generations to finish draining, if too many are.
+/// How long a reload waits for earlier generations to finish draining, if too many of them are still draining.
 const DRAIN_WAIT_TIMEOUT: Duration = Duration::from_secs(10);
 /// How long a reload waits for the children's answers to its barrier. A suspended child must not block the reload.
 const BARRIER_TIMEOUT: Duration = Duration::from_secs(2);
@@ -103,8 +103,9 @@ impl Rollouts {
         }
     }
 
-    /// Starts the reload's generation. A pool keeps its children if its spec is unchanged, they have no faults, and no
-    /// replacement is pending for it. Every other pool of the new configuration gets a new group.
+    /// Starts the reload's generation. A pool keeps its children if the settings that they were started with are
+    /// unchanged, they have no faults, and no replacement of the pool is pending.
+    /// Every other pool of the new configuration gets a new group.
     fn start_prepared_pools(&mut self, reload: Reload, pools: Vec<PreparedPool>, now: Instant) {
         let absorbed_replacements = mem::take(&mut self.pending.replacements);
         // This begins with all serving groups, so that the pools which are no longer configured are drained too.

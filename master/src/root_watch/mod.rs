@@ -1,6 +1,6 @@
 //! Detects when a document root is swapped: its path now leads to another directory, as after a deploy that renames a
 //! directory or changes a symlink. Landlock's rules apply to the old directory, so the root's pool then needs new
-//! workers.
+//! workers. A change of the directory's mode, owner or group counts as a swap too.
 //!
 //! A scanner thread calls `stat` on a root when the kernel reports a change along its path. It polls the roots for
 //! which the kernel cannot report changes, such as those on a network file system. If a dead mount blocks that thread,
@@ -78,8 +78,8 @@ impl RootWatch {
         !state.is_scanning && state.swapped_pools.is_empty()
     }
 
-    /// Returns the pools with a root that has been swapped since the last call. It also replaces the scanner thread if
-    /// that is stuck.
+    /// Returns the pools with a root that has been swapped since the last call of this method. It also replaces the
+    /// scanner thread if that thread is stuck.
     pub fn take_swapped(&self) -> BTreeSet<PoolId> {
         let mut state = self.0.lock();
         if state.stuck_roots.len() < MAX_STUCK_THREADS

@@ -2,7 +2,7 @@
 //! roots that may have changed and a wait for changes.
 //!
 //! A check can block for ever on a dead mount. So the thread releases the lock for each check, and records which root
-//! it is checking. The master's loop sees from that when the thread is stuck, and starts another with a new id.
+//! it is checking. From that record the master's loop sees when the thread is stuck, and starts another with a new id.
 
 use std::sync::Arc;
 use std::time::{Duration, Instant};
@@ -16,7 +16,8 @@ const MIN_SCAN_INTERVAL: Duration = Duration::from_millis(150);
 const PER_ROOT_SCAN_INTERVAL: Duration = Duration::from_micros(100);
 /// However many roots are polled, a swap must lead to new workers within a second.
 const MAX_SCAN_INTERVAL: Duration = Duration::from_millis(500);
-/// How often all roots are checked. This finds what the kernel does not report, such as a change beneath an overlay.
+/// How often all roots are checked. This finds what the kernel does not report, such as a change made directly in a
+/// lower layer of an overlayfs mount.
 const FULL_SCAN_INTERVAL: Duration = Duration::from_secs(60);
 
 pub struct Scanner {
@@ -52,6 +53,7 @@ impl Scanner {
         let context = &self.context;
         let mut state = context.lock();
         let full_scans_requested = state.full_scans_requested;
+        // If this scan makes new inotify watches for any root, old ones may be left unused. They are removed below.
         let replaces_watches = state.roots.values().any(|root_state| root_state.needs_new_watch);
         let roots = roots_to_check(&state);
         state.is_scanning = !roots.is_empty();
@@ -126,8 +128,8 @@ impl Scanner {
             notifier.wait(&context.scanner_waker, timeout, &mut changes);
         }
 
-        // Then wait for the interval between scans, unless a full scan is requested. It does not matter which of the
-        // two ends the wait, so the result is dropped, and the lock with it.
+        // Then wait until the interval between scans has passed. A request for a full scan ends this wait early. The
+        // result says only whether the wait has timed out, so it is dropped, and the lock with it.
         let interval = (MIN_SCAN_INTERVAL + PER_ROOT_SCAN_INTERVAL * roots_needing_check).min(MAX_SCAN_INTERVAL);
         drop(context.scan_counts_changed.wait_timeout_while(context.lock(), interval, |state| {
             state.full_scans_finished == state.full_scans_requested
