@@ -42,7 +42,8 @@ pub struct GroupRecord {
     pub version: String,
     /// The access logs that the children write to.
     pub logs: BTreeSet<LogTarget>,
-    /// The first name of each of the group's vhosts. Its metrics may have only these as their `vhost` label.
+    /// The first name of each of the group's vhosts. In the group's metrics, a `vhost` label must be one of these
+    /// names, or empty.
     pub vhosts: BTreeSet<String>,
     /// Whether the children's binary knows the message that turns debug lines on and off.
     #[serde(default)]
@@ -105,7 +106,8 @@ impl ChildTemplate {
     /// Builds the first message for the child with this `index` in the group. The keeper's index is one past the last
     /// worker's.
     ///
-    /// The first call also creates the group's sockets and shared memory, and borrows its UDP slots.
+    /// The first call also creates the group's sockets and shared memory, and borrows the group's UDP slots (the
+    /// sockets for QUIC).
     pub fn start_message(
         &mut self,
         group_id: GroupId,

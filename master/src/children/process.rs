@@ -22,7 +22,8 @@ pub struct Process {
     pub sandbox_layers: Option<SandboxLayers>,
     /// The child's open connections, as of its last heartbeat.
     pub connections: ConnectionCounts,
-    /// The child's faults that have not been passed on yet. They are passed on when it is ready, and when it exits.
+    /// The child's faults (problems to report to the operator) that the rollout state machine has not got yet. They are
+    /// passed on when the child becomes ready, and when the child exits.
     pub faults: Faults,
     /// Why the master has killed the child, if it has.
     kill_reason: Option<&'static str>,

@@ -1,7 +1,7 @@
 //! The sockets and shared memory of one group, which is a pool's children of one generation.
 //!
-//! The master keeps all of these open, and both ends of each socket pair. So any one child can be started again after a
-//! crash, while the others go on.
+//! While the group can start children, the master keeps all of these open, and both ends of each socket pair. So any
+//! one child can be started again after a crash, while the others go on.
 
 use std::io;
 use std::os::fd::AsRawFd;
@@ -29,7 +29,8 @@ pub struct GroupResources {
 
 /// The resources that belong to one child, and to its replacement after a crash.
 pub struct ChildResources {
-    /// One entry for each of the spec's listeners: the UDP socket that the child has borrowed, if it takes QUIC there.
+    /// One entry for each of the spec's listeners: the UDP socket that the child has borrowed. An entry is None if the
+    /// child gets no QUIC socket for that listener.
     pub udp_slots: Vec<Option<UdpSlot>>,
     /// None unless the child is a worker behind the router.
     pub inbox: Option<Inbox>,
@@ -39,8 +40,8 @@ pub struct ChildResources {
 
 /// The socket pair through which the router passes connections and datagrams to one worker.
 ///
-/// After the worker crashes, connections wait in it for the replacement. Dropping the inbox closes those connections,
-/// once no child has it open.
+/// After the worker crashes, connections wait in the inbox for the replacement. Dropping the inbox closes those
+/// connections, once no child has the inbox open.
 pub struct Inbox {
     pub router_end: Descriptor,
     pub worker_end: Descriptor,

@@ -17,8 +17,10 @@ use crate::ids::PoolId;
 const SESSION_MEMORY_SIZE: u64 = 8 * 1024 * 1024;
 const TENANT_SESSION_MEMORY_SIZE: u64 = 1024 * 1024;
 
-/// The secrets of all pools. This is part of the upgrade handover.
+/// The session secrets of all pools, which do not include the certificates' private keys. This is part of the upgrade
+/// handover.
 #[derive(Clone, Serialize, Deserialize)]
+// RENAME Secrets SessionSecrets
 pub struct Secrets {
     pools: Vec<PoolSecrets>,
     /// When the ticket keys were last replaced, in seconds since 1970.

@@ -58,7 +58,7 @@ fn check_files_and_listeners(plan: &Plan, faults: &mut Faults) {
     faults.ok_or_record(PidFile::check(plan.process.pid_file.as_deref()));
 }
 
-/// Starts one child of each pool without listeners, and has the workers inspect their sites. The warnings from that are
+/// Starts one child of each pool, gives it no listeners, and has the workers inspect their sites. Their warnings are
 /// added to the plan's.
 ///
 /// Returns the sandbox layers that the children got, or None if no child started.

@@ -6,7 +6,7 @@
 //! | File | Contents |
 //! |---|---|
 //! | `NEW.dcz` | The difference, in Zstandard. |
-//! | `NEW.dcb` | The difference, in Brotli. It is written only if it is no larger. |
+//! | `NEW.dcb` | The difference, in Brotli. This file is written only if it is no larger than `NEW.dcz`. |
 //! | `NEW.dh` | The SHA-256 hash of the dictionary. |
 //! | `OLD.dict` | The pattern of the URLs for which the old version is a dictionary. |
 

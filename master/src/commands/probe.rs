@@ -4,7 +4,7 @@
 //! input. The probe checks that it could take over: it reads the configuration, and starts one child of each pool.
 //! Those children have no listeners, so the probe is safe beside the running server.
 //!
-//! The master goes on with the upgrade only if the probe prints the acceptance line and exits with status 0.
+//! The master goes on with the upgrade only if the probe prints [`PROBE_SUCCESS_LINE`] and exits with status 0.
 
 use std::io::stdin;
 use std::os::fd::AsFd;

@@ -13,8 +13,8 @@ use super::tenant::TenantReader;
 use super::vhost::{LocatedVhost, VhostReader};
 use super::{includes, redirect_loops, suggestions};
 
-/// The blocks of all the files, in the order in which they were read. A block is left out if a required key is missing
-/// or invalid.
+/// The blocks of all the files, in the order in which they were read. A vhost is left out if it has no valid name, or
+/// nothing valid to answer with (`document_root` or `redirect_to`). A tenant is left out without a valid name and user.
 pub struct Blocks {
     pub vhost_configs: Vec<VhostConfig>,
     pub tenants: Vec<Tenant>,

@@ -7,7 +7,7 @@ use crate::faults::Faults;
 
 /// Lives for one reading of a configuration. All its tables hold a shared reference to it, hence the `RefCell`s.
 pub struct ReadContext<'a> {
-    /// The directory at which relative paths start.
+    /// The directory at which relative paths start, other than those in `include`.
     pub working_directory: &'a Path,
     faults: RefCell<Faults>,
     warnings: RefCell<Vec<String>>,

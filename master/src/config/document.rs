@@ -19,7 +19,7 @@ const MAX_QUOTED_CHARACTERS: usize = 120;
 
 /// The text of one configuration file.
 pub struct Document {
-    /// The path as the operator wrote it, so it may be relative.
+    /// The path that messages show. For the main file it is as the operator wrote it, so it may be relative.
     pub path: PathBuf,
     text: String,
     /// The byte offset in `text` at which each line starts.

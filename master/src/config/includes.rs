@@ -8,7 +8,8 @@ use super::values;
 
 /// Reads `include` from the top level of the main file, and returns the files to read, in order.
 ///
-/// Patterns may overlap, and may match the main file. Each file is returned only once, and the main file never.
+/// Patterns may overlap, and may match the main file. Each path is returned only once, and the main file's not at
+/// all. Paths are compared without resolving symlinks or `..`.
 pub fn included_files(top_level: &mut Table) -> Vec<PathBuf> {
     let working_directory = top_level.context.working_directory;
     let main_file = &top_level.document.path;

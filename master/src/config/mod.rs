@@ -8,7 +8,8 @@
 //!
 //! Reading can block, because it opens files and may resolve host names. It must not run on the master's event loop.
 //!
-//! In every function here, a relative path starts at `working_directory`, where the server was started.
+//! In every function here, a relative path starts at `working_directory`, where the server was started. The
+//! exception is a pattern in `include`, which starts at the main file's directory.
 
 pub mod acme;
 mod addresses;

@@ -101,8 +101,9 @@ pub struct ExternalAccountConfig {
 #[derive(Clone, Debug, PartialEq)]
 pub struct VhostConfig {
     pub vhost: Vhost,
-    /// The files of the vhost's certificate and key. This is None if there is no HTTPS listener, if an ACME server has
-    /// yet to issue the certificate, or if `[vhost.tls]` has a fault.
+    /// The paths of the vhost's certificate and key. This is None if there is no HTTPS listener, or if `cert` or `key`
+    /// is missing or invalid. With ACME it is None until `acme/plan.rs` finds a stored certificate and fills it in.
+    // RENAME key_files certificate_paths
     pub key_files: Option<KeyFiles>,
     pub password_file: Option<PathBuf>,
     /// The name of the tenant whose workers serve the vhost.
@@ -111,6 +112,7 @@ pub struct VhostConfig {
 
 /// The paths of a certificate and its private key. They may all name the same file.
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
+// RENAME KeyFiles CertificatePaths
 pub struct KeyFiles {
     pub cert: PathBuf,
     pub key: PathBuf,

@@ -1,4 +1,4 @@
-//! Reads `[server.security]` and `[vhost.security]`, which set the security headers of every response.
+//! Reads `[server.security]` and `[vhost.security]`, which set the security headers of responses.
 //!
 //! The two tables have the same keys. The server's table overrides the defaults, and a vhost's table overrides the
 //! server's. A list of headers here is a list of pairs of name and value.

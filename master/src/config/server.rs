@@ -67,6 +67,7 @@ pub fn read(server: &mut Table) -> ServerSection {
             .read_table("security", |table| security_headers::read(table, &security_headers::defaults())),
         access_log,
         access_log_format: server.get("access_log_format", one_of(&log_formats)).unwrap_or(LogFormat::Json),
+        // In spite of the key's name, this port goes into redirects as well as into `Alt-Svc`.
         public_port: server.get("alt_svc_port", integer(0..=u16::MAX)).filter(|&port| port != 0),
         // No key sets this. Only `taberna serve` does.
         serves_any_host: false,
@@ -160,6 +161,7 @@ fn read_limits(server: &mut Table) -> Limits {
             .get_optional("max_header_bytes", parse_max_header_bytes)
             .unwrap_or(DEFAULT_MAX_HEADER_BYTES),
         max_connections: read_max_connections(server),
+        // The default is no limit, so 0 and -1 both mean that.
         max_connections_per_ip: server.get_optional("max_connections_per_ip", values::connection_limit(None)),
     }
 }
@@ -182,6 +184,7 @@ fn parse_max_header_bytes(value: &DeValue) -> ParseResult<Option<usize>> {
 fn read_proxies(server: &mut Table) -> Proxies {
     let trusted = server.get_list("trusted_proxies", values::network).unwrap_or_default();
     let proxy_protocol = server.get("proxy_protocol", boolean).unwrap_or(false);
+    // A PROXY protocol header is expected only on connections from a trusted proxy.
     if proxy_protocol && trusted.is_empty() {
         server.add_fault(
             "proxy_protocol",

@@ -79,7 +79,7 @@ pub struct ProcessStatus {
 pub struct CertificateStatus {
     pub vhost: String,
     pub tenant: Option<String>,
-    /// Where the certificate comes from: `file` or `acme`.
+    /// Where the certificate comes from: `acme`, or `file` for any other.
     pub source: String,
     /// When the certificate expires, in RFC 3339 format. It is empty while the vhost waits for its first certificate.
     pub expires: String,

@@ -1,9 +1,9 @@
 //! The master's side of the control socket. It keeps each *caller* (a connected command, such as `taberna reload`) from
 //! the accept until the answer.
 //!
-//! This code runs on the master's loop. Accepts and reads never block, and each write blocks for at most
-//! [`WRITE_TIMEOUT`]. Every caller that [`Callers::receive_requests`] returns must be answered, or be handed over to
-//! the next binary, because nothing else closes its connection.
+//! This code runs on the master's loop. Accepts and reads never block, and each `write` system call blocks for at most
+//! [`WRITE_TIMEOUT`]. A long answer can take several such calls. Every caller that [`Callers::receive_requests`]
+//! returns must be answered, or be handed over to the next binary, because nothing else closes its connection.
 
 use std::collections::BTreeMap;
 use std::io::{self, Write};
@@ -60,7 +60,9 @@ impl Callers {
         caller_sockets.chain(listening_socket).map(AsFd::as_fd)
     }
 
-    /// Whether no caller can time out, so that the loop need not wake up to check.
+    /// Whether no caller can time out, so that the loop need not wake up to check. Only a caller whose request has not
+    /// arrived can time out. One that waits for its answer cannot.
+    // RENAME is_idle has_no_pending_timeout
     pub fn is_idle(&self) -> bool {
         self.new_callers.is_empty()
     }

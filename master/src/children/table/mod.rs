@@ -40,7 +40,7 @@ pub struct Children {
     acme_credentials: AcmeCredentials,
     groups: BTreeMap<GroupId, Group>,
     processes: BTreeMap<ChildId, Process>,
-    /// Whether requests are being served. The metrics child reports this at `/healthz`.
+    /// Whether the server is healthy, as last set by [`Self::set_health`].
     is_healthy: bool,
     /// Whether children are to send debug lines.
     /// It is None at first, because inherited children may have either setting.
@@ -137,14 +137,14 @@ impl Children {
         }
     }
 
-    /// Makes a ready child begin to serve. It first sends the child the state that is not in the start message.
+    /// Makes a ready child begin to serve, after sending the child the state that is not in the start message.
     pub fn activate(&mut self, child: ChildId, plan: Option<&Plan>, supervisor: &Supervisor) {
         let Some(process) = self.processes.get(&child) else { return };
         let is_keeper = process.is_keeper();
         let Some(group) = self.groups.get_mut(&process.group) else { return };
         if let Some(template) = &mut group.template {
             // Any later child of this group replaces one that has exited. There is then no old worker to fall back on,
-            // so it must start in spite of bad document roots. It does not inspect the sites again.
+            // so the replacement must start in spite of bad document roots. The sites are not inspected again.
             template.bad_root_policy = BadRootPolicy::TolerateAny;
             template.inspection = None;
         }
@@ -188,6 +188,7 @@ impl Children {
 
     /// Drops the template of a group that will start no more children. That closes the master's copies of the group's
     /// sockets and shared memory.
+    // RENAME retire_group free_spawn_resources
     pub fn retire_group(&mut self, group_id: GroupId) {
         if let Some(group) = self.groups.get_mut(&group_id) {
             group.template = None;
@@ -204,12 +205,15 @@ impl Children {
         self.secrets.retain(plan.pools.iter().map(|(pool, pool_plan)| (pool, &pool_plan.confinement)));
     }
 
-    /// Returns true if nothing waits to be sent, so the master's loop need not wake up soon to try again.
+    /// Returns true if no message is queued and no child waits for its logs. The master's loop then need not wake up
+    /// soon to try a send again.
+    // RENAME is_idle has_nothing_to_send
     pub fn is_idle(&self) -> bool {
         self.awaiting_logs.is_empty() && self.has_sent_all()
     }
 
     /// Returns true if no channel has a message, or part of one, in its queue.
+    // RENAME has_sent_all are_send_queues_empty
     pub fn has_sent_all(&self) -> bool {
         self.channels().all(|(_, channel)| !channel.has_queued_packets())
     }

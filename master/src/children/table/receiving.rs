@@ -16,8 +16,8 @@ use crate::metrics::MetricTotals;
 use crate::rollout::Event;
 use crate::spawning::Exit;
 
-/// The most messages that are read from one child in one turn of the master's loop, so that it cannot starve the
-/// others.
+/// The most messages that are read from one child in one turn of the master's loop, so that one child cannot
+/// starve the others.
 const MAX_MESSAGES_PER_TURN: usize = 64;
 /// The most messages that are read from a child that has exited. It may have passed its channel to another process,
 /// which could send for ever.
@@ -104,7 +104,8 @@ impl Children {
         true
     }
 
-    /// Asks for a worker or a keeper to be killed, after the other of the two has received a malformed message from it.
+    /// Asks for the group's child of `peer_kind` to be killed: a worker that has sent its keeper a malformed message,
+    /// or a keeper that has sent one to a worker.
     fn report_misbehaving_peer(&mut self, group_id: GroupId, peer_kind: ChildKind) {
         for (&child, process) in &self.processes {
             if process.group == group_id && process.kind == peer_kind {

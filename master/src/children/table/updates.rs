@@ -1,8 +1,8 @@
-//! Sends running children the things that can change without a restart: the health status, the log level, the router's
-//! routes, certificates and keys, open logs, and TLS ticket keys.
+//! Sends running children the things that can change without a restart: the health status, whether debug lines are
+//! wanted, the router's routes, certificates and keys, open logs, and TLS ticket keys.
 //!
-//! This runs on the master's loop, and never blocks. A group without a template starts no more children: it is
-//! draining, or the previous binary started it. Such a group gets no routes, certificates or keys.
+//! This runs on the master's loop, and never blocks. A group without a template starts no more children: the
+//! group is draining, or the previous binary started the group. Such a group gets no routes, certificates or keys.
 
 use taberna_ipc::channel::Channel;
 use taberna_ipc::descriptor::Descriptor;
@@ -20,7 +20,8 @@ use crate::plan::Plan;
 use crate::supervisor::Supervisor;
 
 impl Children {
-    /// Sets whether requests are being served, which the metrics child reports at `/healthz`.
+    /// Sets the health that the metrics child reports at `/healthz`: whether the main pool and the router, where they
+    /// exist, are serving. Tenants do not count.
     pub fn set_health(&mut self, is_healthy: bool) {
         self.is_healthy = is_healthy;
         self.send_to_matching(|_, record| record.pool == PoolId::Metrics, &ToChild::Health(is_healthy));
