@@ -2,14 +2,15 @@
 //!
 //! A client that stops reading keeps the last chunks of its response in memory. So that many such clients cannot use up
 //! the memory, responses are sent in smaller chunks while the total is high. Code that buffers response data must count
-//! it in [`UNSENT_MEMORY`], and must choose the size of its chunks with [`limit_chunk_size`].
+//! it in [`UNSENT_MEMORY`], and must choose the size of its chunks with [`limit_chunk_size`]. Bodies that are built
+//! whole in memory, such as listings, have [`MemoryCounter`]s of their own.
 
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
 use bytes::Bytes;
 
-/// Memory counts as scarce when more than this many bytes are unsent. Each further client that stops reading then holds
-/// two small chunks instead of several large ones.
+/// Memory counts as scarce when [`UNSENT_MEMORY`] is above this many bytes. Each further client that stops reading then
+/// holds two small chunks instead of several large ones.
 const SCARCITY_THRESHOLD: u64 = 16 * 1024 * 1024;
 /// This is the most data that fits in one TLS record (RFC 8446 §5.1).
 const MAX_CHUNK_SIZE_WHILE_SCARCE: usize = 16 * 1024;

@@ -173,7 +173,8 @@ pub fn register_with_event_loop<T: HoldsDescriptor>(owner: T, interest: Interest
     Ok(unsafe { AsyncFd::register_with_interest(owner, interest) }?)
 }
 
-/// Returns how many of the bytes written to `socket` the peer has not acknowledged yet, or 0 on an error.
+/// Returns how many of the bytes written to `socket` the peer has not acknowledged yet, or 0 on an error. This includes
+/// the bytes that the kernel has not sent yet.
 pub fn unacknowledged_bytes(socket: BorrowedFd) -> u64 {
     let mut byte_count: libc::c_int = 0;
     // SAFETY: `TIOCOUTQ` writes one int, or fails and writes nothing.

@@ -1,7 +1,7 @@
 //! The child that serves `/metrics` and `/healthz` over plain HTTP/1.1. It has no keys, and can open no file.
 //!
 //! It counts nothing itself. The master keeps the totals and renders the metrics page, and this child asks for a new
-//! page whenever a client scrapes it. The master also sends it every change of the server's health.
+//! page whenever a client scrapes it. The master also sends this child every change of the server's health.
 
 use std::cell::{Cell, RefCell};
 use std::convert::Infallible;
@@ -30,7 +30,8 @@ use crate::startup::master_channel::{self, MasterChannel, MasterEvent};
 use crate::startup::sandbox::policy::{Rights, SharedDescriptors};
 use crate::startup::{self, sandbox};
 
-/// Above this number of connections, the oldest one is closed.
+/// Above this number of connections, no more are accepted until one ends, or the oldest is old enough for
+/// [`PendingTasks`] to close it.
 const MAX_CONNECTIONS: usize = 64;
 /// The limit on hyper's buffers for a connection, and so on the size of a request's head.
 const MAX_BUFFER_SIZE: usize = 16 * 1024;
@@ -44,7 +45,7 @@ const PROMETHEUS_CONTENT_TYPE: &str = "text/plain; version=0.0.4; charset=utf-8"
 
 /// The state that the main loop shares with the connections' tasks.
 struct MetricsServer {
-    /// Whether the server is serving requests, as the master last reported.
+    /// Whether taberna's workers are serving requests, as the master last reported.
     is_healthy: Cell<bool>,
     /// The last metrics page from the master. It is None until the first one arrives.
     latest_page: RefCell<Option<String>>,

@@ -24,8 +24,9 @@ use crate::sys;
 /// How long [`send_blocking`] waits for space in the channel.
 const SEND_TIMEOUT_MILLIS: u16 = 2000;
 
-/// The signals by which an operator controls the server. Ctrl-C and service managers send them to all its processes,
-/// but only the master must act on them, so children block them.
+/// The signals by which an operator controls the server. Ctrl-C and service managers send them to all the server's
+/// processes, but only the master may act on them, so children block them. [`MasterChannel::next_event`] still reads
+/// SIGTERM, and reports it to the master.
 const OPERATOR_SIGNALS: [Signal; 5] =
     [Signal::SIGTERM, Signal::SIGINT, Signal::SIGHUP, Signal::SIGUSR1, Signal::SIGUSR2];
 
@@ -51,7 +52,8 @@ pub struct MasterChannel {
     receiver: MessageReceiver,
     sigterm: AsyncFd<SignalFd>,
     heartbeat_timer: HeartbeatTimer,
-    /// The number of a barrier that has been received, and not yet answered.
+    /// The number of a [`ToChild::Barrier`] that has been received, and not yet answered. With a barrier, the master
+    /// asks the child to confirm that all earlier messages have taken effect.
     pending_barrier: Option<u64>,
 }
 
@@ -59,8 +61,8 @@ pub struct MasterChannel {
 pub enum MasterEvent {
     /// The master has sent this message.
     Message(ToChild),
-    /// A message from the master was lost, because this process was at its limit and could not receive the message's
-    /// descriptors.
+    /// A message from the master was lost, because this process was at its descriptor limit and could not receive the
+    /// message's descriptors.
     MessageLost,
     /// The role must now send a [`ToMaster::Heartbeat`], and do its periodic work.
     HeartbeatDue,
@@ -84,8 +86,8 @@ impl MasterChannel {
     /// Waits for the next message, and does nothing else. This is for a child that is starting, and for one-shot
     /// children.
     ///
-    /// If the master has exited, the result is [`ToChild::Quit`]. The child then exits too and closes its listeners, so
-    /// that a new master can bind the ports.
+    /// If the master has exited, or receiving fails in any other way, the result is [`ToChild::Quit`]. The child then
+    /// exits too and closes its listeners, so that a new master can bind the ports.
     pub async fn next_message(&mut self) -> ToChild {
         self.receiver.receive().await.unwrap_or(ToChild::Quit)
     }
@@ -93,8 +95,8 @@ impl MasterChannel {
     /// Waits for the next event that the role must act on. If the master has exited, that is a [`ToChild::Quit`].
     ///
     /// Barriers, [`ToChild::DebugLog`] and SIGTERM are the same for all roles, so they are handled here. The caller
-    /// must have finished with one event before it asks for the next, because a barrier's answer says that it has.
-    /// Nothing is lost if the future is dropped.
+    /// must have finished with one event before it asks for the next, because the answer to a barrier tells the master
+    /// that all earlier messages have taken effect. Nothing is lost if the future is dropped.
     pub async fn next_event(&mut self) -> MasterEvent {
         loop {
             if let Some(number) = self.pending_barrier {

@@ -79,7 +79,8 @@ pub fn report_fault(error: &anyhow::Error) {
     master_channel::send_blocking(&ToMaster::Fault(format!("{error:#}")));
 }
 
-/// Reports to the master that this child is in its sandbox. From then on, the master may direct traffic to it.
+/// Reports to the master that this child is in its sandbox. From then on, the master may direct traffic to the child.
+/// From a one-shot child, the same message means that its result is complete.
 pub fn report_ready(layers: SandboxLayers) {
     sys::release_start_up_pages();
     master_channel::send_blocking(&ToMaster::Ready(layers));

@@ -31,7 +31,7 @@ const CONNECT_TIMEOUT: Duration = Duration::from_secs(5);
 const REQUEST_TIMEOUT: Duration = Duration::from_secs(30);
 const MAX_ADDRESSES_TO_TRY: usize = 4;
 const MAX_RESPONSE_BODY_SIZE: usize = 256 * 1024;
-/// The limit for the child's whole task. An order with 100 names needs about 500 requests.
+/// The most requests that the ACME child may send in its whole life. An order with 100 names needs about 500 requests.
 const MAX_REQUESTS: usize = 1000;
 const MAX_BAD_NONCE_ATTEMPTS: usize = 8;
 

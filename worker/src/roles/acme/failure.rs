@@ -23,8 +23,8 @@ impl TaskError {
 
     /// Converts the error of a request to finalize an order.
     ///
-    /// If the server has refused the request, it would refuse it again, so the order cannot be continued. A rate limit
-    /// (429) or a server error (5xx) is temporary.
+    /// A problem with a status below 429 is a refusal that the server would repeat, so the order cannot be continued.
+    /// Any other error counts as temporary, such as a rate limit (429) or a server error (5xx).
     pub fn from_finalize_error(error: Error) -> Self {
         let is_final = match &error {
             Error::Api(problem) => problem.status.is_some_and(|status| status < StatusCode::TOO_MANY_REQUESTS.as_u16()),

@@ -61,8 +61,8 @@ fn enter_sandbox(confinement: &Confinement) -> Result<SandboxLayers> {
     sandbox::confine(confinement, Rights::AcmeChild, &readable_paths, &SharedDescriptors::default())
 }
 
-/// Passes each `Activate` from the master to `reporter`. It returns on any other message, or when the master has
-/// exited, and the child must then exit too.
+/// Tells `reporter` of each `Activate`, which is how the master acknowledges a progress report. This returns on any
+/// other message, or when the master has exited, and the child must then exit too.
 async fn receive_acknowledgments(master: &mut MasterChannel, reporter: &ProgressReporter) {
     while let ToChild::Activate = master.next_message().await {
         reporter.acknowledge();

@@ -110,7 +110,8 @@ async fn poll_until_issued(order: &mut Order, csr: &[u8], client: &HttpsClient) 
 
 /// Returns `poll_interval`, or the server's `Retry-After` if that is longer.
 ///
-/// The first poll ignores `Retry-After`, because most orders are finished long before the time that the server names.
+/// The first poll, and the first poll after finalizing, ignore `Retry-After`, because most orders are finished long
+/// before the time that the server names.
 fn delay_before_poll(poll_interval: Duration, client: &HttpsClient) -> Duration {
     let is_first_poll = poll_interval == MIN_POLL_INTERVAL;
     match client.retry_after_of_last_response() {

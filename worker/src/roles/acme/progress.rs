@@ -12,7 +12,7 @@ use crate::startup::master_channel;
 /// Sends progress to the master, and waits for its acknowledgment.
 ///
 /// While one future waits in [`report`](Self::report), another must read the master's messages, and call
-/// [`acknowledge`](Self::acknowledge) for each `Activate`.
+/// [`note_acknowledgment`](Self::note_acknowledgment) for each `Activate`. That message is the acknowledgment.
 #[derive(Default)]
 pub struct ProgressReporter {
     acknowledged: Notify,
@@ -25,7 +25,8 @@ impl ProgressReporter {
         self.acknowledged.notified().await;
     }
 
-    /// Lets the waiting [`report`](Self::report) return.
+    /// Records that the master's acknowledgment has arrived, which lets the waiting [`report`](Self::report) return.
+    // RENAME acknowledge note_acknowledgment
     pub fn acknowledge(&self) {
         self.acknowledged.notify_one();
     }

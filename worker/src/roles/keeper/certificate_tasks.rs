@@ -37,7 +37,8 @@ pub fn validate(files: &CertificateFiles, algorithms: &[CertCompression]) -> Res
     Ok(ValidatedCertificate { certificate, key_der })
 }
 
-/// Puts the certificates in order, compresses them, and reads from them all that the other processes need to know.
+/// Puts the certificates in order, compresses the TLS message that carries them, and collects all that the other
+/// processes need to know.
 fn prepare_certificate(
     certificate_ders: &[Vec<u8>],
     key_der: &[u8],

@@ -32,8 +32,9 @@ const TRANSCRIPT_HASH_LENGTHS: [usize; 2] = [32, 48];
 /// How long a request for an unknown key waits for that key. The master sends a renewed certificate to the workers and
 /// its key to the keeper on separate channels, so a worker can have the certificate before the keeper has the key.
 const KEY_ARRIVAL_TIMEOUT: Duration = Duration::from_millis(500);
-/// How long a key is kept after the master has withdrawn it. A worker can also get the renewed certificate later than
-/// the keeper gets the key, and until then it asks for the old key.
+/// How long a key is kept after it is withdrawn, which means that the master has sent a list of keys without it. A
+/// worker can get a renewed certificate later than the keeper gets the new key, and until then the worker asks for
+/// signatures with the old key.
 const WITHDRAWN_KEY_LIFETIME: Duration = Duration::from_secs(15);
 
 /// The private keys of one pool.
@@ -77,6 +78,7 @@ impl KeyStore {
 
     /// Removes the keys that were withdrawn at least [`WITHDRAWN_KEY_LIFETIME`] ago. The keeper calls this
     /// periodically.
+    // RENAME remove_expired_keys remove_old_withdrawn_keys
     pub fn remove_expired_keys(&self) {
         self.lock_entries().retain(|_, entry| match entry.withdrawn_at {
             Some(withdrawn_at) => withdrawn_at.elapsed() < WITHDRAWN_KEY_LIFETIME,
@@ -107,7 +109,8 @@ impl KeyStore {
         signer.sign(&keeper::certificate_verify_content(request.transcript_hash)).ok()
     }
 
-    /// Returns the key with this id. If there is none, this waits for it for up to [`KEY_ARRIVAL_TIMEOUT`].
+    /// Returns the key of the certificate with this hash. If that key is missing, this waits for up to
+    /// [`KEY_ARRIVAL_TIMEOUT`].
     fn wait_for_key(&self, leaf_hash: &LeafHash) -> Option<Arc<LazyKey>> {
         let is_missing = |entries: &mut HashMap<LeafHash, KeyEntry>| !entries.contains_key(leaf_hash);
         let wait_result = self.keys_replaced.wait_timeout_while(self.lock_entries(), KEY_ARRIVAL_TIMEOUT, is_missing);

@@ -17,8 +17,8 @@ use crate::startup::master_channel;
 
 /// Answers the worker's requests until the other end of the socket is closed.
 ///
-/// The master holds that end too, and gives it to the replacement of a worker that has crashed. So this returns only
-/// when both the worker and the master have closed it.
+/// The master holds that end too, and gives it to the replacement of a worker that has crashed. So this returns when
+/// both the worker and the master have closed that end, or if the socket fails.
 pub fn serve(key_store: &KeyStore, worker_index: usize, socket: &Descriptor) {
     let socket = socket.as_fd();
     // This makes the worker resend a request that an earlier keeper has left unanswered.

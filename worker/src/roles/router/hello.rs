@@ -24,7 +24,8 @@ const CLIENT_RANDOM_LENGTH: usize = 32;
 const EXTENSION_TYPE_SERVER_NAME: u16 = 0;
 const MAX_SERVER_NAME_LENGTH: usize = 255;
 
-/// The server name in lower case, without a final dot. It is None if the client has sent no name.
+/// The server name in lower case, without a final dot. It is None if the client has sent no name, or an IP address in
+/// place of one.
 pub type Sni = Option<String>;
 
 /// Parses the TLS records at the start of a TCP stream. It returns the SNI, and the number of bytes in the records that
@@ -77,7 +78,7 @@ pub fn parse_message(message: &[u8]) -> Parsed<Sni> {
 }
 
 /// Parses the body of a ClientHello (RFC 8446 §4.1.2). It returns None if the body is malformed, and `Some(None)` if
-/// the body is well-formed but has no name.
+/// the body is well-formed but has no name, or an IP address in place of one.
 fn parse_hello_body(body: &[u8]) -> Option<Sni> {
     let mut reader = ByteReader::new(body);
     let _legacy_version = reader.read_u16()?;
@@ -85,7 +86,8 @@ fn parse_hello_body(body: &[u8]) -> Option<Sni> {
     let _legacy_session_id = reader.read_u8_prefixed()?;
     let _cipher_suites = reader.read_u16_prefixed()?;
     let _legacy_compression_methods = reader.read_u8_prefixed()?;
-    // A very old client sends no extensions. It is routed like one without a name, and a worker sends it the alert.
+    // A very old client sends no extensions. It is routed like one without a name, and the worker's TLS library then
+    // refuses the handshake.
     let mut extensions = ByteReader::new(reader.read_u16_prefixed().unwrap_or_default());
     while !extensions.is_empty() {
         let extension_type = extensions.read_u16()?;

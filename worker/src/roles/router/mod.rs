@@ -2,7 +2,7 @@
 //! all share the HTTPS ports. The router reads the server name (SNI) of each new connection, and hands the connection
 //! to the pool that serves that name.
 //!
-//! The router has no keys and no files, and it sees nothing of a connection after the ClientHello. Everything that it
+//! The router has no keys and no files, and it parses nothing of a connection after the ClientHello. Everything that it
 //! parses is untrusted. It must never wait for a pool, because one stuck tenant would then delay all the others.
 
 mod byte_reader;
@@ -37,13 +37,13 @@ const MAX_PENDING_CONNECTIONS: usize = 4096;
 /// During a drain, the router checks this often whether any connection is still pending.
 const DRAIN_POLL_INTERVAL: Duration = Duration::from_millis(50);
 
-/// The two sockets of one HTTPS listen address.
+/// The router's two sockets on one HTTPS listen address.
 struct ListenerSockets {
     tcp: TcpListener,
     udp: Arc<SlotSocket>,
 }
 
-/// Runs the router until it has drained, or the master stops it. `start` is the master's first message.
+/// Runs the router until it has drained, or the master stops it. `start` comes from the master's first message.
 pub async fn run(start: RouterStart, confinement: &Confinement, master: MasterChannel) -> Result<()> {
     let mut listeners = Vec::new();
     for listener in start.listeners {

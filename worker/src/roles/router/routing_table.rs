@@ -32,7 +32,8 @@ pub struct PoolInboxes {
 }
 
 impl RoutingTable {
-    /// Replaces all routes. This closes the old inboxes, from which draining workers learn that nothing more will come.
+    /// Replaces all routes. This closes the router's descriptors of the old inboxes. A draining worker waits for its
+    /// inbox to close, because nothing more can arrive after that.
     pub fn replace(&self, routes: Routes) {
         let mut pools = Vec::new();
         let mut names_of_pools = Vec::new();
@@ -74,7 +75,7 @@ impl PoolInboxes {
     }
 
     /// Sends the message to one worker, and returns true if that has succeeded. `selector` may be any number, and the
-    /// same number always selects the same worker.
+    /// same number selects the same worker until the routes are replaced.
     pub fn send_to_worker(&self, selector: usize, message: &RouterToWorker) -> bool {
         let Some(index) = selector.checked_rem(self.inboxes.len()) else { return false };
         channel::send_now(self.inboxes[index].as_fd(), message).is_ok()

@@ -37,7 +37,8 @@ pub struct TcpRouter {
     pub proxies: Proxies,
 }
 
-/// What a client has sent first. `length` is the number of bytes that it takes in the stream.
+/// What a client has sent first. `length` is the number of bytes in the ClientHello's records, or for plain HTTP the
+/// number that has been peeked at.
 enum StreamStart {
     ClientHello {
         sni: Sni,

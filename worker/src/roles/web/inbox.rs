@@ -20,10 +20,12 @@ use crate::net::connections::{CONNECTION_LIMIT_REASON, Transport, close_log};
 use crate::net::quic::udp::SlotSocket;
 use crate::startup::master_channel::MessageReceiver;
 
-/// At the connection limit, this many TCP connections may wait for a permit, as they would in a listener's queue.
+/// At the connection limit, this many TCP connections may wait for a permit (a place under that limit), as they would
+/// in a listener's queue.
 const MAX_WAITING_CONNECTIONS: usize = 128;
 
-/// Handles the router's messages. It returns when the router has closed the inbox, and so can deliver nothing more.
+/// Handles the router's messages. It returns when the router has closed the inbox, and so can deliver nothing more, or
+/// if the inbox fails.
 ///
 /// `udp_slots` holds the worker's UDP socket for each HTTPS listener, by listener index.
 pub async fn receive_loop(worker: &'static Worker, mut inbox: MessageReceiver, udp_slots: Vec<Arc<SlotSocket>>) {
@@ -77,7 +79,7 @@ fn note_refusal(peer: SocketAddr) {
     close_log::log_refusal(Some(peer), Transport::Tcp, CONNECTION_LIMIT_REASON);
 }
 
-/// Waits for a permit, and then serves the connection. The caller must have added it to `waiting_count`.
+/// Waits for a permit, and then serves the connection. The caller must have counted the connection in `waiting_count`.
 async fn wait_and_serve(
     worker: &'static Worker,
     listener_index: usize,

@@ -1,8 +1,8 @@
 //! The worker role: a child process that serves HTTP for the vhosts of one pool.
 //!
 //! This file sets the worker up and enters the sandbox, and `event_loop.rs` then runs it. The order of the set-up
-//! matters: some steps need root's rights, and the sandbox forbids the system calls of others. The worker accepts no
-//! connection until the master activates it.
+//! matters: some steps need root's rights, and other steps make system calls that the sandbox forbids. The worker
+//! accepts no connection until the master activates it.
 
 mod dropped_log_lines;
 mod event_loop;
@@ -39,7 +39,8 @@ use crate::startup::master_channel::{self, MasterChannel};
 use crate::startup::sandbox::policy::{Rights, SharedDescriptors};
 use crate::startup::{self, sandbox};
 
-/// Runs a worker until it has drained its connections, or the master stops it. `start` is the master's first message.
+/// Runs a worker until it has drained its connections, or the master stops it. `start` comes from the master's first
+/// message.
 pub async fn run(start: WorkerStart, confinement: &Confinement, master: MasterChannel) -> Result<()> {
     let shared_counts = map_shared_counts(&start, confinement)?;
     // The settings and the worker's state are needed until the process exits, so they are leaked.
@@ -171,7 +172,8 @@ fn list_shared_descriptors(
     shared
 }
 
-/// Returns the directories under which the sandbox must allow reading: every open folder of every distinct root.
+/// Returns the directories under which the sandbox must allow reading: the open base directories of every distinct
+/// root.
 fn readable_directories(roots: &[Option<&'static Root>]) -> Vec<BorrowedFd<'static>> {
     let roots_by_id: BTreeMap<u32, &'static Root> = roots.iter().flatten().map(|root| (root.id, *root)).collect();
     let folders = roots_by_id.into_values().flat_map(|root| root.base_directories());

@@ -15,14 +15,14 @@ use crate::net::quic::endpoint::{MAX_PENDING_HANDSHAKES, PendingHandshake, QuicS
 use crate::protocols::http3;
 
 /// If address validation is set to `"auto"`, new clients get a Retry while at least this many handshakes are
-/// unfinished.
+/// unfinished. They also get one while no further connection can be admitted.
 const MIN_HANDSHAKES_FOR_RETRY: usize = 32;
 /// The kernel has no accept queue for QUIC. So at the connection limit, this many clients may wait in the worker.
 const MAX_WAITING_CLIENTS: usize = 128;
-/// A client that has waited this long for a permit is refused.
+/// A client that has waited this long for a permit (a place under the connection limit) is refused.
 const PERMIT_TIMEOUT: Duration = Duration::from_secs(2);
-/// A draining worker accepts clients for at most this long. The kernel already steers new clients to the workers that
-/// replace it, but a client that this worker has sent a Retry still comes back to it.
+/// A draining worker accepts clients for at most this long. The kernel already steers new clients to the new workers,
+/// but a client that got a Retry from the draining worker still comes back to the draining worker.
 const DRAIN_ACCEPT_TIMEOUT: Duration = Duration::from_secs(1);
 /// The time that the connections' tasks get to end, and their last packets to leave, before the worker exits.
 const CLOSE_DELAY: Duration = Duration::from_millis(20);
@@ -71,7 +71,7 @@ pub fn has_waiting_clients() -> bool {
     WAITING_CLIENTS.get() > 0
 }
 
-/// Closes all remaining connections, and waits for [`CLOSE_DELAY`].
+/// Closes the endpoints with all their remaining connections, and waits for [`CLOSE_DELAY`].
 pub async fn close(endpoints: &[Endpoint]) {
     for endpoint in endpoints {
         endpoint.close(http3::NO_ERROR, b"");
@@ -107,8 +107,9 @@ fn handle_new_client(
         return;
     }
 
-    // A packet with a forged source address must not evict a real client. So at the connection limit, a client that
-    // has not proved its address is not counted against the limit until its handshake is complete.
+    // A packet with a forged source address must not evict a real client. So with `"auto"` validation, at the
+    // connection limit, a client that has not proved its address is not counted against the limit until its handshake
+    // is complete.
     let may_be_forged =
         settings.tls.address_validation == AddressValidation::UnderLoad && !incoming.remote_address_validated();
     if may_be_forged && connections.shared_counts().is_at_limit(listener_index) {

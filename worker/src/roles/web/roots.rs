@@ -1,7 +1,7 @@
 //! Opens the document roots of a pool's vhosts, and checks whether the worker can read them.
 //!
-//! A root consists of folders: first the vhost's `document_root`, and then its `symlink_roots`. These functions wait
-//! for the disk, so they may be called only while the worker starts.
+//! A root consists of folders, each a [`BaseDirectory`]: first the vhost's `document_root`, and then its
+//! `symlink_roots`. These functions wait for the disk, so they may be called only while the worker starts.
 
 use std::collections::HashMap;
 use std::io::{self, ErrorKind};
@@ -87,7 +87,8 @@ fn is_tolerated(error: &io::Error, policy: BadRootPolicy) -> bool {
 fn describe_fault(vhost: &Vhost, key: &str, folder: &BaseDirectory, user: &str, error: &io::Error) -> Error {
     let path = &folder.path;
     let name = &vhost.names[0];
-    // `folder_path` reports its own two refusals with error numbers that opening a directory does not otherwise give.
+    // `files::configured_directory` reports its own two refusals with error numbers that opening a directory does not
+    // otherwise give.
     if error.raw_os_error() == Some(ERROR_PATH_THROUGH_PROC as i32) {
         return anyhow!("{key} {path:?} of vhost {name} leads through /proc; link it to the folder itself");
     }

@@ -1,7 +1,8 @@
 //! Accepts connections on a TCP or Unix listener, does their TLS handshake, and hands each to HTTP/1.1 or HTTP/2.
 //!
-//! All workers of a pool accept from the same listening socket. A connection needs a permit, which counts it against
-//! the pool's connection limit.
+//! All workers of a pool accept from the same listening socket. If there is a router, it accepts the HTTPS connections
+//! instead, and they reach [`serve`] through `inbox.rs`. A connection needs a permit, which counts it against the
+//! pool's connection limit.
 
 use std::future::{Future, poll_fn};
 use std::net::SocketAddr;

@@ -63,6 +63,7 @@ impl ListenerInfo {
     }
 
     /// Creates a client whose responses have no `Alt-Svc`, which suits a connection that uses HTTP/3 already.
+    // RENAME new_client new_client_without_alt_svc
     pub fn new_client(&self, peer: Option<SocketAddr>, handshake: Option<Handshake>) -> Client {
         Client {
             peer,

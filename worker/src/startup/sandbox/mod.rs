@@ -19,7 +19,8 @@ use taberna_ipc::start::{Confinement, SandboxMode};
 
 pub use self::privileges::drop_privileges;
 
-/// Applies Landlock and seccomp for the rest of the process's life, and returns which of them are enforced.
+/// Applies Landlock and seccomp for the rest of the process's life, and returns which of them are enforced. With
+/// [`SandboxMode::Off`], it applies neither.
 ///
 /// `readable_paths` are the open files and directories that the child may still read afterwards.
 ///

@@ -53,11 +53,13 @@ pub enum Rights {
 pub struct SharedDescriptors {
     /// The sockets that later workers will get too: the UDP sockets, and the socket to the keeper. The worker may not
     /// shut them down.
+    // RENAME reused_sockets sockets_for_later_workers
     pub reused_sockets: Vec<c_int>,
     /// The listening sockets. The worker may not set options on them.
     pub listeners: Vec<c_int>,
     /// A tenant's access logs that are the master's standard output or error, which may be a terminal or the journal's
-    /// socket. The worker may only `write` to them.
+    /// socket. The worker may `write` to them, but may not read, seek or shut them down, or use the socket calls that
+    /// send.
     pub standard_streams: Vec<c_int>,
 }
 

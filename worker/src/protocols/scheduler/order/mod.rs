@@ -15,7 +15,7 @@
 //!    connection, whatever their priorities are. The body that has waited longest gets all of that seventh, until it
 //!    has sent [`OVERDUE_QUOTA_BYTES`].
 //!
-//! So with `n` bodies, a body that can send waits for at most `n * (MAX_WAIT_BYTES + 2 * CHUNK)` bytes.
+//! So with `n` bodies, a body that can send waits for at most `n * (MAX_WAIT_BYTES + 2 * MAX_CHUNK_SIZE)` bytes.
 //!
 //! A turn that rules 1 and 2 give is a *regular* turn. A turn that rule 3 gives is an *overdue* turn. A stream's
 //! *level* is its urgency, or [`DOWNLOAD_LEVEL`]. Lower levels go first.
@@ -42,9 +42,10 @@ const OVERDUE_QUOTA_BYTES: u64 = MAX_CHUNK_SIZE as u64;
 /// For each byte in an overdue turn, this many bytes must have been sent in regular turns.
 const REGULAR_BYTES_PER_OVERDUE_BYTE: u64 = MAX_WAIT_BYTES / OVERDUE_QUOTA_BYTES;
 /// A regular turn that sends less than this does not end a body's wait. On HTTP/2, a waiting body gets a single byte
-/// whenever a small flow-control window opens. Also, no overdue turn is given until the credit covers this much.
+/// whenever a small flow-control window opens. Also, no overdue turn is given until `overdue_credit` is enough to send
+/// this much.
 const MIN_TURN_BYTES: u64 = 1024;
-/// The most priorities that are stored for streams whose bodies have not started. A further one evicts the oldest.
+/// The most priorities that are stored for streams that are not in the order. A further one evicts the oldest.
 const MAX_EARLY_UPDATES: usize = 256;
 
 /// The streams of one connection that have a body to send. `T` is data that the caller stores with each stream.
@@ -53,7 +54,7 @@ pub struct SendOrder<T> {
     streams: Vec<ScheduledStream<T>>,
     /// The index in `streams` of the stream that has the turn.
     sender_index: Option<usize>,
-    /// How many streams shared the connection when the latest regular turn was chosen.
+    /// How many streams were sharing the connection equally (rules 1 and 2) when the latest regular turn was chosen.
     sharing_stream_count: u64,
     /// For each level, how many bytes a stream would have sent if it had always had an equal share of that level. This
     /// is the "virtual time" of fair queueing.
@@ -75,7 +76,7 @@ pub struct BodyInfo {
     pub stream_id: u64,
     pub priority: Priority,
     pub length: u64,
-    /// How much the body may send before it has to share the connection with later requests of the same urgency.
+    /// How many bytes the body may send before it has to share the connection with later requests of the same urgency.
     pub unshared_bytes: u64,
 }
 
@@ -91,7 +92,7 @@ pub struct Turn {
 }
 
 struct ScheduledStream<T> {
-    /// Its priority follows the client's updates, and its `unshared_bytes` count down.
+    /// The `priority` in this follows the client's updates, and the `unshared_bytes` count down.
     info: BodyInfo,
     /// This is false while the stream waits for its client or its disk. It then gets no turn, and delays no other.
     can_send: bool,
