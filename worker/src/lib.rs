@@ -1,8 +1,8 @@
 //! The code of taberna's child processes: everything that reads from the network, and the sandbox that confines it.
 //! `docs/architecture.md` describes how the modules are layered.
 //!
-//! The master is part of the same executable, and may run as root. All modules here are private, so the master can call
-//! only the items that this file exports. Keep that list short.
+//! The master is part of the same executable, and may run as root. All modules but `testing` are private, so the master
+//! can call only the items that this file exports. Keep that list short.
 
 mod access_log;
 mod counters;

@@ -16,7 +16,7 @@ use crate::http::redirects;
 /// Browsers give up after this many redirects.
 const MAX_REDIRECTS: usize = 20;
 
-/// Returns a message for each configured redirect that leads back to its own path.
+/// Returns a message for each configured redirect that leads back to its own path by way of other paths.
 pub fn describe_loops(vhost: &Vhost, root: &Root) -> Vec<String> {
     let configured = &vhost.redirects;
     let mut descriptions = Vec::new();

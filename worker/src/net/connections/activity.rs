@@ -1,7 +1,7 @@
 //! What one connection is doing. Its timeouts depend on that, and so does the choice of a connection to evict, that is,
 //! to close so that a new one fits within the connection limit.
 //!
-//! Work that is done for a connection on another task than its own must run inside [`ConnectionActivity::catch_panic`].
+//! Work that another task does for a connection must run inside [`ConnectionActivity::catch_panic`].
 
 use std::cell::{Cell, OnceCell, RefCell};
 use std::panic::{AssertUnwindSafe, catch_unwind};
@@ -15,7 +15,7 @@ use super::close_log::CloseLog;
 /// would make the second request fail.
 pub(super) const MIN_IDLE_BEFORE_EVICTION: Duration = Duration::from_millis(250);
 
-/// What a connection is waiting for. Each phase has its own timeout.
+/// What a connection is waiting for. The phase decides which timeout applies.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum Phase {
     /// The connection waits for the rest of a handshake or of a request head.
@@ -57,11 +57,13 @@ pub(super) enum EvictionClass {
 pub struct ConnectionActivity {
     /// The index of the listener that accepted the connection.
     pub(super) listener: usize,
-    /// The column of the shared counts that counts this client's connections, if there is a per-client limit.
+    /// The column of `SharedCounts` that counts this client's connections. It is None if this connection does not count
+    /// toward a per-client limit.
     pub(super) client_column: Cell<Option<usize>>,
     /// Whether the connection counts toward the connection limit.
     pub(super) is_counted: Cell<bool>,
-    /// Whether the connection has been evicted. If so, it closes when its task is next polled.
+    /// Whether the connection must close when its task is next polled, because it was evicted or the worker is exiting.
+    // RENAME is_evicted is_force_closed
     pub(super) is_evicted: Cell<bool>,
     /// Whether work for this connection has panicked on another task.
     pub(super) has_panicked: Cell<bool>,

@@ -1,4 +1,5 @@
-//! The debug line that says why a connection has ended. Each connection gets one, when its permit is dropped.
+//! The debug line that says why a connection has ended. The line is written when the connection's permit, which is its
+//! entry in the table of connections, is dropped.
 //!
 //! The code that decides to end a connection records its reason here. Only the first reason is kept, because later
 //! ones are its consequences. While debug lines are off, no reason is formatted or stored.
@@ -40,7 +41,7 @@ pub enum Transport {
 /// What is known about one connection for its debug line.
 #[derive(Default)]
 pub struct CloseLog {
-    /// The client's address. It is None on a Unix socket.
+    /// The client's address. It is None on a Unix socket, and until the address is known.
     remote: Cell<Option<SocketAddr>>,
     /// Whether the connection got through its handshake, or needed none.
     is_established: Cell<bool>,
@@ -116,6 +117,7 @@ pub fn log_failed_handshake(remote: Option<SocketAddr>, transport: Transport, re
 }
 
 /// Logs that a client has asked for a server name that has no certificate here. `sni` is None if it sent no name.
+// RENAME log_unknown_name log_unknown_server_name
 pub fn log_unknown_name(sni: Option<&str>) {
     debug!(name = sni.unwrap_or_default(), "no certificate for this name");
 }

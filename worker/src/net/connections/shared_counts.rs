@@ -9,7 +9,8 @@
 //! Each worker writes only its own row, and adds up a column over all rows. So there is no lock that a killed worker
 //! could leave locked, and the worker that replaces it repairs the counts by clearing the row.
 //!
-//! Callers must undo each successful `try_add_…` call with [`SharedCounts::remove_connection`].
+//! Callers must call [`SharedCounts::remove_connection`] once for each connection that was counted. That one call
+//! undoes both `try_add_…` calls.
 
 use std::io;
 use std::net::IpAddr;
@@ -135,7 +136,8 @@ impl SharedCounts {
         }
     }
 
-    /// If this worker has clearly more connections than the least busy worker, returns how many that worker has.
+    /// If this worker has clearly more connections than the least busy worker, returns the least busy one's count.
+    // RENAME less_busy_worker_connections lowest_count_if_unbalanced
     pub fn less_busy_worker_connections(&self) -> Option<u64> {
         let lowest_count = self.column_values(TOTAL_COLUMN).min()?;
         let own_count = self.own_counter(TOTAL_COLUMN).load(SeqCst);

@@ -3,8 +3,8 @@
 //! At the connection limit, the table *evicts* a connection: it closes an idle or slow one so that the new one fits.
 //! In a *drain*, the worker lets its open connections finish before it exits.
 //!
-//! The table never closes a socket itself. It marks the connection and wakes its task, which learns the reason from
-//! its watchdog. A connection must keep its [`ConnectionPermit`] for as long as it is open.
+//! The table never closes a socket itself. It marks the connection and wakes the connection's task, which learns the
+//! reason from the watchdog. A connection must keep its [`ConnectionPermit`] for as long as it is open.
 
 use std::cell::{Cell, RefCell};
 use std::collections::HashMap;
@@ -78,7 +78,8 @@ impl ConnectionTable {
         &self.shared_counts
     }
 
-    /// Returns whether [`admit`](Self::admit) would succeed now.
+    /// Returns whether there is room for a connection, or one can be evicted. [`admit`](Self::admit) can still fail,
+    /// because another worker may take the room first.
     pub fn can_admit(&self, listener: usize) -> bool {
         !self.shared_counts.is_at_limit(listener) || self.find_eviction_candidate(Some(listener)).is_some()
     }
@@ -279,7 +280,7 @@ impl ConnectionPermit {
     ///
     /// Call this at most once, and only after the connection has been counted toward the connection limit.
     pub fn try_count_for_client(&self, client: IpAddr) -> bool {
-        // An evicted connection has left the shared counts already, so nothing would remove a count that is added now.
+        // After `force_close`, the connection has left the shared counts, so nothing would remove a count added now.
         if self.activity.is_evicted.get() {
             self.activity.client_column.set(None);
             return true;

@@ -21,7 +21,7 @@ use tokio::time::Sleep;
 use super::activity::{ConnectionActivity, EvictionClass, EvictionRank, MIN_IDLE_BEFORE_EVICTION, Phase};
 use super::table::{ConnectionPermit, Drain};
 
-/// A client must accept this many bytes within each `write_timeout`.
+/// A connection that is sending must make this many bytes of progress within each `write_timeout`.
 const MIN_PROGRESS_BYTES: u64 = 64 * 1024;
 /// Each finished request counts as this many bytes of progress, so that a busy connection with tiny responses does not
 /// look stalled.
@@ -29,10 +29,12 @@ const PROGRESS_BYTES_PER_REQUEST: u64 = 2 * 1024;
 /// Progress is checked this many times within each `write_timeout`, or more often if the interval would be too long.
 const MIN_PROGRESS_CHECKS_PER_TIMEOUT: u32 = 4;
 const MAX_PROGRESS_CHECK_INTERVAL: Duration = Duration::from_secs(1);
-/// A handshake or a request gets at least this long to arrive, even in a drain or while other clients wait to connect.
+/// A handshake or a request head gets this long to arrive before the grace period of a drain can end it. A connection
+/// that is receiving is also not evicted for this long.
 const MIN_RECEIVE_TIME: Duration = Duration::from_secs(1);
-/// When the server stops, an idle connection waits at most this long for its client to finish reading. Nobody is served
-/// while the stop waits, and most idle clients finished reading long ago.
+/// When the server stops, a client gets at most this long to finish reading, counted from when its connection became
+/// idle. The wait is short because the listeners are closed already: a longer one would delay a restart, and new
+/// clients could not connect in that time. Most idle clients finished reading long ago.
 const MAX_READING_TIME_ON_STOP: Duration = Duration::from_secs(3);
 
 /// The reason why a connection must close.
@@ -43,6 +45,7 @@ pub enum WatchdogEvent {
     /// The connection has nothing in flight and has waited long enough, so it should close in an orderly way.
     CloseGracefully,
     /// The connection must close at once, because a new connection replaces it or the worker is exiting.
+    // RENAME Evicted EvictedOrExiting
     Evicted,
 }
 
@@ -64,7 +67,7 @@ pub struct Watchdog {
     credited_progress: u64,
     /// Until this time the client may still be reading what it has received, so an idle connection stays open.
     pub client_reading_until: Option<Instant>,
-    /// An upper bound on the grace period of a drain, for this connection alone.
+    /// An upper bound on [`Drain::grace`], for this connection alone.
     pub max_drain_grace: Duration,
 }
 
@@ -108,8 +111,9 @@ impl Watchdog {
 
     /// Records that the connection is in `phase`, and is ready when the connection must close.
     ///
-    /// `bytes_delivered` returns how many bytes have reached the client since the connection was opened. It is called
-    /// about once a second while the connection is sending, so it may make a system call.
+    /// `bytes_delivered` returns a running total that measures the progress of sending. On TCP, that is the bytes that
+    /// the client has acknowledged. On QUIC, it is the UDP bytes that were sent, whether or not they have arrived. The
+    /// function is called only for the periodic progress checks in [`Phase::Sending`], so it may make a system call.
     pub fn poll(
         &mut self,
         context: &mut Context,
@@ -191,7 +195,7 @@ impl Watchdog {
     fn idle_deadline(&self) -> Instant {
         let deadline = self.deadline_within_drain(self.timeouts.idle, Duration::ZERO);
         let Some(mut reading_end) = self.client_reading_until else { return deadline };
-        // Only a stop of the whole server has so short a grace period.
+        // The grace period is this short only if no other workers take over, as when the server stops.
         let is_server_stopping = self.current_drain().is_some_and(|drain| drain.grace <= STOP_GRACE_PERIOD);
         if is_server_stopping {
             reading_end = reading_end.min(self.timeout_start + MAX_READING_TIME_ON_STOP);

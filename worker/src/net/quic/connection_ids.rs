@@ -2,7 +2,7 @@
 //!
 //! Each listen address has several UDP sockets, the *slots*, and each worker uses one of them. An id consists of a
 //! fixed marker, the number of the worker's slot, and random bytes. The master's BPF program reads the slot number, so
-//! all datagrams of a connection reach the same worker, even if the client's address changes.
+//! all datagrams with such an id reach the same worker, even if the client's address changes.
 
 use std::time::Duration;
 
@@ -12,6 +12,7 @@ use taberna_ipc::connection_id::{LENGTH, MARKER, RANDOM_OFFSET, SLOT_OFFSET};
 
 /// Generates the connection ids of one slot.
 #[derive(Clone, Copy)]
+// RENAME SlotIdGenerator SlotConnectionIdGenerator
 pub struct SlotIdGenerator {
     /// The marker and the slot number, with which every id begins.
     prefix: [u8; RANDOM_OFFSET],

@@ -115,9 +115,10 @@ impl QuicServer {
         Ok(Endpoint::new_with_abstract_socket(endpoint_config, server_config, slot.clone(), runtime)?)
     }
 
-    /// Begins the handshake with a new client. Returns None if quinn rejects the client's first packet.
+    /// Begins the handshake with a new client. Fails if quinn rejects the client's first packet.
     ///
-    /// Each connection gets a configuration of its own, because that is how quinn gets the connection's [`SendWindow`].
+    /// Each connection gets a configuration of its own, because that is how quinn gets the connection's
+    /// [`SendRoomEstimator`].
     pub fn accept(&self, incoming: Incoming) -> Result<(Connecting, SendWindow), ConnectionError> {
         let send_window = SendWindow::new(self.congestion_control);
         let transport_config = self.transport_config(&send_window);

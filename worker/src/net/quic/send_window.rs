@@ -4,7 +4,8 @@
 //! a long queue. quinn does not report the amount. But it tells its congestion controller about every acknowledgement,
 //! so we wrap the controller and observe those calls.
 //!
-//! Callers must report what they write to the connection's request streams with [`SendWindow::record_written`].
+//! Callers must report what they write to the connection's request streams with
+//! [`SendRoomEstimator::record_written`].
 
 use std::any::Any;
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
@@ -35,10 +36,11 @@ const MAX_BUFFER_LIMIT: u64 = 4 * 1024 * 1024;
 /// holds the data that follows a lost packet.
 const BUFFER_LIMIT_IN_WINDOWS: u64 = 4;
 
-/// The estimate for one connection. Clones share the same state.
+/// Estimates the room of one connection. Clones share the same state.
 ///
 /// It is also the factory from which quinn gets the connection's congestion controller.
 #[derive(Clone)]
+// RENAME SendWindow SendRoomEstimator
 pub struct SendWindow {
     congestion_control: CongestionControl,
     state: Arc<Mutex<WindowState>>,
@@ -56,7 +58,7 @@ struct WindowState {
     waiting_writer: Option<Waker>,
 }
 
-/// A congestion controller that passes each call on to the real one, and keeps a [`SendWindow`] up to date.
+/// A congestion controller that passes each call on to the real one, and keeps a [`SendRoomEstimator`] up to date.
 struct ObservedController {
     inner: Box<dyn Controller>,
     send_window: SendWindow,
@@ -108,8 +110,8 @@ impl SendWindow {
 impl WindowState {
     /// Returns how many bytes may be written now, or None if they are too few to be worth a write.
     ///
-    /// quinn should hold a full congestion window and a reserve. The reserve keeps it from running out of data before
-    /// the writer's task runs again.
+    /// quinn should hold a full congestion window and a reserve. The reserve keeps quinn from running out of data
+    /// before the writer's task runs again.
     fn room(&self) -> Option<usize> {
         let window = self.congestion_window.min(MAX_BUFFER_LIMIT / 2);
         let reserve = window / 2 + MIN_RESERVE_BYTES;

@@ -4,7 +4,7 @@
 //! its children. With tenants, a connection's first datagrams go to the router process, which forwards them to a
 //! worker. quinn receives those as if they had arrived on the worker's own socket.
 //!
-//! Create a [`SlotSocket`] before entering the sandbox. If it sends more than single datagrams,
+//! Create a [`SlotSocket`] before entering the sandbox. Unless each transmit on the socket is a single datagram,
 //! [`SlotSocket::run_outbox`] must be running as a task.
 
 use std::collections::VecDeque;

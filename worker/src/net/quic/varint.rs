@@ -14,6 +14,8 @@ const MAX_IN_TWO_BYTES: u64 = (1 << 14) - 1;
 const MAX_IN_FOUR_BYTES: u64 = (1 << 30) - 1;
 
 /// A decoder that takes a varint one byte at a time. After the last byte, it is ready for the next varint.
+///
+/// The associated functions decode and encode whole varints.
 #[derive(Default)]
 pub struct Varint {
     /// The value of the bytes that have been decoded so far.

@@ -1,4 +1,5 @@
-//! Recognizes and answers plain HTTP on a TLS port. It comes from a user who typed `http://` in place of `https://`.
+//! Recognizes and answers plain HTTP on a TLS port. Such a request usually comes from a user who typed `http://` in
+//! place of `https://`.
 
 /// A complete HTTP response that explains the mistake. It is sent without TLS.
 pub const USE_HTTPS_RESPONSE: &[u8] =

@@ -3,8 +3,8 @@
 //! The worker thus builds many responses in a row and then sends many in a row, so the code for each job stays in the
 //! CPU's caches. A client with many connections is also woken less often.
 //!
-//! [`SendQueue::run`] must be running as a task of its own on the same thread. Without it, postponed bytes are not
-//! sent.
+//! [`PostponedSendQueue::run`] must be running as a task of its own on the same thread. Without that task, postponed
+//! bytes are not sent.
 
 use std::cell::RefCell;
 use std::io;
@@ -18,6 +18,7 @@ use crate::net::connections::ConnectionActivity;
 
 /// The postponed sends of all of a worker's connections.
 #[derive(Default)]
+// RENAME SendQueue PostponedSendQueue
 pub struct SendQueue {
     /// This list needs no bound. Tasks run in the order in which they were woken, so no connection is polled more than
     /// once before the list is emptied.

@@ -21,7 +21,8 @@ use crate::sys;
 /// How long to wait after `accept` has failed. It usually fails because the process has no free file descriptor.
 const ACCEPT_RETRY_INTERVAL: Duration = Duration::from_millis(25);
 
-/// A listening socket. Other processes may accept from the same socket.
+/// A listening TCP or Unix socket. Other processes may accept from the same socket.
+// RENAME TcpListener ListeningSocket
 pub struct TcpListener(AsyncFd<OwnedFd>);
 
 /// A connected socket.
@@ -33,6 +34,7 @@ pub struct StreamSocket {
 }
 
 /// The state of a socket's send queue in the kernel.
+// RENAME SendQueueInfo KernelSendQueueInfo
 pub struct SendQueueInfo {
     /// The bytes that have been written, and that the kernel has not sent yet.
     pub unsent_bytes: u64,
@@ -61,8 +63,8 @@ impl TcpListener {
         }
     }
 
-    /// Waits until the listener is readable, and calls `accept` once. Returns None if another process took the
-    /// connection first, or if the call failed.
+    /// Waits until the listener is readable, and makes one `accept4` system call. Returns None if another process took
+    /// the connection first, or if the call failed.
     ///
     /// After a failure that may mean a lack of file descriptors, this calls `free_a_descriptor` and pauses.
     pub async fn try_accept(&self, free_a_descriptor: impl Fn()) -> Option<OwnedFd> {

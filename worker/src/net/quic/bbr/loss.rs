@@ -1,12 +1,14 @@
 //! Decides which losses mean congestion, and keeps `inflight_longterm`, the bound that they put on BBR's window.
 //!
-//! - Heavy loss always lowers the window. It is counted across rounds, where the draft looks for 2% in one round: in
-//!   a small window a single random loss is more than that.
+//! - Heavy loss lowers the window even without a queue, and so does an ECN mark. Loss is counted across rounds, where
+//!   the BBR draft looks for 2% in one round: in a small window a single random loss is more than that.
 //! - Light loss lowers the window only while there is a queue, and never below the BDP. So random loss costs no
 //!   bandwidth, and yet the flow backs off together with a Cubic flow that has filled the queue.
 //!
 //! The bound rises along Cubic's curve (RFC 9438), which stays long near the window at which the loss began. That
 //! replaces the draft's headroom and its wait between probes.
+//!
+//! A *policer* is a rate limiter that drops packets instead of queueing them.
 
 use std::time::{Duration, Instant};
 
@@ -66,9 +68,9 @@ struct Bound {
     cause: LossCause,
     was_heavy: bool,
     lowered_at: Instant,
-    /// The bytes that have been sent since then and acknowledged.
+    /// The bytes that have been sent since `lowered_at` and acknowledged.
     delivered: u64,
-    /// The window before it was lowered.
+    /// The window before the loss lowered it.
     prior_cwnd: u64,
     /// The window at which the loss is taken to have begun: Cubic's W_max.
     plateau: f64,
@@ -105,7 +107,7 @@ impl LossResponse {
         }
     }
 
-    /// Returns whether `inflight_longterm` is now lower than the window.
+    /// Returns whether the loss has set a new `inflight_longterm`. The caller must then lower the window to that bound.
     pub fn on_loss(&mut self, loss: &LossEvent, model: &Model, mtu: u64) -> bool {
         // Packets from before the last response get no second one, unless a light loss turns out to be heavy.
         let earlier_response = self.bound.as_ref().filter(|bound| loss.sent <= bound.lowered_at);

@@ -1,6 +1,6 @@
 //! Congestion control based on BBR (<https://datatracker.ietf.org/doc/draft-ietf-ccwg-bbr/>), with the draft's names.
-//! The window follows the bandwidth-delay product (BDP) that the ACKs show. Random loss does not shrink it, and a
-//! flow that has the path to itself keeps the queue short.
+//! The window follows the bandwidth-delay product (BDP) that the ACKs show. Light random loss does not shrink the
+//! window, and a flow that has the path to itself keeps the queue short.
 //!
 //! quinn paces at 1.25 windows per smoothed RTT and takes no pacing rate, so we can set only the window. quinn's own
 //! BBR relies on a pacing rate that is never applied, and fills every queue. We depart from the draft as follows.
@@ -41,7 +41,8 @@ const DRAIN_GAIN: f64 = 1.0;
 const PROBE_BW_GAIN: f64 = 1.4;
 /// The gain in ProbeBW while another flow's queue is growing.
 const COMPETING_GAIN: f64 = 1.7;
-/// A ProbeRTT that finds a longer `min_rtt` makes the flow compete. It stops after this many in a row that do not.
+/// A ProbeRTT that finds a longer `min_rtt` makes the flow use `COMPETING_GAIN`. The flow returns to `PROBE_BW_GAIN`
+/// after this many ProbeRTTs in a row that do not find a longer `min_rtt`.
 const COMPETING_PROBES: u8 = 2;
 /// Startup ends after `FULL_BW_ROUNDS` rounds in which `max_bw` has not grown by this factor.
 const FULL_BW_GROWTH: f64 = 1.25;
@@ -134,7 +135,8 @@ impl Bbr {
         self.model.inflight(gain).saturating_add(self.mtu).max(self.min_cwnd())
     }
 
-    /// `ends_full_round` says that the ACK ends a round in which only the path limited the sender.
+    /// `ends_full_round` says that the ACK ends a round in which the sender was mostly limited by the path, and not by
+    /// ProbeRTT or a lack of data.
     fn update_state(&mut self, ack: &Ack, ends_full_round: bool) {
         let is_probe_rtt_due = self.schedule.is_due(ack, &self.model);
         let probe_bw_cwnd = self.probe_bw_cwnd();
@@ -201,7 +203,8 @@ impl Bbr {
         }
     }
 
-    /// Moves the window toward the target of the current state. It falls at once, but grows by at most `acked_bytes`.
+    /// Moves the window toward the target of the current state. The window falls at once, but grows by at most
+    /// `acked_bytes`.
     fn update_cwnd(&mut self, acked_bytes: u64) {
         let target = match self.state {
             State::Startup(_) => ((STARTUP_GAIN * self.model.bdp() as f64) as u64).max(self.cwnd),

@@ -1,5 +1,5 @@
 //! BBR's ProbeRTT state. The flow drains its own queue, and the RTT that is left becomes `min_rtt`, even if it is
-//! longer.
+//! longer than the old `min_rtt`. The result is discarded if the path has changed during the probe.
 //!
 //! Flows on one bottleneck must drain at the same time. Otherwise each mistakes the others' queue for the path, and the
 //! queue grows with every probe. The draft's flows fall into step by seeing each other drain, but a flow without a
@@ -12,11 +12,12 @@ use std::time::{Duration, Instant};
 
 use super::model::{Ack, Model, RTT_NOISE, exceeds};
 
-/// This is half of the draft's interval, because a Cubic flow's queue can double in 10 s.
+/// This is half of the BBR draft's interval, because a Cubic flow's queue can double in 10 s.
 pub const PROBE_RTT_INTERVAL: Duration = Duration::from_secs(5);
 const PROBE_RTT_DURATION: Duration = Duration::from_millis(200);
 const PROBE_RTT_CWND_GAIN: f64 = 0.5;
-/// A flow that began or resumed less long ago has seen the path without its own queue, and skips a probe.
+/// A flow that has been sending for less than this time skips a regular probe, because it has just seen the path
+/// without its own queue.
 const MIN_BUSY_TIME: Duration = Duration::from_secs(2);
 /// The factors by which one `min_rtt` is longer, or much longer, than another.
 const LONGER_FACTOR: f64 = 1.1;
@@ -43,7 +44,7 @@ pub struct ProbeRttSchedule {
 pub struct PathChangeDetector {
     /// The value of `min_rtt` after the last probe.
     prior_min_rtt: Duration,
-    /// A moving average of the rounds' rates since then.
+    /// A moving average of the rounds' rates since the last probe.
     smoothed_bw: f64,
     /// The greatest `smoothed_bw`. It shows a fall that is so slow that `max_bw` follows it.
     peak_bw: f64,
@@ -60,9 +61,9 @@ pub struct ProbeRtt {
     pub min_rtt: Duration,
     /// The rate of the round before the probe. `max_bw` could be too high to drain anything.
     pub bw: f64,
-    /// The shortest RTT of that round.
+    /// The shortest RTT of the round before the probe.
     prior_rtt: Duration,
-    /// The longest RTT since that one.
+    /// The longest of `prior_rtt` and the RTTs of this probe.
     max_rtt: Duration,
     /// The model's `min_rtt` before this probe.
     prior_min_rtt: Duration,
