@@ -15,7 +15,7 @@ use crate::send_memory;
 pub const REFILLS_PER_SECOND: u64 = 40;
 /// The limit that a new socket inherits from its listener.
 const MIN_LIMIT: u64 = DEFAULT_NOTSENT_LOWAT as u64;
-/// The kernel's default for the largest send buffer. A higher limit would have no effect.
+/// The kernel's default for the largest send buffer. With that default, a higher limit would have no effect.
 const MAX_LIMIT: u64 = 4 * 1024 * 1024;
 /// The rate is measured over at least this long, so that filling the buffers on the path does not look like a fast
 /// client.
@@ -40,7 +40,8 @@ impl UnsentLimit {
         Self { measurement_start: None, limit: MIN_LIMIT }
     }
 
-    /// Updates the limit and returns it, in bytes. `bytes_sent` is the total that has been written to the socket.
+    /// Updates the limit and returns it, in bytes. `bytes_sent` is the total that has been written to the socket. While
+    /// the worker is short of memory, the result is always [`MIN_LIMIT`].
     pub fn update(&mut self, bytes_sent: u64, now: Instant) -> u64 {
         let current = MeasurementStart { time: now, bytes_sent };
         let start = *self.measurement_start.get_or_insert(current);
@@ -48,7 +49,8 @@ impl UnsentLimit {
             let seconds = (now - start.time).as_secs_f64();
             let bytes_per_second = ((bytes_sent - start.bytes_sent) as f64 / seconds) as u64;
             let limit_for_rate = bytes_per_second / REFILLS_PER_SECOND;
-            // The limit falls by at most a quarter, so a client that reads in bursts keeps most of it through a pause.
+            // Each measurement lowers the limit by at most a quarter, so a client that reads in bursts keeps most of
+            // its limit through a pause.
             let decayed_limit = self.limit / 4 * 3;
             self.limit = limit_for_rate.max(decayed_limit).clamp(MIN_LIMIT, MAX_LIMIT);
             self.measurement_start = Some(current);

@@ -135,7 +135,8 @@ fn crypto_provider() -> CryptoProvider {
 
 /// Returns the cipher suites in our order of preference, which begins with the fastest on this machine.
 ///
-/// OpenSSL's clients list AES-256 first. We put it last, because AES-128 is no weaker than the key exchanges.
+/// OpenSSL's clients list AES-256 first. We put AES-256 last, because AES-128 is already as strong as the key exchanges
+/// X25519 and P-256.
 fn cipher_suites_fastest_first() -> Vec<SupportedCipherSuite> {
     let aes_128 = cipher_suite::TLS13_AES_128_GCM_SHA256;
     let aes_256 = cipher_suite::TLS13_AES_256_GCM_SHA384;
@@ -144,7 +145,8 @@ fn cipher_suites_fastest_first() -> Vec<SupportedCipherSuite> {
 }
 
 /// Returns whether the CPU has instructions for AES. A Raspberry Pi older than model 5 has none, and neither has a
-/// virtual machine with the most basic CPU model.
+/// virtual machine with the most basic CPU model. On architectures other than x86-64 and AArch64, the instructions are
+/// assumed to exist.
 fn has_aes_instructions() -> bool {
     cfg_select! {
         target_arch = "x86_64" => std::arch::is_x86_feature_detected!("aes"),

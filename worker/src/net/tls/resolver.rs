@@ -61,7 +61,8 @@ impl CertificateResolver {
         self.challenges.write().unwrap_or_else(PoisonError::into_inner).clone_from(&certificates.challenges);
     }
 
-    /// Returns None if `sni` selects none of this worker's vhosts, or a vhost that has no certificate.
+    /// Returns None if `sni` selects none of this worker's vhosts, or a vhost that has no certificate. Without an SNI,
+    /// the first vhost is selected.
     pub fn select(&self, sni: Option<&str>) -> Option<SniSelection> {
         let vhost_index = self.vhost_names.site_index_for_sni(sni)?;
         let by_vhost = self.by_vhost.read().unwrap_or_else(PoisonError::into_inner);

@@ -1,4 +1,5 @@
-//! Stores the TLS sessions of QUIC connections, in memory that all workers of a pool share, even across reloads.
+//! Stores the TLS sessions of QUIC connections, in memory that all workers of a pool share, even across reloads. A
+//! *pool* is the workers that do one job, such as serving the same vhosts.
 //!
 //! A session can be taken from the store only once. That protects 0-RTT data from replay.
 //!

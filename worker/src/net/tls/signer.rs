@@ -22,7 +22,7 @@ use taberna_ipc::message::ToMaster;
 /// The worker's connection to its keeper.
 #[derive(Debug)]
 pub struct KeeperClient {
-    /// A blocking socket. It has a receive timeout, which is as long as a worker waits for a signature.
+    /// A blocking socket. Its receive timeout limits how long the worker waits for each packet from the keeper.
     socket: Descriptor,
     send_to_master: fn(&ToMaster) -> bool,
     /// The keeper repeats a request's number in its answer, so a late answer to an earlier request can be recognized.

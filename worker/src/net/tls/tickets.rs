@@ -1,7 +1,7 @@
 //! TLS session tickets for TCP.
 //!
-//! The master gives the same ticket keys to all workers of a pool, so any of them can resume a session. It replaces the
-//! keys at regular intervals.
+//! The master gives the same ticket keys to all workers of a pool (the workers that serve the same vhosts), so any of
+//! those workers can resume a session. The master replaces the keys at regular intervals.
 
 use std::sync::{PoisonError, RwLock};
 

@@ -14,9 +14,9 @@ use crate::http::exchange::Exchange;
 use crate::http::response::ResponseData;
 use crate::net::tcp::stream::Stream;
 
-/// Sends a 103 response with these Link values, and returns when it is written.
+/// Sends a 103 response with these Link values, and returns when the response is in the stream's write buffer.
 ///
-/// The session writes it when hyper next flushes, so that it comes after all earlier responses.
+/// The session writes the response when hyper next flushes, so that the 103 comes after all earlier responses.
 pub async fn send_early_hints(session: &Session, links: &[HeaderValue]) {
     let mut unqueued_head = Some(encode_head(StatusCode::EARLY_HINTS, links.iter().map(|link| (&header::LINK, link))));
     poll_fn(|context| {

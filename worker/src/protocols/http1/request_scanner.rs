@@ -1,7 +1,8 @@
 //! Scans the bytes that hyper reads from an HTTP/1.1 client, for facts that hyper does not report:
 //!
 //! - that a request has a Content-Length as well as a Transfer-Encoding, since hyper then hides the Content-Length;
-//! - the request line of a head that hyper rejects, which the access log should show;
+//! - the request line of a head that hyper rejects, which the access log should show. The line is saved only if it has
+//!   one of the [`SUSPECT_CHARACTERS`];
 //! - that the head of a further request has begun, which decides the timeout that applies.
 //!
 //! The caller must feed the scanner every byte that hyper reads, once and in order. The input may be split anywhere.

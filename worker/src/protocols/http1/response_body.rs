@@ -19,10 +19,10 @@ use crate::send_memory;
 /// A response body in the form that hyper takes. The request ends when hyper drops this.
 pub struct ResponseBody {
     body: Body,
-    /// Writes the request's line in the access log when it is dropped.
+    /// Writes the request's line in the access log when this field is dropped.
     exchange: Exchange,
     session: Rc<Session>,
-    /// Counts the request as in flight until it is dropped.
+    /// Counts the request as in flight until this field is dropped.
     _in_flight: InFlightRequest,
 }
 

@@ -20,21 +20,24 @@ pub struct Session {
     pub connections: &'static ConnectionTable,
     pub client: Rc<Client>,
     pub activity: Rc<ConnectionActivity>,
-    /// Whether bytes have arrived since the last request was complete. It is true on a new connection too, so that the
-    /// timeout for a request head applies there, and not the idle timeout.
+    /// Whether bytes have arrived beyond the end of the last complete request. It is true on a new connection too, so
+    /// that the timeout for a request head applies there, and not the idle timeout.
     pub has_next_head_begun: Cell<bool>,
     /// Whether hyper has flushed since the last request ended. Only then can hyper be dropped without losing output.
     pub are_all_responses_flushed: Cell<bool>,
-    /// The bytes that hyper had read but not parsed when it was last dropped. It gets them again before any others.
+    /// The bytes that hyper had read but not parsed when it was last dropped. hyper gets them again before any others.
     pub unparsed_input: RefCell<Bytes>,
     pub scanner: RefCell<RequestScanner>,
     /// How many requests hyper has delivered. This is also the index of the next request.
     pub request_count: Cell<u64>,
     pub pending_early_hints: RefCell<Option<PendingEarlyHints>>,
     /// The waker of a response body that yields no further chunk until hyper has flushed the previous one.
+    // RENAME paused_body paused_body_waker
     pub paused_body: RefCell<Option<Waker>>,
     pub stream: Rc<RefCell<Stream>>,
-    /// Whether the server, not the client, has decided to close the connection. If so, the client may still be sending.
+    /// Whether the server has added `Connection: close` to a response, because the request was not read to its end or
+    /// the worker is about to exit. If so, the client may still be sending.
+    // RENAME is_closed_by_server has_server_announced_close
     pub is_closed_by_server: Cell<bool>,
 }
 

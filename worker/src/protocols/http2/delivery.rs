@@ -17,8 +17,9 @@ use crate::http::fields::PRIORITY;
 use crate::net::lazy_timeout;
 use crate::protocols::scheduler::{BodyInfo, BodyReader, Priority, Sink, Turn};
 
-/// A body of up to this size that is in memory is given to h2 whole, if its turn allows that much, whatever the
-/// client's flow-control window is. That takes no further memory, and the request then needs no task of its own.
+/// A body of up to this size that is in memory is given to h2 whole, if the scheduler allows that much at once,
+/// whatever the client's flow-control window is. That takes no further memory, and the request then needs no task of
+/// its own.
 pub const MAX_WHOLE_QUEUED_BODY_BYTES: u64 = 128 * 1024;
 
 /// How much of each body is sent in the order of the requests, if the client uses stream dependencies (RFC 7540 §5.3).
@@ -42,7 +43,8 @@ struct DataFrameSink<'a> {
 
 /// Sends all of `body` except its trailer, which the caller may send as soon as this returns.
 ///
-/// Returns None if the body cannot be read or the client has cancelled the request. The stream is then reset.
+/// Returns None if the body cannot be read, h2 refuses a chunk, or the client has cancelled the request. The stream is
+/// then reset.
 pub async fn send_body(
     session: &Session,
     exchange: &mut Exchange,
@@ -79,7 +81,7 @@ pub async fn send_body(
 /// client resets the stream first.
 ///
 /// After a GOAWAY, curl 7.88 loses the end of a body that shares a TLS record with its trailer. So this is needed while
-/// the worker drains, which means that it has sent GOAWAY and finishes its requests in order to exit.
+/// the worker drains, which means that the worker has sent GOAWAY and finishes its requests in order to exit.
 async fn wait_for_end_of_tls_record(
     session: &Session,
     stream: &mut SendStream<Bytes>,

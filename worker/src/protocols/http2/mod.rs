@@ -35,8 +35,9 @@ use crate::net::tcp::stream::{Stream, StreamIo};
 
 /// How long the server waits for the client to close its side, after the server has sent everything.
 const LINGER_TIMEOUT: Duration = Duration::from_millis(500);
-/// Replaces [`LINGER_TIMEOUT`] on a connection that has sent much. A client that is still reading a download sends
-/// WINDOW_UPDATE frames. A closed socket would answer those with a TCP reset, and the client would lose the rest.
+/// Replaces [`LINGER_TIMEOUT`] on a connection that has sent more than [`MAX_WHOLE_QUEUED_BODY_BYTES`] in total. A
+/// client that is still reading a download sends WINDOW_UPDATE frames. A closed socket would answer those with a TCP
+/// reset, and the client would lose the rest.
 const DOWNLOAD_LINGER_TIMEOUT: Duration = Duration::from_secs(30);
 
 type H2Connection = h2::server::Connection<StreamIo<Session>, Bytes>;

@@ -1,8 +1,8 @@
 //! Interprets what an HTTP/2 client says about priorities outside the `priority` header: its PRIORITY_UPDATE frames
 //! (RFC 9218 §7.1), and the older signals of RFC 7540, which a client can turn off with a setting (RFC 9218 §2.1).
 //!
-//! The frame scanner in `frame_scanner.rs` reports the frames. After h2 has read some input and the new requests have started,
-//! the connection's task must call [`PrioritySignals::take_protocol_error`].
+//! The frame scanner in `frame_scanner.rs` reports the frames. After h2 has read some input and the new requests have
+//! started, the connection's task must call [`PrioritySignals::take_protocol_error`].
 
 use std::collections::BTreeSet;
 
@@ -80,7 +80,8 @@ impl PrioritySignals {
         self.has_seen_dependency = true;
     }
 
-    /// Records a HEADERS frame on this stream.
+    /// Records a HEADERS frame on this stream. The frame may hold a request's headers or its trailers.
+    // RENAME record_request record_headers_frame
     pub(super) fn record_request(&mut self, stream_id: u32) {
         self.highest_request_id = self.highest_request_id.max(stream_id);
         // A request opens its own stream, and closes all idle streams with lower ids (RFC 9113 §5.1.1).

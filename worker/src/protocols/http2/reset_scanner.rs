@@ -1,7 +1,8 @@
 //! Scans the HTTP/2 frames that the server sends, to count malformed requests for the access log.
 //!
-//! The h2 crate resets the stream of a malformed request by itself, and does not report it. The only sign is the
-//! RST_STREAM frame, with the code PROTOCOL_ERROR, in h2's output.
+//! The h2 crate resets the streams of most malformed requests by itself, and does not report that. The only sign is the
+//! RST_STREAM frame, with the code PROTOCOL_ERROR, in h2's output. The malformed requests that `request.rs` finds get
+//! the same frame, so they are counted here too.
 //!
 //! The caller must feed the scanner every byte that h2 writes, once and in order. The bytes may be split anywhere.
 

@@ -38,7 +38,7 @@ pub struct TcpSendBudget {
     /// How many of the unwritten chunks are taken to be blocked by flow control, because h2 did not write them although
     /// the socket could take more.
     blocked_chunk_count: Cell<usize>,
-    /// Wakes the stream that waits for the budget to be refilled.
+    /// Wakes the HTTP/2 stream that waits for the budget to be refilled.
     waker: RefCell<Option<Waker>>,
 }
 
@@ -58,8 +58,8 @@ impl TcpSendBudget {
         attach_guard(chunk, Arc::clone(&self.unwritten_chunk_token))
     }
 
-    /// Renews the budget if it is spent, and wakes the stream that waits for it. The connection's task calls this after
-    /// h2 has written what it can.
+    /// Renews the budget if it is spent, and wakes the HTTP/2 stream that waits for the budget. `stream` is the TCP
+    /// stream. The connection's task calls this after h2 has written what it can.
     pub fn refill(&self, stream: &mut Stream, context: &mut Context) {
         // The length of the kernel's queue is meaningful only when all earlier output has reached the kernel.
         if self.remaining_bytes.get() == 0 && stream.poll_send(context).is_ready() {
@@ -73,8 +73,8 @@ impl TcpSendBudget {
         }
     }
 
-    /// The count rises only when h2 holds all the chunks that it may, and the socket is not the cause. It falls as the
-    /// chunks are written.
+    /// The count rises only when h2 holds at least [`MAX_UNWRITTEN_CHUNKS`] chunks, and the socket is not the cause.
+    /// The count falls as the chunks are written.
     fn update_blocked_chunk_count(&self, stream: &Stream) {
         let unwritten = self.unwritten_chunk_count();
         let is_blocked_by_flow_control = unwritten >= MAX_UNWRITTEN_CHUNKS && !stream.is_send_blocked();

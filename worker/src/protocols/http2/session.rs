@@ -15,8 +15,8 @@ use crate::net::connections::{ConnectionActivity, ConnectionTable};
 use crate::net::tcp::stream::{IoObserver, Stream};
 use crate::protocols::scheduler::Scheduler;
 
-/// The state that a connection's task shares with its requests. As the TCP stream's [`IoObserver`], it also sees what h2
-/// reads and writes, and when h2 flushes.
+/// The state that a connection's task shares with its requests. As the TCP stream's [`IoObserver`], the session also
+/// sees what h2 reads and writes, and when h2 flushes.
 pub struct Session {
     pub http_context: &'static HttpContext,
     pub connections: &'static ConnectionTable,

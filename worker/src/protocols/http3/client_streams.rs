@@ -1,8 +1,8 @@
 //! Accepts and reads the unidirectional streams that an HTTP/3 client opens (RFC 9114 §6.2, RFC 9204 §4.2).
 //!
 //! Each stream gets a task of its own, so that the connection's task need not poll these streams for every request. The
-//! tasks end when the connection closes. The exception is the QPACK encoder stream: once its type is known, the
-//! connection's task reads it, because new requests may depend on it.
+//! tasks end at the latest when the connection closes. The QPACK encoder stream does not stay with its task: once its
+//! type is known, the connection's task reads it, because new requests may depend on it.
 
 use std::cell::RefCell;
 use std::rc::Rc;
@@ -79,7 +79,8 @@ async fn read_stream_type(stream: &mut RecvStream) -> Option<u64> {
 async fn read_control_stream(session: &Session, stream: RecvStream) -> Code {
     let mut parser = ControlStreamParser::default();
     read_critical_stream(stream, |bytes| {
-        // Beyond its first streams, the client may open a further one only when one that was accepted has ended.
+        // The client may open `MAX_CONCURRENT_STREAMS` request streams at first, and one more for each accepted request
+        // stream that has ended.
         let request_id_limit = session.next_request_id.get() + REQUEST_ID_STEP * u64::from(MAX_CONCURRENT_STREAMS);
         for update in parser.feed(bytes, request_id_limit)? {
             session.scheduler.change_priority(update.stream_id, PriorityChange::Replace(update.priority));

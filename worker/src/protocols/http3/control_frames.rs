@@ -24,9 +24,10 @@ pub struct ControlStreamParser {
     varint: Varint,
     payload: Vec<u8>,
     has_seen_first_frame: bool,
-    /// The id in the client's latest MAX_PUSH_ID frame. The server never pushes, but must check that it does not fall.
+    /// The id in the client's latest MAX_PUSH_ID frame. The server never pushes, but must check that the id does not
+    /// fall.
     max_push_id: u64,
-    /// The id in the client's latest GOAWAY frame. The server only checks that it does not rise.
+    /// The id in the client's latest GOAWAY frame. The server only checks that the id does not rise.
     goaway_push_id: Option<u64>,
 }
 
@@ -55,7 +56,8 @@ impl ControlStreamParser {
     /// Parses the next bytes of the stream, and returns the priority updates that they complete. The input starts after
     /// the stream's type, and may be split anywhere.
     ///
-    /// `request_id_limit` is the lowest request id that the client cannot have opened yet.
+    /// `request_id_limit` is above the ids of all request streams that the client is allowed to open so far. A priority
+    /// update for that id, or for a higher one, is an error.
     pub fn feed(&mut self, bytes: &[u8], request_id_limit: u64) -> Result<Vec<PriorityUpdate>, Code> {
         let mut updates = Vec::new();
         for &byte in bytes {

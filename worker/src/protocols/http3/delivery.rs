@@ -127,7 +127,8 @@ impl Sink for DataPayloadSink<'_> {
 }
 
 /// Converts the scheduler's queue position, where the lowest goes first, to a stream priority of quinn, where the
-/// highest goes first. The result is negative. Heads are sent at quinn's default priority of 0, so before all bodies.
+/// highest goes first. The result is negative. Heads and very small bodies are written at quinn's default priority of
+/// 0, so they go before the scheduled bodies.
 fn quinn_priority(queue_position: u64) -> i32 {
     // With this step, the range of i32 lasts for 8 TiB. After that, all bodies have the same priority, and quinn sends
     // them round-robin.

@@ -68,8 +68,8 @@ pub struct Driver {
 }
 
 struct HandshakeWait {
-    /// At first, this resolves when the QUIC handshake ends. If the worker is then at its connection limit, it is
-    /// replaced by the delay before the next try.
+    /// At first, this resolves when the QUIC handshake ends. If the worker is then at its connection limit, this future
+    /// is replaced by the delay before the next try.
     wait: BoxedFuture,
     /// Counts this connection among the worker's unfinished handshakes.
     guard: PendingHandshake,
@@ -129,9 +129,9 @@ impl Driver {
         .await
     }
 
-    /// Sends a GOAWAY that rejects all further requests, unless one has been queued already, and gives it time to
-    /// arrive before the close. It tells the client that a request which crosses the close was not processed, and may
-    /// be retried.
+    /// Sends a GOAWAY that rejects all further requests, and gives the frame time to arrive before the close. Does
+    /// nothing if an earlier GOAWAY has rejected those requests. The GOAWAY tells the client that a request which
+    /// crosses the close was not processed, and may be retried.
     pub async fn send_final_goaway(&mut self) {
         let is_queued = self.queue_goaway(self.session.next_request_id.get());
         if !is_queued {

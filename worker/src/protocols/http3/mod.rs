@@ -43,7 +43,7 @@ pub const NO_ERROR: VarInt = VarInt::from_u32(0x100);
 /// Serves one connection, from its handshake until it is closed.
 ///
 /// `identify_client` gets the client's address and its SNI. If it returns None, the connection is closed.
-/// `handshake_guard` counts this connection among the worker's unfinished handshakes until it is dropped.
+/// `handshake_guard` counts this connection among the worker's unfinished handshakes until the guard is dropped.
 pub async fn serve(
     http_context: &'static HttpContext,
     identify_client: impl FnOnce(SocketAddr, Option<&str>) -> Option<Client>,

@@ -24,8 +24,8 @@ use crate::net::connections::InFlightRequest;
 use crate::net::lazy_timeout;
 use crate::protocols::requests::{self, ContentLength};
 
-/// The limit on the total length of the large field sections that one connection is receiving at the same time.
-/// Sections of ordinary size do not count.
+/// The limit on the total length of the large field sections that one connection is receiving at the same time. A
+/// section is *large* if it is longer than [`MAX_ORDINARY_HEAD_SIZE`].
 const MAX_LARGE_SECTION_BYTES: usize = 1024 * 1024;
 
 const MALFORMED: RequestError = RequestError::Stream(Code::H3_MESSAGE_ERROR);
@@ -144,7 +144,7 @@ async fn read_section(
     }
     let length = length as usize;
     let counted_bytes = if length <= MAX_ORDINARY_HEAD_SIZE { 0 } else { length };
-    // One section of the largest allowed size always fits.
+    // A section of the largest allowed size fits, if no other large section is being received.
     if session.large_section_bytes.get() + counted_bytes > MAX_LARGE_SECTION_BYTES.max(max_size) {
         return Err(REJECTED);
     }
@@ -198,7 +198,8 @@ async fn wait_for_handshake(session: &Session) -> Result<(), RequestError> {
     }
 }
 
-/// Ends the response with an error. Only dropping the stream would end it as if the response were complete.
+/// Ends the response with an error. Without the reset, dropping the stream would end the stream as if the response were
+/// complete.
 fn reset_stream(session: &Session, send_stream: &mut SendStream, code: Code) {
     if code == Code::H3_MESSAGE_ERROR {
         Exchange::log_malformed(session.http_context, Rc::clone(&session.client), Version::HTTP_3);

@@ -46,7 +46,8 @@ pub enum BodyEnd {
     Trailers {
         length: u64,
     },
-    /// The body is over [`MAX_DISCARDED_BODY_BYTES`], and its rest is left unread.
+    /// The DATA frames and the unknown frames together are over [`MAX_DISCARDED_BODY_BYTES`]. The rest of the stream is
+    /// left unread.
     TooLong,
 }
 

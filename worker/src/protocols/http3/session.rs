@@ -43,10 +43,12 @@ pub struct Session {
     /// The id of the first request stream that has not been accepted yet.
     pub next_request_id: Cell<u64>,
     pub qpack_decoder: QpackDecoder,
-    /// The total length of the large field sections that are being received, and are not decoded yet.
+    /// The total length of the field sections (payloads of HEADERS frames) that are being received, and are not decoded
+    /// yet. Only sections that are longer than `MAX_ORDINARY_HEAD_SIZE` count.
     pub large_section_bytes: Cell<usize>,
     pub scheduler: Scheduler<SendWindow>,
-    /// When a client that reads at [`SLOW_READER_BYTES_PER_SECOND`] will have read all downloads so far.
+    /// When a client that reads at [`SLOW_READER_BYTES_PER_SECOND`] will have read all downloads so far. A *download*
+    /// is a response body that is longer than `MAX_CHUNK_SIZE`.
     pub slow_reader_finish_time: Cell<Option<Instant>>,
     /// This is set from the User-Agent of the first request. A connection from Firefox must be closed sooner after a
     /// GOAWAY.
@@ -108,7 +110,8 @@ impl Session {
         reader.stop(code);
     }
 
-    /// Moves `slow_reader_finish_time` later, by the time that a slow client needs for these further bytes.
+    /// Moves `slow_reader_finish_time` later, by the time that a slow client needs for these further bytes. The finish
+    /// time is never further away than reading [`MAX_CLIENT_WINDOW_BYTES`] would take.
     pub fn record_download_bytes(&self, bytes: u64) {
         let now = Instant::now();
         let start = match self.slow_reader_finish_time.get() {

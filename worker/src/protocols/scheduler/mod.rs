@@ -17,5 +17,6 @@ pub use self::priority::{Priority, PriorityChange};
 pub use self::turns::{Scheduler, SendBudget, Sink};
 
 /// A body of up to this size is sent together with its head, without the scheduler. Waiting for a turn would cost more
-/// than sending it.
+/// than sending the body. On HTTP/2, this applies only if the body is in memory and the worker is not draining
+/// (finishing its requests in order to exit).
 pub const MAX_UNSCHEDULED_BODY_BYTES: u64 = 1200;

@@ -55,7 +55,8 @@ fn write_field(output: &mut Vec<u8>, name: &str, value: &[u8]) {
 }
 
 /// Returns the index of an entry of the static table that has this name. Only the names that the server commonly sends
-/// are listed. Of several entries with one name, the list has the one whose value the server sends most often.
+/// are listed. Of several entries with one name, the list has just one. A field with another value then uses only the
+/// name of that entry.
 fn static_index(name: &str) -> Option<usize> {
     let index = match name {
         "content-length" => 4,

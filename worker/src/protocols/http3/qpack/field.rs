@@ -28,8 +28,8 @@ pub enum Field {
     Authority(Authority),
     Path(PathAndQuery),
     Header(HeaderName, HeaderValue),
-    /// The name or the value is invalid, so a request with this field is malformed. It is not an error in a table,
-    /// because a request may use only the entry's name.
+    /// The name or the value is invalid, so a request with this field is malformed. Such a field is not an error in a
+    /// table, because a request can combine the entry's name with another value.
     Malformed(FieldName),
 }
 
