@@ -1,5 +1,6 @@
 //! What is known of the watched document roots. The scanner thread, which checks the roots, shares it with the master's
-//! other threads.
+//! other threads. A root is *swapped* when its path leads to another directory, or when the directory's mode, owner or
+//! group has changed.
 //!
 //! The master's loop takes the lock, so no thread may access a root's file system while it holds the lock.
 
@@ -34,7 +35,7 @@ pub struct WatchState {
     pub roots: BTreeMap<Arc<Root>, RootState>,
     /// All inotify watches that have been added and not removed.
     pub inotify_watches: BTreeSet<WatchDescriptor>,
-    /// The pools with a root that has become another directory. The master's loop empties this set.
+    /// The pools with a root that has been swapped. The master's loop empties this set.
     pub swapped_pools: BTreeSet<PoolId>,
     /// The roots whose file system does not answer. Each of them blocks one abandoned scanner thread.
     pub stuck_roots: BTreeSet<Arc<Root>>,
@@ -108,8 +109,8 @@ impl WatchState {
         self.full_scans_finished < self.full_scans_requested
     }
 
-    /// Returns true if `root` is stuck, or if it is a tenant's and another watched root of that tenant is stuck. A
-    /// tenant's roots are likely to be on the same mount.
+    /// Returns true if `root` is in `stuck_roots`, or if it is a tenant's and another watched root of that tenant is in
+    /// that set. A tenant's roots are likely to be on the same mount.
     pub fn is_likely_to_block(&self, root: &Root) -> bool {
         if self.stuck_roots.contains(root) {
             return true;

@@ -21,6 +21,7 @@ enum Scheme {
 }
 
 /// Prints the message. The addresses come from the bound `listeners`, because the options may have asked for port 0.
+// RENAME announce print_serve_urls
 pub fn announce(options: &ServeOptions, plan: &Plan, listeners: &Listeners) {
     let Some((_, root)) = plan.roots().next() else { return };
     let serving_listeners = listeners.tcp.iter().filter(|listener| listener.purpose != Purpose::Redirect);
@@ -86,7 +87,8 @@ fn format_url(scheme: Scheme, host: &str, port: u16) -> String {
     }
 }
 
-/// Returns the option, with a space after it, that makes curl accept the development server's certificate.
+/// Returns the option, with a space after it, that makes curl accept the development server's certificate. For
+/// plain HTTP the result is empty.
 fn curl_tls_option(options: &ServeOptions, scheme: Scheme) -> String {
     if scheme == Scheme::Http {
         return String::new();

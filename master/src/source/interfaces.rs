@@ -5,7 +5,7 @@ use std::net::{IpAddr, SocketAddr};
 use nix::ifaddrs::{InterfaceAddress, getifaddrs};
 
 /// Returns the addresses that a listener bound to `listen_address` answers on. For a wildcard address, these are all
-/// the machine's addresses of the same family.
+/// the machine's addresses of the same family, except link-local IPv6 addresses.
 pub fn reachable_addresses(listen_address: SocketAddr) -> Vec<IpAddr> {
     if !listen_address.ip().is_unspecified() {
         return vec![listen_address.ip()];

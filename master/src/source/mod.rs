@@ -1,7 +1,7 @@
 //! Where the configuration comes from: a file, or the command-line options of `taberna serve`.
 //!
 //! The master keeps its [`ConfigSource`], and reads the configuration from it again for each reload. `taberna init`
-//! uses the sub-modules that write configuration text too.
+//! also uses some of the sub-modules, to write a configuration file.
 
 mod announcement;
 pub mod document_root;
@@ -49,10 +49,13 @@ impl ConfigSource {
         Ok(Self { working_directory: current_directory, origin })
     }
 
-    /// Reads the configuration, and makes a plan from it with [`Plan::new`]. This can block.
+    /// Reads the configuration, and makes from it a [`Plan`], which says what should be running. This can block.
     ///
-    /// The plan must not be run if faults were added. Returns None, after adding a fault, if the configuration could
-    /// not be read at all.
+    /// `previous` has the earlier plan's certificates and user accounts, for those that can no longer be read.
+    /// `executable` is run to start the sandboxed children that parse certificates and keys.
+    ///
+    /// Each problem is added to `faults` as a message for the operator, and the plan must then not be run. Returns
+    /// None, after adding a fault, if the configuration could not be read at all.
     pub fn load_plan(&self, previous: &FallbackState, executable: &Executable, faults: &mut Faults) -> Option<Plan> {
         let config = match &self.origin {
             ConfigOrigin::File(path) => config::load(path, &self.working_directory, faults)?,

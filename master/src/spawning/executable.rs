@@ -28,7 +28,7 @@ use crate::{paths, sys};
 const MALLOC_TUNABLES: &CStr = c"GLIBC_TUNABLES=glibc.malloc.tcache_count=256:glibc.malloc.mxfast=0";
 const ELF_MAGIC: [u8; 4] = *b"\x7fELF";
 
-/// The first argument of every child. The arguments after it are only there to be seen in `ps`.
+/// The first argument of each child that [`Executable::spawn`] starts. The later arguments are only there for `ps`.
 pub const CHILD_ARGUMENT: &str = "--child";
 
 /// An open taberna executable. It is part of the upgrade handover.
@@ -92,7 +92,8 @@ impl Executable {
         Ok((child, channel))
     }
 
-    /// The release, and the start of the linker's build id, which tells two builds of it apart.
+    /// Returns the version as `status` shows it. Only the linker's build id is read from this file. The release and the
+    /// commit are those of the running binary.
     pub fn version(&self) -> String {
         const BUILD_ID_NOTE: &[u8] = b"\x03\0\0\0GNU\0";
         let mut head = [0; 4096];

@@ -1,7 +1,8 @@
 //! One-shot children: each is started, waited for until it reports that it is ready, and then killed.
 //!
-//! There are three kinds: a keeper with one task on private keys, the ACME child with one task at the CA, and a child
-//! in a dry run. A child with a task sends its answer in chunks before it reports that it is ready.
+//! There are three kinds: a *keeper* with one task on private keys, the ACME child with one task at the CA, and a child
+//! in a *dry run*, which only shows that the child can start. A child with a task sends its answer in chunks before it
+//! reports that it is ready.
 //!
 //! The calls here block for as long as the child runs, so the master's loop must not make them. A child may be hostile,
 //! so its time and the size of its answer are limited, and callers must not trust what it sends.
@@ -74,8 +75,8 @@ impl OneShotRunner {
 
     /// Runs a task in a new ACME child, and returns its outcome.
     ///
-    /// After each progress message, the child waits until `on_progress` has returned. An error from that ends the
-    /// child.
+    /// After each progress message, the child waits until `on_progress` has returned. If `on_progress` fails, the
+    /// child is killed.
     pub fn run_acme_task(
         &self,
         acme_start: AcmeStart,

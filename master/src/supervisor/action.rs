@@ -1,5 +1,5 @@
-//! The supervisor's output. A *group* is the children that do one job and were started by one reload or other rollout.
-//! A *generation* is all the groups that one rollout starts.
+//! The supervisor's output. A *group* is the children that do one job and were started by one *rollout*: a start, a
+//! reload, an upgrade, or the swap of a document root. A *generation* is all the groups that one rollout starts.
 
 use std::time::Duration;
 
@@ -30,6 +30,7 @@ pub enum Action {
     /// Free all that belongs to the group, because its last child has exited.
     // RENAME Release RemoveGroup
     Release(GroupId),
-    /// Update the routes of new connections, because `Supervisor::is_down` has changed for some child.
+    /// Tell the router again which workers can take new connections, because `Supervisor::is_down` has changed for
+    /// some child.
     Reroute,
 }

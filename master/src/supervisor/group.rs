@@ -21,8 +21,9 @@ pub struct NewGeneration {
     pub replaced_groups: Vec<GroupId>,
     /// How long idle connections of the replaced groups get to send a last request.
     pub grace: Duration,
-    /// If one of its pools already has the most draining groups that are allowed, the generation waits for one of them
-    /// to end, but only until this time. Then it starts anyway, and the oldest draining group is ordered to quit.
+    /// If a new group's pool already has the most draining groups that are allowed, the generation waits for one of
+    /// those groups to end, but only until this time. Then the generation starts anyway, and when it takes over, the
+    /// oldest draining group is ordered to quit.
     pub drain_wait_deadline: Instant,
 }
 

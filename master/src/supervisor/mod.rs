@@ -122,7 +122,8 @@ impl Supervisor {
         }
     }
 
-    /// Forgets a child that has exited, and schedules its respawn unless its group is retired.
+    /// Forgets a child that has exited, and schedules its respawn unless its group is retired or was inherited from the
+    /// previous binary.
     pub fn on_exit(&mut self, id: ChildId, now: Instant) {
         let Some(child) = self.children.remove(&id) else { return };
         if let Some(group) = self.groups.get_mut(&child.group)
@@ -217,6 +218,7 @@ impl Supervisor {
     }
 
     /// Forgets the retired groups whose last child has exited.
+    // RENAME release_empty_groups remove_empty_groups
     fn release_empty_groups(&mut self) {
         let mut empty_groups = Vec::new();
         for (&id, group) in &self.groups {

@@ -1,6 +1,6 @@
 //! Read-only questions about the supervisor's groups and children. A group is a pool's children of one generation.
 //!
-//! It is not an error to ask about a child that has exited, or about a group that has been released.
+//! It is not an error to ask about a child that has exited, or about a group that has been removed.
 
 use std::time::{Duration, Instant};
 
@@ -10,7 +10,7 @@ use super::group::GroupStage;
 use crate::ids::{ChildId, GroupId, PoolId};
 
 impl Supervisor {
-    /// Whether every group has been released. After a stop, this means that all children have exited.
+    /// Whether no group is left. After a stop, this means that all children have exited.
     pub fn is_empty(&self) -> bool {
         self.groups.is_empty()
     }

@@ -1,5 +1,5 @@
-//! The old binary's side of an upgrade. It first runs the new binary in a child process, the *probe*, which checks that
-//! it could take over. If the probe succeeds, it executes the new binary.
+//! The old binary's side of an upgrade. The master first runs the new binary in a child process, the *probe*, which
+//! checks that the new binary could take over. If the probe succeeds, the master executes the new binary.
 //!
 //! Both steps use the same open file, so replacing the file in between cannot bring in an untested binary. The probe is
 //! reaped like any other child, so the master's loop must pass exits to [`Upgrader::on_child_exit`].

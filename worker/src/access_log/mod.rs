@@ -1,7 +1,7 @@
 //! A worker's access logs. Lines are collected into batches, and writer threads write the batches.
 //!
-//! Everything here is called on the event loop, which never waits for a log. If a writer falls too far behind, it drops
-//! lines and counts them.
+//! Everything here is called on the event loop, which waits for a log only in [`AccessLogs::finish`]. A writer that
+//! falls too far behind drops lines and counts them.
 //!
 //! The worker must call [`AccessLogs::flush`] on each heartbeat (its periodic report to the master). Before it exits,
 //! it must call `flush` and then [`AccessLogs::finish`].

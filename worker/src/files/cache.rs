@@ -51,7 +51,7 @@ const MAX_BYTES_OVER_BUDGET: u64 = 2 * 1024 * 1024;
 const MIN_PATH_BUDGET: u64 = 256 * 1024;
 /// Roughly the bytes that a cached body takes for its header values and its slot in the table.
 const BODY_OVERHEAD: u64 = 640;
-/// A path that is requested again within this many lookups always counts as recently requested.
+/// A path that is requested again within this many calls of [`FileCache::find`] always counts as recently requested.
 const MIN_RECENT_LOOKUPS: u64 = 16;
 /// The table of streamed bodies is not worth cleaning while it has no more entries than this.
 const MIN_STREAMED_BODIES_TO_CLEAN: u64 = 16;
@@ -87,8 +87,8 @@ pub struct FoundFile {
 struct ContentKey {
     version: FileVersion,
     coding: Coding,
-    /// The first bytes of the dictionary's hash, or 0. A `.dcz` sidecar may get its header from a `.dh` file, so its
-    /// body can change although the sidecar has not.
+    /// The first bytes of the dictionary's hash, or 0. The header of a `.dcz` body holds that hash, which may come from
+    /// a separate `.dh` file. So the body can change although the `.dcz` sidecar has not.
     dictionary_hash_start: u64,
 }
 
@@ -182,7 +182,7 @@ impl FileCache {
         result
     }
 
-    /// Returns within how many lookups a second request for a path counts as recent.
+    /// Returns within how many calls of [`Self::find`] a second request for a path counts as recent.
     fn max_recent_lookups(&self) -> u64 {
         2 * self.bodies.borrow().len() as u64 + MIN_RECENT_LOOKUPS
     }
@@ -265,8 +265,8 @@ impl FileCache {
 
     /// Decides where the variant's body will be kept, and reserves the memory or the descriptor for it.
     ///
-    /// It evicts other bodies if this one is to be cached. A full cache takes a small body only on its second request,
-    /// so that a crawler, which requests every file once, does not evict what visitors want.
+    /// It evicts other bodies if this one is to be cached. A full cache takes a small body only if its path was also
+    /// requested recently, so that a crawler, which requests every file once, does not evict what visitors want.
     fn reserve(&self, variant: &Variant, was_requested_recently: bool) -> Result<Reservation, LookupError> {
         let size = variant.version.stamp.size;
         let size_in_cache = size + BODY_OVERHEAD;

@@ -41,12 +41,14 @@ pub struct Content {
     pub last_modified: Option<HttpDate>,
     /// Whether the mtime looks like a constant from a reproducible build. Other versions of the file may then have the
     /// same date, so the date is not a strong validator.
+    // RENAME has_fixed_date has_fixed_mtime
     pub has_fixed_date: bool,
     /// Whether the file was changed so recently that a write may still be in progress. Such a write does not change the
     /// file's timestamps again, so a transfer from the file must check the digest. This is never set for a file that is
     /// too large to hash in full.
     pub may_be_half_written: bool,
-    /// A transfer may compute the digest of a large file while it sends the file. This is when the latest one began.
+    /// A transfer may compute the digest of a large file while it sends the file. This is when the latest such
+    /// transfer began. It is reset to None if a transfer is dropped while it is still hashing.
     pub hashing_since: Cell<Option<Instant>>,
     state: Arc<ContentState>,
     /// This caches the result of [`Self::digest_field`].
@@ -140,7 +142,8 @@ impl Content {
         self.state.digest.get()
     }
 
-    /// Stores the digest of the whole body. It returns false if a different digest is already stored.
+    /// Stores the digest of the whole body, unless one is stored already. It returns false if that one differs.
+    // RENAME confirm_digest store_or_compare_digest
     pub fn confirm_digest(&self, digest: Digest) -> bool {
         *self.state.digest.get_or_init(|| digest) == digest
     }

@@ -1,7 +1,8 @@
 //! What the cache knows about one version of a file and its sidecars, apart from their bytes.
 //!
 //! Sidecars are the files beside a file that add features to it, such as `a.js.gz` and `a.js.hints` for `a.js`.
-//! An entry is never updated. When any of these files changes, a new lookup makes a new entry.
+//! Only the [`ContentState`] in an entry is ever updated. When any of these files changes, a new lookup makes a new
+//! entry.
 
 use std::sync::atomic::AtomicU64;
 use std::sync::{Arc, OnceLock};
@@ -25,8 +26,8 @@ pub struct FileEntry {
     pub identity: Variant,
     /// This is None if the file has no sidecars, which keeps such entries small.
     sidecars: Option<Box<Sidecars>>,
-    /// The version of the file's directory. While that stays the same, no sidecar has been added, so there is no need
-    /// to search for new ones.
+    /// The version of the file's directory. While that stays the same, we assume that no sidecar has been added, and do
+    /// not search for new ones.
     pub(super) directory_version: Option<FileVersion>,
 }
 

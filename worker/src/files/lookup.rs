@@ -22,7 +22,8 @@ use super::version::{FileStamp, FileVersion};
 
 const MAX_REMEMBERED_WARNINGS: usize = 4096;
 
-/// The sidecars that have had a warning, so that none gets a second. The set is created on first use.
+/// The sidecars that have had a warning, so that they do not get a second. The set is created on first use, and is
+/// emptied when it is full.
 static WARNED_SIDECARS: Mutex<Option<HashSet<WarnedSidecar>>> = Mutex::new(None);
 
 /// The result of a successful lookup.
@@ -194,7 +195,8 @@ impl SidecarSearch<'_> {
         self.warn_about_last_sidecar("skipping a sidecar", reason);
     }
 
-    /// Logs a warning about the sidecar that was read last. Each version of a sidecar gets only one warning.
+    /// Logs a warning about the sidecar that was read last. It logs nothing if that version of the sidecar is in
+    /// [`WARNED_SIDECARS`].
     fn warn_about_last_sidecar(&self, message: &str, reason: &str) {
         let Some(sidecar) = self.sidecars.watched.last() else { return };
         let path = self.root.full_path(&[self.path, sidecar.suffix.as_bytes()].concat());

@@ -8,8 +8,8 @@
 //!    `a.js.hints` for `a.js`. The result is an entry, with one *variant* for each content coding.
 //! 2. `load` reads one variant into memory, or opens it so that it can be streamed.
 //!
-//! Each step is first tried on the event loop, in a way that cannot wait for the disk. If the step would have to wait,
-//! `offload` repeats it on a blocking thread.
+//! Each step is first tried on the event loop, in a way that avoids waiting for the disk (see `offload::IoMode`). If
+//! the step would have to wait, `offload` repeats it on a blocking thread.
 
 pub mod brotli_encoder;
 pub mod cache;

@@ -1,4 +1,4 @@
-//! Runs jobs on blocking threads, so that the event loop never waits for a disk or for long hashing.
+//! Runs jobs on blocking threads, so that the event loop need not wait for a disk or for long hashing.
 //!
 //! Jobs wait in separate queues, by their kind and by the device that they use. No queue may occupy all the threads,
 //! so a slow disk delays only the requests that read from it.
@@ -29,6 +29,8 @@ static DISK_THREAD_SEMAPHORE: LazyLock<Semaphore> = LazyLock::new(|| Semaphore::
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum IoMode {
     /// The operation fails with `WouldBlock` unless the kernel has the answer cached. The event loop must use this.
+    ///
+    /// Opening a file can still wait before Linux 5.12, which added `RESOLVE_CACHED`. A `stat` has no such mode at all.
     NoWait,
     /// The operation may wait, so it must run on a blocking thread.
     Wait,

@@ -5,6 +5,10 @@
 //! too, and must not abort a transfer. So after a change of the stamp, the content itself is checked against its
 //! [`Fingerprint`].
 //!
+//! There are two exceptions. A sampled fingerprint can miss a change between its samples. And a write that was already
+//! in progress does not change the stamp again, so a transfer of a file that may be half written needs
+//! [`OpenFile::start_running_digest`].
+//!
 //! A *transfer* is the sending of one response body. Many transfers can share one [`OpenFile`], from any thread. Each
 //! must have a [`RunningDigest`] of its own, and must read each of its ranges in order.
 

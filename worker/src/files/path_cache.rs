@@ -47,7 +47,7 @@ pub struct CheckTimes {
 pub struct PathHit {
     pub entry: Arc<FileEntry>,
     pub times: CheckTimes,
-    /// The number of lookups, of any path, since this path was last asked for.
+    /// The number of calls of [`PathCache::get`], for any path, since this path was last asked for.
     pub lookups_since_last_use: u64,
 }
 

@@ -13,7 +13,7 @@ use super::base_directory::{BaseDirectory, DOCUMENT_ROOT_INDEX, with_leading_sla
 use crate::files::sidecars::Coding;
 use crate::files::version::FileStamp;
 
-/// The password files, sorted by whether they are inside a root's base directories (the document root and the
+/// The password files, divided by whether they are inside a root's base directories (the document root and the
 /// `symlink_roots`).
 pub struct SecretFiles {
     inside_root: Vec<SecretPath>,
