@@ -17,8 +17,8 @@ pub const DAMAGED_ACCOUNT: &str = "damagedAccount";
 #[derive(Serialize, Deserialize)]
 pub struct AcmeStart {
     pub server: AcmeServer,
-    /// The credentials from an earlier [`AcmeProgress::AccountCreated`]. If there are none, the child creates an
-    /// account.
+    /// The credentials from an earlier [`AcmeProgress::AccountCreated`]. They are None only for an order, and the child
+    /// then creates an account.
     pub account_credentials: Option<Zeroizing<String>>,
     pub task: AcmeTask,
 }
@@ -62,7 +62,8 @@ pub enum AcmeTask {
 #[derive(Serialize, Deserialize)]
 pub struct OrderRequest {
     pub names: Vec<ServerName>,
-    /// The certificate signing request, in DER. A keeper made it, so the ACME child never sees the private key.
+    /// The certificate signing request, in DER. Another child, a keeper, has made it, so the ACME child never sees the
+    /// certificate's private key.
     pub csr: Vec<u8>,
     /// The URL of an unfinished order from an earlier attempt. The child continues that order if the CA still has it.
     pub resume_url: Option<String>,
@@ -125,5 +126,6 @@ pub struct AcmeFailure {
     /// The delay that the CA has asked for in a `Retry-After` header.
     pub retry_after_seconds: Option<u64>,
     /// Whether the order cannot be continued, so that the next attempt needs a new order.
+    // RENAME is_final needs_new_order
     pub is_final: bool,
 }

@@ -1,6 +1,7 @@
 //! The public parts of certificates, as workers get them.
 //!
-//! Workers never get a private key. They know a key only by its [`LeafHash`], and ask their keeper to sign with it.
+//! Workers never get a certificate's private key. Their keeper, a separate child, holds the key and signs for them.
+//! They name the key by the [`LeafHash`] of its certificate.
 
 use std::sync::Arc;
 
@@ -40,7 +41,7 @@ pub struct Challenge {
     pub key_authorization: String,
 }
 
-/// A certificate chain, with the facts that a keeper has read from it. So no other process has to parse X.509.
+/// A certificate chain, with the facts that a keeper has read from it. So no other process has to parse the chain.
 #[derive(Default, PartialEq, Serialize, Deserialize)]
 pub struct Certificate {
     /// The certificates in DER, with the leaf first.

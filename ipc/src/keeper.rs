@@ -1,10 +1,13 @@
-//! The messages to and from keepers, which are the only children that see the private keys of certificates.
+//! The messages to and from keepers, the sandboxed children that hold the private keys of certificates.
+//!
+//! No other sandboxed child sees those keys. The master has them, and so does the probe: the new binary, which the
+//! master runs as a test before an upgrade.
 //!
 //! There are two kinds of keeper:
 //!
-//! - A long-running keeper signs TLS handshakes for the workers of its group. Each worker has its own socket to the
-//!   keeper, on which it sends a [`SignRequest`] and receives a [`SignAnswer`]. Each of these is one packet, made with
-//!   [`encode`]. Neither side trusts the other.
+//! - A long-running keeper signs TLS handshakes for the workers of its group, which are those that were started with
+//!   it. Each worker has its own socket to the keeper, and sends a [`SignRequest`] and receives a [`SignAnswer`] there.
+//!   Each of these is one packet, made with [`encode`]. Neither side trusts the other.
 //! - A one-shot keeper does one [`KeeperTask`] for the master, and exits.
 
 use std::time::Duration;
@@ -35,9 +38,10 @@ pub struct KeeperStart {
     pub worker_sockets: Vec<Descriptor>,
 }
 
-/// The private key of a certificate, and the id by which workers refer to it.
+/// The private key of a certificate, and the hash by which workers refer to it.
 #[derive(Clone, PartialEq, Serialize, Deserialize)]
 pub struct PrivateKey {
+    // RENAME id leaf_hash
     pub id: LeafHash,
     /// The key in PKCS#8, SEC1 or PKCS#1 format.
     pub der: Zeroizing<Vec<u8>>,

@@ -1,5 +1,8 @@
 //! The messages between the master and its children, and those from the router to a worker.
 //!
+//! A child here is a process with a [`Role`](crate::start::Role). The master's other child processes, such as `getent`
+//! and the probe that tests a new binary before an upgrade, do not use these messages.
+//!
 //! After an upgrade, the new master still talks to children of the older release while they drain. The postcard
 //! encoding has no names in it, only positions. So all of [`ToMaster`] and the first six variants of [`ToChild`] are
 //! frozen, with the types in them: add new variants at the end, and do not reorder, remove or change any. The tests
@@ -30,7 +33,7 @@ pub const IDLE_HEARTBEAT_INTERVAL: Duration = Duration::from_secs(3);
 
 /// The `msg` field of the log line that a child sends when it panics. The master counts these lines.
 pub const PANIC_MESSAGE: &str = "panicked";
-/// The key of the field that marks a debug line. It is not a valid key, so every master leaves the field out of the log.
+/// The key of the field that marks a debug line. The key is not valid, so every master leaves the field out of the log.
 const DEBUG_MARKER: &str = "DEBUG";
 
 /// The first Landlock ABI that restricts access to files.
@@ -104,7 +107,7 @@ pub enum ToMaster {
     WantMetrics,
     /// A worker asks for [`ToChild::ReopenLogs`] again. It lost the last one because it was at its descriptor limit.
     WantLogs,
-    /// A keeper reports that its worker with this index has sent it a malformed message.
+    /// A keeper reports a malformed message from the worker that has this index in the keeper's group.
     WorkerMisbehaved(usize),
     /// A worker reports that its keeper has sent it a malformed message.
     KeeperMisbehaved,
@@ -114,7 +117,7 @@ pub enum ToMaster {
     Acme(AcmeProgress),
 }
 
-/// A new connection that the router passes to a worker of the pool that its SNI belongs to.
+/// A new connection that the router passes to a worker. The connection's SNI decides which pool of workers gets it.
 ///
 /// In both variants, `listener` is an index into the worker's listeners, and `peer` is the client's address.
 #[derive(Serialize, Deserialize)]
@@ -163,8 +166,8 @@ pub enum Level {
 impl ToMaster {
     /// Returns the message for a log line. [`Level::of_received_line`] recovers `level`.
     ///
-    /// After a rollback, the master may be of a release that has no debug level, and that would kill a child for
-    /// sending it. So a debug line is sent as an info line that begins with [`DEBUG_MARKER`].
+    /// After a rollback, the master may be of a release that has no debug level. Such a master would kill a child that
+    /// sent this level. So a debug line is sent as an info line that begins with [`DEBUG_MARKER`].
     pub fn log_line(level: Level, mut fields: Vec<(String, String)>) -> Self {
         if level != Level::Debug {
             return Self::Log { level, fields };

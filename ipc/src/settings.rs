@@ -18,7 +18,8 @@ use crate::names::ServerName;
 const STDOUT_PATH: &str = "/dev/stdout";
 const STDERR_PATH: &str = "/dev/stderr";
 
-/// All the settings of one pool: either one tenant's workers, or the workers of the vhosts that have no tenant.
+/// All the settings of one pool: either one tenant's workers, or the workers of the vhosts that have no tenant. A
+/// tenant is an owner of vhosts that are isolated from all others, in workers of their own.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub struct PoolSettings {
     pub server: ServerSettings,
@@ -62,7 +63,9 @@ pub struct ServerSettings {
     /// The log for requests that belong to no vhost. It is None if they are not logged.
     pub access_log: Option<LogTarget>,
     pub access_log_format: LogFormat,
-    /// The HTTPS port that clients see, behind NAT. It replaces the listener's port in `Alt-Svc` and in redirects.
+    /// The HTTPS port that clients see, if NAT changes it. It replaces the listener's port both in `Alt-Svc` and in
+    /// redirects to HTTPS, although its configuration key is `alt_svc_port`.
+    // RENAME public_port public_https_port
     pub public_port: Option<u16>,
     /// Whether the first vhost serves every SNI and every `Host`, as it does for `taberna serve`.
     pub serves_any_host: bool,

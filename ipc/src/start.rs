@@ -3,6 +3,9 @@
 //!
 //! A child inherits nothing else from the master. This module also has the constants and the layouts of shared memory
 //! on which the master and the workers must agree.
+//!
+//! A *pool* is the children that do one job, such as serving one tenant's vhosts. A *group* is those of a pool's
+//! children that were started together.
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -111,15 +114,16 @@ pub struct WorkerStart {
     /// Shared memory of [`shared_counts_size`] bytes, in which the group's workers count their connections.
     pub shared_counts_memory: Descriptor,
     /// Shared memory in which the pool's workers store TLS sessions for QUIC. It outlives reloads and upgrades.
+    // RENAME session_memory quic_session_memory
     pub session_memory: Descriptor,
     /// Shared memory of [`LOGIN_MEMORY_SIZE`] bytes, in which the workers remember successful logins. It is None if no
     /// vhost needs a password.
     pub login_memory: Option<Descriptor>,
-    /// When this worker inspects its sites. It is None if it does not.
+    /// When this worker inspects its vhosts. It is None if the worker makes no inspection.
     pub inspection: Option<InspectionMode>,
 }
 
-/// When a worker inspects its sites for things that will not work as their owners expect. The worker sends what it
+/// When a worker inspects its vhosts for things that will not work as their owners expect. The worker sends what it
 /// finds as log lines.
 #[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
 pub enum InspectionMode {

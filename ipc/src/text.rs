@@ -1,4 +1,5 @@
-//! Decodes the text files that people write: the configuration, PEM, `mime.types` and text sidecars.
+//! Decodes the text files that people write, such as the configuration, PEM files, password files, `mime.types` and
+//! text sidecars. A sidecar is a file that lies beside a served file and belongs to it.
 //!
 //! All such files must be read through [`decode`], so that they all accept the same encodings and line endings.
 

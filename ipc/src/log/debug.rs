@@ -21,7 +21,8 @@ const LIMITS_FOR_KINDS: usize = 61;
 static IS_ENABLED: AtomicBool = AtomicBool::new(false);
 
 /// Logs a debug line. It takes the arguments of `tracing::info!`, and evaluates them only if the line is written. They
-/// may be preceded by `kind: VALUE,` which gives the lines with that value a rate limit of their own.
+/// may be preceded by `kind: VALUE,`. The hash of that value then selects one of several rate limits, so that different
+/// kinds seldom share a limit.
 ///
 /// The master keeps at most eight fields of a child's line, and only keys of lower-case letters and underscores.
 #[macro_export]

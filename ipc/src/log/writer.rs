@@ -178,7 +178,8 @@ impl LogSink {
         unwritten
     }
 
-    /// Returns as many of the first lines as fit in one atomic write. If not even one line fits, it is cut.
+    /// Returns as many of the first lines as fit in one atomic write. If not even the first line fits, returns the part
+    /// of that line that does.
     fn atomic_prefix<'a>(&self, lines: &'a [u8]) -> &'a [u8] {
         let prefix = &lines[..lines.len().min(self.max_atomic_write)];
         match prefix.iter().rposition(|&byte| byte == b'\n') {

@@ -1,8 +1,8 @@
 //! Interprets a failed order: which names have caused the failure, and what the operator can do about it.
 //!
-//! A failure's `kind` is the last part of an ACME error type (RFC 8555 §6.7), or one of taberna's own: a constant here, or
-//! [`DAMAGED_ACCOUNT`]. A failure
-//! comes from the CA by way of the ACME child, so its text and its names are not trusted.
+//! A failure's `kind` is the last part of an ACME error type (RFC 8555 §6.7), or one of taberna's own: a constant here,
+//! or [`DAMAGED_ACCOUNT`]. Most failures come from the CA by way of the ACME child, so a failure's text and names are
+//! not trusted.
 
 use taberna_ipc::acme::{AcmeFailure, ChallengeMethod, DAMAGED_ACCOUNT};
 use taberna_ipc::names::ServerName;

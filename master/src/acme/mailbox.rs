@@ -66,7 +66,7 @@ impl Mailbox {
         self.plan_updated.notify_one();
     }
 
-    /// Takes a new plan, and waits up to `timeout` for one.
+    /// Takes the new plan. If there is none yet, it first waits up to `timeout` for one.
     pub fn wait_for_plan(&self, timeout: Duration) -> Option<PlanUpdate> {
         let wait_result =
             self.plan_updated.wait_timeout_while(self.lock(), timeout, |contents| contents.plan_update.is_none());

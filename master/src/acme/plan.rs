@@ -59,8 +59,8 @@ struct StoredFiles {
 impl AcmePlan {
     /// Returns None if no vhost uses ACME.
     ///
-    /// It also changes `config`: each site that has a stored certificate gets that file as its certificate and key, so
-    /// that it is loaded like any other.
+    /// It also changes `config`: each ACME vhost that has a stored certificate gets that file as its certificate and
+    /// key, so that the certificate is loaded like any other.
     pub fn from_config(config: &mut Config, runner: &OneShotRunner) -> Result<Option<Self>> {
         if !config.vhost_configs.iter().any(|vhost_config| vhost_config.vhost.uses_acme) {
             return Ok(None);
@@ -101,7 +101,8 @@ impl AcmePlan {
         }))
     }
 
-    /// Checks that the state folder can be written, or else created. It creates nothing.
+    /// Checks that the state folder is writable or, if it is missing, that it could be created.
+    /// The folder itself is not created.
     pub fn check_writable(&self) -> Result<()> {
         let nearest_existing = self.folder.ancestors().find(|folder| folder.exists()).unwrap_or(&self.folder);
         paths::check_can_create(&nearest_existing.join("file")).with_context(|| {

@@ -49,8 +49,8 @@ pub struct PendingOrder {
     pub url: Option<String>,
     /// The challenges that the workers must answer for this order.
     pub challenges: Vec<Challenge>,
-    /// How many times the end of the process has interrupted the order, or else [`Self::FAILED_ONCE`]. It is incremented
-    /// before each run of the order, because an interruption cannot be recorded when it happens.
+    /// How many times the end of the process has interrupted the order, or else [`Self::FAILED_ONCE`]. The count is
+    /// incremented before each run of the order, because an interruption cannot be recorded when it happens.
     pub interruptions: u32,
 }
 
@@ -59,6 +59,7 @@ pub struct PendingOrder {
 pub struct RenewalInfo {
     /// The id of the certificate that the advice is for (RFC 9773 §4.1).
     #[serde(rename = "certificate")]
+    // RENAME certificate_id renewal_id
     pub certificate_id: String,
     /// None if the CA has given no usable advice.
     pub window: Option<RenewalWindow>,
@@ -88,6 +89,7 @@ pub struct RateLimit {
 
 /// The account at the CA.
 #[derive(Serialize, Deserialize)]
+// RENAME Account AcmeAccount
 pub struct Account {
     /// A text that holds the account's key. The ACME child makes and reads it, and the master does not parse it.
     pub credentials: Zeroizing<String>,

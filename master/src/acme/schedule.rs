@@ -15,13 +15,14 @@ const RETRY_DELAYS: [i64; 4] = [MINUTE, 10 * MINUTE, 100 * MINUTE, DAY];
 /// A reload shortens the delay to this, because the operator may have corrected a DNS record. It is not shorter,
 /// because Let's Encrypt allows a name only five failures an hour.
 const MAX_RETRY_DELAY_AFTER_RELOAD: i64 = 15 * MINUTE;
-/// The longest time that a new order must wait after a successful one.
+/// The cap on the minimum delay between a successful order and the vhost's next order.
 const MAX_DELAY_AFTER_SUCCESS: i64 = 2 * DAY;
-/// After a burst, all vhosts together make one order in this interval. So no three hours have over 290 orders, and
-/// Let's Encrypt allows 300.
+/// After a burst, all vhosts together make one order in this interval. So three hours have at most about 290 orders,
+/// and Let's Encrypt allows 300.
 const ORDER_INTERVAL: i64 = 45;
 const MAX_ORDER_BURST: i64 = 50;
-/// How many times an interrupted order is resumed without any delay. The limit matters if the order itself causes the crash.
+/// How many times an interrupted order is resumed without any delay. The limit matters if the order itself causes the
+/// crash.
 const MAX_IMMEDIATE_RESUMPTIONS: u32 = 3;
 /// The time that is allowed for a slow order.
 const SLOW_ORDER_DURATION: i64 = 10 * MINUTE;

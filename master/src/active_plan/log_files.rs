@@ -1,7 +1,8 @@
 //! Reopens the log files after a rotation, and passes the open files to the error log and to the children.
 //!
 //! During a reload there are two plans (two readings of the configuration): the active one and the prepared one. Each
-//! has its own open log files. Opening or closing a file can block, so the background thread does both.
+//! has its own open log files. Opening or closing a file can block, so the background thread opens the files, and
+//! closes those that the active plan no longer uses.
 
 use super::{ActivePlan, JobResult, LogReopening};
 use crate::children::Children;

@@ -5,6 +5,8 @@
 //! [`ActivePlan::discard`]. Only one plan may be prepared at a time.
 //!
 //! The methods run on the master's loop, which must not block, so they leave the work on files to a background thread.
+//! The exception is [`ActivePlan::close`], which blocks.
+//!
 //! The loop must poll this type's descriptor and its `waker`, and call [`ActivePlan::next_completion`] until that
 //! returns None.
 
@@ -46,6 +48,7 @@ pub struct ActivePlan {
     /// This is None until this binary has committed its first plan.
     pub plan: Option<Plan>,
     /// The certificates and user accounts in use. The next plan falls back on them where it cannot read new ones.
+    // RENAME fallback fallback_state
     pub fallback: FallbackState,
     pub listeners: Listeners,
     /// The UDP sockets for QUIC, which children borrow.
@@ -142,7 +145,7 @@ impl ActivePlan {
     pub fn next_completion(&mut self, children: &mut Children, supervisor: &Supervisor) -> Option<Completion> {
         loop {
             match self.background_thread.next_result()? {
-                // A stop has discarded the plan while it was being loaded.
+                // The server has begun to stop, and has discarded the plan that was being loaded.
                 JobResult::PlanLoaded(_) | JobResult::LoadingFailed(_) if self.preparing_listeners.is_none() => {}
                 JobResult::PlanLoaded(loaded) => {
                     if let Err(faults) = self.bind_listeners(loaded) {

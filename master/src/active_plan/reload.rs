@@ -118,7 +118,7 @@ impl ActivePlan {
             let Some(prepared) = &mut self.prepared else { return };
             let Some(spec) = prepared.specs.remove(&pool) else { return };
             template = ChildTemplate::new(spec);
-            // An inspection warns of mistakes in a site's configuration. `taberna serve` has no file to correct them
+            // An inspection warns of mistakes in a vhost's configuration. `taberna serve` has no file to correct them
             // in.
             if matches!(self.source.origin, ConfigOrigin::File(_)) {
                 template.inspection = Some(InspectionMode::WhileServing);

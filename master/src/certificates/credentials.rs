@@ -14,14 +14,16 @@ use crate::ids::PoolId;
 
 /// The certificates and keys of one pool.
 #[derive(Clone, Default, PartialEq)]
+// RENAME Credentials PoolCredentials
 pub struct Credentials {
     /// The certificates and ACME challenges, which the workers get.
     pub certificates: Certificates,
-    /// The private keys, which only the keeper may get. The keeper is the child that signs for the workers.
+    /// The private keys, which the workers must not get. They go to the keeper, the child that signs for the workers.
     pub keys: Vec<PrivateKey>,
 }
 
-/// What the ACME thread has for the children of all pools.
+/// The certificates, keys and challenges that the ACME thread has for the children of all pools. These are not the
+/// credentials of the account at the CA.
 #[derive(Clone, Default)]
 pub struct AcmeCredentials {
     /// The current certificate and key of each vhost that has one from the CA.

@@ -22,20 +22,23 @@ pub struct Keyring {
 
 /// The outcome of loading one vhost's certificate.
 pub enum LoadOutcome {
-    /// The vhost has this identity, and there is nothing to report.
+    /// The vhost has this identity, and there is nothing to report. For an ACME vhost without usable files, this is its
+    /// previous identity.
+    // RENAME Fresh Loaded
     Fresh(Identity),
     /// The files are bad, so the vhost goes on with its previous identity. The string is the fault to report.
     Kept(Identity, String),
     /// The vhost has no identity. The string is the fault to report. There is none if the vhost needs no certificate,
     /// if it waits for one from ACME, or if the fault is in the configuration and has been reported there.
+    // RENAME Failed NoIdentity
     Failed(Option<String>),
 }
 
-/// The outcome of reading a site's files: the hash under which the validator has them, or the text of the error.
+/// The outcome of reading a vhost's files: the hash under which the validator has them, or the text of the error.
 type ReadResult = Result<ContentHash, String>;
 
 impl Keyring {
-    /// Reads and validates the files of all `sites`. Returns the new keyring, and one outcome for each site, in order.
+    /// Reads and validates the files of all vhosts. Returns the new keyring, and one outcome for each vhost, in order.
     /// The certificates are compressed with each algorithm in `compression`.
     pub fn reload(
         &self,
@@ -69,7 +72,7 @@ impl Keyring {
         (new_keyring, outcomes)
     }
 
-    /// Decides the outcome for a site that has no usable files. `error` is None if it names no files at all.
+    /// Decides the outcome for a vhost that has no usable files. `error` is None if it names no files at all.
     fn fall_back(&self, vhost_config: &VhostConfig, error: Option<String>, validator: &mut Validator) -> LoadOutcome {
         if vhost_config.vhost.uses_acme {
             // Until the CA has issued a certificate, the vhost is served with its previous one, such as certbot's.
@@ -98,8 +101,8 @@ impl Keyring {
     }
 }
 
-/// Reads each site's files, and queues them in `validator`. Returns one entry for each site, which is None if the site
-/// names no files. Files that several sites of one pool share are read only once.
+/// Reads each vhost's files, and queues them in `validator`. Returns one entry for each vhost, which is None if the
+/// vhost names no files. Files that several vhosts of one pool share are read only once.
 fn read_and_enqueue(vhost_configs: &[VhostConfig], validator: &mut Validator) -> Vec<Option<ReadResult>> {
     #[derive(PartialEq, Eq, Hash)]
     struct PoolFiles<'a> {

@@ -7,7 +7,7 @@ use taberna_ipc::names::ServerName;
 /// A certificate with less time left than this gets a warning.
 const EXPIRY_WARNING_SECONDS: i64 = 14 * 86_400;
 
-/// Lists the problems of a vhost's certificate that must not keep this vhost or any other from being served.
+/// Lists the problems of a vhost's certificate that are only warnings: the vhost is served in spite of them.
 /// `vhost_names` must not be empty.
 pub fn warnings(certificate: &Certificate, vhost_names: &[ServerName]) -> Vec<String> {
     let vhost = &vhost_names[0];

@@ -21,7 +21,7 @@ const MAX_KEY_AUTHORIZATION_BYTES: usize = 300;
 const CHALLENGE_PROPAGATION_DELAY: Duration = Duration::from_millis(300);
 const UNEXPECTED_MESSAGE: &str = "the ACME child has spoken out of turn";
 
-/// Which of the messages that are allowed only once the child may still send.
+/// The child may send each of these messages at most once. A field is true while its message is still allowed.
 struct AllowedMessages {
     /// The credentials of a new account. They are allowed only if there is no account yet.
     new_account: bool,
