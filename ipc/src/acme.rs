@@ -126,6 +126,5 @@ pub struct AcmeFailure {
     /// The delay that the CA has asked for in a `Retry-After` header.
     pub retry_after_seconds: Option<u64>,
     /// Whether the order cannot be continued, so that the next attempt needs a new order.
-    // RENAME is_final needs_new_order
-    pub is_final: bool,
+    pub needs_new_order: bool,
 }

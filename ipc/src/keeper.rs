@@ -41,8 +41,7 @@ pub struct KeeperStart {
 /// The private key of a certificate, and the hash by which workers refer to it.
 #[derive(Clone, PartialEq, Serialize, Deserialize)]
 pub struct PrivateKey {
-    // RENAME id leaf_hash
-    pub id: LeafHash,
+    pub leaf_hash: LeafHash,
     /// The key in PKCS#8, SEC1 or PKCS#1 format.
     pub der: Zeroizing<Vec<u8>>,
 }

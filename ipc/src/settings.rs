@@ -65,8 +65,7 @@ pub struct ServerSettings {
     pub access_log_format: LogFormat,
     /// The HTTPS port that clients see, if NAT changes it. It replaces the listener's port both in `Alt-Svc` and in
     /// redirects to HTTPS, although its configuration key is `alt_svc_port`.
-    // RENAME public_port public_https_port
-    pub public_port: Option<u16>,
+    pub public_https_port: Option<u16>,
     /// Whether the first vhost serves every SNI and every `Host`, as it does for `taberna serve`.
     pub serves_any_host: bool,
     /// Whether workers count requests for the metrics endpoint.

@@ -114,8 +114,7 @@ pub struct WorkerStart {
     /// Shared memory of [`shared_counts_size`] bytes, in which the group's workers count their connections.
     pub shared_counts_memory: Descriptor,
     /// Shared memory in which the pool's workers store TLS sessions for QUIC. It outlives reloads and upgrades.
-    // RENAME session_memory quic_session_memory
-    pub session_memory: Descriptor,
+    pub quic_session_memory: Descriptor,
     /// Shared memory of [`LOGIN_MEMORY_SIZE`] bytes, in which the workers remember successful logins. It is None if no
     /// vhost needs a password.
     pub login_memory: Option<Descriptor>,

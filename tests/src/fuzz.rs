@@ -230,7 +230,7 @@ fn ipc(input: &[u8]) {
     if let Some(request) = keeper::decode::<keeper::SignRequest>(input) {
         static KEY: LazyLock<Vec<u8>> = LazyLock::new(|| pki::issue(&["a"]).key.serialize_der());
         let keys = signing::KeyStore::default();
-        keys.replace(vec![keeper::PrivateKey { id: request.leaf_hash, der: KEY.clone().into() }]);
+        keys.replace(vec![keeper::PrivateKey { leaf_hash: request.leaf_hash, der: KEY.clone().into() }]);
         let is_signed = keys
             .answer_request(input)
             .is_some_and(|answer| matches!(keeper::decode(&answer), Some(keeper::SignAnswer::Signed { .. })));
@@ -261,7 +261,7 @@ fn ipc_seeds() -> Vec<Vec<u8>> {
 fn sidecar(input: &[u8]) {
     assert!(!taberna_ipc::text::decode(input).is_ok_and(|text| text.contains(['\r', '\0'])));
     let links = sidecars::parse_hints_file(input).map(|hints| hints.links).unwrap_or_default();
-    assert!(links.into_iter().chain(sidecars::parse_dict_file(input)).all(|value| value.to_str().is_ok()));
+    assert!(links.into_iter().chain(sidecars::parse_use_as_dictionary(input)).all(|value| value.to_str().is_ok()));
     let hash = sidecars::parse_dh_file(input).ok();
     // The results are dropped, because the only check is that the parser does not panic.
     Coding::COMPRESSED.into_iter().for_each(|coding| drop(sidecars::check_compressed(coding, input, hash)));

@@ -19,11 +19,11 @@ mod sys;
 
 // The `compress` and `delta` commands use these to write the sidecar files that workers read.
 pub use self::files::brotli_encoder::encode as encode_brotli;
-pub use self::files::sidecars::{Coding, DCB_MAGIC, DCZ_MAGIC, format_hash, parse_dict_file};
+pub use self::files::sidecars::{Coding, DCB_MAGIC, DCZ_MAGIC, format_hash_as_byte_sequence, parse_use_as_dictionary};
 pub use self::http::media_types::is_compressible;
 // The master checks the configuration with these, so that it accepts exactly what workers can use.
+pub use self::http::header_rules::{check_path_pattern, parse_rule_header};
 pub use self::http::redirects::{RedirectHop, add_redirect, next_hop, parse_redirect_to};
-pub use self::http::rules::{check_header_rule, check_path_pattern};
 // The executable calls this when it is started as a child.
 pub use self::roles::run_child;
 // The master calls this to reduce its own resident memory, as its children do.

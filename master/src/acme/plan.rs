@@ -17,7 +17,7 @@ use zeroize::Zeroizing;
 use super::record::VhostRecord;
 use super::store;
 use crate::certificates::{VhostChallenge, VhostId};
-use crate::config::{Config, KeyFiles};
+use crate::config::{CertificatePaths, Config};
 use crate::ids::PoolId;
 use crate::spawning::one_shot::OneShotRunner;
 use crate::{fs_timeout, paths};
@@ -82,8 +82,11 @@ impl AcmePlan {
                     for challenge in stored.pending_challenges() {
                         pending_challenges.push(VhostChallenge { vhost_id: vhost_id.clone(), challenge });
                     }
-                    vhost_config.key_files =
-                        stored.certificate_path.map(|path| KeyFiles { cert: path.clone(), key: path, chain: None });
+                    vhost_config.certificate_paths = stored.certificate_path.map(|path| CertificatePaths {
+                        cert: path.clone(),
+                        key: path,
+                        chain: None,
+                    });
                 }
                 // The plan goes ahead without the files. The ACME thread reads them again later.
                 Err(error) => taberna_ipc::debug!(%error, path = %folder.display(), "cannot read the ACME state"),

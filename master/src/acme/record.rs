@@ -59,8 +59,7 @@ pub struct PendingOrder {
 pub struct RenewalInfo {
     /// The id of the certificate that the advice is for (RFC 9773 §4.1).
     #[serde(rename = "certificate")]
-    // RENAME certificate_id renewal_id
-    pub certificate_id: String,
+    pub renewal_id: String,
     /// None if the CA has given no usable advice.
     pub window: Option<RenewalWindow>,
     pub ask_again_at: i64,
@@ -89,8 +88,7 @@ pub struct RateLimit {
 
 /// The account at the CA.
 #[derive(Serialize, Deserialize)]
-// RENAME Account AcmeAccount
-pub struct Account {
+pub struct AcmeAccount {
     /// A text that holds the account's key. The ACME child makes and reads it, and the master does not parse it.
     pub credentials: Zeroizing<String>,
 }

@@ -131,7 +131,7 @@ impl VhostSchedule<'_> {
     /// Returns the stored renewal information, unless it is for another certificate.
     fn renewal_info_for(&self, certificate: &Certificate) -> Option<&RenewalInfo> {
         let info = self.record.renewal_info.as_ref()?;
-        (certificate.renewal_id.as_ref() == Some(&info.certificate_id)).then_some(info)
+        (certificate.renewal_id.as_ref() == Some(&info.renewal_id)).then_some(info)
     }
 
     /// Returns how long the next attempt must wait after the one that began at `attempted_at`.
@@ -295,7 +295,7 @@ mod tests {
             let to_window =
                 |fractions: &Range<f64>| RenewalWindow { start: time_at(fractions.start), end: time_at(fractions.end) };
             RenewalInfo {
-                certificate_id: certificate.renewal_id.clone().unwrap(),
+                renewal_id: certificate.renewal_id.clone().unwrap(),
                 window: self.advised_window.as_ref().map(to_window),
                 ask_again_at: now + renewal_info_interval(None, certificate),
             }

@@ -28,12 +28,12 @@ use crate::children::spec::PoolSpec;
 use crate::faults::Faults;
 use crate::ids::{GroupId, PoolId};
 use crate::listeners::Listeners;
-use crate::listeners::slots::Slots;
+use crate::listeners::udp_slots::UdpSlots;
 use crate::logs::files::LogFiles;
 use crate::loop_waker::LoopWaker;
 use crate::pid_file::PidFile;
 use crate::plan::{FallbackState, Plan};
-use crate::rollout::{Event, Timeouts};
+use crate::rollout::{DrainTimeouts, Event};
 use crate::root_watch::RootWatch;
 use crate::source::ConfigSource;
 use crate::spawning::Executable;
@@ -48,12 +48,10 @@ pub struct ActivePlan {
     /// This is None until this binary has committed its first plan.
     pub plan: Option<Plan>,
     /// The certificates and user accounts in use. The next plan falls back on them where it cannot read new ones.
-    // RENAME fallback fallback_state
-    pub fallback: FallbackState,
+    pub fallback_state: FallbackState,
     pub listeners: Listeners,
     /// The UDP sockets for QUIC, which children borrow.
-    // RENAME slots udp_slots
-    pub slots: Slots,
+    pub udp_slots: UdpSlots,
     pub logs: LogFiles,
     pub pid_file: PidFile,
     pub root_watch: RootWatch,
@@ -99,7 +97,7 @@ enum JobResult {
     UnixListenersBound { loaded: LoadedPlan, unix_listeners: Listeners },
     LoadingFailed(Faults),
     UnixBindingFailed(Faults),
-    Committed { timeouts: Timeouts, faults: Faults },
+    Committed { timeouts: DrainTimeouts, faults: Faults },
     LogsReopened { logs: LogFiles, faults: Faults },
     BinaryOpened(anyhow::Result<Executable>),
 }
@@ -121,9 +119,9 @@ impl ActivePlan {
         Ok(Self {
             source,
             plan: None,
-            fallback: FallbackState::default(),
+            fallback_state: FallbackState::default(),
             listeners: Listeners::default(),
-            slots: Slots::default(),
+            udp_slots: UdpSlots::default(),
             logs: LogFiles::new(),
             pid_file: PidFile::default(),
             root_watch,
@@ -173,7 +171,7 @@ impl ActivePlan {
     /// The certificates also go into the fallback state, so that an upgrade hands them over.
     pub fn distribute_acme_updates(&mut self, children: &mut Children) {
         if let Some(issued) = self.acme.take_new_credentials() {
-            self.fallback.keyring.by_vhost.extend(issued.identities.clone());
+            self.fallback_state.keyring.by_vhost.extend(issued.identities.clone());
             children.set_acme_credentials(issued);
         }
     }
@@ -188,7 +186,7 @@ impl ActivePlan {
         // New QUIC connections go to the router if there is one, and otherwise straight to the workers.
         let entry_group = supervisor.serving_group(&PoolId::Router).or_else(|| supervisor.serving_group(&PoolId::Main));
         if let Some(group) = entry_group
-            && let Err(error) = self.slots.steer_to(group)
+            && let Err(error) = self.udp_slots.steer_to(group)
         {
             tracing::error!(%error, "cannot steer QUIC to the new workers");
         }
@@ -196,7 +194,7 @@ impl ActivePlan {
 
     /// Takes back the UDP slots of a group whose last child has exited.
     pub fn release_group(&mut self, group: GroupId) {
-        self.slots.take_back(group);
+        self.udp_slots.take_back(group);
         self.close_unused_slots();
     }
 
@@ -213,7 +211,7 @@ impl ActivePlan {
     /// Closes all sockets, and removes the socket files and the pid file. It blocks, so call it only before the exit.
     pub fn close(&mut self) {
         self.discard();
-        self.slots = Slots::default();
+        self.udp_slots = UdpSlots::default();
         let unix_listeners = mem::take(&mut self.listeners).without_tcp();
         let pid_file = mem::take(&mut self.pid_file);
         remove_files_with_timeout(unix_listeners, pid_file);
@@ -235,11 +233,11 @@ impl ActivePlan {
             needed_addresses.extend(listeners.https_addresses());
         }
         needed_addresses.extend(self.listeners.https_addresses());
-        self.slots.close_unused(&needed_addresses);
+        self.udp_slots.close_unused(&needed_addresses);
 
         // An old slot that stays open must not take the datagrams of an active listener on the wildcard address.
         let active_addresses: Vec<SocketAddr> = self.listeners.https_addresses().collect();
-        self.slots.disable_sets_replaced_by_wildcard(&active_addresses);
+        self.udp_slots.disable_sets_replaced_by_wildcard(&active_addresses);
     }
 }
 

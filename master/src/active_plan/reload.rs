@@ -29,7 +29,7 @@ use crate::logs::error_log;
 use crate::logs::files::{self, LogFiles};
 use crate::pid_file::PidFile;
 use crate::plan::{FallbackState, Plan};
-use crate::rollout::{PreparedPool, Timeouts};
+use crate::rollout::{DrainTimeouts, PreparedPool};
 use crate::root_watch::RootWatch;
 use crate::source::{ConfigOrigin, ConfigSource};
 use crate::spawning::Executable;
@@ -39,7 +39,7 @@ impl ActivePlan {
     /// Begins to read the configuration and to open all that it names. `Event::Prepared` reports the outcome.
     pub fn prepare(&mut self, executable: &Executable) {
         let source = self.source.clone();
-        let fallback = self.fallback.clone();
+        let fallback = self.fallback_state.clone();
         let executable = executable.clone();
         let active_logs = self.logs.clone();
         let root_watch = self.root_watch.clone();
@@ -54,7 +54,7 @@ impl ActivePlan {
 
     /// Binds the plan's TCP and UDP sockets, and begins to bind its Unix sockets. Active listeners are reused.
     pub(super) fn bind_listeners(&mut self, loaded: LoadedPlan) -> Result<(), Faults> {
-        let tcp_listeners = self.listeners.bind_tcp_for_plan(&loaded.plan, &mut self.slots)?;
+        let tcp_listeners = self.listeners.bind_tcp_for_plan(&loaded.plan, &mut self.udp_slots)?;
         self.preparing_listeners = Some(tcp_listeners);
         let active_unix_listeners = self.listeners.without_tcp();
         self.background_thread.submit(move || {
@@ -193,7 +193,7 @@ impl ActivePlan {
     /// Makes the background thread set the Unix listener's permissions, write the pid file, and remove the socket files
     /// that are no longer configured. `self.listeners` must still be the old listeners.
     fn begin_committing_files(&mut self, plan: &Plan, new_listeners: &Listeners) {
-        let timeouts = Timeouts { drain: plan.process.drain_timeout, shutdown: plan.process.shutdown_timeout };
+        let timeouts = DrainTimeouts { drain: plan.process.drain_timeout, shutdown: plan.process.shutdown_timeout };
         let mut faults = plan.non_fatal_faults.clone();
         faults.extend(self.root_watch.faults());
         let unix_mode = plan.listen.unix.as_ref().map(|socket| socket.mode);
@@ -217,10 +217,10 @@ impl ActivePlan {
     /// Takes the fallback state out of the new plan. ACME may have issued newer certificates than the plan knows, so
     /// those are added.
     fn commit_fallback_state(&mut self, plan: &mut Plan, children: &Children) {
-        self.fallback = mem::take(&mut plan.fallback_state);
+        self.fallback_state = mem::take(&mut plan.fallback_state);
         for (vhost, identity) in &children.acme_credentials().identities {
             if uses_acme(plan, vhost) {
-                self.fallback.keyring.by_vhost.insert(vhost.clone(), identity.clone());
+                self.fallback_state.keyring.by_vhost.insert(vhost.clone(), identity.clone());
             }
         }
     }

@@ -14,8 +14,7 @@ use crate::ids::PoolId;
 
 /// The certificates and keys of one pool.
 #[derive(Clone, Default, PartialEq)]
-// RENAME Credentials PoolCredentials
-pub struct Credentials {
+pub struct PoolCredentials {
     /// The certificates and ACME challenges, which the workers get.
     pub certificates: Certificates,
     /// The private keys, which the workers must not get. They go to the keeper, the child that signs for the workers.
@@ -39,7 +38,7 @@ pub struct VhostChallenge {
     pub challenge: Challenge,
 }
 
-impl Credentials {
+impl PoolCredentials {
     /// Selects the credentials of `pool`. `planned_identities` has one entry for each of `vhosts`, in the same order.
     pub fn new(
         pool: &PoolId,

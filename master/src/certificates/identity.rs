@@ -58,7 +58,7 @@ impl From<VhostId> for SerializedVhostId {
 
 impl From<ValidatedCertificate> for Identity {
     fn from(validated: ValidatedCertificate) -> Self {
-        let key = PrivateKey { id: validated.certificate.leaf_hash, der: validated.key_der };
+        let key = PrivateKey { leaf_hash: validated.certificate.leaf_hash, der: validated.key_der };
         Self { certificate: Arc::new(validated.certificate), key: Arc::new(key) }
     }
 }

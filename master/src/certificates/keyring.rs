@@ -9,7 +9,7 @@ use taberna_ipc::settings::CertCompression;
 
 use super::identity::{Identity, VhostId};
 use super::validator::{self, ContentHash, Validator};
-use crate::config::{KeyFiles, VhostConfig};
+use crate::config::{CertificatePaths, VhostConfig};
 use crate::ids::PoolId;
 use crate::spawning::one_shot::OneShotRunner;
 
@@ -24,14 +24,12 @@ pub struct Keyring {
 pub enum LoadOutcome {
     /// The vhost has this identity, and there is nothing to report. For an ACME vhost without usable files, this is its
     /// previous identity.
-    // RENAME Fresh Loaded
-    Fresh(Identity),
+    Loaded(Identity),
     /// The files are bad, so the vhost goes on with its previous identity. The string is the fault to report.
     Kept(Identity, String),
     /// The vhost has no identity. The string is the fault to report. There is none if the vhost needs no certificate,
     /// if it waits for one from ACME, or if the fault is in the configuration and has been reported there.
-    // RENAME Failed NoIdentity
-    Failed(Option<String>),
+    NoIdentity(Option<String>),
 }
 
 /// The outcome of reading a vhost's files: the hash under which the validator has them, or the text of the error.
@@ -59,12 +57,12 @@ impl Keyring {
                 Some(Ok(hash)) => match validator.result(&hash) {
                     Ok(identity) => {
                         new_keyring.by_content.insert(hash, identity.clone());
-                        LoadOutcome::Fresh(identity)
+                        LoadOutcome::Loaded(identity)
                     }
                     Err(error) => self.fall_back(vhost_config, Some(error), &mut validator),
                 },
             };
-            if let LoadOutcome::Fresh(identity) | LoadOutcome::Kept(identity, _) = &outcome {
+            if let LoadOutcome::Loaded(identity) | LoadOutcome::Kept(identity, _) = &outcome {
                 new_keyring.by_vhost.insert(VhostId::new(&vhost_config.pool(), &vhost_config.vhost), identity.clone());
             }
             outcomes.push(outcome);
@@ -77,15 +75,15 @@ impl Keyring {
         if vhost_config.vhost.uses_acme {
             // Until the CA has issued a certificate, the vhost is served with its previous one, such as certbot's.
             return match self.previous_identity(vhost_config, validator) {
-                Some(identity) => LoadOutcome::Fresh(identity),
-                None => LoadOutcome::Failed(None),
+                Some(identity) => LoadOutcome::Loaded(identity),
+                None => LoadOutcome::NoIdentity(None),
             };
         }
-        let Some(error) = error else { return LoadOutcome::Failed(None) };
+        let Some(error) = error else { return LoadOutcome::NoIdentity(None) };
         let fault = format!("vhost {}: {error}", vhost_config.vhost.names[0]);
         match self.previous_identity(vhost_config, validator) {
             Some(identity) => LoadOutcome::Kept(identity, format!("{fault} (the vhost keeps its old certificate)")),
-            None => LoadOutcome::Failed(Some(fault)),
+            None => LoadOutcome::NoIdentity(Some(fault)),
         }
     }
 
@@ -107,13 +105,13 @@ fn read_and_enqueue(vhost_configs: &[VhostConfig], validator: &mut Validator) ->
     #[derive(PartialEq, Eq, Hash)]
     struct PoolFiles<'a> {
         pool: PoolId,
-        paths: &'a KeyFiles,
+        paths: &'a CertificatePaths,
     }
 
     let mut already_read: HashMap<PoolFiles, ReadResult> = HashMap::new();
     let mut results = Vec::new();
     for vhost_config in vhost_configs {
-        let Some(paths) = &vhost_config.key_files else {
+        let Some(paths) = &vhost_config.certificate_paths else {
             results.push(None);
             continue;
         };

@@ -11,7 +11,7 @@ pub mod self_signed;
 mod validator;
 mod warnings;
 
-pub use self::credentials::{AcmeCredentials, Credentials, VhostChallenge};
+pub use self::credentials::{AcmeCredentials, PoolCredentials, VhostChallenge};
 pub use self::identity::{Identity, VhostId};
 pub use self::keyring::{Keyring, LoadOutcome};
 pub use self::validator::ValidationResult;

@@ -17,7 +17,7 @@ use rcgen::{CertificateParams, DnType, ExtendedKeyUsagePurpose, KeyPair};
 use taberna_ipc::keeper::{KeeperTask, ValidatedCertificate};
 
 use super::validator::{self, ValidationResult};
-use crate::config::KeyFiles;
+use crate::config::CertificatePaths;
 use crate::ids::PoolId;
 use crate::paths;
 use crate::spawning::one_shot::OneShotRunner;
@@ -33,15 +33,15 @@ const LOOPBACK_NAMES: [&str; 3] = ["localhost", "127.0.0.1", "::1"];
 const HINT: &str = "set XDG_STATE_HOME to a folder you can write, or give --cert and --key";
 
 /// Returns the paths of the certificate and its key. The files may not exist.
-pub fn files() -> Result<KeyFiles> {
+pub fn files() -> Result<CertificatePaths> {
     let folder = paths::user_state_directory()
         .with_context(|| format!("HOME is not set, so there is no place for a certificate; {HINT}"))?;
-    Ok(KeyFiles { cert: folder.join("localhost.crt"), key: folder.join("localhost.key"), chain: None })
+    Ok(CertificatePaths { cert: folder.join("localhost.crt"), key: folder.join("localhost.key"), chain: None })
 }
 
 /// Returns the paths of a certificate for localhost and `addresses`, and of its key. It makes new files if the old ones
 /// are missing, broken or about to expire, or do not cover `addresses`.
-pub fn for_this_machine(addresses: &[IpAddr], runner: &OneShotRunner) -> Result<KeyFiles> {
+pub fn for_this_machine(addresses: &[IpAddr], runner: &OneShotRunner) -> Result<CertificatePaths> {
     let files = files()?;
     let folder = files.cert.parent().unwrap_or(&files.cert);
     generate_if_needed(folder, &files, addresses, runner)
@@ -49,7 +49,12 @@ pub fn for_this_machine(addresses: &[IpAddr], runner: &OneShotRunner) -> Result<
     Ok(files)
 }
 
-fn generate_if_needed(folder: &Path, files: &KeyFiles, addresses: &[IpAddr], runner: &OneShotRunner) -> Result<()> {
+fn generate_if_needed(
+    folder: &Path,
+    files: &CertificatePaths,
+    addresses: &[IpAddr],
+    runner: &OneShotRunner,
+) -> Result<()> {
     DirBuilder::new().recursive(true).mode(0o700).create(folder)?;
     // The lock is held until this function returns. Without it, two servers that start together could leave the key of
     // one and the certificate of the other.
@@ -72,7 +77,7 @@ fn generate_if_needed(folder: &Path, files: &KeyFiles, addresses: &[IpAddr], run
 }
 
 /// Returns the stored certificate if it is valid. The cause of a failure does not matter: the caller makes a new one.
-fn load_existing(files: &KeyFiles, runner: &OneShotRunner) -> Option<ValidatedCertificate> {
+fn load_existing(files: &CertificatePaths, runner: &OneShotRunner) -> Option<ValidatedCertificate> {
     let contents = validator::read_files(files, &PoolId::Main).ok()?;
     let no_compression = Vec::new();
     let task = KeeperTask::ValidateCertificates(vec![contents], no_compression);
@@ -80,7 +85,7 @@ fn load_existing(files: &KeyFiles, runner: &OneShotRunner) -> Option<ValidatedCe
     results.pop()?.ok()
 }
 
-fn generate(folder: &Path, files: &KeyFiles, names: BTreeSet<String>) -> Result<()> {
+fn generate(folder: &Path, files: &CertificatePaths, names: BTreeSet<String>) -> Result<()> {
     let midnight_in_days = |days: i64| {
         let date = Offset::UTC.to_datetime(Timestamp::now() + SignedDuration::from_hours(24 * days));
         rcgen::date_time_ymd(date.year().into(), date.month() as u8, date.day() as u8)

@@ -13,7 +13,7 @@ use taberna_ipc::keeper::{CertificateFiles, KeeperTask, NamedFile, ValidatedCert
 use taberna_ipc::settings::CertCompression;
 
 use super::identity::Identity;
-use crate::config::KeyFiles;
+use crate::config::CertificatePaths;
 use crate::ids::PoolId;
 use crate::spawning::one_shot::OneShotRunner;
 use crate::{parallel, paths};
@@ -145,7 +145,7 @@ fn split_into_batches(queued: &BTreeMap<PoolId, BTreeMap<ContentHash, Certificat
 
 /// Reads the files of one certificate, which the configuration of `pool` names. It does not parse them. The pool
 /// decides which symlinks may be followed.
-pub fn read_files(key_files: &KeyFiles, pool: &PoolId) -> Result<CertificateFiles> {
+pub fn read_files(key_files: &CertificatePaths, pool: &PoolId) -> Result<CertificateFiles> {
     let mut certificates = vec![read_file("certificate", &key_files.cert, pool)?];
     let key = read_file("key", &key_files.key, pool)?;
     if let Some(chain_path) = &key_files.chain {

@@ -12,12 +12,12 @@ use taberna_ipc::message::{SandboxLayers, ToMaster};
 use taberna_ipc::start::InspectionMode;
 
 use super::group::ChildTemplate;
-use super::secrets::Secrets;
+use super::secrets::SessionSecrets;
 use super::spec::{self, PoolSpec};
 use crate::faults::Faults;
 use crate::ids::{GroupId, PoolId};
 use crate::listeners::Listeners;
-use crate::listeners::slots::Slots;
+use crate::listeners::udp_slots::UdpSlots;
 use crate::parallel;
 use crate::plan::Plan;
 use crate::spawning::{Executable, one_shot};
@@ -64,7 +64,7 @@ fn run_pool(
     template.inspection = inspection;
     // The child has no listeners and borrows no UDP slot, so the group's id does not matter.
     let start = template
-        .start_message(GroupId(0), pool, 0, &mut Secrets::default(), &mut Slots::default())
+        .start_message(GroupId(0), pool, 0, &mut SessionSecrets::default(), &mut UdpSlots::default())
         .with_context(|| format!("cannot start a {pool}"))?;
 
     let mut warnings = Vec::new();

@@ -15,13 +15,13 @@ use taberna_ipc::start::{
 };
 
 use super::resources::{ChildResources, GroupResources};
-use super::secrets::Secrets;
+use super::secrets::SessionSecrets;
 use super::spec::{PoolSpec, RoleSpec};
-use crate::certificates::{Credentials, Identity};
+use crate::certificates::{Identity, PoolCredentials};
 use crate::ids::{Generation, GroupId, PoolId};
-use crate::listeners::slots::Slots;
+use crate::listeners::udp_slots::UdpSlots;
 use crate::logs::files::LogFiles;
-use crate::logs::relay::Relay;
+use crate::logs::line_filter::LineFilter;
 
 /// The state that the children of one group have in common.
 pub struct Group {
@@ -29,7 +29,7 @@ pub struct Group {
     /// None once the group starts no more children. A group that the previous binary started never has one.
     pub template: Option<ChildTemplate>,
     /// Limits the lines that the group's children add to the error log.
-    pub log_relay: Relay,
+    pub log_filter: LineFilter,
 }
 
 /// What the master must know of a group for as long as it has children. This is part of the upgrade handover.
@@ -56,7 +56,7 @@ pub struct ChildTemplate {
     /// The certificate and key that the plan has for each vhost, in the order of the spec's vhosts.
     pub identities: Vec<Option<Identity>>,
     /// The certificates and keys that the children get: `identities`, updated with what ACME has obtained since.
-    pub(super) credentials: Credentials,
+    pub(super) credentials: PoolCredentials,
     /// The group's open access logs.
     pub logs: LogFiles,
     /// Which unusable document roots a worker accepts at its start.
@@ -95,7 +95,7 @@ impl ChildTemplate {
         Self {
             spec,
             identities: Vec::new(),
-            credentials: Credentials::default(),
+            credentials: PoolCredentials::default(),
             logs: LogFiles::new(),
             bad_root_policy: BadRootPolicy::TolerateNone,
             inspection: None,
@@ -113,8 +113,8 @@ impl ChildTemplate {
         group_id: GroupId,
         pool: &PoolId,
         index: usize,
-        secrets: &mut Secrets,
-        slots: &mut Slots,
+        secrets: &mut SessionSecrets,
+        slots: &mut UdpSlots,
     ) -> io::Result<StartMessage> {
         let spec = &self.spec;
         let resources = match &mut self.resources {
@@ -147,7 +147,7 @@ impl ChildTemplate {
                     quic_secret: pool_secrets.quic_secret,
                     logs: self.logs.clone().into_iter().collect(),
                     shared_counts_memory: resources.connection_counts.clone(),
-                    session_memory: pool_secrets.quic_sessions,
+                    quic_session_memory: pool_secrets.quic_sessions,
                     login_memory: resources.login_cache.clone(),
                     inspection: if index == 0 { self.inspection } else { None },
                 }))
@@ -157,7 +157,7 @@ impl ChildTemplate {
     }
 }
 
-fn keeper_start_message(spec: &PoolSpec, credentials: &Credentials, resources: &GroupResources) -> StartMessage {
+fn keeper_start_message(spec: &PoolSpec, credentials: &PoolCredentials, resources: &GroupResources) -> StartMessage {
     let socket_pairs = resources.children.iter().filter_map(|child| child.signing_sockets.as_ref());
     let sockets = socket_pairs.map(|pair| pair.keeper_end.clone()).collect();
     // A tenant's limits on memory and threads are for its workers only.

@@ -103,8 +103,8 @@ fn is_panic_line(level: Level, fields: &LogFields) -> bool {
 /// Writes a child's line to the error log if the group's rate limit allows it, with fields that identify the child.
 fn relay_log_line(level: Level, fields: LogFields, process: &Process, group: &mut Group) {
     let admitted = match level {
-        Level::Debug => group.log_relay.admit_debug(fields, Instant::now()),
-        _ => group.log_relay.admit(process.pid(), fields, Instant::now()),
+        Level::Debug => group.log_filter.admit_debug(fields, Instant::now()),
+        _ => group.log_filter.admit(process.pid(), fields, Instant::now()),
     };
     let Some(mut fields) = admitted else { return };
     let pool = &group.record.pool;

@@ -16,7 +16,7 @@ use taberna_ipc::start::{LOGIN_MEMORY_SIZE, UdpSlot, shared_counts_size};
 use super::memory::shared_memory;
 use super::spec::{PoolSpec, RoleSpec};
 use crate::ids::{GroupId, PoolId};
-use crate::listeners::slots::Slots;
+use crate::listeners::udp_slots::UdpSlots;
 
 pub struct GroupResources {
     /// The resources of each child, by its index in the group. The keeper has no entry.
@@ -56,7 +56,7 @@ pub struct SigningSockets {
 impl GroupResources {
     /// Creates the resources for `spec`, and borrows UDP slots for `group`. If it fails, the group has no slots
     /// afterwards.
-    pub fn new(group: GroupId, pool: &PoolId, spec: &PoolSpec, slots: &mut Slots) -> io::Result<Self> {
+    pub fn new(group: GroupId, pool: &PoolId, spec: &PoolSpec, slots: &mut UdpSlots) -> io::Result<Self> {
         let result = Self::create(group, pool, spec, slots);
         if result.is_err() {
             slots.take_back(group);
@@ -64,7 +64,7 @@ impl GroupResources {
         result
     }
 
-    fn create(group: GroupId, pool: &PoolId, spec: &PoolSpec, slots: &mut Slots) -> io::Result<Self> {
+    fn create(group: GroupId, pool: &PoolId, spec: &PoolSpec, slots: &mut UdpSlots) -> io::Result<Self> {
         let mut children = Vec::new();
         for _ in 0..spec.size {
             children.push(ChildResources::new(group, pool, spec, slots)?);
@@ -78,7 +78,7 @@ impl GroupResources {
 }
 
 impl ChildResources {
-    fn new(group: GroupId, pool: &PoolId, spec: &PoolSpec, slots: &mut Slots) -> io::Result<Self> {
+    fn new(group: GroupId, pool: &PoolId, spec: &PoolSpec, slots: &mut UdpSlots) -> io::Result<Self> {
         let is_behind_router = matches!(spec.role, RoleSpec::Worker { is_behind_router: true, .. });
         let inbox = if is_behind_router { Some(Inbox::new()?) } else { None };
         let signing_sockets = if spec.has_keeper() { Some(SigningSockets::new()?) } else { None };

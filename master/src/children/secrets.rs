@@ -20,8 +20,7 @@ const TENANT_SESSION_MEMORY_SIZE: u64 = 1024 * 1024;
 /// The session secrets of all pools, which do not include the certificates' private keys. This is part of the upgrade
 /// handover.
 #[derive(Clone, Serialize, Deserialize)]
-// RENAME Secrets SessionSecrets
-pub struct Secrets {
+pub struct SessionSecrets {
     pools: Vec<PoolSecrets>,
     /// When the ticket keys were last replaced, in seconds since 1970.
     rotated_at: i64,
@@ -44,13 +43,13 @@ pub struct PoolSecrets {
     pub quic_sessions: Descriptor,
 }
 
-impl Default for Secrets {
+impl Default for SessionSecrets {
     fn default() -> Self {
         Self { pools: Vec::new(), rotated_at: Timestamp::now().as_second() }
     }
 }
 
-impl Secrets {
+impl SessionSecrets {
     /// Returns the secrets for `pool` and the uid in `confinement`. They are created on first use.
     pub fn get_or_create(&mut self, pool: &PoolId, confinement: &Confinement) -> io::Result<&PoolSecrets> {
         let index = match self.pools.iter().position(|secrets| secrets.belongs_to(pool, confinement)) {
@@ -124,7 +123,7 @@ mod tests {
 
     use super::*;
 
-    fn ticket_keys(secrets: &mut Secrets, pool: PoolId) -> TicketKeys {
+    fn ticket_keys(secrets: &mut SessionSecrets, pool: PoolId) -> TicketKeys {
         let confinement =
             Confinement { account: None, sandbox: SandboxMode::Auto, memory_limit: None, is_tenant: false };
         secrets.get_or_create(&pool, &confinement).unwrap().ticket_keys.clone()
@@ -132,7 +131,7 @@ mod tests {
 
     #[test]
     fn each_pool_has_its_own_keys_and_they_rotate_once_a_period() {
-        let mut secrets = Secrets::default();
+        let mut secrets = SessionSecrets::default();
         let first = ticket_keys(&mut secrets, PoolId::Main);
         assert_ne!(first.current, ticket_keys(&mut secrets, PoolId::Tenant("blue".into())).current);
 

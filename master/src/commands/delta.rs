@@ -16,7 +16,7 @@ use std::path::Path;
 
 use anyhow::{Context, Result, anyhow, bail, ensure};
 use sha2::{Digest as _, Sha256};
-use taberna_worker::{DCB_MAGIC, DCZ_MAGIC, format_hash, parse_dict_file};
+use taberna_worker::{DCB_MAGIC, DCZ_MAGIC, format_hash_as_byte_sequence, parse_use_as_dictionary};
 
 use super::sidecar_file::{self, format_size};
 use super::window_size::{BROTLI_WINDOW_OVERHEAD, smallest_window_log};
@@ -69,14 +69,15 @@ pub fn run(old_path: &Path, new_path: &Path, url_pattern: &str) -> Result<()> {
     if let Some(dcb) = &dcb {
         new.write_sidecar(".dcb", dcb, &mut report)?;
     }
-    new.write_sidecar(".dh", format!("{}\n", format_hash(&dictionary_hash)).as_bytes(), &mut report)?;
+    new.write_sidecar(".dh", format!("{}\n", format_hash_as_byte_sequence(&dictionary_hash)).as_bytes(), &mut report)?;
     old.write_sidecar(".dict", format!("{}\n", url_pattern.trim()).as_bytes(), &mut report)?;
     Ok(io::stdout().write_all(report.as_bytes())?)
 }
 
 /// Checks that both the server and browsers accept the pattern.
 fn check_url_pattern(pattern: &str) -> Result<()> {
-    parse_dict_file(pattern.as_bytes()).map_err(|reason| anyhow!("cannot use --match {pattern:?}: {reason}"))?;
+    parse_use_as_dictionary(pattern.as_bytes())
+        .map_err(|reason| anyhow!("cannot use --match {pattern:?}: {reason}"))?;
     // An opening parenthesis starts a regular expression group, unless it is escaped.
     let has_group = pattern.replace("\\(", "").contains('(');
     ensure!(!has_group, "browsers ignore a pattern with a (group); use * in --match, as in '/js/app.*.js'");

@@ -65,13 +65,13 @@ pub fn run(options: InitOptions, config_path: &Path) -> Result<()> {
     let working_directory = std::env::current_dir().context("cannot find the working directory")?;
     let root = document_root::resolve(&working_directory, &options.root)?;
     let vhost_block = PublicSite { names: &names, root: &root, is_single_page_app: options.spa }.vhost_block();
-    let vhost_config = NewSite { names: &names, root: &root, email: options.email.as_deref(), vhost_block };
+    let site = NewSite { names: &names, root: &root, email: options.email.as_deref(), vhost_block };
 
     let config_exists = config_path.symlink_metadata().is_ok();
     let Instructions { written_file, mut notes, next_command } = if config_exists {
-        add_to_existing_config(config_path, &working_directory, &vhost_config)?
+        add_to_existing_config(config_path, &working_directory, &site)?
     } else {
-        create_new_config(config_path, &working_directory, &vhost_config)?
+        create_new_config(config_path, &working_directory, &site)?
     };
     if written_file.starts_with(&root) {
         notes += "It lies in the folder that is served, so anyone can read it. Move it out if you mind.\n";
@@ -97,9 +97,9 @@ fn without_duplicates(names: Vec<String>) -> Vec<String> {
     distinct
 }
 
-fn create_new_config(config_path: &Path, working_directory: &Path, vhost_config: &NewSite) -> Result<Instructions> {
+fn create_new_config(config_path: &Path, working_directory: &Path, site: &NewSite) -> Result<Instructions> {
     let absolute_config_path = working_directory.join(config_path);
-    let text = server_tables(&absolute_config_path, vhost_config) + &vhost_config.vhost_block;
+    let text = server_tables(&absolute_config_path, site) + &site.vhost_block;
     write_new_file(config_path, &text)?;
     Ok(Instructions {
         written_file: absolute_config_path,
@@ -109,15 +109,15 @@ fn create_new_config(config_path: &Path, working_directory: &Path, vhost_config:
 }
 
 /// Returns the start of a new configuration file: `[server]` and its sub-tables.
-fn server_tables(absolute_config_path: &Path, vhost_config: &NewSite) -> String {
-    let acme_table = match vhost_config.email {
+fn server_tables(absolute_config_path: &Path, site: &NewSite) -> String {
+    let acme_table = match site.email {
         Some(email) => format!("[server.acme]\nemail = {}\n\n", toml_string(email)),
         None => String::new(),
     };
     // The server will be started as root, whether this command runs as root or not. Its workers will then run as the
     // default user, unless the file names another.
-    let required_uid = document_root::owner_if_workers_cannot_read(vhost_config.root)
-        .or_else(|| document_root::owner_if_others_cannot_read(vhost_config.root));
+    let required_uid = document_root::owner_if_workers_cannot_read(site.root)
+        .or_else(|| document_root::owner_if_others_cannot_read(site.root));
     let user_lines = match required_uid {
         Some(uid) => format!("# Only its owner can read the folder.\nuser = {uid}\n"),
         None => String::new(),
@@ -147,22 +147,18 @@ control_socket = {quoted_socket_path}
 }
 
 /// Adds the site in a file of its own. The main file is not edited, so changes to `[server]` are left to the operator.
-fn add_to_existing_config(
-    config_path: &Path,
-    working_directory: &Path,
-    vhost_config: &NewSite,
-) -> Result<Instructions> {
-    let written_file = write_included_file(config_path, working_directory, vhost_config)?;
+fn add_to_existing_config(config_path: &Path, working_directory: &Path, site: &NewSite) -> Result<Instructions> {
+    let written_file = write_included_file(config_path, working_directory, site)?;
     let mut notes = String::new();
-    if let Some(email) = vhost_config.email {
+    if let Some(email) = site.email {
         notes += &format!(
             "An included file cannot hold the address. Put this in {}:\n\n[server.acme]\nemail = {}\n\n",
             config_path.display(),
             toml_string(email)
         );
     }
-    if document_root::owner_if_workers_cannot_read(vhost_config.root).is_some() {
-        let root = shell_word(vhost_config.root);
+    if document_root::owner_if_workers_cannot_read(site.root).is_some() {
+        let root = shell_word(site.root);
         notes += &format!("The workers cannot read {root} yet: chmod -R o+rX {root}\n");
     }
     let next_command = if config_path == Path::new(PACKAGED_CONFIG_PATH) {
@@ -174,24 +170,24 @@ fn add_to_existing_config(
 }
 
 /// Writes the site's vhost to a new file in a directory that the configuration includes. Returns the file's path.
-fn write_included_file(config_path: &Path, working_directory: &Path, vhost_config: &NewSite) -> Result<PathBuf> {
+fn write_included_file(config_path: &Path, working_directory: &Path, site: &NewSite) -> Result<PathBuf> {
     let Some(directory) = config::first_included_directory(config_path, working_directory)? else {
         bail!(
             "{config_path:?} exists, and includes no folder; name another with --config, or add include = [\"sites.d/*.toml\"] at its top"
         );
     };
-    check_names_are_unused(config_path, working_directory, vhost_config.names)?;
-    let path = directory.join(format!("{}.toml", vhost_config.names[0]));
+    check_names_are_unused(config_path, working_directory, site.names)?;
+    let path = directory.join(format!("{}.toml", site.names[0]));
     // The directory usually exists already. After any other failure, writing the file fails and reports the cause.
     _ = std::fs::create_dir(&directory);
-    write_new_file(&path, &vhost_config.vhost_block)?;
+    write_new_file(&path, &site.vhost_block)?;
     Ok(path)
 }
 
 fn check_names_are_unused(config_path: &Path, working_directory: &Path, new_names: &[String]) -> Result<()> {
     // Faults do not matter here. A configuration that has no vhost yet, for example, always has a fault.
     let Some(config) = config::load(config_path, working_directory, &mut Faults::default()) else { return Ok(()) };
-    for name in config.vhost_configs.iter().flat_map(|vhost_config| &vhost_config.vhost.names) {
+    for name in config.vhost_configs.iter().flat_map(|site| &site.vhost.names) {
         if new_names.iter().any(|new_name| new_name == name.as_str()) {
             bail!("{config_path:?} has a vhost for {name} already; edit that, or leave the name out");
         }

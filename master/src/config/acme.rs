@@ -34,22 +34,24 @@ pub enum RedirectListener {
 pub fn read(table: &mut Table) -> AcmeConfig {
     let working_directory = table.context.working_directory;
     let configured_url = table.get("directory", |value| parse_directory_url(values::string(value)?));
-    let email = table.get_optional("email", parse_optional_email);
+    let email = table.get_unless_blank("email", parse_optional_email);
     let external_account_binding = table.read_table("eab", read_external_account_binding);
     AcmeConfig {
         directory_url: configured_url.unwrap_or_else(|| LETS_ENCRYPT_URL.to_owned()),
         email,
-        state_dir: table.get_optional("state_dir", values::path(working_directory)).or_else(default_state_directory),
-        ca_file: table.get_optional("ca_file", values::path(working_directory)),
-        profile: table.get_optional("profile", values::optional_string),
+        state_dir: table
+            .get_unless_blank("state_dir", values::path(working_directory))
+            .or_else(default_state_directory),
+        ca_file: table.get_unless_blank("ca_file", values::path(working_directory)),
+        profile: table.get_unless_blank("profile", values::optional_string),
         external_account: external_account_binding,
     }
 }
 
 /// Reads `[server.acme.eab]`. Returns None unless it has both `key_id` and `key_file`.
 fn read_external_account_binding(table: &mut Table) -> Option<ExternalAccountConfig> {
-    let key_id = table.get_optional("key_id", values::optional_string);
-    let key_file = table.get_optional("key_file", values::path(table.context.working_directory));
+    let key_id = table.get_unless_blank("key_id", values::optional_string);
+    let key_file = table.get_unless_blank("key_file", values::path(table.context.working_directory));
     if key_id.is_some() != key_file.is_some() {
         let present_key = if key_id.is_some() { "key_id" } else { "key_file" };
         table.add_fault(present_key, "needs the other of key_id and key_file too");

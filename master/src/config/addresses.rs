@@ -7,8 +7,7 @@ use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr, ToSocketAddrs, UdpSocket}
 /// An IP address with a port is taken as it is. A port alone means the wildcard addresses of IPv4 and IPv6, and a host
 /// name means all its addresses. In those two cases, addresses that this machine cannot bind are left out, because
 /// many containers have no IPv6.
-// RENAME parse_address resolve_listen_address
-pub fn parse_address(text: &str) -> Result<Vec<SocketAddr>, String> {
+pub fn resolve_listen_address(text: &str) -> Result<Vec<SocketAddr>, String> {
     let text = text.trim();
     if let Ok(address) = text.parse() {
         return Ok(vec![address]);

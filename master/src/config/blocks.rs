@@ -50,7 +50,7 @@ pub fn read(top_level: &mut Table, listen: &ListenConfig, server: &ServerSetting
 /// Returns the ports on which clients reach this server by HTTPS, directly or through NAT.
 fn https_ports(listen: &ListenConfig, server: &ServerSettings) -> Vec<u16> {
     let listener_ports = listen.https.iter().map(|address| address.port());
-    listener_ports.chain(server.public_port).collect()
+    listener_ports.chain(server.public_https_port).collect()
 }
 
 /// Holds the blocks of the files that have been read so far.

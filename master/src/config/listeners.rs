@@ -76,10 +76,10 @@ fn read_addresses_if_enabled(
 /// `used_addresses` holds the addresses that have been read so far, and this section's are added to it. An address
 /// that overlaps one of them is a fault.
 fn read_addresses(table: &mut Table, default: &str, used_addresses: &mut Vec<SocketAddr>) -> Vec<SocketAddr> {
-    let mut listed = match table.get_list("listen", |value| addresses::parse_address(values::string(value)?)) {
+    let mut listed = match table.get_list("listen", |value| addresses::resolve_listen_address(values::string(value)?)) {
         Some(addresses_per_element) => addresses_per_element.concat(),
         // A default is well formed. It fails only if the machine can bind none of its addresses.
-        None => addresses::parse_address(default).unwrap_or_default(),
+        None => addresses::resolve_listen_address(default).unwrap_or_default(),
     };
     addresses::add_implied_ipv4_wildcards(&mut listed);
 
@@ -105,9 +105,9 @@ fn read_addresses(table: &mut Table, default: &str, used_addresses: &mut Vec<Soc
 /// Returns None if the section is not enabled, or has no valid path.
 fn read_unix_socket(table: &mut Table) -> Option<UnixSocketConfig> {
     let is_enabled = table.get("enabled", values::boolean).unwrap_or(false);
-    let path = table.get_optional("path", values::path(table.context.working_directory));
-    let mode = table.get_optional("mode", values::permission_bits).unwrap_or(DEFAULT_UNIX_SOCKET_MODE);
-    let group = table.get_optional("group", values::user_or_group);
+    let path = table.get_unless_blank("path", values::path(table.context.working_directory));
+    let mode = table.get_unless_blank("mode", values::permission_bits).unwrap_or(DEFAULT_UNIX_SOCKET_MODE);
+    let group = table.get_unless_blank("group", values::user_or_group);
     if !is_enabled {
         return None;
     }

@@ -34,11 +34,11 @@ mod vhost;
 
 use std::path::{Path, PathBuf};
 
-pub use self::addresses::{addresses_overlap, parse_address};
+pub use self::addresses::{addresses_overlap, resolve_listen_address};
 use self::context::ReadContext;
 use self::document::Document;
 pub use self::media_types::parse_media_types;
-pub use self::model::{AcmeConfig, Config, KeyFiles, ListenConfig, ProcessConfig, Tenant, VhostConfig};
+pub use self::model::{AcmeConfig, CertificatePaths, Config, ListenConfig, ProcessConfig, Tenant, VhostConfig};
 pub use self::values::parse_server_name;
 use crate::faults::Faults;
 

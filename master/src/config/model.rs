@@ -103,8 +103,7 @@ pub struct VhostConfig {
     pub vhost: Vhost,
     /// The paths of the vhost's certificate and key. This is None if there is no HTTPS listener, or if `cert` or `key`
     /// is missing or invalid. With ACME it is None until `acme/plan.rs` finds a stored certificate and fills it in.
-    // RENAME key_files certificate_paths
-    pub key_files: Option<KeyFiles>,
+    pub certificate_paths: Option<CertificatePaths>,
     pub password_file: Option<PathBuf>,
     /// The name of the tenant whose workers serve the vhost.
     pub tenant: Option<String>,
@@ -112,8 +111,7 @@ pub struct VhostConfig {
 
 /// The paths of a certificate and its private key. They may all name the same file.
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
-// RENAME KeyFiles CertificatePaths
-pub struct KeyFiles {
+pub struct CertificatePaths {
     pub cert: PathBuf,
     pub key: PathBuf,
     /// The intermediate certificates, if `cert` lacks them.

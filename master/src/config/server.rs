@@ -9,8 +9,8 @@ use std::time::Duration;
 
 use taberna_ipc::message::Level;
 use taberna_ipc::settings::{
-    AddressValidation, CertCompression, CongestionControl, ContentDigest, EarlyHints, ForwardedHeader, Limits,
-    LogFormat, LogTarget, Proxies, ServerSettings, FileServingSettings, Timeouts, TlsSettings,
+    AddressValidation, CertCompression, CongestionControl, ContentDigest, EarlyHints, FileServingSettings,
+    ForwardedHeader, Limits, LogFormat, LogTarget, Proxies, ServerSettings, Timeouts, TlsSettings,
 };
 use taberna_ipc::start::SandboxMode;
 use toml::de::DeValue;
@@ -68,7 +68,7 @@ pub fn read(server: &mut Table) -> ServerSection {
         access_log,
         access_log_format: server.get("access_log_format", one_of(&log_formats)).unwrap_or(LogFormat::Json),
         // In spite of the key's name, this port goes into redirects as well as into `Alt-Svc`.
-        public_port: server.get("alt_svc_port", integer(0..=u16::MAX)).filter(|&port| port != 0),
+        public_https_port: server.get("alt_svc_port", integer(0..=u16::MAX)).filter(|&port| port != 0),
         // No key sets this. Only `taberna serve` does.
         serves_any_host: false,
         is_metrics_enabled: !listeners.listen.metrics.is_empty(),
@@ -98,12 +98,12 @@ fn read_process(server: &mut Table) -> ProcessConfig {
             None | Some(0) => default_worker_count(),
             Some(count) => count,
         },
-        user: table.get_optional("user", values::user_or_group),
-        group: table.get_optional("group", values::user_or_group),
+        user: table.get_unless_blank("user", values::user_or_group),
+        group: table.get_unless_blank("group", values::user_or_group),
         sandbox: table.get("sandbox", one_of(&sandbox_modes)).unwrap_or(SandboxMode::Auto),
         drain_timeout: read_duration(table, "drain_timeout", DEFAULT_DRAIN_TIMEOUT),
-        pid_file: table.get_optional("pid_file", values::path(working_directory)),
-        control_socket: table.get_optional("control_socket", values::path(working_directory)),
+        pid_file: table.get_unless_blank("pid_file", values::path(working_directory)),
+        control_socket: table.get_unless_blank("control_socket", values::path(working_directory)),
         shutdown_timeout,
         error_log,
         log_level,
@@ -152,17 +152,17 @@ fn read_timeouts(server: &mut Table) -> Timeouts {
 }
 
 fn read_duration(table: &mut Table, key: &'static str, default: Duration) -> Duration {
-    table.get_optional(key, values::duration).unwrap_or(default)
+    table.get_unless_blank(key, values::duration).unwrap_or(default)
 }
 
 fn read_limits(server: &mut Table) -> Limits {
     Limits {
         max_header_bytes: server
-            .get_optional("max_header_bytes", parse_max_header_bytes)
+            .get_unless_blank("max_header_bytes", parse_max_header_bytes)
             .unwrap_or(DEFAULT_MAX_HEADER_BYTES),
         max_connections: read_max_connections(server),
         // The default is no limit, so 0 and -1 both mean that.
-        max_connections_per_ip: server.get_optional("max_connections_per_ip", values::connection_limit(None)),
+        max_connections_per_ip: server.get_unless_blank("max_connections_per_ip", values::connection_limit(None)),
     }
 }
 
@@ -188,7 +188,7 @@ fn read_proxies(server: &mut Table) -> Proxies {
     if proxy_protocol && trusted.is_empty() {
         server.add_fault(
             "proxy_protocol",
-            "is read only from trusted_proxies, which is empty; list the load balancer's addresses there",
+            "is accepted only from trusted_proxies, which is empty; list the load balancer's addresses there",
         );
     }
     let header_choices = [

@@ -62,8 +62,7 @@ impl<'a> Table<'a> {
 
     /// Does the same as [`Self::get`], for a key on which a value such as `""` or `0` means "not set". `parse` returns
     /// None for that value.
-    // RENAME get_optional get_unless_blank
-    pub fn get_optional<T>(
+    pub fn get_unless_blank<T>(
         &mut self,
         key: &'static str,
         parse: impl FnOnce(&DeValue) -> ParseResult<Option<T>>,

@@ -35,7 +35,7 @@ impl TenantReader {
         // 0 means the default, which is one worker.
         let workers = block.get("workers", values::integer(0..=MAX_WORKERS)).unwrap_or(1).max(1);
         let memory_limit = read_memory_limit(block, workers);
-        let group = block.get_optional("group", values::user_or_group);
+        let group = block.get_unless_blank("group", values::user_or_group);
         let max_connections = server::read_max_connections(block);
         Some(Tenant { name: name?, user: user?, group, workers, max_connections, memory_limit })
     }

@@ -10,7 +10,7 @@ use toml::de::DeValue;
 
 use super::acme::{self, RedirectListener};
 use super::document::Location;
-use super::model::{KeyFiles, ListenConfig, VhostConfig};
+use super::model::{CertificatePaths, ListenConfig, VhostConfig};
 use super::table::{ParseResult, Table};
 use super::{redirects, security_headers, values};
 
@@ -44,7 +44,7 @@ struct RootOrRedirect {
 
 /// What `[vhost.tls]` says.
 struct TlsSection {
-    key_files: Option<KeyFiles>,
+    key_files: Option<CertificatePaths>,
     uses_acme: bool,
 }
 
@@ -93,15 +93,15 @@ impl<'a> VhostReader<'a> {
         let tls_section = block.read_table("tls", |table| self.read_tls(table, &names));
         let redirects = redirects::read(block);
         let index_files = block.get_list("index_files", parse_index_file);
-        let cache_max_age = block.get_optional("cache_max_age", values::duration);
-        let fallback = block.get_optional("fallback", values::page_path);
+        let cache_max_age = block.get_unless_blank("cache_max_age", values::duration);
+        let fallback = block.get_unless_blank("fallback", values::page_path);
         let error_pages = block.get_map("error_pages", parse_error_page);
         let access_log = block.get("access_log", values::log_target(working_directory, server.access_log.clone()));
         let security_headers =
             block.read_table("security", |table| security_headers::read(table, &server.security_headers));
         let header_rules = block.read_table_array("headers", read_header_rule);
-        let password_file = block.get_optional("password_file", values::path(working_directory));
-        let tenant = block.get_optional("tenant", values::optional_string);
+        let password_file = block.get_unless_blank("password_file", values::path(working_directory));
+        let tenant = block.get_unless_blank("tenant", values::optional_string);
 
         let vhost = Vhost {
             names,
@@ -126,7 +126,7 @@ impl<'a> VhostReader<'a> {
             header_rules: header_rules.into_iter().flatten().collect(),
             access_log: access_log.unwrap_or_else(|| server.access_log.clone()),
         };
-        VhostConfig { vhost, key_files: tls_section.key_files, password_file, tenant }
+        VhostConfig { vhost, certificate_paths: tls_section.key_files, password_file, tenant }
     }
 
     fn read_server_names(&mut self, block: &mut Table) -> Vec<ServerName> {
@@ -157,7 +157,7 @@ impl<'a> VhostReader<'a> {
         }
         // No files are needed. Their keys are still looked up, so that they are not reported as unknown.
         for key in ["cert", "key", "chain"] {
-            let is_set = table.get_optional(key, values::optional_string).is_some();
+            let is_set = table.get_unless_blank(key, values::optional_string).is_some();
             if is_set && asks_for_acme {
                 table.add_fault(key, "stands beside acme = true; remove one of them");
             }
@@ -188,14 +188,14 @@ fn read_flag(table: &mut Table, key: &'static str) -> bool {
 }
 
 fn read_root_or_redirect(block: &mut Table) -> RootOrRedirect {
-    let redirect_to = block.get_optional("redirect_to", parse_redirect_url);
+    let redirect_to = block.get_unless_blank("redirect_to", parse_redirect_url);
     // Even an invalid `redirect_to` shows what the operator meant, so `document_root` is then not reported as missing.
     let is_redirect_vhost = block.has("redirect_to") && !block.is_empty_string("redirect_to");
     if !is_redirect_vhost {
         let root = read_required_path(block, "document_root", "\"/var/www/example\"");
         return RootOrRedirect { root, redirect_to: None };
     }
-    if block.get_optional("document_root", values::optional_string).is_some() {
+    if block.get_unless_blank("document_root", values::optional_string).is_some() {
         block.add_fault(
             "redirect_to",
             "stands in place of document_root; remove one, or move some paths with redirects",
@@ -210,12 +210,12 @@ fn parse_redirect_url(value: &DeValue) -> ParseResult<Option<String>> {
     taberna_worker::parse_redirect_to(&url).map(Some)
 }
 
-fn read_key_files(table: &mut Table) -> Option<KeyFiles> {
+fn read_key_files(table: &mut Table) -> Option<CertificatePaths> {
     let cert_example = "\"fullchain.pem\" under [vhost.tls], or acme = true in place of cert and key";
     let cert = read_required_path(table, "cert", cert_example);
     let key = read_required_path(table, "key", "\"privkey.pem\" under [vhost.tls]");
-    let chain = table.get_optional("chain", values::path(table.context.working_directory));
-    Some(KeyFiles { cert: cert?, key: key?, chain })
+    let chain = table.get_unless_blank("chain", values::path(table.context.working_directory));
+    Some(CertificatePaths { cert: cert?, key: key?, chain })
 }
 
 /// Reads a path that must be present and not empty. Otherwise it adds a fault, which suggests `example` as the value.
@@ -257,6 +257,6 @@ fn read_header_rule(block: &mut Table) -> Option<HeaderRule> {
         Ok(pattern.to_owned())
     });
     let headers =
-        block.get_map("set", |name, value| taberna_worker::check_header_rule(name, values::header_value(value)?));
+        block.get_map("set", |name, value| taberna_worker::parse_rule_header(name, values::header_value(value)?));
     Some(HeaderRule { glob: path_pattern?, headers })
 }

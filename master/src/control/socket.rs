@@ -62,8 +62,7 @@ impl Callers {
 
     /// Whether no caller can time out, so that the loop need not wake up to check. Only a caller whose request has not
     /// arrived can time out. One that waits for its answer cannot.
-    // RENAME is_idle has_no_pending_timeout
-    pub fn is_idle(&self) -> bool {
+    pub fn has_no_pending_timeout(&self) -> bool {
         self.new_callers.is_empty()
     }
 

@@ -13,12 +13,12 @@ use super::reporter::Reporter;
 use crate::active_plan::ActivePlan;
 use crate::children::Children;
 use crate::children::process::{ChildKind, Process};
-use crate::children::secrets::Secrets;
+use crate::children::secrets::SessionSecrets;
 use crate::control::socket::Callers;
 use crate::ids::{CallerId, GroupId};
 use crate::logs::error_log;
 use crate::metrics::MetricTotals;
-use crate::rollout::{LastIds, Rollouts, Timeouts};
+use crate::rollout::{DrainTimeouts, LastIds, Rollouts};
 use crate::source::ConfigSource;
 use crate::spawning::{Child, Executable};
 use crate::supervisor::{InheritedChild, Phase};
@@ -44,8 +44,8 @@ impl Components {
     pub fn new(source: ConfigSource, binary_path: PathBuf, executable: Executable) -> io::Result<Self> {
         // The default timeouts apply until the configuration has been read.
         let defaults = crate::config::defaults().process;
-        let timeouts = Timeouts { drain: defaults.drain_timeout, shutdown: defaults.shutdown_timeout };
-        Self::with_state(source, binary_path, executable, timeouts, Secrets::default(), MetricTotals::default())
+        let timeouts = DrainTimeouts { drain: defaults.drain_timeout, shutdown: defaults.shutdown_timeout };
+        Self::with_state(source, binary_path, executable, timeouts, SessionSecrets::default(), MetricTotals::default())
     }
 
     /// Creates the components after an upgrade, and takes over the previous binary's sockets, files and children.
@@ -53,7 +53,7 @@ impl Components {
         let now = Instant::now();
         let fallback = handover.fallback_state();
         error_log::redirect(handover.error_log);
-        let timeouts = Timeouts { drain: handover.drain_timeout, shutdown: handover.shutdown_timeout };
+        let timeouts = DrainTimeouts { drain: handover.drain_timeout, shutdown: handover.shutdown_timeout };
         let mut components = Self::with_state(
             handover.source,
             handover.binary_path,
@@ -64,9 +64,9 @@ impl Components {
         )?;
 
         let active_plan = &mut components.active_plan;
-        active_plan.fallback = fallback;
+        active_plan.fallback_state = fallback;
         active_plan.listeners = handover.listeners;
-        active_plan.slots = handover.slots;
+        active_plan.udp_slots = handover.slots;
         active_plan.logs = handover.logs.into_iter().collect();
         active_plan.pid_file = handover.pid_file;
 
@@ -111,12 +111,12 @@ impl Components {
             last_group: last_ids.group,
             groups,
             listeners: active_plan.listeners.clone(),
-            slots: active_plan.slots.clone(),
+            slots: active_plan.udp_slots.clone(),
             logs: active_plan.logs.clone().into_iter().collect(),
             error_log: error_log::file(),
             secrets: self.children.secrets().clone(),
-            certificates: SavedCertificate::all_from_keyring(&active_plan.fallback.keyring),
-            getent_cache: active_plan.fallback.getent_cache.clone(),
+            certificates: SavedCertificate::all_from_keyring(&active_plan.fallback_state.keyring),
+            getent_cache: active_plan.fallback_state.getent_cache.clone(),
             pid_file: active_plan.pid_file.clone(),
             shutdown_timeout: timeouts.shutdown,
             drain_timeout: timeouts.drain,
@@ -131,8 +131,8 @@ impl Components {
         source: ConfigSource,
         binary_path: PathBuf,
         executable: Executable,
-        timeouts: Timeouts,
-        secrets: Secrets,
+        timeouts: DrainTimeouts,
+        secrets: SessionSecrets,
         metric_totals: MetricTotals,
     ) -> io::Result<Self> {
         let now = Instant::now();
@@ -165,7 +165,7 @@ impl Components {
             }
         }
         if adopted.is_empty() {
-            self.active_plan.slots.take_back(group.id);
+            self.active_plan.udp_slots.take_back(group.id);
             return;
         }
 

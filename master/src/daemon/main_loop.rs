@@ -96,7 +96,7 @@ impl MainLoop {
         self.receive_background_results();
         self.send_metrics_pages();
         self.tick_if_due();
-        if self.components.children.has_sent_all() {
+        if self.components.children.are_send_queues_empty() {
             self.events.push_back(Event::AllMessagesSent);
         }
     }
@@ -234,20 +234,20 @@ impl MainLoop {
             Action::CreateGroup { id, pool, generation, copy_of } => {
                 active_plan.create_group(id, pool, generation, copy_of, &reporter.version, children);
             }
-            Action::Spawn { child, group, index } => children.spawn(child, group, index, &mut active_plan.slots),
+            Action::Spawn { child, group, index } => children.spawn(child, group, index, &mut active_plan.udp_slots),
             Action::Activate(child) => children.activate(child, active_plan.plan.as_ref(), supervisor),
             Action::Drain { child, grace } => children.send(child, &ToChild::Drain { grace }),
             Action::Quit(child) => children.send(child, &ToChild::Quit),
             Action::Kill { child, reason } => children.kill(child, reason),
             Action::SendBarrier { child, generation } => children.send(child, &ToChild::Barrier(generation.0)),
-            Action::Retire(group) => children.retire_group(group),
-            Action::Release(group) => {
+            Action::FreeSpawnResources(group) => children.free_spawn_resources(group),
+            Action::RemoveGroup(group) => {
                 children.remove_group(group);
                 active_plan.release_group(group);
             }
             Action::Reroute => active_plan.reroute(children, supervisor),
             Action::SetHealth { is_healthy } => children.set_health(is_healthy),
-            Action::Probe => {
+            Action::ProbeNewBinary => {
                 upgrader.is_opening_binary = true;
                 active_plan.open_binary(upgrader.binary_path.clone());
             }
@@ -337,7 +337,10 @@ impl MainLoop {
 
     fn next_tick_at(&self) -> Instant {
         let Components { rollouts, active_plan, children, callers, reporter, .. } = &self.components;
-        let is_idle = rollouts.is_idle() && active_plan.root_watch.is_idle() && children.is_idle() && callers.is_idle();
+        let is_idle = rollouts.is_idle()
+            && active_plan.root_watch.is_idle()
+            && children.has_nothing_to_send()
+            && callers.has_no_pending_timeout();
         let interval = if is_idle {
             reporter.max_tick_interval().clamp(BUSY_TICK_INTERVAL, IDLE_TICK_INTERVAL)
         } else {

@@ -123,7 +123,7 @@ impl Reporter {
             if let ConfigOrigin::Serve(options) = &active_plan.source.origin
                 && let Some(plan) = &active_plan.plan
             {
-                source::announce(options, plan, &active_plan.listeners);
+                source::print_serve_urls(options, plan, &active_plan.listeners);
             }
         } else if faults.is_empty() {
             self.metric_totals.successful_reloads += 1;

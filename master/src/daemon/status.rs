@@ -31,7 +31,7 @@ pub fn metrics_page(components: &Components) -> String {
         }
     }
 
-    for (vhost_id, identity) in &active_plan.fallback.keyring.by_vhost {
+    for (vhost_id, identity) in &active_plan.fallback_state.keyring.by_vhost {
         let expiry =
             CertificateExpiry { vhost: vhost_id.first_name.as_str(), not_after: identity.certificate.not_after };
         gauges.certificate_expiries.push(expiry);
@@ -103,7 +103,7 @@ fn child_statuses(components: &Components) -> Vec<ProcessStatus> {
 
 /// Returns one entry for each vhost that has a certificate or waits for one from ACME, sorted by the vhost's name.
 fn certificate_statuses(active_plan: &ActivePlan) -> Vec<CertificateStatus> {
-    let identities = &active_plan.fallback.keyring.by_vhost;
+    let identities = &active_plan.fallback_state.keyring.by_vhost;
     let acme_orders = active_plan.acme.order_statuses();
     let vhosts_without_certificate = acme_orders.keys().filter(|vhost_id| !identities.contains_key(vhost_id));
     let all_vhosts: Vec<&VhostId> = identities.keys().chain(vhosts_without_certificate).collect();

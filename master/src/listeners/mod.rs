@@ -4,9 +4,9 @@
 //! is lost when children are replaced.
 
 mod set;
-pub mod slots;
 mod socket;
 mod steering;
+pub mod udp_slots;
 pub mod unix;
 
 pub use self::set::{Listeners, Purpose, TcpListener, check};

@@ -17,8 +17,8 @@ use socket2::{SockRef, Socket, Type};
 use taberna_ipc::descriptor::Descriptor;
 use taberna_ipc::start::DEFAULT_NOTSENT_LOWAT;
 
-use super::slots::Slots;
 use super::socket::{LISTEN_BACKLOG, new_socket};
+use super::udp_slots::UdpSlots;
 use super::unix::{self, UnixListener};
 use crate::config::addresses_overlap;
 use crate::faults::Faults;
@@ -69,7 +69,7 @@ pub enum Purpose {
 impl Listeners {
     /// Returns the TCP listeners for `plan`, and no Unix sockets. It reuses the sockets of `self` that the plan still
     /// names, and binds the others. It also opens UDP slots for each HTTPS address.
-    pub fn bind_tcp_for_plan(&self, plan: &Plan, slots: &mut Slots) -> Result<Self, Faults> {
+    pub fn bind_tcp_for_plan(&self, plan: &Plan, slots: &mut UdpSlots) -> Result<Self, Faults> {
         let mut faults = Faults::default();
         let mut tcp = Vec::new();
         for (purpose, address) in tcp_addresses(plan) {
@@ -111,7 +111,7 @@ impl Listeners {
     pub fn check_new_addresses(&self, plan: &Plan, faults: &mut Faults) {
         for (purpose, address) in tcp_addresses(plan) {
             if self.overlapping(address).next().is_none() {
-                faults.ok_or_record(Self::default().reuse_or_bind_tcp(purpose, address, &mut Slots::default()));
+                faults.ok_or_record(Self::default().reuse_or_bind_tcp(purpose, address, &mut UdpSlots::default()));
             }
         }
     }
@@ -145,7 +145,7 @@ impl Listeners {
         &self,
         purpose: Purpose,
         configured_address: SocketAddr,
-        slots: &mut Slots,
+        slots: &mut UdpSlots,
     ) -> Result<TcpListener> {
         let kernel_picks_port = configured_address.port() == 0;
         // Several listeners can be configured with port 0, and then only the purpose distinguishes them.

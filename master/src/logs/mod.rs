@@ -5,4 +5,4 @@
 
 pub mod error_log;
 pub mod files;
-pub mod relay;
+pub mod line_filter;

@@ -31,7 +31,7 @@ pub fn warnings(config: &Config) -> Vec<String> {
                 "server.acme.state_dir lies inside the document_root of vhost {name}; move it out, or its keys may be served"
             ));
         }
-        if let Some(key) = vhost_config.key_files.as_ref().map(|files| &files.key)
+        if let Some(key) = vhost_config.certificate_paths.as_ref().map(|files| &files.key)
             && let Some(outer_vhost) = vhosts_containing(key, &vhosts_by_root).find(|other| would_serve(other, key))
         {
             warnings.push(format!(

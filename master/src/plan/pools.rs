@@ -32,8 +32,7 @@ pub struct PoolPlan {
 }
 
 /// A vhost, with its certificate and key if it has them.
-// RENAME SiteWithIdentity VhostWithIdentity
-pub struct SiteWithIdentity<'a> {
+pub struct VhostWithIdentity<'a> {
     vhost_config: &'a VhostConfig,
     identity: Option<Identity>,
 }
@@ -45,8 +44,8 @@ pub fn assign_vhosts<'a>(
     config: &'a Config,
     certificates: Vec<LoadOutcome>,
     diagnostics: &mut Diagnostics,
-) -> BTreeMap<PoolId, Vec<SiteWithIdentity<'a>>> {
-    let mut vhosts_by_pool: BTreeMap<PoolId, Vec<SiteWithIdentity>> = BTreeMap::new();
+) -> BTreeMap<PoolId, Vec<VhostWithIdentity<'a>>> {
+    let mut vhosts_by_pool: BTreeMap<PoolId, Vec<VhostWithIdentity>> = BTreeMap::new();
     // Only the main pool answers on the listeners without TLS, so with those it must exist even if it has no vhost.
     let listen = &config.listen;
     if !listen.redirect.is_empty() || !listen.plain.is_empty() || listen.unix.is_some() {
@@ -62,7 +61,7 @@ pub fn assign_vhosts<'a>(
         {
             diagnostics.warnings.extend(certificates::warnings(&identity.certificate, &vhost_config.vhost.names));
         }
-        vhosts_by_pool.entry(vhost_config.pool()).or_default().push(SiteWithIdentity { vhost_config, identity });
+        vhosts_by_pool.entry(vhost_config.pool()).or_default().push(VhostWithIdentity { vhost_config, identity });
     }
     vhosts_by_pool
 }
@@ -76,7 +75,7 @@ fn identity_or_report(
     diagnostics: &mut Diagnostics,
 ) -> Option<Identity> {
     match load_result {
-        LoadOutcome::Fresh(identity) => Some(identity),
+        LoadOutcome::Loaded(identity) => Some(identity),
         LoadOutcome::Kept(old_identity, fault) => {
             match &vhost_config.tenant {
                 Some(tenant) => diagnostics.non_fatal.push(format!("tenant {tenant}: {fault}")),
@@ -84,7 +83,7 @@ fn identity_or_report(
             }
             Some(old_identity)
         }
-        LoadOutcome::Failed(Some(fault)) => {
+        LoadOutcome::NoIdentity(Some(fault)) => {
             match &vhost_config.tenant {
                 Some(tenant) => {
                     diagnostics
@@ -96,14 +95,14 @@ fn identity_or_report(
             None
         }
         // The vhost needs no certificate files, or the fault in its configuration has been reported already.
-        LoadOutcome::Failed(None) => None,
+        LoadOutcome::NoIdentity(None) => None,
     }
 }
 
 /// Makes the plan of each pool in `vhosts_by_pool`. `tenant_accounts` has the tenants' accounts by tenant name.
 pub fn plan_pools(
     config: &Config,
-    vhosts_by_pool: BTreeMap<PoolId, Vec<SiteWithIdentity>>,
+    vhosts_by_pool: BTreeMap<PoolId, Vec<VhostWithIdentity>>,
     main_confinement: &Confinement,
     tenant_accounts: &HashMap<&str, Account>,
 ) -> BTreeMap<PoolId, PoolPlan> {
@@ -137,7 +136,7 @@ pub fn plan_pools(
 }
 
 /// Returns whether the vhost cannot start for lack of a certificate. An ACME vhost can, and gets its certificate later.
-fn lacks_required_certificate(member: &SiteWithIdentity, config: &Config) -> bool {
+fn lacks_required_certificate(member: &VhostWithIdentity, config: &Config) -> bool {
     let needs_certificate = !config.listen.https.is_empty() && !member.vhost_config.vhost.uses_acme;
     needs_certificate && member.identity.is_none()
 }

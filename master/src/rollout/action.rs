@@ -56,11 +56,9 @@ pub enum Action {
         generation: Generation,
     },
     /// Free what the group needs to spawn children, because it will spawn no more.
-    // RENAME Retire FreeSpawnResources
-    Retire(GroupId),
+    FreeSpawnResources(GroupId),
     /// Free all that belongs to the group, because its last child has exited.
-    // RENAME Release RemoveGroup
-    Release(GroupId),
+    RemoveGroup(GroupId),
     /// Send new connections to the groups that are serving now.
     Reroute,
     /// Set what `/healthz` answers.
@@ -69,8 +67,7 @@ pub enum Action {
     },
 
     /// Run the new binary in a child process, to test whether it can take over. Then send `Event::Probed`.
-    // RENAME Probe ProbeNewBinary
-    Probe,
+    ProbeNewBinary,
     /// Kill the probe (that test run of the new binary) if it is running, and forget its result.
     CancelProbe,
     /// Execute the new binary in place of this one. If that fails, send `Event::ExecFailed`.

@@ -27,7 +27,7 @@ pub enum Event {
     Prepared(Result<Vec<PreparedPool>, Faults>),
     /// `Action::Commit` has finished. The new configuration is active, except for the parts that `faults` names.
     Committed {
-        timeouts: Timeouts,
+        timeouts: DrainTimeouts,
         faults: Faults,
     },
     /// `Action::ProbeNewBinary` has finished. Ok means that the new binary can take over.
@@ -66,8 +66,7 @@ pub struct PreparedPool {
 
 /// The configured limits on how long children may take to finish their connections.
 #[derive(Clone, Copy, Debug, PartialEq)]
-// RENAME Timeouts DrainTimeouts
-pub struct Timeouts {
+pub struct DrainTimeouts {
     /// How long replaced children get to finish their connections.
     pub drain: Duration,
     /// How long children get to finish their connections when the server stops.

@@ -121,15 +121,15 @@ impl Rollouts {
                     }
                     continue;
                 }
-                supervisor::Action::Retire(id) => {
+                supervisor::Action::FreeSpawnResources(id) => {
                     if let Some(group) = self.groups.get_mut(&id) {
                         group.size = 0;
                     }
-                    Action::Retire(id)
+                    Action::FreeSpawnResources(id)
                 }
-                supervisor::Action::Release(id) => {
+                supervisor::Action::RemoveGroup(id) => {
                     self.groups.remove(&id);
-                    Action::Release(id)
+                    Action::RemoveGroup(id)
                 }
             };
             self.actions.push_back(action);

@@ -26,7 +26,7 @@ use std::mem;
 use std::time::{Duration, Instant};
 
 pub use self::action::{Action, ReloadReason, Report};
-pub use self::event::{ChildExit, Event, PreparedPool, Timeouts};
+pub use self::event::{ChildExit, DrainTimeouts, Event, PreparedPool};
 use self::pending::PendingRequests;
 pub use self::state::LastIds;
 use self::state::{ConfigState, GroupState, Replacement, Step, Stop};
@@ -60,7 +60,7 @@ pub struct Rollouts {
 
 impl Rollouts {
     /// Returns a state machine in which the server's start is pending. The first tick begins that start.
-    pub fn new(version: String, timeouts: Timeouts, now: Instant) -> Self {
+    pub fn new(version: String, timeouts: DrainTimeouts, now: Instant) -> Self {
         let mut pending = PendingRequests::default();
         pending.add_reload(ReloadReason::Start, None, now);
         Self {
@@ -163,8 +163,8 @@ impl Rollouts {
         self.last_ids
     }
 
-    pub fn timeouts(&self) -> Timeouts {
-        Timeouts { drain: self.supervisor.drain_timeout, shutdown: self.shutdown_timeout }
+    pub fn timeouts(&self) -> DrainTimeouts {
+        DrainTimeouts { drain: self.supervisor.drain_timeout, shutdown: self.shutdown_timeout }
     }
 
     /// Returns the master's state as `taberna status` shows it.

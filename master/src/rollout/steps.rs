@@ -15,7 +15,7 @@ use std::mem;
 use std::time::{Duration, Instant};
 
 use super::action::{Action, ReloadReason, Report};
-use super::event::{PreparedPool, Timeouts};
+use super::event::{DrainTimeouts, PreparedPool};
 use super::groups::{GRACE_AFTER_ROOT_SWAP, RETRY_INTERVAL};
 use super::pending::Reload;
 use super::state::{ConfigState, Step};
@@ -79,7 +79,7 @@ impl Rollouts {
         }
         if let Some(callers) = self.pending.upgrade_callers.take() {
             self.report(Report::Reloading);
-            self.actions.push_back(Action::Probe);
+            self.actions.push_back(Action::ProbeNewBinary);
             self.step = Step::Probing { callers, deadline: now + PROBE_TIMEOUT };
             return true;
         }
@@ -154,7 +154,7 @@ impl Rollouts {
     }
 
     /// Sends the children a barrier, which each answers once it has acted on all messages of the reload.
-    pub(super) fn on_committed(&mut self, timeouts: Timeouts, commit_faults: Faults, now: Instant) {
+    pub(super) fn on_committed(&mut self, timeouts: DrainTimeouts, commit_faults: Faults, now: Instant) {
         self.supervisor.drain_timeout = timeouts.drain;
         self.shutdown_timeout = timeouts.shutdown;
         let Step::Committing { reload, generation, mut faults } = mem::take(&mut self.step) else { return };

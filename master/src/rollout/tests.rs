@@ -7,7 +7,7 @@ use proptest::prelude::*;
 
 use super::*;
 
-const TIMEOUTS: Timeouts = Timeouts { drain: Duration::from_secs(60), shutdown: Duration::from_secs(10) };
+const TIMEOUTS: DrainTimeouts = DrainTimeouts { drain: Duration::from_secs(60), shutdown: Duration::from_secs(10) };
 const TICK_INTERVAL: Duration = Duration::from_millis(100);
 /// This many ticks are enough for every retry and every respawn.
 const TICKS_TO_SETTLE: usize = 150;
@@ -330,7 +330,7 @@ impl Simulation {
         assert!(!self.has_exited, "{action:?} after the exit");
         match action {
             Action::Prepare => self.begin_exclusive(Operation::Prepare),
-            Action::Probe => self.begin_exclusive(Operation::Probe),
+            Action::ProbeNewBinary => self.begin_exclusive(Operation::Probe),
             Action::Commit => {
                 self.active_config = self.prepared_config.take().expect("something prepared");
                 self.outstanding.push(Operation::Commit);
@@ -368,7 +368,7 @@ impl Simulation {
                 self.outstanding.push(Operation::ChildExit(child));
             }
             Action::SendBarrier { child, generation } => self.outstanding.push(Operation::Barrier(child, generation)),
-            Action::Release(group) => {
+            Action::RemoveGroup(group) => {
                 assert!(self.groups.remove(&group).is_some());
                 assert!(self.children.values().all(|child| child.group != group));
             }
@@ -389,7 +389,7 @@ impl Simulation {
                 assert!(self.children.is_empty() && self.prepared_config.is_none());
                 self.has_exited = true;
             }
-            Action::Retire(_)
+            Action::FreeSpawnResources(_)
             | Action::Reroute
             | Action::SetHealth { .. }
             | Action::Report(_)

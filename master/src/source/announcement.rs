@@ -21,8 +21,7 @@ enum Scheme {
 }
 
 /// Prints the message. The addresses come from the bound `listeners`, because the options may have asked for port 0.
-// RENAME announce print_serve_urls
-pub fn announce(options: &ServeOptions, plan: &Plan, listeners: &Listeners) {
+pub fn print_serve_urls(options: &ServeOptions, plan: &Plan, listeners: &Listeners) {
     let Some((_, root)) = plan.roots().next() else { return };
     let serving_listeners = listeners.tcp.iter().filter(|listener| listener.purpose != Purpose::Redirect);
     let listen_addresses: Vec<SocketAddr> = serving_listeners.map(|listener| listener.address).collect();

@@ -15,7 +15,7 @@ use std::path::PathBuf;
 use anyhow::{Context, Result};
 use serde::{Deserialize, Serialize};
 
-pub use self::announcement::announce;
+pub use self::announcement::print_serve_urls;
 use self::serve::ServeOptions;
 use crate::config;
 use crate::faults::Faults;

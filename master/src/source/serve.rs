@@ -19,7 +19,7 @@ use super::interfaces::reachable_addresses;
 use super::public_site::{PublicSite, parse_public_name};
 use super::quoting::toml_string;
 use crate::certificates::self_signed;
-use crate::config::{self, Config, KeyFiles, acme};
+use crate::config::{self, CertificatePaths, Config, acme};
 use crate::faults::Faults;
 use crate::spawning::Executable;
 use crate::spawning::one_shot::OneShotRunner;
@@ -100,7 +100,7 @@ impl ServeOptions {
         if std::io::stderr().is_terminal() {
             config.server.access_log_format = LogFormat::Short;
         }
-        config.vhost_configs[0].key_files =
+        config.vhost_configs[0].certificate_paths =
             self.development_key_files(&config.listen.https, working_directory, executable)?;
         Ok(config)
     }
@@ -111,7 +111,7 @@ impl ServeOptions {
         listen_addresses: &[SocketAddr],
         working_directory: &Path,
         executable: &Executable,
-    ) -> Result<Option<KeyFiles>> {
+    ) -> Result<Option<CertificatePaths>> {
         if self.http {
             return Ok(None);
         }
@@ -120,7 +120,7 @@ impl ServeOptions {
         {
             let cert = working_directory.join(cert);
             let key = working_directory.join(key);
-            return Ok(Some(KeyFiles { cert, key, chain: None }));
+            return Ok(Some(CertificatePaths { cert, key, chain: None }));
         }
         let addresses: Vec<IpAddr> = listen_addresses.iter().copied().flat_map(reachable_addresses).collect();
         // A sandboxed one-shot child checks whether the certificate from an earlier run can still be used.
@@ -199,6 +199,6 @@ impl ServeOptions {
 
 /// Checks the value of `--listen`, and returns it unchanged.
 fn validate_listen_address(text: &str) -> Result<String, String> {
-    config::parse_address(text)?;
+    config::resolve_listen_address(text)?;
     Ok(text.to_owned())
 }

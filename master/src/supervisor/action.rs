@@ -25,11 +25,9 @@ pub enum Action {
     /// Give up this generation, which could not start. The groups that it would have replaced are unchanged.
     Abandon(Generation),
     /// Free what the group needs to spawn children, because it will spawn no more.
-    // RENAME Retire FreeSpawnResources
-    Retire(GroupId),
+    FreeSpawnResources(GroupId),
     /// Free all that belongs to the group, because its last child has exited.
-    // RENAME Release RemoveGroup
-    Release(GroupId),
+    RemoveGroup(GroupId),
     /// Tell the router again which workers can take new connections, because `Supervisor::is_down` has changed for
     /// some child.
     Reroute,

@@ -196,7 +196,7 @@ impl Supervisor {
     fn advance(&mut self, now: Instant) {
         self.advance_starting_generations(now);
         self.respawn_due_children(now);
-        self.release_empty_groups();
+        self.remove_empty_groups();
     }
 
     fn respawn_due_children(&mut self, now: Instant) {
@@ -218,8 +218,7 @@ impl Supervisor {
     }
 
     /// Forgets the retired groups whose last child has exited.
-    // RENAME release_empty_groups remove_empty_groups
-    fn release_empty_groups(&mut self) {
+    fn remove_empty_groups(&mut self) {
         let mut empty_groups = Vec::new();
         for (&id, group) in &self.groups {
             if group.stage == GroupStage::Retired && self.children_of(id).next().is_none() {
@@ -228,7 +227,7 @@ impl Supervisor {
         }
         for id in empty_groups {
             self.groups.remove(&id);
-            self.actions.push_back(Action::Release(id));
+            self.actions.push_back(Action::RemoveGroup(id));
         }
     }
 
@@ -240,7 +239,7 @@ impl Supervisor {
         let Some(group) = self.groups.get_mut(&id) else { return };
         if group.stage != GroupStage::Retired {
             group.stage = GroupStage::Retired;
-            self.actions.push_back(Action::Retire(id));
+            self.actions.push_back(Action::FreeSpawnResources(id));
         }
         for child_id in self.children_where(|child| child.group == id) {
             let Some(child) = self.children.get_mut(&child_id) else { continue };

@@ -108,7 +108,7 @@ fn old_children_drain_only_once_all_new_ones_are_ready() {
         Switch(Generation(2)),
         Activate(ChildId(2)),
         Activate(ChildId(3)),
-        Retire(GroupId(10)),
+        FreeSpawnResources(GroupId(10)),
         Drain { child: ChildId(1), grace: GRACE },
     ];
     assert_eq!(fixture.ready(2), switch);
@@ -116,7 +116,7 @@ fn old_children_drain_only_once_all_new_ones_are_ready() {
     let (waited_millis, actions) = fixture.wait(Heartbeats::Sent);
     assert_eq!(waited_millis, 2000);
     assert!(matches!(actions[..], [Kill { child: ChildId(1), .. }]));
-    assert_eq!(fixture.exit(1), [Release(GroupId(10))]);
+    assert_eq!(fixture.exit(1), [RemoveGroup(GroupId(10))]);
 }
 
 #[test]
@@ -249,6 +249,6 @@ proptest! {
             all_actions.iter().filter(|action| predicate(action)).count() as u64
         };
         prop_assert_eq!(count(|action| matches!(action, Switch(_) | Abandon(_))), fixture.generations_started - 1);
-        prop_assert_eq!(count(|action| matches!(action, Release(_))), 2 * fixture.generations_started - 1);
+        prop_assert_eq!(count(|action| matches!(action, RemoveGroup(_))), 2 * fixture.generations_started - 1);
     }
 }

@@ -30,10 +30,10 @@ use zeroize::Zeroizing;
 use crate::accounts::GetentCache;
 use crate::certificates::{Identity, Keyring, VhostId};
 use crate::children::group::GroupRecord;
-use crate::children::secrets::Secrets;
+use crate::children::secrets::SessionSecrets;
 use crate::ids::{Generation, GroupId};
 use crate::listeners::Listeners;
-use crate::listeners::slots::Slots;
+use crate::listeners::udp_slots::UdpSlots;
 use crate::metrics::MetricTotals;
 use crate::pid_file::PidFile;
 use crate::plan::FallbackState;
@@ -74,12 +74,12 @@ pub struct Handover {
     pub groups: Vec<RunningGroup>,
     pub listeners: Listeners,
     /// The UDP sockets for QUIC, which children borrow.
-    pub slots: Slots,
+    pub slots: UdpSlots,
     /// The open log files.
     pub logs: Vec<(LogTarget, Descriptor)>,
     /// The file that the error log is written to. None if that log is off.
     pub error_log: Option<Descriptor>,
-    pub secrets: Secrets,
+    pub secrets: SessionSecrets,
     pub certificates: Vec<SavedCertificate>,
     #[serde(default, rename = "directory")]
     pub getent_cache: GetentCache,

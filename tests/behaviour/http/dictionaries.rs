@@ -19,7 +19,10 @@ fn delta_request(old: &str, codings: &str) -> Request {
 
 fn undo_dcz(body: &[u8], old: &str) -> String {
     assert_eq!(body[..8], DCZ_MAGIC);
-    assert_eq!(taberna_worker::format_hash(body[8..40].try_into().unwrap()), hash_field(old.as_bytes()));
+    assert_eq!(
+        taberna_worker::format_hash_as_byte_sequence(body[8..40].try_into().unwrap()),
+        hash_field(old.as_bytes())
+    );
     let mut text = String::new();
     zstd::Decoder::with_ref_prefix(&body[40..], old.as_bytes()).unwrap().read_to_string(&mut text).unwrap();
     text

@@ -41,8 +41,7 @@ pub struct Content {
     pub last_modified: Option<HttpDate>,
     /// Whether the mtime looks like a constant from a reproducible build. Other versions of the file may then have the
     /// same date, so the date is not a strong validator.
-    // RENAME has_fixed_date has_fixed_mtime
-    pub has_fixed_date: bool,
+    pub has_fixed_mtime: bool,
     /// Whether the file was changed so recently that a write may still be in progress. Such a write does not change the
     /// file's timestamps again, so a transfer from the file must check the digest. This is never set for a file that is
     /// too large to hash in full.
@@ -92,7 +91,7 @@ impl Content {
             let date = httpdate::fmt_http_date(UNIX_EPOCH + Duration::from_secs(seconds));
             content.last_modified = Some(HttpDate { unix_seconds: seconds, header_value: header_value(date) });
         }
-        content.has_fixed_date = stamp.has_fixed_mtime();
+        content.has_fixed_mtime = stamp.has_fixed_mtime();
         content.may_be_half_written = loaded.version.age != StampAge::Settled && stamp.size <= MAX_FULLY_HASHED_SIZE;
         content
     }
@@ -114,7 +113,7 @@ impl Content {
             content_length: length.into(),
             etag: header_value(etag),
             last_modified: None,
-            has_fixed_date: false,
+            has_fixed_mtime: false,
             may_be_half_written: false,
             hashing_since: Cell::new(None),
             state,
@@ -143,15 +142,14 @@ impl Content {
     }
 
     /// Stores the digest of the whole body, unless one is stored already. It returns false if that one differs.
-    // RENAME confirm_digest store_or_compare_digest
-    pub fn confirm_digest(&self, digest: Digest) -> bool {
+    pub fn store_or_compare_digest(&self, digest: Digest) -> bool {
         *self.state.digest.get_or_init(|| digest) == digest
     }
 
     /// Returns the value of `Content-Digest` and `Repr-Digest` (RFC 9530), if the digest is known.
     pub fn digest_field(&self) -> Option<HeaderValue> {
         let digest = self.digest()?;
-        let format_field = || header_value(format!("sha-256={}", sidecars::format_hash(digest)));
+        let format_field = || header_value(format!("sha-256={}", sidecars::format_hash_as_byte_sequence(digest)));
         Some(self.digest_field.get_or_init(format_field).clone())
     }
 }

@@ -89,7 +89,7 @@ impl SidecarSearch<'_> {
     /// Fills in `self.sidecars`. `original` is the stamp of the file that the sidecars belong to.
     fn find_all(&mut self, original: &FileStamp) -> io::Result<()> {
         let dh_file_hash = self.parse_text_sidecar(".dh", sidecars::parse_dh_file)?;
-        self.sidecars.use_as_dictionary = self.parse_text_sidecar(".dict", sidecars::parse_dict_file)?;
+        self.sidecars.use_as_dictionary = self.parse_text_sidecar(".dict", sidecars::parse_use_as_dictionary)?;
         if let Some(hints) = self.parse_text_sidecar(".hints", sidecars::parse_hints_file)? {
             self.sidecars.early_hints = hints.links;
             if let Some(reason) = hints.first_error {
@@ -109,7 +109,7 @@ impl SidecarSearch<'_> {
         original: &FileStamp,
         dh_file_hash: Option<Digest>,
     ) -> io::Result<()> {
-        let Some(head) = self.read_sidecar(coding.suffix(), sidecars::HEAD_LENGTH)? else { return Ok(()) };
+        let Some(head) = self.read_sidecar(coding.suffix(), sidecars::COMPRESSED_PREFIX_LENGTH)? else { return Ok(()) };
         // Only whole seconds are compared, because archivers and some compressors drop the fraction.
         if head.version.stamp.mtime_seconds() < original.mtime_seconds() {
             self.warn_that_last_sidecar_is_skipped("it is older than its file; run taberna compress, or delete it");

@@ -20,8 +20,7 @@ use super::Digest;
 /// The size limit of a `.hints`, `.dict` or `.dh` file.
 pub const MAX_TEXT_SIZE: usize = 64 * 1024;
 /// [`check_compressed`] needs this many bytes from the start of a compressed sidecar.
-// RENAME HEAD_LENGTH COMPRESSED_PREFIX_LENGTH
-pub const HEAD_LENGTH: usize = 64;
+pub const COMPRESSED_PREFIX_LENGTH: usize = 64;
 
 /// A `dcb` body starts with these bytes, followed by the dictionary's hash (RFC 9842 §4).
 pub const DCB_MAGIC: &[u8] = b"\xffDCB";
@@ -216,8 +215,7 @@ fn parse_link(line: &str) -> Option<HeaderValue> {
 }
 
 /// Parses a `.dict` sidecar, and returns the value of `Use-As-Dictionary`.
-// RENAME parse_dict_file parse_use_as_dictionary
-pub fn parse_dict_file(bytes: &[u8]) -> Result<HeaderValue, String> {
+pub fn parse_use_as_dictionary(bytes: &[u8]) -> Result<HeaderValue, String> {
     let pattern = percent_encode_non_ascii(&decode_single_line(bytes)?);
     let pattern = sfv::StringRef::from_str(&pattern).map_err(|_| "the pattern holds a control character")?;
     let value = format!("match={}", sfv::ItemSerializer::new().bare_item(pattern).finish());
@@ -227,20 +225,18 @@ pub fn parse_dict_file(bytes: &[u8]) -> Result<HeaderValue, String> {
 /// Parses a `.dh` sidecar, and returns the dictionary hash in it.
 pub fn parse_dh_file(bytes: &[u8]) -> Result<Digest, String> {
     let line = decode_single_line(bytes)?;
-    parse_hash(line.as_bytes()).ok_or_else(|| "it does not hold a SHA-256 hash as :BASE64:".into())
+    parse_hash_from_byte_sequence(line.as_bytes()).ok_or_else(|| "it does not hold a SHA-256 hash as :BASE64:".into())
 }
 
 /// Parses a hash in the form `:BASE64:`, as in `Available-Dictionary`. That is a structured field's byte sequence.
-// RENAME parse_hash parse_hash_from_byte_sequence
-pub fn parse_hash(field: &[u8]) -> Option<Digest> {
+pub fn parse_hash_from_byte_sequence(field: &[u8]) -> Option<Digest> {
     let encoded = field.trim_ascii().strip_prefix(b":")?.strip_suffix(b":")?;
     let decoded = STANDARD.decode(encoded).ok()?;
     decoded.try_into().ok()
 }
 
 /// Formats a hash as `:BASE64:`.
-// RENAME format_hash format_hash_as_byte_sequence
-pub fn format_hash(hash: &Digest) -> String {
+pub fn format_hash_as_byte_sequence(hash: &Digest) -> String {
     format!(":{}:", STANDARD.encode(hash))
 }
 
@@ -281,8 +277,8 @@ mod tests {
 
     #[test]
     fn a_pattern_is_escaped_as_a_structured_string() {
-        assert_eq!(parse_dict_file("/é/a\"b\\*.js\r\n".as_bytes()).unwrap(), r#"match="/%C3%A9/a\"b\\*.js""#);
-        assert!(parse_dict_file(b"/a\n/b\n").unwrap_err().contains("line 2"));
+        assert_eq!(parse_use_as_dictionary("/é/a\"b\\*.js\r\n".as_bytes()).unwrap(), r#"match="/%C3%A9/a\"b\\*.js""#);
+        assert!(parse_use_as_dictionary(b"/a\n/b\n").unwrap_err().contains("line 2"));
     }
 
     proptest! {
@@ -298,7 +294,7 @@ mod tests {
 
         #[test]
         fn a_hash_round_trips(hash: Digest) {
-            prop_assert_eq!(parse_dh_file(format!("\u{feff}{} \r\n", format_hash(&hash)).as_bytes()), Ok(hash));
+            prop_assert_eq!(parse_dh_file(format!("\u{feff}{} \r\n", format_hash_as_byte_sequence(&hash)).as_bytes()), Ok(hash));
         }
 
         #[test]

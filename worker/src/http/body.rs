@@ -197,7 +197,7 @@ impl Body {
             return Ok(());
         }
         let digest = hasher.finalize_reset().into();
-        if content.confirm_digest(digest) { Ok(()) } else { Err(open_file::file_changed_error()) }
+        if content.store_or_compare_digest(digest) { Ok(()) } else { Err(open_file::file_changed_error()) }
     }
 }
 

@@ -14,10 +14,10 @@ use super::access::{self, Access};
 use super::body::Body;
 use super::exchange::Exchange;
 use super::fields::MAX_ORDINARY_HEAD_SIZE;
+use super::header_rules::MatchedRules;
 use super::path::{BadPath, SafePath};
-use super::resolve::{FallbackCondition, Resolver, Target};
+use super::resolve::{FallbackCondition, PathTarget, Resolver};
 use super::response::{ALLOWED_METHODS, Response};
-use super::rules::MatchedRules;
 use super::site::Site;
 use super::site_choice::{self, HostHsts};
 use super::{common_headers, error_page, listing, negotiation, redirects};
@@ -108,7 +108,7 @@ impl Exchange {
             && let Some(base_url) = &site.vhost.redirect_to
         {
             // The request is for an ACME challenge, but this site has no files, so the CA is sent on.
-            let location = redirects::append_target(base_url, uri.path(), uri.query());
+            let location = redirects::append_path_and_query(base_url, uri.path(), uri.query());
             return Some(Response::redirect(StatusCode::MOVED_PERMANENTLY, location));
         }
         if !self.is_get_or_head() {
@@ -140,19 +140,19 @@ impl Exchange {
             resolver.resolve(path).await
         };
         let mut draft = match target {
-            Ok(Target::File { file, file_path }) => {
+            Ok(PathTarget::File { file, file_path }) => {
                 let rules = site.header_rules.for_file(path.as_bytes(), &file_path);
                 let response = self.file_response(site, file, &file_path, &rules).await;
                 DraftResponse::with_rules(response, rules)
             }
-            Ok(Target::FallbackPage { file, file_path }) => {
+            Ok(PathTarget::FallbackPage { file, file_path }) => {
                 let rules = site.header_rules.for_substitute(path.as_bytes(), Some(file_path));
                 let response = Box::pin(self.file_response(site, file, file_path, &rules)).await;
                 DraftResponse::with_rules(response, rules)
             }
             Ok(_) if is_challenge_only => DraftResponse::new(LookupError::NotFound.into()),
-            Ok(Target::Listing) => DraftResponse::new(Box::pin(listing::respond(self, site, root, path)).await),
-            Ok(Target::Redirect { encoded_path }) => {
+            Ok(PathTarget::Listing) => DraftResponse::new(Box::pin(listing::respond(self, site, root, path)).await),
+            Ok(PathTarget::Redirect { encoded_path }) => {
                 let location = redirects::append_query(&encoded_path, self.request.uri.query());
                 DraftResponse::new(Response::redirect(StatusCode::MOVED_PERMANENTLY, location))
             }

@@ -13,8 +13,8 @@ use sha2::{Digest as _, Sha256};
 use super::body::{Body, DigestUse};
 use super::exchange::Exchange;
 use super::fields::header_value;
+use super::header_rules::MatchedRules;
 use super::response::Response;
-use super::rules::MatchedRules;
 use super::site::Site;
 use crate::files::sidecars::Coding;
 

@@ -20,7 +20,7 @@ use tokio::sync::Semaphore;
 use super::client_address::ClientAddress;
 use super::context::HttpContext;
 use super::fields::{MAX_ORDINARY_HEAD_SIZE, PRIORITY, head_size, header_value};
-use super::passwords::ConnectionAttempts;
+use super::passwords::ConnectionLoginAttempts;
 use super::site::Site;
 use crate::access_log::AccessLogLine;
 use crate::counters;
@@ -42,17 +42,16 @@ pub struct Client {
     /// The `Alt-Svc` value that offers HTTP/3. Only TLS connections over TCP have one.
     pub alt_svc: Option<HeaderValue>,
     /// This is None on a connection without TLS.
-    pub handshake: Option<Handshake>,
+    pub handshake: Option<TlsHandshakeInfo>,
     /// `peer` as the access log shows it. It is formatted on first use.
     pub peer_log_text: OnceCell<String>,
     /// This semaphore limits how many directory listings the connection has waiting for a thread or held in memory.
     pub listing_permits: OnceCell<Arc<Semaphore>>,
-    pub login_attempts: OnceCell<Box<ConnectionAttempts>>,
+    pub login_attempts: OnceCell<Box<ConnectionLoginAttempts>>,
 }
 
 /// What a connection's TLS handshake has established.
-// RENAME Handshake TlsHandshakeInfo
-pub struct Handshake {
+pub struct TlsHandshakeInfo {
     pub sni: Option<String>,
     /// The index in [`HttpContext::sites`] of the site that the SNI has selected.
     pub site_index: usize,

@@ -88,8 +88,7 @@ pub fn encode_file_name(name: &[u8]) -> PercentEncode<'_> {
 
 /// Returns the canonical spelling of a percent-encoded path, or None if the path is malformed. All spellings of one
 /// path give the same result, which is ASCII and is safe in a URL.
-// RENAME canonicalize canonicalize_url_path
-pub fn canonicalize(encoded_path: &str) -> Option<String> {
+pub fn canonicalize_url_path(encoded_path: &str) -> Option<String> {
     let path = decode_and_normalize(encoded_path)?;
     let encoded_again = percent_encode(&path, ESCAPED_IN_PATH).to_string();
     // Each `%00` is an `ENCODED_SLASH_MARKER`.
@@ -164,7 +163,7 @@ mod tests {
             assert_eq!(SafePath::parse(target), Err(BadPath::Malformed), "{target}");
         }
         assert_eq!(SafePath::parse("/x/../a%2f..%2fb"), Err(BadPath::EncodedSlash(SafePath(b"/a%2F..%2Fb".into()))));
-        assert_eq!(canonicalize("//é/./%61%2f%2500").unwrap(), "/%C3%A9/a%2F%2500");
+        assert_eq!(canonicalize_url_path("//é/./%61%2f%2500").unwrap(), "/%C3%A9/a%2F%2500");
     }
 
     #[test]

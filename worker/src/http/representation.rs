@@ -16,11 +16,11 @@ use super::exchange::Exchange;
 use super::fields::{
     AVAILABLE_DICTIONARY, CONTENT_DIGEST, DICTIONARY_ID, REPR_DIGEST, USE_AS_DICTIONARY, header_value, single_value,
 };
+use super::header_rules::MatchedRules;
 use super::negotiation::{self, AcceptEncoding};
 use super::preconditions::{self, PreconditionOutcome, Validators};
 use super::range::{self, RangeSelection};
 use super::response::Response;
-use super::rules::MatchedRules;
 use super::site::{self, Site};
 use super::{early_hints, partial_content};
 use crate::files::Digest;
@@ -103,7 +103,7 @@ impl Exchange {
             && response.status.is_success()
             && let Some(dictionary_hash) = client_dictionary
         {
-            response.set_header(DICTIONARY_ID, header_value(sidecars::format_hash(&dictionary_hash)));
+            response.set_header(DICTIONARY_ID, header_value(sidecars::format_hash_as_byte_sequence(&dictionary_hash)));
         }
         response
     }
@@ -111,7 +111,7 @@ impl Exchange {
     /// Returns the hash of the compression dictionary that the client has, if the response may use that dictionary.
     fn usable_client_dictionary(&self, rules: &MatchedRules<'_>) -> Option<Digest> {
         let headers = &self.request.headers;
-        let dictionary_hash = sidecars::parse_hash(single_value(headers, AVAILABLE_DICTIONARY)?)?;
+        let dictionary_hash = sidecars::parse_hash_from_byte_sequence(single_value(headers, AVAILABLE_DICTIONARY)?)?;
         let allow_origin = rules.value(&header::ACCESS_CONTROL_ALLOW_ORIGIN);
         negotiation::may_use_dictionary(headers, allow_origin).then_some(dictionary_hash)
     }
@@ -164,7 +164,7 @@ impl Exchange {
         let headers = &self.request.headers;
         let Some(range_field) = single_value(headers, header::RANGE) else { return RangeSelection::Whole };
         // `If-Range` needs a strong validator. A date that other versions of the file may share is not one.
-        if content.has_fixed_date {
+        if content.has_fixed_mtime {
             validators.modified = None;
         }
         if !preconditions::range_applies(headers, &validators) {

@@ -19,8 +19,7 @@ use crate::files::root::Root;
 const CLEAN_URL_SUFFIX: &str = ".html";
 
 /// What a path stands for. `file_path` is the path of the file under the root, which can differ from the request's.
-// RENAME Target PathTarget
-pub enum Target<'a> {
+pub enum PathTarget<'a> {
     File {
         file: FoundFile,
         file_path: Cow<'a, [u8]>,
@@ -63,14 +62,14 @@ impl<'a> Resolver<'a> {
         self.depends_on_accept
     }
 
-    pub async fn resolve<'path>(&mut self, path: &'path SafePath) -> Result<Target<'path>, LookupError> {
+    pub async fn resolve<'path>(&mut self, path: &'path SafePath) -> Result<PathTarget<'path>, LookupError> {
         if path.is_hidden() && !self.site.vhost.dotfiles {
             return Err(LookupError::NotFound);
         }
         let mut is_directory = false;
         for file_path in candidate_file_paths(self.site, path) {
             match self.find_file(&file_path).await {
-                Ok(file) => return Ok(Target::File { file, file_path }),
+                Ok(file) => return Ok(PathTarget::File { file, file_path }),
                 Err(LookupError::IsDirectory) => is_directory |= file_path == path.as_bytes(),
                 Err(LookupError::NotFound) => {}
                 Err(error) => return Err(error),
@@ -85,7 +84,7 @@ impl<'a> Resolver<'a> {
         &mut self,
         path: &SafePath,
         is_directory: bool,
-    ) -> Result<Target<'static>, LookupError> {
+    ) -> Result<PathTarget<'static>, LookupError> {
         // `/about/` redirects to `/about` if `about.html` exists.
         if self.site.vhost.clean_urls
             && let Some(without_slash) = path.as_bytes().strip_suffix(b"/")
@@ -93,7 +92,7 @@ impl<'a> Resolver<'a> {
             && self.file_exists(&[without_slash, CLEAN_URL_SUFFIX.as_bytes()].concat()).await?
         {
             let encoded_path = path.encoded().to_string().trim_end_matches('/').to_owned();
-            return Ok(Target::Redirect { encoded_path });
+            return Ok(PathTarget::Redirect { encoded_path });
         }
         if !is_directory {
             let condition = match extension(path.as_bytes()) {
@@ -111,10 +110,10 @@ impl<'a> Resolver<'a> {
             return self.resolve_to_fallback(path, FallbackCondition::Always).await;
         }
         if !path.ends_with_slash() {
-            return Ok(Target::Redirect { encoded_path: format!("{}/", path.encoded()) });
+            return Ok(PathTarget::Redirect { encoded_path: format!("{}/", path.encoded()) });
         }
         if has_listing {
-            return Ok(Target::Listing);
+            return Ok(PathTarget::Listing);
         }
         let reason = "the folder has no index file; add one, or set dir_listing = true";
         refusals::log_reason(self.root, path.as_bytes(), reason);
@@ -127,14 +126,14 @@ impl<'a> Resolver<'a> {
         &mut self,
         path: &SafePath,
         condition: FallbackCondition,
-    ) -> Result<Target<'static>, LookupError> {
+    ) -> Result<PathTarget<'static>, LookupError> {
         let file_path = self.fallback_page_for(path).ok_or(LookupError::NotFound)?;
         self.depends_on_accept = condition == FallbackCondition::ClientAcceptsHtml;
         if self.depends_on_accept && !negotiation::accepts_html_explicitly(&self.exchange.request.headers) {
             return Err(LookupError::NotFound);
         }
         let file = self.find_file(file_path).await?;
-        Ok(Target::FallbackPage { file, file_path })
+        Ok(PathTarget::FallbackPage { file, file_path })
     }
 
     /// Returns the path of the site's fallback page, unless `path` cannot be a route of the site's app.

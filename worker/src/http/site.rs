@@ -8,7 +8,7 @@ use ipnet::IpNet;
 use taberna_ipc::settings::Vhost;
 
 use super::fields::{HeaderField, leak_header_value, parse_configured_headers};
-use super::rules::HeaderRules;
+use super::header_rules::HeaderRules;
 use crate::access_log::{AccessLogs, LogId};
 use crate::files::root::Root;
 

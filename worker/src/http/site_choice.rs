@@ -9,7 +9,7 @@ use http::StatusCode;
 use taberna_ipc::start::ListenerKind;
 
 use super::context::NameOwner;
-use super::exchange::{Exchange, Handshake};
+use super::exchange::{Exchange, TlsHandshakeInfo};
 use super::fields::MAX_REQUEST_FIELDS;
 use super::path::{ACME_CHALLENGE_PREFIX, SafePath};
 use super::response::Response;
@@ -95,7 +95,7 @@ fn is_health_check(exchange: &Exchange, host: &str) -> bool {
 
 /// Returns true if a TLS connection may carry a request for `site`. A client may reuse a connection for another site
 /// only if the connection's certificate covers the request's host (RFC 9110 §4.3.3).
-fn handshake_covers(handshake: &Handshake, site: &Site, host: Option<&str>) -> bool {
+fn handshake_covers(handshake: &TlsHandshakeInfo, site: &Site, host: Option<&str>) -> bool {
     handshake.site_index == site.index
         || host.is_some_and(|host| handshake.certificate.names.iter().any(|name| name.covers(host)))
 }
@@ -141,5 +141,8 @@ fn redirect_to_https(exchange: &Exchange, host: &str) -> Response {
         port => format!("https://{host}:{port}"),
     };
     let uri = &exchange.request.uri;
-    Response::redirect(StatusCode::MOVED_PERMANENTLY, redirects::append_target(&origin, uri.path(), uri.query()))
+    Response::redirect(
+        StatusCode::MOVED_PERMANENTLY,
+        redirects::append_path_and_query(&origin, uri.path(), uri.query()),
+    )
 }

@@ -23,9 +23,9 @@ use crate::files::reading::read_up_to;
 use crate::files::refusals;
 use crate::files::root::Root;
 use crate::files::sidecars::Coding;
+use crate::http::header_rules::HeaderRules;
 use crate::http::media_types;
 use crate::http::path::extension;
-use crate::http::rules::HeaderRules;
 
 /// Files are read in chunks of at most this size. Of a page, only the first chunk is read.
 const MAX_CHUNK_SIZE: usize = 1024 * 1024;

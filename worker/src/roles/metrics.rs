@@ -24,7 +24,7 @@ use tokio::sync::Notify;
 use tokio::task::JoinSet;
 
 use crate::net::tcp::pending_tasks::PendingTasks;
-use crate::net::tcp::socket::{StreamSocket, TcpListener};
+use crate::net::tcp::socket::{ListeningSocket, StreamSocket};
 use crate::net::tcp::stream::{Stream, StreamIo};
 use crate::startup::master_channel::{self, MasterChannel, MasterEvent};
 use crate::startup::sandbox::policy::{Rights, SharedDescriptors};
@@ -58,7 +58,8 @@ struct MetricsServer {
 
 /// The main function of the metrics child. It returns when it has drained, or when the master makes it quit.
 pub async fn run(listeners: Vec<Descriptor>, confinement: &Confinement, mut master: MasterChannel) -> Result<()> {
-    let mut listeners: Vec<TcpListener> = listeners.into_iter().map(TcpListener::new).collect::<Result<_, _>>()?;
+    let mut listeners: Vec<ListeningSocket> =
+        listeners.into_iter().map(ListeningSocket::new).collect::<Result<_, _>>()?;
     startup::become_unprivileged(c"taberna-metrics", confinement)?;
     let layers = sandbox::confine(confinement, Rights::SocketsOnly, &[], &SharedDescriptors::default())?;
     startup::report_ready(layers);
@@ -96,7 +97,7 @@ pub async fn run(listeners: Vec<Descriptor>, confinement: &Confinement, mut mast
     }
 }
 
-async fn accept_connections(listener: TcpListener, server: &'static MetricsServer) {
+async fn accept_connections(listener: ListeningSocket, server: &'static MetricsServer) {
     // This child does not close a connection when it runs out of descriptors.
     let on_descriptor_shortage = || ();
     loop {

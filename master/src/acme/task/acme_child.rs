@@ -12,7 +12,7 @@ use taberna_ipc::acme::{AcmeOutcome, AcmeProgress, AcmeStart, AcmeTask};
 use taberna_ipc::certificate::Challenge;
 
 use super::VhostTask;
-use crate::acme::record::{Account, PendingOrder};
+use crate::acme::record::{AcmeAccount, PendingOrder};
 use crate::acme::store::ACCOUNT_FILE;
 
 /// The longest key authorization, which is the answer to a challenge (RFC 8555 §8.1).
@@ -33,7 +33,7 @@ impl VhostTask<'_> {
     /// Runs one task in a new ACME child, and returns its outcome. If there is no account yet, the child registers one
     /// for an order, and any other task fails.
     pub(super) fn run_acme_child(&mut self, task: AcmeTask) -> Result<AcmeOutcome> {
-        let stored_account: Option<Account> = self.store.read_json(Path::new(ACCOUNT_FILE))?;
+        let stored_account: Option<AcmeAccount> = self.store.read_json(Path::new(ACCOUNT_FILE))?;
         let account = stored_account.map(|account| account.credentials);
         let is_order = matches!(task, AcmeTask::Order(_));
         ensure!(account.is_some() || is_order, "there is no account");
@@ -53,7 +53,7 @@ impl VhostTask<'_> {
             AcmeProgress::AccountCreated(credentials) => {
                 ensure!(allowed.new_account, UNEXPECTED_MESSAGE);
                 allowed.new_account = false;
-                self.store.write_json(Path::new(ACCOUNT_FILE), &Account { credentials })
+                self.store.write_json(Path::new(ACCOUNT_FILE), &AcmeAccount { credentials })
             }
             AcmeProgress::OrderCreated(url) => {
                 ensure!(allowed.order_url, UNEXPECTED_MESSAGE);

@@ -82,12 +82,12 @@ impl<'a> VhostTask<'a> {
         let Some(Identity { certificate, .. }) = self.vhost.identity.clone() else { return Ok(()) };
         let certificate_id = certificate.renewal_id.clone().unwrap_or_default();
         let previous_window = match &self.vhost.record.renewal_info {
-            Some(previous) if previous.certificate_id == certificate_id => previous.window,
+            Some(previous) if previous.renewal_id == certificate_id => previous.window,
             _ => None,
         };
         // The time of the next request is stored first, so that a crash cannot cause a loop of requests.
         let mut info = RenewalInfo {
-            certificate_id: certificate_id.clone(),
+            renewal_id: certificate_id.clone(),
             window: previous_window,
             ask_again_at: now() + renewal_info_interval(None, &certificate),
         };

@@ -102,7 +102,7 @@ impl VhostTask<'_> {
         let record = &self.vhost.record;
         let is_first_attempt = record.failures == 1;
         let has_failed_validation =
-            failure.is_final && !failure.failed_names.is_empty() && !failure::is_refused_by_policy(failure);
+            failure.needs_new_order && !failure.failed_names.is_empty() && !failure::is_refused_by_policy(failure);
         is_first_attempt && method == record.preferred_method && self.plan.can_answer_http_01 && has_failed_validation
     }
 
@@ -192,7 +192,7 @@ impl VhostTask<'_> {
 
         // An order that the CA may still finish is resumed by the next attempt. That happens only once, because the
         // order may be stuck.
-        let may_resume = !has_failed_before && result.as_ref().is_err_and(|failure| !failure.is_final);
+        let may_resume = !has_failed_before && result.as_ref().is_err_and(|failure| !failure.needs_new_order);
         match &mut self.vhost.record.pending_order {
             Some(pending) if may_resume && pending.url.is_some() => {
                 pending.interruptions = PendingOrder::FAILED_ONCE;
@@ -291,7 +291,7 @@ fn unusable_certificate_failure(reason: &str) -> AcmeFailure {
     AcmeFailure {
         kind: UNUSABLE_CERTIFICATE.into(),
         detail: format!("the authority has sent a certificate that is of no use: {reason}"),
-        is_final: true,
+        needs_new_order: true,
         ..AcmeFailure::default()
     }
 }

@@ -18,12 +18,12 @@ use taberna_ipc::start::BadRootPolicy;
 
 use super::group::{ChildTemplate, Group, GroupRecord};
 use super::process::{ChildKind, Process};
-use super::secrets::Secrets;
+use super::secrets::SessionSecrets;
 use crate::certificates::AcmeCredentials;
 use crate::faults::Faults;
 use crate::ids::{ChildId, GroupId, PoolId};
-use crate::listeners::slots::Slots;
-use crate::logs::relay::Relay;
+use crate::listeners::udp_slots::UdpSlots;
+use crate::logs::line_filter::LineFilter;
 use crate::plan::Plan;
 use crate::rollout::{ChildExit, Event};
 use crate::spawning::Executable;
@@ -35,7 +35,7 @@ const MESSAGE_LOST_REASON: &str = "it cannot be reached";
 pub struct Children {
     /// The binary that new children run.
     executable: Executable,
-    secrets: Secrets,
+    secrets: SessionSecrets,
     /// The latest certificates and challenges from ACME.
     acme_credentials: AcmeCredentials,
     groups: BTreeMap<GroupId, Group>,
@@ -54,7 +54,7 @@ pub struct Children {
 }
 
 impl Children {
-    pub fn new(executable: Executable, secrets: Secrets) -> Self {
+    pub fn new(executable: Executable, secrets: SessionSecrets) -> Self {
         Self {
             executable,
             secrets,
@@ -77,7 +77,7 @@ impl Children {
         &self.executable
     }
 
-    pub fn secrets(&self) -> &Secrets {
+    pub fn secrets(&self) -> &SessionSecrets {
         &self.secrets
     }
 
@@ -106,7 +106,7 @@ impl Children {
     /// Adds a group, and starts no child yet. A group of the previous binary, taken over in an upgrade, has no
     /// `template`.
     pub fn add_group(&mut self, group_id: GroupId, record: GroupRecord, template: Option<ChildTemplate>) {
-        self.groups.insert(group_id, Group { record, template, log_relay: Relay::default() });
+        self.groups.insert(group_id, Group { record, template, log_filter: LineFilter::default() });
         self.update_credentials(group_id);
     }
 
@@ -116,7 +116,7 @@ impl Children {
     }
 
     /// Starts the child with this `index` in a group. If that fails, an event reports that the child has exited.
-    pub fn spawn(&mut self, child: ChildId, group_id: GroupId, index: usize, slots: &mut Slots) {
+    pub fn spawn(&mut self, child: ChildId, group_id: GroupId, index: usize, slots: &mut UdpSlots) {
         let Some(Group { record, template: Some(template), .. }) = self.groups.get_mut(&group_id) else {
             self.events.push_back(Event::Exited(child, ChildExit::default()));
             return;
@@ -188,8 +188,7 @@ impl Children {
 
     /// Drops the template of a group that will start no more children. That closes the master's copies of the group's
     /// sockets and shared memory.
-    // RENAME retire_group free_spawn_resources
-    pub fn retire_group(&mut self, group_id: GroupId) {
+    pub fn free_spawn_resources(&mut self, group_id: GroupId) {
         if let Some(group) = self.groups.get_mut(&group_id) {
             group.template = None;
         }
@@ -207,14 +206,12 @@ impl Children {
 
     /// Returns true if no message is queued and no child waits for its logs. The master's loop then need not wake up
     /// soon to try a send again.
-    // RENAME is_idle has_nothing_to_send
-    pub fn is_idle(&self) -> bool {
-        self.awaiting_logs.is_empty() && self.has_sent_all()
+    pub fn has_nothing_to_send(&self) -> bool {
+        self.awaiting_logs.is_empty() && self.are_send_queues_empty()
     }
 
     /// Returns true if no channel has a message, or part of one, in its queue.
-    // RENAME has_sent_all are_send_queues_empty
-    pub fn has_sent_all(&self) -> bool {
+    pub fn are_send_queues_empty(&self) -> bool {
         self.channels().all(|(_, channel)| !channel.has_queued_packets())
     }
 }

@@ -10,7 +10,7 @@ use taberna_ipc::message::ToChild;
 use taberna_ipc::start::{Route, Routes};
 
 use super::Children;
-use crate::certificates::{AcmeCredentials, Credentials, Identity};
+use crate::certificates::{AcmeCredentials, Identity, PoolCredentials};
 use crate::children::group::{Group, GroupRecord};
 use crate::children::process::Process;
 use crate::children::resources::Inbox;
@@ -126,7 +126,7 @@ impl Children {
         let Some(Group { record, template: Some(template), .. }) = self.groups.get_mut(&group_id) else { return };
         let Some(settings) = template.spec.settings() else { return };
         let credentials =
-            Credentials::new(&record.pool, &settings.vhosts, &template.identities, &self.acme_credentials);
+            PoolCredentials::new(&record.pool, &settings.vhosts, &template.identities, &self.acme_credentials);
         if template.credentials == credentials {
             return;
         }

@@ -19,16 +19,14 @@ const MAX_CLIENTS_PER_CONNECTION: usize = 256;
 const CACHE_MISS_PENALTY: Duration = Duration::from_secs(1);
 
 /// The login attempts of all clients on one connection.
-// RENAME ConnectionAttempts ConnectionLoginAttempts
-pub struct ConnectionAttempts {
+pub struct ConnectionLoginAttempts {
     /// The key is made from the client addresses that a request names.
-    clients: RefCell<LruCache<Vec<u8>, Rc<ClientAttempts>>>,
+    clients: RefCell<LruCache<Vec<u8>, Rc<ClientLoginAttempts>>>,
 }
 
 /// The login attempts of one client on one connection.
 #[derive(Default)]
-// RENAME ClientAttempts ClientLoginAttempts
-pub struct ClientAttempts {
+pub struct ClientLoginAttempts {
     /// This lock is held during a check, so that the client has only one attempt in progress at a time.
     pub check_lock: Mutex<()>,
     /// The hash of the client's last successful login.
@@ -37,15 +35,15 @@ pub struct ClientAttempts {
     last_cache_miss: Cell<Option<Instant>>,
 }
 
-impl Default for ConnectionAttempts {
+impl Default for ConnectionLoginAttempts {
     fn default() -> Self {
         Self { clients: RefCell::new(LruCache::new(MAX_CLIENTS_PER_CONNECTION)) }
     }
 }
 
-impl ConnectionAttempts {
+impl ConnectionLoginAttempts {
     /// Returns the state of the client with this key, and creates it if the client is new.
-    pub(super) fn for_client(&self, client_key: Vec<u8>) -> Rc<ClientAttempts> {
+    pub(super) fn for_client(&self, client_key: Vec<u8>) -> Rc<ClientLoginAttempts> {
         let mut clients = self.clients.borrow_mut();
         if let Some(client) = clients.get(&client_key) {
             return Rc::clone(client);
@@ -56,7 +54,7 @@ impl ConnectionAttempts {
     }
 }
 
-impl ClientAttempts {
+impl ClientLoginAttempts {
     /// Returns true if the client's last successful login had this hash.
     pub fn has_logged_in_with(&self, login_hash: KeyedHash) -> bool {
         self.last_login.get() == Some(login_hash)

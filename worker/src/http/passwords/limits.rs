@@ -26,8 +26,7 @@ const MAX_CACHE_MISS_DEBT: Duration = Duration::from_secs(1);
 
 /// The counters for all clients of a worker together.
 #[derive(Default)]
-// RENAME WorkerLimits WorkerLoginCounters
-pub struct WorkerLimits {
+pub struct WorkerLoginCounters {
     queued_attempts: Cell<usize>,
     waiting_bytes: Cell<usize>,
 }
@@ -51,7 +50,7 @@ pub struct Reservation<'a> {
     amount: usize,
 }
 
-impl WorkerLimits {
+impl WorkerLoginCounters {
     /// Counts an attempt that waits for bcrypt. It returns None if that would exceed a limit.
     pub fn reserve_queue_entry<'a>(&'a self, buckets: &[&'a AddressBucket]) -> Option<Vec<Reservation<'a>>> {
         let mut reservations = Vec::new();
@@ -81,8 +80,7 @@ impl WorkerLimits {
 }
 
 /// Returns true if none of a request's buckets has had too many misses in the login cache.
-// RENAME allow_cache_lookup buckets_allow_cache_lookup
-pub fn allow_cache_lookup(buckets: &[&AddressBucket], now: Instant) -> bool {
+pub fn buckets_allow_cache_lookup(buckets: &[&AddressBucket], now: Instant) -> bool {
     buckets.iter().all(|bucket| {
         let max_debt = MAX_CACHE_MISS_DEBT / buckets.len() as u32;
         bucket.debt_end(now) <= now + max_debt

@@ -26,11 +26,11 @@ use tokio::sync::{Mutex, MutexGuard, oneshot};
 use tokio::time::{sleep, timeout};
 use zeroize::Zeroizing;
 
-use self::attempts::ClientAttempts;
-pub use self::attempts::ConnectionAttempts;
+use self::attempts::ClientLoginAttempts;
+pub use self::attempts::ConnectionLoginAttempts;
 pub use self::authorization::parse_credentials;
 use self::keyed_hash::KeyedHash;
-use self::limits::{AddressBucket, WorkerLimits};
+use self::limits::{AddressBucket, WorkerLoginCounters};
 pub use self::login_cache::LoginCache;
 use super::client_address::ClientAddress;
 use crate::files::offload;
@@ -60,7 +60,7 @@ pub struct PasswordChecker {
     address_buckets: Vec<AddressBucket>,
     /// This lock is held while bcrypt runs, and during the pause after a wrong password.
     bcrypt_lock: Mutex<()>,
-    limits: WorkerLimits,
+    limits: WorkerLoginCounters,
 }
 
 #[derive(Clone, Copy)]
@@ -94,7 +94,7 @@ impl PasswordChecker {
             address_buckets: std::iter::repeat_with(AddressBucket::default).take(bucket_count).collect(),
             login_cache: login_cache.unwrap_or_default(),
             bcrypt_lock: Mutex::default(),
-            limits: WorkerLimits::default(),
+            limits: WorkerLoginCounters::default(),
         }
     }
 
@@ -104,7 +104,7 @@ impl PasswordChecker {
         users: &'static Users,
         headers: &HeaderMap,
         client_address: ClientAddress,
-        connection_attempts: &ConnectionAttempts,
+        connection_attempts: &ConnectionLoginAttempts,
     ) -> Result<&'static str, LoginError> {
         let address_keys: Vec<Vec<u8>> = client_address.possible_addresses().map(address_key).collect();
         let client_key = address_keys.concat();
@@ -165,7 +165,7 @@ impl PasswordChecker {
         attempt: LoginAttempt,
         request_size: usize,
         buckets: &[&AddressBucket],
-        client: &ClientAttempts,
+        client: &ClientLoginAttempts,
     ) -> Result<(), LoginError> {
         let _client_guard = match client.check_lock.try_lock() {
             Ok(guard) => guard,
@@ -187,9 +187,14 @@ impl PasswordChecker {
 
     /// Returns true if the login cache has this login. If the client or one of its buckets has had too many misses, it
     /// returns false without a lookup.
-    fn look_up_in_cache(&self, login_hash: KeyedHash, buckets: &[&AddressBucket], client: &ClientAttempts) -> bool {
+    fn look_up_in_cache(
+        &self,
+        login_hash: KeyedHash,
+        buckets: &[&AddressBucket],
+        client: &ClientLoginAttempts,
+    ) -> bool {
         let now = Instant::now();
-        if !limits::allow_cache_lookup(buckets, now) || !client.allows_cache_lookup(now) {
+        if !limits::buckets_allow_cache_lookup(buckets, now) || !client.allows_cache_lookup(now) {
             return false;
         }
         if self.login_cache.contains(login_hash) {

@@ -78,7 +78,7 @@ fn parse_source(from: &str) -> Result<SourcePattern, String> {
     if path.contains(['?', '#']) {
         return Err("has a query or a fragment; only the path is compared, so remove that".into());
     }
-    let canonical_path = if is_prefix { canonicalize_prefix(path) } else { path::canonicalize(path) };
+    let canonical_path = if is_prefix { canonicalize_prefix(path) } else { path::canonicalize_url_path(path) };
     let path = canonical_path.ok_or("has a broken escape; write %25 for a percent sign")?;
     Ok(SourcePattern { path, is_prefix })
 }
@@ -86,7 +86,7 @@ fn parse_source(from: &str) -> Result<SourcePattern, String> {
 /// A prefix may end in the middle of a segment, as in `/.*`. So a letter is appended while it is canonicalized, or else
 /// a final `.` or `..` would be removed as a whole segment.
 fn canonicalize_prefix(prefix: &str) -> Option<String> {
-    let mut canonical = path::canonicalize(&format!("{prefix}x"))?;
+    let mut canonical = path::canonicalize_url_path(&format!("{prefix}x"))?;
     canonical.pop();
     Some(canonical)
 }

@@ -12,7 +12,7 @@ use taberna_ipc::settings::{Redirect, Redirects, Vhost};
 
 pub use self::config::{add_redirect, parse_redirect_to};
 use self::url::SplitUrl;
-pub use self::url::{append_query, append_target};
+pub use self::url::{append_path_and_query, append_query};
 use super::{host, path};
 
 /// The status of a redirect by `redirect_to`.
@@ -51,7 +51,7 @@ pub fn find(vhost: &Vhost, path: &str, query: Option<&str>) -> Option<MatchedRed
         return Some(redirect);
     }
     let base_url = vhost.redirect_to.as_ref()?;
-    Some(MatchedRedirect { status: STATUS_MOVED_PERMANENTLY, location: append_target(base_url, path, query) })
+    Some(MatchedRedirect { status: STATUS_MOVED_PERMANENTLY, location: append_path_and_query(base_url, path, query) })
 }
 
 /// Returns where the vhost redirects a request for `path`. The checks for redirect loops use this.
@@ -71,7 +71,7 @@ fn find_in_table(table: &Redirects, path: &str, query: Option<&str>) -> Option<M
     if table.exact.is_empty() && table.prefixes.is_empty() {
         return None;
     }
-    let path = path::canonicalize(path)?;
+    let path = path::canonicalize_url_path(path)?;
     let TableMatch { entry, after_prefix } = match table.exact.get(&path) {
         Some(entry) => TableMatch { entry, after_prefix: "" },
         None => find_longest_prefix(table, &path)?,

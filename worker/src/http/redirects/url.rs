@@ -35,8 +35,7 @@ impl<'a> SplitUrl<'a> {
 }
 
 /// Appends a request's path and query to `base_url`, which must not end with a slash.
-// RENAME append_target append_path_and_query
-pub fn append_target(base_url: &str, path: &str, query: Option<&str>) -> String {
+pub fn append_path_and_query(base_url: &str, path: &str, query: Option<&str>) -> String {
     // Without a leading slash, the path could become part of the host.
     let path = if path.starts_with('/') { path } else { "/" };
     let url = format!("{base_url}{}", utf8_percent_encode(path, UNSAFE_IN_URL));

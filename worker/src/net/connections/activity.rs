@@ -63,8 +63,7 @@ pub struct ConnectionActivity {
     /// Whether the connection counts toward the connection limit.
     pub(super) is_counted: Cell<bool>,
     /// Whether the connection must close when its task is next polled, because it was evicted or the worker is exiting.
-    // RENAME is_evicted is_force_closed
-    pub(super) is_evicted: Cell<bool>,
+    pub(super) is_force_closed: Cell<bool>,
     /// Whether work for this connection has panicked on another task.
     pub(super) has_panicked: Cell<bool>,
     /// The connection's watchdog keeps this up to date. The connection is not evicted while this is None.
@@ -95,7 +94,7 @@ impl ConnectionActivity {
             listener,
             client_column: Cell::new(None),
             is_counted: Cell::new(false),
-            is_evicted: Cell::new(false),
+            is_force_closed: Cell::new(false),
             has_panicked: Cell::new(false),
             eviction_rank: Cell::new(None),
             unacknowledged_data_check: OnceCell::new(),

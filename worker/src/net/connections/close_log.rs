@@ -117,8 +117,7 @@ pub fn log_failed_handshake(remote: Option<SocketAddr>, transport: Transport, re
 }
 
 /// Logs that a client has asked for a server name that has no certificate here. `sni` is None if it sent no name.
-// RENAME log_unknown_name log_unknown_server_name
-pub fn log_unknown_name(sni: Option<&str>) {
+pub fn log_unknown_server_name(sni: Option<&str>) {
     debug!(name = sni.unwrap_or_default(), "no certificate for this name");
 }
 

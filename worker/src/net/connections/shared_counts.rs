@@ -137,8 +137,7 @@ impl SharedCounts {
     }
 
     /// If this worker has clearly more connections than the least busy worker, returns the least busy one's count.
-    // RENAME less_busy_worker_connections lowest_count_if_unbalanced
-    pub fn less_busy_worker_connections(&self) -> Option<u64> {
+    pub fn lowest_count_if_unbalanced(&self) -> Option<u64> {
         let lowest_count = self.column_values(TOTAL_COLUMN).min()?;
         let own_count = self.own_counter(TOTAL_COLUMN).load(SeqCst);
         let tolerated_difference = lowest_count / 8 + 1;

@@ -231,7 +231,7 @@ impl ConnectionTable {
     /// Stops counting a connection at once, and makes it close when its task next runs.
     fn force_close(&self, activity: &ConnectionActivity) {
         self.stop_counting(activity);
-        activity.is_evicted.set(true);
+        activity.is_force_closed.set(true);
         activity.wake();
     }
 
@@ -267,7 +267,7 @@ impl ConnectionPermit {
         if activity.is_counted.get() {
             return true;
         }
-        if activity.is_evicted.get() {
+        if activity.is_force_closed.get() {
             return false;
         }
         let is_counted = self.table.count_with_eviction(activity.listener);
@@ -281,7 +281,7 @@ impl ConnectionPermit {
     /// Call this at most once, and only after the connection has been counted toward the connection limit.
     pub fn try_count_for_client(&self, client: IpAddr) -> bool {
         // After `force_close`, the connection has left the shared counts, so nothing would remove a count added now.
-        if self.activity.is_evicted.get() {
+        if self.activity.is_force_closed.get() {
             self.activity.client_column.set(None);
             return true;
         }

@@ -45,8 +45,7 @@ pub enum WatchdogEvent {
     /// The connection has nothing in flight and has waited long enough, so it should close in an orderly way.
     CloseGracefully,
     /// The connection must close at once, because a new connection replaces it or the worker is exiting.
-    // RENAME Evicted EvictedOrExiting
-    Evicted,
+    EvictedOrExiting,
 }
 
 /// The timeouts of one connection. The watchdog also owns the connection's permit.
@@ -111,18 +110,18 @@ impl Watchdog {
 
     /// Records that the connection is in `phase`, and is ready when the connection must close.
     ///
-    /// `bytes_delivered` returns a running total that measures the progress of sending. On TCP, that is the bytes that
+    /// `progress_bytes` returns a running total that measures the progress of sending. On TCP, that is the bytes that
     /// the client has acknowledged. On QUIC, it is the UDP bytes that were sent, whether or not they have arrived. The
     /// function is called only for the periodic progress checks in [`Phase::Sending`], so it may make a system call.
     pub fn poll(
         &mut self,
         context: &mut Context,
         phase: Phase,
-        bytes_delivered: impl Fn() -> u64,
+        progress_bytes: impl Fn() -> u64,
     ) -> Poll<WatchdogEvent> {
         let activity = self.activity();
-        if activity.is_evicted.get() {
-            return Poll::Ready(WatchdogEvent::Evicted);
+        if activity.is_force_closed.get() {
+            return Poll::Ready(WatchdogEvent::EvictedOrExiting);
         }
         if activity.has_panicked.get() {
             return Poll::Ready(WatchdogEvent::Abort);
@@ -140,7 +139,7 @@ impl Watchdog {
             // The timer may have been set for an earlier deadline than the current one.
             let now = Instant::now();
             if now >= deadline
-                && let Some(event) = self.on_deadline(now, &bytes_delivered)
+                && let Some(event) = self.on_deadline(now, &progress_bytes)
             {
                 return Poll::Ready(event);
             }
@@ -215,14 +214,14 @@ impl Watchdog {
     }
 
     /// Handles a deadline that has passed. Returns None if the connection may stay open.
-    fn on_deadline(&mut self, now: Instant, bytes_delivered: impl Fn() -> u64) -> Option<WatchdogEvent> {
+    fn on_deadline(&mut self, now: Instant, progress_bytes: impl Fn() -> u64) -> Option<WatchdogEvent> {
         self.last_progress_check = now;
         match self.phase {
             Phase::ReadingHead => Some(WatchdogEvent::Abort),
             Phase::Idle | Phase::Closing(_) => Some(WatchdogEvent::CloseGracefully),
             Phase::Receiving => None,
             Phase::Sending => {
-                self.credit_progress(now, bytes_delivered());
+                self.credit_progress(now, progress_bytes());
                 let has_stalled = now >= self.timeout_start + self.timeouts.write;
                 has_stalled.then_some(WatchdogEvent::Abort)
             }
@@ -230,8 +229,8 @@ impl Watchdog {
     }
 
     /// Restarts the write timeout if the client has made enough progress.
-    fn credit_progress(&mut self, now: Instant, bytes_delivered: u64) {
-        let progress = bytes_delivered + self.finished_requests * PROGRESS_BYTES_PER_REQUEST;
+    fn credit_progress(&mut self, now: Instant, progress_bytes: u64) {
+        let progress = progress_bytes + self.finished_requests * PROGRESS_BYTES_PER_REQUEST;
         if progress >= self.credited_progress + MIN_PROGRESS_BYTES {
             // The remainder counts toward the next restart.
             self.credited_progress = progress - progress % MIN_PROGRESS_BYTES;

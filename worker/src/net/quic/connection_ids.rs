@@ -12,13 +12,12 @@ use taberna_ipc::connection_id::{LENGTH, MARKER, RANDOM_OFFSET, SLOT_OFFSET};
 
 /// Generates the connection ids of one slot.
 #[derive(Clone, Copy)]
-// RENAME SlotIdGenerator SlotConnectionIdGenerator
-pub struct SlotIdGenerator {
+pub struct SlotConnectionIdGenerator {
     /// The marker and the slot number, with which every id begins.
     prefix: [u8; RANDOM_OFFSET],
 }
 
-impl SlotIdGenerator {
+impl SlotConnectionIdGenerator {
     pub fn new(slot_number: u16) -> Self {
         let mut prefix = [0; RANDOM_OFFSET];
         prefix[..SLOT_OFFSET].copy_from_slice(&MARKER.to_be_bytes());
@@ -27,7 +26,7 @@ impl SlotIdGenerator {
     }
 }
 
-impl ConnectionIdGenerator for SlotIdGenerator {
+impl ConnectionIdGenerator for SlotConnectionIdGenerator {
     fn generate_cid(&mut self) -> ConnectionId {
         let mut id = [0; LENGTH];
         id[..RANDOM_OFFSET].copy_from_slice(&self.prefix);

@@ -18,8 +18,8 @@ use taberna_ipc::report::Counter;
 use taberna_ipc::settings::{CongestionControl, ServerSettings};
 use taberna_ipc::start::Secret;
 
-use super::connection_ids::SlotIdGenerator;
-use super::send_window::{MIN_BUFFER_LIMIT, SendWindow};
+use super::connection_ids::SlotConnectionIdGenerator;
+use super::send_room::{MIN_BUFFER_LIMIT, SendRoomEstimator};
 use super::udp::SlotSocket;
 use crate::counters;
 
@@ -103,7 +103,7 @@ impl QuicServer {
 
     /// Creates the endpoint that receives on `slot`, and spawns the task that sends the slot's batched datagrams.
     pub fn create_endpoint(&self, slot: &Arc<SlotSocket>) -> Result<Endpoint> {
-        let id_generator = SlotIdGenerator::new(slot.number);
+        let id_generator = SlotConnectionIdGenerator::new(slot.number);
         let reset_key = self.stateless_reset_key(slot)?;
         let mut endpoint_config = EndpointConfig::new(Arc::new(reset_key));
         endpoint_config.cid_generator(move || Box::new(id_generator));
@@ -119,16 +119,16 @@ impl QuicServer {
     ///
     /// Each connection gets a configuration of its own, because that is how quinn gets the connection's
     /// [`SendRoomEstimator`].
-    pub fn accept(&self, incoming: Incoming) -> Result<(Connecting, SendWindow), ConnectionError> {
-        let send_window = SendWindow::new(self.congestion_control);
-        let transport_config = self.transport_config(&send_window);
+    pub fn accept(&self, incoming: Incoming) -> Result<(Connecting, SendRoomEstimator), ConnectionError> {
+        let send_room = SendRoomEstimator::new(self.congestion_control);
+        let transport_config = self.transport_config(&send_room);
         let mut server_config = self.server_config.clone();
         server_config.transport_config(Arc::new(transport_config));
         let connecting = incoming.accept_with(Arc::new(server_config))?;
-        Ok((connecting, send_window))
+        Ok((connecting, send_room))
     }
 
-    fn transport_config(&self, send_window: &SendWindow) -> TransportConfig {
+    fn transport_config(&self, send_room: &SendRoomEstimator) -> TransportConfig {
         let mut config = TransportConfig::default();
         config
             .max_concurrent_bidi_streams(self.max_bidirectional_streams.into())
@@ -136,7 +136,7 @@ impl QuicServer {
             .stream_receive_window(STREAM_RECEIVE_WINDOW.into())
             .receive_window(CONNECTION_RECEIVE_WINDOW.into())
             .send_window(MIN_BUFFER_LIMIT)
-            .congestion_controller_factory(Arc::new(send_window.clone()))
+            .congestion_controller_factory(Arc::new(send_room.clone()))
             .initial_rtt(INITIAL_RTT)
             .datagram_receive_buffer_size(None)
             .keep_alive_interval(Some(KEEP_ALIVE_INTERVAL))

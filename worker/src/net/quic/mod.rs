@@ -4,6 +4,6 @@ mod bbr;
 mod connection_ids;
 pub mod endpoint;
 mod outbox;
-pub mod send_window;
+pub mod send_room;
 pub mod udp;
 pub mod varint;

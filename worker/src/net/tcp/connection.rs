@@ -12,7 +12,7 @@ use std::time::Duration;
 
 use taberna_ipc::report::Counter;
 
-use super::send_queue::SendQueue;
+use super::send_queue::PostponedSendQueue;
 use super::stream::Stream;
 use crate::counters;
 use crate::net::connections::close_log::CloseLog;
@@ -22,7 +22,7 @@ use crate::net::connections::{Phase, Watchdog, WatchdogEvent};
 pub struct Connection {
     pub stream: Rc<RefCell<Stream>>,
     pub watchdog: Watchdog,
-    send_queue: &'static SendQueue,
+    send_queue: &'static PostponedSendQueue,
 }
 
 /// How a connection is closed.
@@ -39,7 +39,7 @@ pub enum CloseMode {
 }
 
 impl Connection {
-    pub fn new(stream: Stream, watchdog: Watchdog, send_queue: &'static SendQueue) -> Self {
+    pub fn new(stream: Stream, watchdog: Watchdog, send_queue: &'static PostponedSendQueue) -> Self {
         let stream = Rc::new(RefCell::new(stream));
         let weak_stream = Rc::downgrade(&stream);
         let check = Box::new(move || has_unacknowledged_data(&weak_stream));

@@ -18,8 +18,7 @@ use crate::net::connections::ConnectionActivity;
 
 /// The postponed sends of all of a worker's connections.
 #[derive(Default)]
-// RENAME SendQueue PostponedSendQueue
-pub struct SendQueue {
+pub struct PostponedSendQueue {
     /// This list needs no bound. Tasks run in the order in which they were woken, so no connection is polled more than
     /// once before the list is emptied.
     postponed_sends: RefCell<Vec<PostponedSend>>,
@@ -35,7 +34,7 @@ struct PostponedSend {
     waker: Waker,
 }
 
-impl SendQueue {
+impl PostponedSendQueue {
     /// Sends what has been written to `stream`, either now or soon.
     ///
     /// A postponed send is reported as a success. If it then fails or cannot send everything, the caller's task is

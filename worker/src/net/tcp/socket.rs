@@ -22,8 +22,7 @@ use crate::sys;
 const ACCEPT_RETRY_INTERVAL: Duration = Duration::from_millis(25);
 
 /// A listening TCP or Unix socket. Other processes may accept from the same socket.
-// RENAME TcpListener ListeningSocket
-pub struct TcpListener(AsyncFd<OwnedFd>);
+pub struct ListeningSocket(AsyncFd<OwnedFd>);
 
 /// A connected socket.
 pub struct StreamSocket {
@@ -34,15 +33,14 @@ pub struct StreamSocket {
 }
 
 /// The state of a socket's send queue in the kernel.
-// RENAME SendQueueInfo KernelSendQueueInfo
-pub struct SendQueueInfo {
+pub struct KernelSendQueueInfo {
     /// The bytes that have been written, and that the kernel has not sent yet.
     pub unsent_bytes: u64,
     /// The kernel's pacing rate.
     pub bytes_per_second: u64,
 }
 
-impl TcpListener {
+impl ListeningSocket {
     pub fn new(listener: Descriptor) -> io::Result<Self> {
         let listener = sys::register_with_event_loop(listener.into_owned()?, Interest::READABLE)?;
         Ok(Self(listener))
@@ -85,7 +83,7 @@ impl TcpListener {
     }
 }
 
-impl AsRawFd for TcpListener {
+impl AsRawFd for ListeningSocket {
     fn as_raw_fd(&self) -> RawFd {
         self.0.as_raw_fd()
     }
@@ -115,9 +113,12 @@ impl StreamSocket {
         self.unacknowledged_bytes() > 1
     }
 
-    pub fn send_queue_info(&self) -> io::Result<SendQueueInfo> {
+    pub fn send_queue_info(&self) -> io::Result<KernelSendQueueInfo> {
         let info = sys::tcp_info(self.stream.as_fd())?;
-        Ok(SendQueueInfo { unsent_bytes: info.tcpi_notsent_bytes.into(), bytes_per_second: info.tcpi_pacing_rate })
+        Ok(KernelSendQueueInfo {
+            unsent_bytes: info.tcpi_notsent_bytes.into(),
+            bytes_per_second: info.tcpi_pacing_rate,
+        })
     }
 
     /// Sets `TCP_NOTSENT_LOWAT`. Writes then wait while `bytes` are unsent, and go on once half of those have left.

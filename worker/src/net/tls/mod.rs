@@ -33,7 +33,7 @@ use self::sessions::SharedSessions;
 pub use self::signer::KeeperClient;
 use self::tickets::Ticketer;
 use crate::http::context::VhostNames;
-use crate::http::exchange::Handshake;
+use crate::http::exchange::TlsHandshakeInfo;
 
 /// A worker's two rustls configurations, and the parts of them that can be replaced while it runs.
 pub struct TlsContext {
@@ -80,9 +80,9 @@ impl TlsContext {
 
     /// Returns what the HTTP layer needs to know of a handshake with this SNI: the vhost and its certificate. Returns
     /// None if the SNI selects no vhost that has a certificate.
-    pub fn handshake_info(&self, sni: Option<&str>) -> Option<Handshake> {
+    pub fn handshake_info(&self, sni: Option<&str>) -> Option<TlsHandshakeInfo> {
         let selection = self.resolver.select(sni)?;
-        Some(Handshake {
+        Some(TlsHandshakeInfo {
             sni: sni.map(str::to_owned),
             site_index: selection.vhost_index,
             certificate: Arc::clone(&selection.entry.certificate),

@@ -103,7 +103,7 @@ impl ResolvesServerCert for CertificateResolver {
             return self.resolve_challenge(hello.server_name()?);
         }
         let Some(SniSelection { entry, .. }) = self.select(hello.server_name()) else {
-            close_log::log_unknown_name(hello.server_name());
+            close_log::log_unknown_server_name(hello.server_name());
             return None;
         };
         entry.certified_key.get_or_init(|| self.make_certified_key(&entry.certificate)).clone()

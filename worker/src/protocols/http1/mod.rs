@@ -72,20 +72,22 @@ pub async fn serve(
     // The outer error comes from the watchdog, which applies the timeouts. The inner error is hyper's.
     let outcome = tcp.drive(poll_connection).await;
     match &outcome {
-        Ok(Ok(())) if session.is_closed_by_server.get() => tcp.close_log().record_close("the response has ended it"),
+        Ok(Ok(())) if session.has_server_announced_close.get() => {
+            tcp.close_log().record_close("the response has ended it")
+        }
         Ok(Ok(())) => tcp.close_log().record_close(CLOSED_BY_CLIENT),
         Ok(Err(error)) => tcp.close_log().record_close(WithSource(error)),
         // `drive` has recorded the reason.
         Err(_) => {}
     }
     match outcome {
-        Ok(Ok(())) if session.is_closed_by_server.get() => CloseMode::Linger(LINGER_TIMEOUT),
+        Ok(Ok(())) if session.has_server_announced_close.get() => CloseMode::Linger(LINGER_TIMEOUT),
         Ok(Ok(())) | Err(WatchdogEvent::CloseGracefully) => CloseMode::Orderly,
         Ok(Err(error)) if error.is_parse() => {
             raw_responses::replace_parse_error_response(&session, &mut tcp.stream.borrow_mut(), &error);
             CloseMode::Linger(LINGER_TIMEOUT)
         }
-        Err(WatchdogEvent::Evicted) if session.activity.phase().is_none() => {
+        Err(WatchdogEvent::EvictedOrExiting) if session.activity.phase().is_none() => {
             // No request is in flight, so the client gets TLS's close_notify. The server does not wait to send it.
             tcp.stream.borrow_mut().queue_close_notify();
             CloseMode::Abrupt

@@ -61,7 +61,7 @@ pub async fn answer(
     // client's next request, but closing after a response that announces it does not.
     if !matches!(body_outcome, RequestBodyOutcome::Complete) || session.connections.current_drain().is_some() {
         response.set_header(header::CONNECTION, const { HeaderValue::from_static("close") });
-        session.is_closed_by_server.set(true);
+        session.has_server_announced_close.set(true);
     }
     if !response.early_hints.is_empty() {
         send_early_hints(&session, &response.early_hints).await;

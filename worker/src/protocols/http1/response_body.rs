@@ -36,7 +36,7 @@ impl ResponseBody {
         if send_memory::is_memory_scarce() {
             // Without the pause, hyper would take chunks until its buffer is full. That buffer can be as large as the
             // largest request head.
-            *self.session.paused_body.borrow_mut() = Some(context.waker().clone());
+            *self.session.paused_body_waker.borrow_mut() = Some(context.waker().clone());
         }
         let mut stream = self.session.stream.borrow_mut();
         let max_unsent_bytes = stream.recommended_unsent_limit();
@@ -54,7 +54,7 @@ impl hyper::body::Body for ResponseBody {
             let trailers = HeaderMap::from_iter([(CONTENT_DIGEST, digest)]);
             return Poll::Ready(Some(Ok(Frame::trailers(trailers))));
         }
-        if self.session.paused_body.borrow().is_some() {
+        if self.session.paused_body_waker.borrow().is_some() {
             // The session wakes this task when hyper flushes.
             return Poll::Pending;
         }

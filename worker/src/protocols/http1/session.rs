@@ -32,13 +32,11 @@ pub struct Session {
     pub request_count: Cell<u64>,
     pub pending_early_hints: RefCell<Option<PendingEarlyHints>>,
     /// The waker of a response body that yields no further chunk until hyper has flushed the previous one.
-    // RENAME paused_body paused_body_waker
-    pub paused_body: RefCell<Option<Waker>>,
+    pub paused_body_waker: RefCell<Option<Waker>>,
     pub stream: Rc<RefCell<Stream>>,
     /// Whether the server has added `Connection: close` to a response, because the request was not read to its end or
     /// the worker is about to exit. If so, the client may still be sending.
-    // RENAME is_closed_by_server has_server_announced_close
-    pub is_closed_by_server: Cell<bool>,
+    pub has_server_announced_close: Cell<bool>,
 }
 
 /// A 103 (Early Hints) response that waits until hyper has written all earlier responses.
@@ -66,9 +64,9 @@ impl Session {
             scanner: RefCell::default(),
             request_count: Cell::new(0),
             pending_early_hints: RefCell::default(),
-            paused_body: RefCell::default(),
+            paused_body_waker: RefCell::default(),
             stream: Rc::clone(&tcp.stream),
-            is_closed_by_server: Cell::new(false),
+            has_server_announced_close: Cell::new(false),
         }
     }
 
@@ -120,7 +118,7 @@ impl IoObserver for Session {
             stream.write_unbounded(&early_hints.encoded_head);
             early_hints.request_waker.wake();
         }
-        if let Some(body_waker) = self.paused_body.take() {
+        if let Some(body_waker) = self.paused_body_waker.take() {
             body_waker.wake();
         }
     }

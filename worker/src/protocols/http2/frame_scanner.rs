@@ -111,7 +111,7 @@ impl FrameScanner {
                 if header.flags & PRIORITY_FLAG != 0 {
                     self.priority_signals.record_dependency();
                 }
-                self.priority_signals.record_request(header.stream_id);
+                self.priority_signals.record_headers_frame(header.stream_id);
             }
             RST_STREAM => self.priority_signals.record_reset(),
             PRIORITY | PRIORITY_UPDATE | SETTINGS => self.saved_payload = Some(Vec::new()),

@@ -89,7 +89,7 @@ pub async fn serve(
             CloseMode::Linger(DOWNLOAD_LINGER_TIMEOUT)
         }
         Ok(()) | Err(WatchdogEvent::CloseGracefully) => CloseMode::Linger(LINGER_TIMEOUT),
-        Err(WatchdogEvent::Abort | WatchdogEvent::Evicted) => CloseMode::Abrupt,
+        Err(WatchdogEvent::Abort | WatchdogEvent::EvictedOrExiting) => CloseMode::Abrupt,
     }
 }
 

@@ -81,8 +81,7 @@ impl PrioritySignals {
     }
 
     /// Records a HEADERS frame on this stream. The frame may hold a request's headers or its trailers.
-    // RENAME record_request record_headers_frame
-    pub(super) fn record_request(&mut self, stream_id: u32) {
+    pub(super) fn record_headers_frame(&mut self, stream_id: u32) {
         self.highest_request_id = self.highest_request_id.max(stream_id);
         // A request opens its own stream, and closes all idle streams with lower ids (RFC 9113 §5.1.1).
         while self.prioritized_idle_streams.first().is_some_and(|&idle_id| idle_id <= stream_id) {

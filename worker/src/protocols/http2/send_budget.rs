@@ -11,7 +11,7 @@ use std::task::{Context, Poll, Waker};
 
 use bytes::Bytes;
 
-use crate::net::tcp::socket::SendQueueInfo;
+use crate::net::tcp::socket::KernelSendQueueInfo;
 use crate::net::tcp::stream::Stream;
 use crate::net::tcp::unsent_limit::REFILLS_PER_SECOND;
 use crate::protocols::scheduler::SendBudget;
@@ -114,8 +114,8 @@ impl SendBudget for TcpSendBudget {
 /// The queue's target length is what the kernel sends between two refills, at its current pacing rate.
 fn free_space_in_send_queue(stream: &mut Stream, context: &mut Context) -> usize {
     // A socket that has failed counts as empty and fast. The next write to it reports the error.
-    let SendQueueInfo { unsent_bytes, bytes_per_second } =
-        stream.socket.send_queue_info().unwrap_or(SendQueueInfo { unsent_bytes: 0, bytes_per_second: u64::MAX });
+    let KernelSendQueueInfo { unsent_bytes, bytes_per_second } =
+        stream.socket.send_queue_info().unwrap_or(KernelSendQueueInfo { unsent_bytes: 0, bytes_per_second: u64::MAX });
     // This limit follows the speed at which the client has been reading.
     let max_unsent_bytes = stream.recommended_unsent_limit();
     let max_target = MAX_QUEUE_TARGET_BYTES.max(max_unsent_bytes);

@@ -106,8 +106,8 @@ impl Sink for DataPayloadSink<'_> {
         let chunk = ready!(body.poll_peek(context, turn.max_bytes.min(MAX_CHUNK_SIZE)))?;
         self.stream.set_priority(quinn_priority(turn.queue_position))?;
         // quinn's limit on unacknowledged bytes has to follow the congestion window.
-        if let Some(send_window) = self.session.scheduler.budget.update_buffer_limit() {
-            self.session.connection.set_send_window(send_window);
+        if let Some(buffer_limit) = self.session.scheduler.budget.update_buffer_limit() {
+            self.session.connection.set_send_window(buffer_limit);
         }
         // quinn may take only a part of the chunk. The scheduler then offers the rest again in a later turn.
         let written_bytes = ready!(pin!(self.stream.write_chunks(&mut [chunk])).poll(context))?.bytes;

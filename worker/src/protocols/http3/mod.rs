@@ -35,7 +35,7 @@ use crate::http::context::HttpContext;
 use crate::http::exchange::Client;
 use crate::net::connections::{ConnectionActivity, ConnectionPermit, Watchdog, WatchdogEvent};
 use crate::net::quic::endpoint::PendingHandshake;
-use crate::net::quic::send_window::SendWindow;
+use crate::net::quic::send_room::SendRoomEstimator;
 
 /// The error code H3_NO_ERROR (RFC 9114 §8.1), in the form that quinn takes.
 pub const NO_ERROR: VarInt = VarInt::from_u32(0x100);
@@ -48,14 +48,14 @@ pub async fn serve(
     http_context: &'static HttpContext,
     identify_client: impl FnOnce(SocketAddr, Option<&str>) -> Option<Client>,
     connecting: Connecting,
-    send_window: SendWindow,
+    send_room: SendRoomEstimator,
     handshake_guard: PendingHandshake,
     permit: ConnectionPermit,
 ) {
     let mut watchdog = Watchdog::new(permit, &http_context.settings.timeouts);
     let activity = Rc::clone(watchdog.activity());
     // The box is freed once the connection is open, so that a long-lived connection does not keep that memory.
-    let mut opening = Box::pin(open(http_context, identify_client, connecting, send_window, activity));
+    let mut opening = Box::pin(open(http_context, identify_client, connecting, send_room, activity));
     let mut handshake_timeout = HandshakeTimeout::new();
     let poll_until_timeout = |context: &mut Context| match opening.as_mut().poll(context) {
         Poll::Ready(opened) => Poll::Ready(opened),
@@ -78,7 +78,7 @@ async fn open(
     http_context: &'static HttpContext,
     identify_client: impl FnOnce(SocketAddr, Option<&str>) -> Option<Client>,
     mut connecting: Connecting,
-    send_window: SendWindow,
+    send_room: SendRoomEstimator,
     activity: Rc<ConnectionActivity>,
 ) -> Option<OpenedConnection> {
     let client_hello = match connecting.handshake_data().await {
@@ -96,6 +96,6 @@ async fn open(
         }
         return None;
     };
-    let session = Rc::new(Session::new(http_context, client, connection, activity, send_window));
+    let session = Rc::new(Session::new(http_context, client, connection, activity, send_room));
     Some(OpenedConnection { session, server_streams, handshake_completion })
 }

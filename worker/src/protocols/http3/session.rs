@@ -18,7 +18,7 @@ use crate::http::context::HttpContext;
 use crate::http::exchange::Client;
 use crate::net::connections::ConnectionActivity;
 use crate::net::connections::close_log::CLOSED_BY_CLIENT;
-use crate::net::quic::send_window::SendWindow;
+use crate::net::quic::send_room::SendRoomEstimator;
 use crate::protocols::requests::max_field_section_size;
 use crate::protocols::scheduler::{Scheduler, SendBudget};
 
@@ -46,7 +46,7 @@ pub struct Session {
     /// The total length of the field sections (payloads of HEADERS frames) that are being received, and are not decoded
     /// yet. Only sections that are longer than `MAX_ORDINARY_HEAD_SIZE` count.
     pub large_section_bytes: Cell<usize>,
-    pub scheduler: Scheduler<SendWindow>,
+    pub scheduler: Scheduler<SendRoomEstimator>,
     /// When a client that reads at [`SLOW_READER_BYTES_PER_SECOND`] will have read all downloads so far. A *download*
     /// is a response body that is longer than `MAX_CHUNK_SIZE`.
     pub slow_reader_finish_time: Cell<Option<Instant>>,
@@ -63,7 +63,7 @@ impl Session {
         client: Rc<Client>,
         connection: quinn::Connection,
         activity: Rc<ConnectionActivity>,
-        send_window: SendWindow,
+        send_room: SendRoomEstimator,
     ) -> Self {
         Self {
             http_context,
@@ -74,7 +74,7 @@ impl Session {
             next_request_id: Cell::new(0),
             qpack_decoder: QpackDecoder::default(),
             large_section_bytes: Cell::new(0),
-            scheduler: Scheduler::new(send_window),
+            scheduler: Scheduler::new(send_room),
             slow_reader_finish_time: Cell::new(None),
             is_firefox: OnceCell::new(),
             unacknowledged_streams: RefCell::default(),
@@ -129,7 +129,7 @@ fn slow_reading_time(bytes: u64) -> Duration {
 }
 
 /// On QUIC, the scheduler's budget follows the connection's congestion window.
-impl SendBudget for SendWindow {
+impl SendBudget for SendRoomEstimator {
     fn poll_available(&self, context: &mut Context) -> Poll<usize> {
         self.poll_room(context)
     }

@@ -126,7 +126,7 @@ pub async fn explain_invalid_order(order: &mut Order, client: &HttpsClient) -> R
     let mut failure =
         cause.unwrap_or_else(|| AcmeFailure { detail: "it has dropped the order".into(), ..AcmeFailure::default() });
     failure.failed_names.extend(failed_names);
-    failure.is_final = true;
+    failure.needs_new_order = true;
     Ok(failure)
 }
 

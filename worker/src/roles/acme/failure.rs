@@ -31,7 +31,7 @@ impl TaskError {
             _ => false,
         };
         let Self(failure) = Self::from(error);
-        Self(AcmeFailure { is_final, ..failure })
+        Self(AcmeFailure { needs_new_order: is_final, ..failure })
     }
 }
 

@@ -65,7 +65,7 @@ fn enter_sandbox(confinement: &Confinement) -> Result<SandboxLayers> {
 /// other message, or when the master has exited, and the child must then exit too.
 async fn receive_acknowledgments(master: &mut MasterChannel, reporter: &ProgressReporter) {
     while let ToChild::Activate = master.next_message().await {
-        reporter.acknowledge();
+        reporter.note_acknowledgment();
     }
 }
 

@@ -26,8 +26,7 @@ impl ProgressReporter {
     }
 
     /// Records that the master's acknowledgment has arrived, which lets the waiting [`report`](Self::report) return.
-    // RENAME acknowledge note_acknowledgment
-    pub fn acknowledge(&self) {
+    pub fn note_acknowledgment(&self) {
         self.acknowledged.notify_one();
     }
 }

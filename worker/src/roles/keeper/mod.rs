@@ -54,7 +54,7 @@ pub async fn run(start: KeeperStart, confinement: &Confinement, mut master: Mast
             MasterEvent::Message(_) | MasterEvent::MessageLost => {}
             MasterEvent::HeartbeatDue => {
                 master_channel::try_send(&ToMaster::Heartbeat(ConnectionCounts::default()));
-                key_store.remove_expired_keys();
+                key_store.remove_old_withdrawn_keys();
             }
         }
     }

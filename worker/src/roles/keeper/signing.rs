@@ -69,7 +69,7 @@ impl KeyStore {
                 entry.withdrawn_at = Some(Instant::now());
             }
         }
-        for PrivateKey { id, der } in keys {
+        for PrivateKey { leaf_hash: id, der } in keys {
             let key = Arc::new(LazyKey { der, parsed: OnceLock::new() });
             entries.insert(id, KeyEntry { key, withdrawn_at: None });
         }
@@ -78,8 +78,7 @@ impl KeyStore {
 
     /// Removes the keys that were withdrawn at least [`WITHDRAWN_KEY_LIFETIME`] ago. The keeper calls this
     /// periodically.
-    // RENAME remove_expired_keys remove_old_withdrawn_keys
-    pub fn remove_expired_keys(&self) {
+    pub fn remove_old_withdrawn_keys(&self) {
         self.lock_entries().retain(|_, entry| match entry.withdrawn_at {
             Some(withdrawn_at) => withdrawn_at.elapsed() < WITHDRAWN_KEY_LIFETIME,
             None => true,

@@ -27,7 +27,7 @@ use self::tcp::TcpRouter;
 use crate::counters;
 use crate::net::quic::udp::SlotSocket;
 use crate::net::tcp::pending_tasks::PendingTasks;
-use crate::net::tcp::socket::TcpListener;
+use crate::net::tcp::socket::ListeningSocket;
 use crate::startup::master_channel::{self, MasterChannel, MasterEvent};
 use crate::startup::sandbox::policy::{Rights, SharedDescriptors};
 use crate::startup::{self, sandbox};
@@ -39,7 +39,7 @@ const DRAIN_POLL_INTERVAL: Duration = Duration::from_millis(50);
 
 /// The router's two sockets on one HTTPS listen address.
 struct ListenerSockets {
-    tcp: TcpListener,
+    tcp: ListeningSocket,
     udp: Arc<SlotSocket>,
 }
 
@@ -49,7 +49,7 @@ pub async fn run(start: RouterStart, confinement: &Confinement, master: MasterCh
     for listener in start.listeners {
         let (tcp_socket, udp_slot) =
             listener.stream_socket.zip(listener.udp_slot).context("a listener lacks a socket")?;
-        listeners.push(ListenerSockets { tcp: TcpListener::new(tcp_socket)?, udp: SlotSocket::new(udp_slot)? });
+        listeners.push(ListenerSockets { tcp: ListeningSocket::new(tcp_socket)?, udp: SlotSocket::new(udp_slot)? });
     }
     let max_pending = max_pending_connections();
     startup::become_unprivileged(c"taberna-router", confinement)?;

@@ -185,7 +185,7 @@ impl QuicRouter {
     ) -> Option<FlightState> {
         let Some(pool) = self.routing_table.find_pool(sni.as_deref()) else {
             counters::increment(Counter::QuicHandshakeFailed);
-            close_log::log_unknown_name(sni.as_deref());
+            close_log::log_unknown_server_name(sni.as_deref());
             close_log::log_failed_handshake(Some(meta.addr), Transport::Quic, UNKNOWN_NAME_REASON);
             self.reply(meta, &header.unrecognized_name_reply()?);
             return None;

@@ -16,7 +16,7 @@ use crate::net::Parsed;
 use crate::net::connections::{Transport, close_log};
 use crate::net::tcp::accepted::AcceptedSocket;
 use crate::net::tcp::pending_tasks::PendingTasks;
-use crate::net::tcp::socket::TcpListener;
+use crate::net::tcp::socket::ListeningSocket;
 use crate::net::tcp::{plain_http, proxy_protocol};
 
 /// A TLS record that holds a fatal `unrecognized_name` alert (RFC 8446 §5.1 and §6).
@@ -70,7 +70,7 @@ impl Drop for HelloWait {
 
 impl TcpRouter {
     /// Accepts and routes connections until its task is aborted.
-    pub async fn accept_loop(&'static self, listener_index: usize, listener: TcpListener) {
+    pub async fn accept_loop(&'static self, listener_index: usize, listener: ListeningSocket) {
         loop {
             // If no connection is old enough to be aborted, `accept` simply tries again later.
             let free_a_descriptor = || {
@@ -105,7 +105,7 @@ impl TcpRouter {
         };
         let Some(pool) = self.routing_table.find_pool(sni.as_deref()) else {
             counters::increment(Counter::TcpHandshakeFailed);
-            close_log::log_unknown_name(sni.as_deref());
+            close_log::log_unknown_server_name(sni.as_deref());
             close_log::log_failed_handshake(Some(peer), Transport::Tcp, UNKNOWN_NAME_REASON);
             reject(&socket, hello_length, &UNRECOGNIZED_NAME_RECORD);
             return;

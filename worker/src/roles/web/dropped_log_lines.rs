@@ -18,8 +18,7 @@ pub struct DroppedLogLines {
 
 impl DroppedLogLines {
     /// Adds the lines that `access_logs` has dropped since the last call to the metrics, and to the next warning.
-    // RENAME collect count_new_drops
-    pub fn collect(&mut self, access_logs: &AccessLogs) {
+    pub fn count_new_drops(&mut self, access_logs: &AccessLogs) {
         let count = access_logs.take_dropped_line_count();
         counters::add(Counter::LogLineDropped, count);
         self.count_since_warning += count;

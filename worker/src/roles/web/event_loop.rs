@@ -82,7 +82,7 @@ pub async fn run(
             MasterEvent::HeartbeatDue => {
                 master_channel::try_send(&worker.connections.heartbeat_message());
                 worker.http_context.access_logs.flush();
-                dropped_log_lines.collect(&worker.http_context.access_logs);
+                dropped_log_lines.count_new_drops(&worker.http_context.access_logs);
                 dropped_log_lines.warn_if_due();
                 counters::report_to_master(&pool.vhosts, master_channel::try_send);
             }
@@ -95,7 +95,7 @@ pub async fn run(
     quic::close(&quic_endpoints).await;
     worker.http_context.access_logs.flush();
     worker.http_context.access_logs.finish();
-    dropped_log_lines.collect(&worker.http_context.access_logs);
+    dropped_log_lines.count_new_drops(&worker.http_context.access_logs);
     dropped_log_lines.warn_now();
     counters::report_to_master(&pool.vhosts, master_channel::try_send);
     Ok(())

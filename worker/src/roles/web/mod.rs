@@ -31,7 +31,7 @@ use crate::http::passwords::{LoginCache, PasswordChecker};
 use crate::inspection;
 use crate::net::connections::{ConnectionLimits, ConnectionTable, SharedCounts};
 use crate::net::quic::endpoint::QuicServer;
-use crate::net::tcp::send_queue::SendQueue;
+use crate::net::tcp::send_queue::PostponedSendQueue;
 use crate::net::tls::{KeeperClient, TlsContext};
 use crate::protocols::http3;
 use crate::protocols::requests::MAX_CONCURRENT_STREAMS;
@@ -65,7 +65,7 @@ pub async fn run(start: WorkerStart, confinement: &Confinement, master: MasterCh
         &pool.server.tls,
         http_context.vhost_names,
         &start.ticket_keys,
-        start.session_memory.as_fd(),
+        start.quic_session_memory.as_fd(),
         http3::settings_payload(&pool.server),
         keeper,
     )
@@ -77,10 +77,10 @@ pub async fn run(start: WorkerStart, confinement: &Confinement, master: MasterCh
     drop(start.certificates);
     drop(start.ticket_keys);
     drop(start.shared_counts_memory);
-    drop(start.session_memory);
+    drop(start.quic_session_memory);
 
     let connections = ConnectionTable::new(shared_counts);
-    let send_queue = SendQueue::default();
+    let send_queue = PostponedSendQueue::default();
     let worker: &'static Worker = Box::leak(Box::new(Worker { http_context, connections, tls, send_queue, listeners }));
     let quic_setup =
         QuicServer::new(worker.tls.quic_config.clone(), &pool.server, MAX_CONCURRENT_STREAMS, start.quic_secret)?;
@@ -110,7 +110,7 @@ fn map_shared_counts(start: &WorkerStart, confinement: &Confinement) -> Result<S
         limits,
         &*start.quic_secret,
     )
-    .context("cannot map the connection ledger")
+    .context("cannot map the shared connection counts")
 }
 
 /// Opens the document root of each vhost, gives up root's rights, and checks that the worker can read the roots.
@@ -156,10 +156,10 @@ fn list_shared_descriptors(
 ) -> SharedDescriptors {
     let mut shared = SharedDescriptors::default();
     for udp_slot in &sockets.udp_slots {
-        shared.reused_sockets.push(udp_slot.as_raw_fd());
+        shared.sockets_for_later_workers.push(udp_slot.as_raw_fd());
     }
     if let Some(keeper) = keeper {
-        shared.reused_sockets.push(keeper.as_raw_fd());
+        shared.sockets_for_later_workers.push(keeper.as_raw_fd());
     }
     for stream_listener in &sockets.stream_listeners {
         shared.listeners.push(stream_listener.socket.as_raw_fd());

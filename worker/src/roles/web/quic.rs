@@ -169,7 +169,7 @@ fn start_connection(
     // This guard counts the handshake as unfinished. If it is dropped early, it counts a failed handshake.
     let handshake_guard = PendingHandshake::begin();
     permit.close_log().set_remote(Some(incoming.remote_address()));
-    let (connecting, send_window) = match quic_setup.accept(incoming) {
+    let (connecting, send_room) = match quic_setup.accept(incoming) {
         Ok(accepted) => accepted,
         Err(error) => {
             permit.close_log().record_close(error);
@@ -178,15 +178,8 @@ fn start_connection(
     };
     let create_client = move |peer, sni: Option<&str>| {
         let handshake = worker.tls.handshake_info(sni)?;
-        Some(worker.listeners[listener_index].new_client(Some(peer), Some(handshake)))
+        Some(worker.listeners[listener_index].new_client_without_alt_svc(Some(peer), Some(handshake)))
     };
     let http_context = &worker.http_context;
-    tokio::task::spawn_local(http3::serve(
-        http_context,
-        create_client,
-        connecting,
-        send_window,
-        handshake_guard,
-        permit,
-    ));
+    tokio::task::spawn_local(http3::serve(http_context, create_client, connecting, send_room, handshake_guard, permit));
 }

@@ -8,7 +8,7 @@ use taberna_ipc::descriptor::Descriptor;
 use taberna_ipc::start::Listener;
 
 use crate::net::quic::udp::SlotSocket;
-use crate::net::tcp::socket::TcpListener;
+use crate::net::tcp::socket::ListeningSocket;
 use crate::startup::master_channel::MessageReceiver;
 
 #[derive(Default)]
@@ -25,7 +25,7 @@ pub struct Sockets {
 pub struct StreamListener {
     /// The position of the listen address in the list that the master has sent.
     pub listener_index: usize,
-    pub socket: TcpListener,
+    pub socket: ListeningSocket,
 }
 
 impl Sockets {
@@ -37,7 +37,7 @@ impl Sockets {
         }
         for (listener_index, listener) in listeners.into_iter().enumerate() {
             if let Some(descriptor) = listener.stream_socket {
-                let socket = TcpListener::new(descriptor)?;
+                let socket = ListeningSocket::new(descriptor)?;
                 sockets.stream_listeners.push(StreamListener { listener_index, socket });
             }
             if let Some(udp_slot) = listener.udp_slot {

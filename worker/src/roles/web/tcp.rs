@@ -24,7 +24,7 @@ use crate::net::connections::{
 use crate::net::tcp::accepted::AcceptedSocket;
 use crate::net::tcp::connection::{CloseMode, Connection};
 use crate::net::tcp::proxy_protocol;
-use crate::net::tcp::socket::{StreamSocket, TcpListener};
+use crate::net::tcp::socket::{ListeningSocket, StreamSocket};
 use crate::net::tcp::stream::Stream;
 use crate::net::tls::ACME_TLS_ALPN;
 use crate::protocols::{http1, http2};
@@ -52,7 +52,7 @@ struct OpenedConnection {
 }
 
 /// Accepts connections and spawns a task for each. It runs until its own task is aborted.
-pub async fn accept_loop(worker: &'static Worker, listener_index: usize, listener: TcpListener) {
+pub async fn accept_loop(worker: &'static Worker, listener_index: usize, listener: ListeningSocket) {
     let connections = &worker.connections;
     let mut load_balancer = LoadBalancer::new();
     loop {
@@ -103,10 +103,9 @@ impl LoadBalancer {
             self.remaining_in_burst -= 1;
             return;
         }
-        let Some(lowest_count) = connections.shared_counts().less_busy_worker_connections() else { return };
+        let Some(lowest_count) = connections.shared_counts().lowest_count_if_unbalanced() else { return };
         tokio::time::sleep(BALANCING_PAUSE).await;
-        let lowest_count_is_unchanged =
-            connections.shared_counts().less_busy_worker_connections() == Some(lowest_count);
+        let lowest_count_is_unchanged = connections.shared_counts().lowest_count_if_unbalanced() == Some(lowest_count);
         self.burst_size = if lowest_count_is_unchanged { (self.burst_size * 2).min(MAX_ACCEPT_BURST) } else { 1 };
         self.remaining_in_burst = self.burst_size - 1;
     }

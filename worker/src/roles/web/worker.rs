@@ -10,10 +10,10 @@ use taberna_ipc::settings::PoolSettings;
 use taberna_ipc::start::{Listener, ListenerKind};
 
 use crate::http::context::HttpContext;
-use crate::http::exchange::{Client, Handshake};
+use crate::http::exchange::{Client, TlsHandshakeInfo};
 use crate::http::fields::leak_header_value;
 use crate::net::connections::ConnectionTable;
-use crate::net::tcp::send_queue::SendQueue;
+use crate::net::tcp::send_queue::PostponedSendQueue;
 use crate::net::tls::TlsContext;
 
 const DEFAULT_HTTPS_PORT: u16 = 443;
@@ -24,7 +24,7 @@ pub struct Worker {
     pub http_context: HttpContext,
     pub connections: ConnectionTable,
     pub tls: TlsContext,
-    pub send_queue: SendQueue,
+    pub send_queue: PostponedSendQueue,
     /// One item for each listen address, in the master's order. A listener index is a position in this list.
     pub listeners: Vec<ListenerInfo>,
 }
@@ -43,7 +43,7 @@ impl ListenerInfo {
     /// so that is one of them if there are any.
     pub fn new(listener: &Listener, first_listener: &Listener, pool: &PoolSettings) -> Self {
         let is_https = listener.kind == ListenerKind::Https;
-        let https_port = if let Some(public_port) = pool.server.public_port {
+        let https_port = if let Some(public_port) = pool.server.public_https_port {
             public_port
         } else if is_https {
             listener.port
@@ -58,13 +58,12 @@ impl ListenerInfo {
     }
 
     /// Creates the client of a TCP or Unix connection. On an HTTPS listener, its responses offer HTTP/3.
-    pub fn new_stream_client(&self, peer: Option<SocketAddr>, handshake: Option<Handshake>) -> Rc<Client> {
-        Rc::new(Client { alt_svc: self.alt_svc.clone(), ..self.new_client(peer, handshake) })
+    pub fn new_stream_client(&self, peer: Option<SocketAddr>, handshake: Option<TlsHandshakeInfo>) -> Rc<Client> {
+        Rc::new(Client { alt_svc: self.alt_svc.clone(), ..self.new_client_without_alt_svc(peer, handshake) })
     }
 
     /// Creates a client whose responses have no `Alt-Svc`, which suits a connection that uses HTTP/3 already.
-    // RENAME new_client new_client_without_alt_svc
-    pub fn new_client(&self, peer: Option<SocketAddr>, handshake: Option<Handshake>) -> Client {
+    pub fn new_client_without_alt_svc(&self, peer: Option<SocketAddr>, handshake: Option<TlsHandshakeInfo>) -> Client {
         Client {
             peer,
             listener_kind: self.kind,

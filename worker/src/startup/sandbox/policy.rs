@@ -53,8 +53,7 @@ pub enum Rights {
 pub struct SharedDescriptors {
     /// The sockets that later workers will get too: the UDP sockets, and the socket to the keeper. The worker may not
     /// shut them down.
-    // RENAME reused_sockets sockets_for_later_workers
-    pub reused_sockets: Vec<c_int>,
+    pub sockets_for_later_workers: Vec<c_int>,
     /// The listening sockets. The worker may not set options on them.
     pub listeners: Vec<c_int>,
     /// A tenant's access logs that are the master's standard output or error, which may be a terminal or the journal's
@@ -192,7 +191,10 @@ fn connection_control_syscalls(shared: &SharedDescriptors) -> Vec<SyscallRule> {
     vec![
         // This ends a response. Only the sending side may be shut down, because shutting down the receiving side of a
         // listener would stop that listener for every worker.
-        when(SYS_shutdown, Condition::Shutdown { how: SHUT_WR, excluded_sockets: shared.reused_sockets.clone() }),
+        when(
+            SYS_shutdown,
+            Condition::Shutdown { how: SHUT_WR, excluded_sockets: shared.sockets_for_later_workers.clone() },
+        ),
         // These keep a connection's send queue as short as the speed of its link allows.
         when(SYS_getsockopt, Condition::SocketOption { level: SOL_TCP, name: TCP_INFO }),
         when(SYS_setsockopt, Condition::SocketOption { level: SOL_TCP, name: TCP_NOTSENT_LOWAT }),

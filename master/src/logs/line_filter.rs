@@ -19,7 +19,7 @@ const RESERVED_KEYS: [&str; 5] = ["time", "level", "pid", "role", "tenant"];
 
 /// Limits the rate of one group's log lines, and drops a line that another child of the group has already sent.
 #[derive(Default)]
-pub struct Relay {
+pub struct LineFilter {
     lines: LineCounter,
     /// Debug lines are counted apart, so that they cannot crowd out a warning.
     debug_lines: LineCounter,
@@ -35,7 +35,7 @@ struct LineCounter {
     count: u32,
 }
 
-impl Relay {
+impl LineFilter {
     /// Returns the fields to write, if any, for a line that is not a debug line.
     pub fn admit(&mut self, pid: i32, fields: LogFields, now: Instant) -> Option<LogFields> {
         let fields = sanitize(fields);
@@ -96,7 +96,7 @@ mod tests {
 
     #[test]
     fn debug_lines_are_bounded_and_crowd_out_no_other_line() {
-        let mut relay = Relay::default();
+        let mut relay = LineFilter::default();
         let now = Instant::now();
         let admitted = (0..10_000).filter_map(|n| relay.admit_debug(message(n), now));
         assert_eq!(admitted.count(), DEBUG_LINES_PER_PERIOD as usize);
@@ -106,7 +106,7 @@ mod tests {
 
     #[test]
     fn a_child_cannot_flood_the_log_or_speak_for_another() {
-        let mut relay = Relay::default();
+        let mut relay = LineFilter::default();
         let now = Instant::now();
         let forged = [message("x"), vec![("tenant".into(), "red".into()), ("a=b c".into(), "d".into())]].concat();
         assert_eq!(relay.admit(1, forged, now), Some(message("x")));

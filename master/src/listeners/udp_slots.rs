@@ -26,8 +26,7 @@ const SOCKET_BUFFER_SIZE: usize = 4 * 1024 * 1024;
 
 /// The UDP slots of all addresses. This is part of the upgrade handover.
 #[derive(Clone, Default, Serialize, Deserialize)]
-// RENAME Slots UdpSlots
-pub struct Slots(Vec<SlotSet>);
+pub struct UdpSlots(Vec<SlotSet>);
 
 /// The `SO_REUSEPORT` set of one address.
 #[derive(Clone, Serialize, Deserialize)]
@@ -47,7 +46,7 @@ struct Slot {
     last_pool: Option<PoolId>,
 }
 
-impl Slots {
+impl UdpSlots {
     /// Makes sure that there is a set for `address`. Fails with `ResourceBusy` if the set exists but has been disabled
     /// by [`Self::disable_sets_replaced_by_wildcard`].
     pub fn open(&mut self, address: SocketAddr) -> io::Result<()> {
@@ -217,7 +216,7 @@ mod tests {
     const LONG_HEADER: &[u8] = &[0xc0, 0, 0, 0, 1, 14];
     const RECEIVE_TIMEOUT_MILLIS: u16 = 10_000;
 
-    fn open_on_free_port(slots: &mut Slots) -> SocketAddr {
+    fn open_on_free_port(slots: &mut UdpSlots) -> SocketAddr {
         loop {
             let address = UdpSocket::bind("127.0.0.1:0").unwrap().local_addr().unwrap();
             if slots.open(address).is_ok() {
@@ -240,7 +239,7 @@ mod tests {
 
     #[test]
     fn marked_ids_reach_their_slot_and_others_the_current_group() {
-        let mut slots = Slots::default();
+        let mut slots = UdpSlots::default();
         let address = open_on_free_port(&mut slots);
         let mut lent_slots = Vec::new();
         for group in [1, 1, 2, 2] {
@@ -261,7 +260,7 @@ mod tests {
         }
         assert_eq!(slots_of_new_connections, [2, 3].into());
 
-        assert_eq!(Slots::default().open(address).unwrap_err().kind(), ErrorKind::AddrInUse);
+        assert_eq!(UdpSlots::default().open(address).unwrap_err().kind(), ErrorKind::AddrInUse);
         slots.take_back(GroupId(1));
         assert_eq!(slots.lend(address, GroupId(3), &PoolId::Router).unwrap().number, 4);
         assert_eq!(slots.lend(address, GroupId(4), &PoolId::Main).unwrap().number, 0);

@@ -29,7 +29,7 @@ const MIN_RESERVE_BYTES: u64 = 16 * 1024;
 const PREFERRED_WRITE_BYTES: u64 = 64 * 1024;
 
 /// The bounds of the *buffer limit*: the most stream data that quinn holds for one connection, sent or not. quinn calls
-/// this limit its `send_window`.
+/// this limit its `send_room`.
 pub const MIN_BUFFER_LIMIT: u64 = 256 * 1024;
 const MAX_BUFFER_LIMIT: u64 = 4 * 1024 * 1024;
 /// The buffer limit is at least this many congestion windows, within its bounds. One is not enough, because quinn also
@@ -40,8 +40,7 @@ const BUFFER_LIMIT_IN_WINDOWS: u64 = 4;
 ///
 /// It is also the factory from which quinn gets the connection's congestion controller.
 #[derive(Clone)]
-// RENAME SendWindow SendRoomEstimator
-pub struct SendWindow {
+pub struct SendRoomEstimator {
     congestion_control: CongestionControl,
     state: Arc<Mutex<WindowState>>,
 }
@@ -61,12 +60,12 @@ struct WindowState {
 /// A congestion controller that passes each call on to the real one, and keeps a [`SendRoomEstimator`] up to date.
 struct ObservedController {
     inner: Box<dyn Controller>,
-    send_window: SendWindow,
+    send_room: SendRoomEstimator,
     /// An estimate of the stream data that the ACK which quinn is now processing has acknowledged so far.
     newly_acked_bytes: u64,
 }
 
-impl SendWindow {
+impl SendRoomEstimator {
     pub fn new(congestion_control: CongestionControl) -> Self {
         let state = WindowState { buffer_limit: MIN_BUFFER_LIMIT, ..WindowState::default() };
         Self { congestion_control, state: Arc::new(Mutex::new(state)) }
@@ -121,7 +120,7 @@ impl WindowState {
     }
 }
 
-impl ControllerFactory for SendWindow {
+impl ControllerFactory for SendRoomEstimator {
     /// quinn calls this for a new connection, and again when the client moves to another network.
     fn build(self: Arc<Self>, now: Instant, mtu: u16) -> Box<dyn Controller> {
         let inner = match self.congestion_control {
@@ -129,7 +128,7 @@ impl ControllerFactory for SendWindow {
             CongestionControl::Cubic => Arc::new(CubicConfig::default()).build(now, mtu),
         };
         self.lock_state().congestion_window = inner.window();
-        Box::new(ObservedController { inner, send_window: Self::clone(&self), newly_acked_bytes: 0 })
+        Box::new(ObservedController { inner, send_room: Self::clone(&self), newly_acked_bytes: 0 })
     }
 }
 
@@ -143,7 +142,7 @@ impl Controller for ObservedController {
     /// quinn calls this after the last packet of an ACK.
     fn on_end_acks(&mut self, now: Instant, in_flight: u64, app_limited: bool, largest_acked: Option<u64>) {
         self.inner.on_end_acks(now, in_flight, app_limited, largest_acked);
-        let mut state = self.send_window.lock_state();
+        let mut state = self.send_room.lock_state();
         state.congestion_window = self.inner.window();
         state.unacknowledged_bytes = state.unacknowledged_bytes.saturating_sub(self.newly_acked_bytes);
         self.newly_acked_bytes = 0;
@@ -178,7 +177,7 @@ impl Controller for ObservedController {
     }
 
     fn clone_box(&self) -> Box<dyn Controller> {
-        Box::new(Self { inner: self.inner.clone_box(), send_window: self.send_window.clone(), newly_acked_bytes: 0 })
+        Box::new(Self { inner: self.inner.clone_box(), send_room: self.send_room.clone(), newly_acked_bytes: 0 })
     }
 
     fn initial_window(&self) -> u64 {

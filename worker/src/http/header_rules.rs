@@ -86,8 +86,7 @@ pub fn check_path_pattern(pattern: &str) -> Result<(), String> {
 
 /// Validates one header of a rule, and returns its name and its value in normalized form. The error is for the
 /// operator.
-// RENAME check_header_rule parse_rule_header
-pub fn check_header_rule(name: &str, value: String) -> Result<(String, String), String> {
+pub fn parse_rule_header(name: &str, value: String) -> Result<(String, String), String> {
     let name: HeaderName = name.parse().map_err(|_| "is not a header name; use letters, digits and dashes")?;
     if PROTECTED_HEADERS.contains(&name.as_str()) {
         return Err("frames or identifies the response, so a rule cannot change it; remove it".into());
