@@ -38,14 +38,16 @@ impl ActivePlan {
 
     /// Puts the reopened files into use. For a log that could not be reopened, the old file stays in use.
     pub(super) fn on_logs_reopened(&mut self, reopened: LogFiles, faults: &Faults, children: &mut Children) {
-        // This copy keeps the replaced files open until the background thread closes them.
+        // These copies keep the replaced files open until the background thread closes them.
         let old_logs = self.logs.clone();
+        let old_prepared_logs = self.prepared.as_ref().map(|prepared| prepared.logs.clone()).unwrap_or_default();
         replace_reopened_files(&mut self.logs, &reopened);
         if let Some(prepared) = &mut self.prepared {
             replace_reopened_files(&mut prepared.logs, &reopened);
         }
         self.distribute_logs(children);
         self.close_logs_in_background(old_logs);
+        self.close_logs_in_background(old_prepared_logs);
 
         for error in faults.iter() {
             tracing::error!(error, "cannot reopen a log");

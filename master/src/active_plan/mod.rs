@@ -144,7 +144,10 @@ impl ActivePlan {
         loop {
             match self.background_thread.next_result()? {
                 // The server has begun to stop, and has discarded the plan that was being loaded.
-                JobResult::PlanLoaded(_) | JobResult::LoadingFailed(_) if self.preparing_listeners.is_none() => {}
+                JobResult::PlanLoaded(loaded) if self.preparing_listeners.is_none() => {
+                    self.close_logs_in_background(loaded.logs)
+                }
+                JobResult::LoadingFailed(_) if self.preparing_listeners.is_none() => {}
                 JobResult::PlanLoaded(loaded) => {
                     if let Err(faults) = self.bind_listeners(loaded) {
                         return Some(self.fail_preparation(faults));

@@ -143,6 +143,7 @@ impl ActivePlan {
             let discarded = prepared.listeners.without_tcp();
             let active = self.listeners.without_tcp();
             self.background_thread.submit_without_result(move || discarded.remove_socket_files_not_in(&active));
+            self.close_logs_in_background(prepared.logs);
         }
         self.root_watch.retain(self.plan.iter().flat_map(Plan::roots));
         self.close_unused_slots();
