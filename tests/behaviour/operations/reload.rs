@@ -8,7 +8,14 @@ use taberna_tests::*;
 
 use super::HOME;
 
-/// `TABERNA_SOAK=1` gives the long form: 100 reloads and 20 upgrades.
+/// Starts the server from a copy of the binary, which [`reload_and_upgrade_under_load`] may replace.
+pub fn start_replaceable(mut setup: Setup) -> Server {
+    setup.install_program(&std::fs::read(tools::binary()).unwrap());
+    setup.start()
+}
+
+/// `TABERNA_SOAK=1` gives the long form: 100 reloads and 20 upgrades. With `TABERNA_OTHER_BUILD`, the upgrades go to
+/// that binary and back in turn.
 pub fn reload_and_upgrade_under_load(server: &mut Server, target: Target, page: &'static str, log: &str) {
     let rounds = if std::env::var_os("TABERNA_SOAK").is_some() { 20 } else { 3 };
     let footprint = |server: &Server| {
@@ -23,6 +30,10 @@ pub fn reload_and_upgrade_under_load(server: &mut Server, target: Target, page: 
             server.set("idle_timeout", format!("'{}s'", 100 + 5 * round + step));
             server.run_command("reload");
             load.await_progress();
+        }
+        if let Some(other_build) = tools::other_build() {
+            let next_binary = if round % 2 == 0 { other_build } else { tools::binary() };
+            server.install_program(&std::fs::read(next_binary).unwrap());
         }
         server.run_command("upgrade");
         footprints.push(footprint(server));
@@ -44,7 +55,7 @@ pub fn reload_and_upgrade_under_load(server: &mut Server, target: Target, page: 
 
 #[test]
 fn reloads_and_upgrades_under_load_fail_no_request_and_lose_no_log_line() {
-    let mut server = Setup::new().start();
+    let mut server = start_replaceable(Setup::new());
     let target = server.target();
     reload_and_upgrade_under_load(&mut server, target, HOME, "access.log");
 }

@@ -5,7 +5,7 @@ use taberna_tests::tools::exits_with;
 use taberna_tests::*;
 
 use super::{BLUE_UID, RED_UID, two_tenants};
-use crate::operations::reload::reload_and_upgrade_under_load;
+use crate::operations::reload::{reload_and_upgrade_under_load, start_replaceable};
 use crate::serving::tls::{early_request, fetch_ticket};
 
 #[test]
@@ -76,7 +76,7 @@ fn a_missing_root_or_a_bad_certificate_takes_down_one_tenant_alone() {
 #[test]
 #[ignore = "needs root; run tests/run"]
 fn reloads_and_upgrades_under_load_fail_no_request_of_a_tenant() {
-    let mut server = two_tenants("").start();
+    let mut server = start_replaceable(two_tenants(""));
     let target = server.target_for("blue.test");
     reload_and_upgrade_under_load(&mut server, target, "blue.test", "blue.log");
 }
