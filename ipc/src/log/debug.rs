@@ -1,6 +1,6 @@
 //! The error log's debug lines, which `log_level = "debug"` turns on.
 //!
-//! tracing's own debug level is compiled out, because the libraries use it on the request path. So [`debug!`] makes
+//! tracing's own debug level is compiled out, because the libraries use it on the request path. So [`debug!`](crate::debug) makes
 //! an info event with a special target. While debug lines are off, a call costs one load and one branch.
 //!
 //! Clients can cause these lines at will, so each call site has a rate limit of its own. If one call site logs many
@@ -55,7 +55,7 @@ pub fn is_enabled() -> bool {
     IS_ENABLED.load(Relaxed)
 }
 
-/// The rate limit of one call site of [`debug!`].
+/// The rate limit of one call site of [`debug!`](crate::debug).
 #[derive(Default)]
 pub struct RateLimit(Mutex<Period>);
 

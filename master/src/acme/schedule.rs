@@ -13,9 +13,9 @@ use super::record::{RateLimit, RenewalInfo, RenewalWindow, VhostRecord};
 /// The delays after the first, second, third and each later failure in a row, as Let's Encrypt advises.
 const RETRY_DELAYS: [i64; 4] = [MINUTE, 10 * MINUTE, 100 * MINUTE, DAY];
 /// A reload shortens the delay to this, because the operator may have corrected a DNS record. It is not shorter,
-/// because Let's Encrypt allows a name only five failures an hour.
+/// because Let's Encrypt allows a name five failures at once, and then only one every 12 minutes.
 const MAX_RETRY_DELAY_AFTER_RELOAD: i64 = 15 * MINUTE;
-/// The cap on the minimum delay between a successful order and the vhost's next order.
+/// After a success, the next order waits for a fifth of the certificate's lifetime, but at most this long.
 const MAX_DELAY_AFTER_SUCCESS: i64 = 2 * DAY;
 /// After a burst, all vhosts together make one order in this interval. So three hours have at most about 290 orders,
 /// and Let's Encrypt allows 300.
@@ -90,7 +90,7 @@ impl VhostSchedule<'_> {
     /// Returns true if a certificate for only `remaining_names` should be ordered, after the other names have failed.
     ///
     /// The new certificate would replace the current one. So if the current one covers a failed name, it stays in use
-    /// until only a sixth of its lifetime is left, which is the time for two more attempts.
+    /// until only a sixth of its lifetime is left, which is the time for at least two more attempts.
     pub fn should_order_subset(&self, remaining_names: &[ServerName], now: i64) -> bool {
         if let Some(certificate) = self.certificate {
             let has_time_left = now < certificate.not_after - lifetime(certificate) / 6;
@@ -183,6 +183,7 @@ impl RateLimit {
 /// Returns true if a crash or an upgrade has interrupted an order that exists at the CA, and not too many times.
 pub fn can_resume_at_once(record: &VhostRecord) -> bool {
     let Some(order) = &record.pending_order else { return false };
+    // An order that has failed has the count `FAILED_ONCE`, which is above the limit too.
     order.url.is_some() && order.interruptions <= MAX_IMMEDIATE_RESUMPTIONS
 }
 
@@ -205,7 +206,7 @@ fn default_renewal_window(certificate: &Certificate) -> RenewalWindow {
 }
 
 /// Returns a fraction from 0 to below 1 that picks the moment within the renewal window. It comes from the
-/// certificate's hash. So it is the same after a restart, and different on every other server.
+/// certificate's hash. So it is the same after a restart, and differs from server to server.
 fn jitter(certificate: &Certificate) -> f64 {
     let random = u16::from_le_bytes([certificate.leaf_hash[0], certificate.leaf_hash[1]]);
     f64::from(random) / (f64::from(u16::MAX) + 1.0)

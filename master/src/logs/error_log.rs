@@ -51,7 +51,7 @@ pub fn file() -> Option<Descriptor> {
     lock_sink().as_ref().map(|sink| sink.file().clone())
 }
 
-/// Queues one line. The values are escaped, but the keys are not. So fields from a child must first pass a `Relay`,
+/// Queues one line. The values are escaped, but the keys are not. So fields from a child must first pass a `LineFilter`,
 /// which drops unsafe keys.
 pub fn write(level: Level, fields: LogFields) {
     let threshold = *THRESHOLD.lock().unwrap_or_else(PoisonError::into_inner);

@@ -64,7 +64,8 @@ pub async fn run<T: Send + 'static>(
     JobPermit::acquire(queue).await.run(job).await
 }
 
-/// Runs `job` on a blocking thread, without waiting in a queue. The caller must run only one such job at a time.
+/// Runs `job` on a blocking thread, without waiting in a queue. Without a [`JobPermit`], only one such job may
+/// run at a time in the whole process, because the pool has one spare thread for it.
 ///
 /// It fails with `ENOMEM` if there is no thread and none can be created, and with `EIO` if the job panics.
 pub async fn run_unqueued<T: Send + 'static>(job: impl FnOnce() -> T + Send + 'static) -> io::Result<T> {

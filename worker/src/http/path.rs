@@ -16,8 +16,6 @@ pub const ACME_CHALLENGE_PREFIX: &str = "/.well-known/acme-challenge/";
 /// This byte stands for a `%2F` in a decoded path, which keeps it apart from a real slash. A NUL can serve for this,
 /// because [`decode_segment`] rejects every NUL in its input.
 const ENCODED_SLASH_MARKER: u8 = 0;
-/// The buffer of a decoded path is this much longer than the request's path, so that it never has to grow.
-const SPARE_CAPACITY: usize = 16;
 
 /// A percent-decoded path. It starts with a slash, holds no NUL, and has no empty, `.` or `..` segment. It ends with a
 /// slash if the client has asked for a directory. It need not be UTF-8.
@@ -98,7 +96,7 @@ pub fn canonicalize_url_path(encoded_path: &str) -> Option<String> {
 /// Decodes each segment, and removes the empty, `.` and `..` segments. A `..` at the root is ignored.
 fn decode_and_normalize(encoded_path: &str) -> Option<Vec<u8>> {
     let segments = encoded_path.as_bytes().strip_prefix(b"/")?.split(|&byte| byte == b'/');
-    let mut path = Vec::with_capacity(encoded_path.len() + SPARE_CAPACITY);
+    let mut path = Vec::with_capacity(encoded_path.len());
     let mut last_segment_is_name = false;
     for segment in segments {
         let length_before = path.len();

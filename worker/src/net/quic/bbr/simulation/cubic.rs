@@ -69,7 +69,7 @@ impl Sender for Cubic {
         }
     }
 
-    fn ack_ended(&mut self, _now: f64, _in_flight: u64, _app_limited: bool) {}
+    fn ack_batch_ended(&mut self, _now: f64, _in_flight: u64, _app_limited: bool) {}
 
     fn packets_lost(&mut self, now: f64, sent: f64, _bytes: u64) {
         let w_max = match &self.epoch {

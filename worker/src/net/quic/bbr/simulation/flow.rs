@@ -150,7 +150,7 @@ impl Flow {
             acked += MTU;
             rtt = now - packet.sent;
         }
-        self.sender.ack_ended(now, self.in_flight(), self.app_limited);
+        self.sender.ack_batch_ended(now, self.in_flight(), self.app_limited);
         let ack_delay = if ack.is_delayed { MAX_ACK_DELAY } else { 0.0 };
         self.smoothed_rtt += ((rtt - ack_delay).max(0.0) - self.smoothed_rtt) / 8.0;
 

@@ -25,9 +25,9 @@ const TRACE_INTERVAL: f64 = 0.1;
 
 /// A congestion controller. This is like quinn's `Controller`, but without the `RttEstimator` that only quinn can make.
 pub trait Sender {
-    fn packet_acked(&mut self, now: f64, sent: f64, app_limited: bool);
-    fn ack_ended(&mut self, now: f64, in_flight: u64, app_limited: bool);
-    fn packets_lost(&mut self, now: f64, sent: f64, bytes: u64);
+    fn packet_acked(&mut self, now: f64, sent_at: f64, app_limited: bool);
+    fn ack_batch_ended(&mut self, now: f64, in_flight: u64, app_limited: bool);
+    fn packets_lost(&mut self, now: f64, sent_at: f64, bytes: u64);
     fn cwnd_bytes(&self) -> u64;
 }
 
@@ -126,7 +126,7 @@ impl Sender for BbrSender {
         self.bbr.on_packet_acked(self.instant(sent), MTU);
     }
 
-    fn ack_ended(&mut self, now: f64, in_flight: u64, app_limited: bool) {
+    fn ack_batch_ended(&mut self, now: f64, in_flight: u64, app_limited: bool) {
         self.bbr.on_end_acks(self.instant(now), in_flight, app_limited, None);
     }
 
