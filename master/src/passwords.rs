@@ -27,6 +27,8 @@ struct PasswordEntry<'a> {
 }
 
 /// Reads the password file of a vhost that `pool` serves. Returns each user's bcrypt hash, by user name.
+///
+/// `pool` decides which symlinks are followed, and how long the file system may take to answer.
 pub(crate) fn read(path: &Path, pool: &PoolId) -> Result<BTreeMap<String, String>> {
     paths::read_secret(path, pool)
         .and_then(|bytes| parse(&bytes))

@@ -41,9 +41,10 @@ const MAX_WAIT_BYTES: u64 = 384 * 1024;
 const OVERDUE_QUOTA_BYTES: u64 = MAX_CHUNK_SIZE as u64;
 /// For each byte in an overdue turn, this many bytes must have been sent in regular turns.
 const REGULAR_BYTES_PER_OVERDUE_BYTE: u64 = MAX_WAIT_BYTES / OVERDUE_QUOTA_BYTES;
-/// A regular turn that sends less than this does not end a body's wait. On HTTP/2, a waiting body gets a single byte
-/// whenever a small flow-control window opens. Also, no overdue turn is given until `overdue_credit` is enough to send
-/// this much.
+/// A regular turn that sends less than this does not end a body's wait, because on HTTP/2 a waiting body may get a
+/// single byte whenever a small flow-control window opens.
+///
+/// The same amount is the least `overdue_credit` with which an overdue turn is given.
 const MIN_TURN_BYTES: u64 = 1024;
 /// The most priorities that are stored for streams that are not in the order. A further one evicts the oldest.
 const MAX_EARLY_UPDATES: usize = 256;
