@@ -84,7 +84,8 @@ impl<'a> Validator<'a> {
         self.results[hash].clone()
     }
 
-    /// Builds a complete identity from only the chain and the key of `identity`. Returns None if they are not valid.
+    /// An identity that was handed over in an upgrade has only its chain and its key. This validates those again, to
+    /// build a complete identity. Returns None if they are not valid.
     pub fn rebuild_from_handover(&mut self, pool: &PoolId, identity: &Identity) -> Option<Identity> {
         // The bytes come from no file, so their descriptions are empty.
         let unnamed_file = |contents| NamedFile { description: String::new(), contents };
@@ -145,10 +146,10 @@ fn split_into_batches(queued: &BTreeMap<PoolId, BTreeMap<ContentHash, Certificat
 
 /// Reads the files of one certificate, which the configuration of `pool` names. It does not parse them. The pool
 /// decides which symlinks may be followed.
-pub fn read_files(key_files: &CertificatePaths, pool: &PoolId) -> Result<CertificateFiles> {
-    let mut certificates = vec![read_file("certificate", &key_files.cert, pool)?];
-    let key = read_file("key", &key_files.key, pool)?;
-    if let Some(chain_path) = &key_files.chain {
+pub fn read_files(certificate_paths: &CertificatePaths, pool: &PoolId) -> Result<CertificateFiles> {
+    let mut certificates = vec![read_file("certificate", &certificate_paths.cert, pool)?];
+    let key = read_file("key", &certificate_paths.key, pool)?;
+    if let Some(chain_path) = &certificate_paths.chain {
         certificates.push(read_file("chain", chain_path, pool)?);
     }
     Ok(CertificateFiles { certificates, key })

@@ -42,7 +42,7 @@ impl<'a> ReadContext<'a> {
     }
 
     /// Records that a key was looked up, if this context records keys. `table_prefix` is, for example, `server.tls.`.
-    pub fn record_key(&self, table_prefix: &str, key: &str) {
+    pub fn record_key_if_listing(&self, table_prefix: &str, key: &str) {
         if let Some(recorded_keys) = &self.recorded_keys {
             recorded_keys.borrow_mut().push(format!("{table_prefix}{key}"));
         }

@@ -212,7 +212,7 @@ impl<'a> Table<'a> {
     /// Marks `key` as valid, and returns its value.
     fn look_up_value(&mut self, key: &'static str) -> Option<&'a Spanned<DeValue<'a>>> {
         self.valid_keys.push(key);
-        self.context.record_key(&self.prefix, key);
+        self.context.record_key_if_listing(&self.prefix, key);
         let value = self.entry(key)?;
         self.warn_of_invisible_characters(key, value);
         Some(value)

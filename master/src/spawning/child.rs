@@ -56,6 +56,7 @@ impl Child {
         self.kill();
         match sys::reap(self.pid.as_raw(), 0) {
             Some((_, status)) => Exit(status),
+            // A child that cannot be reaped counts as having exited with status 0.
             None => Exit(ExitStatus::default()),
         }
     }

@@ -23,13 +23,13 @@ pub struct DirectoryEntry {
 /// The result of reading a directory.
 #[derive(Default)]
 pub struct DirectoryListing {
-    /// The files and subdirectories that a request could reach, in no particular order.
+    /// The files and subdirectories that a listing may show, in no particular order.
     pub entries: Vec<DirectoryEntry>,
     /// Whether the directory has more names than the limit, so that some were not examined.
     pub is_truncated: bool,
 }
 
-/// Lists a directory. It examines at most `limit` names.
+/// Lists a directory. It returns at most `limit` entries. Hidden names do not count towards the limit.
 ///
 /// `path` must end in a slash.
 pub fn read(root: &Root, path: &[u8], include_dotfiles: bool, limit: usize) -> io::Result<DirectoryListing> {
@@ -56,7 +56,8 @@ fn is_hidden(directory_path: &[u8], name: &[u8]) -> bool {
     name.starts_with(b".") && !is_well_known
 }
 
-/// Returns None for a name that no request could reach, whatever the cause.
+/// Returns None for a name that has vanished, a symlink that leaves the root, a special file or a password file. It
+/// does not check the permission to read.
 ///
 /// Examples are a file that has just been deleted, a symlink that leaves the root, a socket, and a password file.
 fn stat_entry(root: &Root, directory: &Dir, directory_path: &[u8], name: Vec<u8>) -> Option<DirectoryEntry> {
@@ -67,7 +68,7 @@ fn stat_entry(root: &Root, directory: &Dir, directory_path: &[u8], name: Vec<u8>
         stat = fstat(target).ok()?;
     }
     let size = match stat.st_mode & libc::S_IFMT {
-        libc::S_IFREG if !root.is_secret(&entry_path(), &stat) => Some(stat.st_size as u64),
+        libc::S_IFREG if !root.is_password_file(&entry_path(), &stat) => Some(stat.st_size as u64),
         libc::S_IFDIR => None,
         _ => return None,
     };

@@ -61,7 +61,7 @@ impl StatChecker {
             return None;
         }
         let stat = root.lstat_unconfined(path)?;
-        if root.is_secret(path, &stat) {
+        if root.is_password_file(path, &stat) {
             return None;
         }
         let is_valid = entry.is_still_valid(root, path, &FileVersion::from_stat(&stat), Some(directory.version));

@@ -124,7 +124,7 @@ fn add_advice(vhost: &Vhost, report: &WalkReport, warnings: &mut Vec<Warning>) {
     }
     if report.ran_out_of_time {
         warnings.push(Warning::advice(format!("there was time to look at only {} of its files", report.file_count)));
-    } else if report.reached_a_limit {
+    } else if report.skipped_directories_or_names {
         warnings.push(Warning::advice(format!(
             "the site is so large that only {} of its files were looked at",
             report.file_count

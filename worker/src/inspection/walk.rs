@@ -56,7 +56,7 @@ pub struct WalkReport {
     /// Whether some files were skipped because the deadline had passed.
     pub ran_out_of_time: bool,
     /// Whether some files were skipped because there were too many directories, or too many names in one.
-    pub reached_a_limit: bool,
+    pub skipped_directories_or_names: bool,
 }
 
 pub struct UnservableFile {
@@ -144,7 +144,7 @@ impl Walker<'_> {
             let DirectoryListing { mut entries, is_truncated } =
                 directory::read(self.root, &directory_path, self.vhost.dotfiles, MAX_ENTRIES_PER_DIRECTORY)
                     .unwrap_or_default();
-            self.report.reached_a_limit |= is_truncated;
+            self.report.skipped_directories_or_names |= is_truncated;
             entries.sort_by(|first, second| first.name.cmp(&second.name));
             for index_name in &self.vhost.index_files {
                 entries.retain(|entry| entry.name != index_name.as_bytes());
@@ -163,7 +163,7 @@ impl Walker<'_> {
                 } else if queue.len() < MAX_QUEUED_DIRECTORIES && visited.len() < MAX_VISITED_DIRECTORIES {
                     queue.push_back([&path[..], b"/"].concat());
                 } else {
-                    self.report.reached_a_limit = true;
+                    self.report.skipped_directories_or_names = true;
                 }
             }
         }

@@ -143,7 +143,7 @@ impl Root {
     }
 
     /// Returns whether the file with this `stat`, which was reached by `path`, is a password file.
-    pub fn is_secret(&self, path: &[u8], stat: &FileStat) -> bool {
+    pub fn is_password_file(&self, path: &[u8], stat: &FileStat) -> bool {
         self.secret_files.contains(path, stat, &self.base_directories)
     }
 
@@ -170,7 +170,7 @@ impl Root {
 
     fn require_servable_file(&self, path: &[u8], stat: &FileStat) -> Result<(), Errno> {
         match stat.st_mode & libc::S_IFMT {
-            libc::S_IFREG if !self.is_secret(path, stat) => Ok(()),
+            libc::S_IFREG if !self.is_password_file(path, stat) => Ok(()),
             libc::S_IFDIR => Err(Errno::EISDIR),
             _ => Err(Errno::ENOENT),
         }
