@@ -1,7 +1,8 @@
 //! The error log's debug lines, which `log_level = "debug"` turns on.
 //!
-//! tracing's own debug level is compiled out, because the libraries use it on the request path. So [`debug!`](crate::debug) makes
-//! an info event with a special target. While debug lines are off, a call costs one load and one branch.
+//! tracing's own debug level is compiled out, because the libraries use it on the request path. So
+//! [`debug!`](crate::debug) makes an info event with a special target. While debug lines are off, a call costs one load
+//! and one branch.
 //!
 //! Clients can cause these lines at will, so each call site has a rate limit of its own. If one call site logs many
 //! different reasons, it should name the reason as its `kind`, so that a frequent reason does not crowd out a rare one.
@@ -10,6 +11,8 @@ use std::hash::{DefaultHasher, Hash, Hasher};
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::sync::{Mutex, PoisonError};
 use std::time::{Duration, Instant};
+
+use super::line_counter::LineCounter;
 
 /// The tracing target that marks an event as a debug line.
 pub const TARGET: &str = "taberna-debug";
@@ -57,15 +60,14 @@ pub fn is_enabled() -> bool {
 
 /// The rate limit of one call site of [`debug!`](crate::debug).
 #[derive(Default)]
-pub struct RateLimit(Mutex<Period>);
+pub struct RateLimit(Mutex<LineCounts>);
 
 /// A fixed number of rate limits. Clients can invent kinds, so there cannot be one for each.
 pub struct RateLimitsByKind([RateLimit; LIMITS_FOR_KINDS]);
 
 #[derive(Default)]
-struct Period {
-    start: Option<Instant>,
-    lines_written: u32,
+struct LineCounts {
+    in_period: LineCounter,
     /// The lines that were left out since the last one that was written, in this period or in earlier ones.
     lines_suppressed: u64,
 }
@@ -85,7 +87,7 @@ impl RateLimitsByKind {
 
 impl RateLimit {
     pub const fn new() -> Self {
-        Self(Mutex::new(Period { start: None, lines_written: 0, lines_suppressed: 0 }))
+        Self(Mutex::new(LineCounts { in_period: LineCounter::new(), lines_suppressed: 0 }))
     }
 
     /// Calls `write` if the limit allows another line. Its argument is the number of lines left out before this one.
@@ -99,17 +101,12 @@ impl RateLimit {
 
     /// Returns None if the line is over the limit, and otherwise the number of lines left out before it.
     fn admit(&self, now: Instant) -> Option<u64> {
-        let mut period = self.0.lock().unwrap_or_else(PoisonError::into_inner);
-        if period.start.is_none_or(|start| now >= start + PERIOD) {
-            period.start = Some(now);
-            period.lines_written = 0;
-        }
-        if period.lines_written == LINES_PER_PERIOD {
-            period.lines_suppressed += 1;
+        let mut counts = self.0.lock().unwrap_or_else(PoisonError::into_inner);
+        if counts.in_period.add(now, PERIOD) > LINES_PER_PERIOD {
+            counts.lines_suppressed += 1;
             return None;
         }
-        period.lines_written += 1;
-        Some(std::mem::take(&mut period.lines_suppressed))
+        Some(std::mem::take(&mut counts.lines_suppressed))
     }
 }
 

@@ -5,4 +5,5 @@
 
 pub mod debug;
 pub mod events;
+pub mod line_counter;
 pub mod writer;

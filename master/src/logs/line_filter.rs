@@ -6,6 +6,7 @@ use std::hash::BuildHasher;
 use std::time::{Duration, Instant};
 
 use taberna_ipc::log::events::LogFields;
+use taberna_ipc::log::line_counter::LineCounter;
 
 const LINES_PER_PERIOD: u32 = 50;
 const PERIOD: Duration = Duration::from_secs(60);
@@ -26,13 +27,6 @@ pub struct LineFilter {
     /// The pid that first sent each line, by the line's hash. Duplicates are common, because all of a pool's workers
     /// find the same broken file.
     first_senders: HashMap<u64, i32>,
-}
-
-/// Counts the lines of the current period, whether they are written or not.
-#[derive(Default)]
-struct LineCounter {
-    period_start: Option<Instant>,
-    count: u32,
 }
 
 impl LineFilter {
@@ -61,18 +55,6 @@ impl LineFilter {
             DEBUG_LINES_PER_PERIOD => Some(message("too many debug lines; dropping the rest for up to a second")),
             _ => None,
         }
-    }
-}
-
-impl LineCounter {
-    /// Counts a line, and returns its number within the period, from 1.
-    fn add(&mut self, now: Instant, period: Duration) -> u32 {
-        if self.period_start.is_none_or(|start| now >= start + period) {
-            self.period_start = Some(now);
-            self.count = 0;
-        }
-        self.count = self.count.saturating_add(1);
-        self.count
     }
 }
 
